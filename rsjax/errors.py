@@ -1,0 +1,26 @@
+"""What rsjax raises and warns of."""
+
+from collections.abc import Collection
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the field, the value and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used but looks like a mistake, such as percent given for a decimal."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked for."""
+
+
+def check_choice(field: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a word that is not among `choices`, suggesting the nearest."""
+    if isinstance(value, str) and value in choices:
+        return
+    nearest = get_close_matches(str(value).lower(), choices, n=1)
+    suggestion = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(map(repr, choices))
+    raise InputError(f"{field} is {value!r}, but must be one of {listed}.{suggestion}")
