@@ -1,0 +1,74 @@
+"""Roots of many scalar equations at once, differentiated implicitly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+MAX_ITERATIONS = 200
+
+
+def find_root(
+    function: Callable[[Array], Array],
+    lower: ArrayLike,
+    upper: ArrayLike,
+    guess: ArrayLike | None = None,
+) -> Array:
+    """Solve `function(x) = 0` entry by entry, between `lower` and `upper`, to full precision.
+
+    Entry i of the function's value may depend on entry i of `x` only, and `lower`, `upper` and
+    `guess` broadcast to the shape of `x`. The result is NaN where the function has one sign at
+    both ends. Derivatives of any order, in whatever `function` closes over, come from the
+    implicit function theorem and not from the iterations.
+    """
+    if guess is None:
+        guess = (jnp.asarray(lower) + jnp.asarray(upper)) / 2
+    dtype = jnp.result_type(float, lower, upper, guess)
+    low, high, start = (
+        lax.stop_gradient(bound.astype(dtype))
+        for bound in jnp.broadcast_arrays(lower, upper, guess)
+    )
+    sign_low, sign_high = (jnp.sign(lax.stop_gradient(function(x))) for x in (low, high))
+    bracketed = sign_low * sign_high <= 0
+    # A root at an end closes the bracket, and so does the lack of one: neither needs a search.
+    low = jnp.where(sign_high == 0, high, low)
+    high = jnp.where((sign_low == 0) | ~bracketed, low, high)
+
+    def search(residual: Callable[[Array], Array], x: Array) -> Array:
+        return _bracketed_newton(residual, x, low, high, sign_low)
+
+    def divide(linear: Callable[[Array], Array], tangent: Array) -> Array:
+        return tangent / jnp.where(bracketed, linear(jnp.ones_like(tangent)), 1)
+
+    start = jnp.clip(jnp.where(jnp.isnan(start), low, start), low, high)
+    return jnp.where(bracketed, lax.custom_root(function, start, search, divide), jnp.nan)
+
+
+def _bracketed_newton(
+    function: Callable[[Array], Array], start: Array, low: Array, high: Array, sign_low: Array
+) -> Array:
+    """Take Newton steps, but bisect when one leaves the bracket or the steps stop shrinking."""
+    resolution = 4 * jnp.finfo(start.dtype).eps
+
+    def unsettled(x: Array, step: Array) -> Array:
+        return step > resolution * jnp.maximum(jnp.abs(x), 1e-2)
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        count, x, _, _, step, _ = state
+        return (count < MAX_ITERATIONS) & jnp.any(unsettled(x, step))
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, low, high, step, step_before = state
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        below = jnp.sign(value) == sign_low
+        low, high = jnp.where(below, x, low), jnp.where(below, high, x)
+        newton = jnp.where(value == 0, x, x - value / slope)
+        trusted = (low <= newton) & (newton <= high) & (2 * jnp.abs(newton - x) <= step_before)
+        moved = jnp.where(unsettled(x, step), jnp.where(trusted, newton, (low + high) / 2), x)
+        return count + 1, moved, low, high, jnp.abs(moved - x), step
+
+    width = high - low
+    first: tuple[Array, ...] = (jnp.array(0), start, low, high, width, width)
+    return lax.while_loop(unfinished, iterate, first)[1]
