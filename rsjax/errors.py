@@ -1,5 +1,7 @@
 """What rsjax raises and warns of."""
 
+import inspect
+import warnings
 from collections.abc import Collection
 from difflib import get_close_matches
 
@@ -14,6 +16,14 @@ class InputWarning(UserWarning):
 
 class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked for."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn, pointing at the caller's own line however deep inside rsjax the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("rsjax.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_choice(field: str, value: object, choices: Collection[str]) -> None:

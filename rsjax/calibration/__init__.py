@@ -1,0 +1,1 @@
+"""Fitting models to quotes, to histories of quotes and to rating transitions."""

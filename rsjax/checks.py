@@ -1,0 +1,128 @@
+"""Turning users' numbers into arrays, and checking them.
+
+Concrete values stay in NumPy while they are checked, so that building a model compiles nothing.
+Traced values cannot raise: those that fail a check become NaN.
+"""
+
+import numbers
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from rsjax.errors import InputError, warn
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+"""What constructors take: a number, nested lists of them, or a NumPy or JAX array."""
+
+Values: TypeAlias = Any
+"""A NumPy array if concrete, and a JAX tracer if not."""
+
+LONGEST_USUAL_MATURITY = 1000.0
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Tell whether every value is known now, and not traced by a JAX transformation."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*values: Values) -> ModuleType:
+    """Return NumPy for concrete values and `jax.numpy` for traced ones."""
+    return np if is_concrete(*values) else jnp
+
+
+def as_values(field: str, value: Numbers) -> Values:
+    """Convert to finite floats."""
+    if isinstance(value, list | tuple):
+        try:  # Far quicker than looking through a long list for tracers.
+            value = np.asarray(value)
+        except (jax.errors.TracerArrayConversionError, ValueError):
+            pass
+    xp = namespace(value)
+    try:
+        values = xp.asarray(value)
+        if value is None or values.dtype.kind in "USMmc":
+            raise TypeError
+        values = values.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{field} is {value!r:.60}, which is not a number or a rectangular array of numbers. "
+            "Give real numbers, in rows of equal length."
+        ) from None
+    return require(field, values, xp.isfinite(values), "is not finite. Give a finite number.")
+
+
+def as_years(field: str, value: Numbers) -> Values:
+    """Convert to times in years from today."""
+    years = as_values(field, value)
+    suspect(field, years, years > LONGEST_USUAL_MATURITY, "is very long. Times are in years.")
+    return require(field, years, years >= 0, "is negative. Give years from today.")
+
+
+def as_array(values: Values) -> jax.Array:
+    """Hand checked values to JAX, in its current precision."""
+    if is_concrete(values):
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.array(values, jnp.result_type(float), order="C"))
+    return jnp.asarray(values, jnp.result_type(float))
+
+
+def require(field: str, values: Values, holds: Values, complaint: str) -> Values:
+    """Return `values`, raising at the first place where `holds` is false, or NaN there if traced."""
+    if not is_concrete(values, holds):
+        return values * nan_unless(holds)
+    if not np.all(holds):
+        raise InputError(f"{_first(field, values, ~np.asarray(holds))}, which {complaint}")
+    return values
+
+
+def suspect(field: str, values: Values, odd: Values, complaint: str) -> None:
+    """Warn of the first place where `odd` is true, if the values are concrete."""
+    if is_concrete(values, odd) and np.any(odd):
+        warn(f"{_first(field, values, odd)}, which {complaint}")
+
+
+def nan_unless(holds: Values) -> jax.Array:
+    """Return a factor of 1 or NaN. Unlike `where`, a factor spoils derivatives as well."""
+    return jnp.where(holds, 1.0, jnp.nan)
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast the batch shapes of named fields together."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{field} {shape}" for field, shape in shapes.items() if shape)
+        raise InputError(
+            f"The batch shapes do not broadcast: {listed}. Give them equal sizes, or add axes "
+            "of size 1 to cross them."
+        ) from None
+
+
+def broadcast(values: Values, shape: tuple[int, ...]) -> Values:
+    """Broadcast, staying in NumPy if the values are concrete."""
+    return namespace(values).broadcast_to(values, shape)
+
+
+def check_count(field: str, value: Any, least: int = 1) -> int:
+    """Return a setting that must be a whole number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{field} is {value!r}. Give a whole number, {least} or more.")
+    return int(value)
+
+
+def check_tolerance(tol: Any) -> float:
+    """Return a method's `tol`."""
+    if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol is {tol!r}. Give a number between 0 and 1, such as 1e-8.")
+    return float(tol)
+
+
+def _first(field: str, values: Values, marked: Values) -> str:
+    values, marked = np.broadcast_arrays(values, marked)
+    index = tuple(int(i) for i in np.argwhere(marked)[0])
+    return f"{field}{list(index) if index else ''} is {values[index]:g}"

@@ -1,0 +1,1 @@
+"""What is paid: immutable pytrees with their checks, and no solvers."""

@@ -1,0 +1,92 @@
+"""Credit default swaps."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers
+from rsjax.claims.base import ChainClaim, Leg
+from rsjax.claims.schedule import periods_before
+from rsjax.model.model import Model
+
+
+class CDS(ChainClaim):
+    """A default swap, valued to the protection buyer, with the accrued premium paid on default.
+
+    Attributes:
+        times: The premium dates. In a batch, pad with zeros or by repeating the last.
+        spread: The premium, as a decimal a year.
+        accruals: Each period's year fraction, if not its length (as under ACT/360).
+        start: The start of the first period: negative if it is under way, later if forward.
+    """
+
+    times: Float[Array, "*claims periods"]
+    spread: Float[Array, "*claims"]
+    accruals: Float[Array, "*claims periods"] | None
+    start: Float[Array, "*claims"]
+
+    def __init__(
+        self,
+        times: Numbers,
+        spread: Numbers,
+        *,
+        accruals: Numbers | None = None,
+        start: Numbers = 0.0,
+    ) -> None:
+        ends, rate = checks.as_years("times", times), checks.as_values("spread", spread)
+        begin = checks.as_values("start", start)
+        checks.suspect("spread", rate, abs(rate) >= 1, "is huge. Give 0.01 for 100 basis points.")
+        fractions = ends if accruals is None else checks.as_years("accruals", accruals)
+        shape = checks.common_shape(times=ends.shape, accruals=fractions.shape) or (1,)
+        batch = checks.common_shape(times=shape[:-1], spread=rate.shape, start=begin.shape)
+        shape = batch + shape[-1:]
+
+        xp = checks.namespace(ends, fractions, begin)
+        ends, begin = xp.broadcast_to(ends, shape), xp.broadcast_to(begin, batch)
+        ends = xp.where(ends == 0, ends.max(axis=-1, keepdims=True), ends)
+        order = xp.argsort(ends, axis=-1, stable=True)
+        ends = xp.take_along_axis(ends, order, axis=-1)
+        begin = checks.require("start", begin, begin <= ends[..., 0], "is after a premium date.")
+        fractions = xp.take_along_axis(xp.broadcast_to(fractions, shape), order, axis=-1)
+        self.times, self.start = checks.as_array(ends), checks.as_array(begin)
+        self.spread = checks.as_array(checks.broadcast(rate, batch))
+        self.accruals = None if accruals is None else checks.as_array(fractions)
+
+    @classmethod
+    def regular(cls, spread: Numbers, maturity: Numbers, frequency: int = 4) -> "CDS":
+        """Return swaps that start today, with premium dates that run back from maturity."""
+        return cls(periods_before(maturity, frequency)[0], spread)
+
+    @property
+    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
+        return self.times[..., -1]
+
+    @property
+    def dates(self) -> Float[Array, "*claims periods+1"]:
+        return jnp.concatenate([self.start[..., None], self.times], axis=-1)
+
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        lengths = jnp.diff(self.dates)
+        real = lengths > 0
+        premiums, running = self.spread[..., None] * lengths, self.spread[..., None] * real
+        if self.accruals is not None:
+            premiums = self.spread[..., None] * self.accruals * real
+            running = premiums / jnp.where(real, lengths, 1)
+        survival = model.rate + model.hazard
+        # By parts, the premium accrued at default in a period is the whole premium, paid on any
+        # default until the period's end, less the change in the second integral across it.
+        return (
+            Leg(_across(jnp.ones_like(lengths)), survival, model.hazard * model.loss, integrals=1),
+            Leg(-_at_ends(premiums), survival),
+            Leg(-_at_ends(premiums), survival, model.hazard, integrals=1),
+            Leg(_across(running), survival, model.hazard, integrals=2),
+        )
+
+
+def _at_ends(weights: Float[Array, "*claims periods"]) -> Float[Array, "*claims periods+1"]:
+    return jnp.concatenate([jnp.zeros_like(weights[..., :1]), weights], axis=-1)
+
+
+def _across(weights: Float[Array, "*claims periods"]) -> Float[Array, "*claims periods+1"]:
+    """Weigh the value at each period's end, less that at its start."""
+    return -jnp.diff(weights, prepend=0.0, append=0.0)

@@ -1,0 +1,42 @@
+"""Matrix products at full precision, and stacks of small matrices with the batch last."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+# A GPU would otherwise multiply float32 in TF32, which keeps three digits.
+dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+LARGEST_UNROLLED = 12
+
+
+def multiply(
+    left: Inexact[Array, "i j *batch"], right: Inexact[Array, "j k *batch"]
+) -> Inexact[Array, "i k *batch"]:
+    """Multiply two stacks of matrices, broadcasting over the trailing batch axes.
+
+    XLA is slow at many tiny products, so small ones are written as multiply-adds, which it
+    vectorises along the batch.
+    """
+    inner = right.shape[0]
+    if inner > LARGEST_UNROLLED:
+        return einsum("ij...,jk...->ik...", left, right)
+    terms = (left[:, j, None] * right[None, j] for j in range(inner))
+    return functools.reduce(operator.add, terms)
+
+
+def row_sums(matrices: Inexact[Array, "i j *batch"]) -> Inexact[Array, "i 1 *batch"]:
+    """Sum each row of a stack of matrices."""
+    if matrices.shape[1] > LARGEST_UNROLLED:
+        return matrices.sum(axis=1, keepdims=True)
+    return functools.reduce(operator.add, (matrices[:, j, None] for j in range(matrices.shape[1])))
+
+
+def identity_like(matrices: Inexact[Array, "n n *batch"]) -> Inexact[Array, "n n ..."]:
+    """Return the identity, shaped to broadcast against a stack of matrices."""
+    size = matrices.shape[0]
+    return jnp.eye(size, dtype=matrices.dtype).reshape(size, size, *[1] * (matrices.ndim - 2))

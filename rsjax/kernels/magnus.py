@@ -1,0 +1,121 @@
+"""The propagator of a smoothly changing chain, by an adaptive Magnus scheme.
+
+A step replaces the changing matrix by a constant one that has the same effect to order six
+(Blanes, Casas and Ros, BIT 40, 2000), and sums the series for that. Taking each step both whole
+and in halves measures its error, and extrapolating from the two gives order eight.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax.checks import nan_unless
+from rsjax.kernels.linalg import identity_like, multiply, row_sums
+from rsjax.kernels.loops import bounded_while
+from rsjax.kernels.propagator import mean_propagator
+
+STEP_BLOCKS = (128, 64, 32)
+MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
+LONGEST_STEP = 1 / 3  # Years. No estimate of the error sees what falls between its nodes.
+SERIES_ORDER = 9
+
+# Lobatto's nodes include both ends, so a jump in the function cannot hide at the edge of a step.
+_NODES = np.array([-1, -(0.2**0.5), 0.2**0.5, 1]) / 2
+_MOMENTS = np.array([1, 5, 5, 1]) / 12 * _NODES ** np.arange(3)[:, None]
+_COEFFICIENTS = np.array([[9 / 4, 0, -15], [0, 12, 0], [-15, 0, 180]]) @ _MOMENTS
+_CENTRES, _WIDTHS = np.array([0.5, 0.25, 0.75]), np.array([1.0, 0.5, 0.5])
+
+MatrixAt = Callable[[Float[Array, ""]], Float[Array, "n n batch"]]
+
+
+def propagate_smooth(
+    matrix_at: MatrixAt,
+    payoff: Float[Array, "n batch"],
+    start: Float[Array, ""],
+    times: Float[Array, " k"],
+    tol: float,
+) -> Float[Array, "n k batch"]:
+    """Return P(start, t) times the payoff for each time, where P' = P `matrix_at(t)`.
+
+    The batch shares its steps. The result is NaN from the first time that cannot be reached.
+    """
+    tol = max(tol, 4 * float(jnp.finfo(payoff.dtype).eps))
+    order = jnp.argsort(times)
+    stops = times[order]
+
+    def reach(state: tuple[Array, Array, Array], stop: Array) -> tuple[tuple, Array]:
+        time, step, matrix = state
+        step, matrix = _cross(matrix_at, time, stop - time, step, matrix, tol)
+        return (stop, step, matrix), multiply(matrix, payoff[:, None])[:, 0]
+
+    blank = jnp.zeros((len(payoff), *payoff.shape), payoff.dtype)
+    first = (start, jnp.asarray(LONGEST_STEP, payoff.dtype), blank + identity_like(blank))
+    return lax.scan(reach, first, stops)[1][jnp.argsort(order)].swapaxes(0, 1)
+
+
+def _cross(
+    matrix_at: MatrixAt, start: Array, gap: Array, step: Array, matrix: Array, tol: float
+) -> tuple[Array, Array]:
+    """Cross one gap in fractions of it, so that even an empty gap has a derivative in its ends."""
+    width = lax.stop_gradient(gap)
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        attempts, done, step, matrix = state
+        pieces = jnp.maximum(jnp.ceil((1 - done) * width / step), 1)
+        share = (1 - done) / pieces
+        increment, difference = _increment(matrix_at, start + done * gap, share * gap)
+        # A member whose own matrix is NaN stays so, and does not hold up the others.
+        sound = jnp.isfinite(
+            matrix.sum(axis=(0, 1)) + matrix_at(start + done * gap).sum(axis=(0, 1))
+        )
+        size = jnp.maximum(row_sums(jnp.abs(matrix)).max(axis=(0, 1)), jnp.finfo(gap.dtype).tiny)
+        errors = row_sums(jnp.abs(multiply(matrix, difference))).max(axis=(0, 1)) / size / tol
+        error = lax.stop_gradient(jnp.where(sound, jnp.nan_to_num(errors, nan=1e30), 0).max())
+        accepted = (error <= 1) | (share * width <= _shortest(start + gap))
+        change = jnp.clip(0.85 * error ** (-1 / 7), 0.2, 4.0)
+        proposal = jnp.maximum(share * width * change, jnp.where(change >= 1, step, 0))
+        return (
+            attempts + 1,
+            jnp.where(accepted, jnp.where(pieces > 1, done + share, 1), done),
+            jnp.clip(proposal, _shortest(start + gap), LONGEST_STEP),
+            jnp.where(accepted, matrix + multiply(matrix, increment), matrix),
+        )
+
+    _, done, step, matrix = bounded_while(
+        lambda state: (state[1] < 1) & (state[0] < MOST_ATTEMPTS),
+        attempt,
+        (jnp.zeros((), int), jnp.zeros_like(width), step, matrix),
+        STEP_BLOCKS,
+    )
+    return step, matrix * nan_unless(done >= 1)
+
+
+def _shortest(time: Array) -> Array:
+    return lax.stop_gradient(4 * jnp.finfo(time.dtype).eps * jnp.maximum(time, 1))
+
+
+def _increment(matrix_at: MatrixAt, start: Array, length: Array) -> tuple[Array, Array]:
+    """Return P - I over one step, and how much taking it in halves changes that."""
+    nodes = jnp.asarray(_CENTRES + _WIDTHS * _NODES[:, None], length.dtype)
+    samples = jax.vmap(jax.vmap(matrix_at, out_axes=2))(start + length * nodes)
+    samples *= (length * jnp.asarray(_WIDTHS, length.dtype))[None, None, None, :, None]
+    mean, slope, bend = (
+        sum(float(weight) * sample for weight, sample in zip(row, samples, strict=True))
+        for row in _COEFFICIENTS
+    )
+    first = _bracket(mean, slope)
+    second = _bracket(mean, 2 * bend + first) / -60
+    exponent = mean + bend / 12 + _bracket(first - 20 * mean - bend, slope + second) / 240
+    steps = multiply(mean_propagator(exponent, SERIES_ORDER), exponent)
+    whole, early, late = (steps[:, :, part] for part in range(3))
+    halves = early + late + multiply(early, late)
+    return halves + (halves - whole) / 63, halves - whole
+
+
+def _bracket(left: Array, right: Array) -> Array:
+    """The commutator, reversed because time runs to the right in a product of propagators."""
+    return multiply(right, left) - multiply(left, right)

@@ -1,0 +1,180 @@
+"""The propagator P(t) = exp(t (A - diag c)), as the Poisson series in factored form.
+
+Write A - diag c as J - diag x, with J the switching rates and x the rate of leaving or being
+discounted. The n-th power of that matrix sums, over every path with m ≤ n switches, the product
+of the rates along the path times the term of order n - m in the path's Dirichlet transform. So a
+matrix recursion adds up the paths of one short step in O(N³), and doubling reaches any horizon.
+
+Matrices have their batch on the last axis. `switches` is J, with a zero diagonal, and `discount`
+is c, which may be complex.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from rsjax.kernels.linalg import identity_like, multiply, row_sums
+from rsjax.kernels.loops import bounded_while
+
+STEP_NORM = 0.5
+"""The largest norm of the matrix times the length of the short step."""
+
+DOUBLING_BLOCKS = (6, 8)
+MOST_STEPS = 2.0 ** (math.prod(DOUBLING_BLOCKS) - 2)
+
+
+class Step(NamedTuple):
+    """The propagator over one interval, and what its rows lack of summing to 1.
+
+    In a fast chain the discount is a tiny difference between large rates, which rounding in the
+    matrix would swamp. The shortfall is a sum of like-signed terms, so it keeps those digits.
+    """
+
+    matrix: Inexact[Array, "n n batch"]
+    shortfall: Inexact[Array, "n 1 batch"]
+
+
+def series_order(tol: float, dtype: jnp.dtype) -> int:
+    """Return the order at which a short step is good to a thousandth of `tol`, or to rounding."""
+    target = max(tol / 1000, float(jnp.finfo(dtype).eps) / 4)
+    return next(n for n in itertools.count(3) if _taylor_term(STEP_NORM, n + 1) <= target)
+
+
+def system_matrix(
+    switches: Float[Array, "n n batch"], discount: Inexact[Array, "n batch"]
+) -> Inexact[Array, "n n batch"]:
+    """Return A - diag c."""
+    return switches - identity_like(switches) * (row_sums(switches) + discount[:, None])
+
+
+def mean_propagator(matrix: Inexact[Array, "n n batch"], order: int) -> Inexact[Array, "n n batch"]:
+    """Return (exp(M) - I) / M from the first `order` terms, by Paterson and Stockmeyer's scheme."""
+    width = math.isqrt(order)
+    powers = [identity_like(matrix), matrix]
+    while len(powers) <= width:
+        powers.append(multiply(powers[-1], matrix))
+
+    def block(start: int) -> Array:
+        exponents = range(start, min(start + width, order))
+        return sum(powers[n - start] / math.factorial(n + 1) for n in exponents)  # type: ignore[return-value]
+
+    *earlier, last = range(0, order, width)
+    total = block(last)
+    for start in reversed(earlier):
+        total = block(start) + multiply(powers[width], total)
+    return total
+
+
+def short_step(
+    switches: Float[Array, "n n batch"],
+    discount: Inexact[Array, "n batch"],
+    length: Float[Array, "1 1 #batch"],
+    order: int,
+) -> Step:
+    """Sum the series over a step that is short beside the rates."""
+    matrix = system_matrix(switches, discount) * length
+    mean = mean_propagator(matrix, order)
+    shortfall = multiply(mean, discount[:, None] * length)
+    return Step(identity_like(matrix) + multiply(mean, matrix), shortfall)
+
+
+def double(step: Step) -> Step:
+    """Return the step of twice the length, with its rows rescaled to the sums they must have."""
+    matrix = multiply(step.matrix, step.matrix)
+    shortfall = step.shortfall + multiply(step.matrix, step.shortfall)
+    # Once most of the value is discounted away, the matrix is the more accurate of the two.
+    trusted = jnp.abs(shortfall) < 0.5
+    scale = jnp.where(trusted, 1 - shortfall, 1) / jnp.where(trusted, row_sums(matrix), 1)
+    return Step(matrix * scale, shortfall)
+
+
+def propagator(
+    switches: Float[Array, "n n batch"],
+    discount: Inexact[Array, "n batch"],
+    length: Float[Array, "#batch"],
+    tol: float,
+) -> Inexact[Array, "n n batch"]:
+    """Return P(length) for each member of the batch."""
+    needed = _steps_needed(switches, discount, length)
+    doublings = _exponent_above(jnp.nanmax(needed, initial=1.0) * 0.999)
+    short = length * _power_of_two(-doublings, length.dtype) * jnp.where(needed >= 0, 1, jnp.nan)
+    first = short_step(switches, discount, short[None, None], series_order(tol, length.dtype))
+    _, step = bounded_while(
+        lambda state: state[0] < doublings,
+        lambda state: (state[0] + 1, double(state[1])),
+        (0, first),
+        DOUBLING_BLOCKS,
+    )
+    return step.matrix
+
+
+def propagate(
+    switches: Float[Array, "n n batch"],
+    discount: Float[Array, "n batch"],
+    payoff: Float[Array, "n batch"],
+    times: Float[Array, "k #columns"],
+    tol: float,
+    pick: Callable[[Array], Array] = lambda stack: stack,
+) -> Float[Array, "n k columns"]:
+    """Return P(t) times the payoff, for any times in any order.
+
+    The short step is a power of two. Each time is a fraction of that step, which the series
+    covers, plus the doubled steps named by its binary digits. So all times share one run of
+    doublings, and each costs only products of a matrix with a vector.
+
+    A column is a member of the batch, unless `pick` takes other members from a stack's last axis.
+    """
+    order = series_order(tol, times.dtype)
+    horizon = lax.stop_gradient(jnp.nanmax(times, initial=1.0))
+    needed = _steps_needed(switches, discount, horizon)
+    short = _power_of_two(
+        _exponent_above(horizon / jnp.nanmax(needed, initial=1.0)) - 1, times.dtype
+    )
+    length = (short * jnp.where(needed >= 0, 1, jnp.nan))[None, None]
+    count = jnp.floor(lax.stop_gradient(times) / short)
+    fraction = (times / short - count)[None]
+
+    matrix = system_matrix(switches, discount) * length
+
+    def next_term(term: Array, n: Array) -> tuple[Array, Array]:
+        return multiply(matrix, term) / n, term
+
+    _, terms = lax.scan(next_term, payoff[:, None], jnp.arange(1, order + 2, dtype=times.dtype))
+    terms = pick(terms)
+    values = terms[-1]
+    for term in terms[-2::-1]:
+        values = term + fraction * values
+
+    def next_digit(state: tuple[Array, Step, Array]) -> tuple[Array, Step, Array]:
+        count, step, values = state
+        half = jnp.floor(count / 2)
+        stepped = multiply(pick(step.matrix), values)
+        return half, double(step), jnp.where((count > 2 * half)[None], stepped, values)
+
+    state = (count, short_step(switches, discount, length, order), values)
+    return bounded_while(lambda state: (state[0] > 0).any(), next_digit, state, DOUBLING_BLOCKS)[2]
+
+
+def _steps_needed(switches: Array, discount: Array, length: Array) -> Float[Array, " batch"]:
+    """Count the short steps in `length`. NaN marks a member that must not hold up the others."""
+    norm = (2 * row_sums(jnp.abs(switches))[:, 0] + jnp.abs(discount)).max(axis=0)
+    needed = lax.stop_gradient(norm * length / STEP_NORM)
+    return jnp.where(needed <= MOST_STEPS, needed, jnp.nan)
+
+
+def _exponent_above(value: Array) -> Array:
+    """Return the least n with value < 2ⁿ."""
+    return jnp.frexp(value)[1]
+
+
+def _power_of_two(exponent: Array, dtype: jnp.dtype) -> Array:
+    return jnp.ldexp(jnp.ones((), dtype), exponent)
+
+
+def _taylor_term(norm: float, order: int) -> float:
+    return norm**order / math.factorial(order)

@@ -1,0 +1,6 @@
+"""The method that a claim gets when none is named: the first here that accepts it."""
+
+from rsjax.methods.base import Method
+from rsjax.methods.factored_series import FactoredSeries
+
+DEFAULT_METHODS: tuple[Method, ...] = (FactoredSeries(),)

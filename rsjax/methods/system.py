@@ -1,0 +1,190 @@
+"""From a claim's legs to the one linear system that the methods for the chain solve."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax.claims.base import ChainClaim, Leg
+from rsjax.kernels.linalg import row_sums
+from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import off_diagonal
+
+
+class System(eqx.Module):
+    """A leg in a batch of models, as a discounted chain that pays `payoff` at a given time.
+
+    The first states are the regimes. A conversion adds a second copy of them, and each integral
+    an undiscounted state that collects running payments. Arrays have the models on their last
+    axis, as the kernels want.
+
+    Attributes:
+        models: The models, with one batch axis.
+        alive: 0 in the regimes that end the leg.
+        links: The constant rates into the added states.
+        diagonal: The rate at which value decays in each state, apart from switching.
+        payoff: What each state pays.
+        copies: The number of copies of the regimes.
+    """
+
+    models: Model
+    alive: Float[Array, "n models"] | None
+    links: Float[Array, "states states models"] | None
+    diagonal: Float[Array, "states models"]
+    payoff: Float[Array, "states models"]
+    copies: int = eqx.field(static=True)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the rates change continuously with time."""
+        return isinstance(self.models.generator, SmoothGenerator)
+
+    @property
+    def knots(self) -> Float[Array, "models knots"]:
+        """The sorted times at which the rates jump."""
+        knots = [jnp.zeros((*self.models.batch_shape, 0))]
+        if isinstance(self.models.generator, PiecewiseGenerator):
+            knots.append(self.models.generator.times)
+        if self.models.curve is not None:
+            knots.append(self.models.curve.times[:, :-1])
+        return jnp.sort(jnp.concatenate(knots, axis=-1))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the rates are the same at all times."""
+        return not self.is_smooth and self.knots.shape[-1] == 0
+
+    def rates(
+        self, time: Float[Array, ""]
+    ) -> tuple[Float[Array, "states states models"], Float[Array, "states models"]]:
+        """Return the switching rates, with a zero diagonal, and the discount just after `time`."""
+        switches = off_diagonal(self.models.generator_at(time)).transpose(1, 2, 0)
+        regimes, states = self.models.regimes, len(self.diagonal)
+        discount = jnp.zeros_like(self.diagonal[:regimes])
+        if self.models.curve is not None:
+            discount += self.models.curve.forward(time)[None]
+        if self.alive is not None:
+            discount += row_sums(switches * (1 - self.alive)[None])[:, 0] * self.alive
+            switches *= self.alive[None] * self.alive[:, None]
+        if self.links is None:
+            return switches, self.diagonal + discount
+        total, decay = self.links, self.diagonal - row_sums(self.links)[:, 0]
+        for before in range(0, self.copies * regimes, regimes):
+            block = (before, states - before - regimes)
+            total += jnp.pad(switches, (block, block, (0, 0)))
+            decay += jnp.pad(discount, (block, (0, 0)))
+        return total, decay
+
+    def each_model(self, function: Callable[["System"], Array]) -> Array:
+        """Apply a function to systems of one model, and join the results on their last axis."""
+
+        def alone(models: Model, *arrays: Array | None) -> Array:
+            batch_of_one = jax.tree.map(lambda leaf: leaf[None], models)
+            columns = jax.tree.map(lambda leaf: leaf[..., None], arrays)
+            return function(System(batch_of_one, *columns, copies=self.copies))[..., 0]  # type: ignore[misc]
+
+        arrays = (self.alive, self.links, self.diagonal, self.payoff)
+        return jax.vmap(alone, (0, -1, -1, -1, -1), -1)(self.models, *arrays)
+
+
+Solver: TypeAlias = Callable[
+    [System, Float[Array, ""], Float[Array, " times"]], Float[Array, "states times models"]
+]
+"""`solve(system, at, times)`: the value at `at` of the payoff paid at each time, none before `at`."""
+
+
+def price_legs(
+    solve: Solver, models: Model, claim: ChainClaim, at: Float[Array, ""], *, absolute: bool = False
+) -> Float[Array, "models *claims n"]:
+    """Price a claim with a solver. With `absolute`, add up sizes, as a bound on errors needs."""
+    batch, dates = claim.batch_shape, claim.dates
+    flat = (math.prod(batch), dates.shape[-1])
+    dates = dates.reshape(flat)
+    legs = jax.vmap(claim.legs)(models)
+    shared = not any(jnp.ndim(part) > 2 for leg in legs for part in (leg.payoff, leg.alive))
+    depth = max(leg.integrals for leg in legs)
+    # A scalar discount factor comes out of a lump's value, but not out of an integral.
+    outer_curve = models.curve if depth == 0 else None
+    chains = models if depth else eqx.tree_at(lambda m: m.curve, models, None, is_leaf=_is_none)
+    masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
+    converts = any(leg.conversion is not None for leg in legs)
+
+    def value(system: System, dates: Array, amounts: Array) -> Array:
+        times = jnp.where(dates < at, at, dates).ravel()
+        values = solve(system, at, times)[: models.regimes]
+        if outer_curve is not None:
+            logs = outer_curve.log_discount(times) - outer_curve.log_discount(at)[:, None]
+            values *= jnp.exp(logs).T[None]
+        weights = jnp.where((dates < at)[..., None], 0, jnp.abs(amounts) if absolute else amounts)
+        return (values.reshape(-1, *weights.shape) * weights[None]).sum(axis=-2)
+
+    def lower(leg: Leg) -> tuple[System, Array]:
+        def per_regime(part: Array) -> Array:
+            claims = () if shared else batch
+            part = _broadcast_after_first(part, (*claims, models.regimes))
+            return part if shared else part.reshape(len(part), -1, models.regimes).swapaxes(0, 1)
+
+        def build(payoff: Array, alive: Array) -> tuple[System, Array]:
+            return _system(chains, leg, payoff.T, alive.T if masked else None, depth, converts)
+
+        parts = per_regime(leg.payoff), per_regime(leg.alive)  # type: ignore[arg-type]
+        system, scale = build(*parts) if shared else jax.vmap(build)(*parts)
+        amounts = _broadcast_after_first(leg.amounts, (*batch, flat[1])).reshape(-1, *flat)  # type: ignore[arg-type]
+        return system, amounts.transpose(1, 2, 0) * scale.reshape(-1, 1, scale.shape[-1])
+
+    def leg_value(system: System, amounts: Array) -> Array:
+        if shared:
+            return value(system, dates, amounts)
+        return jax.vmap(value, out_axes=1)(system, dates, amounts)
+
+    lowered = [lower(leg) for leg in legs]
+    if len(lowered) == 1:
+        total = leg_value(*lowered[0])
+    else:  # All legs go through the solver together, so that it is compiled once.
+        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *lowered)
+        total = jax.vmap(leg_value)(*stacked).sum(axis=0)
+    return total.transpose(2, 1, 0).reshape(*models.batch_shape, *batch, models.regimes)
+
+
+def _system(
+    models: Model, leg: Leg, payoff: Array, alive: Array | None, depth: int, converts: bool
+) -> tuple[System, Float[Array, " models"]]:
+    """Return a leg's system, with room for `depth` integrals, and the unit of its values."""
+    regimes, count = payoff.shape
+    diagonal, scale = leg.discount.T, jnp.ones(count)
+    payoff = payoff if alive is None else payoff * alive
+    if not depth and not converts:
+        return System(models, alive, None, diagonal, payoff, copies=1), scale
+
+    copies = 2 if converts else 1
+    chain = copies * regimes
+    links = jnp.zeros((chain + depth, chain + depth, count))
+    if converts:
+        rate, discount = leg.conversion or (0 * leg.discount, leg.discount)
+        rate = rate.T if alive is None else rate.T * alive
+        links = links.at[jnp.arange(regimes), regimes + jnp.arange(regimes)].set(rate)
+        diagonal, payoff = jnp.concatenate([diagonal, discount.T]), jnp.tile(payoff, (2, 1))
+    padding = ((0, depth), (0, 0))
+    final = jnp.pad(payoff, padding)
+    if leg.integrals:
+        # A large payment must not pass for a fast switching rate.
+        scale = lax.stop_gradient(jnp.maximum(jnp.abs(payoff).max(axis=0), 1))
+        links = links.at[:chain, chain].set(payoff / scale[None])
+        for state in range(chain, chain + leg.integrals - 1):
+            links = links.at[state, state + 1].set(1)
+        final = jnp.zeros_like(final).at[chain + leg.integrals - 1].set(1)
+    return System(models, alive, links, jnp.pad(diagonal, padding), final, copies), scale
+
+
+def _broadcast_after_first(array: Array, shape: tuple[int, ...]) -> Array:
+    return jax.vmap(lambda row: jnp.broadcast_to(row, shape))(array)
+
+
+def _is_none(node: object) -> bool:
+    return node is None

@@ -1,0 +1,137 @@
+"""The risk-free term structure."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.errors import InputError
+from rsjax.kernels.linalg import dot
+
+NEWTON_STEPS = 12
+PERCENT_FOR_DECIMAL = "looks like percent. Rates are decimals: 0.05 for 5 %."
+
+
+class Curve(eqx.Module):
+    """Risk-free discount factors, log-linear between knots, with the last forward rate held.
+
+    `times` are years and `zero_rates` continuously compounded decimals. Knots may come in any
+    order and are stored sorted. Axes before the last are a batch of curves.
+    """
+
+    times: Float[Array, "*batch knots"]
+    zero_rates: Float[Array, "*batch knots"]
+
+    def __init__(self, times: Numbers, zero_rates: Numbers) -> None:
+        times, zero_rates = _knots(times, "zero_rates", zero_rates)
+        self.times = checks.as_array(checks.broadcast(times, zero_rates.shape))
+        self.zero_rates = checks.as_array(zero_rates)
+
+    @classmethod
+    def from_par_yields(cls, times: Numbers, yields: Numbers, frequency: int = 2) -> "Curve":
+        """Return the curve on which a bond paying each yield until its maturity is worth par.
+
+        Coupons run back from maturity, `frequency` times a year, and a short first period pays
+        in proportion. The result is differentiable in `yields`; `times` fix the schedules.
+        """
+        frequency = checks.check_count("frequency", frequency)
+        if not checks.is_concrete(times) or np.ndim(times) > 1:  # type: ignore[arg-type]
+            raise InputError(
+                "times fix the par bonds' coupon dates, so they cannot be traced or batched. "
+                "Pass one list or NumPy array, from outside jit."
+            )
+        knots, quotes = _knots(times, "yields", yields)
+        with jax.ensure_compile_time_eval():
+            zero_rates = _bootstrap(quotes, knots, *_par_schedules(knots, frequency))
+        complaint = "no positive discount factor matches, given the shorter yields. Check it."
+        checks.require(
+            "yields", quotes, checks.namespace(zero_rates).isfinite(zero_rates), complaint
+        )
+        return cls(knots, zero_rates)
+
+    @property
+    def forwards(self) -> Float[Array, "*batch knots"]:
+        """The forward rate over the interval that ends at each knot."""
+        growth = jnp.diff(self.zero_rates * self.times, prepend=0.0)
+        return growth / jnp.diff(self.times, prepend=0.0)
+
+    def forward(self, time: Numbers) -> Float[Array, "..."]:
+        """Return the forward rate just after each time, with shape curve batch + time's."""
+        return self._look_up(time)[0]
+
+    def log_discount(self, time: Numbers) -> Float[Array, "..."]:
+        """Return the logarithm of the discount factor, with shape curve batch + time's."""
+        return self._look_up(time)[1]
+
+    def discount(self, time: Numbers) -> Float[Array, "..."]:
+        """Return the discount factor, with shape curve batch + time's."""
+        return jnp.exp(self.log_discount(time))
+
+    def _look_up(self, time: Numbers) -> tuple[Array, Array]:
+        if self.times.ndim > 1:
+            return jax.vmap(lambda curve: curve._look_up(time))(self)
+        time = jnp.asarray(time, self.times.dtype)
+        index = jnp.searchsorted(self.times[:-1], time, side="right", method="compare_all")
+        forward = self.forwards[index]
+        start = jnp.pad(self.times, (1, 0))[index]
+        growth = jnp.pad(self.zero_rates * self.times, (1, 0))[index]
+        return forward, -growth - forward * (time - start)
+
+
+def _knots(times: Numbers, field: str, rates: Numbers) -> tuple[Values, Values]:
+    """Check and sort a curve's knots. Repeats, and a knot at time 0, say nothing and are dropped."""
+    knots, values = checks.as_years("times", times), checks.as_values(field, rates)
+    checks.suspect(field, values, abs(values) >= 1, PERCENT_FOR_DECIMAL)
+    xp = checks.namespace(knots, values)
+    knots = checks.namespace(knots).atleast_1d(knots)
+    if values.ndim and values.shape[-1] != knots.shape[-1]:
+        raise InputError(
+            f"The curve has {knots.shape[-1]} times but {values.shape[-1]} {field}. "
+            "Give one for each time."
+        )
+    values = xp.broadcast_to(values, checks.common_shape(times=knots.shape, rates=values.shape))
+    if checks.is_concrete(knots) and knots.ndim == 1:
+        distinct, first, group = np.unique(knots, return_index=True, return_inverse=True)
+        agrees = (values == values[..., first[group]]) | xp.isnan(values)
+        values = checks.require(
+            field, values, agrees, "differs from an earlier value for the same time. Keep one."
+        )
+        if not (distinct > 0).any():
+            raise InputError("The curve has no knot after time 0. Give at least one.")
+        return distinct[distinct > 0], values[..., first[distinct > 0]]
+    knots = xp.broadcast_to(knots, values.shape)
+    order = xp.argsort(knots, axis=-1)
+    knots, values = xp.take_along_axis(knots, order, -1), xp.take_along_axis(values, order, -1)
+    increasing = xp.diff(knots, prepend=0.0) > 0
+    return checks.require("times", knots, increasing, "is 0 or repeated. Remove it."), values
+
+
+def _par_schedules(knots: np.ndarray, frequency: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each bond's accruals, and the weights that interpolate to its coupon dates."""
+    periods = np.arange(int(np.ceil(knots[-1] * frequency)))
+    dates = np.maximum(knots[:, None] - periods / frequency, 0.0)
+    grid, corners = np.append(0.0, knots), np.eye(len(knots) + 1)[1:]
+    weights = np.stack([np.interp(dates, grid, corner) for corner in corners], axis=-1)
+    return np.minimum(dates, 1 / frequency), weights
+
+
+@jax.jit
+def _bootstrap(yields: Array, knots: Array, accruals: Array, weights: Array) -> Array:
+    """Solve for all the log discount factors at once, by Newton's method."""
+    if yields.ndim > 1:
+        return jax.vmap(_bootstrap, (0, None, None, None))(yields, knots, accruals, weights)
+
+    def log_value(logs: Array) -> Array:
+        annuities = (accruals * jnp.exp(dot(weights, logs))).sum(axis=-1)
+        return jnp.log(yields * annuities + jnp.exp(logs))
+
+    def newton(logs: Array, _: None) -> tuple[Array, None]:
+        slope = jax.jacfwd(log_value)(logs)
+        return logs - jax.scipy.linalg.solve_triangular(slope, log_value(logs), lower=True), None
+
+    logs = lax.scan(newton, -yields * knots, length=NEWTON_STEPS)[0]
+    return -logs / knots * checks.nan_unless(abs(log_value(logs)) < 100 * jnp.finfo(logs.dtype).eps)

@@ -1,0 +1,145 @@
+"""Generators that change with time."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PyTree
+
+from rsjax import checks
+from rsjax.checks import Numbers
+from rsjax.errors import InputError
+from rsjax.model.rate_matrix import as_generator, check_square, with_diagonal
+
+
+class PiecewiseGenerator(eqx.Module):
+    """A generator that is constant between switching times.
+
+    `matrices[k]` applies from `times[k - 1]` until `times[k]`: K matrices take K - 1 times, and
+    the last holds for ever. Axes before the K are a batch.
+    """
+
+    times: Float[Array, "*batch pieces-1"]
+    matrices: Float[Array, "*batch pieces n n"]
+
+    def __init__(self, times: Numbers, matrices: Numbers) -> None:
+        stack, knots = as_generator("matrices", matrices), checks.as_years("times", times)
+        knots = knots.reshape(knots.shape or (1,))
+        if stack.ndim < 3 or stack.shape[-3] != knots.shape[-1] + 1:
+            raise InputError(
+                f"times has {knots.shape[-1]} entries and matrices has shape {stack.shape}. Give "
+                "K matrices and the K - 1 times at which one gives way to the next."
+            )
+        increasing = checks.namespace(knots).diff(knots, prepend=0.0) >= 0
+        knots = checks.require("times", knots, increasing, "is out of order. Sort the pieces.")
+        batch = checks.common_shape(times=knots.shape[:-1], matrices=stack.shape[:-3])
+        self.times = checks.as_array(checks.broadcast(knots, batch + knots.shape[-1:]))
+        self.matrices = checks.as_array(checks.broadcast(stack, batch + stack.shape[-3:]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the generator at one time."""
+        return self.matrices.shape[:-3] + self.matrices.shape[-2:]
+
+    def __call__(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
+        """Return the generator in force just after `time`."""
+        piece = (self.times <= time).sum(axis=-1)[..., None, None, None]
+        matrix = jnp.take_along_axis(self.matrices, piece, axis=-3)[..., 0, :, :]
+        known = jnp.isfinite(self.times).all(axis=-1)[..., None, None]
+        return with_diagonal(matrix) * checks.nan_unless(known)
+
+
+class SmoothGenerator(eqx.Module):
+    """A generator given by `function(params, t)`, written with `jax.numpy`.
+
+    `params` is any pytree of numbers, and prices are differentiable in it. For a batch, build the
+    generator under `jax.vmap`, or let the function return a stack of matrices for parameters that
+    all begin with the same batch axes. Define the function once: a new one is compiled anew.
+    """
+
+    function: Callable[[Any, Array], Numbers] = eqx.field(static=True)
+    params: PyTree[Array]
+    _carrier: Array | None = eqx.field(repr=False)
+    _rank: int = eqx.field(static=True, repr=False)
+    _stack_rank: int = eqx.field(static=True, repr=False)
+    _regimes: int = eqx.field(static=True, repr=False)
+
+    def __init__(self, function: Callable[[Any, Array], Numbers], params: Any = None) -> None:
+        if not callable(function):
+            raise InputError(f"function is {function!r:.60}. Give function(params, t).")
+        self.function = function
+        self.params = jax.tree.map(
+            lambda leaf: checks.as_array(checks.as_values("params", leaf)),
+            params,
+            is_leaf=_is_list_of_numbers,
+        )
+        shape = self._output_shape()
+        leaves = jax.tree.leaves(self.params)
+        stack = shape[:-2]
+        if stack and not (leaves and all(leaf.shape[: len(stack)] == stack for leaf in leaves)):
+            raise InputError(
+                f"The generator's function returns shape {shape}. Return one square matrix, or "
+                f"give every parameter the leading batch axes {stack}."
+            )
+        self._stack_rank, self._regimes = len(stack), shape[-1]
+        # Without parameters, something else has to carry a model's batch axes.
+        self._carrier = None if leaves else checks.as_array(0.0)
+        self._rank = leaves[0].ndim - len(stack) if leaves else 0
+
+    def __check_init__(self) -> None:
+        self.check([0.0])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the generator at one time."""
+        leaf = jax.tree.leaves((self.params, self._carrier))[0]
+        return (*leaf.shape[: leaf.ndim - self._rank], self._regimes, self._regimes)
+
+    def __call__(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
+        """Return the generator at `time`, or NaN where the function gives none."""
+        return as_generator("generator", self._evaluate(time))
+
+    def check(self, times: Numbers) -> None:
+        """Raise at the first of `times` at which the function returns no generator, if concrete."""
+        if checks.is_concrete(self.params):
+            with jax.ensure_compile_time_eval():
+                matrices = jax.vmap(self._evaluate)(jnp.asarray(times))
+            for time, matrix in zip(np.asarray(times), matrices, strict=True):
+                as_generator(f"generator(t={time:.4g})", matrix)
+
+    def _evaluate(self, time: ArrayLike) -> Array:
+        if len(self.shape) > 2:
+            return jax.vmap(lambda member: member._evaluate(time))(self)
+        params = jax.tree.map(lambda leaf: leaf[(None,) * self._stack_rank], self.params)
+        with jax.numpy_rank_promotion("allow"):
+            matrix = jnp.asarray(self.function(params, jnp.asarray(time, float)), float)
+        return matrix.reshape(self.shape)
+
+    def _output_shape(self) -> tuple[int, ...]:
+        def matrix(params: Any, time: Array) -> Array:
+            return jnp.asarray(self.function(params, time), float)
+
+        try:
+            with jax.numpy_rank_promotion("allow"):
+                shape = jax.eval_shape(matrix, self.params, 0.0).shape
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                "The generator's function failed under JAX. It must take (params, t), use "
+                "jax.numpy (jnp.where, not `if`) and return a square matrix. It raised: "
+                f"{str(error).splitlines()[0]}"
+            ) from error
+        check_square("The result of the generator's function", shape)
+        return shape
+
+
+Generator: TypeAlias = Array | PiecewiseGenerator | SmoothGenerator
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        isinstance(item, int | float) or _is_list_of_numbers(item) for item in node
+    )

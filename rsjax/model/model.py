@@ -1,0 +1,172 @@
+"""The regime-switching market."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.errors import InputError
+from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
+from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator
+from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
+
+Tree = TypeVar("Tree")
+
+# For each field: the range outside which it is refused, and the size at which it looks like percent.
+RANGES = {
+    "rate": (-np.inf, np.inf, 1.0),
+    "hazard": (0.0, np.inf, 10.0),
+    "loss": (0.0, 1.0, np.inf),
+    "volatility": (0.0, np.inf, 5.0),
+    "dividend": (-np.inf, np.inf, 1.0),
+}
+
+
+class Model(eqx.Module):
+    """A Markov chain of regimes, each with its own short rate, default intensity, loss and volatility.
+
+    Each field takes one number for all regimes or one a regime, as a decimal a year. Axes before
+    the last are a batch of models. Every array is stored broadcast to the whole batch, so a
+    batched model can be passed to `jax.vmap` as it is.
+
+    Attributes:
+        generator: The risk-neutral switching rates (the paper's A^Q): a matrix whose rows sum to
+            0, a `PiecewiseGenerator` or a `SmoothGenerator`. The diagonal is checked, then
+            derived, so a gradient has zeros there.
+        rate: The short rate (r), on top of the forward rate of `curve`.
+        hazard: The default intensity (h).
+        loss: The fraction lost on default (L).
+        volatility: The stock's volatility (σ), needed by claims on the stock only.
+        dividend: The stock's dividend yield.
+        curve: The risk-free curve.
+        names: A name for each regime, used in messages and reports.
+    """
+
+    generator: Generator
+    rate: Float[Array, "*batch n"]
+    hazard: Float[Array, "*batch n"]
+    loss: Float[Array, "*batch n"]
+    volatility: Float[Array, "*batch n"] | None
+    dividend: Float[Array, "*batch n"]
+    curve: Curve | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        generator: Numbers | PiecewiseGenerator | SmoothGenerator,
+        rate: Numbers = 0.0,
+        hazard: Numbers = 0.0,
+        loss: Numbers = 1.0,
+        volatility: Numbers | None = None,
+        dividend: Numbers = 0.0,
+        curve: Curve | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        if curve is not None and not isinstance(curve, Curve):
+            raise InputError(f"curve is {curve!r:.60}. Give a Curve(times, zero_rates), or None.")
+        chain: Any = generator
+        if not isinstance(generator, PiecewiseGenerator | SmoothGenerator):
+            chain = as_generator("generator", generator, names)
+        regimes = chain.shape[-1]
+        given = {"rate": rate, "hazard": hazard, "loss": loss, "dividend": dividend}
+        if volatility is not None:
+            given["volatility"] = volatility
+        fields = {field: _per_regime(field, value, regimes) for field, value in given.items()}
+        batches = {field: values.shape[:-1] for field, values in fields.items()}
+        curves = () if curve is None else curve.times.shape[:-1]
+        batch = checks.common_shape(generator=chain.shape[:-2], curve=curves, **batches)
+
+        self.generator = _spread(chain, chain.shape[:-2], batch)
+        self.curve = _spread(curve, curves, batch)
+        self.volatility = None
+        for field, values in fields.items():
+            setattr(self, field, _spread(values, batches[field], batch))
+        self.names = _names(names, regimes)
+
+    @property
+    def regimes(self) -> int:
+        """The number of regimes (N)."""
+        return self.rate.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes that make this a batch of models."""
+        return self.rate.shape[:-1]
+
+    @property
+    def risky_rate(self) -> Float[Array, "*batch n"]:
+        """The discount rate under recovery of market value, r + hL, without the curve."""
+        return self.rate + self.hazard * self.loss
+
+    def replace(self, **fields: Any) -> "Model":
+        """Return a model with the given fields changed, and checked."""
+        kept = {field: getattr(self, field) for field in (*RANGES, "curve", "names")}
+        generator = self.generator
+        if not isinstance(generator, PiecewiseGenerator | SmoothGenerator):
+            generator = with_diagonal(generator)
+        return Model(**{"generator": generator, **kept, **fields})
+
+    def generator_at(self, time: ArrayLike = 0.0) -> Float[Array, "*batch n n"]:
+        """Return the generator just after one time, with its diagonal derived from its rates."""
+        if isinstance(self.generator, PiecewiseGenerator | SmoothGenerator):
+            return self.generator(time)
+        return with_diagonal(jnp.asarray(self.generator))
+
+
+def is_valid(model: Model) -> Bool[Array, "*batch"]:
+    """Tell which models can be priced. Pytree operations can make ones that no constructor would."""
+    batch = model.batch_shape
+    holds = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(model)]
+    for field, (least, most, _) in RANGES.items():
+        if (values := getattr(model, field)) is not None:
+            holds.append((values >= least) & (values <= most))
+    if not isinstance(model.generator, SmoothGenerator):
+        holds.append(off_diagonal(getattr(model.generator, "matrices", model.generator)) >= 0)
+    rows = [part.all(axis=tuple(range(len(batch), part.ndim))) for part in holds]
+    return jnp.stack(rows).all(axis=0)
+
+
+def reshape_batch(model: Model, shape: tuple[int, ...]) -> Model:
+    """Return the same models with other batch axes."""
+    rank = len(model.batch_shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[rank:]), model)
+
+
+def _per_regime(field: str, value: Numbers, regimes: int) -> Values:
+    values = checks.as_values(field, value)
+    if values.ndim and values.shape[-1] not in (1, regimes):
+        raise InputError(
+            f"{field} has {values.shape[-1]} values on its last axis, but the generator has "
+            f"{regimes} regimes. Give one number, or one for each regime; a batch of models goes "
+            "on the axes before."
+        )
+    least, most, odd = RANGES[field]
+    values = checks.require(field, values, values >= least, f"is negative. Give {least:g} or more.")
+    values = checks.require(
+        field, values, values <= most, "is above 1. It is a decimal, not percent: 0.4 for 40 %."
+    )
+    checks.suspect(field, values, abs(values) >= odd, PERCENT_FOR_DECIMAL)
+    return checks.broadcast(values, (*values.shape[:-1], regimes))
+
+
+def _spread(tree: Tree, own: tuple[int, ...], batch: tuple[int, ...]) -> Tree:
+    """Broadcast the leading axes of every array from its own batch to the model's."""
+    return jax.tree.map(
+        lambda leaf: checks.as_array(checks.broadcast(leaf, batch + leaf.shape[len(own) :])), tree
+    )
+
+
+def _names(names: Sequence[str] | None, regimes: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    labels = () if isinstance(names, str) or not np.iterable(names) else tuple(map(str, names))
+    if len(set(labels)) != regimes or len(labels) != regimes:
+        raise InputError(f"names is {names!r}. Give {regimes} different names, one a regime.")
+    return labels

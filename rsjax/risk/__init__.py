@@ -1,0 +1,1 @@
+"""Sensitivities, price dynamics, simulation and hedges."""

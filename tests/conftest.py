@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def market_data():
+    folder = os.environ.get("RSJAX_MARKET_DATA")
+    if not folder:
+        pytest.skip("RSJAX_MARKET_DATA does not name a folder of real market files")
+    return Path(folder)
