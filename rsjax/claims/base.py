@@ -1,8 +1,10 @@
 """What every claim offers, and how a claim on the chain says what it pays."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rsjax import checks
@@ -24,6 +26,20 @@ class Claim(eqx.Module):
 
     def check(self, model: Model) -> None:
         """Raise `InputError` if the claim makes no sense in this model. Only shapes are known."""
+
+    def on_default(
+        self,
+        model: Model,
+        at: Float[Array, ""],
+        price: Float[Array, "*claims n"],
+        reprice: Callable[[Model], Float[Array, "*claims n"]],
+    ) -> Float[Array, "*claims n"]:
+        """Return what the holder gets if default comes at `at`, in one model without batch axes.
+
+        `price` is the value just before, and `reprice` gives it in another model. The rule is
+        recovery of market value, unless a subclass says otherwise.
+        """
+        return jnp.broadcast_to(1 - model.loss, price.shape) * price
 
 
 class Leg(eqx.Module):

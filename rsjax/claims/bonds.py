@@ -1,5 +1,6 @@
 """Defaultable bonds."""
 
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import equinox as eqx
@@ -87,3 +88,12 @@ class CouponBond(ChainClaim):
         final = (self.times == self.maturity[..., None]) & (self.amounts != 0)
         until_maturity = final / jnp.maximum(final.sum(axis=-1, keepdims=True), 1)
         return Leg(self.amounts, survival), Leg(until_maturity, survival, recovered, integrals=1)
+
+    def on_default(
+        self, model: Model, at: Array, price: Array, reprice: Callable[[Model], Array]
+    ) -> Float[Array, "*claims n"]:
+        if self.recovery == "face":
+            price = jnp.broadcast_to((at <= self.maturity)[..., None], price.shape)
+        elif self.recovery == "treasury":
+            price = reprice(eqx.tree_at(lambda m: m.hazard, model, jnp.zeros_like(model.hazard)))
+        return super().on_default(model, at, price, reprice)

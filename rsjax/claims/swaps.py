@@ -1,5 +1,7 @@
 """Credit default swaps."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -66,12 +68,7 @@ class CDS(ChainClaim):
         return jnp.concatenate([self.start[..., None], self.times], axis=-1)
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
-        lengths = jnp.diff(self.dates)
-        real = lengths > 0
-        premiums, running = self.spread[..., None] * lengths, self.spread[..., None] * real
-        if self.accruals is not None:
-            premiums = self.spread[..., None] * self.accruals * real
-            running = premiums / jnp.where(real, lengths, 1)
+        lengths, premiums, running = self._periods()
         survival = model.rate + model.hazard
         # By parts, the premium accrued at default in a period is the whole premium, paid on any
         # default until the period's end, less the change in the second integral across it.
@@ -81,6 +78,23 @@ class CDS(ChainClaim):
             Leg(-_at_ends(premiums), survival, model.hazard, integrals=1),
             Leg(_across(running), survival, model.hazard, integrals=2),
         )
+
+    def on_default(
+        self, model: Model, at: Array, price: Array, reprice: Callable[[Model], Array]
+    ) -> Float[Array, "*claims n"]:
+        elapsed = jnp.where(at <= self.times, jnp.maximum(at - self.dates[..., :-1], 0), 0)
+        accrued = (self._periods()[2] * elapsed).sum(axis=-1, keepdims=True)
+        covered = ((self.start <= at) & (at <= self.maturity))[..., None]
+        return covered * jnp.broadcast_to(model.loss, price.shape) - accrued
+
+    def _periods(self) -> tuple[Array, Array, Array]:
+        """Return each period's length, its premium, and the rate at which that accrues."""
+        lengths = jnp.diff(self.dates)
+        real, spread = lengths > 0, self.spread[..., None]
+        if self.accruals is None:
+            return lengths, spread * lengths, spread * real
+        premiums = spread * self.accruals * real
+        return lengths, premiums, premiums / jnp.where(real, lengths, 1)
 
 
 def _at_ends(weights: Float[Array, "*claims periods"]) -> Float[Array, "*claims periods+1"]:
