@@ -1,0 +1,244 @@
+"""Claims on the stock, whose writer may default. All have recovery of market value.
+
+The stock itself does not jump at the writer's default. `spot` is its price at the time of
+valuation, whether that is today or a later `at`.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.claims.base import Claim
+from rsjax.claims.regime import Direction, Knock
+from rsjax.errors import InputError, check_choice
+from rsjax.kernels.black_scholes import Kind, Payoff, intrinsic
+from rsjax.model.model import Model
+
+
+class Law(Protocol):
+    """A law of the stock's final price. Its arrays end with the claims' axes."""
+
+    def option(self, kind: Kind, strike: Array) -> Array:
+        """Return the mean payoff of an option."""
+
+    def expect(self, payoff: Payoff) -> Array:
+        """Return the mean of any payoff."""
+
+
+class Barrier(NamedTuple):
+    """A level that is watched continuously, and what touching it does."""
+
+    level: Float[Array, "*claims"]
+    direction: Direction
+    knock: Knock
+
+
+class EquityClaim(Claim):
+    """What the methods know of a claim on the stock. Its arrays all have the whole batch shape."""
+
+    spot: eqx.AbstractVar[Float[Array, "*claims"]]
+
+    is_american: ClassVar[bool] = False
+    """Whether the holder may take the payout at any time."""
+
+    @abc.abstractmethod
+    def payout(self, stock: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Return what exercise pays at these stock prices, which end with the claims' axes."""
+
+    def mean_payout(self, law: Law) -> Array:
+        """Return the mean of `payout` under a law, in closed form if there is one."""
+        return law.expect(self.payout)
+
+    @property
+    def exercise_dates(self) -> Float[Array, "*claims dates"] | None:
+        """The dates on which the holder may take the payout early."""
+        return None
+
+    @property
+    def barrier(self) -> Barrier | None:
+        """The barrier that ends or starts the claim."""
+        return None
+
+    @property
+    def is_european(self) -> bool:
+        """Whether the claim depends on the stock's final price alone."""
+        return not self.is_american and self.exercise_dates is None and self.barrier is None
+
+    def check(self, model: Model) -> None:
+        if model.volatility is None:
+            raise InputError(
+                f"{type(self).__name__} is a claim on the stock, but the model has no volatility. "
+                "Give Model(..., volatility=...), one number or one for each regime."
+            )
+
+
+class Option(EquityClaim):
+    """A claim that pays a call's, a put's or a digital's payoff."""
+
+    kind: eqx.AbstractVar[Kind]
+    strike: eqx.AbstractVar[Float[Array, "*claims"]]
+
+    def payout(self, stock: Array) -> Array:
+        return intrinsic(self.kind, stock, self.strike)
+
+    def mean_payout(self, law: Law) -> Array:
+        return law.option(self.kind, self.strike)
+
+
+class EuropeanOption(Option):
+    """A `"call"`, `"put"`, `"digital_call"` or `"digital_put"`. A digital pays 1."""
+
+    kind: Kind = eqx.field(static=True)
+    spot: Float[Array, "*claims"]
+    strike: Float[Array, "*claims"]
+    maturity: Float[Array, "*claims"]
+
+    def __init__(self, kind: Kind, spot: Numbers, strike: Numbers, maturity: Numbers) -> None:
+        check_choice("kind", kind, get_args(Kind))
+        self.kind = kind
+        self.spot, self.strike, self.maturity = _terms(spot=spot, strike=strike, maturity=maturity)
+
+
+class StockClaim(EquityClaim):
+    """Pays `payoff(stock)` at `maturity`.
+
+    `payoff` takes one price and returns one number, and is written with `jax.numpy`. It may have
+    kinks and jumps. Define it once: a new function is compiled anew.
+    """
+
+    payoff: Callable[[Array], Any] = eqx.field(static=True)
+    spot: Float[Array, "*claims"]
+    maturity: Float[Array, "*claims"]
+
+    def __init__(self, payoff: Callable[[Array], Any], spot: Numbers, maturity: Numbers) -> None:
+        if not callable(payoff):
+            raise InputError(f"payoff is {payoff!r:.60}. Give a function of the final stock price.")
+        try:
+            price = jax.ShapeDtypeStruct((), jnp.result_type(float))
+            shape = jax.eval_shape(lambda stock: jnp.asarray(payoff(stock), float), price).shape
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                "payoff failed under JAX. It must take one stock price and use jax.numpy "
+                f"(jnp.maximum and jnp.where, not max and if). It raised: {error}".splitlines()[0]
+            ) from error
+        if shape:
+            raise InputError(f"payoff returns shape {shape} for one price. Return one number.")
+        self.payoff = payoff
+        self.spot, self.maturity = _terms(spot=spot, maturity=maturity)
+
+    def payout(self, stock: Array) -> Array:
+        paid = jax.vmap(lambda price: jnp.asarray(self.payoff(price), price.dtype))(stock.ravel())
+        return paid.reshape(stock.shape)
+
+
+class AmericanOption(Option):
+    """A `"call"` or a `"put"` that may be exercised at any time until `maturity`."""
+
+    kind: Kind = eqx.field(static=True)
+    spot: Float[Array, "*claims"]
+    strike: Float[Array, "*claims"]
+    maturity: Float[Array, "*claims"]
+
+    is_american: ClassVar[bool] = True
+
+    def __init__(self, kind: Kind, spot: Numbers, strike: Numbers, maturity: Numbers) -> None:
+        check_choice("kind", kind, ("call", "put"))
+        self.kind = kind
+        self.spot, self.strike, self.maturity = _terms(spot=spot, strike=strike, maturity=maturity)
+
+
+class BermudanOption(Option):
+    """A `"call"` or a `"put"` that may be exercised at any of `times`, the last being its maturity.
+
+    The times are on the last axis, in any order. In a batch, pad a short schedule with repeats.
+    """
+
+    kind: Kind = eqx.field(static=True)
+    spot: Float[Array, "*claims"]
+    strike: Float[Array, "*claims"]
+    times: Float[Array, "*claims dates"]
+
+    def __init__(self, kind: Kind, spot: Numbers, strike: Numbers, times: Numbers) -> None:
+        check_choice("kind", kind, ("call", "put"))
+        dates = checks.as_years("times", times)
+        dates = dates.reshape(dates.shape or (1,))
+        if dates.shape[-1] == 0:
+            raise InputError("times is empty. Give at least one exercise date, in years.")
+        self.kind = kind
+        self.spot, self.strike = _terms(dates.shape[:-1], spot=spot, strike=strike)
+        self.times = checks.as_array(checks.broadcast(dates, self.spot.shape + dates.shape[-1:]))
+
+    @property
+    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
+        """The last exercise date."""
+        return self.times.max(axis=-1)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.spot.shape
+
+    @property
+    def exercise_dates(self) -> Float[Array, "*claims dates"]:
+        return self.times
+
+
+class StockBarrier(Option):
+    """A European option that is knocked `"out"` or `"in"` when the stock touches `level`.
+
+    `direction` is `"up"` for a level above the stock and `"down"` for one below. A spot at or
+    beyond the level counts as a touch; otherwise a later `at` assumes that there was none before.
+    """
+
+    kind: Kind = eqx.field(static=True)
+    spot: Float[Array, "*claims"]
+    strike: Float[Array, "*claims"]
+    maturity: Float[Array, "*claims"]
+    level: Float[Array, "*claims"]
+    direction: Direction = eqx.field(static=True)
+    knock: Knock = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kind: Kind,
+        spot: Numbers,
+        strike: Numbers,
+        maturity: Numbers,
+        level: Numbers,
+        direction: Direction,
+        knock: Knock = "out",
+    ) -> None:
+        check_choice("kind", kind, get_args(Kind))
+        check_choice("direction", direction, get_args(Direction))
+        check_choice("knock", knock, get_args(Knock))
+        self.kind, self.direction, self.knock = kind, direction, knock
+        self.spot, self.strike, self.maturity, self.level = _terms(
+            spot=spot, strike=strike, maturity=maturity, level=level
+        )
+
+    @property
+    def barrier(self) -> Barrier:
+        return Barrier(self.level, self.direction, self.knock)
+
+
+def _terms(schedules: tuple[int, ...] = (), **given: Numbers) -> tuple[Array, ...]:
+    """Check a claim's numbers, and broadcast them together and with a batch of schedules."""
+    fields = {field: _checked(field, value) for field, value in given.items()}
+    shapes = {field: values.shape for field, values in fields.items()}
+    batch = checks.common_shape(times=schedules, **shapes)
+    return tuple(checks.as_array(checks.broadcast(values, batch)) for values in fields.values())
+
+
+def _checked(field: str, value: Numbers) -> Values:
+    if field == "maturity":
+        return checks.as_years(field, value)
+    prices = checks.as_values(field, value)
+    if field == "strike":
+        return checks.require(field, prices, prices >= 0, "is negative. Give a stock price.")
+    return checks.require(field, prices, prices > 0, "is not positive. Give a stock price.")
