@@ -45,8 +45,11 @@ from .pricing import error_bound as error_bound
 from .pricing import par_spread as par_spread
 from .pricing import price as price
 from .pricing import standard_error as standard_error
+from .risk.book import book_risk as book_risk
 from .risk.dynamics import dynamics as dynamics
 from .risk.hedge import hedge as hedge
 from .risk.implied_volatility import implied_volatility as implied_volatility
+from .risk.sensitivities import gradient_batch as gradient_batch
 from .risk.sensitivities import sensitivities as sensitivities
+from .risk.sensitivities import sensitivities_batch as sensitivities_batch
 from .risk.simulation import simulate as simulate

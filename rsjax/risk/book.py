@@ -1,0 +1,152 @@
+"""The risk of a book of positions, in a desk's units."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PyTree
+
+from rsjax import checks
+from rsjax.checks import Numbers
+from rsjax.claims.base import Claim
+from rsjax.errors import InputError
+from rsjax.methods.base import Method
+from rsjax.model.curve import Curve
+from rsjax.model.model import Model
+from rsjax.pricing import prepare, review
+from rsjax.risk.exposures import as_claims, as_regime, exposures
+from rsjax.risk.sensitivities import differentiate
+
+BASIS_POINT = 1e-4
+VOLATILITY_POINT = 1e-2
+KEY_TIMES = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 20.0, 30.0)
+GREEKS = ("delta", "gamma", "vega")
+
+
+class BookRisk(eqx.Module):
+    """A row for each instrument. All but `price` and `key_times` are for the whole position.
+
+    Every exposure is a gain, so a bond that is held has a negative `dv01`.
+
+    Attributes:
+        dv01: If all interest rates rise by a basis point.
+        cs01: If the hazards rise so that hazard × loss gains a basis point in every regime. A
+            regime without loss has no spread to move.
+        key_rates: If the zero rate at one of `key_times` rises by a basis point. They add up to
+            `dv01`.
+        jump_to_default: On default now, by the instrument's own rule of recovery.
+        jump_to_regime: On a switch to each regime now.
+        generator, hazard, loss: The derivatives of the value, shaped as in `sensitivities`.
+        theta: The derivative in time, a year.
+        delta, gamma: The derivatives in the spot, or `None` in a book without options.
+        vega: If all volatilities rise by 0.01, or `None` likewise.
+        key_times: The curve's knots, or standard tenors if the model has no curve.
+    """
+
+    price: Float[Array, " rows"] | None
+    value: Float[Array, " rows"]
+    dv01: Float[Array, " rows"]
+    cs01: Float[Array, " rows"]
+    key_rates: Float[Array, "rows keys"]
+    jump_to_default: Float[Array, " rows"]
+    jump_to_regime: Float[Array, "rows n"]
+    generator: PyTree[Float[Array, "rows ..."]]
+    hazard: Float[Array, "rows n"]
+    loss: Float[Array, "rows n"]
+    theta: Float[Array, " rows"]
+    key_times: Float[Array, " keys"]
+    delta: Float[Array, " rows"] | None = None
+    gamma: Float[Array, " rows"] | None = None
+    vega: Float[Array, " rows"] | None = None
+
+    def total(self) -> "BookRisk":
+        """Return the sums over the instruments, without a price."""
+        if self.price is None:
+            return self
+        rows = dataclasses.replace(self, price=None, key_times=None)  # type: ignore[arg-type]
+        sums = jax.tree.map(lambda leaf: checks.namespace(leaf).asarray(leaf).sum(axis=0), rows)
+        return dataclasses.replace(sums, key_times=self.key_times)
+
+
+def book_risk(
+    model: Model,
+    claims: Claim | Sequence[Claim],
+    positions: Numbers | None = None,
+    *,
+    regime: int | str,
+    at: ArrayLike = 0.0,
+) -> BookRisk:
+    """Return the value and exposures of positions, in one model and its present regime.
+
+    `claims` is a claim or a list of them, and `positions` has an entry for each: face values,
+    notionals or numbers of options, 1 if left out. The rows are the claims' members, in order.
+    """
+    members = as_claims("claims", claims)
+    prepared = [prepare(model, claim, None, at) for claim in members]
+    if model.batch_shape:
+        raise InputError(f"model is a batch, {model.batch_shape}. Give one, and jax.vmap for more.")
+    if positions is None or isinstance(claims, Claim):
+        positions = [1.0 if positions is None else positions] * len(members)
+    if not np.iterable(positions) or len(positions) != len(members):  # type: ignore[arg-type]
+        raise InputError(
+            f"positions is {positions!r:.60}. Give a list with an entry for each claim."
+        )
+    regime = as_regime(regime, model)
+    curve = model.curve or Curve(KEY_TIMES, 0.0)
+    model = eqx.tree_at(lambda m: m.curve, model, curve, is_leaf=lambda node: node is None)
+
+    parts = []
+    for claim, size, (method, time) in zip(members, positions, prepared, strict=True):
+        prices, part = _rows(model, claim, method, time, _as_position(size, claim), regime)
+        review(model, claim, method, time, prices)
+        parts.append(part)
+    if any("delta" in part for part in parts):
+        parts = [dict.fromkeys(GREEKS, np.zeros(len(part["value"]))) | part for part in parts]
+    # Joining concrete rows in NumPy spares a compilation for each new count of them.
+    xp = checks.namespace(parts)
+    rows = jax.tree.map(lambda *leaves: checks.as_array(xp.concatenate(leaves)), *parts)
+    return BookRisk(**rows, key_times=curve.times)
+
+
+def _as_position(position: Numbers, claim: Claim) -> Array:
+    sizes, shape = checks.as_values("positions", position), claim.batch_shape
+    if checks.common_shape(positions=sizes.shape, claims=shape) != shape:
+        raise InputError(
+            f"positions has shape {sizes.shape} for a {type(claim).__name__} of shape {shape}. "
+            "Give one for each instrument."
+        )
+    return checks.as_array(checks.broadcast(sizes, shape).ravel())
+
+
+@jax.jit
+def _rows(
+    model: Model, claim: Claim, method: Method, at: Array, position: Array, regime: Array
+) -> tuple[Array, dict[str, PyTree[Array]]]:
+    """Return the prices in all regimes, and the fields of `BookRisk` for one claim's members."""
+    slopes = differentiate(model, claim, method, at)
+    jumps = exposures(model, claim, method, at, slopes.price)
+    lossy = model.loss > 0
+    hazard_step = jnp.where(lossy, BASIS_POINT / jnp.where(lossy, model.loss, 1), 0)
+    unit = {
+        "value": slopes.price,
+        "dv01": BASIS_POINT * slopes.rate.sum(axis=-1),
+        "cs01": (slopes.hazard * jnp.broadcast_to(hazard_step, slopes.hazard.shape)).sum(axis=-1),
+        "key_rates": BASIS_POINT * slopes.curve,  # type: ignore[operator]
+        "jump_to_default": jumps.default,
+        "jump_to_regime": jumps.switch,
+    } | {name: getattr(slopes, name) for name in ("generator", "hazard", "loss", "theta")}
+    if slopes.volatility is not None:
+        vega = VOLATILITY_POINT * slopes.volatility.sum(axis=-1)
+        unit |= dict(zip(GREEKS, (slopes.delta, slopes.gamma, vega), strict=True))
+
+    def in_regime(field: Array) -> Array:
+        rows = field.reshape(len(position), *field.shape[len(claim.batch_shape) :])
+        return rows.at[:, regime].get(mode="fill", wrap_negative_indices=False)
+
+    unit = jax.tree.map(in_regime, unit)
+    held = jax.tree.map(lambda rows: jax.vmap(jnp.multiply)(position, rows), unit)
+    return slopes.price, {"price": unit["value"], **held}

@@ -1,0 +1,128 @@
+"""How a claim's value moves at a switch of regime, on default, and with the stock."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.claims.base import ChainClaim, Claim, Leg
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import InputError
+from rsjax.methods.base import Method
+from rsjax.model.model import Model
+from rsjax.pricing import evaluate
+
+
+class Exposures(NamedTuple):
+    """Changes in value in one model, for each claim and present regime.
+
+    Attributes:
+        switch: On a switch to each regime.
+        default: On default, counting what is recovered.
+        stock: Per unit of the stock's relative move, if the claim is on the stock.
+    """
+
+    price: Float[Array, "*claims n"]
+    switch: Float[Array, "*claims n n"]
+    default: Float[Array, "*claims n"]
+    stock: Float[Array, "*claims n"] | None
+
+
+def with_spot(claim: Any, spot: Array) -> Claim:
+    """Return a claim on the stock at another spot."""
+    return eqx.tree_at(lambda claim: claim.spot, claim, spot)
+
+
+def along_spot(function: Callable[[Claim], Array]) -> Callable[[Any], tuple[Array, Array]]:
+    """Turn a function of claims into one that also gives each one's derivative in its own spot."""
+    return lambda claim: jax.jvp(
+        lambda spot: function(with_spot(claim, spot)), (claim.spot,), (jnp.ones_like(claim.spot),)
+    )
+
+
+def exposures(
+    model: Model, claim: Any, method: Method, at: Array, price: Array | None = None
+) -> Exposures:
+    """Compute in a model without batch axes. Giving the price saves pricing the claim again."""
+    stock = None
+    if price is None and isinstance(claim, EquityClaim):
+        price, delta = along_spot(lambda claim: evaluate(model, claim, method, at))(claim)
+        stock = delta * claim.spot[..., None]
+    if has_barrier(model, claim):
+        values, alive = leg_prices(model, claim, method, at)
+        price, after = values.sum(axis=0), (alive[..., None] * values[..., None, :]).sum(axis=0)
+    else:
+        price = evaluate(model, claim, method, at) if price is None else price
+        after = price[..., None, :]
+    recovered = claim.on_default(model, at, price, lambda other: evaluate(other, claim, method, at))
+    return Exposures(price, after - price[..., None], recovered - price, stock)
+
+
+def has_barrier(model: Model, claim: Claim) -> bool:
+    """Tell whether having been in some regime ends one of the claim's legs."""
+    return isinstance(claim, ChainClaim) and any(jnp.ndim(leg.alive) for leg in claim.legs(model))
+
+
+def leg_prices(
+    model: Model, claim: ChainClaim, method: Method, at: Array
+) -> tuple[Float[Array, "legs *claims n"], Float[Array, "legs *claims n"]]:
+    """Return each leg's price while it lives, and 0 or 1 for the regimes that end it or not."""
+    legs = claim.legs(model)
+    values = jax.vmap(lambda kept: evaluate(model, _SomeLegs(claim, kept), method, at))(
+        jnp.eye(len(legs))
+    )
+    return values, jnp.stack([jnp.broadcast_to(leg.alive, values.shape[1:]) for leg in legs])
+
+
+def over_models(function: Callable[..., Any], model: Model, *batched: Any) -> Any:
+    """Apply a function of one model over the batch, which any further arguments share."""
+    for _ in model.batch_shape:
+        function = jax.vmap(function)
+    return function(model, *batched)
+
+
+def as_claims(field: str, claims: Claim | Sequence[Claim]) -> tuple[Claim, ...]:
+    """Return one claim or several as a tuple."""
+    members = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
+    if not members or not all(isinstance(member, Claim) for member in members):
+        raise InputError(f"{field} is {claims!r:.60}. Give a claim, or a list of claims.")
+    return members  # type: ignore[return-value]
+
+
+def as_regime(regime: Any, model: Model) -> Any:
+    """Return the number of a regime given by number or name. A traced one is left as it is."""
+    if isinstance(regime, str) and regime in (model.names or ()):
+        return model.names.index(regime)  # type: ignore[union-attr]
+    number = None if isinstance(regime, str) else checks.namespace(regime).asarray(regime)
+    if number is not None and number.shape == () and number.dtype.kind in "iu":
+        if not checks.is_concrete(number):
+            return number
+        if 0 <= number < model.regimes:
+            return int(number)
+    names = f", or one of {', '.join(map(repr, model.names))}" if model.names else ""
+    raise InputError(
+        f"regime is {regime!r:.60}. Give a whole number from 0 to {model.regimes - 1}{names}."
+    )
+
+
+class _SomeLegs(ChainClaim):
+    claim: ChainClaim
+    kept: Float[Array, " legs"]
+
+    @property
+    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
+        return self.claim.maturity
+
+    @property
+    def dates(self) -> Float[Array, "*claims times"]:
+        return self.claim.dates
+
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        return tuple(
+            eqx.tree_at(lambda leg: leg.amounts, leg, kept * leg.amounts)
+            for kept, leg in zip(self.kept, self.claim.legs(model), strict=True)
+        )

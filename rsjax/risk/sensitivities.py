@@ -1,0 +1,210 @@
+"""Derivatives of prices in every parameter."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PyTree
+
+from rsjax import checks
+from rsjax.batch import map_models
+from rsjax.checks import Numbers
+from rsjax.claims.base import Claim
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import InputError
+from rsjax.methods.base import Method
+from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
+from rsjax.model.model import Model, reshape_batch
+from rsjax.pricing import evaluate, prepare, review
+from rsjax.risk.exposures import along_spot
+
+NUMBERS_AT_ONCE = 2**22
+"""Directions are taken in groups small enough for a working array to hold about this many."""
+
+
+class Sensitivities(eqx.Module):
+    """A price and its derivatives. Each has the price's axes, then its parameter's.
+
+    Attributes:
+        generator: In each switching rate, the diagonal following to keep rows at 0. It is shaped
+            like the matrix, a `PiecewiseGenerator`'s `matrices` or a `SmoothGenerator`'s `params`.
+        theta: In the time `at`, a year.
+        curve: In the curve's `zero_rates`, if the model has one.
+        volatility, dividend, delta, gamma: For claims on the stock, and otherwise `None`.
+    """
+
+    price: Float[Array, "*prices"]
+    generator: PyTree[Array]
+    rate: Float[Array, "*prices n"]
+    hazard: Float[Array, "*prices n"]
+    loss: Float[Array, "*prices n"]
+    theta: Float[Array, "*prices"]
+    curve: Float[Array, "*prices knots"] | None = None
+    volatility: Float[Array, "*prices n"] | None = None
+    dividend: Float[Array, "*prices n"] | None = None
+    delta: Float[Array, "*prices"] | None = None
+    gamma: Float[Array, "*prices"] | None = None
+
+
+def sensitivities(
+    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+) -> Sensitivities:
+    """Return the price and its derivatives in every parameter, by automatic differentiation.
+
+    In a batch of models, each price is differentiated in its own model's parameters.
+
+    >>> import rsjax as rs
+    >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], hazard=[0.01, 0.08])
+    >>> rs.sensitivities(model, rs.ZeroBond([1.0, 5.0, 10.0])).generator.shape
+    (3, 2, 2, 2)
+    """
+    method, at = prepare(model, claim, method, at)
+    result = differentiate(model, claim, method, at)
+    review(model, claim, method, at, result.price)
+    return result
+
+
+def sensitivities_batch(
+    models: Model,
+    claim: Claim,
+    method: Method | None = None,
+    *,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool = False,
+) -> Sensitivities:
+    """Return what `sensitivities` does, computed in chunks on every core or device."""
+    method, at = prepare(models, claim, method, 0.0)
+    return map_models(differentiate, models, claim, method, at, devices=devices, progress=progress)
+
+
+def gradient_batch(
+    models: Model,
+    claim: Claim,
+    method: Method | None = None,
+    *,
+    weights: Numbers = 1.0,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool = False,
+) -> tuple[Float[Array, "*models"], Model]:
+    """Return each model's weighted sum of prices, and its gradient as a `Model` of derivatives.
+
+    `weights` broadcast against one model's prices, claims by starting regimes. However many
+    parameters and claims there are, this is one reverse pass, on every core or device.
+    """
+    method, at = prepare(models, claim, method, 0.0)
+    amounts, shape = checks.as_values("weights", weights), (*claim.batch_shape, models.regimes)
+    if checks.common_shape(weights=amounts.shape, prices=shape) != shape:
+        raise InputError(
+            f"weights has shape {amounts.shape}, but one model's prices have shape {shape}. Give "
+            "a weight for each claim and starting regime."
+        )
+    shared = (claim, method, at, checks.as_array(checks.broadcast(amounts, shape)))
+    return map_models(_weighted_gradient, models, *shared, devices=devices, progress=progress)
+
+
+@jax.jit
+def differentiate(model: Model, claim: Claim, method: Method, at: Array) -> Sensitivities:
+    """Compute `sensitivities` with prepared arguments."""
+    at, batch, count = jnp.asarray(at, float), model.batch_shape, math.prod(model.batch_shape)
+    models = reshape_batch(model, (count,))
+    leaves, layout = jax.tree.flatten(_parameters(models, claim))
+    sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
+    vector = jnp.concatenate(
+        [leaf.reshape(count, size) for leaf, size in zip(leaves, sizes, strict=True)], -1, float
+    )
+
+    def split(flat: Array) -> dict[str, Any]:
+        parts = jnp.split(flat, np.cumsum(sizes)[:-1], axis=-1)
+        shapes = (flat.shape[:-1] + leaf.shape[1:] for leaf in leaves)
+        return jax.tree.unflatten(layout, map(jnp.reshape, parts, shapes))
+
+    def value(vector: Array, at: Array) -> Array:
+        varied = eqx.tree_at(
+            lambda m: jax.tree.leaves(_parameters(m, claim)), models, jax.tree.leaves(split(vector))
+        )
+        return evaluate(varied, claim, method, at)
+
+    outputs = math.prod(claim.batch_shape) * model.regimes
+    terms = max(model.regimes, *(leaf.size for leaf in jax.tree.leaves(claim)))
+    group = max(NUMBERS_AT_ONCE // max(count * model.regimes * terms, 1), 1)
+    # A reverse pass costs a few forward ones, and takes longer to compile.
+    mode = _reverse if sum(sizes) > 64 + 4 * outputs else _forward
+    price, slopes, theta = mode(value, vector, at, group)
+    fields = {"price": price, "theta": theta, **split(slopes)}
+    if isinstance(claim, EquityClaim):
+        delta = along_spot(lambda claim: evaluate(models, claim, method, at))
+        fields["delta"], fields["gamma"] = along_spot(lambda claim: delta(claim)[1])(claim)
+    return Sensitivities(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
+
+
+@jax.jit
+def _weighted_gradient(
+    models: Model, claim: Claim, method: Method, at: Array, weights: Array
+) -> tuple[Array, Model]:
+    def totals(models: Model) -> Array:
+        weighted = evaluate(models, claim, method, at) * weights[None]
+        return weighted.sum(axis=tuple(range(1, weighted.ndim)))
+
+    total, pull_back = jax.vjp(totals, models)
+    return total, pull_back(jnp.ones_like(total))[0]
+
+
+def _parameters(model: Model, claim: Claim) -> dict[str, Any]:
+    """Return the arrays to differentiate in, by the names of their sensitivities."""
+    generator: Any = model.generator
+    if isinstance(generator, PiecewiseGenerator):
+        generator = generator.matrices
+    elif isinstance(generator, SmoothGenerator):
+        generator = generator.params
+    names = ["rate", "hazard", "loss"]
+    if isinstance(claim, EquityClaim):
+        names += ["volatility", "dividend"]
+    curve = None if model.curve is None else model.curve.zero_rates
+    return {"generator": generator, "curve": curve} | {name: getattr(model, name) for name in names}
+
+
+def _forward(
+    value: Callable[[Array, Array], Array], vector: Array, at: Array, group: int
+) -> tuple[Array, Array, Array]:
+    """Move one parameter at a time, in all models at once, and then the time."""
+
+    def push(direction: Array) -> tuple[Array, Array]:
+        tangents = (jnp.broadcast_to(direction[:-1], vector.shape), direction[-1])
+        return jax.jvp(value, (vector, at), tangents)
+
+    prices, slopes = _over_unit_vectors(push, vector.shape[-1] + 1, group)
+    return prices[0], jnp.moveaxis(slopes[:-1], 0, -1), slopes[-1]
+
+
+def _reverse(
+    value: Callable[[Array, Array], Array], vector: Array, at: Array, group: int
+) -> tuple[Array, Array, Array]:
+    """Pull back one price at a time, in all models at once."""
+    price, pull_back = jax.vjp(lambda vector: value(vector, at), vector)
+
+    def pull(direction: Array) -> Array:
+        return pull_back(jnp.broadcast_to(direction.reshape(price.shape[1:]), price.shape))[0]
+
+    slopes = _over_unit_vectors(pull, math.prod(price.shape[1:]), group)
+    # The models share the time, so pulling back to it would add up their thetas.
+    theta = jax.jvp(lambda at: value(vector, at), (at,), (jnp.ones_like(at),))[1]
+    return price, slopes.swapaxes(0, 1).reshape(*price.shape, vector.shape[-1]), theta
+
+
+def _over_unit_vectors(function: Callable[[Array], Any], size: int, group: int) -> Any:
+    """Stack a function's results at each unit vector, taking at most `group` together."""
+    rounds = max(math.ceil(size / group), 1)
+    width = math.ceil(size / rounds)
+    # Padding to whole groups keeps `lax.map` from compiling a second copy for the remainder.
+    results = lax.map(
+        lambda index: function(jax.nn.one_hot(index, size)),
+        jnp.arange(rounds * width),
+        batch_size=width if rounds > 1 else 0,
+    )
+    return jax.tree.map(lambda leaf: leaf[:size], results)
