@@ -1,0 +1,1 @@
+"""Tables, quotes, dates and model files: the code that touches files."""

@@ -1,0 +1,222 @@
+"""What each row of a table is, and which of its columns quotes it."""
+
+import re
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rsjax.errors import InputError, check_choice
+from rsjax.market.columns import Columns
+from rsjax.market.headers import meaning, split_header
+from rsjax.market.numbers import fold
+from rsjax.market.reading import quoted
+from rsjax.market.settings import QUOTES
+
+DESCRIBING_COLUMNS = ("kind", "option_type", "style", "direction", "knock", "side")
+WORDS = {
+    "family": {
+        "zero": "zero zcb strip strips bill",
+        "cds": "cds",
+        "option": "option",
+        "bond": "bond coupon note fixed bullet corp corporate govt government gilt treasury",
+    },
+    "payoff": {"call": "call c", "put": "put p"},
+    "digital": {"digital": "digital binary"},
+    "style": {
+        "european": "european",
+        "american": "american",
+        "bermudan": "bermudan",
+        "barrier": "barrier",
+    },
+    "direction": {"up": "up", "down": "down"},
+    "knock": {"in": "in", "out": "out"},
+    "side": {"buy": "buy long bought buyer b", "sell": "sell short sold seller s"},
+    "": {"": "and knock vanilla stock equity protection rate senior unsecured subordinated"},
+}
+# The quotes that fit each family, in the order of preference.
+FAMILY_QUOTES = {
+    "zero": ("price", "dirty_price", "zero_yield", "yield"),
+    "bond": ("price", "dirty_price", "yield"),
+    "par": ("par_yield",),
+    "cds": ("upfront", "cds_spread"),
+    "option": ("price",),
+}
+
+_FACETS = {
+    word: (facet, value)
+    for facet, values in WORDS.items()
+    for value, words in values.items()
+    for word in words.split()
+}
+
+
+class Kind(NamedTuple):
+    """The words that describe a row. Those that were not given are empty."""
+
+    family: str = ""
+    payoff: str = ""
+    digital: str = ""
+    style: str = ""
+    direction: str = ""
+    knock: str = ""
+    side: str = ""
+
+
+def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
+    """Give columns with vague headers, such as "spread", "yield" or "value", their meaning."""
+    settings, positions = columns.settings, dict(columns.positions)
+    if settings.parent:
+        for name in ("upfront", "cds_spread", "spread", "strike"):
+            positions.pop(name, None)
+    if "discount" in positions and "price" not in positions:
+        positions["price"] = positions.pop("discount")
+        units = ("price=decimal", *settings.units)
+        columns = replace(columns, settings=replace(settings, units=units))
+    if "spread" in positions:
+        positions.setdefault("cds_spread", positions.pop("spread"))
+    vague = [name for name in ("value", "yield") if name in positions]
+    if "yield" in vague and "coupon" in positions:
+        vague.remove("yield")
+    if not vague:
+        return replace(columns, positions=positions)
+    found, *_ = (positions.pop(name) for name in vague)
+    explicit = set(positions) & set(QUOTES)
+    quote = settings.quote or (None if explicit else _quote_in_title(columns.table.title))
+    if quote is None and not explicit and columns.wide and settings.parent:
+        quote = "par_yield"
+    if (
+        quote is None
+        and not explicit
+        and vague == ["value"]
+        and {"coupon", "strike"} & {*positions}
+    ):
+        quote = "price"
+    if quote is None and not explicit and priced:
+        what = "its columns" if columns.wide else quoted(columns.table.headers[found[0]])
+        flag = settings.flag("quote")
+        raise columns.reading.error(
+            f"nothing says what is quoted in {what}. Pass {flag} zero_yield, {flag} par_yield, "
+            f"{flag} cds_spread or {flag} price."
+        )
+    if quote:
+        positions.setdefault(quote, found)
+    return replace(columns, positions=positions)
+
+
+def describe_rows(columns: Columns) -> list[Kind]:
+    """Return each row's kind, from its words and, where they are silent, from its columns."""
+    described = [
+        columns.parse(name, lambda cell, name=name: _words(name, cell), ())  # type: ignore[misc]
+        for name in DESCRIBING_COLUMNS
+        if name in columns
+    ]
+    has = {name: columns.filled(name) for name in ("barrier", "times")}
+    guesses = _families(columns)
+    kinds = []
+    for row, guess in enumerate(guesses):
+        facets = frozenset(pair for column in described for pair in column[row])
+        try:
+            kinds.append(_kind(facets, guess, bool(has["barrier"][row]), bool(has["times"][row])))
+        except InputError as error:
+            raise columns.reading.error(str(error), columns.table.lines[row]) from None
+    return kinds
+
+
+def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list[str]]:
+    """Return the kind of quote that each row has, and the kind of its bid and ask, or ""."""
+    wanted = columns.settings.quote
+    has = {name: columns.filled(name) for name in (*QUOTES, "bid", "ask")}
+    side_key = split_header(columns.header("bid"))[0]
+    quotes, sides = [], []
+    for row, kind in enumerate(kinds):
+        fitting = FAMILY_QUOTES[kind.family]
+        given = [quote for quote in fitting if has[quote][row]]
+        side = ""
+        if has["bid"][row] and has["ask"][row]:
+            named = [quote for quote in fitting if quote.rpartition("_")[2] in side_key]
+            asked = [wanted] if wanted in fitting and wanted not in columns else []
+            beside = [quote for quote in given if quote != "yield"]
+            side = [*named, *asked, *beside, fitting[-1 if kind.family == "cds" else 0]][0]
+        usable = (q for q in fitting if q in (*given, side) and wanted in (None, q))
+        quotes.append(next(usable, ""))
+        sides.append(side if side == quotes[-1] else "")
+    return quotes, sides
+
+
+def _families(columns: Columns) -> list[str]:
+    """Guess each row's family from the cells that it fills, and failing that from the headers."""
+    wanted = columns.settings.quote
+    has = {name: columns.filled(name) for name in (*QUOTES, "strike", "coupon")}
+    if wanted:
+        has |= {quote: np.full(len(columns), quote == wanted) for quote in QUOTES}
+    elif meaning(columns.header("cds_spread")) == "spread":
+        has["cds_spread"] &= ~has["coupon"]  # Beside a coupon, a bare "spread" is the bond's.
+    priced = has["price"] | has["dirty_price"]
+    rules = {
+        "option": has["strike"],
+        "cds": has["upfront"] | (has["cds_spread"] & ~priced),
+        "bond": has["coupon"] & (wanted not in ("zero_yield", "par_yield")),
+        "zero": has["zero_yield"],
+        "par": has["par_yield"] & ~priced,
+    }
+    # A blank coupon or spread is a gap in the data, and does not make a zero-coupon bond.
+    blank = {"coupon": "bond", "strike": "option", "price": "zero", "dirty_price": "zero"}
+    blank |= {"upfront": "cds", "cds_spread": "cds", "zero_yield": "zero", "par_yield": "par"}
+    otherwise = next((family for name, family in blank.items() if name in columns), "zero")
+    if otherwise == "option":
+        otherwise = "zero" if "kind" in columns else otherwise
+    return np.select(list(rules.values()), list(rules), otherwise).tolist()
+
+
+def _words(column: str, cell: str) -> tuple[tuple[str, str], ...]:
+    text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell))
+    text = re.sub(r"(credit.)?default.swap", "cds", text)
+    words = re.findall(r"[^\W_]+", text)
+    for word in words:
+        if word not in _FACETS:
+            usual = ("zero", "bond", "cds", "call", "put", "american", "bermudan", "barrier")
+            try:
+                check_choice(column, word, {"side": ("buy", "sell")}.get(column, usual))
+            except InputError as error:
+                raise InputError(f"{error} To ignore the column, pass --column {column}=") from None
+    return tuple(_FACETS[word] for word in words)
+
+
+@lru_cache(maxsize=1024)
+def _kind(facets: frozenset[tuple[str, str]], guess: str, barrier: bool, times: bool) -> Kind:
+    # "Zero coupon bond" and "corporate CDS" name a family twice, and the narrower word counts.
+    if {("family", "zero"), ("family", "cds")} & facets:
+        facets -= {("family", "bond")}
+    words = {facet: value for facet, value in sorted(facets) if facet}
+    if clashes := sorted(value for facet, value in facets if facet and words[facet] != value):
+        raise InputError(f"the row's words contradict {clashes[0]!r}. Keep one of them.")
+    kind = Kind(**words)
+    is_option = bool(kind.payoff or kind.style or kind.digital)
+    family = kind.family or ("option" if is_option else guess)
+    if family == "bond" and guess in ("zero", "par"):
+        family = guess
+    if family != "option":
+        if is_option:
+            raise InputError(f"a {family} with an option in it cannot be priced. Remove the row.")
+        return Kind(family, side=kind.side)
+    implied = "barrier" if barrier or kind.knock else "bermudan" if times else "european"
+    style = implied if kind.style in ("", "european") else kind.style
+    if not kind.payoff:
+        raise InputError("the option is neither a call nor a put. Say which in a column `kind`.")
+    if style == "barrier" and not (kind.direction and kind.knock):
+        raise InputError("a barrier option needs `direction` (up or down) and `knock` (in or out).")
+    if style != "barrier" and barrier:
+        raise InputError(f"a barrier on an option of {style} style cannot be priced.")
+    return kind._replace(family=family, style=style)
+
+
+def _quote_in_title(title: str) -> str | None:
+    patterns = {
+        "zero_yield": r"\b(spot|zero([ -]coupon)?)[ _](rate|yield|curve)|\bsveny\d",
+        "par_yield": r"\bpar[ _](rate|yield|curve)",
+        "cds_spread": r"\bcds(\b|_|\d)",
+    }
+    found = [quote for quote, pattern in patterns.items() if re.search(pattern, fold(title))]
+    return found[0] if len(found) == 1 else None

@@ -1,0 +1,67 @@
+"""The record of how a table was read."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rsjax.errors import InputError, warn
+
+LINES_SHOWN = 5
+REASONS_SHOWN = 12
+
+
+class Skipped(NamedTuple):
+    """A row that was left out. `line` counts from 1, as an editor or a spreadsheet does."""
+
+    line: int
+    reason: str
+
+
+@dataclass
+class Reading:
+    """The conventions used on a table, the rows left out, and what its owner should know."""
+
+    source: str
+    conventions: dict[str, str] = field(default_factory=dict)
+    skipped: list[Skipped] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    noun: str = "row"  # A wide table loses single quotes as well as whole rows.
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        """Return an error that starts with the place of the fault."""
+        place = self.source if line is None else f"{self.source} line {line}"
+        return InputError(f"{place}: {message}")
+
+    def use(self, convention: str, value: str) -> None:
+        """Record a convention, beside any other value that other rows gave it."""
+        known = self.conventions.setdefault(convention, value)
+        if value not in known.split("; "):
+            self.conventions[convention] = f"{known}; {value}"
+
+    def skipped_summary(self) -> str:
+        """Count the skipped rows, by reason."""
+        lines = defaultdict(list)
+        for line, reason in sorted(self.skipped):
+            lines[reason].append(line)
+        parts = [f"{reason} ({_name_lines(found)})" for reason, found in lines.items()]
+        rest = "; and others" if len(parts) > REASONS_SHOWN else ""
+        count = f"{len(self.skipped):,} {self.noun}{'s' if len(self.skipped) > 1 else ''}"
+        return f"skipped {count}: {'; '.join(parts[:REASONS_SHOWN])}{rest}."
+
+    def warn(self) -> None:
+        """Raise the notes, and the count of skipped rows, as `InputWarning`s."""
+        self.notes = list(dict.fromkeys(self.notes))
+        for message in [*self.notes, *([self.skipped_summary()] if self.skipped else [])]:
+            warn(f"{self.source}: {message}")
+
+
+def quoted(cell: str) -> str:
+    """Show a cell in a message, cut short and with no control characters."""
+    text = "".join(c if c.isprintable() else " " for c in cell[:40])
+    return f'"{text}{"..." if len(cell) > 40 else ""}"'
+
+
+def _name_lines(lines: list[int]) -> str:
+    shown = ", ".join(map(str, lines[:LINES_SHOWN]))
+    more = f" and {len(lines) - LINES_SHOWN:,} more" if len(lines) > LINES_SHOWN else ""
+    return f"line{'s' if len(lines) > 1 else ''} {shown}{more}"

@@ -1,0 +1,106 @@
+"""The rows of a table that describe an instrument in full."""
+
+import datetime
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from rsjax.market.columns import Columns
+from rsjax.market.kinds import Kind, describe_rows, name_quote_columns, quotes_of_rows
+from rsjax.market.numbers import parse_number
+from rsjax.market.reading import quoted
+from rsjax.market.settings import QUOTES
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of one date, with what each is, when it ends and how it is quoted, if at all."""
+
+    columns: Columns
+    kinds: list[Kind]
+    years: np.ndarray
+    dates: list[datetime.date | None]
+    quotes: np.ndarray
+    sides: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def select(self, chosen: np.ndarray) -> "Rows":
+        """Return the rows for which `chosen` is true."""
+        kinds, dates = list(compress(self.kinds, chosen)), list(compress(self.dates, chosen))
+        quotes, sides = self.quotes[chosen], self.sides[chosen]
+        return Rows(self.columns.select(chosen), kinds, self.years[chosen], dates, quotes, sides)
+
+
+def usable_rows(columns: Columns, *, priced: bool) -> Rows:
+    """Describe the rows, and skip those that have matured or lack a value that they need."""
+    columns = name_quote_columns(columns, priced=priced)
+    kinds, maturities = describe_rows(columns), columns.maturities()
+    quotes, sides = map(np.array, quotes_of_rows(columns, kinds))
+    years = np.array([maturity.years for maturity in maturities])
+    rows = Rows(columns, kinds, years, [m.date for m in maturities], quotes, sides)
+    if priced and not (quotes != "").any() and not _has_quote_column(columns):
+        wanted = columns.settings.quote or "price, zero_yield, par_yield or cds_spread"
+        raise columns.reading.error(
+            f"none of the headers {columns.table.listed()} gives a {wanted}. Name one with "
+            f"{columns.settings.flag('column')} NAME=HEADER."
+        )
+    faults = _faults(rows, priced)
+    reasons = np.select(list(faults.values()), list(faults), "")
+    if columns.wide:
+        reasons = np.where(
+            reasons == "", "", reasons + " for " + np.array(columns.cells("maturity"))
+        )
+    columns.skip(reasons.tolist())
+    _record_unused(rows)
+    return rows.select(reasons == "")
+
+
+def _record_unused(rows: Rows) -> None:
+    """List the headers that were not understood, and warn if one might have been the coupon."""
+    columns = rows.columns
+    used = {position for found in columns.positions.values() for position in found}
+    unused = [n for n, header in enumerate(columns.table.headers) if header and n not in used]
+    if not unused or columns.wide:
+        return
+    names = ", ".join(quoted(columns.table.headers[n]) for n in unused[:12])
+    columns.reading.use("unused columns", names)
+    numeric = any(parse_number(row[n]) for row in columns.table.rows[:5] for n in unused)
+    silent = not any(name in columns for name in ("coupon", "kind", "zero_yield"))
+    if numeric and silent and any(kind.family == "zero" for kind in rows.kinds):
+        columns.reading.notes.append(
+            f"no column is the coupon, so these are zero-coupon bonds. If one of {names} is, pass "
+            f"{columns.settings.flag('column')} coupon=HEADER."
+        )
+
+
+def _has_quote_column(columns: Columns) -> bool:
+    wanted = columns.settings.quote
+    return any(name in columns for name in ((wanted,) if wanted else QUOTES))
+
+
+def _faults(rows: Rows, priced: bool) -> dict[str, np.ndarray]:
+    """Mark the rows that each reason rules out."""
+    columns = rows.columns
+    family = np.array([kind.family for kind in rows.kinds])
+    dated = np.array([day is not None for day in rows.dates])
+
+    def lacks(*names: str) -> np.ndarray:
+        return ~np.any([columns.filled(name) for name in names], axis=0)
+
+    bermudan = np.array([kind.style == "bermudan" for kind in rows.kinds])
+    barrier = np.array([kind.style == "barrier" for kind in rows.kinds])
+    no_spread = lacks("cds_spread") & (rows.sides != "cds_spread")
+    return {
+        "matured": (rows.years <= 0) & (dated | priced | np.isin(family, ("bond", "par", "cds"))),
+        "no quote": (rows.quotes == "") & (priced | (family == "par")),
+        "no coupon; write 0 if there is none": (family == "bond") & lacks("coupon"),
+        "no CDS spread or coupon": (family == "cds") & lacks("coupon") & no_spread,
+        "no spot": (family == "option") & lacks("spot"),
+        "no strike": (family == "option") & lacks("strike"),
+        "no barrier level": barrier & lacks("barrier"),
+        "no exercise times or frequency": bermudan & lacks("times", "frequency"),
+        "no position": lacks("position") & ("position" in columns and not priced),
+    }
