@@ -26,8 +26,18 @@ from .claims.swaps import CDS as CDS
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .market.bonds import DatedBonds as DatedBonds
+from .market.bonds import dated_bonds as dated_bonds
+from .market.book import read_instruments as read_instruments
+from .market.curves import curve_from_bonds as curve_from_bonds
+from .market.curves import read_curve as read_curve
+from .market.history import read_curves as read_curves
+from .market.history import read_history as read_history
 from .market.model_file import load_model as load_model
 from .market.model_file import save_model as save_model
+from .market.quotes import read_quotes as read_quotes
+from .market.settings import ReadSettings as ReadSettings
+from .market.transitions import read_transitions as read_transitions
 from .methods.factored_series import FactoredSeries as FactoredSeries
 from .methods.finite_difference import FiniteDifference as FiniteDifference
 from .methods.fourier import Fourier as Fourier
@@ -53,3 +63,7 @@ from .risk.sensitivities import gradient_batch as gradient_batch
 from .risk.sensitivities import sensitivities as sensitivities
 from .risk.sensitivities import sensitivities_batch as sensitivities_batch
 from .risk.simulation import simulate as simulate
+from .risk.yields import bond_yield as bond_yield
+from .risk.yields import convexity as convexity
+from .risk.yields import duration as duration
+from .risk.yields import z_spread as z_spread
