@@ -1,0 +1,54 @@
+"""What the methods for claims on the chain share."""
+
+import abc
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.decomposable import DecomposableClaim
+from rsjax.methods.base import Method
+from rsjax.methods.decomposed import price_decomposable
+from rsjax.methods.system import Solver, System, price_legs
+from rsjax.model.model import Model, is_valid
+
+
+class ChainMethod(Method):
+    """A method that solves a `System`, and so prices every claim on the chain."""
+
+    @abc.abstractmethod
+    def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
+        """Return the value at `at` of the system's payoff at each time."""
+
+    def accepts(self, claim: Claim) -> bool:
+        return isinstance(claim, ChainClaim | DecomposableClaim)
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        return price_on_chain(self.solve, models, claim, at)
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        if isinstance(claim, DecomposableClaim) and np.isnan(prices).any():
+            claim.explain(model.regimes)
+
+
+def price_on_chain(
+    solve: Solver, models: Model, claim: Claim, at: Array, *, absolute: bool = False
+) -> Float[Array, "models *claims n"]:
+    """Price a claim with a solver. With `absolute`, add up sizes, as a bound on errors needs."""
+    if isinstance(claim, DecomposableClaim):
+        return price_decomposable(solve, models, claim, at)
+    assert isinstance(claim, ChainClaim)
+    return price_legs(solve, models, claim, at, absolute=absolute)
+
+
+def refuse_stiff(method: Method, model: Model, claim: Claim, prices: Array, limit: float) -> None:
+    """Raise if a method with a limit on rate × maturity left a valid model without a price."""
+    failed = np.isnan(prices)
+    if not failed.any() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(claim)):
+        return
+    if (failed.reshape(*model.batch_shape, -1).any(axis=-1) & np.asarray(is_valid(model))).any():
+        raise InputError(
+            f"The chain is too fast for {type(method).__name__}: rate × maturity must stay "
+            f"below about {limit / 2:,.0f} in {prices.dtype}. Use FactoredSeries, the default."
+        )
