@@ -1,9 +1,13 @@
 from .batch import price_batch as price_batch
+from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit import Fit as Fit
-from .calibration.fit import calibrate as calibrate
+from .calibration.least_squares import Prior as Prior
 from .calibration.panel import PanelFit as PanelFit
 from .calibration.panel import calibrate_panel as calibrate_panel
+from .calibration.quotes import BidAsk as BidAsk
+from .calibration.search import Search as Search
 from .calibration.transitions import generator_from_transitions as generator_from_transitions
+from .calibration.transitions import model_from_ratings as model_from_ratings
 from .chain import default_probability as default_probability
 from .chain import stationary_distribution as stationary_distribution
 from .chain import survival_probability as survival_probability

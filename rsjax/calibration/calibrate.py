@@ -1,0 +1,150 @@
+"""Fitting a model to market prices."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import optax
+
+from rsjax import checks
+from rsjax.calibration import exact as exact_fit
+from rsjax.calibration.curves import UNKNOWN, Task, fit_curves
+from rsjax.calibration.fit import Fit
+from rsjax.calibration.least_squares import Prior, check_basis_points
+from rsjax.calibration.parameters import Bounds, Freedom, array_of, resolve
+from rsjax.calibration.quotes import BidAsk, Claims, Layout, arrange, check_prices
+from rsjax.calibration.search import MARQUARDT, Progress, Search, check_settings, stepper_for
+from rsjax.calibration.stacks import on_host, stack, unstack
+from rsjax.checks import Numbers, Values
+from rsjax.errors import AccuracyWarning, InputError, check_choice, warn
+from rsjax.model.generators import SmoothGenerator
+from rsjax.model.model import Model
+
+
+def calibrate(
+    model: Model,
+    claims: Claims,
+    prices: Numbers,
+    *,
+    free: str | Iterable[str] = ("generator",),
+    regime: int | str | Numbers | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    bounds: Bounds | None = None,
+    weights: Numbers | BidAsk | None = None,
+    robust_bp: float | None = None,
+    prior: Prior | None = None,
+    exact: bool = False,
+    search: Search = Search(),  # noqa: B008 (it is frozen)
+    progress: Progress | None = None,
+) -> Fit:
+    """Find the model that best reprices the quotes, and say how much of it they determine.
+
+    Errors are in basis points of continuously compounded yield for bonds, of par spread for
+    default swaps and of volatility for options. The search is global and seeded, so the same
+    input gives the same answer. `jax.grad` differentiates through the fit, implicitly.
+
+    >>> import rsjax as rs
+    >>> start = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+    >>> rs.calibrate(start, rs.ZeroBond([1, 5, 10]), [0.96, 0.80, 0.62], regime=0).converged
+    True
+
+    Args:
+        model: The first start, and the values of whatever is not free.
+        claims: A claim, or a sequence of claims of any kinds.
+        prices: What `price` should give for them; a sequence of arrays for a sequence of claims.
+            NaN is a missing quote. Leading axes, here or in `model`, are independent curves.
+        free: The fields to fit, such as "hazard", or single entries, such as "generator[0,1]".
+        regime: The current regime, by number or name. None infers it.
+        optimizer: Any optax optimiser, in place of Levenberg-Marquardt.
+        bounds: (lower, upper) for fields or entries. None is no limit, and equal bounds fix.
+        weights: The weights of the squared errors, arranged like `prices`, or a `BidAsk`.
+        robust_bp: The size past which an error counts linearly, so that an outlier pulls less.
+        prior: A model towards which to pull the fit.
+        exact: Go on to a `PiecewiseGenerator` that reprices every quote.
+        search: The number of starts, the most steps and the seed.
+        progress: Called now and then with the fraction done and the best RMSE so far.
+    """
+    check_settings(search, progress)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"optimizer is {optimizer!r:.60}. Give one such as optax.lbfgs().")
+    quotes, layout = arrange(model, claims, prices, weights)
+    if not layout.batch:  # Among many curves, a bad one gets a status and spares the others.
+        check_prices(quotes, layout)
+    model, freedom = resolve(model, free, bounds)
+    if exact:
+        exact_fit.check_start(model, freedom)
+    models = stack(model, model.batch_shape, layout.batch)
+    task = Task(
+        quotes,
+        models,
+        regimes=_regimes(model, regime, layout),
+        priors=models if prior is None else _priors(prior, model, freedom, layout),
+        freedom=freedom,
+        strength_bp=0.0 if prior is None else float(prior.strength_bp),
+        robust_bp=np.inf if robust_bp is None else check_basis_points("robust_bp", robust_bp),
+    )
+
+    stepper = MARQUARDT if optimizer is None else stepper_for(optimizer)
+    outcome = fit_curves(task, layout, search, stepper, _stage(progress, 0, 1 + exact))
+    if exact and not _any(outcome.interrupted):
+        constant, task = outcome, exact_fit.exact_task(task, outcome)
+        refine = dataclasses.replace(search, starts=1)
+        outcome = fit_curves(task, layout, refine, stepper, _stage(progress, 1, 2))
+        outcome = outcome._replace(regime_rmse_bp=constant.regime_rmse_bp)
+
+    if checks.is_concrete(outcome.rmse_bp) and np.isnan(outcome.rmse_bp).all():
+        check_prices(quotes, layout)
+        raise InputError("No start gave finite errors. Check that the model prices these claims.")
+    if _any(outcome.interrupted):
+        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+    purpose = "exact" if exact else "plain" if prior is None else "prior"
+    return Fit(unstack(outcome, layout.batch), layout, task.freedom.entries, purpose)
+
+
+def _any(flags: Values) -> bool:
+    return checks.is_concrete(flags) and bool(np.asarray(flags).any())
+
+
+def _stage(progress: Progress | None, index: int, count: int) -> Progress | None:
+    if progress is None:
+        return None
+    return lambda fraction, rmse_bp: progress((index + fraction) / count, rmse_bp)
+
+
+def _regimes(model: Model, regime: Any, layout: Layout) -> Values:
+    """Return each curve's current regime."""
+    if isinstance(regime, str) and model.names:
+        check_choice("regime", regime, model.names)
+        regime = model.names.index(regime)
+    regimes = checks.namespace(regime).asarray(UNKNOWN if regime is None else on_host(regime))
+    if regimes.dtype.kind not in "iu" or regimes.shape not in ((), layout.batch):
+        raise InputError(
+            f"regime is {regime!r:.60}. Give a whole number, one for each curve, or None to infer it."
+        )
+    if regime is not None:
+        exists = (regimes >= 0) & (regimes < model.regimes)
+        complaint = f"is no regime of this model. They count from 0 to {model.regimes - 1}."
+        checks.require("regime", regimes, exists, complaint)
+    return stack(regimes.astype(int), regimes.shape, layout.batch)
+
+
+def _priors(prior: Prior, model: Model, freedom: Freedom, layout: Layout) -> Model:
+    """Return the model towards which each curve's fit is pulled."""
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior is a {type(prior).__name__}. Give rsjax.Prior(model).")
+    own = prior.model.batch_shape
+    for field in {entry.field for entry in freedom.entries}:
+        values, shape = array_of(prior.model, field), array_of(model, field).shape
+        if (
+            values is None
+            or isinstance(values, SmoothGenerator)
+            or values.shape[len(own) :] != shape[len(model.batch_shape) :]
+        ):
+            raise InputError(
+                f"The prior's {field} does not match the model's. Give a prior with the same "
+                "regimes and kind of generator."
+            )
+    if checks.common_shape(prior=own, curves=layout.batch) != layout.batch:
+        raise InputError(f"The prior has batch shape {own}. Give one model, or one for each curve.")
+    return stack(prior.model, own, layout.batch)

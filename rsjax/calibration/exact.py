@@ -1,0 +1,78 @@
+"""From a fit with a constant generator to a piecewise one that reprices every quote."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.calibration.curves import Outcome, Task
+from rsjax.calibration.parameters import Entry, Freedom
+from rsjax.calibration.stacks import on_host
+from rsjax.checks import Values
+from rsjax.errors import InputError
+from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
+from rsjax.model.model import Model
+
+STRENGTH_BP = 0.01
+"""The pull towards the constant fit: enough to choose among exact fits, too little to show."""
+
+MOST_RATES = 1000
+
+
+def check_start(model: Model, freedom: Freedom) -> None:
+    """Refuse a calibration from which no piecewise generator can be made."""
+    if isinstance(model.generator, PiecewiseGenerator | SmoothGenerator):
+        raise InputError("exact=True makes its own PiecewiseGenerator. Start from a matrix.")
+    if not freedom.frees("generator"):
+        raise InputError(
+            'exact=True varies the generator, so "generator" must be free, with 2 regimes or more.'
+        )
+
+
+def exact_task(task: Task, constant: Outcome) -> Task:
+    """Give each maturity a generator of its own, pulled gently towards the constant fit."""
+    knots = _knots(*on_host(jax.lax.stop_gradient((constant.maturities, constant.used))))
+    pieces, freedom = knots.shape[1] + 1, on_host(task.freedom)
+    rates = [i for i, entry in enumerate(freedom.entries) if entry.field == "generator"]
+    if pieces * len(rates) > MOST_RATES:
+        raise InputError(
+            f"An exact fit to {pieces} maturities has {pieces * len(rates)} rates, and the limit is "
+            f"{MOST_RATES}. Use fewer maturities or regimes."
+        )
+    entries = [
+        Entry("generator", (piece, *freedom.entries[i].place))
+        for piece in range(pieces)
+        for i in rates
+    ]
+    source = np.array([*rates * pieces, *range(len(rates), len(freedom.entries))])
+    models = _piecewise(constant.model, knots)
+    return task._replace(
+        models=models,
+        priors=models,
+        regimes=constant.regime,
+        freedom=Freedom(
+            (*entries, *freedom.entries[len(rates) :]), freedom.lower[source], freedom.upper[source]
+        ),
+        strength_bp=STRENGTH_BP,
+        robust_bp=np.inf,
+    )
+
+
+def _knots(maturities: Values, used: Values) -> Float[Values, "curves knots"]:
+    """Return every maturity but the last. A curve with fewer than the others repeats its last."""
+    if not checks.is_concrete(maturities, used):
+        return jnp.sort(maturities, axis=1)[:, :-1]
+    rows = [np.unique(row[mask]) for row, mask in zip(maturities, used, strict=True)]
+    count = max(map(len, rows))
+    padded = [
+        np.pad(row, (0, count - len(row)), constant_values=row.max(initial=0)) for row in rows
+    ]
+    return np.array(padded)[:, :-1]
+
+
+@jax.jit
+def _piecewise(models: Model, knots: Array) -> Model:
+    matrices = jnp.repeat(models.generator_at()[:, None], knots.shape[1] + 1, axis=1)
+    return eqx.tree_at(lambda model: model.generator, models, PiecewiseGenerator(knots, matrices))

@@ -1,0 +1,142 @@
+"""How far a model's price is from a quote, in the terms in which each market thinks."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.calibration.stacks import on_host
+from rsjax.checks import Values
+from rsjax.claims.base import Claim
+from rsjax.claims.bonds import CouponBond, ZeroBond
+from rsjax.claims.swaps import CDS
+from rsjax.model.model import Model
+from rsjax.pricing import price
+from rsjax.risk.yields import bond_yield, duration
+
+PER_100 = "is far too high. Prices are per unit of face value, not percent: 0.9659 for 96.59."
+
+
+class Measure(eqx.Module):
+    """Errors in price, over `unit`: for claims that have no convention of their own.
+
+    Attributes:
+        claim: The claims quoted.
+        price: Their market prices.
+        level: The same, in this measure.
+        unit: The change in price that goes with a change of 1 in the measure, near the quote.
+    """
+
+    claim: Claim
+    price: Float[Array, "*claims"]
+    level: Float[Array, "*claims"]
+    unit: Float[Array, "*claims"]
+
+    @staticmethod
+    def check(claim: Claim, prices: Values, used: Values) -> Values:
+        """Refuse a used price that has no value in this measure, or make it NaN if it is traced."""
+        return prices
+
+    @classmethod
+    def of(cls, claim: Claim, prices: Float[Array, "*claims"], model: Model) -> "Measure":
+        """Return the measure around these market prices."""
+        return cls(claim, prices, prices, jnp.ones_like(prices))
+
+    def values(self, models: Model) -> Float[Array, "parts models *claims n"]:
+        """Return what `compare` needs of the models."""
+        return price(models, self.claim)[None]
+
+    def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, Array, Array]:
+        """Return the model's prices, the quotes in this measure, and the model's excess."""
+        return values[0], self.level, (values[0] - self.price) / self.unit
+
+
+class YieldMeasure(Measure):
+    """Errors in continuously compounded yield."""
+
+    claim: ZeroBond | CouponBond
+
+    @staticmethod
+    def check(claim: Claim, prices: Values, used: Values) -> Values:
+        promised, last = (
+            1.0,
+            on_host(claim.times if isinstance(claim, CouponBond) else claim.maturity),
+        )
+        if isinstance(claim, CouponBond):
+            amounts = on_host(claim.amounts)
+            promised, last = amounts.sum(axis=-1), (last * (amounts != 0)).max(axis=-1)
+        promised, last = (checks.broadcast(part, prices.shape) for part in (promised, last))
+        for holds, complaint in (
+            (prices > 0, "is not positive, so it has no yield. Mark a missing quote with NaN."),
+            (prices < 3 * promised, PER_100),
+            (last > 0, "belongs to a bond that has matured and has no yield. Leave it out."),
+        ):
+            prices = checks.require("prices", prices, holds | ~used, complaint)
+        return prices
+
+    @classmethod
+    def of(cls, claim: Claim, prices: Array, model: Model) -> Measure:
+        assert isinstance(claim, ZeroBond | CouponBond)
+        years = claim.maturity if isinstance(claim, ZeroBond) else duration(claim, prices)
+        return cls(claim, prices, _yield(claim, prices), -years * prices)
+
+    def compare(self, values: Array) -> tuple[Array, Array, Array]:
+        return values[0], self.level, _yield(self.claim, values[0]) - self.level
+
+
+class SpreadMeasure(Measure):
+    """Errors in par spread. An upfront payment is spread over the model's own annuity."""
+
+    claim: CDS
+
+    @staticmethod
+    def check(claim: Claim, prices: Values, used: Values) -> Values:
+        assert isinstance(claim, CDS)
+        spread, last = on_host(claim.spread), on_host(claim.times)[..., -1]
+        spread, last = (checks.broadcast(part, prices.shape) for part in (spread, last))
+        at_par = "equals the swap's spread. Its price is the upfront payment, which is 0 at par."
+        checks.suspect("prices", prices, used & (prices == spread) & (spread != 0), at_par)
+        for holds, complaint in (
+            (abs(prices) < 1 + abs(spread) * last, "is huge. Give 0.02 for an upfront of 2 %."),
+            (last > 0, "belongs to a swap that has matured. Leave it out."),
+        ):
+            prices = checks.require("prices", prices, holds | ~used, complaint)
+        return prices
+
+    @classmethod
+    def of(cls, claim: Claim, prices: Array, model: Model) -> Measure:
+        assert isinstance(claim, CDS)
+        # Only weights from bid and ask use this rough annuity.
+        decay = jnp.maximum(claim.spread / jnp.maximum(model.loss.mean(), 0.1), 1e-3)
+        return cls(claim, prices, claim.spread, -jnp.expm1(-decay * claim.maturity) / decay)
+
+    def values(self, models: Model) -> Array:
+        def paying(spread: Array) -> Array:
+            spreads = jnp.full_like(self.claim.spread, spread)
+            return price(models, eqx.tree_at(lambda swap: swap.spread, self.claim, spreads))
+
+        return jax.vmap(paying)(jnp.array([0.0, 1.0]))
+
+    def compare(self, values: Array) -> tuple[Array, Array, Array]:
+        protection, annuity = values[0], values[0] - values[1]
+        upfront, divisor = protection - self.claim.spread * annuity, _nonzero(annuity)
+        return upfront, self.level + self.price / divisor, (upfront - self.price) / divisor
+
+
+def measure_for(claim: Claim) -> type[Measure]:
+    """Return the measure in which a kind of claim is quoted."""
+    if isinstance(claim, ZeroBond | CouponBond):
+        return YieldMeasure
+    return SpreadMeasure if isinstance(claim, CDS) else Measure
+
+
+def _yield(bond: ZeroBond | CouponBond, prices: Array) -> Array:
+    if isinstance(bond, ZeroBond):
+        return -jnp.log(prices) / _nonzero(bond.maturity)
+    return bond_yield(bond, prices)
+
+
+def _nonzero(divisor: Array) -> Array:
+    """Keep claims that have matured, and serve as padding, from spoiling derivatives."""
+    return jnp.where(divisor == 0, 1, divisor)

@@ -1,0 +1,258 @@
+"""Checking quotes of several kinds and shapes, and laying them out as one row for each curve."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rsjax import checks
+from rsjax.calibration.measures import Measure, measure_for
+from rsjax.calibration.stacks import on_host, stack
+from rsjax.checks import Numbers, Values
+from rsjax.claims.base import Claim
+from rsjax.errors import InputError
+from rsjax.model.model import Model
+from rsjax.pricing import prepare
+
+Claims: TypeAlias = Claim | Sequence[Claim]
+
+BASIS_POINT = 1e-4
+STAND_IN_PRICE = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class BidAsk:
+    """Weights from bid and ask prices, each shaped like `prices`, with NaN where there are none.
+
+    An error counts in proportion to its quote's bid-ask spread, and a quote fits if the model is
+    inside that spread.
+    """
+
+    bid: Numbers
+    ask: Numbers
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the user arranged the quotes.
+
+    Attributes:
+        batch: The axes of independent curves.
+        shapes: The shape of each group of claims on one curve.
+        shared: Whether each group is the same for all curves.
+        grouped: Whether the claims came as a sequence, and not as one claim.
+    """
+
+    batch: tuple[int, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    shared: tuple[bool, ...]
+    grouped: bool
+
+    def split(self, rows: Values) -> tuple[Values, ...]:
+        """Cut the last axis into an array for each group of claims."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        return tuple(
+            rows[..., end - math.prod(shape) : end].reshape(rows.shape[:-1] + shape)
+            for end, shape in zip(ends, self.shapes, strict=True)
+        )
+
+    def restore(self, rows: Values) -> Any:
+        """Return rows arranged as the user's prices were."""
+        return self.split(rows) if self.grouped else self.split(rows)[0]
+
+    def join(self, field: str, value: Any) -> Float[Values, "curves q"]:
+        """Return numbers that are arranged like the prices, or broadcast to them, as rows."""
+        rows = []
+        for part, shape in zip(_groups(field, value, self), self.shapes, strict=True):
+            try:
+                rows.append(checks.broadcast(part, self.batch + shape))
+            except ValueError:
+                raise InputError(
+                    f"{field} has shape {part.shape}, but the quotes have shape "
+                    f"{self.batch + shape}. Give one number for each."
+                ) from None
+        rows = [row.reshape(math.prod(self.batch), -1) for row in rows]
+        return checks.namespace(rows).concatenate(rows, axis=1)
+
+
+class Quotes(NamedTuple):
+    """Quotes, with the curves on the first axis of everything but shared claims."""
+
+    claims: tuple[Claim, ...]
+    prices: Float[Values, "*curves q"]
+    weights: Float[Values, "*curves q"]
+    half_spreads: Float[Values, "*curves q"]
+
+
+def each_curve(function: Callable[..., Any], quotes: Quotes, layout: Layout, *others: Any) -> Any:
+    """Apply `function(quotes, *others)` to each curve. What the curves share is computed once."""
+    axes = Quotes(tuple(None if shared else 0 for shared in layout.shared), 0, 0, 0)  # type: ignore[misc]
+    return jax.vmap(function, (axes, *[0] * len(others)))(quotes, *others)
+
+
+def arrange(
+    model: Model, claims: Claims, prices: Any, weights: Any, batch: tuple[int, ...] | None = None
+) -> tuple[Quotes, Layout]:
+    """Check the user's quotes. `batch` is the batch of curves, if more is known than the model's."""
+    groups = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
+    if not groups:
+        raise InputError("claims is empty. Give at least one, such as ZeroBond([1, 5, 10]).")
+    for claim in groups:
+        prepare(model, claim, None, 0.0)
+    layout = _layout(model, groups, prices, isinstance(claims, list | tuple), batch)
+    rows = layout.join("prices", prices)
+    half_spreads = np.full(rows.shape, np.nan)
+    if isinstance(weights, BidAsk):
+        half_spreads = (layout.join("ask", weights.ask) - layout.join("bid", weights.bid)) / 2
+        complaint = "is negative. Are bid and ask swapped?"
+        checks.require(
+            "(ask - bid)", 2 * half_spreads.squeeze(), ~(half_spreads.squeeze() < 0), complaint
+        )
+        weights = None
+    counts = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
+    checks.require("weights", counts.squeeze(), counts.squeeze() >= 0, "is not 0 or more.")
+    stacked = tuple(
+        claim if shared else stack(claim, claim.batch_shape[: -len(shape)], layout.batch)
+        for claim, shared, shape in zip(groups, layout.shared, layout.shapes, strict=True)
+    )
+    return Quotes(stacked, rows, counts, half_spreads), layout
+
+
+def check_prices(quotes: Quotes, layout: Layout) -> None:
+    """Refuse the first concrete price that cannot be used, and the lack of any."""
+    if not checks.is_concrete(quotes):
+        return
+    used = (quotes.weights > 0) & ~np.isnan(quotes.prices)
+    if not used.any():
+        raise InputError("There is nothing to fit: every price is NaN or has weight 0.")
+    parts = (layout.split(rows.reshape(*layout.batch, -1)) for rows in (quotes.prices, used))
+    for claim, shared, prices, mask in zip(quotes.claims, layout.shared, *parts, strict=True):
+        checks.require("prices", prices, np.isfinite(prices) | ~mask, "is not finite.")
+        if not shared:
+            claim = jax.tree.map(lambda leaf: leaf.reshape(layout.batch + leaf.shape[1:]), claim)
+        measure_for(claim).check(claim, prices, mask)
+
+
+class Market(NamedTuple):
+    """One curve's quotes, ready to be compared with models.
+
+    Attributes:
+        measures: One for each group of claims.
+        present: Which quotes have a usable price.
+        weights: The weights of the squared errors, with a mean of 1 over the quotes used. They
+            are NaN if a price that should be used cannot be, or if none is.
+        half_spreads_bp: Half the bid-ask spread, or NaN.
+    """
+
+    measures: tuple[Measure, ...]
+    present: Bool[Array, " q"]
+    weights: Float[Array, " q"]
+    half_spreads_bp: Float[Array, " q"]
+
+    @classmethod
+    def of(cls, quotes: Quotes, layout: Layout, model: Model) -> "Market":
+        """Prepare one curve's traced quotes."""
+        measures, present = [], []
+        for claim, prices in zip(quotes.claims, layout.split(quotes.prices), strict=True):
+            kind = measure_for(claim)
+            usable = jnp.isfinite(kind.check(claim, prices, jnp.ones(prices.shape, bool)))
+            measures.append(kind.of(claim, jnp.where(usable, prices, STAND_IN_PRICE), model))
+            present.append(usable)
+        used = (quotes.weights != 0) & ~jnp.isnan(quotes.prices)
+        units = abs(_row([measure.unit for measure in measures]))
+        widths = quotes.half_spreads / jnp.where(used, units, 1) / BASIS_POINT
+        weights = jnp.where(used, quotes.weights, 0) * _precisions(widths, used)
+        sound = (_row(present) | ~used).all() & (weights >= 0).all()
+        weights *= used.sum() / weights.sum() * checks.nan_unless(sound)
+        return cls(tuple(measures), _row(present), weights, widths)
+
+    @property
+    def maturities(self) -> Float[Array, " q"]:
+        """The time of each quoted claim's last payment."""
+        return _row([measure.claim.maturity for measure in self.measures])
+
+    def values(self, models: Model) -> tuple[Float[Array, "parts models *claims n"], ...]:
+        """Price the claims in a stack of models."""
+        return tuple(measure.values(models) for measure in self.measures)
+
+    def compare(self, values: Sequence[Float[Array, "parts *claims"]]) -> "Comparison":
+        """Compare the quotes with one model in one regime. A missing quote's error is 0."""
+        parts = [measure.compare(v) for measure, v in zip(self.measures, values, strict=True)]
+        prices, levels, errors = map(_row, zip(*parts, strict=True))
+        return Comparison(prices, levels, jnp.where(self.present, errors / BASIS_POINT, 0))
+
+
+class Comparison(NamedTuple):
+    """The model's prices, the quotes as yields, spreads or volatilities, and the errors in those."""
+
+    prices: Float[Array, "... q"]
+    levels: Float[Array, "... q"]
+    errors_bp: Float[Array, "... q"]
+
+
+def _row(parts: Sequence[Array]) -> Array:
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def _precisions(widths: Array, used: Array) -> Array:
+    """Weigh by bid-ask spread. A quote without one is typical, and none can outweigh all others."""
+    known = used & (widths >= 0)
+    widths = jnp.where(known, widths, 0)
+    typical = jnp.where(widths.any(), widths.sum() / jnp.maximum(known.sum(), 1), 1)
+    return jnp.where(known, jnp.maximum(widths, typical / 30), typical) ** -2
+
+
+def _layout(
+    model: Model,
+    claims: tuple[Claim, ...],
+    prices: Any,
+    grouped: bool,
+    batch: tuple[int, ...] | None,
+) -> Layout:
+    """Tell the axes of curves from those of claims."""
+    known = model.batch_shape if batch is None else batch
+    draft = Layout(known, tuple(claim.batch_shape for claim in claims), (), grouped)
+    shapes, shared, batches = [], [], {"model": known}
+    for group, (own, part) in enumerate(
+        zip(draft.shapes, _groups("prices", prices, draft), strict=True)
+    ):
+        extra = part.ndim - len(own)
+        if extra < 0 or part.shape[extra:] != own:
+            every_regime = part.shape[-len(own) - 1 :] == (*own, model.regimes)
+            remedy = ", from the current regime alone: prices[..., regime]" if every_regime else ""
+            raise InputError(
+                f"prices has shape {part.shape}, but the claims have shape {own}. Give one price "
+                f"for each claim{remedy}."
+            )
+        per_curve = not extra and 0 < len(known) < len(own) and own[: len(known)] == known
+        shapes.append(own[len(known) :] if per_curve else own)
+        shared.append(not per_curve)
+        batches[f"prices[{group}]" if grouped else "prices"] = part.shape[:extra]
+    layout = Layout(checks.common_shape(**batches), tuple(shapes), tuple(shared), grouped)
+    if not math.prod(layout.batch) * sum(map(math.prod, shapes)):
+        raise InputError("There is nothing to fit: prices is empty.")
+    return layout
+
+
+def _groups(field: str, value: Any, layout: Layout) -> list[Values]:
+    """Return floats, which may be NaN, for each group of claims."""
+    count = len(layout.shapes)
+    if not layout.grouped or not isinstance(value, Sequence) and not np.ndim(value):
+        value = [value] * count
+    if len(value) != count:
+        raise InputError(
+            f"{field} has {len(value)} entries, but there are {count} groups of claims. Give an "
+            "array for each group."
+        )
+    try:
+        return [checks.namespace(part).asarray(on_host(part), float) for part in value]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{field} is {value!r:.60}, which is not an array of numbers. Give real numbers, and "
+            "NaN for a missing one."
+        ) from None
