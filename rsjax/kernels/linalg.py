@@ -14,6 +14,7 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 LARGEST_UNROLLED = 12
 
 
+@jax.jit
 def multiply(
     left: Inexact[Array, "i j *batch"], right: Inexact[Array, "j k *batch"]
 ) -> Inexact[Array, "i k *batch"]:
@@ -25,7 +26,9 @@ def multiply(
     inner = right.shape[0]
     if inner > LARGEST_UNROLLED:
         return einsum("ij...,jk...->ik...", left, right)
-    terms = (left[:, j, None] * right[None, j] for j in range(inner))
+    # Splitting, unlike indexing, has a transpose that is cheap to compile.
+    pairs = zip(jnp.split(left, inner, axis=1), jnp.split(right, inner), strict=True)
+    terms = (column * row for column, row in pairs)
     return functools.reduce(operator.add, terms)
 
 
@@ -33,7 +36,7 @@ def row_sums(matrices: Inexact[Array, "i j *batch"]) -> Inexact[Array, "i 1 *bat
     """Sum each row of a stack of matrices."""
     if matrices.shape[1] > LARGEST_UNROLLED:
         return matrices.sum(axis=1, keepdims=True)
-    return functools.reduce(operator.add, (matrices[:, j, None] for j in range(matrices.shape[1])))
+    return functools.reduce(operator.add, jnp.split(matrices, matrices.shape[1], axis=1))
 
 
 def identity_like(matrices: Inexact[Array, "n n *batch"]) -> Inexact[Array, "n n ..."]:

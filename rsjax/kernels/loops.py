@@ -47,14 +47,14 @@ def _nested_scans(functions: Any, state: State, blocks: tuple[int, ...]) -> Stat
     if not blocks:
         return jax.tree.map(functools.partial(jnp.where, unfinished(state)), advance(state), state)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(state: State, _: None) -> tuple[State, None]:
         def run(state: State) -> State:
             return _nested_scans(functions, state, blocks[1:])
 
         return lax.cond(_in_any_lane(unfinished(state)), run, lambda state: state, state), None
 
-    return lax.scan(block, state, length=blocks[0])[0]
+    body = jax.checkpoint(block, prevent_cse=False) if blocks[1:] else block
+    return lax.scan(body, state, length=blocks[0])[0]
 
 
 @jax.custom_batching.custom_vmap

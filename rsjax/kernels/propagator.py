@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from rsjax.checks import nan_unless
 from rsjax.kernels.linalg import identity_like, multiply, row_sums
 from rsjax.kernels.loops import bounded_while
 
@@ -33,6 +34,7 @@ class Step(NamedTuple):
 
     In a fast chain the discount is a tiny difference between large rates, which rounding in the
     matrix would swamp. The shortfall is a sum of like-signed terms, so it keeps those digits.
+    It only corrects rounding, and so carries no derivative.
     """
 
     matrix: Inexact[Array, "n n batch"]
@@ -80,7 +82,7 @@ def short_step(
     matrix = system_matrix(switches, discount) * length
     mean = mean_propagator(matrix, order)
     shortfall = multiply(mean, discount[:, None] * length)
-    return Step(identity_like(matrix) + multiply(mean, matrix), shortfall)
+    return Step(identity_like(matrix) + multiply(mean, matrix), lax.stop_gradient(shortfall))
 
 
 def double(step: Step) -> Step:
@@ -89,8 +91,8 @@ def double(step: Step) -> Step:
     shortfall = step.shortfall + multiply(step.matrix, step.shortfall)
     # Once most of the value is discounted away, the matrix is the more accurate of the two.
     trusted = jnp.abs(shortfall) < 0.5
-    scale = jnp.where(trusted, 1 - shortfall, 1) / jnp.where(trusted, row_sums(matrix), 1)
-    return Step(matrix * scale, shortfall)
+    scale = jnp.where(trusted, (1 - shortfall) / row_sums(matrix), 1)
+    return Step(matrix * lax.stop_gradient(scale), lax.stop_gradient(shortfall))
 
 
 def propagator(
@@ -101,13 +103,13 @@ def propagator(
 ) -> Inexact[Array, "n n batch"]:
     """Return P(length) for each member of the batch."""
     needed = _steps_needed(switches, discount, length)
-    doublings = _exponent_above(jnp.nanmax(needed, initial=1.0) * 0.999)
-    short = length * _power_of_two(-doublings, length.dtype) * jnp.where(needed >= 0, 1, jnp.nan)
+    doublings = jnp.ceil(jnp.log2(_most(needed)))
+    short = length * 0.5**doublings * nan_unless(needed >= 0)
     first = short_step(switches, discount, short[None, None], series_order(tol, length.dtype))
     _, step = bounded_while(
         lambda state: state[0] < doublings,
         lambda state: (state[0] + 1, double(state[1])),
-        (0, first),
+        (jnp.zeros_like(doublings), first),
         DOUBLING_BLOCKS,
     )
     return step.matrix
@@ -123,19 +125,17 @@ def propagate(
 ) -> Float[Array, "n k columns"]:
     """Return P(t) times the payoff, for any times in any order.
 
-    The short step is a power of two. Each time is a fraction of that step, which the series
-    covers, plus the doubled steps named by its binary digits. So all times share one run of
+    Each time is a fraction of the short step, which the series covers, plus a whole number of
+    steps, whose binary digits name the doubled steps to take. So all times share one run of
     doublings, and each costs only products of a matrix with a vector.
 
     A column is a member of the batch, unless `pick` takes other members from a stack's last axis.
     """
     order = series_order(tol, times.dtype)
-    horizon = lax.stop_gradient(jnp.nanmax(times, initial=1.0))
+    horizon = lax.stop_gradient(_most(times))
     needed = _steps_needed(switches, discount, horizon)
-    short = _power_of_two(
-        _exponent_above(horizon / jnp.nanmax(needed, initial=1.0)) - 1, times.dtype
-    )
-    length = (short * jnp.where(needed >= 0, 1, jnp.nan))[None, None]
+    short = horizon / _most(needed)
+    length = (short * nan_unless(needed >= 0))[None, None]
     count = jnp.floor(lax.stop_gradient(times) / short)
     fraction = (times / short - count)[None]
 
@@ -167,13 +167,9 @@ def _steps_needed(switches: Array, discount: Array, length: Array) -> Float[Arra
     return jnp.where(needed <= MOST_STEPS, needed, jnp.nan)
 
 
-def _exponent_above(value: Array) -> Array:
-    """Return the least n with value < 2ⁿ."""
-    return jnp.frexp(value)[1]
-
-
-def _power_of_two(exponent: Array, dtype: jnp.dtype) -> Array:
-    return jnp.ldexp(jnp.ones((), dtype), exponent)
+def _most(values: Array) -> Float[Array, ""]:
+    """Return the largest value that is not NaN, and at least 1."""
+    return jnp.where(values > 1, values, 1).max(initial=1)
 
 
 def _taylor_term(norm: float, order: int) -> float:

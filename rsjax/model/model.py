@@ -122,15 +122,16 @@ class Model(eqx.Module):
 
 def is_valid(model: Model) -> Bool[Array, "*batch"]:
     """Tell which models can be priced. Pytree operations can make ones that no constructor would."""
-    batch = model.batch_shape
-    holds = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(model)]
+    holds = jnp.ones_like(model.rate, bool)
     for field, (least, most, _) in RANGES.items():
         if (values := getattr(model, field)) is not None:
-            holds.append((values >= least) & (values <= most))
-    if not isinstance(model.generator, SmoothGenerator):
-        holds.append(off_diagonal(getattr(model.generator, "matrices", model.generator)) >= 0)
-    rows = [part.all(axis=tuple(range(len(batch), part.ndim))) for part in holds]
-    return jnp.stack(rows).all(axis=0)
+            holds &= jnp.isfinite(values) & (values >= least) & (values <= most)
+    if not isinstance(model.generator, SmoothGenerator):  # Which checks each matrix that it gives.
+        rates = off_diagonal(getattr(model.generator, "matrices", model.generator))
+        holds &= (rates >= 0).reshape(*holds.shape, -1).all(axis=-1)
+    if model.curve is not None:
+        holds &= jnp.isfinite(model.curve.forwards).all(axis=-1, keepdims=True)
+    return holds.all(axis=-1)
 
 
 def reshape_batch(model: Model, shape: tuple[int, ...]) -> Model:
