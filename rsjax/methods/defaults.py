@@ -2,5 +2,9 @@
 
 from rsjax.methods.base import Method
 from rsjax.methods.factored_series import FactoredSeries
+from rsjax.methods.fourier import Fourier
 
-DEFAULT_METHODS: tuple[Method, ...] = (FactoredSeries(),)
+DEFAULT_METHODS: tuple[Method, ...] = (
+    FactoredSeries(),
+    Fourier(),
+)

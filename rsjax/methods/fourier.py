@@ -1,0 +1,190 @@
+"""The default method for European claims on the stock."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import AccuracyWarning, warn
+from rsjax.kernels.black_scholes import Kind, Lognormal, Payoff, at_least, direction, is_digital
+from rsjax.kernels.linalg import dot
+from rsjax.kernels.quadrature import adaptive_rule
+from rsjax.methods import spectrum
+from rsjax.methods.base import Method
+from rsjax.methods.diffusion import (
+    carry_and_variance,
+    curve_growth,
+    in_chunks,
+    map_rows,
+    not_before,
+    price_each_model,
+)
+from rsjax.model.model import Model
+
+CLAIMS_AT_ONCE = 1024
+FINEST_TOLERANCE = 1e-14
+PAYOFF_DEVIATIONS = 7.5
+
+
+class Fourier(Method):
+    """The factored series with a complex discount at each Fourier node.
+
+    The range and the number of nodes follow from the model and the maturity, traced or not, to
+    meet `tol` per unit of spot. Claims with one maturity share their nodes, of which there are
+    about 13 times the highest volatility over the lowest. A price that cannot meet `tol` is NaN.
+    """
+
+    tol: float = eqx.field(static=True, default=1e-8, converter=checks.check_tolerance)
+
+    def accepts(self, claim: Claim) -> bool:
+        return isinstance(claim, EquityClaim) and claim.is_european
+
+    def prepare(self, model: Model, claim: Claim, at: Array | float) -> Method:
+        if self.tol < FINEST_TOLERANCE:
+            message = f"tol is {self.tol:g}, which rounding does not allow."
+            warn(f"{message} Prices are good to about {FINEST_TOLERANCE:g}.", AccuracyWarning)
+        return self
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        tol = max(self.tol, float(jnp.finfo(at.dtype).eps))
+
+        def price_chunk(model: Model, claims: EquityClaim) -> Array:
+            maturity = not_before(claims.maturity, at)
+            growth = curve_growth(model, at, maturity)
+            forward = claims.spot * jnp.exp(
+                growth + spectrum.centred_carry(model)[0] * (maturity - at)
+            )
+            law = _Law(model, at, maturity, claims.spot, forward, tol)
+            return claims.mean_payout(law).T * jnp.exp(-growth)[:, None]
+
+        def price_all(model: Model, claims: EquityClaim) -> Array:
+            if len(claims.spot) <= CLAIMS_AT_ONCE:
+                return price_chunk(model, claims)
+            order = jnp.argsort(claims.maturity)
+            claims = jax.tree.map(lambda leaf: leaf[order], claims)
+            prices = in_chunks(lambda chunk: price_chunk(model, chunk), claims, CLAIMS_AT_ONCE)
+            return jnp.empty_like(prices).at[order].set(prices)
+
+        return price_each_model(price_all, models, claim, at, 32 // claim.maturity.size)
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        if missed := int(np.isnan(prices).sum()):
+            warn(
+                f"Fourier cannot meet tol={self.tol:g} for {missed} of {prices.size} prices, which "
+                "are NaN. That happens beside the forward of a regime with next to no volatility, "
+                "and for a payoff that is rough, undefined or fast-growing. Give a larger tol, or "
+                "use MonteCarlo.",
+                AccuracyWarning,
+            )
+
+
+class _Law(NamedTuple):
+    """The law of the final price, discounted but for the curve. Means are n x claims."""
+
+    model: Model
+    at: Float[Array, ""]
+    maturity: Float[Array, " claims"]
+    spot: Float[Array, " claims"]
+    forward: Float[Array, " claims"]
+    tol: float
+
+    def option(self, kind: Kind, strike: Array) -> Array:
+        """Price the lesser of stock and strike, whose slope in the strike is the digital call."""
+        digital, horizon = is_digital(kind), self.maturity - self.at
+        grid = spectrum.choose_grid(self.model, horizon, self.tol)
+        moneyness = jnp.log(lax.stop_gradient(strike / self.forward))
+        inside = (grid.nodes > 0) & (grid.low < moneyness) & (moneyness < grid.high)
+        ratio = jnp.where(inside, strike / self.forward, 1)
+        divisor = (lambda z: z) if digital else (lambda z: z - z * z)
+        parts = spectrum.invert(
+            self.model, self.at, self.maturity, jnp.log(ratio), divisor, self.tol
+        )
+
+        # The midpoint rule adds copies of the price a period apart. They lie where the option is
+        # sure to be exercised or sure not to be, so they sum to a geometric series.
+        copies = jax.nn.sigmoid(-grid.period / 2)[None]
+        below = (1 - jnp.sign(moneyness - (grid.low + grid.high) / 2))[None] / 2
+        cash, stock = parts.mass * strike[None], parts.mean * self.forward[None]
+        if digital:
+            scale, sure, unsure = lax.rsqrt(ratio)[None], parts.mass, jnp.zeros_like(cash)
+        else:
+            scale, sure, unsure = (jnp.sqrt(ratio) * self.forward)[None], cash, stock
+        lesser = jnp.where(
+            inside[None],
+            scale * parts.series + copies * (sure + unsure),
+            below * sure + (1 - below) * unsure,
+        )
+        if direction(kind) < 0:
+            others = sure - lesser
+        else:
+            others = lesser if digital else stock - lesser
+        value = parts.steady * self._steady().option(kind, strike) + others
+        error = jnp.where(inside[None], scale * jnp.abs(parts.error), 0)
+        return self._if_accurate(at_least(value, 0.0), error, self.spot[None])
+
+    def expect(self, payoff: Payoff) -> Array:
+        """Integrate the payoff against the density, one claim at a time."""
+
+        def alone(terms: tuple[Array, ...]) -> Array:
+            maturity, spot, forward = (term[None] for term in terms)
+            return self._replace(maturity=maturity, spot=spot, forward=forward)._integrate(payoff)
+
+        return map_rows(alone, (self.maturity, self.spot, self.forward), 1).T
+
+    def _integrate(self, payoff: Payoff) -> Float[Array, " n"]:
+        """Hold the stock prices fixed, so that derivatives fall on the density, not the payoff."""
+        eps = float(jnp.finfo(self.at.dtype).eps)
+        # A growing payoff magnifies errors in the tails, so the density is found in full.
+        tol = max(eps, 10 * np.exp(-(PAYOFF_DEVIATIONS**2) / 2))
+        forward, horizon = self.forward[0], self.maturity[0] - self.at
+        grid, anchor = spectrum.choose_grid(self.model, horizon, tol), lax.stop_gradient(forward)
+        edges, envelope = _panels(self.model, horizon, grid)
+        points, weights, missed = adaptive_rule(
+            lambda x: payoff(anchor * jnp.exp(x)) * envelope(x), edges
+        )
+        moved = points - jnp.log(forward / anchor)
+        parts = spectrum.invert(self.model, self.at, self.maturity, moved, jnp.ones_like, tol)
+        terms = weights * payoff(anchor * jnp.exp(points)) * jnp.exp(-moved / 2)
+
+        paid, slope = jax.jvp(payoff, (forward,), (forward,))
+        if_certain = (parts.mass * paid + (parts.mean - parts.mass) * slope)[:, 0]
+        others = jnp.where(grid.nodes > 0, dot(parts.series, terms), if_certain)
+        value = (parts.steady * self._steady().expect(payoff))[:, 0] + others
+        rounding = 10 * eps * jnp.abs(terms).sum() / grid.period
+        error = jnp.where(grid.nodes > 0, jnp.abs(dot(parts.error, terms)) + missed + rounding, 0)
+        return self._if_accurate(value, error, jnp.maximum(self.spot, jnp.abs(value)))
+
+    def _steady(self) -> Lognormal:
+        carry, variance = spectrum.centred_carry(self.model)[1], carry_and_variance(self.model)[1]
+        horizon = (self.maturity - self.at)[None]
+        forward = self.forward[None] * jnp.exp(carry[:, None] * horizon)
+        return Lognormal(forward, variance[:, None] * horizon)
+
+    def _if_accurate(self, value: Array, error: Array, unit: Array) -> Array:
+        tol = max(self.tol, 1000 * float(jnp.finfo(value.dtype).eps))
+        return value * checks.nan_unless(error <= tol * unit)
+
+
+def _panels(model: Model, horizon: Array, grid: spectrum.Grid) -> tuple[Array, Payoff]:
+    """Return panels that resolve the density of X, and roughly the density's outline."""
+    model, horizon = lax.stop_gradient((model, horizon))
+    variance = carry_and_variance(model)[1] * horizon
+    means = spectrum.centred_carry(model)[1] * horizon - variance / 2
+    # Beside a regime without volatility, the density has ripples as fine as the last node.
+    reach = jnp.maximum(8 * jnp.sqrt(variance), 50 * grid.period / spectrum.most_nodes(model))
+    near = means[:, None] + reach[:, None] * jnp.linspace(-1, 1, 33)[None]
+    edges = jnp.append(jnp.linspace(grid.low, grid.high, 97), near.clip(grid.low, grid.high))
+    spread = jnp.maximum(variance.max(), jnp.finfo(variance.dtype).tiny)
+
+    def envelope(x: Array) -> Array:
+        distance = x - x.clip(means.min(), means.max())
+        return jnp.exp(-(distance**2) / (2 * spread)) / grid.period
+
+    return jnp.sort(edges), envelope
