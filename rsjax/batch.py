@@ -1,15 +1,31 @@
 """Large batches of models, in chunks that fit the cache, on every core or device."""
 
-from collections.abc import Callable, Sequence
+import functools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, PyTree
 
+from rsjax import checks
 from rsjax.claims.base import Claim
+from rsjax.errors import InputError
 from rsjax.methods.base import Method
 from rsjax.model.model import Model, reshape_batch
-from rsjax.pricing import evaluate, prepare
+from rsjax.pricing import evaluate, prepare, review
+
+# A chunk's working array should stay in a core's cache, or else fill a whole accelerator.
+CHUNK_NUMBERS = {"cpu": 2**15}
+ACCELERATOR_CHUNK_NUMBERS = 2**25
+CHUNKS_IN_BLOCK = 16
+ALIGNMENT = 64  # Bytes. JAX adopts a buffer so aligned without copying it.
 
 
 def price_batch(
@@ -20,18 +36,154 @@ def price_batch(
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
 ) -> Float[Array, "*models_then_claims n"]:
-    """Return what `price` does, computed in chunks on every core or device."""
+    """Return what `price` does, computed in chunks on every core or device.
+
+    Memory is that of the result, and batches of any large size share one compilation.
+
+    Args:
+        devices: Where to compute. By default, all of this process's devices.
+        progress: Whether to show a progress bar on standard error.
+    """
     method, at = prepare(models, claim, method, 0.0)
-    return map_models(evaluate, models, claim, method, at, devices=devices, progress=progress)
+    problem = method.specialise(models, claim, at)
+    prices = map_models(evaluate, *problem, at, devices=devices, progress=progress)
+    review(models, claim, method, at, prices)
+    return prices
 
 
 def map_models(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     models: Model,
     *shared: Any,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
-) -> Any:
+) -> PyTree:
     """Apply `function(chunk, *shared)`, whose arrays all begin with the chunk's one batch axis."""
-    result = function(reshape_batch(models, (-1,)), *shared)
-    return jax.tree.map(lambda leaf: leaf.reshape(models.batch_shape + leaf.shape[1:]), result)
+    devices = _check_devices(devices)
+    count = math.prod(models.batch_shape)
+    if count == 0:
+        result = function(reshape_batch(models, (0,)), *shared)
+        return jax.tree.map(lambda leaf: leaf.reshape(models.batch_shape + leaf.shape[1:]), result)
+
+    chunk = _chunk_size(models, shared, devices)
+    run = functools.partial(_run_block, function, chunk, devices, shared)
+    if checks.is_concrete(models, shared, jnp.zeros(())):
+        block = (
+            len(devices) * chunk * min(CHUNKS_IN_BLOCK, _power_above(count / len(devices) / chunk))
+        )
+        return _run_from_host(run, models, block, len(devices), progress)
+    padded = _padded(reshape_batch(models, (count,)), count + -count % (chunk * len(devices)))
+    return jax.tree.map(
+        lambda leaf: leaf[:count].reshape(models.batch_shape + leaf.shape[1:]), run(padded)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run_block(
+    function: Callable[..., PyTree],
+    chunk: int,
+    devices: tuple[jax.Device, ...],
+    shared: tuple[Any, ...],
+    models: Model,
+) -> PyTree:
+    """Share a block among the devices, each of which goes through its part a chunk at a time."""
+
+    def on_one_device(models: Model, shared: tuple[Any, ...]) -> PyTree:
+        # Reverse mode recomputes a chunk, in cache, sooner than store every chunk's workings.
+        one_chunk = jax.checkpoint(lambda models: function(models, *shared), prevent_cse=False)
+        results = lax.map(one_chunk, reshape_batch(models, (len(models.rate) // chunk, chunk)))
+        return jax.tree.map(lambda leaf: leaf.reshape(len(models.rate), *leaf.shape[2:]), results)
+
+    if list(devices) == jax.local_devices()[:1]:
+        return on_one_device(models, shared)
+    split, mesh = PartitionSpec("models"), Mesh(np.array(devices), ("models",))
+    specs = (split, PartitionSpec())
+    sharded = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+    )
+    return sharded(models, shared)
+
+
+def _run_from_host(
+    run: Callable[[Model], PyTree], models: Model, block: int, devices: int, progress: bool
+) -> PyTree:
+    """Feed blocks from several threads, since one computation keeps only one CPU core busy."""
+    batch, count = models.batch_shape, math.prod(models.batch_shape)
+    flat = reshape_batch(jax.tree.map(np.asarray, models), (count,))
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def compute(start: int) -> PyTree:
+        with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
+            return run(_padded(jax.tree.map(lambda leaf: leaf[start : start + block], flat), block))
+
+    def store(start: int, part: PyTree) -> None:
+        for whole, leaf in zip(wholes, jax.tree.leaves(part), strict=True):
+            whole[start : start + block] = np.asarray(leaf)[: count - start]
+
+    first = compute(0)  # Alone, so that only one thread compiles.
+    leaves, layout = jax.tree.flatten(first)
+    wholes = [_aligned((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+    starts = range(0, count, block)
+    pool = ThreadPoolExecutor(max(_cores() // devices, 2))
+    try:
+        done = pool.map(lambda start: store(start, compute(start) if start else first), starts)
+        for _ in _tracked(done, len(starts)) if progress else done:
+            pass
+    finally:
+        pool.shutdown(cancel_futures=True)
+    shaped = [whole.reshape(batch + whole.shape[1:]) for whole in wholes]
+    return jax.tree.unflatten(layout, jax.device_put(shaped, may_alias=True))
+
+
+def _chunk_size(models: Model, shared: tuple[Any, ...], devices: tuple[jax.Device, ...]) -> int:
+    columns = max(models.regimes, *(np.size(leaf) for leaf in jax.tree.leaves(shared)))
+    fitting = CHUNK_NUMBERS.get(devices[0].platform, ACCELERATOR_CHUNK_NUMBERS) / (
+        models.regimes * columns
+    )
+    needed = math.prod(models.batch_shape) / len(devices)
+    return min(_power_above(fitting / 2), _power_above(needed))
+
+
+def _padded(models: Model, size: int) -> Model:
+    """Repeat the last model until there are `size`."""
+    missing = size - len(models.rate)
+
+    def pad(leaf: Array) -> Array:
+        return checks.namespace(leaf).pad(leaf, [(0, missing)] + [(0, 0)] * (leaf.ndim - 1), "edge")
+
+    return jax.tree.map(pad, models) if missing else models
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Allocate through NumPy, whose huge pages are several times quicker to touch than JAX's."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _tracked(steps: Iterator[None], total: int) -> Any:
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(steps, "Pricing", total, console=Console(stderr=True))
+
+
+def _check_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
+    if devices is None:
+        return tuple(jax.local_devices())
+    chosen = tuple(devices) if np.iterable(devices) else ()
+    if (
+        not chosen
+        or len(set(chosen)) < len(chosen)
+        or not all(isinstance(d, jax.Device) for d in chosen)
+    ):
+        raise InputError(f"devices is {devices!r}. Give a list from jax.local_devices(), or None.")
+    return chosen
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _power_above(value: float) -> int:
+    return 1 << (max(math.ceil(value), 1) - 1).bit_length()

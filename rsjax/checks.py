@@ -4,6 +4,7 @@ Concrete values stay in NumPy while they are checked, so that building a model c
 Traced values cannot raise: those that fail a check become NaN.
 """
 
+import contextlib
 import numbers
 from collections.abc import Sequence
 from types import ModuleType
@@ -38,10 +39,9 @@ def namespace(*values: Values) -> ModuleType:
 def as_values(field: str, value: Numbers) -> Values:
     """Convert to finite floats."""
     if isinstance(value, list | tuple):
-        try:  # Far quicker than looking through a long list for tracers.
+        # Trying is far quicker than looking through a long list for tracers.
+        with contextlib.suppress(jax.errors.TracerArrayConversionError, ValueError):
             value = np.asarray(value)
-        except (jax.errors.TracerArrayConversionError, ValueError):
-            pass
     xp = namespace(value)
     try:
         values = xp.asarray(value)
@@ -72,7 +72,7 @@ def as_array(values: Values) -> jax.Array:
 
 
 def require(field: str, values: Values, holds: Values, complaint: str) -> Values:
-    """Return `values`, raising at the first place where `holds` is false, or NaN there if traced."""
+    """Return `values`, but raise where `holds` is false, or put NaN there if it is traced."""
     if not is_concrete(values, holds):
         return values * nan_unless(holds)
     if not np.all(holds):

@@ -37,7 +37,7 @@ def price(
     (2, 1)
     """
     method, at = prepare(model, claim, method, at)
-    prices = evaluate(model, claim, method, at)
+    prices = evaluate(*method.specialise(model, claim, at), at)
     review(model, claim, method, at, prices)
     return prices
 

@@ -50,7 +50,7 @@ class Leg(eqx.Module):
     payment until t, and twice is one that runs down to 0 at t.
 
     Attributes:
-        amounts: The weight of each time.
+        amounts: The weight of each time, which must not depend on the model.
         discount: The discount rate in each regime, on top of the model's curve.
         payoff: What is paid in each regime.
         integrals: 0 for lump payments, 1 or 2 for running ones.

@@ -62,12 +62,16 @@ def _cross(
 ) -> tuple[Array, Array]:
     """Cross one gap in fractions of it, so that even an empty gap has a derivative in its ends."""
     width = lax.stop_gradient(gap)
+    last = jnp.maximum(start, (start + gap) * (1 - 2 * jnp.finfo(gap.dtype).eps))
+
+    def inside(time: Array) -> Array:  # The matrix may jump at the gap's end.
+        return matrix_at(time - lax.stop_gradient(jnp.maximum(time - last, 0)))
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         attempts, done, step, matrix = state
         pieces = jnp.maximum(jnp.ceil((1 - done) * width / step), 1)
         share = (1 - done) / pieces
-        increment, difference = _increment(matrix_at, start + done * gap, share * gap)
+        increment, difference = _increment(inside, start + done * gap, share * gap)
         # A member whose own matrix is NaN stays so, and does not hold up the others.
         sound = jnp.isfinite(
             matrix.sum(axis=(0, 1)) + matrix_at(start + done * gap).sum(axis=(0, 1))

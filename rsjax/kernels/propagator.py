@@ -44,7 +44,7 @@ class Step(NamedTuple):
 def series_order(tol: float, dtype: jnp.dtype) -> int:
     """Return the order at which a short step is good to a thousandth of `tol`, or to rounding."""
     target = max(tol / 1000, float(jnp.finfo(dtype).eps) / 4)
-    return next(n for n in itertools.count(3) if _taylor_term(STEP_NORM, n + 1) <= target)
+    return next(n for n in itertools.count(3) if step_error(n) <= target)
 
 
 def system_matrix(
@@ -160,17 +160,34 @@ def propagate(
     return bounded_while(lambda state: (state[0] > 0).any(), next_digit, state, DOUBLING_BLOCKS)[2]
 
 
+def march(
+    matrix: Float[Array, "n n batch"], payoff: Float[Array, "n batch"], count: int
+) -> Float[Array, "n count batch"]:
+    """Return the matrix's powers, from the first on, times the payoff."""
+
+    def advance(values: Array, _: None) -> tuple[Array, Array]:
+        values = multiply(matrix, values)
+        return values, values[:, 0]
+
+    return lax.scan(advance, payoff[:, None], length=count)[1].swapaxes(0, 1)
+
+
+def norm(switches: Float[Array, "n n batch"], discount: Array) -> Float[Array, " batch"]:
+    """Return a bound on the largest absolute row sum of A - diag c."""
+    return (2 * row_sums(jnp.abs(switches))[:, 0] + jnp.abs(discount)).max(axis=0)
+
+
+def step_error(order: int) -> float:
+    """Return a bound on what the series of this order leaves out of one short step."""
+    return STEP_NORM ** (order + 1) / math.factorial(order + 1) / (1 - STEP_NORM / (order + 2))
+
+
 def _steps_needed(switches: Array, discount: Array, length: Array) -> Float[Array, " batch"]:
     """Count the short steps in `length`. NaN marks a member that must not hold up the others."""
-    norm = (2 * row_sums(jnp.abs(switches))[:, 0] + jnp.abs(discount)).max(axis=0)
-    needed = lax.stop_gradient(norm * length / STEP_NORM)
+    needed = lax.stop_gradient(norm(switches, discount) * length / STEP_NORM)
     return jnp.where(needed <= MOST_STEPS, needed, jnp.nan)
 
 
 def _most(values: Array) -> Float[Array, ""]:
     """Return the largest value that is not NaN, and at least 1."""
     return jnp.where(values > 1, values, 1).max(initial=1)
-
-
-def _taylor_term(norm: float, order: int) -> float:
-    return norm**order / math.factorial(order)

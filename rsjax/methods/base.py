@@ -25,6 +25,15 @@ class Method(eqx.Module):
         """Return the method to compile, or raise `InputError`. Arguments may be concrete."""
         return self
 
+    def specialise(
+        self, model: Model, claim: Claim, at: Float[Array, ""] | float
+    ) -> tuple[Model, Claim, "Method"]:
+        """Return a quicker problem with the same price, for exactly this claim and this time.
+
+        Only what is concrete may be used, so that no derivative is lost.
+        """
+        return model, claim, self
+
     @abc.abstractmethod
     def value(
         self, models: Model, claim: Claim, at: Float[Array, ""]

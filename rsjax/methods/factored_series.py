@@ -3,20 +3,27 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
+from rsjax.errors import InputError
 from rsjax.kernels.linalg import identity_like, multiply
-from rsjax.kernels.magnus import propagate_smooth
-from rsjax.kernels.propagator import propagate, propagator, system_matrix
+from rsjax.kernels.magnus import MOST_ATTEMPTS, propagate_smooth
+from rsjax.kernels.propagator import march, propagate, propagator, system_matrix
 from rsjax.methods.base import Method
-from rsjax.methods.system import System, price_legs
-from rsjax.model.model import Model
+from rsjax.methods.chain_method import ChainMethod
+from rsjax.methods.interpolation import interpolate
+from rsjax.methods.system import System
+from rsjax.model.generators import SmoothGenerator
+from rsjax.model.model import Model, is_valid
+
+LEAST_WORK_TO_SPECIALISE = 2**16
 
 
-class FactoredSeries(Method):
+class FactoredSeries(ChainMethod):
     """The Poisson series with its paths summed by matrix recursion and its steps doubled.
 
     The step and the number of doublings follow from the rates, traced or not, so `tol` (per unit
@@ -27,15 +34,27 @@ class FactoredSeries(Method):
 
     tol: float = eqx.field(static=True, default=1e-10, converter=checks.check_tolerance)
 
-    def accepts(self, claim: Claim) -> bool:
-        return isinstance(claim, ChainClaim)
+    def specialise(
+        self, model: Model, claim: Claim, at: Array | float
+    ) -> tuple[Model, Claim, Method]:
+        if isinstance(claim, ChainClaim) and _worth_a_look(model, claim, at):
+            with jax.ensure_compile_time_eval():
+                if _evenly_spaced(np.asarray(claim.dates)):
+                    return model, claim, EvenSeries(self.tol, claim.dates.size)
+                if checks.is_concrete(model):
+                    return *interpolate(model, claim, self.tol), self
+        return model, claim, self
 
-    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        assert isinstance(claim, ChainClaim)
-        return price_legs(self.solve, models, claim, at)
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        super().review(model, claim, at, prices)
+        if isinstance(model.generator, SmoothGenerator):
+            remedy = "it is too fast or too rough. Approximate it by a PiecewiseGenerator."
+            if np.isnan(prices).all() and np.any(is_valid(model)):
+                raise InputError(
+                    f"The generator's function needs more than {MOST_ATTEMPTS:,} steps: {remedy}"
+                )
 
     def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
-        """Return the value at `at` of the system's payoff at each time."""
         if system.is_constant:
             return propagate(*system.rates(at), system.payoff, (times - at)[:, None], self.tol)
         if not system.is_smooth:
@@ -72,3 +91,34 @@ class FactoredSeries(Method):
         elapsed = (times - starts[piece])[None]
         values = propagate(switches, discount, payoff, elapsed, self.tol, lambda x: x[..., piece])
         return multiply(reached[..., piece], values).swapaxes(1, 2)
+
+
+class EvenSeries(ChainMethod):
+    """`FactoredSeries` for the dates δ, 2δ, 3δ and so on: one propagator, applied in a scan."""
+
+    tol: float = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
+        # Claims with payoffs of their own come one at a time, with only their own dates.
+        if not system.is_constant or len(times) != self.count:
+            return FactoredSeries(self.tol).solve(system, at, times)
+        step = propagator(*system.rates(at), times[:1], self.tol)
+        return march(step, system.payoff, len(times))
+
+
+def _worth_a_look(model: Model, claim: ChainClaim, at: Array | float) -> bool:
+    """Tell whether the dates are known, the rates constant, and the work more than the look."""
+    dates = max(leaf.size for leaf in jax.tree.leaves(claim))
+    return (
+        model.rate.size * model.regimes * dates >= LEAST_WORK_TO_SPECIALISE
+        and isinstance(model.generator, jax.Array | np.ndarray)
+        and checks.is_concrete(claim, at)
+        and bool(at == 0)
+    )
+
+
+def _evenly_spaced(dates: np.ndarray) -> bool:
+    flat, rounding = dates.ravel(), 4 * np.finfo(dates.dtype).eps
+    even = flat[0] * np.arange(1, flat.size + 1)
+    return flat.size >= 8 and np.allclose(flat, even, rtol=rounding, atol=0)

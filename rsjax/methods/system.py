@@ -1,6 +1,6 @@
 """From a claim's legs to the one linear system that the methods for the chain solve."""
 
-import math
+import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import ChainClaim, Leg
-from rsjax.kernels.linalg import row_sums
+from rsjax.kernels.linalg import einsum, row_sums
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
@@ -96,60 +96,80 @@ class System(eqx.Module):
 Solver: TypeAlias = Callable[
     [System, Float[Array, ""], Float[Array, " times"]], Float[Array, "states times models"]
 ]
-"""`solve(system, at, times)`: the value at `at` of the payoff paid at each time, none before `at`."""
+"""`solve(system, at, times)`: the value at `at` of the payoff paid at each later time."""
 
 
 def price_legs(
     solve: Solver, models: Model, claim: ChainClaim, at: Float[Array, ""], *, absolute: bool = False
 ) -> Float[Array, "models *claims n"]:
     """Price a claim with a solver. With `absolute`, add up sizes, as a bound on errors needs."""
-    batch, dates = claim.batch_shape, claim.dates
-    flat = (math.prod(batch), dates.shape[-1])
-    dates = dates.reshape(flat)
-    legs = jax.vmap(claim.legs)(models)
-    shared = not any(jnp.ndim(part) > 2 for leg in legs for part in (leg.payoff, leg.alive))
+    batch, regimes = claim.batch_shape, models.regimes
+    dates = claim.dates.reshape(-1, claim.dates.shape[-1])
+    legs, amounts = legs_and_amounts(claim, models)
     depth = max(leg.integrals for leg in legs)
-    # A scalar discount factor comes out of a lump's value, but not out of an integral.
-    outer_curve = models.curve if depth == 0 else None
-    chains = models if depth else eqx.tree_at(lambda m: m.curve, models, None, is_leaf=_is_none)
     masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
     converts = any(leg.conversion is not None for leg in legs)
+    shared = have_one_system(legs)
+    # A scalar discount factor comes out of a lump's value, but not out of an integral.
+    chains, outer_curve = (models, None) if depth else (without_curve(models), models.curve)
 
-    def value(system: System, dates: Array, amounts: Array) -> Array:
+    def value(system: System, unit: Array, dates: Array, amounts: Array) -> Array:
         times = jnp.where(dates < at, at, dates).ravel()
-        values = solve(system, at, times)[: models.regimes]
+        values = solve(system, at, times)[:regimes] * unit[None, None]
         if outer_curve is not None:
             logs = outer_curve.log_discount(times) - outer_curve.log_discount(at)[:, None]
             values *= jnp.exp(logs).T[None]
-        weights = jnp.where((dates < at)[..., None], 0, jnp.abs(amounts) if absolute else amounts)
-        return (values.reshape(-1, *weights.shape) * weights[None]).sum(axis=-2)
+        weights = jnp.where(dates < at, 0, jnp.abs(amounts) if absolute else amounts)
+        if dates.shape != weights.shape:  # The claims have their dates in common.
+            return einsum("ck,nkm->ncm", weights, values)
+        return (values.reshape(regimes, *weights.shape, -1) * weights[None, ..., None]).sum(axis=-2)
 
     def lower(leg: Leg) -> tuple[System, Array]:
-        def per_regime(part: Array) -> Array:
-            claims = () if shared else batch
-            part = _broadcast_after_first(part, (*claims, models.regimes))
-            return part if shared else part.reshape(len(part), -1, models.regimes).swapaxes(0, 1)
-
         def build(payoff: Array, alive: Array) -> tuple[System, Array]:
             return _system(chains, leg, payoff.T, alive.T if masked else None, depth, converts)
 
-        parts = per_regime(leg.payoff), per_regime(leg.alive)  # type: ignore[arg-type]
-        system, scale = build(*parts) if shared else jax.vmap(build)(*parts)
-        amounts = _broadcast_after_first(leg.amounts, (*batch, flat[1])).reshape(-1, *flat)  # type: ignore[arg-type]
-        return system, amounts.transpose(1, 2, 0) * scale.reshape(-1, 1, scale.shape[-1])
+        @jax.vmap
+        def spread(part: Array | float) -> Array:
+            if shared:
+                return jnp.broadcast_to(part, (regimes,))
+            return jnp.broadcast_to(part, (*batch, regimes)).reshape(-1, regimes)
 
-    def leg_value(system: System, amounts: Array) -> Array:
-        if shared:
-            return value(system, dates, amounts)
-        return jax.vmap(value, out_axes=1)(system, dates, amounts)
+        return (build if shared else jax.vmap(build, 1))(spread(leg.payoff), spread(leg.alive))
 
-    lowered = [lower(leg) for leg in legs]
-    if len(lowered) == 1:
-        total = leg_value(*lowered[0])
+    def leg_value(lowered: tuple[System, Array], amounts: Array) -> Array:
+        return (value if shared else jax.vmap(value, out_axes=1))(*lowered, dates, amounts)
+
+    if len(legs) == 1:
+        total = leg_value(lower(legs[0]), amounts[0])
     else:  # All legs go through the solver together, so that it is compiled once.
-        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *lowered)
-        total = jax.vmap(leg_value)(*stacked).sum(axis=0)
-    return total.transpose(2, 1, 0).reshape(*models.batch_shape, *batch, models.regimes)
+        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *map(lower, legs))
+        total = jax.vmap(leg_value)(stacked, amounts).sum(axis=0)
+    return total.transpose(2, 1, 0).reshape(*models.batch_shape, *batch, regimes)
+
+
+def legs_and_amounts(
+    claim: ChainClaim, models: Model
+) -> tuple[tuple[Leg, ...], Float[Array, "legs claims times"]]:
+    """Return the legs in each model, and apart from them their amounts, which all models share."""
+    shape = (*claim.batch_shape, claim.dates.shape[-1])
+
+    def split(model: Model) -> tuple[tuple[Leg, ...], Array]:
+        legs = claim.legs(model)
+        amounts = jnp.stack([jnp.broadcast_to(leg.amounts, shape) for leg in legs], dtype=float)
+        bare = tuple(dataclasses.replace(leg, amounts=0.0) for leg in legs)
+        return bare, amounts.reshape(len(legs), -1, shape[-1])
+
+    return jax.vmap(split, out_axes=(0, None))(models)
+
+
+def have_one_system(legs: tuple[Leg, ...]) -> bool:
+    """Tell whether the claims of a batch differ in their dates and amounts alone."""
+    return not any(jnp.ndim(part) > 2 for leg in legs for part in (leg.payoff, leg.alive))
+
+
+def without_curve(models: Model) -> Model:
+    """Return the models with no risk-free curve."""
+    return eqx.tree_at(lambda m: m.curve, models, None, is_leaf=lambda node: node is None)
 
 
 def _system(
@@ -180,11 +200,3 @@ def _system(
             links = links.at[state, state + 1].set(1)
         final = jnp.zeros_like(final).at[chain + leg.integrals - 1].set(1)
     return System(models, alive, links, jnp.pad(diagonal, padding), final, copies), scale
-
-
-def _broadcast_after_first(array: Array, shape: tuple[int, ...]) -> Array:
-    return jax.vmap(lambda row: jnp.broadcast_to(row, shape))(array)
-
-
-def _is_none(node: object) -> bool:
-    return node is None

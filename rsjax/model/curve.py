@@ -1,5 +1,7 @@
 """The risk-free term structure."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
-from rsjax.kernels.linalg import dot
+from rsjax.kernels import linalg
 
 NEWTON_STEPS = 12
 PERCENT_FOR_DECIMAL = "looks like percent. Rates are decimals: 0.05 for 5 %."
@@ -45,12 +47,10 @@ class Curve(eqx.Module):
                 "Pass one list or NumPy array, from outside jit."
             )
         knots, quotes = _knots(times, "yields", yields)
-        with jax.ensure_compile_time_eval():
-            zero_rates = _bootstrap(quotes, knots, *_par_schedules(knots, frequency))
-        complaint = "no positive discount factor matches, given the shorter yields. Check it."
-        checks.require(
-            "yields", quotes, checks.namespace(zero_rates).isfinite(zero_rates), complaint
-        )
+        zero_rates = _bootstrap(quotes, knots, frequency)
+        solved = checks.namespace(zero_rates).isfinite(zero_rates)
+        complaint = "starts a curve that no positive discount factors fit. Check all the yields."
+        checks.require("yields", quotes, solved, complaint)
         return cls(knots, zero_rates)
 
     @property
@@ -83,7 +83,7 @@ class Curve(eqx.Module):
 
 
 def _knots(times: Numbers, field: str, rates: Numbers) -> tuple[Values, Values]:
-    """Check and sort a curve's knots. Repeats, and a knot at time 0, say nothing and are dropped."""
+    """Check and sort a curve's knots. Repeats, and a knot at 0, say nothing and are dropped."""
     knots, values = checks.as_years("times", times), checks.as_values(field, rates)
     checks.suspect(field, values, abs(values) >= 1, PERCENT_FOR_DECIMAL)
     xp = checks.namespace(knots, values)
@@ -119,19 +119,31 @@ def _par_schedules(knots: np.ndarray, frequency: int) -> tuple[np.ndarray, np.nd
     return np.minimum(dates, 1 / frequency), weights
 
 
-@jax.jit
-def _bootstrap(yields: Array, knots: Array, accruals: Array, weights: Array) -> Array:
-    """Solve for all the log discount factors at once, by Newton's method."""
-    if yields.ndim > 1:
-        return jax.vmap(_bootstrap, (0, None, None, None))(yields, knots, accruals, weights)
+def _bootstrap(yields: Values, knots: np.ndarray, frequency: int) -> Values:
+    """Solve for all the log discount factors at once, by Newton's method.
 
-    def log_value(logs: Array) -> Array:
-        annuities = (accruals * jnp.exp(dot(weights, logs))).sum(axis=-1)
-        return jnp.log(yields * annuities + jnp.exp(logs))
+    Concrete yields are solved in NumPy, so that a curve with new tenors compiles nothing.
+    """
+    xp = checks.namespace(yields)
+    einsum = np.einsum if xp is np else linalg.einsum
+    accruals, weights = _par_schedules(knots, frequency)
+    lead = (None,) * (yields.ndim - 1)
 
-    def newton(logs: Array, _: None) -> tuple[Array, None]:
-        slope = jax.jacfwd(log_value)(logs)
-        return logs - jax.scipy.linalg.solve_triangular(slope, log_value(logs), lower=True), None
+    def newton(logs: Values) -> tuple[Values, Values]:
+        dated = xp.exp(einsum("bdk,...k->...bd", weights, logs))
+        coupons, principal = yields[..., None] * accruals[lead] * dated, xp.exp(logs)
+        value = coupons.sum(axis=-1) + principal
+        slope = einsum("...bd,bdk->...bk", coupons, weights)
+        slope += principal[..., None] * np.eye(len(knots))[lead]
+        step = xp.linalg.solve(slope, (value * xp.log(value))[..., None])[..., 0]
+        return logs - step, abs(value - 1)
 
-    logs = lax.scan(newton, -yields * knots, length=NEWTON_STEPS)[0]
-    return -logs / knots * checks.nan_unless(abs(log_value(logs)) < 100 * jnp.finfo(logs.dtype).eps)
+    logs = -yields * knots[lead]
+    if xp is np:
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            for _ in range(NEWTON_STEPS):
+                logs, error = newton(logs)
+    else:
+        logs, errors = lax.scan(lambda logs, _: newton(logs), logs, length=NEWTON_STEPS)
+        error = errors[-1]
+    return -logs / knots[lead] * xp.where(error < 100 * np.finfo(logs.dtype).eps, 1, np.nan)

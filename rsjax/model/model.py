@@ -19,7 +19,7 @@ from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
 
 Tree = TypeVar("Tree")
 
-# For each field: the range outside which it is refused, and the size at which it looks like percent.
+# The range outside which a field is refused, and the size at which it looks like percent.
 RANGES = {
     "rate": (-np.inf, np.inf, 1.0),
     "hazard": (0.0, np.inf, 10.0),
@@ -30,7 +30,7 @@ RANGES = {
 
 
 class Model(eqx.Module):
-    """A Markov chain of regimes, each with its own short rate, default intensity, loss and volatility.
+    """A Markov chain of regimes, each with its own rate, default intensity, loss and volatility.
 
     Each field takes one number for all regimes or one a regime, as a decimal a year. Axes before
     the last are a batch of models. Every array is stored broadcast to the whole batch, so a
@@ -121,7 +121,7 @@ class Model(eqx.Module):
 
 
 def is_valid(model: Model) -> Bool[Array, "*batch"]:
-    """Tell which models can be priced. Pytree operations can make ones that no constructor would."""
+    """Tell which models can be priced. Pytree operations bypass the constructor's checks."""
     holds = jnp.ones_like(model.rate, bool)
     for field, (least, most, _) in RANGES.items():
         if (values := getattr(model, field)) is not None:

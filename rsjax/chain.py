@@ -1,0 +1,101 @@
+"""What users ask of the chain itself: where it goes, and when default comes.
+
+The probabilities are under the model's own measure. For historical ones, give a model that holds
+the historical generator.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers
+from rsjax.claims.bonds import ZeroBond
+from rsjax.claims.regime import RegimeClaim
+from rsjax.errors import InputError
+from rsjax.kernels.linalg import dot
+from rsjax.methods.system import without_curve
+from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
+from rsjax.model.model import Model, is_valid
+from rsjax.pricing import price
+
+
+def transition_probabilities(
+    model: Model, time: Numbers, *, at: ArrayLike = 0.0
+) -> Float[Array, "*models_then_times n n"]:
+    """Return the probability of each regime at `time` (last axis), from each regime at `at`."""
+    ends = _ends(time, at)
+    undiscounted = _chain_alone(model, loss=0.0)
+    claims = RegimeClaim(np.eye(model.regimes), ends[..., None])
+    return price(undiscounted, claims, at=at).swapaxes(-1, -2)
+
+
+def survival_probability(
+    model: Model, time: Numbers, *, at: ArrayLike = 0.0
+) -> Float[Array, "*models_then_times n"]:
+    """Return the probability of no default by `time`, from each regime at `at`."""
+    return price(_chain_alone(model, loss=1.0), ZeroBond(_ends(time, at)), at=at)
+
+
+def default_probability(
+    model: Model, time: Numbers, *, at: ArrayLike = 0.0
+) -> Float[Array, "*models_then_times n"]:
+    """Return the probability of default by `time`, from each regime at `at`."""
+    return 1 - survival_probability(model, time, at=at)
+
+
+def stationary_distribution(model: Model) -> Float[Array, "*models n"]:
+    """Return the long-run share of time in each regime, for a constant generator."""
+    _check_model(model)
+    if isinstance(model.generator, PiecewiseGenerator | SmoothGenerator):
+        raise InputError(
+            "A time-dependent generator has no stationary law. Freeze it, with "
+            "model.replace(generator=model.generator_at(t))."
+        )
+    law = _stationary(model)
+    if checks.is_concrete(law) and np.isnan(law[is_valid(model)]).any():
+        raise InputError(
+            "The generator has several closed groups of regimes, so the long run depends on the "
+            "start. Use transition_probabilities at a long horizon."
+        )
+    return law
+
+
+@jax.jit
+def _stationary(model: Model) -> Array:
+    def solve(generator: Array) -> Array:
+        size = len(generator)
+        reach = (generator > 0) + jnp.eye(size)
+        for _ in range(size.bit_length()):
+            reach = jnp.sign(dot(reach, reach))
+        # Solving for the flows out of each regime keeps slow rates from drowning in fast ones.
+        exits = jax.lax.stop_gradient(-jnp.diag(generator))
+        exits = jnp.where(exits > 0, exits, 1)
+        law = jnp.linalg.solve((generator / exits[:, None]).T + 1, jnp.ones(size)) / exits
+        recurrent = reach.all(axis=0)
+        law -= jax.lax.stop_gradient(jnp.where(recurrent, 0, law))
+        return law / law.sum() * checks.nan_unless(recurrent.any())
+
+    laws = jnp.vectorize(solve, signature="(n,n)->(n)")(model.generator_at())
+    return laws * checks.nan_unless(is_valid(model))[..., None]
+
+
+def _ends(time: Numbers, at: ArrayLike) -> checks.Values:
+    ends = checks.as_years("time", time)
+    later = ends >= checks.as_years("at", at)
+    return checks.require("time", ends, later, "is before `at`. Give years from today.")
+
+
+def _chain_alone(model: Model, loss: float) -> Model:
+    """Return the model without interest, in which default loses all or nothing."""
+    _check_model(model)
+    fields = (jnp.zeros_like(model.rate), jnp.full_like(model.loss, loss))
+    return eqx.tree_at(lambda m: (m.rate, m.loss), without_curve(model), fields)
+
+
+def _check_model(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"model is {model!r:.60}. Give a Model(generator, ...).")
