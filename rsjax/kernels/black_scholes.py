@@ -1,5 +1,6 @@
 """Payoffs of a lognormal stock: Black's formula, and quadrature for any other function."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -63,10 +64,14 @@ def black(kind: Kind, forward: Array, strike: Array, variance: Array) -> Array:
 
 
 class Lognormal(NamedTuple):
-    """The law of a stock with mean `forward`, whose logarithm is normal with this `variance`."""
+    """The law of a stock with mean `forward`, whose logarithm is normal with this `variance`.
+
+    A `rough` law integrates a payoff on a few fixed points, which is enough to smooth it on a grid.
+    """
 
     forward: Array
     variance: Array
+    rough: bool = False
 
     def option(self, kind: Kind, strike: Array) -> Array:
         """Return the mean payoff of an option."""
@@ -75,11 +80,11 @@ class Lognormal(NamedTuple):
     def expect(self, payoff: Payoff) -> Array:
         """Return the mean of any payoff, from some thousands of its values for each entry."""
         forward, variance = jnp.broadcast_arrays(self.forward, self.variance)
-        means = jax.vmap(_mean, (None, 0, 0))(payoff, forward.ravel(), variance.ravel())
-        return means.reshape(forward.shape)
+        mean = functools.partial(_mean, payoff, self.rough)
+        return jax.vmap(mean)(forward.ravel(), variance.ravel()).reshape(forward.shape)
 
 
-def _mean(payoff: Payoff, forward: Array, variance: Array) -> Array:
+def _mean(payoff: Payoff, rough: bool, forward: Array, variance: Array) -> Array:
     """Integrate on fixed stock prices, so that derivatives fall on the density, not the payoff."""
     eps = jnp.finfo(variance.dtype).eps
     certain = variance <= eps**2
@@ -90,8 +95,12 @@ def _mean(payoff: Payoff, forward: Array, variance: Array) -> Array:
         return anchor * jnp.exp(unit * z - unit**2 / 2)
 
     # The range reaches further up, where a payoff that grows like a power has its weight.
-    edges = jnp.linspace(-DEVIATIONS, DEVIATIONS + 3 * unit, PANELS + 1)
-    points, weights, error = adaptive_rule(lambda z: payoff(stock(z)) * jnp.exp(-(z**2) / 2), edges)
+    points = jnp.linspace(-DEVIATIONS, DEVIATIONS + 3 * unit, PANELS)
+    weights, error = points[1] - points[0], jnp.zeros_like(unit)
+    if not rough:
+        points, weights, error = adaptive_rule(
+            lambda z: payoff(stock(z)) * jnp.exp(-(z**2) / 2), points
+        )
     moved = unit * points + (deviation**2 - unit**2) / 2 - jnp.log(forward / anchor)
     density = jnp.exp(-((moved / deviation) ** 2) / 2) * unit / deviation / (2 * jnp.pi) ** 0.5
     terms = payoff(stock(points)) * density * weights

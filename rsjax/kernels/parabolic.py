@@ -1,0 +1,133 @@
+"""Finite differences for Black-Scholes equations that a chain couples, on an uneven grid.
+
+Values are regimes x nodes. Differences are taken in the stock price and not in its logarithm, so
+they are exact for cash and for stock.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from rsjax.kernels.linalg import multiply
+
+Values = Float[Array, "n nodes"]
+
+IMPLICIT = 1 - 0.5**0.5
+"""The share of a step that each stage takes implicitly, in Alexander's L-stable scheme."""
+
+
+class Operator(NamedTuple):
+    """The rates at which value moves to the node below, moves to the one above, and decays."""
+
+    down: Values
+    up: Values
+    decay: Values
+
+    def apply(self, values: Values) -> Values:
+        """Work on differences, which keeps the digits that a fine grid would cancel."""
+        below, above = _neighbours(values)
+        return self.down * (below - values) + self.up * (above - values) - self.decay * values
+
+    def resolve(self, values: Values) -> Values:
+        """Return (I - operator)⁻¹ times the values, for each regime on its own."""
+        bands = -self.down, 1 + self.down + self.up + self.decay, -self.up
+        return values + lax.linalg.tridiagonal_solve(*bands, self.apply(values)[..., None])[..., 0]
+
+
+def stretched_grid(low: Array, high: Array, core: Array, nodes: int) -> Float[Array, " nodes"]:
+    """Return points that are even within `core` of 0, and spread out geometrically beyond."""
+    return core * jnp.sinh(jnp.linspace(jnp.arcsinh(low / core), jnp.arcsinh(high / core), nodes))
+
+
+def black_scholes_operator(
+    stock: Float[Array, " nodes"],
+    carry: Float[Array, "n 1"],
+    variance: Float[Array, "n 1"],
+    discount: Float[Array, "n 1"],
+    alive: Bool[Array, " nodes"],
+) -> Operator:
+    """Discretise by central differences, taking values to be linear in the stock at both edges."""
+    gaps = jnp.diff(stock)
+    below, above = ((jnp.pad(gaps, side, "edge") / stock)[None] for side in ((1, 0), (0, 1)))
+    # Where drift swamps diffusion, the least added diffusion that keeps the scheme monotone.
+    needed = jnp.maximum(carry * above, -carry * below)
+    variance = variance + lax.stop_gradient(jnp.maximum(needed - variance, 0))
+    down = (variance - carry * above) / (below * (below + above))
+    up = (variance + carry * below) / (above * (below + above))
+    index = jnp.arange(len(stock))[None]
+    first, last = index == 0, index == len(stock) - 1
+    down = jnp.where(first, 0, jnp.where(last, -carry / below, down))
+    up = jnp.where(last, 0, jnp.where(first, carry / above, up))
+    return Operator(*(jnp.where(alive[None], rate, 0) for rate in (down, up, discount)))
+
+
+def step(values: Values, operator: Operator, mixing: Float[Array, "n n"], source: Values) -> Values:
+    """Take one second-order step, which also adds `source`.
+
+    With L and A the diffusion and the generator times the step times `IMPLICIT`, `operator` is L
+    and `mixing` is (I - A)⁻¹ - I. Each stage solves (I - L - A) x = y by solving for L and for A in
+    turn, twice over. That keeps the order however fast the chain, and needs no block matrices.
+    """
+
+    def stage(known: Values, _: None) -> tuple[Values, Values]:
+        def sweep(mixed: Values, _: None) -> tuple[Values, Values]:
+            diffused = operator.resolve(known + IMPLICIT * source + mixed) - mixed
+            mixed = multiply(mixing, diffused)
+            return mixed, diffused + mixed
+
+        solved = lax.scan(sweep, jnp.zeros_like(known), length=2)[1][-1]
+        return values + (1 / IMPLICIT - 1) * (solved - values), solved
+
+    return lax.scan(stage, values, length=2)[1][-1]
+
+
+def exercise_once(values: Values, payout: Values) -> Values:
+    """Return the greater of the two, with the corner rounded over a few nodes.
+
+    The rounding adds no area, so the error stays of second order wherever the corner falls, and
+    second derivatives see the corner move.
+    """
+    gain = values - payout
+    below, above = _neighbours(gain)
+    width = lax.stop_gradient(jnp.abs(above - below))
+    near = (jnp.abs(gain) < width) & (width > jnp.finfo(gain.dtype).eps * payout) & (payout > 0)
+    t = jnp.where(near, gain, 0) / jnp.where(near, width, 1)
+    rounded = width * (t / 2 + (5 + t**2 * (45 + t**2 * (7 * t**2 - 25))) / 64)
+    return jnp.where(near, payout + rounded, jnp.where(gain < 0, payout, values))
+
+
+def exercise_always(values: Values, payout: Values) -> Values:
+    """Return the greater of the two, for a holder who may exercise at any time.
+
+    The gain over the payout leaves the exercise boundary as a parabola. Second derivatives would
+    not see its vertex move, so the last exercised node gets the height that moving it gives there:
+    a term that is 0, and whose first derivatives are 0.
+    """
+    exercised = values < payout
+    gain = jnp.where(exercised, 0, values - payout)
+    fixed = lax.stop_gradient(gain)
+    bend = sum(_neighbours(fixed)) - 2 * fixed
+    curved = ~exercised & (payout > 0) & (bend > 1000 * jnp.finfo(gain.dtype).eps * payout)
+    height = jnp.where(curved, gain - fixed, 0) ** 2 / jnp.where(curved, 2 * bend, 1)
+    return jnp.where(exercised, payout + sum(_neighbours(height)), values)
+
+
+def interpolate(stock: Float[Array, " nodes"], values: Values, spot: Array) -> Float[Array, " n"]:
+    """Read off a cubic through nodes around the spot, far enough apart that gamma is not noise."""
+    stride = 1 if stock.dtype == jnp.float64 else max(len(stock) // 100, 1)
+    first = jnp.clip((stock < spot).sum() - 1 - 3 * stride // 2, 0, len(stock) - 1 - 3 * stride)
+    chosen = first + stride * jnp.arange(4)
+    nodes, differences = stock[chosen], values[:, chosen]
+    total, product = differences[:, 0], jnp.ones_like(spot)
+    for order in (1, 2, 3):
+        differences = jnp.diff(differences) / (nodes[order:] - nodes[:-order])[None]
+        product *= spot - nodes[order - 1]
+        total += differences[:, 0] * product
+    return total
+
+
+def _neighbours(values: Values) -> tuple[Values, Values]:
+    padded = jnp.concatenate([values[:, :1], values, values[:, -1:]], axis=1)
+    return padded[:, :-2], padded[:, 2:]

@@ -1,0 +1,249 @@
+"""The default method for early exercise and for barriers on the stock."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.options import Barrier, EquityClaim
+from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.kernels import parabolic
+from rsjax.kernels.black_scholes import Lognormal, at_least
+from rsjax.methods.base import Method
+from rsjax.methods.diffusion import (
+    carry_and_variance,
+    curve_growth,
+    map_rows,
+    not_before,
+    price_each_model,
+    switching_integral,
+)
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import with_diagonal
+
+DEVIATIONS = 5.0
+NARROWEST_GRID = 0.01
+MOST_POINTS = MOST_STEPS = 100_000
+MOST_CELLS = 10**9
+
+
+class FiniteDifference(Method):
+    """The coupled PDE system, solved to second order in time and in the stock price.
+
+    Each claim has its own grid, fine near the spot and ending on the barrier, if there is one.
+    Exercise dates are added to the `steps`. The error is about 1e-6 of the spot with the defaults,
+    and falls fourfold when both settings are doubled. The cost is O(steps × points × N).
+    """
+
+    steps: int = eqx.field(static=True)
+    points: int = eqx.field(static=True)
+
+    def __init__(self, steps: int = 200, points: int = 1000) -> None:
+        self.steps = checks.check_count("steps", steps)
+        self.points = checks.check_count("points", points, least=8)
+        if steps > MOST_STEPS or points > MOST_POINTS or self.steps * self.points > MOST_CELLS:
+            raise InputError(
+                f"FiniteDifference(steps={steps}, points={points}) is too large. Give at most "
+                f"{MOST_STEPS:,} steps and {MOST_POINTS:,} points, with a product of at most "
+                f"{MOST_CELLS:,}."
+            )
+
+    def accepts(self, claim: Claim) -> bool:
+        return isinstance(claim, EquityClaim)
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        def price_all(model: Model, claims: EquityClaim) -> Array:
+            return map_rows(functools.partial(self._price, model, at), claims, 1)
+
+        return price_each_model(price_all, models, claim, at, 1)
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        assert isinstance(claim, EquityClaim)
+        horizon = max(float(np.max(np.asarray(claim.maturity), initial=0)) - at, 0)
+        volatility = np.asarray(model.volatility)
+        carry = np.asarray(model.rate) - np.asarray(model.dividend)
+        if _follows_forward(claim):
+            carry = carry - (carry.max(-1, keepdims=True) + carry.min(-1, keepdims=True)) / 2
+        elif model.curve is not None and horizon:
+            carry = carry + np.asarray(model.curve.zero_rates).mean(-1, keepdims=True)
+        reach = DEVIATIONS * volatility.max(-1, keepdims=True) * horizon**0.5 + abs(carry) * horizon
+        if (abs(carry) * reach > self.points * volatility**2).any():
+            warn(
+                "A regime's volatility is too low beside its drift for this grid, so prices near a "
+                "strike or barrier are good to first order only. Raise FiniteDifference's points "
+                "and steps until they settle.",
+                AccuracyWarning,
+            )
+
+    def _price(self, model: Model, at: Array, claim: EquityClaim) -> Float[Array, " n"]:
+        clock = _clock(model, claim, at, self.steps)
+        solve = functools.partial(self._solve, model, claim, clock)
+        payout, barrier = claim.payout(claim.spot), claim.barrier
+        if barrier is None:
+            value = solve(jnp.array(False))
+        else:
+            touched = _distance(barrier, claim.spot) <= 0
+            if barrier.knock == "out":
+                value, payout = jnp.where(touched, 0, solve(~touched)), payout * ~touched
+            else:
+                plain, out = lax.map(solve, jnp.array([False, ~touched]))
+                value, payout = plain - jnp.where(touched, 0, out), payout * touched
+            value = at_least(value, 0.0)
+
+        exact = lax.stop_gradient(payout) + (value - lax.stop_gradient(value))
+        value = jnp.where(claim.maturity > at, value, exact)
+        dates = claim.exercise_dates
+        now = claim.is_american if dates is None else (dates == at).any()
+        return jnp.where(now & (value < payout), payout, value)
+
+    def _solve(
+        self, model: Model, claim: EquityClaim, clock: "_Clock", watched: Bool[Array, ""]
+    ) -> Float[Array, " n"]:
+        """March back from maturity, on a grid that ends at the barrier if that is `watched`."""
+        stock, alive = _grid(model, claim, clock, watched, self.points)
+        variance = carry_and_variance(model)[1]
+
+        def back(state: tuple[Array, Array], tick: _Clock) -> tuple[tuple[Array, Array], None]:
+            values, push = state
+            terms = (tick.carry, tick.length * variance, tick.discount)
+            operator = parabolic.black_scholes_operator(
+                stock, *(parabolic.IMPLICIT * term[:, None] for term in terms), alive
+            )
+            push = push * tick.ratio
+            values = parabolic.step(values, operator, tick.mixing, push)
+            payout = claim.payout(stock * tick.start_growth)[None]
+            if claim.is_american:
+                # Ikonen and Toivanen's splitting: what holds the value up to the payout is kept
+                # from step to step, so that exercise is continuous and not once a step.
+                held = values - push
+                values = parabolic.exercise_always(held, payout)
+                push = values - held
+            elif claim.exercise_dates is not None:
+                values = jnp.where(tick.exercise, parabolic.exercise_once(values, payout), values)
+            return (values, push), None
+
+        final = _smoothed_payout(claim, stock * clock.end_growth[-1]) * alive
+        values = jnp.broadcast_to(final, (model.regimes, self.points))
+        state = lax.scan(
+            jax.checkpoint(back), (values, jnp.zeros_like(values)), clock, reverse=True
+        )
+        value = parabolic.interpolate(stock, state[0][0], claim.spot)
+        return at_least(
+            value, jnp.where(claim.payout(stock * clock.end_growth[-1]).min() < 0, -jnp.inf, 0)
+        )
+
+
+class _Clock(NamedTuple):
+    """The time steps, in order from the valuation time.
+
+    Attributes:
+        length: The step's length.
+        ratio: Its length over the next one's, if there are no exercise dates.
+        exercise: Whether the holder may exercise at its start.
+        carry: The stock's growth over it, less the grid's.
+        discount: The integral of the discount rate over it.
+        mixing: The chain's part in it, as `parabolic.step` takes it.
+        start_growth: The factor by which the grid has grown at its start.
+        end_growth: The same at its end.
+    """
+
+    length: Float[Array, " steps"]
+    ratio: Float[Array, " steps"]
+    exercise: Bool[Array, " steps"]
+    carry: Float[Array, "steps n"]
+    discount: Float[Array, "steps n"]
+    mixing: Float[Array, "steps n n"]
+    start_growth: Float[Array, " steps"]
+    end_growth: Float[Array, " steps"]
+
+
+def _follows_forward(claim: EquityClaim) -> bool:
+    """Tell whether the grid may grow with the forward, which removes most of the drift."""
+    return not claim.is_american and claim.barrier is None
+
+
+def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
+    # Steps shorten towards the payoff's kink, and towards any exercise date that is just ahead.
+    fractions = np.polynomial.polynomial.polyval(np.linspace(0, 1, steps + 1), [0, 0, 3, -2])
+    shares = np.diff(fractions)
+    maturity = not_before(claim.maturity, at)
+    times = at + (maturity - at) * jnp.asarray(fractions, at.dtype)
+    ratio = jnp.asarray(shares / np.roll(shares, -1), at.dtype)
+    exercise = jnp.zeros(steps + 1, bool)
+    if claim.exercise_dates is not None:
+        dates = jnp.sort(claim.exercise_dates)
+        early = (dates > at) & (dates < maturity) & (jnp.diff(dates, prepend=-1.0) > 0)
+        times = jnp.append(times, jnp.where(early, dates, at))
+        order = jnp.argsort(times)
+        times, exercise = times[order], jnp.append(exercise, early)[order]
+        ratio = jnp.ones_like(times[1:])
+
+    length, curve = jnp.diff(times), curve_growth(model, at, times)
+    carry, moving = carry_and_variance(model)[0], _follows_forward(claim)
+    frame = moving * (curve + lax.stop_gradient(carry.max() + carry.min()) / 2 * (times - at))
+    generator = with_diagonal(switching_integral(model, times[:-1], times[1:]))
+    implicit = jnp.eye(model.regimes)[None] - parabolic.IMPLICIT * generator
+    return _Clock(
+        length,
+        ratio,
+        exercise[:-1],
+        length[:, None] * carry[None] + jnp.diff(curve - frame)[:, None],
+        length[:, None] * model.risky_rate[None] + jnp.diff(curve)[:, None],
+        with_diagonal(jnp.linalg.inv(implicit)),
+        jnp.exp(frame[:-1]),
+        jnp.exp(frame[1:]),
+    )
+
+
+def _distance(barrier: Barrier, spot: Array) -> Array:
+    """Return how far the logarithm of the stock has to move to touch the barrier."""
+    return jnp.log(barrier.level / spot) * (1 if barrier.direction == "up" else -1)
+
+
+def _grid(
+    model: Model, claim: EquityClaim, clock: _Clock, watched: Array, points: int
+) -> tuple[Float[Array, " points"], Bool[Array, " points"]]:
+    """Return the stock prices, and which are short of the barrier.
+
+    They do not move with the spot, so delta and gamma come from interpolation. They do move with
+    the barrier, which has to stay on the last of them.
+    """
+    barrier = claim.barrier
+    model, spot, clock = lax.stop_gradient((model, claim.spot, clock))
+    variance = carry_and_variance(model)[1] * clock.length.sum()
+    drifts = jnp.cumsum(clock.carry, axis=0)
+    reach = jnp.maximum(DEVIATIONS * jnp.sqrt(variance.max()) + variance.max() / 2, NARROWEST_GRID)
+    low, high = drifts.min(initial=0) * 1.1 - reach, drifts.max(initial=0) * 1.1 + reach
+    core = jnp.array(
+        [jnp.sqrt(variance.min()), abs(drifts).max() / 2, reach / 500, NARROWEST_GRID / 5]
+    ).max()
+    if barrier is None:
+        stock = spot * jnp.exp(parabolic.stretched_grid(low, high, core, points))
+        return stock, jnp.ones(points, bool)
+
+    distance, upward = lax.stop_gradient(_distance(barrier, spot)), barrier.direction == "up"
+    watched &= distance < (high if upward else -low)
+    if upward:
+        high = jnp.where(watched, distance, high)
+    else:
+        low = jnp.where(watched, -distance, low)
+    stock = spot * jnp.exp(parabolic.stretched_grid(low, high, core, points))
+    edge = points - 1 if upward else 0
+    stock *= jnp.where(watched, barrier.level / stock[edge], 1)
+    return stock, ~watched | (jnp.arange(points) != edge)
+
+
+def _smoothed_payout(claim: EquityClaim, stock: Array) -> Float[Array, " points"]:
+    """Blur the payoff over a node or two, at two widths so that the blur's bias cancels."""
+    variance = lax.stop_gradient(0.8 * jnp.gradient(stock) / stock) ** 2  # type: ignore[operator]
+    once, twice = claim.mean_payout(
+        Lognormal(stock, jnp.stack([variance, 2 * variance]), rough=True)
+    )
+    return 2 * once - twice
