@@ -15,7 +15,7 @@ from rsjax.calibration import diagnostics, ordering
 from rsjax.calibration.implicit import follow
 from rsjax.calibration.least_squares import LeastSquares
 from rsjax.calibration.parameters import Freedom, Space
-from rsjax.calibration.quotes import Comparison, Layout, Market, Quotes, each_curve
+from rsjax.calibration.quotes import Comparison, Layout, Market, Quotes, each_curve, normalised
 from rsjax.calibration.search import (
     Expansion,
     Lanes,
@@ -99,9 +99,10 @@ def _pose(task: Task, draws: Float[Array, "lanes p"], layout: Layout) -> tuple[L
         quotes: Quotes, model: Model, regime: Array, prior: Model
     ) -> tuple[LeastSquares, Array]:
         space, lane = Space(model, task.freedom), jnp.arange(len(draws))
+        market = Market.of(quotes, layout, model)
         problem = LeastSquares(
             space,
-            Market.of(quotes, layout, model),
+            market._replace(weights=normalised(market.weights)),
             regimes=jnp.where(regime == UNKNOWN, lane % model.regimes, regime),
             robust_bp=jnp.array(task.robust_bp, float),
             centre=space.locate(space.read(prior)),

@@ -68,6 +68,15 @@ def bounded(names: Sequence[object], values: np.ndarray, at_bound: np.ndarray) -
         yield f"At a bound, where a standard error is only a rough guide: {items}."
 
 
+def loose(
+    names: Sequence[object], values: np.ndarray, errors: np.ndarray, scales: np.ndarray
+) -> Iterator[str]:
+    """Name the parameters whose standard errors are finite, but larger than their scales."""
+    if (marked := np.flatnonzero(np.isfinite(errors) & (errors > scales))).size:
+        items = listing(f"{names[i]} = {values[i]:.3g} ± {errors[i]:.2g}" for i in marked)
+        yield f"Poorly determined, with a standard error above the value: {items}."
+
+
 def listing(items: Iterable[object]) -> str:
     """Join items with commas, counting those past the first few."""
     texts = list(map(str, items))
@@ -110,14 +119,9 @@ def _determinacy(outcome: Outcome, entries: Sequence[Entry], purpose: str) -> It
         else:
             yield f"{summary} Other values fit as well. Add a prior, or fix some."
             yield from _combinations(outcome, entries)
-    errors = outcome.standard_errors
-    loose = np.isfinite(errors) & (errors > outcome.slopes) & ~outcome.at_bound
-    if loose.any() and purpose != "exact":
-        items = listing(
-            f"{entries[i]} = {outcome.values[i]:.3g} ± {errors[i]:.2g}"
-            for i in np.flatnonzero(loose)
-        )
-        yield f"Poorly determined, with a standard error above the value: {items}."
+    if purpose != "exact":
+        scales = np.where(outcome.at_bound, np.inf, outcome.slopes)
+        yield from loose(entries, outcome.values, outcome.standard_errors, scales)
 
 
 def _confounded(outcome: Outcome, entries: Sequence[Entry]) -> bool:

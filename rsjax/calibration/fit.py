@@ -13,7 +13,7 @@ from rsjax import checks
 from rsjax.calibration import findings
 from rsjax.calibration.curves import Outcome
 from rsjax.calibration.parameters import Entry
-from rsjax.calibration.quotes import Layout
+from rsjax.calibration.quotes import BASIS_POINT, Layout
 from rsjax.checks import Values
 from rsjax.errors import InputError
 from rsjax.model.model import Model
@@ -52,8 +52,13 @@ class Fit(eqx.Module):
         return self._layout.restore(self._outcome.comparison.levels)
 
     @property
+    def price_per_bp(self) -> Any:
+        """The change in each market price that raises its entry of `quotes` by a basis point."""
+        return self._layout.restore(self._outcome.comparison.units * BASIS_POINT)
+
+    @property
     def errors_bp(self) -> Any:
-        """The model's yields, spreads or volatilities less the market's. NaN for a missing quote."""
+        """The model's yields, spreads or volatilities less the market's, or NaN if missing."""
         return self._layout.restore(self._outcome.comparison.errors_bp)
 
     @property

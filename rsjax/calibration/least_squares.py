@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from rsjax.calibration.parameters import Space
 from rsjax.calibration.quotes import Comparison, Market
-from rsjax.calibration.search import Expansion, Problem
+from rsjax.calibration.search import Expansion, Problem, with_slopes
 from rsjax.errors import InputError
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model
@@ -90,13 +90,11 @@ class LeastSquares(Problem):
         return self._total(self.residuals(errors), point[None])[0]
 
     def expand(self, points: Array) -> Expansion:
-        def shifted(shift: Array) -> tuple[Array, tuple[Array, Comparison]]:
-            comparison = self.compare(points + shift[None], self.regimes)
-            residuals = self.residuals(comparison.errors_bp)
-            return residuals, (residuals, comparison)
+        def evaluate(points: Array) -> tuple[Array, Comparison]:
+            comparison = self.compare(points, self.regimes)
+            return self.residuals(comparison.errors_bp), comparison
 
-        # The lanes are independent, so one shift of them all gives each its own Jacobian.
-        jacobian, (residuals, comparison) = jax.jacfwd(shifted, has_aux=True)(0 * self.centre)
+        (residuals, comparison), (jacobian, _) = with_slopes(evaluate, points)
         pull, identity = self.strength**2, jnp.eye(len(self.centre))
         return Expansion(
             points,

@@ -47,9 +47,9 @@ class Measure(eqx.Module):
         """Return what `compare` needs of the models."""
         return price(models, self.claim)[None]
 
-    def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, Array, Array]:
-        """Return the model's prices, the quotes in this measure, and the model's excess."""
-        return values[0], self.level, (values[0] - self.price) / self.unit
+    def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, ...]:
+        """Return the model's prices, the quotes' levels and units, and the model's excess."""
+        return values[0], self.level, self.unit, (values[0] - self.price) / self.unit
 
 
 class YieldMeasure(Measure):
@@ -81,8 +81,8 @@ class YieldMeasure(Measure):
         years = claim.maturity if isinstance(claim, ZeroBond) else duration(claim, prices)
         return cls(claim, prices, _yield(claim, prices), -years * prices)
 
-    def compare(self, values: Array) -> tuple[Array, Array, Array]:
-        return values[0], self.level, _yield(self.claim, values[0]) - self.level
+    def compare(self, values: Array) -> tuple[Array, ...]:
+        return values[0], self.level, self.unit, _yield(self.claim, values[0]) - self.level
 
 
 class SpreadMeasure(Measure):
@@ -118,10 +118,10 @@ class SpreadMeasure(Measure):
 
         return jax.vmap(paying)(jnp.array([0.0, 1.0]))
 
-    def compare(self, values: Array) -> tuple[Array, Array, Array]:
+    def compare(self, values: Array) -> tuple[Array, ...]:
         protection, annuity = values[0], values[0] - values[1]
         upfront, divisor = protection - self.claim.spread * annuity, _nonzero(annuity)
-        return upfront, self.level + self.price / divisor, (upfront - self.price) / divisor
+        return upfront, self.level + self.price / divisor, annuity, (upfront - self.price) / divisor
 
 
 def measure_for(claim: Claim) -> type[Measure]:

@@ -30,11 +30,12 @@ class BidAsk:
     """Weights from bid and ask prices, each shaped like `prices`, with NaN where there are none.
 
     An error counts in proportion to its quote's bid-ask spread, and a quote fits if the model is
-    inside that spread.
+    inside that spread. `weights` multiply those that the spreads give.
     """
 
     bid: Numbers
     ask: Numbers
+    weights: Numbers = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +99,7 @@ def each_curve(function: Callable[..., Any], quotes: Quotes, layout: Layout, *ot
 def arrange(
     model: Model, claims: Claims, prices: Any, weights: Any, batch: tuple[int, ...] | None = None
 ) -> tuple[Quotes, Layout]:
-    """Check the user's quotes. `batch` is the batch of curves, if more is known than the model's."""
+    """Check the user's quotes. `batch` gives the axes of curves, if not the model's."""
     groups = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
     if not groups:
         raise InputError("claims is empty. Give at least one, such as ZeroBond([1, 5, 10]).")
@@ -113,7 +114,7 @@ def arrange(
         checks.require(
             "(ask - bid)", 2 * half_spreads.squeeze(), ~(half_spreads.squeeze() < 0), complaint
         )
-        weights = None
+        weights = weights.weights
     counts = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
     checks.require("weights", counts.squeeze(), counts.squeeze() >= 0, "is not 0 or more.")
     stacked = tuple(
@@ -144,8 +145,7 @@ class Market(NamedTuple):
     Attributes:
         measures: One for each group of claims.
         present: Which quotes have a usable price.
-        weights: The weights of the squared errors, with a mean of 1 over the quotes used. They
-            are NaN if a price that should be used cannot be, or if none is.
+        weights: The weights of the squared errors: all NaN if a price that counts is unusable.
         half_spreads_bp: Half the bid-ask spread, or NaN.
     """
 
@@ -168,8 +168,7 @@ class Market(NamedTuple):
         widths = quotes.half_spreads / jnp.where(used, units, 1) / BASIS_POINT
         weights = jnp.where(used, quotes.weights, 0) * _precisions(widths, used)
         sound = (_row(present) | ~used).all() & (weights >= 0).all()
-        weights *= used.sum() / weights.sum() * checks.nan_unless(sound)
-        return cls(tuple(measures), _row(present), weights, widths)
+        return cls(tuple(measures), _row(present), weights * checks.nan_unless(sound), widths)
 
     @property
     def maturities(self) -> Float[Array, " q"]:
@@ -183,16 +182,22 @@ class Market(NamedTuple):
     def compare(self, values: Sequence[Float[Array, "parts *claims"]]) -> "Comparison":
         """Compare the quotes with one model in one regime. A missing quote's error is 0."""
         parts = [measure.compare(v) for measure, v in zip(self.measures, values, strict=True)]
-        prices, levels, errors = map(_row, zip(*parts, strict=True))
-        return Comparison(prices, levels, jnp.where(self.present, errors / BASIS_POINT, 0))
+        prices, levels, units, errors = map(_row, zip(*parts, strict=True))
+        return Comparison(prices, levels, units, jnp.where(self.present, errors / BASIS_POINT, 0))
 
 
 class Comparison(NamedTuple):
-    """The model's prices, the quotes as yields, spreads or volatilities, and the errors in those."""
+    """The model's prices, then the quotes' levels, units and errors, as in `Measure`."""
 
     prices: Float[Array, "... q"]
     levels: Float[Array, "... q"]
+    units: Float[Array, "... q"]
     errors_bp: Float[Array, "... q"]
+
+
+def normalised(weights: Values) -> Values:
+    """Scale weights to a mean of 1 over the quotes used, so that errors stay in basis points."""
+    return weights * (weights != 0).sum() / weights.sum()
 
 
 def _row(parts: Sequence[Array]) -> Array:
@@ -242,7 +247,7 @@ def _layout(
 def _groups(field: str, value: Any, layout: Layout) -> list[Values]:
     """Return floats, which may be NaN, for each group of claims."""
     count = len(layout.shapes)
-    if not layout.grouped or not isinstance(value, Sequence) and not np.ndim(value):
+    if not layout.grouped or not (isinstance(value, Sequence) or np.ndim(value)):
         value = [value] * count
     if len(value) != count:
         raise InputError(

@@ -163,6 +163,18 @@ def choose(flags: Bool[Array, " lanes"], first: Tree, second: Tree) -> Tree:
     return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: flags, first), first, second)
 
 
+def with_slopes(
+    function: Callable[[Array], Tree], points: Float[Array, "lanes p"]
+) -> tuple[Tree, Tree]:
+    """Return a function of independent lanes, and each lane's derivatives on a new last axis."""
+
+    def shifted(shift: Array) -> Any:
+        return (function(points + shift[None]),) * 2
+
+    slopes, values = jax.jacfwd(shifted, has_aux=True)(jnp.zeros_like(points[0]))
+    return values, slopes
+
+
 @jax.jit
 def _expand(problem: Problem, points: Array) -> Expansion:
     return problem.expand(points)
