@@ -14,7 +14,7 @@ from rsjax.market.families import FAMILIES, read_quoted
 from rsjax.market.reading import Reading
 from rsjax.market.rows import Rows, usable_rows
 from rsjax.market.settings import ReadSettings
-from rsjax.market.shapes import on_date, read_columns
+from rsjax.market.shapes import check_one_curve, on_date, read_columns
 from rsjax.market.table import Source
 
 
@@ -74,6 +74,7 @@ class Book:
 def read_instruments(source: Source, settings: ReadSettings | None = None) -> Book:
     """Read bonds, default swaps and options from a file or a mapping of columns."""
     columns = on_date(read_columns(source, settings or ReadSettings()), priced=False)
+    check_one_curve(columns)
     book = Book(**assemble(usable_rows(columns, priced=False), priced=False)[0])
     book.reading.warn()
     return book

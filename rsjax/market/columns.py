@@ -89,6 +89,8 @@ class Columns:
 
     def parse(self, name: str, parser: Callable[[str], T], missing: T) -> list[T]:
         """Apply `parser` once to each different cell, adding the line to its errors."""
+        if name not in self:
+            return [missing] * len(self)
         cells = self.cells(name)
         parsed = {}
         for cell in dict.fromkeys(cells):
@@ -173,7 +175,7 @@ class Columns:
         return self.parse("maturity", lambda cell: self.maturity(cell, unit), Maturity(np.nan))
 
     def _number(self, cell: str, large: bool) -> tuple[float, str | None] | None:
-        if not is_ambiguous(cell):
+        if not (large or self.settings.decimal or "," in cell) or not is_ambiguous(cell):
             return parse_number(cell)
         if self.settings.decimal or (large and self._decimal_mark):
             return parse_number(cell, self._decimal_mark or ".")

@@ -21,7 +21,7 @@ from rsjax.market.reading import Reading
 from rsjax.market.rows import Rows, usable_rows
 from rsjax.market.schedules import plain_schedule
 from rsjax.market.settings import FREQUENCIES, ReadSettings
-from rsjax.market.shapes import on_date, read_columns
+from rsjax.market.shapes import check_one_curve, on_date, read_columns
 from rsjax.market.table import Source
 from rsjax.market.terms import bond_terms
 from rsjax.model.curve import Curve
@@ -66,6 +66,7 @@ def read_curve(source: Source, settings: ReadSettings | None = None) -> MarketCu
 
 def curve_in(columns: Columns) -> MarketCurve:
     """Return the curve that rows of one date quote."""
+    check_one_curve(columns)
     rows = usable_rows(columns, priced=True)
     quote, *others = dict.fromkeys(rows.quotes.tolist())
     reading, families = columns.reading, {kind.family for kind in rows.kinds}

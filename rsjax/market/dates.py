@@ -26,6 +26,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _TWO_THEN_YEAR = re.compile(r"(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?(\d{1,2})[-/.月] ?(\d{1,2})日?|[-/m](\d{1,2}))")
 _COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:\.0+)?")
+_SMALL_NUMBER = re.compile(r"\d{1,3}(?:\.\d*)?")
 _SERIAL = re.compile(r"([1-9]\d{4})(?:[.,]\d+)?")
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 _LONGEST = 64
@@ -53,7 +54,7 @@ def parse_date(
     its first day unless `needs_day`. Raises `InputError` if day and month could be swapped and
     `day_first` is None.
     """
-    if len(cell) > _LONGEST:
+    if len(cell) > _LONGEST or _SMALL_NUMBER.fullmatch(cell):
         return None
     text = _bare(cell)
     no_day = "0" if needs_day else "1"

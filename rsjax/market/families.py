@@ -8,6 +8,7 @@ import numpy as np
 
 from rsjax.claims.base import Claim
 from rsjax.claims.bonds import CouponBond, ZeroBond
+from rsjax.claims.options import AmericanOption, BermudanOption, EuropeanOption, StockBarrier
 from rsjax.claims.swaps import CDS
 from rsjax.market.bonds import bond_payments, padded
 from rsjax.market.columns import Columns
@@ -135,8 +136,6 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
 
 def options(rows: Rows, quotes: np.ndarray) -> Family:
     """Options on the stock, quoted by premium."""
-    from rsjax.claims import options as claims
-
     columns, years = rows.columns, rows.years
     spot, strike, level = (columns.numbers(name) for name in ("spot", "strike", "barrier"))
     for name, values in {"spot": spot, "strike": strike, "barrier": level}.items():
@@ -148,10 +147,10 @@ def options(rows: Rows, quotes: np.ndarray) -> Family:
         kind = rows.kinds[at[0]]
         terms = (payoffs[at[0]], spot[at], strike[at])
         if kind.style == "bermudan":
-            return claims.BermudanOption(*terms, padded([exercises[row] for row in at]))
+            return BermudanOption(*terms, padded([exercises[row] for row in at]))
         if kind.style == "barrier":
-            return claims.StockBarrier(*terms, years[at], level[at], kind.direction, kind.knock)
-        style = claims.AmericanOption if kind.style == "american" else claims.EuropeanOption
+            return StockBarrier(*terms, years[at], level[at], kind.direction, kind.knock)
+        style = AmericanOption if kind.style == "american" else EuropeanOption
         return style(*terms, years[at])
 
     pairs = zip(rows.kinds, payoffs, strict=True)

@@ -63,6 +63,7 @@ SYNONYMS = {
         *("position|pos", "notional(amount)?|nominal", "quantity|qty|holding|size"),
         "(face|par)(value|amount)|face|amount|principal",
     ),
+    "weight": ("weights?",),
     "spot": ("spot(price)?|underlyingprice|stockprice|s0?",),
     "strike": ("strike(price)?|exerciseprice|k",),
     "barrier": ("barrier(level)?", "level"),

@@ -1,7 +1,7 @@
 """Quotes and curves on many dates, with gaps."""
 
 import datetime
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,12 +13,15 @@ from rsjax.claims.base import Claim
 from rsjax.market.book import assemble
 from rsjax.market.curves import curve_in
 from rsjax.market.reading import Reading
-from rsjax.market.rows import usable_rows
+from rsjax.market.rows import Rows, usable_rows
 from rsjax.market.settings import ReadSettings
 from rsjax.market.shapes import matching_dates, read_columns, row_dates
 from rsjax.market.sheets import check_shape
 from rsjax.market.table import Source
 from rsjax.model.curve import Curve
+
+# If a larger share of the quotes are repeats, they are not slips but several issuers.
+MOST_MISDATED = 0.05
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def read_history(source: Source, settings: ReadSettings | None = None) -> Histor
         raise reading.error("a history needs a column of dates. Name it with --column date=HEADER.")
     columns = columns.skip([None if day else "no date" for day in columns.dates("date")])
     columns = replace(columns, date=min(filter(None, columns.dates("date"))))
-    rows = usable_rows(columns, priced=True)
+    rows = _without_repeats(usable_rows(columns, priced=True))
     if any(rows.dates) or columns.settings.standard_cds:
         raise reading.error("a history needs constant tenors, in years or like 5Y, and not dates.")
     fields, quoted = assemble(rows, priced=True)
@@ -64,11 +67,6 @@ def read_history(source: Source, settings: ReadSettings | None = None) -> Histor
     check_shape(reading.source, len(days), len(years))
     grid = np.full((len(days), len(years)), -1)
     grid[by_day, by_tenor] = np.arange(len(rows))
-    rows.columns.require(
-        "maturity",
-        grid[by_day, by_tenor] == np.arange(len(rows)),
-        "comes again on the same date. Choose one issuer with --where.",
-    )
     taken = first if fields["kinds"][0] == "zero_bond" else np.where(grid < 0, first[None], grid)
     claim = fields["batches"][0].claim
     claims = jax.tree.map(lambda leaf: checks.as_array(np.asarray(leaf)[taken]), claim)
@@ -105,3 +103,15 @@ def read_curves(
     ]
     columns.reading.warn()
     return Curve(grid, np.array(growth) / grid), columns.reading
+
+
+def _without_repeats(rows: Rows) -> Rows:
+    """Skip the quotes that share a date and a tenor, since nothing says which is misdated."""
+    keys = list(zip(rows.columns.dates("date"), rows.years.tolist(), strict=True))
+    counts = Counter(keys)
+    alone = np.array([counts[key] == 1 for key in keys])
+    if alone.mean() < 1 - MOST_MISDATED:
+        complaint = "comes again on the same date. Choose one issuer with --where."
+        rows.columns.require("maturity", alone, complaint)
+    rows.columns.skip([None if counts[key] == 1 else f"{key[0]} comes twice" for key in keys])
+    return rows.select(alone)

@@ -41,6 +41,8 @@ def fold(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is empty, a mark for no value, or a spreadsheet's error."""
+    if cell[:1].isdigit():
+        return False
     text = fold(cell)
     return text in MISSING or text.startswith(("#n/a", "###"))
 

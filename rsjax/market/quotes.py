@@ -11,7 +11,7 @@ from rsjax.market.book import Book, assemble
 from rsjax.market.columns import Columns
 from rsjax.market.rows import usable_rows
 from rsjax.market.settings import ReadSettings
-from rsjax.market.shapes import on_date, read_columns, row_dates
+from rsjax.market.shapes import check_one_curve, on_date, read_columns, row_dates
 from rsjax.market.table import NoRowsError, Source
 
 
@@ -26,6 +26,7 @@ class Quotes(Book):
         ask: The higher, or NaN.
         quote_kinds: How each row is quoted: one of `settings.QUOTES`.
         values: The quotes themselves, as decimals.
+        weights: The column `weight`, and 1 where there is none.
     """
 
     prices: np.ndarray
@@ -33,6 +34,7 @@ class Quotes(Book):
     ask: np.ndarray
     quote_kinds: tuple[str, ...]
     values: np.ndarray
+    weights: np.ndarray
 
 
 def read_quotes(source: Source, settings: ReadSettings | None = None) -> Quotes:
@@ -74,6 +76,9 @@ def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[s
 
 def quotes_in(columns: Columns) -> Quotes:
     """Return the quotes in rows of one date."""
+    check_one_curve(columns)
     rows = usable_rows(columns, priced=True)
     fields, quoted = assemble(rows, priced=True)
-    return Quotes(**fields, **quoted, quote_kinds=tuple(rows.quotes.tolist()))
+    weights = np.nan_to_num(rows.columns.numbers("weight"), nan=1.0)
+    rows.columns.require("weight", weights >= 0, "is negative. Give 0 to leave the quote out.")
+    return Quotes(**fields, **quoted, quote_kinds=tuple(rows.quotes.tolist()), weights=weights)

@@ -1,16 +1,18 @@
 """Payment dates and accruals, from QuantLib. Its global evaluation date is never used."""
 
 import datetime
+import math
 from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsjax.claims.schedule import periods_before
+from rsjax.claims.schedule import SAME_DATE
 from rsjax.errors import InputError
 from rsjax.market.dates import DAYS_A_YEAR
 
+SCHEDULES_KEPT = 1 << 15
 # Default swaps have rolled twice a year, and not four times, since this day.
 SEMIANNUAL_ROLLS = datetime.date(2015, 12, 20)
 # Under these day counts a regular period pays the coupon over the frequency, whatever its days.
@@ -45,51 +47,53 @@ class BondTerms(NamedTuple):
     ex_dividend: int = 0
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=SCHEDULES_KEPT)
 def plain_schedule(maturity: float, frequency: int, starts_today: bool) -> Schedule:
     """Run periods back from a maturity in years. The first is under way, or else it is short."""
-    times = periods_before(maturity, frequency)[0]
+    count = max(math.ceil((maturity - SAME_DATE) * frequency), 1)
+    times, fractions = (
+        maturity - np.arange(count - 1, -1, -1) / frequency,
+        np.full(count, 1 / frequency),
+    )
     if starts_today:
-        return Schedule(times, np.diff(times, prepend=0.0), times, 0.0)
-    accrued = max(1 / frequency - times[0], 0.0)
-    return Schedule(times, np.full(len(times), 1 / frequency), times, round(accrued, 12))
+        fractions[0] = times[0]
+    return Schedule(times, fractions, times, max(round(float(fractions[0] - times[0]), 12), 0.0))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=SCHEDULES_KEPT)
 def bond_schedule(terms: BondTerms, settlement: datetime.date) -> Schedule:
     """Return what the buyer of a dated bond receives. A payment on the settlement day is past."""
     ql = _quantlib()
-    today, tenor = _to_quantlib(settlement), ql.Period(12 // terms.frequency, ql.Months)
-    dates = _coupon_dates(terms, settlement)
+    today, schedule = _to_quantlib(settlement), _coupon_dates(terms, settlement)
+    dates = schedule.dates()
+    days = np.array([date.serialNumber() for date in dates]) - today.serialNumber()
+    past = max(int(np.searchsorted(days, 0, side="right")) - 1, 0)
+    dates, days, odd = dates[past:], days[past:], not schedule.isRegular(past + 1)
     counter, calendar = _day_counter(terms.day_count), _calendar(terms.calendar)
-    first, *later = [pair for pair in pairwise(dates.dates()) if pair[1] > today]
-    regular = list(dates.isRegular())[-len(later) - 1 :]
-    even = terms.day_count in EVEN_COUPONS
+    # An odd first period is measured against the regular one that ends with it.
+    back = ql.Period(-12 // terms.frequency, ql.Months)
+    notional = _calendar("none").advance(dates[1], back, ql.Unadjusted, schedule.endOfMonth())
 
-    def fraction(start: Any, end: Any, period: tuple[Any, Any], is_regular: bool) -> float:
-        """Return the years between two days of a period. An odd one counts back from its end."""
-        if is_regular and even and (start, end) == period:
-            return 1 / terms.frequency
-        reference = period[0]
-        if not is_regular:
-            reference = ql.NullCalendar().advance(
-                period[1], -tenor, ql.Unadjusted, dates.endOfMonth()
-            )
-        return counter.yearFraction(start, end, reference, period[1])
+    def years(start: Any, end: Any) -> float:
+        return counter.yearFraction(start, end, notional if odd else dates[0], dates[1])
 
-    periods = [first, *later]
-    fractions = np.array([fraction(*p, p, flag) for p, flag in zip(periods, regular, strict=True)])
-    accrued = fraction(first[0], today, first, regular[0]) if first[0] < today else 0.0
-    waiting = fraction(today, first[0], first, False) if today < first[0] else 0.0
-    street = np.cumsum(fractions) - accrued + waiting
-    business_days = _calendar("weekends") if terms.calendar == "none" else calendar
-    if terms.ex_dividend and today >= business_days.advance(first[1], -terms.ex_dividend, ql.Days):
+    fractions = np.full(len(dates) - 1, 1 / terms.frequency)
+    if terms.day_count not in EVEN_COUPONS:
+        fractions[:] = [counter.yearFraction(start, end) for start, end in pairwise(dates)]
+    elif odd:
+        fractions[0] = years(dates[0], dates[1])
+    accrued = years(dates[0], today) if days[0] < 0 else 0.0
+    periods = fractions.cumsum() - accrued + (years(today, dates[0]) if days[0] > 0 else 0.0)
+    if terms.calendar == "none":
+        calendar = _calendar("weekends")
+    else:
+        days = np.array([calendar.adjust(date) - today for date in dates])
+    if terms.ex_dividend and today >= calendar.advance(dates[1], -terms.ex_dividend, ql.Days):
         accrued, fractions[0] = accrued - fractions[0], 0.0
-    days = np.array([calendar.adjust(end) - today for _, end in periods])
-    return Schedule(days / DAYS_A_YEAR, fractions, street, accrued)
+    return Schedule(days[1:] / DAYS_A_YEAR, fractions, periods, accrued)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=SCHEDULES_KEPT)
 def swap_schedule(maturity: datetime.date, trade: datetime.date, frequency: int) -> Schedule:
     """Return a default swap's premiums, ACT/360, from the day after the trade through maturity.
 

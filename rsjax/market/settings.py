@@ -108,6 +108,8 @@ class ReadSettings:
             object.__setattr__(self, field, (entries,) if isinstance(entries, str) else (*entries,))
         if self.encoding:
             _check_encoding(self.encoding)
+        # Reading these refuses a bad flag now, and not only if some file comes to need it.
+        _ = self.valuation_date, self.column_headers, self.column_units
 
     def for_curve(self) -> "ReadSettings":
         """Return the settings for the risk-free curve's file, whose own flags start --curve-."""
@@ -160,7 +162,7 @@ class ReadSettings:
         for entry in self.units:
             name, _, word = entry.rpartition("=")
             column = self._column("units", name) if name else None
-            units[column] = UNIT_WORDS.get(word) or choose(self.flag("units"), word, words)
+            units[column] = choose(self.flag("units"), word, words)
         return units
 
     def _column(self, flag: str, name: str) -> str:

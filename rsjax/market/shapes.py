@@ -134,6 +134,17 @@ def on_date(columns: Columns, *, priced: bool) -> Columns:
     return replace(columns, date=wanted)
 
 
+def check_one_curve(columns: Columns) -> None:
+    """Refuse several rows of a wide table, each of which is a whole curve."""
+    first, *others = dict.fromkeys(columns.table.lines)
+    if columns.wide and others:
+        clash = f"are both dated {columns.date}" if "date" in columns else "each hold a curve"
+        raise columns.reading.error(
+            f"lines {first} and {others[0]} {clash}. Remove one, or choose with "
+            f"{columns.settings.flag('where')} HEADER=VALUE."
+        )
+
+
 def _positions(table: Table, named: dict[str, str]) -> dict[str, tuple[int, ...]]:
     """Give each column the header named for it, or else the synonyms that fit it best."""
     positions: dict[str, tuple[int, ...]] = {
@@ -221,11 +232,16 @@ def _without_remarks(table: Table, key: int, name: str) -> Table:
     last = max((n for n, row in enumerate(table.rows) if row[key] in sound), default=-1)
 
     def reason(n: int, row: list[str]) -> str | None:
-        filled = [cell for cell in row if cell]
-        if filled and _SUMMARY.match(fold(filled[0])) and (row[key] not in sound or _alone(filled)):
-            return "a total"
-        if row[key] in sound:
+        if row[key] in sound and n < last:
             return None
+        filled = [cell for cell in row if cell]
+        if row[key] in sound:
+            # A last row may add up the maturities too, but Total is also an issuer's name.
+            named = _SUMMARY.fullmatch(fold(filled[0]).rstrip(":"))
+            summed = named and parse_number(row[key]) and filled[0] not in table.rows[n - 1]
+            return "a total" if summed else None
+        if filled and _SUMMARY.match(fold(filled[0])):
+            return "a total"
         if is_missing(row[key]):
             return f"no {name}" if len(filled) > 1 or row[key] else "a heading or a footer"
         words_only = not any(map(looks_like_data, filled)) and not filled[0][0].isdigit()
@@ -235,8 +251,3 @@ def _without_remarks(table: Table, key: int, name: str) -> Table:
         return None
 
     return table.skip([reason(n, row) for n, row in enumerate(table.rows)])
-
-
-def _alone(filled: Sequence[str]) -> bool:
-    """Tell whether a row starts with a word of summary and no more: "Total SA" is an issuer."""
-    return bool(_SUMMARY.fullmatch(fold(filled[0]).rstrip(":"))) and not any(map(is_date, filled))
