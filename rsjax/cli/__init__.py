@@ -1,0 +1,53 @@
+"""The command line: flags in, reports out.
+
+A command's module imports JAX only inside the command, so that help and usage errors are instant.
+"""
+
+import errno
+import os
+import sys
+from typing import Any
+
+import click
+
+from rsjax.cli import calibrate, panel, price, risk, simulate
+from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, plain_warnings, say
+from rsjax.errors import InputError
+
+
+class Commands(click.Group):
+    """Turns what a user can cause into one message and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with plain_warnings():
+                return super().invoke(ctx)
+        except InputError as error:
+            message, status = str(error), BAD_INPUT
+        except KeyboardInterrupt:
+            message, status = "interrupted.", INTERRUPTED
+        except MemoryError:
+            message, status = "out of memory. Split the work into smaller runs.", FELL_SHORT
+        except OSError as error:
+            if error.errno == errno.EPIPE:
+                raise  # click ends quietly.
+            if error.filename is None and sys.stdout is sys.__stdout__:
+                # What could not be written would fail once more as Python exits.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            message, status = f"{error.filename or 'output'}: {error.strerror}.", BAD_INPUT
+        say(f"error: {message}")
+        raise click.exceptions.Exit(status)
+
+
+@click.group(
+    cls=Commands,
+    commands=[module.command for module in (calibrate, panel, price, risk, simulate)],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(package_name="rsjax", prog_name="rsjax")
+def main() -> None:
+    """Credit risk in regime-switching markets.
+
+    Results go to stdout, progress and warnings to stderr. The exit status is 0 when done, 1 if a
+    fit did not converge or some rows failed, and 2 for bad input.
+    """

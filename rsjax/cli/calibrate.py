@@ -1,0 +1,93 @@
+"""`rsjax calibrate`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsjax.cli import flags
+from rsjax.cli.console import FELL_SHORT
+from rsjax.cli.outputs import Output, check_outputs, model_format, picture_format
+from rsjax.cli.startup import start_jax
+from rsjax.errors import InputError
+from rsjax.market.output import table_format
+from rsjax.market.settings import ReadSettings
+
+
+@click.command("calibrate", cls=flags.Command)
+@click.argument("quotes", type=flags.FILE)
+@flags.free("generator")
+@flags.fitting
+@click.option("--regime", metavar="R", help="The current regime, if it is not to be inferred.")
+@click.option("--bid-ask", is_flag=True, help="Weigh each error by its quote's bid-ask spread.")
+@click.option("--robust", type=flags.POSITIVE, metavar="BP", help="Count larger errors linearly.")
+@flags.file("--prior", metavar="MODEL.toml", help="Pull towards a model, such as yesterday's fit.")
+@flags.prior_strength
+@click.option("--exact", is_flag=True, help="Reprice every quote, with a piecewise generator.")
+@click.option("--by", metavar="HEADER", help="Fit each date or issuer in this column separately.")
+@flags.file("--out", metavar="FITTED.toml", help="Write the model, or with --by a table of fits.")
+@flags.file("--plot", metavar="FIT.png", help="Draw the fit, its errors and each regime's curve.")
+@flags.as_json
+@flags.date
+@flags.tables
+@flags.curve_table
+def command(
+    *,
+    quotes: Path,
+    curve: Path | None,
+    model: Path | None,
+    regime: str | None,
+    bid_ask: bool,
+    robust: float | None,
+    prior: Path | None,
+    prior_strength: float,
+    exact: bool,
+    by: str | None,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    settings: ReadSettings,
+    **search: Any,
+) -> None:
+    """Fit a model to quotes, and say what they determine.
+
+    QUOTES is a table of bond prices or yields, CDS spreads or option premiums. A column named
+    weight weighs the errors. Ctrl-C stops the search and keeps the best fit so far.
+    """
+    flags.needs("prior", "prior_strength")
+    if by and plot:
+        raise InputError("--plot draws one fit. Replace --by with --date or --where to choose it.")
+    # The start and the prior may be overwritten: that is how one day's fit leads to the next.
+    outputs = [Output(out, table_format if by else model_format), Output(plot, picture_format)]
+    check_outputs(outputs, [quotes, curve])
+    start_jax()
+    import rsjax as rs
+    from rsjax.cli import fitting
+    from rsjax.cli.inputs import find_regime
+    from rsjax.cli.reports.fit import report_fit
+    from rsjax.cli.reports.fits import report_fits
+
+    sets, curves, used = fitting.read_sets(quotes, curve, by, settings)
+    kinds = {kind for member in sets.values() for kind in member.kinds}
+    start = fitting.read_start(model, curves is not None, kinds)
+    options = fitting.search_options(**search) | {
+        "regime": None if regime is None else find_regime(regime, start),
+        "robust_bp": robust,
+        "prior": rs.Prior(rs.load_model(prior), prior_strength) if prior else None,
+        "exact": exact,
+    }
+    fits = fitting.fit_sets(start, list(sets.values()), curves, bid_ask, options)
+    used["fit"] = {
+        **fitting.describe_search(model, search["free"]),
+        "current regime": "inferred" if regime is None else "given",
+        **({"weights": "by bid-ask spread"} if bid_ask else {}),
+        **({"loss": f"linear past {robust:g} bp"} if robust else {}),
+        **({"prior": f"{prior}, at {prior_strength:g} bp"} if prior else {}),
+    }
+    if by:
+        report_fits(by, dict(zip(sets, fits, strict=True)), used, out=out, as_json=as_json)
+    else:
+        report_fit(fits[0], used, out=out, plot=plot, as_json=as_json)
+    if not all(fit.status == "converged" for fit in fits):
+        sys.exit(FELL_SHORT)

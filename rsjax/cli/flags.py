@@ -1,0 +1,180 @@
+"""Flags that several commands share."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from rsjax.errors import InputError
+from rsjax.market.settings import QUOTES, ReadSettings
+
+Decorator = Callable[[Callable[..., Any]], Any]
+
+# The readers check paths themselves, and say more than click would.
+FILE = click.Path(path_type=Path, readable=False)
+
+
+class Number(click.FloatRange):
+    """A range of floats that refuses nan and inf."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not finite.", param, ctx)
+
+
+POSITIVE = Number(0, min_open=True)
+
+
+def file(name: str, *names: str, help: str, metavar: str = "FILE") -> Decorator:
+    """Return an option that names a file."""
+    return click.option(name, *names, type=FILE, metavar=metavar, help=help)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Return one decorator that adds several options, in this order."""
+    return lambda command: functools.reduce(lambda f, add: add(f), reversed(decorators), command)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a report.")
+seed = click.option(
+    "--seed", type=click.IntRange(0, 999_999_999), default=0, metavar="N", help="The random seed."
+)
+regime = click.option(
+    "--regime", metavar="R", help="The current regime, by name or from 0, if not the model file's."
+)
+
+
+class ReadingOption(click.Option):
+    """An option that says how tables are read. Help lists these apart."""
+
+
+class Command(click.Command):
+    """A command whose function takes all its `ReadingOption`s as one argument, `settings`."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        names = [field.name for field in dataclasses.fields(ReadSettings)]
+        given = {name: ctx.params.pop(name) for name in names if name in ctx.params}
+        ctx.params["settings"] = ReadSettings(**given)
+        return super().invoke(ctx)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
+        for title, reading in (("Options", False), ("Reading tables", True)):
+            chosen = [option for option in options if isinstance(option, ReadingOption) == reading]
+            with formatter.section(title):
+                formatter.write_dl([*filter(None, (p.get_help_record(ctx) for p in chosen))])
+
+
+def _reading(*names: str, metavar: str, help: str, **settings: Any) -> Decorator:
+    return click.option(*names, cls=ReadingOption, metavar=metavar, help=help, **settings)
+
+
+date = _reading("--date", metavar="DATE", help="The settlement date, and a wide table's row.")
+
+tables = together(
+    _reading("--quote", metavar="KIND", help=f"What is quoted: {', '.join(QUOTES)}."),
+    _reading(
+        "--units",
+        metavar="[COLUMN=]UNIT",
+        multiple=True,
+        help="percent, decimal or bp. By default yields and coupons are percent, and spreads bp.",
+    ),
+    _reading(
+        "--compounding",
+        metavar="HOW",
+        help="continuous, simple, annual, semiannual (the default), quarterly or monthly.",
+    ),
+    _reading("--frequency", metavar="N", help="Coupons a year, if no column says."),
+    _reading("--day-count", metavar="NAME", help="ACT/ACT, 30/360 and so on, if no column says."),
+    _reading("--calendar", metavar="NAME", help="Holidays: TARGET, US, UK and so on."),
+    _reading(
+        "--ex-dividend",
+        metavar="DAYS",
+        type=click.IntRange(0, 365),
+        default=0,
+        help="Business days before a coupon on which a bond trades without it.",
+    ),
+    _reading("--recovery", metavar="RULE", help="market, face or treasury, if no column says."),
+    _reading("--standard-cds", metavar="", is_flag=True, help="Roll CDS tenors to standard dates."),
+    _reading("--column", "columns", metavar="NAME=HEADER", multiple=True, help="Name a column."),
+    _reading("--where", metavar="HEADER=VALUE", multiple=True, help="Keep only these rows."),
+    _reading(
+        "--day-first/--month-first", metavar="", default=None, help="How 03/04/27 is to be read."
+    ),
+    _reading("--decimal", metavar="MARK", help="The decimal mark: point or comma."),
+    _reading("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
+    _reading("--sheet", metavar="NAME", help="The sheet of a workbook."),
+)
+
+curve_table = together(
+    *(
+        _reading(
+            f"--curve-{flag}", name, metavar=metavar, multiple=many, help=f"--{flag}, for --curve."
+        )
+        for flag, name, metavar, many in (
+            ("quote", "curve_quote", "KIND", False),
+            ("units", "curve_units", "UNIT", True),
+            ("compounding", "curve_compounding", "HOW", False),
+            ("column", "curve_columns", "NAME=HEADER", True),
+            ("where", "curve_where", "HEADER=VALUE", True),
+            ("sheet", "curve_sheet", "NAME", False),
+        )
+    )
+)
+
+
+def needs(required: str, *dependents: str) -> None:
+    """Refuse a flag that was typed without the one that gives it a meaning."""
+    ctx = click.get_current_context()
+    typed = {param.name: param.opts[0] for param in ctx.command.params}
+    for name in dependents:
+        if (
+            ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE
+            and not ctx.params[required]
+        ):
+            raise InputError(
+                f"{typed[name]} has no effect without {typed[required]}. Add that too."
+            )
+
+
+def free(default: str) -> Decorator:
+    """Return the option that names the parameters to fit."""
+    return click.option(
+        "--free",
+        default=default,
+        metavar="NAMES",
+        help="What to fit: generator, rate, hazard, loss, volatility, or entries like hazard[1].",
+    )
+
+
+prior_strength = click.option(
+    "--prior-strength",
+    type=POSITIVE,
+    default=1.0,
+    metavar="BP",
+    help="How hard the prior pulls, as the error that a typical move away from it costs.",
+)
+
+fitting = together(
+    file("--curve", help="The risk-free curve: par yields, zero yields or government bonds."),
+    file("--model", metavar="START.toml", help="The start. By default, the paper's three regimes."),
+    click.option(
+        "--fix",
+        metavar="NAME=VALUE",
+        multiple=True,
+        help="Set and hold a field or an entry: loss=0.6, generator[0,2]=0.",
+    ),
+    click.option(
+        "--bound", metavar="NAME=LOW:HIGH", multiple=True, help="Limit one: hazard=0:0.5, rate=0:."
+    ),
+    click.option("--starts", type=click.IntRange(1), metavar="N", help="How many starts to try."),
+    click.option("--steps", type=click.IntRange(1), metavar="N", help="The most steps of each."),
+    seed,
+)

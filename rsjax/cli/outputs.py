@@ -1,0 +1,47 @@
+"""Checking the files that a command will write, before its long work begins."""
+
+from collections.abc import Callable, Mapping, Sequence
+from os.path import realpath
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rsjax.errors import InputError
+from rsjax.market.extras import require
+from rsjax.market.output import check_writable
+
+
+class Output(NamedTuple):
+    """A file that a flag may name, and the check of its suffix."""
+
+    path: Path | None
+    check: Callable[[Path], object]
+
+
+def model_format(path: Path) -> None:
+    """Refuse to write a model under the name of a table or a picture."""
+    if path.suffix.lower() not in (".toml", ""):
+        raise InputError(f"Cannot write {path}: a model file's name ends in .toml.")
+
+
+def picture_format(path: Path) -> None:
+    """Refuse a picture that cannot be drawn."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"Cannot write {path}: end a picture's name in .png, .svg or .pdf.")
+    require("matplotlib", "plot")
+
+
+def check_outputs(outputs: Sequence[Output], inputs: Sequence[Path | None]) -> None:
+    """Refuse a file that cannot be written, or that is also an input or another output."""
+    taken = {realpath(path) for path in inputs if path}
+    for path, check in outputs:
+        if path is not None:
+            check_writable(path)
+            check(path)
+            if realpath(path) in taken:
+                raise InputError(f"Cannot write {path}: this command also uses it. Choose another.")
+            taken.add(realpath(path))
+
+
+def as_records(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Turn columns into an object a row, for JSON."""
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

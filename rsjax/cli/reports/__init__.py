@@ -1,0 +1,1 @@
+"""What each command prints: one set of results, as text, as JSON and as a table."""

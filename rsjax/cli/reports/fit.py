@@ -1,0 +1,148 @@
+"""One calibration."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsjax.cli import layout
+from rsjax.cli.console import show, show_json
+from rsjax.cli.fitting import Conventions, Fitted
+from rsjax.cli.inputs import is_option, quote_units, quoted_prices, regime_names
+from rsjax.cli.layout import Words, fixed
+from rsjax.cli.outputs import as_records
+from rsjax.cli.reports import model as model_report
+from rsjax.errors import warn
+from rsjax.market.model_file import save_model
+from rsjax.plots import Quoted, plot_fit
+
+ENDINGS = {
+    "converged": "converged",
+    "unfinished": "NOT CONVERGED",
+    "interrupted": "INTERRUPTED",
+    "inexact": "NOT EXACT",
+}
+# What the library measures errors in, as a title, a unit and its scale.
+MEASURES = {
+    "yield": ("continuous yield", "%", 100.0),
+    "spread": ("par spread", "bp", 1e4),
+    "volatility": ("implied volatility", "%", 100.0),
+}
+
+
+def report_fit(
+    fitted: Fitted, used: Conventions, *, out: Path | None, plot: Path | None, as_json: bool
+) -> None:
+    """Write, draw and print a fit."""
+    fit, model, quotes = fitted.fit, fitted.model, fitted.quotes
+    assert fit is not None and model is not None
+    columns = _columns(fitted)
+    dated = f" of {quotes.date}" if quotes.date else ""
+    title = (
+        f"Fit to {len(quotes):,} quotes{dated}: RMSE {fit.rmse_bp:.2f} bp, {ENDINGS[fitted.status]}"
+    )
+    if out:
+        save_model(out, model, regime=fit.regime, date=quotes.date)
+    if plot:
+        plot_fit(plot, title, model, fit.regime, _by_measure(columns))
+    if as_json:
+        for line in fitted.warnings:
+            warn(line)
+        show_json(describe_fit(fitted) | {"conventions": used})
+        return
+    if fitted.status != "converged":
+        warn(fitted.warnings[0] if fitted.warnings else "The fit did not converge.")
+    names = regime_names(model)
+    summary = (
+        f"The current regime is {names[fit.regime]}. The quotes determine {fit.rank} independent "
+        f"combination{'s' * (fit.rank != 1)} of the {len(fit.parameters)} free parameters."
+    )
+    current = Words("now" if index == fit.regime else "" for index in range(len(names)))
+    show(
+        [*layout.heading(title), *layout.paragraph(summary)],
+        *(_quote_table(columns, measure) for measure in MEASURES),
+        model_report.regime_table(
+            model, ("RMSE if\ncurrent", fixed(fit.regime_rmse_bp, 2)), ("", current)
+        ),
+        model_report.generator_table(model),
+        model_report.parameter_table(fit.parameters, fit.values, fit.standard_errors),
+        layout.bullets("What to know", fitted.warnings),
+        layout.conventions(used),
+    )
+
+
+def describe_fit(fitted: Fitted) -> dict[str, Any]:
+    """Return a fit for JSON."""
+    fit, model = fitted.fit, fitted.model
+    outcome = {"date": fitted.quotes.date, "status": fitted.status, "warnings": fitted.warnings}
+    if fit is None or model is None or fitted.status == "invalid":
+        return {"rmse_bp": None, "regime": None, "converged": False, **outcome}
+    rows = as_records(_columns(fitted))
+    return {
+        "rmse_bp": fit.rmse_bp,
+        "regime": fit.regime,
+        "converged": fitted.status == "converged",
+        **outcome,
+        **model_report.describe_model(model),
+        "rank": fit.rank,
+        "regime_rmse_bp": fit.regime_rmse_bp,
+        "parameters": model_report.describe_parameters(
+            fit.parameters, fit.values, fit.standard_errors
+        ),
+        "quotes": [
+            {k: v for k, v in row.items() if k != "accrued" or np.isfinite(v)} for row in rows
+        ],
+        "skipped": [row._asdict() for row in fitted.quotes.reading.skipped],
+    }
+
+
+def _columns(fitted: Fitted) -> dict[str, Any]:
+    quotes, rows = fitted.quotes, fitted.rows
+    measures = [
+        "spread" if k == "cds" else "volatility" if is_option(k) else "yield" for k in quotes.kinds
+    ]
+    return {
+        "id": quotes.ids,
+        "kind": quotes.kinds,
+        "maturity": quotes.maturities,
+        "measure": measures,
+        "market": rows["quotes"],
+        "model": rows["quotes"] + rows["errors_bp"] / 1e4,
+        "error_bp": rows["errors_bp"],
+        "market_price": quoted_prices(quotes, quotes.prices),
+        "model_price": quoted_prices(quotes, rows["prices"]),
+        "accrued": quotes.accrued * quote_units(quotes),
+        "misfit": rows["misfits"],
+    }
+
+
+def _rows_in(columns: dict[str, Any], measure: str) -> dict[str, np.ndarray]:
+    chosen = np.array(columns["measure"]) == measure
+    return {name: np.asarray(cells)[chosen] for name, cells in columns.items()}
+
+
+def _by_measure(columns: dict[str, Any]) -> dict[str, Quoted]:
+    groups = {MEASURES[measure][0]: _rows_in(columns, measure) for measure in columns["measure"]}
+    return {name: Quoted(r["maturity"], r["market"], r["model"]) for name, r in groups.items()}
+
+
+def _quote_table(columns: dict[str, Any], measure: str) -> list[str]:
+    if measure not in columns["measure"]:
+        return []
+    rows, (title, unit, scale) = _rows_in(columns, measure), MEASURES[measure]
+    decimals = 1 if unit == "bp" else 3
+    prices = [
+        (f"{side.title()}\nprice", fixed(rows[f"{side}_price"], 3)) for side in ("market", "model")
+    ]
+    return layout.table(
+        f"Quotes, by {title}",
+        [
+            ("Quote", Words(rows["id"].tolist())),
+            ("Years", fixed(rows["maturity"], 2)),
+            *(prices if rows["market_price"].any() else []),
+            (f"Market\n{unit}", fixed(rows["market"], decimals, scale)),
+            (f"Model\n{unit}", fixed(rows["model"], decimals, scale)),
+            ("Error\nbp", fixed(rows["error_bp"], 2)),
+            ("", Words("missed" if missed else "" for missed in rows["misfit"])),
+        ],
+    )

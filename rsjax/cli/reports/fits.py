@@ -1,0 +1,74 @@
+"""Many independent calibrations, with a status for each."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsjax.cli import layout
+from rsjax.cli.console import show, show_json
+from rsjax.cli.fitting import Conventions, Fitted
+from rsjax.cli.inputs import regime_names
+from rsjax.cli.layout import Words, fixed
+from rsjax.cli.reports.fit import describe_fit
+from rsjax.errors import warn
+from rsjax.market.output import write_table
+
+
+def report_fits(
+    by: str, fits: Mapping[str, Fitted], used: Conventions, *, out: Path | None, as_json: bool
+) -> None:
+    """Write and print a row for each fit."""
+    rows = [_row(label, fitted) for label, fitted in fits.items()]
+    keys = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda k: k == "warnings")
+    if out:
+        write_table(out, {key: [row.get(key) for row in rows] for key in keys})
+    counts = Counter(fitted.status for fitted in fits.values())
+    tally = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
+    if set(counts) != {"converged"}:
+        warn(f"Not every fit converged: {tally}.")
+    if as_json:
+        listed = [{"group": label, **describe_fit(fitted)} for label, fitted in fits.items()]
+        show_json({"converged": set(counts) == {"converged"}, "fits": listed, "conventions": used})
+        return
+
+    def numbers(key: str, decimals: int) -> list[str]:
+        return fixed((row.get(key, np.nan) for row in rows), decimals)
+
+    regimes = [
+        regime_names(fitted.model)[row["regime"]] if fitted.model and "regime" in row else ""
+        for row, fitted in zip(rows, fits.values(), strict=True)
+    ]
+    table = layout.table(
+        f"{len(fits):,} fits: {tally}",
+        [
+            (by, Words(fits)),
+            ("Status", Words(row["status"] for row in rows)),
+            ("Quotes", numbers("quotes", 0)),
+            ("RMSE\nbp", numbers("rmse_bp", 2)),
+            ("Worst\nerror, bp", numbers("worst_error_bp", 2)),
+            ("Regime", Words(regimes)),
+            ("Rank", numbers("rank", 0)),
+        ],
+    )
+    failed = (
+        f"{k}: {f.warnings[0]}" for k, f in fits.items() if f.status != "converged" and f.warnings
+    )
+    where = f"are in {out}" if out else "come with --out FILE or --json"
+    hint = layout.paragraph(f"Each fit's parameters and warnings {where}.")
+    show(table, layout.bullets("What went wrong", failed), hint, layout.conventions(used))
+
+
+def _row(label: str, fitted: Fitted) -> dict[str, Any]:
+    row = {"group": label, "status": fitted.status, "quotes": len(fitted.quotes)}
+    if (fit := fitted.fit) is not None and fitted.status != "invalid":
+        row |= {
+            "rmse_bp": fit.rmse_bp,
+            "worst_error_bp": max(np.nan_to_num(fitted.rows["errors_bp"]), key=abs),
+            "regime": fit.regime,
+            "rank": fit.rank,
+            **dict(zip(fit.parameters, np.asarray(fit.values).tolist(), strict=True)),
+        }
+    return row | {"warnings": " ".join(fitted.warnings)}

@@ -1,0 +1,106 @@
+"""Simulated paths: their averages through time, and each of them in a file or a picture."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsjax.cli import layout
+from rsjax.cli.console import show, show_json
+from rsjax.cli.inputs import Market, is_option, quote_units
+from rsjax.cli.layout import amounts, fixed
+from rsjax.cli.reports.prices import all_priced, describe_market
+from rsjax.market.book import Book
+from rsjax.market.output import write_table
+from rsjax.market.scenario_output import column_names
+from rsjax.plots import plot_paths
+from rsjax.risk.simulation import Paths
+
+TIMES_SHOWN = 11
+OWN_COLUMNS = ("path", "time", "regime", "defaulted", "default_time", "discount", "stock", "value")
+UNITS = "dirty and per 100 of face value, options per share; 0 after default or maturity"
+
+
+def report_paths(
+    market: Market,
+    book: Book | None,
+    simulated: Sequence[Paths],
+    settings: dict[str, str],
+    *,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> bool:
+    """Write, draw and print the paths of each batch of the book. Return whether all are finite."""
+    first = simulated[0]
+    times, regimes = np.asarray(first.times), np.asarray(first.regime)
+    default_times = np.asarray(first.default_time)
+    defaulted = default_times[:, None] <= times
+    series: dict[str, np.ndarray] = {}
+    prices: dict[str, np.ndarray] = {}
+    used = {"simulation": settings}
+    if stock := _stock(book, simulated):
+        series["stock"] = stock[0]
+    if book:
+        dirty = book.in_row_order([paths.price for paths in simulated])
+        series["value"] = np.tensordot(book.positions, dirty, 1)
+        quoted = dirty * quote_units(book)[:, None, None]
+        prices = dict(zip(column_names(book.ids, OWN_COLUMNS), quoted, strict=True))
+        used |= {"results": {"prices": UNITS}, "instruments": book.reading.conventions}
+    if out:
+        grids = {
+            "path": np.arange(len(regimes))[:, None],
+            "time": times,
+            "regime": regimes,
+            "defaulted": defaulted,
+            "default_time": default_times[:, None],
+            "discount": np.asarray(first.discount),
+            **series,
+            **prices,
+        }
+        write_table(out, {k: np.broadcast_to(v, regimes.shape).ravel() for k, v in grids.items()})
+    title = f"{len(regimes):,} {settings['measure']} paths, starting {market.describe()}"
+    if plot:
+        titles = {"stock": "Stock", "value": "Value of the book"}
+        lines = {titles[name]: values for name, values in series.items()}
+        plot_paths(plot, title, times, regimes, default_times, market.names, lines)
+    shares = [(regimes == regime).mean(axis=0) for regime in range(len(market.names))]
+    means: dict[str, Any] = {
+        "times": times,
+        "regime_shares": np.stack(shares, axis=1),
+        "defaulted": defaulted.mean(axis=0),
+        **{f"mean_{name}": values.mean(axis=0) for name, values in series.items()},
+    }
+    if as_json:
+        by_id = {"mean_prices": {k: v.mean(axis=0) for k, v in prices.items()}} if book else {}
+        counts = {"paths": len(regimes)}
+        show_json(describe_market(market) | counts | means | by_id | {"conventions": used})
+    else:
+        show(_table(title, market, means), layout.conventions(used))
+    return not book or all_priced(book, dirty.sum(axis=(1, 2)))
+
+
+def _stock(book: Book | None, simulated: Sequence[Paths]) -> list[np.ndarray]:
+    """Return the stock's paths, those that start at an option's spot first."""
+    options = [is_option(book.kinds[batch.rows[0]]) for batch in book.batches] if book else [False]
+    ranked = sorted(zip(options, simulated, strict=True), key=lambda pair: not pair[0])
+    return [np.asarray(paths.stock) for _, paths in ranked if paths.stock is not None]
+
+
+def _table(title: str, market: Market, means: dict[str, Any]) -> list[str]:
+    shown = np.unique(np.linspace(0, len(means["times"]) - 1, TIMES_SHOWN).round().astype(int))
+    shares = zip(market.names, means["regime_shares"][shown].T, strict=True)
+    return layout.table(
+        title,
+        [
+            ("Years", amounts(means["times"][shown], 3)),
+            *((f"% in\n{name}", fixed(share, 1, 100)) for name, share in shares),
+            ("%\ndefaulted", fixed(means["defaulted"][shown], 1, 100)),
+            *(
+                (f"Mean\n{name}", amounts(means[f"mean_{name}"][shown], 5))
+                for name in ("stock", "value")
+                if f"mean_{name}" in means
+            ),
+        ],
+    )

@@ -1,0 +1,178 @@
+"""A book's exposures, by instrument and in total."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsjax.cli import layout
+from rsjax.cli.console import progress, show, show_json
+from rsjax.cli.inputs import Market, quoted_prices
+from rsjax.cli.layout import Words, amounts
+from rsjax.cli.outputs import as_records
+from rsjax.cli.reports.prices import all_priced, describe_market, describe_rows
+from rsjax.errors import warn
+from rsjax.market.book import Book
+from rsjax.market.curves import MarketCurve
+from rsjax.market.output import write_table
+from rsjax.market.quote_risk import Refit, quote_risk
+from rsjax.market.scenario_output import column_names
+from rsjax.risk.book import book_risk
+
+TITLES = {
+    "value": "Value",
+    "dv01": "DV01",
+    "cs01": "CS01",
+    "jump_to_default": "Jump to\ndefault",
+    "theta": "Theta\na year",
+    "delta": "Delta",
+    "gamma": "Gamma",
+    "vega": "Vega",
+}
+UNITS = {
+    "exposures": "gains of the whole position, so a bond that is held has a negative DV01",
+    "DV01": "all rates up 1 bp",
+    "CS01": "hazard times loss up 1 bp in every regime",
+    "vega": "volatilities up 0.01",
+}
+LARGEST_REFIT_BP = 0.5
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Exposures to several like things, with the instruments on the first axis.
+
+    A file has a column `prefix`_`label` for each entry that has a label.
+    """
+
+    title: str
+    prefix: str
+    labels: Sequence[str | None]
+    values: np.ndarray
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Return the entries that have a label."""
+        entries = zip(self.labels, self.values.reshape(len(self.values), -1).T, strict=True)
+        return {label: column for label, column in entries if label is not None}
+
+
+def report_risk(
+    market: Market,
+    book: Book,
+    refit: Refit | None,
+    curve: MarketCurve | None,
+    *,
+    out: Path | None,
+    as_json: bool,
+) -> bool:
+    """Compute, write and print. Return whether every exposure is finite."""
+    used = {"results": dict(UNITS), "instruments": book.reading.conventions}
+    with progress("Differentiating"):
+        risk = book_risk(
+            market.model, book.claims, book.by_batch(book.positions), regime=market.regime
+        )
+        by_quote = _quote_exposures(market, book, refit, curve, used) if refit or curve else {}
+    order = np.argsort(np.concatenate([batch.rows for batch in book.batches]))
+
+    def rows(name: str) -> np.ndarray:
+        return np.asarray(getattr(risk, name))[order]
+
+    simple = {name: rows(name) for name in TITLES if getattr(risk, name) is not None}
+    if "vega" not in simple:
+        del used["results"]["vega"]
+    names, keys = market.names, [f"{time:.4g}Y" for time in np.asarray(risk.key_times)]
+    switches = _switches(names, rows("generator").shape[1:])
+    groups = {
+        name: Exposure(title, prefix, labels, rows(name))
+        for name, title, prefix, labels in (
+            ("jump_to_regime", "Gain on a switch to each regime", "jump_to_regime", names),
+            ("key_rates", "Gain if one zero rate rises 1 bp", "key_rate", column_names(keys, ())),
+            ("generator", "Derivative in each switching rate", "generator", switches),
+            ("hazard", "Derivative in each regime's hazard", "hazard", names),
+            ("loss", "Derivative in each regime's loss", "loss", names),
+        )
+    } | by_quote
+    labels = describe_rows(book) | {"price": quoted_prices(book, rows("price"))}
+    flat = simple | {
+        f"{group.prefix}_{label.replace(' to ', '_')}": column
+        for group in groups.values()
+        for label, column in group.columns().items()
+    }
+    if out:
+        total = {"id": "TOTAL", "kind": "total"} | {name: flat[name].sum() for name in flat}
+        write_table(out, {k: [*v, total.get(k)] for k, v in (labels | flat).items()})
+    if as_json:
+        nested = simple | {name: group.values for name, group in groups.items()}
+        document: dict[str, Any] = describe_market(market) | {"key_times": risk.key_times}
+        document |= {f"{group.prefix}_ids": group.labels for group in by_quote.values()}
+        document["total"] = {name: values.sum(axis=0) for name, values in nested.items()}
+        show_json(document | {"instruments": as_records(labels | nested), "conventions": used})
+    else:
+        ids = Words([*book.ids, "Total"])
+        main = [
+            (TITLES[name], amounts([*values, values.sum()], 5)) for name, values in simple.items()
+        ]
+        show(
+            layout.table(f"Risk {market.describe()}", [("Instrument", ids), *main]),
+            *(
+                _table(ids, group)
+                for name, group in groups.items()
+                if name not in ("hazard", "loss")
+            ),
+            layout.conventions(used),
+        )
+    return all_priced(book, np.sum(list(flat.values()), axis=0))
+
+
+def _switches(names: Sequence[str], shape: tuple[int, ...]) -> list[str | None]:
+    """Label a generator's rates, in each piece if it has pieces. The diagonal gets no label."""
+    return [
+        None if i == j else f"{names[i]} to {names[j]}" + "".join(f"[{k}]" for k in piece)
+        for *piece, i, j in np.ndindex(shape)
+    ]
+
+
+def _quote_exposures(
+    market: Market,
+    book: Book,
+    refit: Refit | None,
+    curve: MarketCurve | None,
+    used: dict[str, dict[str, str]],
+) -> dict[str, Exposure]:
+    found, groups = quote_risk(market.model, market.regime, book, refit, curve), {}
+    if refit and found.fit is not None and found.credit is not None:
+        title = "Gain if one quote's yield, spread or volatility rises 1 bp"
+        groups["quotes"] = Exposure(
+            title, "quote", column_names(refit.quotes.ids, ()), found.credit
+        )
+        used["quotes"] = refit.quotes.reading.conventions | {
+            "refitted": f"{refit.free}, to an RMSE of {found.fit.rmse_bp:.2f} bp",
+            "prior": f"the model, at {refit.strength_bp:g} bp",
+            "bumped yields": "continuous",
+        }
+        if found.moved_bp > LARGEST_REFIT_BP:
+            warn(
+                f"Refitting moves the model's quotes by up to {found.moved_bp:.1f} bp, and "
+                "risk by quote is that of the refitted model. Give the quotes, --curve and --free "
+                "that it was fitted with."
+            )
+    if curve and found.curve is not None:
+        title = f"Gain if one quote of the curve rises 1 bp{', after refitting' if refit else ''}"
+        groups["curve_quotes"] = Exposure(
+            title, "curve_quote", column_names(curve.labels, ()), found.curve
+        )
+        used["curve"] = curve.reading.conventions
+    return groups
+
+
+def _table(ids: Words, group: Exposure) -> list[str]:
+    """Set out a group with the same decimals throughout, leaving out what is 0 for all."""
+    columns = {label: column for label, column in group.columns().items() if column.any()}
+    if not columns:
+        return []
+    cells = amounts((x for column in columns.values() for x in (*column, column.sum())), 5)
+    rows = (cells[start : start + len(ids)] for start in range(0, len(cells), len(ids)))
+    headers = (label.replace(" to ", " to\n") for label in columns)
+    return layout.table(group.title, [("Instrument", ids), *zip(headers, rows, strict=True)])

@@ -1,0 +1,136 @@
+"""The prices of a book under every scenario in a file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsjax.batch import price_batch
+from rsjax.cli import layout
+from rsjax.cli.console import progress, say, show, show_json
+from rsjax.cli.inputs import Market, is_option, quoted_prices
+from rsjax.cli.layout import Words, amounts, fixed
+from rsjax.cli.reports.prices import UNITS, describe_market
+from rsjax.errors import InputError, warn
+from rsjax.market.book import Book
+from rsjax.market.hosts import Hosts
+from rsjax.market.scenario_columns import Vocabulary
+from rsjax.market.scenario_file import open_scenarios
+from rsjax.market.scenario_output import column_names, records
+from rsjax.market.scenarios import ScenarioReader
+from rsjax.market.settings import ReadSettings
+from rsjax.market.stream import Job, Summary, stream, stream_to_file
+from rsjax.model.model import Model
+
+MOST_PRICES_IN_JSON = 2_000_000
+FAULTS_SHOWN = 20
+OPTION_EFFORT = 500
+TITLES = {"mean": "Mean", "deviation": "Std. dev.", "min": "Lowest", "max": "Highest"}
+
+
+def report_scenarios(
+    market: Market,
+    book: Book,
+    path: Path,
+    renames: Sequence[str],
+    settings: ReadSettings,
+    *,
+    out: Path | None,
+    as_json: bool,
+    hosts: Hosts,
+) -> bool:
+    """Price, write and summarise. Return whether every scenario has its prices."""
+    job = _job(market, book, path, renames, settings)
+    if as_json and not out and job.file.length * len(job.names) > MOST_PRICES_IN_JSON:
+        raise InputError(f"{path} has too many scenarios to print. Add --out FILE.")
+    listed: list[dict[str, Any]] = []
+    with progress("Pricing") as report:
+        summary = stream_to_file(job, out, hosts, report) if out else Summary()
+        if summary is None:
+            say(f"Process {hosts.index} has priced its share.")
+            return True
+        for part in () if out else stream(job, summary, report):
+            listed += records(part, job.names) if as_json else []
+    for doubt in summary.doubts:
+        warn(f"{path} {doubt}")
+    _name_faults(path, summary, out)
+    changes = ", ".join(change.header for change in job.reader.columns.changes)
+    used = {
+        "results": UNITS,
+        "instruments": book.reading.conventions,
+        "scenarios": {
+            "changes": changes or "the regime",
+            "units": "decimals, unless marked % or bp",
+        },
+    }
+    if as_json:
+        statistics = summary.statistics()
+        show_json(
+            describe_market(market)
+            | {key: getattr(summary, key) for key in ("rows", "failed", "resumed")}
+            | {"errors": [fault._asdict() for fault in summary.faults]}
+            | {key: dict(zip(job.names, row, strict=True)) for key, row in statistics.items()}
+            | ({} if out else {"scenarios": listed})
+            | {"conventions": used}
+        )
+    else:
+        show(_table(market, job, summary), _outcome(summary, out), layout.conventions(used))
+    return not summary.failed
+
+
+def _job(
+    market: Market, book: Book, path: Path, renames: Sequence[str], settings: ReadSettings
+) -> Job:
+    vocabulary = Vocabulary(market.names, renames)
+    file = open_scenarios(path, settings, vocabulary.is_header)
+    columns = vocabulary.read(str(path), file.headers)
+
+    def price(models: Model, regimes: np.ndarray) -> np.ndarray:
+        rows = np.arange(len(regimes))
+        batches = [
+            np.asarray(price_batch(models, claim))[rows, :, regimes] for claim in book.claims
+        ]
+        dirty = book.in_row_order(batches, axis=1)
+        return np.column_stack([quoted_prices(book, dirty), (dirty * book.positions).sum(axis=1)])
+
+    options = sum(map(is_option, book.kinds))
+    return Job(
+        file,
+        ScenarioReader(market.model, market.regime, vocabulary, columns, file.decimal),
+        price,
+        names=[*column_names(book.ids), "value"],
+        inputs=(book.batches, book.positions, book.accrued),
+        effort=(len(book) + OPTION_EFFORT * options) * market.model.regimes,
+    )
+
+
+def _name_faults(path: Path, summary: Summary, out: Path | None) -> None:
+    for row, line, reason in summary.faults[:FAULTS_SHOWN]:
+        say(f"error: {path} row {row}{f' (line {line})' if line else ''}: {reason}.")
+    if summary.failed > FAULTS_SHOWN:
+        rest = f"The error column of {out} explains" if out else "Add --out FILE to see"
+        say(f"error: and {summary.failed - FAULTS_SHOWN:,} more rows. {rest} them all.")
+
+
+def _table(market: Market, job: Job, summary: Summary) -> list[str]:
+    statistics = summary.statistics()
+    if not statistics:
+        return []
+    values = amounts(row[-1] for row in statistics.values())
+    columns = [
+        (TITLES[key], [*fixed(row[:-1], 4), value])
+        for (key, row), value in zip(statistics.items(), values, strict=True)
+    ]
+    where = market.describe() if job.reader.columns.regime is None else "each in its own regime"
+    title = f"Prices over {summary.rows - summary.failed:,} scenarios, {where}"
+    return layout.table(title, [("Instrument", Words([*job.names[:-1], "Book value"])), *columns])
+
+
+def _outcome(summary: Summary, out: Path | None) -> list[str]:
+    sentences = [
+        f"{summary.failed:,} of {summary.rows:,} rows could not be priced." * bool(summary.failed),
+        f"{summary.resumed:,} rows were taken from an earlier run." * bool(summary.resumed),
+        f"Each scenario's prices are in {out}." if out else "Add --out FILE for each one's prices.",
+    ]
+    return layout.paragraph(" ".join(filter(None, sentences)))

@@ -1,0 +1,67 @@
+"""`rsjax risk`."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from rsjax.cli import flags
+from rsjax.cli.console import FELL_SHORT
+from rsjax.cli.outputs import Output, check_outputs
+from rsjax.cli.startup import start_jax
+from rsjax.market.output import table_format
+from rsjax.market.settings import ReadSettings
+
+
+@click.command("risk", cls=flags.Command)
+@click.argument("model", type=flags.FILE, metavar="MODEL.toml")
+@click.argument("instruments", type=flags.FILE)
+@flags.regime
+@flags.file("--out", help="Write every exposure to .csv, .tsv, .json or .parquet.")
+@flags.as_json
+@flags.file("--curve", help="Use this risk-free curve, and report the risk to each of its quotes.")
+@flags.file("--quotes", help="Report the risk to each of the quotes that the model was fitted to.")
+@flags.free("generator")
+@flags.prior_strength
+@flags.date
+@flags.tables
+@flags.curve_table
+def command(
+    *,
+    model: Path,
+    instruments: Path,
+    regime: str | None,
+    out: Path | None,
+    as_json: bool,
+    curve: Path | None,
+    quotes: Path | None,
+    free: str,
+    prior_strength: float,
+    settings: ReadSettings,
+) -> None:
+    """Report a book's value and exposures.
+
+    DV01, CS01, key rates, jumps to default and to each regime, generator sensitivities and Greeks,
+    by instrument and in total. With --quotes, give the --free of the calibration: the model follows
+    the quotes in those parameters, with itself as the prior.
+    """
+    flags.needs("quotes", "free", "prior_strength")
+    check_outputs([Output(out, table_format)], [model, instruments, curve, quotes])
+    start_jax()
+    from rsjax.cli.fitting import warn_of_rate, with_curve
+    from rsjax.cli.inputs import read_book, read_market
+    from rsjax.cli.reports.risk import report_risk
+    from rsjax.market.curves import read_curve
+    from rsjax.market.quote_risk import Refit
+    from rsjax.market.quotes import read_quotes
+
+    market, book = read_book(instruments, read_market(model, regime, settings), settings)
+    settings = replace(settings, date=market.date)
+    refit = Refit(read_quotes(quotes, settings), free.lower(), prior_strength) if quotes else None
+    quoted_curve = read_curve(curve, settings) if curve else None
+    if quoted_curve:
+        warn_of_rate(market.model, model)
+        market = replace(market, model=with_curve(market.model, quoted_curve.curve))
+    if not report_risk(market, book, refit, quoted_curve, out=out, as_json=as_json):
+        sys.exit(FELL_SHORT)

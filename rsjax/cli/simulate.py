@@ -1,0 +1,111 @@
+"""`rsjax simulate`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from rsjax.cli import flags
+from rsjax.cli.console import FELL_SHORT, progress
+from rsjax.cli.outputs import Output, check_outputs, picture_format
+from rsjax.cli.startup import start_jax
+from rsjax.errors import InputError
+from rsjax.market.output import table_format
+from rsjax.market.settings import ReadSettings
+
+MOST_CELLS_WRITTEN = 50_000_000
+
+
+@click.command("simulate", cls=flags.Command)
+@click.argument("model", type=flags.FILE, metavar="MODEL.toml")
+@click.argument("instruments", type=flags.FILE, required=False)
+@click.option("--horizon", type=flags.POSITIVE, default=5.0, metavar="YEARS", help="How far to go.")
+@click.option(
+    "--steps",
+    type=click.IntRange(1, 1_000_000),
+    default=60,
+    metavar="N",
+    help="How often paths are recorded. They are exact in between.",
+)
+@click.option("--paths", type=click.IntRange(1), default=1000, metavar="N", help="How many paths.")
+@flags.seed
+@flags.regime
+@flags.file(
+    "--historical",
+    metavar="MODEL.toml",
+    help="Simulate the historical measure, with this file's generator.",
+)
+@click.option(
+    "--stock-drift",
+    type=flags.Number(-1, 1),
+    metavar="DECIMAL",
+    help="The stock's expected return under --historical.",
+)
+@click.option(
+    "--spot", type=flags.POSITIVE, metavar="PRICE", help="The stock's price, if no option gives it."
+)
+@flags.file("--out", help="Write a row a path and time to .csv, .tsv, .json or .parquet.")
+@flags.file("--plot", help="Draw the paths.")
+@flags.as_json
+@flags.date
+@flags.tables
+def command(
+    *,
+    model: Path,
+    instruments: Path | None,
+    horizon: float,
+    steps: int,
+    paths: int,
+    seed: int,
+    regime: str | None,
+    historical: Path | None,
+    stock_drift: float | None,
+    spot: float | None,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    settings: ReadSettings,
+) -> None:
+    """Simulate regimes, default, the stock and prices.
+
+    Paths are exact, and the same seed gives the same paths. The measure is risk-neutral unless
+    --historical is given.
+    """
+    flags.needs("historical", "stock_drift")
+    outputs = [Output(out, table_format), Output(plot, picture_format)]
+    check_outputs(outputs, [model, instruments, historical])
+    start_jax()
+    import numpy as np
+
+    import rsjax as rs
+    from rsjax.cli.inputs import read_book, read_market
+    from rsjax.cli.reports.paths import report_paths
+
+    market, book = read_market(model, regime, settings), None
+    if instruments:
+        market, book = read_book(instruments, market, settings)
+    cells = paths * (steps + 1) * (6 + len(book or ()))
+    if out and cells > MOST_CELLS_WRITTEN:
+        raise InputError(
+            f"{out} would hold {cells:,} cells, and the limit is {MOST_CELLS_WRITTEN:,}. Ask for "
+            "fewer --paths or --steps."
+        )
+    generator = rs.load_model(historical).generator if historical else None
+    with progress("Simulating"):
+        simulated = [
+            rs.simulate(
+                market.model,
+                np.linspace(0, horizon, steps + 1),
+                claim,
+                paths=paths,
+                key=seed,
+                regime=market.regime,
+                historical=generator,
+                stock_drift=stock_drift,
+                spot=spot,
+            )
+            for claim in (book.claims if book else [None])
+        ]
+    used = {"measure": "historical" if historical else "risk-neutral", "seed": str(seed)}
+    if not report_paths(market, book, simulated, used, out=out, plot=plot, as_json=as_json):
+        sys.exit(FELL_SHORT)

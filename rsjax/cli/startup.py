@@ -1,0 +1,66 @@
+"""Setting JAX up for a command: float64, and a compilation cache private to the user."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+from rsjax.errors import warn
+
+CACHE_BYTES = 500_000_000
+
+
+def start_jax() -> None:
+    """Import and configure JAX. It makes no array, so `jax.distributed` can still start."""
+    if "jax" not in sys.modules:
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's own log, but for fatal errors.
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if folder := _private(cache_folder()):
+        _trim(folder, CACHE_BYTES)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        # Many quick compilations add up to more than the few slow ones that JAX keeps by default.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+
+
+def cache_folder() -> Path | None:
+    """Return where compiled code is kept: under RSJAX_CACHE_DIR, or nowhere if that is empty."""
+    if (chosen := os.environ.get("RSJAX_CACHE_DIR")) is not None:
+        return Path(chosen, "compiled") if chosen else None
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    folder = Path(os.path.expanduser(base), "rsjax", "compiled")  # noqa: PTH111 (Path's can raise)
+    return folder if folder.is_absolute() else None
+
+
+def clear_cache() -> None:
+    """Delete all compiled code."""
+    if folder := _private(cache_folder()):
+        _trim(folder, 0)
+
+
+def _private(folder: Path | None) -> Path | None:
+    """Return the folder if no other user can write to it, for what it holds is run as code."""
+    if folder is None:
+        return None
+    try:
+        folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return None  # A read-only home costs only time.
+    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        warn(f"Others can write to {folder}, so compiled code is not cached. Set RSJAX_CACHE_DIR.")
+        return None
+    return folder
+
+
+def _trim(folder: Path, limit: int) -> None:
+    """Delete the oldest entries, past `limit` bytes."""
+    with contextlib.suppress(OSError):  # Another run may be trimming too.
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            limit -= status.st_size + 1
+            if limit < 0:
+                path.unlink()

@@ -1,0 +1,208 @@
+"""Pictures of a fit, simulated paths, the smile and a history. Each function writes one file."""
+
+import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsjax.claims.bonds import ZeroBond
+from rsjax.claims.options import EuropeanOption
+from rsjax.market.extras import require
+from rsjax.market.output import atomic_path
+from rsjax.model.model import Model
+from rsjax.pricing import price
+from rsjax.risk.implied_volatility import implied_volatility
+
+INK, GREY = "#1d2733", "#8a939e"
+# From calm to distress, and distinct to readers who confuse red and green.
+COLOURS = ("#2a7fb8", "#e8a33d", "#c8372d")
+STYLE = {
+    "axes.grid": True,
+    "axes.formatter.useoffset": False,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "figure.titleweight": "bold",
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "text.parse_math": False,  # Users' names may hold dollar signs.
+    "text.usetex": False,
+}
+GRID_POINTS = 128
+PATHS_DRAWN = 12
+SMILES_DRAWN = 4
+
+
+class Quoted(NamedTuple):
+    """Quotes in one measure, with the model's values for them. All are decimals."""
+
+    maturities: np.ndarray
+    market: np.ndarray
+    model: np.ndarray
+
+
+def plot_fit(
+    path: Path, title: str, model: Model, regime: int, measures: Mapping[str, Quoted]
+) -> None:
+    """Draw market against model, the errors, and the zero curve of each regime."""
+    rows = [[name, "curves"] for name in measures] + [["errors", "curves"]]
+    with _canvas(path, title, rows, (11, 2.9 * len(rows))) as axes:
+        for marker, (name, quoted) in zip("osD", measures.items(), strict=False):
+            years, market, fitted = (part[np.argsort(quoted.maturities)] for part in quoted)
+            joined = "-" if len(np.unique(years)) == len(years) else ""
+            colour = _colours(model.regimes)[regime]
+            axes[name].plot(years, 100 * fitted, f".{joined}", color=colour, label="Model")
+            axes[name].plot(years, 100 * market, marker, color=INK, mfc="none", label="Market")
+            axes[name].set_title(f"{name.capitalize()}, %")
+            axes[name].legend()
+            axes[name].sharex(axes["errors"])
+            errors = 1e4 * (fitted - market)
+            axes["errors"].vlines(years, 0, errors, color=GREY)
+            axes["errors"].plot(years, errors, marker, color=INK, markersize=4)
+        axes["errors"].axhline(0, color=INK, linewidth=0.8)
+        axes["errors"].set(title="Model less market, bp", xlabel="Years to maturity")
+        axes["errors"].set_ylim(np.array([-1, 1]) * max(*np.abs(axes["errors"].get_ylim()), 0.1))
+
+        longest = max(quoted.maturities.max() for quoted in measures.values())
+        years = longest * np.linspace(0.03, 1, GRID_POINTS) ** 2
+        yields = -np.log(np.asarray(price(model, ZeroBond(years))).T) / years
+        _regime_lines(axes["curves"], years, 100 * yields, model, regime)
+        if model.curve is not None:
+            risk_free = -np.asarray(model.curve.log_discount(years)) / years
+            axes["curves"].plot(years, 100 * risk_free, "--", color=GREY, label="Risk-free")
+        axes["curves"].set(title="Zero yield in each regime, %", xlabel="Years to maturity")
+        axes["curves"].legend()
+
+
+def plot_smile(path: Path, model: Model, regime: int, options: Sequence[EuropeanOption]) -> None:
+    """Draw each regime's implied volatility across the options' strikes, at a few maturities."""
+    spots, strikes, maturities = (
+        np.concatenate([np.ravel(getattr(option, name)) for option in options])
+        for name in ("spot", "strike", "maturity")
+    )
+    moneyness = strikes / spots
+    grid = np.linspace(min(moneyness.min(), 0.9), max(moneyness.max(), 1.1), GRID_POINTS // 2)
+    distinct = np.unique(maturities)
+    years = np.unique(distinct[np.linspace(0, len(distinct) - 1, SMILES_DRAWN).round().astype(int)])
+    calls = EuropeanOption("call", 1.0, grid, years[:, None])
+    smiles = np.asarray(implied_volatility(model, calls))
+    row = list(map(str, years))
+    with _canvas(path, "Implied volatility, %", [row], (2 + 3 * len(row), 4), sharey=True) as axes:
+        for panel, maturity, smile in zip(axes.values(), years, smiles, strict=True):
+            _regime_lines(panel, 100 * grid, 100 * smile.T, model, regime)
+            title = f"{maturity:.3g} year{'s' * int(maturity != 1)}"
+            panel.set(title=title, xlabel="Strike, % of spot")
+        axes[row[0]].legend()
+
+
+def plot_paths(
+    path: Path,
+    title: str,
+    times: np.ndarray,
+    regimes: np.ndarray,
+    default_times: np.ndarray,
+    names: Sequence[str],
+    series: Mapping[str, np.ndarray],
+) -> None:
+    """Draw a few paths of each series over the spread of all, and the share in each regime."""
+    colours = _colours(len(names))
+    rows = [[name] for name in (*series, "shares")]
+    with _canvas(path, title, rows, (10, 1 + 2.7 * len(rows)), sharex=True) as axes:
+        segments = require("matplotlib.collections", "plot").LineCollection
+        for name, values in series.items():
+            band = np.quantile(values, [0.05, 0.95], axis=0)
+            axes[name].fill_between(
+                times, *band, color=GREY, alpha=0.15, lw=0, label="90 % of paths"
+            )
+            for line, states in zip(values[:PATHS_DRAWN], regimes, strict=False):
+                points = np.column_stack([times, line])
+                steps = np.stack([points[:-1], points[1:]], axis=1)
+                axes[name].add_collection(segments(steps, colors=colours[states[1:]], lw=1))
+            ends = np.searchsorted(times, default_times[:PATHS_DRAWN])
+            if len(lost := np.flatnonzero(ends < len(times))):
+                marks = times[ends[lost]], values[lost, ends[lost]]
+                axes[name].plot(*marks, "x", color=INK, label="Default")
+            axes[name].plot(times, values.mean(axis=0), color=INK, linewidth=2, label="Mean")
+            axes[name].set_title(
+                f"{name}: {min(PATHS_DRAWN, len(values))} paths, coloured by regime"
+            )
+        alive = default_times[:, None] > times
+        shares = [((regimes == regime) & alive).mean(axis=0) for regime in range(len(names))]
+        axes["shares"].stackplot(
+            times,
+            100 * np.array([*shares, 1 - alive.mean(axis=0)]),
+            colors=[*colours, INK],
+            labels=[*_labels(names), "Defaulted"],
+            alpha=0.85,
+        )
+        axes["shares"].set(title="Share of all paths, %", xlabel="Years", ylim=(0, 100))
+        axes["shares"].set_xlim(times[0], times[-1])
+        for panel in axes.values():
+            panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def plot_history(
+    path: Path,
+    title: str,
+    dates: Sequence[datetime.date],
+    probabilities: np.ndarray,
+    names: Sequence[str],
+    spreads: tuple[str, np.ndarray, np.ndarray],
+) -> None:
+    """Draw a named spread, market then model, over each date's likeliest regime and its odds."""
+    name, market, model = spreads
+    colours, days = _colours(len(names)), np.array(dates, "M8[h]")
+    edges = np.concatenate([days[:1], days[:-1] + np.diff(days) / 2, days[-1:]])
+    likeliest = probabilities.argmax(axis=1)
+    starts = np.flatnonzero(np.diff(likeliest, prepend=-1))
+    rows = [["spread"], ["odds"]]
+    with _canvas(path, title, rows, (11, 5), sharex=True, height_ratios=(4, 1)) as axes:
+        for start, end in zip(starts, [*starts[1:], len(days)], strict=True):
+            shade = colours[likeliest[start]]
+            axes["spread"].axvspan(edges[start], edges[end], color=shade, alpha=0.22, lw=0)
+        axes["spread"].plot(days, 1e4 * market, color=INK, linewidth=1.3, label="Market")
+        axes["spread"].plot(
+            days, 1e4 * model, color=INK, lw=0.9, alpha=0.45, ds="steps-mid", label="Model"
+        )
+        axes["spread"].set_title(f"{name}, bp, over the likeliest regime")
+        steps = 100 * np.vstack([probabilities, probabilities[-1:]]).T
+        axes["odds"].stackplot(edges, steps, colors=colours, labels=_labels(names), step="post")
+        axes["odds"].set(title="Probability of each regime, %", ylim=(0, 100), xlim=edges[[0, -1]])
+        axes["odds"].grid(False)
+        handles = [h for panel in axes.values() for h in panel.get_legend_handles_labels()[0]]
+        axes["spread"].legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+@contextmanager
+def _canvas(
+    path: Path, title: str, rows: list[list[str]], size: tuple[float, float], **options: Any
+) -> Iterator[dict[str, Any]]:
+    """Give named axes, and save them. It leaves pyplot alone, so it needs no display."""
+    with require("matplotlib", "plot").rc_context(STYLE):
+        figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+        figure.suptitle(title, x=0.01, ha="left")
+        yield figure.subplot_mosaic(rows, **options)
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)
+
+
+def _colours(count: int) -> np.ndarray:
+    colors = require("matplotlib.colors", "plot")
+    return colors.LinearSegmentedColormap.from_list("regimes", COLOURS)(np.linspace(0, 1, count))
+
+
+def _labels(names: Sequence[str]) -> list[str]:
+    return [f"Regime {name[:30]}" for name in names]
+
+
+def _regime_lines(panel: Any, x: np.ndarray, lines: np.ndarray, model: Model, current: int) -> None:
+    labels = _labels(model.names or list(map(str, range(model.regimes))))
+    for regime, (line, colour) in enumerate(zip(lines, _colours(len(lines)), strict=True)):
+        now = regime == current
+        panel.plot(
+            x, line, color=colour, lw=2.6 if now else 1.2, label=labels[regime] + " (now)" * now
+        )
