@@ -63,6 +63,9 @@ from .risk.book import book_risk as book_risk
 from .risk.dynamics import dynamics as dynamics
 from .risk.hedge import hedge as hedge
 from .risk.implied_volatility import implied_volatility as implied_volatility
+from .risk.measures import historical_generator as historical_generator
+from .risk.measures import risk_neutral_generator as risk_neutral_generator
+from .risk.measures import switching_premia as switching_premia
 from .risk.sensitivities import gradient_batch as gradient_batch
 from .risk.sensitivities import sensitivities as sensitivities
 from .risk.sensitivities import sensitivities_batch as sensitivities_batch

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.claims.base import ChainClaim, Claim, Leg
+from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.errors import InputError
+from rsjax.kernels.linalg import einsum
 from rsjax.methods.base import Method
 from rsjax.model.model import Model
 from rsjax.pricing import evaluate
+from rsjax.risk.history import memory, part_prices
 
 
 class Exposures(NamedTuple):
@@ -52,30 +54,15 @@ def exposures(
     if price is None and isinstance(claim, EquityClaim):
         price, delta = along_spot(lambda claim: evaluate(model, claim, method, at))(claim)
         stock = delta * claim.spot[..., None]
-    if has_barrier(model, claim):
-        values, alive = leg_prices(model, claim, method, at)
-        price, after = values.sum(axis=0), (alive[..., None] * values[..., None, :]).sum(axis=0)
-    else:
+    if (remembered := memory(model, claim)) is None:
         price = evaluate(model, claim, method, at) if price is None else price
         after = price[..., None, :]
+    else:
+        parts = part_prices(model, claim, method, at)
+        after = einsum("...p,ij...pq,j...q->...ij", *remembered, parts)
+        price = jnp.diagonal(after, axis1=-2, axis2=-1)
     recovered = claim.on_default(model, at, price, lambda other: evaluate(other, claim, method, at))
     return Exposures(price, after - price[..., None], recovered - price, stock)
-
-
-def has_barrier(model: Model, claim: Claim) -> bool:
-    """Tell whether having been in some regime ends one of the claim's legs."""
-    return isinstance(claim, ChainClaim) and any(jnp.ndim(leg.alive) for leg in claim.legs(model))
-
-
-def leg_prices(
-    model: Model, claim: ChainClaim, method: Method, at: Array
-) -> tuple[Float[Array, "legs *claims n"], Float[Array, "legs *claims n"]]:
-    """Return each leg's price while it lives, and 0 or 1 for the regimes that end it or not."""
-    legs = claim.legs(model)
-    values = jax.vmap(lambda kept: evaluate(model, _SomeLegs(claim, kept), method, at))(
-        jnp.eye(len(legs))
-    )
-    return values, jnp.stack([jnp.broadcast_to(leg.alive, values.shape[1:]) for leg in legs])
 
 
 def over_models(function: Callable[..., Any], model: Model, *batched: Any) -> Any:
@@ -107,22 +94,3 @@ def as_regime(regime: Any, model: Model) -> Any:
     raise InputError(
         f"regime is {regime!r:.60}. Give a whole number from 0 to {model.regimes - 1}{names}."
     )
-
-
-class _SomeLegs(ChainClaim):
-    claim: ChainClaim
-    kept: Float[Array, " legs"]
-
-    @property
-    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
-        return self.claim.maturity
-
-    @property
-    def dates(self) -> Float[Array, "*claims times"]:
-        return self.claim.dates
-
-    def legs(self, model: Model) -> tuple[Leg, ...]:
-        return tuple(
-            eqx.tree_at(lambda leg: leg.amounts, leg, kept * leg.amounts)
-            for kept, leg in zip(self.kept, self.claim.legs(model), strict=True)
-        )

@@ -1,0 +1,78 @@
+"""What Monte Carlo prices and simulations share: keys, stops and limits."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rsjax import checks
+from rsjax.errors import InputError
+from rsjax.kernels.chain_paths import MOST_SWITCHES_BETWEEN_STOPS
+from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import off_diagonal
+
+MOST_EVENTS = 1e10
+"""Switches and stops on all the paths of one model: some tens of minutes on a CPU."""
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """Convert a seed, or a JAX key of either kind, to a key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if isinstance(key, jax.Array) and jnp.issubdtype(dtype, jax.dtypes.prng_key):  # type: ignore[arg-type]
+        if shape == ():
+            return key
+    elif (dtype, shape) == (np.uint32, (2,)):
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    elif (type(key) is int and abs(key) < 2**63) or (shape == () and np.dtype(dtype).kind in "iu"):
+        return jax.random.key(key)
+    raise InputError(f"key is {key!r:.60}. Give a whole number as a seed, or one jax.random.key.")
+
+
+def with_knots(
+    model: Model, at: Float[Array, ""], times: Float[Array, " times"]
+) -> Float[Array, " stops"]:
+    """Add to some times, none before `at`, those at which one model's rates jump."""
+    knots = [jnp.zeros(0)]
+    if isinstance(model.generator, PiecewiseGenerator):
+        knots.append(model.generator.times)
+    if model.curve is not None:
+        knots.append(model.curve.times[:-1])
+    jumps, last = jnp.concatenate(knots), times.max()
+    return jnp.concatenate([times, jnp.where(jumps > at, jnp.where(jumps < last, jumps, last), at)])
+
+
+def forward_rate(model: Model, time: Float[Array, ""]) -> Float[Array, ""] | float:
+    """Return what one model's curve adds to its short rate just after a time."""
+    return 0.0 if model.curve is None else model.curve.forward(time)
+
+
+def check_work(model: Model, at: Any, times: Any, paths: int, remedy: str) -> None:
+    """Refuse paths that would take too long, as far as concrete values show it."""
+    switches = longest = 0.0
+    if checks.is_concrete(model.generator, at, times) and model.rate.size and np.size(times):
+        stops = np.unique(np.append(at, np.maximum(times, at)))
+        generator: Any = model.generator
+        if isinstance(generator, SmoothGenerator):
+            with jax.ensure_compile_time_eval():
+                generator = _sample(generator, np.linspace(at, stops[-1], 257))
+        rates = off_diagonal(np.asarray(getattr(generator, "matrices", generator)))
+        fastest = np.nan_to_num(rates).sum(axis=-1).max()
+        switches, longest = fastest * np.ptp(stops), fastest * np.diff(stops).max(initial=0)
+    if longest > MOST_SWITCHES_BETWEEN_STOPS:
+        raise InputError(
+            f"A path would switch up to {longest:.2g} times between two dates, and the limit is "
+            f"{MOST_SWITCHES_BETWEEN_STOPS:.2g}. {remedy}"
+        )
+    if (events := paths * (switches + np.size(times))) > MOST_EVENTS:
+        raise InputError(
+            f"{paths:,} paths would take up to {events:.2g} switches and dates, and the limit is "
+            f"{MOST_EVENTS:.0e}. Ask for fewer paths. {remedy}"
+        )
+
+
+@jax.jit
+def _sample(generator: SmoothGenerator, times: Array) -> Array:
+    return jax.vmap(generator)(times)

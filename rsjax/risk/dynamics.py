@@ -1,0 +1,117 @@
+"""How a claim's price moves: its semimartingale representation under both measures."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from rsjax.checks import Numbers
+from rsjax.claims.base import ChainClaim, Claim
+from rsjax.methods.base import Method
+from rsjax.methods.sampling import forward_rate
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import off_diagonal
+from rsjax.pricing import prepare, review
+from rsjax.risk.exposures import exposures, over_models
+from rsjax.risk.measures import Rates, under_history
+
+
+class Dynamics(eqx.Module):
+    """The terms of dΓ/Γ, where Γ is the price until default and 0 after it.
+
+    Each has the price's axes, and is NaN where the price is 0. Γ leaves out what the holder is
+    paid, on default or otherwise.
+
+    Attributes:
+        drift_q: The mean return a year under Q: r + h(L - 1), for recovery of market value.
+        drift_p: The same under P: `drift_q`, `premium`, and the stock's share of its own premium.
+        premium: What the historical switching rates add to the drift (the paper's D).
+        jump: The relative change in price on a switch from each regime (rows) to each other.
+        default: The relative change in the holder's wealth on default, recovery included.
+        diffusion: The factor of the stock's Brownian motion, σ S Δ / Γ, or 0 without a stock.
+    """
+
+    price: Float[Array, "*prices"]
+    drift_q: Float[Array, "*prices"]
+    drift_p: Float[Array, "*prices"]
+    premium: Float[Array, "*prices"]
+    jump: Float[Array, "*prices n"]
+    default: Float[Array, "*prices"]
+    diffusion: Float[Array, "*prices"]
+
+
+def dynamics(
+    model: Model,
+    claim: Claim,
+    method: Method | None = None,
+    *,
+    historical: Rates,
+    stock_drift: Numbers | None = None,
+    at: ArrayLike = 0.0,
+) -> Dynamics:
+    """Return the drifts, jumps and diffusion of a claim's price at time `at`, in each regime.
+
+    `historical` is the generator under P, of any kind. `stock_drift` (the paper's μ) is the
+    stock's mean return under P in each regime, dividends included; left out, it is the short rate.
+
+    >>> import rsjax as rs
+    >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.5)
+    >>> terms = rs.dynamics(model, rs.ZeroBond(5.0), historical=[[-0.1, 0.1], [0.5, -0.5]])
+    >>> [round(float(drift), 4) for drift in terms.drift_q]
+    [0.025, -0.01]
+    """
+    method, at = prepare(model, claim, method, at)
+    result = _dynamics(model, *under_history(model, historical, stock_drift), claim, method, at)
+    review(model, claim, method, at, result.price)
+    return result
+
+
+@jax.jit
+def _dynamics(
+    models: Model, history: Model, drift: Array | None, claim: Claim, method: Method, at: Array
+) -> Dynamics:
+    time = jnp.asarray(at, float)
+
+    def terms(model: Model, history: Model, drift: Array | None) -> Dynamics:
+        price, switch, default, stock = exposures(model, claim, method, time)
+        worthless = price == 0
+
+        def spread(per_regime: Array) -> Array:
+            return jnp.broadcast_to(per_regime, price.shape)
+
+        def relative(change: Array) -> Array:
+            return change / jnp.where(worthless, 1, price)
+
+        def defined(term: Array) -> Array:
+            return jnp.where(worthless, jnp.nan, term)
+
+        # Feynman-Kac: the holder earns the short rate, of which a part is paid out.
+        rate = model.rate + forward_rate(model, time)
+        paid = spread(model.hazard) * (default + price) + _running_payment(model, claim, time)
+        drift_q = spread(rate) - relative(paid)
+        excess = off_diagonal(history.generator_at(time) - model.generator_at(time))
+        premium = relative((jnp.broadcast_to(excess, switch.shape) * switch).sum(axis=-1))
+        drift_p, diffusion = drift_q + premium, 0 * price
+        if stock is not None:
+            diffusion = relative(stock) * spread(model.volatility)  # type: ignore[arg-type]
+            drift_p += 0 if drift is None else relative(stock) * spread(drift - rate)
+        jump = jax.vmap(lambda change: defined(relative(change)), -1, -1)(switch)
+        drifts = map(defined, (drift_q, drift_p, premium))
+        return Dynamics(price, *drifts, jump, defined(relative(default)), defined(diffusion))
+
+    return over_models(terms, models, history, drift)
+
+
+def _running_payment(model: Model, claim: Claim, at: Array) -> Float[Array, "*claims n"]:
+    """Return the rate at which a claim pays at a time, other than on default."""
+    total = jnp.zeros((*claim.batch_shape, model.regimes))
+    if isinstance(claim, ChainClaim):
+        remaining = claim.dates - at
+        for leg in claim.legs(eqx.tree_at(lambda m: m.hazard, model, 0 * model.hazard)):
+            if leg.integrals:
+                shares = (remaining > 0) * remaining ** (leg.integrals - 1)
+                size = (jnp.broadcast_to(leg.amounts, shares.shape) * shares).sum(axis=-1)
+                payoff, alive = (jnp.broadcast_to(x, total.shape) for x in (leg.payoff, leg.alive))
+                total += size[..., None] * payoff * alive
+    return total

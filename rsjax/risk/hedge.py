@@ -1,0 +1,140 @@
+"""Holdings that cancel a claim's exposure to switches, to default and to the stock."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import InputError
+from rsjax.kernels.linalg import dot, einsum
+from rsjax.methods.base import Method
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import off_diagonal
+from rsjax.pricing import prepare, review
+from rsjax.risk.exposures import as_claims, exposures, over_models
+
+
+class Hedge(eqx.Module):
+    """What to hold beside one unit of a claim, and the exposures that are left.
+
+    Each field begins with the price's axes, so there is a hedge for each present regime.
+
+    Attributes:
+        holdings: The units of each instrument to buy. A negative number is a sale.
+        stock: The value of the stock to buy. Divide by the spot for the number of shares.
+        jump: The hedged position's gain on a switch to each regime.
+        default: Its gain on default.
+        diffusion: Its factor of the stock's Brownian motion.
+        risk: The standard deviation of its gains under Q, per square root of a year. It is 0 for
+            a complete hedge.
+    """
+
+    holdings: Float[Array, "*prices instruments"]
+    stock: Float[Array, "*prices"]
+    jump: Float[Array, "*prices n"]
+    default: Float[Array, "*prices"]
+    diffusion: Float[Array, "*prices"]
+    risk: Float[Array, "*prices"]
+
+
+def hedge(
+    model: Model,
+    claim: Claim,
+    instruments: Claim | Sequence[Claim],
+    *,
+    stock: bool = True,
+    at: ArrayLike = 0.0,
+) -> Hedge:
+    """Return the holdings of `instruments` that cancel a claim's exposures at time `at`.
+
+    `instruments` is a batch of claims, or a list of batches, on the same issuer as the claim. N
+    regimes need N of them: one for each switch, and one for default. The stock cancels the
+    diffusion; with `stock=False` the instruments must. If they cannot cancel everything, the
+    holdings minimise `risk`. If they can in several ways, the holdings are the smallest.
+    """
+    if not isinstance(stock, bool):
+        raise InputError(f"stock is {stock!r:.60}. Give True to trade the stock, or False.")
+    claims = (claim, *as_claims("instruments", instruments))
+    methods, times = zip(*(prepare(model, member, None, at) for member in claims), strict=True)
+    result, prices = _hedge(model, claims, methods, times[0], stock)
+    for member, method, price in zip(claims, methods, prices, strict=True):
+        review(model, member, method, times[0], price)
+    return result
+
+
+@functools.partial(jax.jit, static_argnames="trade_stock")
+def _hedge(
+    models: Model,
+    claims: tuple[Claim, ...],
+    methods: tuple[Method, ...],
+    at: Array,
+    trade_stock: bool,
+) -> tuple[Hedge, list[Array]]:
+    time, regimes = jnp.asarray(at, float), models.regimes
+    on_stock = any(isinstance(claim, EquityClaim) for claim in claims)
+
+    def solve(model: Model) -> tuple[Hedge, list[Array]]:
+        # An event is a switch to each regime, default, or a unit relative move of the stock.
+        prices, tables = [], []
+        for claim, method in zip(claims, methods, strict=True):
+            price, switch, default, delta = exposures(model, claim, method, time)
+            others = jnp.stack([default, 0 * price if delta is None else delta], axis=-1)
+            table = jnp.concatenate([switch, others], axis=-1)
+            tables.append(table.reshape(math.prod(claim.batch_shape), regimes, regimes + 2))
+            prices.append(price)
+        own, tools = tables[0].transpose(1, 2, 0), jnp.concatenate(tables[1:]).transpose(1, 2, 0)
+        volatility = model.volatility if on_stock else jnp.zeros(regimes)
+        variance = volatility**2 * (not trade_stock)  # type: ignore[operator]
+        rates = jnp.column_stack([off_diagonal(model.generator_at(time)), model.hazard, variance])
+        wanted = jnp.ones(regimes + 2).at[-1].set(not trade_stock)
+
+        holdings = jax.vmap(_holdings, (0, 0, 0, None))(own, tools, rates, wanted)
+        left = (own + dot(tools, holdings)).transpose(2, 0, 1)
+        bought = -left[..., -1] * trade_stock
+        result = Hedge(
+            holdings.transpose(2, 0, 1),
+            bought,
+            left[..., :regimes],
+            left[..., regimes],
+            (left[..., -1] + bought) * volatility[None],  # type: ignore[index]
+            _root(einsum("ie,cie->ci", rates, left**2)),
+        )
+        batch = claims[0].batch_shape
+        return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result), prices
+
+    return over_models(solve, models)
+
+
+def _holdings(
+    own: Float[Array, "events claims"],
+    tools: Float[Array, "events instruments"],
+    rates: Float[Array, " events"],
+    wanted: Float[Array, " events"],
+) -> Float[Array, "instruments claims"]:
+    """Cancel all the wanted events if that can be done, even those of rate 0, or else the most."""
+    known = jnp.isfinite(tools).all() & jnp.isfinite(rates).all()
+    tools = jnp.where(known, tools, 0)
+    # Below this share of the largest exposure, a difference between instruments is pricing error.
+    noise = float(jnp.finfo(tools.dtype).eps) ** 0.65
+
+    def least_squares(weights: Array) -> Array:
+        inverse = jnp.linalg.pinv(weights[:, None] * tools, rtol=noise)
+        return -dot(inverse, weights[:, None] * own)
+
+    complete, best = jax.vmap(least_squares)(jnp.stack([wanted, _root(jnp.where(known, rates, 0))]))
+    left = jnp.abs(wanted[:, None] * (own + dot(tools, complete))).max(axis=0)
+    cancels = left <= noise * jnp.abs(wanted[:, None] * own).max(axis=0)
+    return jnp.where(cancels[None], complete, best) * checks.nan_unless(known)
+
+
+def _root(square: Array) -> Array:
+    """Return the square root, with a finite derivative at 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -1,0 +1,240 @@
+"""Simulated markets, and a claim's price along them."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.claims.base import Claim
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.methods.base import Method
+from rsjax.methods.sampling import as_key, check_work
+from rsjax.model.generators import SmoothGenerator
+from rsjax.model.model import Model, is_valid
+from rsjax.pricing import evaluate, prepare
+from rsjax.risk.exposures import as_regime, over_models, with_spot
+from rsjax.risk.history import memory, part_prices
+from rsjax.risk.market_paths import Market, Record, sample_market
+from rsjax.risk.measures import Rates, under_history
+
+MOST_VALUES = 50_000_000
+"""Models times claims times paths times dates. The results then take some gigabytes."""
+
+DEFAULTS_AT_ONCE = 32
+
+
+class Paths(eqx.Module):
+    """Simulated paths. A batch of models adds its axes in front of all but `times`.
+
+    Attributes:
+        switches: How many there have been, those between the times included.
+        default_time: Infinite on a path with no default by the last time.
+        discount: The discount factor along the path, at the short rate.
+        stock: `None` if the model has no volatility. It carries on after default.
+        price: The claim's price, which is 0 after default and after maturity.
+        recovery: What the holder has got on default so far, discounted to today.
+        weight: Always 1. Multiply by it before averaging, and the mean has the right derivatives
+            in the hazards and the switching rates, if they are not 0.
+    """
+
+    times: Float[Array, " times"]
+    regime: Int[Array, "paths times"]
+    switches: Int[Array, "paths times"]
+    default_time: Float[Array, " paths"]
+    discount: Float[Array, "paths times"]
+    stock: Float[Array, "paths times"] | None
+    price: Float[Array, "*claims paths times"] | None
+    recovery: Float[Array, "*claims paths times"] | None
+    weight: Float[Array, " paths"]
+
+
+def simulate(
+    model: Model,
+    times: Numbers,
+    claim: Claim | None = None,
+    *,
+    paths: int = 1000,
+    key: PRNGKeyArray | int = 0,
+    regime: int | str = 0,
+    historical: Rates | None = None,
+    stock_drift: Numbers | None = None,
+    spot: Numbers | None = None,
+    method: Method | None = None,
+) -> Paths:
+    """Return exact paths from `regime` today, seen at increasing `times`.
+
+    The measure is Q, or P given `historical` and `stock_drift` as in `dynamics`. Either way the
+    claim is priced in `model`. `key` is a JAX key or a seed, and gives the same market whatever
+    the claim. The stock starts at `spot`, or at the claim's own, or at 1.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model is {model!r:.60}. Give a model, such as Model(generator, ...).")
+    paths, grid = checks.check_count("paths", paths), _as_times(times)
+    if claim is not None:
+        method = prepare(model, claim, method, 0.0)[0]
+    size = math.prod((*model.batch_shape, *(claim.batch_shape if claim else ()), paths, len(grid)))
+    if size > MOST_VALUES:
+        raise InputError(
+            f"{paths:,} paths at {len(grid):,} times make {size:,} values, and the limit is "
+            f"{MOST_VALUES:,}. Ask for fewer, in several calls with different keys."
+        )
+    history, drift = under_history(model, historical, stock_drift)
+    check_work(history, 0.0, grid, paths, "Simulate a shorter time, or a slower chain.")
+    start = (as_regime(regime, model), _as_spot(spot, model, claim))
+    result = _simulate(
+        model, history, drift, checks.as_array(grid), claim, method, as_key(key), *start, paths
+    )
+    if checks.is_concrete(result):
+        _review(history, result)
+    return result
+
+
+def _as_times(times: Numbers) -> Values:
+    grid = checks.as_years("times", times)
+    if grid.ndim > 1 or grid.size == 0:
+        raise InputError(f"times has shape {grid.shape}. Give a list, such as [0.0, 0.5, 1.0].")
+    grid = grid.reshape(-1)
+    increasing = checks.namespace(grid).diff(grid, prepend=0.0) >= 0
+    return checks.require("times", grid, increasing, "is out of order. Sort the times.")
+
+
+def _as_spot(spot: Numbers | None, model: Model, claim: Claim | None) -> Array | None:
+    if spot is None:
+        return None
+    if isinstance(claim, EquityClaim):
+        raise InputError("spot is given, but the claim has its own. Leave it out.")
+    if model.volatility is None:
+        raise InputError("spot is given, but the model has no volatility, so no stock. Give one.")
+    value = checks.as_values("spot", spot)
+    if value.ndim:
+        raise InputError(f"spot has shape {value.shape}. Give one price.")
+    return checks.as_array(checks.require("spot", value, value > 0, "is not a positive price."))
+
+
+def _review(history: Model, result: Paths) -> None:
+    if np.isnan(result.weight).any():
+        if isinstance(history.generator, SmoothGenerator):
+            history.generator.check(np.linspace(0, result.times[-1], 257))
+        warn(
+            "Some paths could not be drawn exactly, and are NaN: a model is invalid, or its rates "
+            "are too fast or have a narrow spike. Give more times, around the spike.",
+            AccuracyWarning,
+        )
+    elif result.price is not None and (np.isnan(result.price) | np.isnan(result.recovery)).any():  # type: ignore[arg-type]
+        warn("Some prices missed the method's tolerance, and are NaN. Loosen it.", AccuracyWarning)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _simulate(
+    models: Model,
+    history: Model,
+    drift: Array | None,
+    times: Array,
+    claim: Any,
+    method: Method,
+    key: PRNGKeyArray,
+    regime: Array,
+    spot: Array | None,
+    count: int,
+) -> Paths:
+    on_stock = isinstance(claim, EquityClaim)
+    if spot is None:
+        spot = claim.spot.ravel()[0] if on_stock and claim.spot.size else jnp.ones(())
+
+    def run(model: Model, history: Model, drift: Array | None) -> Paths:
+        tracked = memory(model, claim), claim.barrier if on_stock else None
+        starts = jnp.full(count, regime, jnp.int32)
+        record = sample_market(key, history, drift, starts, times, *tracked)
+        known = is_valid(history) & (regime >= 0) & (regime < model.regimes)
+        weight = record.weight * checks.nan_unless(known)
+        failed = jnp.isnan(weight)
+
+        def by_path(values: Array) -> Array:
+            """Put the times last, and mark the paths that could not be drawn."""
+            values = jnp.moveaxis(values, (0, 1), (-1, -2))
+            blank = jnp.broadcast_to(failed[:, None], values.shape)
+            return jnp.where(blank, jnp.nan if values.dtype.kind == "f" else -1, values)
+
+        markets, price, recovery = record.markets, None, None
+        if claim is not None:
+            price, recovery = map(by_path, _claim_paths(model, claim, method, times, record))
+        default_time = jnp.where(record.defaulted[-1], record.at_default.time, jnp.inf)
+        return Paths(
+            times=None,  # type: ignore[arg-type]
+            regime=by_path(markets.regime),
+            switches=by_path(markets.switches),
+            default_time=jnp.where(failed, jnp.nan, default_time),
+            discount=by_path(jnp.exp(-markets.interest)),
+            stock=None if model.volatility is None else by_path(spot * jnp.exp(markets.growth)),
+            price=price,
+            recovery=recovery,
+            weight=weight,
+        )
+
+    result = over_models(run, models, history, drift)
+    return eqx.tree_at(lambda paths: paths.times, result, times, is_leaf=lambda node: node is None)
+
+
+def _claim_paths(
+    model: Model, claim: Claim, method: Method, times: Array, record: Record
+) -> tuple[Float[Array, "times paths *claims"], Float[Array, "times paths *claims"]]:
+    """Return the price until default, and the discounted recovery from then on."""
+    prices = lax.map(lambda pair: _price(model, claim, method, *pair), (times, record.markets))
+
+    def recover(market: Market) -> Array:
+        alone = jax.tree.map(lambda leaf: leaf[None], market)
+
+        def reprice(other: Model) -> Array:
+            price = _price(other, claim, method, market.time, alone)[0]
+            return jnp.broadcast_to(price[..., None], (*price.shape, model.regimes))
+
+        paid = claim.on_default(model, market.time, reprice(model), reprice)
+        return paid[..., market.regime] * jnp.exp(-market.interest)
+
+    # Each default has its own time and so its own solve. Sorting lets groups with none be skipped.
+    count, defaulted = record.defaulted.shape[1], record.defaulted[-1]
+    order = jnp.argsort(~defaulted)
+    groups = jnp.resize(order, (math.ceil(count / DEFAULTS_AT_ONCE), DEFAULTS_AT_ONCE))
+
+    def recover_group(members: Array) -> Array:
+        members = jnp.where(defaulted[members], members, members[0])
+        markets = jax.tree.map(lambda leaf: leaf[members], record.at_default)
+        nothing = jnp.zeros((len(members), *claim.batch_shape))
+        return lax.cond(defaulted[members[0]], jax.vmap(recover), lambda _: nothing, markets)
+
+    recovered = lax.map(recover_group, groups)
+    recovered = recovered.reshape(groups.size, *claim.batch_shape)[jnp.argsort(order)]
+    gone = jnp.expand_dims(record.defaulted, range(2, prices.ndim))
+    return jnp.where(gone, 0, prices), jnp.where(gone, recovered[None], 0)
+
+
+def _price(
+    model: Model, claim: Any, method: Method, at: Array, market: Market
+) -> Float[Array, "paths *claims"]:
+    """Return the price before default on paths that stand at one time."""
+    if market.shares is not None:
+        return (market.shares * part_prices(model, claim, method, at)[market.regime]).sum(axis=-1)
+    if not isinstance(claim, EquityClaim):
+        return jnp.moveaxis(evaluate(model, claim, method, at), -1, 0)[market.regime]
+
+    def on_path(growth: Array, extreme: Array | None) -> Claim:
+        moved = with_spot(claim, claim.spot * jnp.exp(growth))
+        if claim.barrier is None:
+            return moved
+        excess = claim.spot * jnp.exp(extreme) - claim.barrier.level
+        touched = excess >= 0 if claim.barrier.direction == "up" else excess <= 0
+        # A spot on its level counts as a touch.
+        level = jnp.where(touched, moved.spot, claim.barrier.level)
+        return eqx.tree_at(lambda claim: claim.level, moved, level)
+
+    prices = evaluate(model, jax.vmap(on_path)(market.growth, market.extreme), method, at)
+    return jax.vmap(lambda price, regime: price[..., regime])(prices, market.regime)
