@@ -63,24 +63,59 @@ def black_scholes_operator(
     return Operator(*(jnp.where(alive[None], rate, 0) for rate in (down, up, discount)))
 
 
-def step(values: Values, operator: Operator, mixing: Float[Array, "n n"], source: Values) -> Values:
-    """Take one second-order step, which also adds `source`.
+class State(NamedTuple):
+    """The values, and what the chain added to them in the last stage."""
+
+    values: Values
+    mixed: Values
+
+
+def step(
+    state: State, operator: Operator, mixing: Float[Array, "n n"], payout: Values | None = None
+) -> State:
+    """Take one second-order step, during which the holder may take `payout`, if there is one.
 
     With L and A the diffusion and the generator times the step times `IMPLICIT`, `operator` is L
     and `mixing` is (I - A)⁻¹ - I. Each stage solves (I - L - A) x = y by solving for L and for A in
     turn, twice over. That keeps the order however fast the chain, and needs no block matrices.
     """
+    start = state.values
 
-    def stage(known: Values, _: None) -> tuple[Values, Values]:
-        def sweep(mixed: Values, _: None) -> tuple[Values, Values]:
-            diffused = operator.resolve(known + IMPLICIT * source + mixed) - mixed
-            mixed = multiply(mixing, diffused)
-            return mixed, diffused + mixed
+    def stage(_: int, state: State) -> State:
+        # The first stage starts from `start` itself, and the second from beyond the first's result.
+        known = start + (1 / IMPLICIT - 1) * (state.values - start)
 
-        solved = lax.scan(sweep, jnp.zeros_like(known), length=2)[1][-1]
-        return values + (1 / IMPLICIT - 1) * (solved - values), solved
+        def sweep(_: int, state: State) -> State:
+            if payout is None:
+                diffused = operator.resolve(known + state.mixed)
+            else:
+                diffused = _resolve_above(operator, known + state.mixed, payout, start)
+            mixed = multiply(mixing, diffused - state.mixed)
+            return State(diffused + (mixed - state.mixed), mixed)
 
-    return lax.scan(stage, values, length=2)[1][-1]
+        if payout is None:  # Starting afresh damps best, but would mislead the choice to exercise.
+            state = state._replace(mixed=jnp.zeros_like(start))
+        return lax.fori_loop(0, 2, sweep, state)
+
+    return lax.fori_loop(0, 2, stage, state)
+
+
+def _resolve_above(operator: Operator, values: Values, floor: Values, before: Values) -> Values:
+    """Solve as `Operator.resolve` does, for a holder who takes `floor` wherever that is better.
+
+    Lifting one node to the floor lifts its neighbours by shares that the operator fixes. So a node
+    is exercised if it falls short by more than either neighbour's exercise would make up.
+    """
+    fixed, known, level = lax.stop_gradient((operator, values, floor))
+    short = level - fixed.resolve(known)
+    diagonal = 1 + fixed.down + fixed.up + fixed.decay
+    share = 2 / (diagonal + jnp.sqrt(diagonal**2 - 4 * fixed.down * fixed.up))
+    below, above = _neighbours(short)
+    made_up = share * jnp.maximum(fixed.down * below, fixed.up * above)
+    exercised = (short > jnp.maximum(made_up, 0)) & (level > 0)
+    held = Operator(*(jnp.where(exercised, 0, rate) for rate in operator))
+    floor += _boundary_lift(before - floor, level, exercised)
+    return held.resolve(jnp.where(exercised, floor, values))
 
 
 def exercise_once(values: Values, payout: Values) -> Values:
@@ -98,22 +133,6 @@ def exercise_once(values: Values, payout: Values) -> Values:
     return jnp.where(near, payout + rounded, jnp.where(gain < 0, payout, values))
 
 
-def exercise_always(values: Values, payout: Values) -> Values:
-    """Return the greater of the two, for a holder who may exercise at any time.
-
-    The gain over the payout leaves the exercise boundary as a parabola. Second derivatives would
-    not see its vertex move, so the last exercised node gets the height that moving it gives there:
-    a term that is 0, and whose first derivatives are 0.
-    """
-    exercised = values < payout
-    gain = jnp.where(exercised, 0, values - payout)
-    fixed = lax.stop_gradient(gain)
-    bend = sum(_neighbours(fixed)) - 2 * fixed
-    curved = ~exercised & (payout > 0) & (bend > 1000 * jnp.finfo(gain.dtype).eps * payout)
-    height = jnp.where(curved, gain - fixed, 0) ** 2 / jnp.where(curved, 2 * bend, 1)
-    return jnp.where(exercised, payout + sum(_neighbours(height)), values)
-
-
 def interpolate(stock: Float[Array, " nodes"], values: Values, spot: Array) -> Float[Array, " n"]:
     """Read off a cubic through nodes around the spot, far enough apart that gamma is not noise."""
     stride = 1 if stock.dtype == jnp.float64 else max(len(stock) // 100, 1)
@@ -128,6 +147,26 @@ def interpolate(stock: Float[Array, " nodes"], values: Values, spot: Array) -> F
     return total
 
 
-def _neighbours(values: Values) -> tuple[Values, Values]:
-    padded = jnp.concatenate([values[:, :1], values, values[:, -1:]], axis=1)
-    return padded[:, :-2], padded[:, 2:]
+def _boundary_lift(gain: Values, payout: Values, exercised: Array) -> Values:
+    """Return zeros, with zero first derivatives, that make second derivatives right.
+
+    The gain over the payout leaves the exercise boundary as a parabola. Derivatives are taken with
+    the exercised nodes fixed, and would miss that moving the vertex lifts the last of them. The
+    parabola is measured on the step before, just clear of its vertex.
+    """
+    fixed, noise = lax.stop_gradient(gain), 100 * jnp.finfo(gain.dtype).eps * payout
+    flat = (jnp.abs(fixed) <= noise) & (payout > 0)
+    bend = jnp.add(*_neighbours(fixed)) - 2 * fixed
+    curved = (bend > noise) & ~flat & ~jnp.logical_or(*_neighbours(flat))
+    slope = jnp.where(curved, jnp.subtract(*_neighbours(gain - fixed)), 0) / 2
+    heights = slope**2 / jnp.where(curved, 2 * bend, 1)
+    sides = zip(_neighbours(flat, 2), _neighbours(exercised)[::-1], strict=True)
+    lifts = [
+        jnp.where(near, heights, 0).sum(1, keepdims=True) * ~further for near, further in sides
+    ]
+    return jnp.add(*lifts)
+
+
+def _neighbours(values: Values, distance: int = 1) -> tuple[Values, Values]:
+    padded = jnp.pad(values, ((0, 0), (distance, distance)))
+    return padded[:, : -2 * distance], padded[:, 2 * distance :]

@@ -45,7 +45,7 @@ class FiniteDifference(Method):
     steps: int = eqx.field(static=True)
     points: int = eqx.field(static=True)
 
-    def __init__(self, steps: int = 200, points: int = 1000) -> None:
+    def __init__(self, steps: int = 120, points: int = 1200) -> None:
         self.steps = checks.check_count("steps", steps)
         self.points = checks.check_count("points", points, least=8)
         if steps > MOST_STEPS or points > MOST_POINTS or self.steps * self.points > MOST_CELLS:
@@ -110,31 +110,25 @@ class FiniteDifference(Method):
         stock, alive = _grid(model, claim, clock, watched, self.points)
         variance = carry_and_variance(model)[1]
 
-        def back(state: tuple[Array, Array], tick: _Clock) -> tuple[tuple[Array, Array], None]:
-            values, push = state
+        def back(state: parabolic.State, tick: _Clock) -> tuple[parabolic.State, None]:
             terms = (tick.carry, tick.length * variance, tick.discount)
             operator = parabolic.black_scholes_operator(
                 stock, *(parabolic.IMPLICIT * term[:, None] for term in terms), alive
             )
-            push = push * tick.ratio
-            values = parabolic.step(values, operator, tick.mixing, push)
             payout = claim.payout(stock * tick.start_growth)[None]
-            if claim.is_american:
-                # Ikonen and Toivanen's splitting: what holds the value up to the payout is kept
-                # from step to step, so that exercise is continuous and not once a step.
-                held = values - push
-                values = parabolic.exercise_always(held, payout)
-                push = values - held
-            elif claim.exercise_dates is not None:
-                values = jnp.where(tick.exercise, parabolic.exercise_once(values, payout), values)
-            return (values, push), None
+            state = parabolic.step(
+                state, operator, tick.mixing, payout if claim.is_american else None
+            )
+            if claim.exercise_dates is not None:
+                best = parabolic.exercise_once(state.values, payout)
+                state = state._replace(values=jnp.where(tick.exercise, best, state.values))
+            return state, None
 
         final = _smoothed_payout(claim, stock * clock.end_growth[-1]) * alive
         values = jnp.broadcast_to(final, (model.regimes, self.points))
-        state = lax.scan(
-            jax.checkpoint(back), (values, jnp.zeros_like(values)), clock, reverse=True
-        )
-        value = parabolic.interpolate(stock, state[0][0], claim.spot)
+        state = parabolic.State(values, jnp.zeros_like(values))
+        state = lax.scan(jax.checkpoint(back), state, clock, reverse=True)[0]
+        value = parabolic.interpolate(stock, state.values, claim.spot)
         return at_least(
             value, jnp.where(claim.payout(stock * clock.end_growth[-1]).min() < 0, -jnp.inf, 0)
         )
@@ -145,7 +139,6 @@ class _Clock(NamedTuple):
 
     Attributes:
         length: The step's length.
-        ratio: Its length over the next one's, if there are no exercise dates.
         exercise: Whether the holder may exercise at its start.
         carry: The stock's growth over it, less the grid's.
         discount: The integral of the discount rate over it.
@@ -155,7 +148,6 @@ class _Clock(NamedTuple):
     """
 
     length: Float[Array, " steps"]
-    ratio: Float[Array, " steps"]
     exercise: Bool[Array, " steps"]
     carry: Float[Array, "steps n"]
     discount: Float[Array, "steps n"]
@@ -172,10 +164,8 @@ def _follows_forward(claim: EquityClaim) -> bool:
 def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     # Steps shorten towards the payoff's kink, and towards any exercise date that is just ahead.
     fractions = np.polynomial.polynomial.polyval(np.linspace(0, 1, steps + 1), [0, 0, 3, -2])
-    shares = np.diff(fractions)
     maturity = not_before(claim.maturity, at)
     times = at + (maturity - at) * jnp.asarray(fractions, at.dtype)
-    ratio = jnp.asarray(shares / np.roll(shares, -1), at.dtype)
     exercise = jnp.zeros(steps + 1, bool)
     if claim.exercise_dates is not None:
         dates = jnp.sort(claim.exercise_dates)
@@ -183,7 +173,6 @@ def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
         times = jnp.append(times, jnp.where(early, dates, at))
         order = jnp.argsort(times)
         times, exercise = times[order], jnp.append(exercise, early)[order]
-        ratio = jnp.ones_like(times[1:])
 
     length, curve = jnp.diff(times), curve_growth(model, at, times)
     carry, moving = carry_and_variance(model)[0], _follows_forward(claim)
@@ -192,7 +181,6 @@ def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     implicit = jnp.eye(model.regimes)[None] - parabolic.IMPLICIT * generator
     return _Clock(
         length,
-        ratio,
         exercise[:-1],
         length[:, None] * carry[None] + jnp.diff(curve - frame)[:, None],
         length[:, None] * model.risky_rate[None] + jnp.diff(curve)[:, None],
