@@ -1,0 +1,91 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from support import expm_prices, paper_model, random_fields
+
+import rsjax as rs
+
+QUARTERS = np.arange(1, 41) / 4
+
+
+def member(fields, index):
+    return {name: values[index] for name, values in fields.items()}
+
+
+@pytest.mark.parametrize("batch", [(), (0,), (3, 1667)])
+def test_any_batch_size_gives_the_right_prices(batch, capsys):
+    fields = random_fields(np.random.default_rng(0), 3, batch=batch)
+    prices = np.asarray(rs.price_batch(rs.Model(**fields), rs.ZeroBond(QUARTERS), progress=True))
+    assert prices.shape == (*batch, 40, 3)
+    for index in list(np.ndindex(batch))[::-250]:
+        right = expm_prices(member(fields, index), QUARTERS)
+        np.testing.assert_allclose(prices[index], right, atol=1e-12)
+    assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize(("scale", "nodes"), [(0.5, 64), (5.0, 128), (1e4, None)])
+def test_a_book_with_irregular_dates_is_right_whether_or_not_it_is_interpolated(scale, nodes):
+    rng = np.random.default_rng(1)
+    fields = random_fields(rng, 3, scale, batch=(16,))
+    curve = rs.Curve([2.0, 9.0], [0.01, 0.04])
+    models, book = (
+        rs.Model(**fields, curve=curve),
+        rs.CouponBond.regular(0.05, rng.uniform(0, 20, 60)),
+    )
+    assert rs.FactoredSeries().specialise(models, book, 0.0)[1].dates.shape[-1] == (nodes or 40)
+    values = expm_prices(member(fields, 5), np.ravel(book.times)).reshape(60, -1, 3)
+    right = np.einsum("bk,bkn->bn", np.asarray(book.amounts * curve.discount(book.times)), values)
+    np.testing.assert_allclose(rs.price_batch(models, book)[5], right, rtol=0, atol=1e-10)
+
+
+def test_interpolation_keeps_each_models_own_curve():
+    rng = np.random.default_rng(2)
+    rates = rng.uniform(0, 0.1, (64, 1))
+    book = rs.CouponBond.regular(0.05, rng.uniform(0, 20, 60))
+    prices = rs.price_batch(rs.Model(np.zeros((2, 2)), curve=rs.Curve([1.0], rates)), book)
+    right = (np.asarray(book.amounts) * np.exp(-rates[..., None] * np.asarray(book.times))).sum(-1)
+    np.testing.assert_allclose(prices[..., 0], right, atol=1e-12)
+
+
+def test_the_gradient_through_chunks_matches_bumping():
+    fields, bonds = random_fields(np.random.default_rng(3), 2, batch=(700,)), rs.ZeroBond(QUARTERS)
+    slopes = jax.jit(jax.grad(lambda m: rs.price_batch(m, bonds).sum()))(rs.Model(**fields))
+    last = member(fields, -1)
+    up, down = (
+        expm_prices({**last, "rate": last["rate"] + np.array([h, 0])}, QUARTERS)
+        for h in (1e-6, -1e-6)
+    )
+    assert slopes.rate[-1, 0] == pytest.approx((up - down).sum() / 2e-6, abs=1e-6)
+
+
+def test_devices_must_be_devices():
+    with pytest.raises(rs.InputError, match="local_devices"):
+        rs.price_batch(paper_model(), rs.ZeroBond(1.0), devices=2)
+
+
+ON_THREE_DEVICES = """
+import jax, numpy as np, rsjax as rs
+from support import expm_prices, random_fields
+rs.enable_x64()
+assert jax.device_count() == 3
+for count, devices in [(1001, None), (2, jax.devices()[1:])]:
+    fields = random_fields(np.random.default_rng(0), 2, batch=(count,))
+    models, bond = rs.Model(**fields), rs.ZeroBond(5.0)
+    right = [expm_prices({k: v[i] for k, v in fields.items()}, 5.0)[0] for i in range(count)]
+    np.testing.assert_allclose(rs.price_batch(models, bond, devices=devices), right, atol=1e-12)
+np.testing.assert_allclose(jax.jit(rs.price_batch)(models, bond), right, atol=1e-12)
+slopes = rs.sensitivities_batch(models, bond).rate.sum(axis=-1)
+np.testing.assert_allclose(slopes, -5 * np.array(right), atol=1e-11)
+"""
+
+
+def test_several_devices_share_a_batch_of_any_size():
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", ON_THREE_DEVICES]
+    run = subprocess.run(command, cwd=Path(__file__).parent, env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
