@@ -91,7 +91,7 @@ def calibrate(
         constant, task = outcome, exact_fit.exact_task(task, outcome)
         refine = dataclasses.replace(search, starts=1)
         outcome = fit_curves(task, layout, refine, stepper, _stage(progress, 1, 2))
-        outcome = outcome._replace(regime_rmse_bp=constant.regime_rmse_bp)
+        outcome = exact_fit.exact_outcome(constant, outcome)
 
     if checks.is_concrete(outcome.rmse_bp) and np.isnan(outcome.rmse_bp).all():
         check_prices(quotes, layout)
@@ -120,7 +120,7 @@ def _regimes(model: Model, regime: Any, layout: Layout) -> Values:
     regimes = checks.namespace(regime).asarray(UNKNOWN if regime is None else on_host(regime))
     if regimes.dtype.kind not in "iu" or regimes.shape not in ((), layout.batch):
         raise InputError(
-            f"regime is {regime!r:.60}. Give a whole number, one for each curve, or None to infer it."
+            f"regime is {regime!r:.60}. Give a whole number, one for each curve, or None."
         )
     if regime is not None:
         exists = (regimes >= 0) & (regimes < model.regimes)

@@ -24,6 +24,7 @@ from rsjax.calibration.search import (
     Stepper,
     choose,
     descend,
+    easy_gain,
     is_stationary,
 )
 from rsjax.checks import Values
@@ -195,10 +196,14 @@ def _conclude(
 
 
 def _winner(problem: LeastSquares, best: Expansion, converged: Array) -> Int[Array, ""]:
-    """Of the lanes that fit as well as any, take the converged one nearest to the model given."""
+    """Of the lanes that fit as well as any, take the converged one nearest to the model given.
+
+    With a prior those lanes are at one point, and the one that found it most precisely is taken.
+    """
     least = best.value.min()
     tied = converged & (best.value <= least + problem.resolution(least))
     distance = ((best.point - problem.space.origin[None]) ** 2).sum(axis=1)
+    distance = jnp.where(problem.strength > 0, easy_gain(problem, best), distance)
     return jnp.where(tied.any(), jnp.where(tied, distance, jnp.inf).argmin(), best.value.argmin())
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.calibration.curves import Outcome, Task
+from rsjax.calibration.findings import EXACT_MISFIT_BP
 from rsjax.calibration.parameters import Entry, Freedom
 from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
@@ -15,7 +16,7 @@ from rsjax.errors import InputError
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model
 
-STRENGTH_BP = 0.01
+STRENGTH_BP = 0.03
 """The pull towards the constant fit: enough to choose among exact fits, too little to show."""
 
 MOST_RATES = 1000
@@ -27,7 +28,7 @@ def check_start(model: Model, freedom: Freedom) -> None:
         raise InputError("exact=True makes its own PiecewiseGenerator. Start from a matrix.")
     if not freedom.frees("generator"):
         raise InputError(
-            'exact=True varies the generator, so "generator" must be free, with 2 regimes or more.'
+            'exact=True varies the generator: free "generator", with 2 regimes or more.'
         )
 
 
@@ -58,6 +59,13 @@ def exact_task(task: Task, constant: Outcome) -> Task:
         strength_bp=STRENGTH_BP,
         robust_bp=np.inf,
     )
+
+
+def exact_outcome(constant: Outcome, piecewise: Outcome) -> Outcome:
+    """Count an exact fit as converged if it reprices the quotes, and only then."""
+    close = abs(on_host(piecewise.comparison.errors_bp)) <= EXACT_MISFIT_BP
+    reprices = (close | ~on_host(piecewise.used)).all(axis=1) & on_host(piecewise.used).any(axis=1)
+    return piecewise._replace(converged=reprices, regime_rmse_bp=constant.regime_rmse_bp)
 
 
 def _knots(maturities: Values, used: Values) -> Float[Values, "curves knots"]:

@@ -41,11 +41,16 @@ def explain(
         if len(labels) > len(names):
             raise InputError(f"There are {len(labels)} labels for {len(names)} quotes.")
         names[: len(labels)] = labels
+    inexact = purpose == "exact" and status(outcome) == "unfinished"
     return [
-        *convergence(str(status(outcome)), int(outcome.steps)),
+        *(
+            ["No exact fit was found. This is the nearest."]
+            if inexact
+            else convergence(str(status(outcome)), int(outcome.steps))
+        ),
         *_quotes(outcome, names, purpose),
         *_determinacy(outcome, entries, purpose),
-        *_regime(outcome),
+        *(() if purpose == "exact" else _regime(outcome)),
         *bounded(entries, outcome.values, outcome.at_bound & (purpose != "exact")),
     ]
 

@@ -106,7 +106,9 @@ class LeastSquares(Problem):
 
     def resolution(self, value: Array) -> Array:
         rounding_bp = max(2e4 * float(jnp.finfo(value.dtype).eps), 1e-6)
-        return RELATIVE_RESOLUTION * value + rounding_bp * (jnp.sqrt(2 * value) + rounding_bp)
+        # Only a prior makes the minimum unique, and so worth finding to the last digit.
+        relative = jnp.where(self.strength > 0, 0, RELATIVE_RESOLUTION)
+        return relative * value + rounding_bp * (jnp.sqrt(2 * value) + rounding_bp)
 
     def residuals(self, errors_bp: Float[Array, "lanes q"]) -> Float[Array, "lanes q"]:
         """Return the numbers whose squares are the weighted losses."""

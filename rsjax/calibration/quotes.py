@@ -165,9 +165,11 @@ class Market(NamedTuple):
             present.append(usable)
         used = (quotes.weights != 0) & ~jnp.isnan(quotes.prices)
         units = abs(_row([measure.unit for measure in measures]))
-        widths = quotes.half_spreads / jnp.where(used, units, 1) / BASIS_POINT
-        weights = jnp.where(used, quotes.weights, 0) * _precisions(widths, used)
-        sound = (_row(present) | ~used).all() & (weights >= 0).all()
+        known = used & jnp.isfinite(quotes.half_spreads)
+        widths = jnp.where(known, quotes.half_spreads, 0) / jnp.where(known, units, 1) / BASIS_POINT
+        weights = jnp.where(used, quotes.weights, 0) * _precisions(widths, known)
+        sound = (_row(present) | ~used).all() & (weights >= 0).all() & (widths >= 0).all()
+        widths = jnp.where(known, widths, jnp.nan)
         return cls(tuple(measures), _row(present), weights * checks.nan_unless(sound), widths)
 
     @property
@@ -204,10 +206,8 @@ def _row(parts: Sequence[Array]) -> Array:
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-def _precisions(widths: Array, used: Array) -> Array:
-    """Weigh by bid-ask spread. A quote without one is typical, and none can outweigh all others."""
-    known = used & (widths >= 0)
-    widths = jnp.where(known, widths, 0)
+def _precisions(widths: Array, known: Array) -> Array:
+    """Weigh by bid-ask spread. A quote without one is typical, and none outweighs all others."""
     typical = jnp.where(widths.any(), widths.sum() / jnp.maximum(known.sum(), 1), 1)
     return jnp.where(known, jnp.maximum(widths, typical / 30), typical) ** -2
 

@@ -22,7 +22,7 @@ Tree = TypeVar("Tree")
 Progress = Callable[[float, float], None]
 
 MOST_STARTS = 4096
-CATCH_UP = 5
+CATCH_UP = 3
 """A start is given up if, at its present pace, it is this many reviews behind the leader."""
 
 
@@ -151,11 +151,16 @@ def descend(
 
 def is_stationary(problem: Problem, best: Expansion) -> Bool[Array, " lanes"]:
     """Tell in which lanes no single parameter could lower the objective much."""
+    within_reach = easy_gain(problem, best) <= 10 * problem.resolution(best.value)
+    return within_reach & jnp.isfinite(best.value)
+
+
+def easy_gain(problem: Problem, best: Expansion) -> Float[Array, " lanes"]:
+    """Estimate the most that a modest move of one parameter could lower the objective."""
     lower, upper = problem.box
     held = pressed(best.point, best.gradient, lower[None], upper[None])
     curvature = jnp.diagonal(best.curvature, axis1=1, axis2=2)
-    gain = jnp.where(held, 0, best.gradient**2 / (2 * curvature + 2)).max(axis=1)
-    return (gain <= 10 * problem.resolution(best.value)) & jnp.isfinite(best.value)
+    return jnp.where(held, 0, best.gradient**2 / (2 * curvature + 2)).max(axis=1)
 
 
 def choose(flags: Bool[Array, " lanes"], first: Tree, second: Tree) -> Tree:
