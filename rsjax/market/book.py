@@ -80,7 +80,7 @@ def read_instruments(source: Source, settings: ReadSettings | None = None) -> Bo
     return book
 
 
-def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the fields of a `Book`, and the quoted `values`, `prices`, `bid` and `ask`."""
     columns = rows.columns
     families = np.array([kind.family for kind in rows.kinds])

@@ -18,6 +18,7 @@ from rsjax.market.settings import ReadSettings, choose
 from rsjax.market.table import Table
 
 T = TypeVar("T")
+Missing = TypeVar("Missing")
 
 MAX_MATURITY = 200.0
 # A two-digit maturity may be this many years past before it is taken for the next century's.
@@ -87,7 +88,7 @@ class Columns:
         """Mark the rows that have a value in a column."""
         return np.array(self.parse(name, lambda _: True, False), dtype=bool)
 
-    def parse(self, name: str, parser: Callable[[str], T], missing: T) -> list[T]:
+    def parse(self, name: str, parser: Callable[[str], T], missing: Missing) -> list[T | Missing]:
         """Apply `parser` once to each different cell, adding the line to its errors."""
         if name not in self:
             return [missing] * len(self)

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from rsjax.claims.base import Claim
-from rsjax.claims.bonds import CouponBond, ZeroBond
+from rsjax.claims.bonds import CouponBond, Recovery, ZeroBond
 from rsjax.claims.options import AmericanOption, BermudanOption, EuropeanOption, StockBarrier
 from rsjax.claims.swaps import CDS
 from rsjax.market.bonds import bond_payments, padded
@@ -120,11 +121,9 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
 
     def claim(at: np.ndarray) -> Claim:
         times = padded([schedules[row].times for row in at])
-        if not (columns.settings.standard_cds or any(rows.dates)):
-            return CDS(times, spreads[at])
-        return CDS(
-            times, spreads[at], accruals=padded([schedules[row].fractions for row in at], 0.0)
-        )
+        accruals = padded([schedules[row].fractions for row in at], 0.0)
+        plain = np.allclose(accruals, np.diff(times, prepend=0.0), rtol=1e-9)
+        return CDS(times, spreads[at], accruals=None if plain else accruals)
 
     def price(values: np.ndarray) -> np.ndarray:
         hazard = np.maximum(spreads, 1e-8) / USUAL_LOSS
@@ -214,7 +213,7 @@ def _discounted(
     return (bond_payments(schedules, coupons)[1] * np.exp(-rates * periods)).sum(axis=-1)
 
 
-def _recoveries(columns: Columns) -> list:
+def _recoveries(columns: Columns) -> list[Recovery]:
     """Return each row's recovery rule. A recovery rate is the model's business, not the table's."""
     default = columns.settings.recovery or "market"
 
@@ -224,11 +223,10 @@ def _recoveries(columns: Columns) -> list:
     rules = columns.parse("recovery", rule, default)
     if None in rules:
         columns.reading.notes.append("its recovery rates are not used: the model's loss sets them.")
-    rules = [found or default for found in rules]
-    for name in sorted(set(rules), key=str):
-        if not columns.settings.parent:
-            columns.reading.use("recovery", f"of {name}" + " value" * (name != "treasury"))
-    return rules
+    chosen = [found or default for found in rules]
+    for name in sorted(set(chosen)):
+        columns.reading.use("recovery", "of treasury" if name == "treasury" else f"of {name} value")
+    return cast(list[Recovery], chosen)
 
 
 def _running_coupons(columns: Columns) -> np.ndarray:
@@ -246,12 +244,12 @@ def _exercise_times(rows: Rows) -> list[np.ndarray]:
         parts = re.split(r"[;| ]+" if re.search(r"[;|]", cell) else r",? +|,", cell.strip("[] "))
         return [columns.maturity(part).years for part in parts if part]
 
-    given, counts = columns.parse("times", listed, []), frequencies(columns, 1)
+    given, counts = columns.parse("times", listed, None), frequencies(columns, 1)
     exercises = []
     for line, times, years, count in zip(
         columns.table.lines, given, rows.years, counts, strict=True
     ):
-        if max(times, default=0) > years + 1e-9:
+        if times and max(times) > years + 1e-9:
             raise columns.reading.error("an exercise time is after the maturity. Mend it.", line)
         times = times or plain_schedule(years, count, True).times.tolist()
         exercises.append(np.unique([*(time for time in times if 0 <= time < years), years]))

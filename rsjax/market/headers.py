@@ -50,8 +50,8 @@ SYNONYMS = {
     ),
     "dirty_price": (f"(dirty|full|invoice){_PRICE}|{_PRICE}dirty|dirty",),
     "discount": ("discount(factors?)?|df",),
-    "bid": (f"bid({_PRICE}|spread|yield)?|{_PRICE}bid",),
-    "ask": (f"(ask|asked|offer)({_PRICE}|spread|yield)?|{_PRICE}(ask|offer)",),
+    "bid": (f"bid{_PRICE}?|{_PRICE}bid", "bid(spread|yield)"),
+    "ask": (f"(ask|asked|offer){_PRICE}?|{_PRICE}(ask|offer)", "(ask|asked|offer)(spread|yield)"),
     "upfront": ("(points)?upfront(points)?|puf",),
     "cds_spread": ("(cds|par|cdspar|parcds)spreads?|cds(premium|rate|mid)?",),
     "spread": ("(mid|quoted)?spreads?",),
@@ -155,8 +155,8 @@ def _without_unit(header: str) -> tuple[str, str | None]:
         for part in re.split(r"[,;]", match[1]):
             if unit := unit_named(part):
                 return text.replace(match[0], match[0].replace(part, "")), unit
-    if match := _UNIT_AT_END.search(text):
-        return text[: match.start()], _UNITS[match[1]]
+    if end := _UNIT_AT_END.search(text):
+        return text[: end.start()], _UNITS[end[1]]
     return text, None
 
 

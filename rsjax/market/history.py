@@ -89,9 +89,11 @@ def read_curves(
     members = defaultdict(list)
     for row, day in enumerate(row_dates(columns)):
         members[day].append(row)
-    found = matching_dates(columns, set(filter(None, members)), dates) if any(members) else None
+    found: Sequence[datetime.date | None] = [None] * len(dates)
+    if any(members):
+        found = matching_dates(columns, set(filter(None, members)), dates)
     knots = []
-    for day, own in zip(dates, found or [None] * len(dates), strict=True):
+    for day, own in zip(dates, found, strict=True):
         curve = curve_in(replace(columns, table=columns.table.take(members[own]), date=day)).curve
         times = np.asarray(curve.times, float)
         knots.append((np.append(0, times), np.append(0, times * np.asarray(curve.zero_rates))))

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,8 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
         positions["price"] = positions.pop("discount")
         units = ("price=decimal", *settings.units)
         columns = replace(columns, settings=replace(settings, units=units))
+    if "spot" in positions and not {"strike", "kind", "coupon"} & set(positions):
+        positions.setdefault("zero_yield", positions.pop("spot"))
     if "spread" in positions:
         positions.setdefault("cds_spread", positions.pop("spread"))
     vague = [name for name in ("value", "yield") if name in positions]
@@ -105,15 +107,15 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
     return replace(columns, positions=positions)
 
 
-def describe_rows(columns: Columns) -> list[Kind]:
+def describe_rows(columns: Columns, *, priced: bool) -> list[Kind]:
     """Return each row's kind, from its words and, where they are silent, from its columns."""
     described = [
-        columns.parse(name, lambda cell, name=name: _words(name, cell), ())  # type: ignore[misc]
+        columns.parse(name, partial(_words, name), ())
         for name in DESCRIBING_COLUMNS
         if name in columns
     ]
     has = {name: columns.filled(name) for name in ("barrier", "times")}
-    guesses = _families(columns)
+    guesses = _families(columns, priced)
     kinds = []
     for row, guess in enumerate(guesses):
         facets = frozenset(pair for column in described for pair in column[row])
@@ -145,7 +147,7 @@ def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list
     return quotes, sides
 
 
-def _families(columns: Columns) -> list[str]:
+def _families(columns: Columns, priced: bool) -> list[str]:
     """Guess each row's family from the cells that it fills, and failing that from the headers."""
     wanted = columns.settings.quote
     has = {name: columns.filled(name) for name in (*QUOTES, "strike", "coupon")}
@@ -153,13 +155,14 @@ def _families(columns: Columns) -> list[str]:
         has |= {quote: np.full(len(columns), quote == wanted) for quote in QUOTES}
     elif meaning(columns.header("cds_spread")) == "spread":
         has["cds_spread"] &= ~has["coupon"]  # Beside a coupon, a bare "spread" is the bond's.
-    priced = has["price"] | has["dirty_price"]
+    by_price = has["price"] | has["dirty_price"]
+    by_curve = (has["zero_yield"] | has["par_yield"]) & ~by_price & ~has["yield"] & priced
     rules = {
         "option": has["strike"],
-        "cds": has["upfront"] | (has["cds_spread"] & ~priced),
-        "bond": has["coupon"] & (wanted not in ("zero_yield", "par_yield")),
+        "cds": has["upfront"] | (has["cds_spread"] & ~by_price),
+        "bond": has["coupon"] & ~by_curve,
         "zero": has["zero_yield"],
-        "par": has["par_yield"] & ~priced,
+        "par": has["par_yield"] & ~by_price,
     }
     # A blank coupon or spread is a gap in the data, and does not make a zero-coupon bond.
     blank = {"coupon": "bond", "strike": "option", "price": "zero", "dirty_price": "zero"}

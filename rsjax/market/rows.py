@@ -15,7 +15,13 @@ from rsjax.market.settings import QUOTES
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows of one date, with what each is, when it ends and how it is quoted, if at all."""
+    """Rows of one date, with what each is, when it ends and how it is quoted, if at all.
+
+    Attributes:
+        quotes: The kind of each row's quote, or "".
+        sides: The same, for rows whose bid and ask are of that kind.
+        beside_bonds: Whether the table that these rows come from holds coupon bonds.
+    """
 
     columns: Columns
     kinds: list[Kind]
@@ -23,6 +29,7 @@ class Rows:
     dates: list[datetime.date | None]
     quotes: np.ndarray
     sides: np.ndarray
+    beside_bonds: bool
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -30,17 +37,19 @@ class Rows:
     def select(self, chosen: np.ndarray) -> "Rows":
         """Return the rows for which `chosen` is true."""
         kinds, dates = list(compress(self.kinds, chosen)), list(compress(self.dates, chosen))
-        quotes, sides = self.quotes[chosen], self.sides[chosen]
-        return Rows(self.columns.select(chosen), kinds, self.years[chosen], dates, quotes, sides)
+        years, quotes, sides = self.years[chosen], self.quotes[chosen], self.sides[chosen]
+        columns = self.columns.select(chosen)
+        return Rows(columns, kinds, years, dates, quotes, sides, self.beside_bonds)
 
 
 def usable_rows(columns: Columns, *, priced: bool) -> Rows:
     """Describe the rows, and skip those that have matured or lack a value that they need."""
     columns = name_quote_columns(columns, priced=priced)
-    kinds, maturities = describe_rows(columns), columns.maturities()
+    kinds, maturities = describe_rows(columns, priced=priced), columns.maturities()
     quotes, sides = map(np.array, quotes_of_rows(columns, kinds))
     years = np.array([maturity.years for maturity in maturities])
-    rows = Rows(columns, kinds, years, [m.date for m in maturities], quotes, sides)
+    has_bonds = any(kind.family in ("bond", "par") for kind in kinds)
+    rows = Rows(columns, kinds, years, [m.date for m in maturities], quotes, sides, has_bonds)
     if priced and not (quotes != "").any() and not _has_quote_column(columns):
         wanted = columns.settings.quote or "price, zero_yield, par_yield or cds_spread"
         raise columns.reading.error(

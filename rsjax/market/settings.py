@@ -91,7 +91,7 @@ class ReadSettings:
     def __post_init__(self) -> None:
         quotes = {name: name for name in QUOTES}
         marks = {"point": "point", "dot": "point", "comma": "comma"}
-        for field, choices in {
+        worded: dict[str, Mapping[str, object]] = {
             **dict.fromkeys(("quote", "curve_quote"), quotes),
             **dict.fromkeys(("compounding", "curve_compounding"), COMPOUNDINGS),
             "frequency": FREQUENCIES,
@@ -99,7 +99,8 @@ class ReadSettings:
             "calendar": CALENDARS,
             "recovery": RECOVERIES,
             "decimal": marks,
-        }.items():
+        }
+        for field, choices in worded.items():
             if (word := getattr(self, field)) is not None:
                 flag = "--" + field.replace("_", "-")
                 object.__setattr__(self, field, choose(flag, word, choices))

@@ -117,7 +117,7 @@ def on_date(columns: Columns, *, priced: bool) -> Columns:
         return replace(columns, date=wanted)
     instruments = set(zip(columns.cells("id"), columns.cells("maturity"), strict=True))
     is_history = columns.wide or (len(available) > 1 and len(instruments) < len(columns))
-    stale = priced and min(abs((day - wanted).days) for day in available) > SETTLEMENT_DAYS
+    stale = priced and len(available) == 1 and abs((min(available) - wanted).days) > SETTLEMENT_DAYS
     if is_history or stale:
         [found] = matching_dates(columns, available, [wanted])
         columns = columns.skip([None if day else "no date" for day in dates])

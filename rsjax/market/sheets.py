@@ -3,7 +3,7 @@
 import datetime
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,9 @@ def parquet_rows(path: str | Path) -> Rows:
 
 def mapping_rows(columns: Mapping[str, Any]) -> Rows:
     """Return the names in a mapping of columns, and then its rows."""
+    for name in columns:
+        if isinstance(columns[name], str) or not isinstance(columns[name], Iterable):
+            raise InputError(f"The column {name!r} is a single value. Give a list, with one a row.")
     cells = {str(name): list(map(_text, columns[name])) for name in columns}
     if len({len(column) for column in cells.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(column)}" for name, column in cells.items())

@@ -97,8 +97,10 @@ def read_table(source: Source, settings: ReadSettings, is_header: text.IsHeader)
             table = _from_workbook(source, settings, is_header)
         else:
             table = _from_columns(str(source), sheets.parquet_rows(source), is_header)
-    else:
+    elif hasattr(source, "keys"):
         table = _from_columns("the table", sheets.mapping_rows(source), is_header)
+    else:
+        raise InputError(f"The table is {source!r:.60}. Give a path, or a mapping of columns.")
     for condition in settings.where:
         table = _filter(table, condition, settings.flag("where"))
     return table
@@ -145,6 +147,7 @@ def _assemble(reading: Reading, numbered: Iterable[tuple[int, list[str]]], posit
     """Part the rows into titles, the header at `position`, and a body as wide as the header."""
     numbered = iter(numbered)
     titles = [(line, cells) for line, cells in islice(numbered, position) if any(cells)]
+    title = "\n".join(" ".join(cells) for _, cells in titles)
     header_line, headers = next(numbered)
     if titles and titles[-1][0] == header_line - 1 and sum(map(bool, titles[-1][1])) > 1:
         # A header of two rows: the upper one names the columns that the lower one leaves blank.
@@ -172,7 +175,6 @@ def _assemble(reading: Reading, numbered: Iterable[tuple[int, list[str]]], posit
         sheets.check_shape(reading.source, len(rows), width)
     if not rows:
         raise reading.error("there are no rows below the header.", header_line)
-    title = "\n".join(" ".join(cells) for _, cells in titles)
     return Table(headers, rows, lines, title, reading)
 
 

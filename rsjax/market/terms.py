@@ -8,6 +8,7 @@ import numpy as np
 
 from rsjax.errors import InputError
 from rsjax.market.columns import Columns
+from rsjax.market.dates import DAYS_A_YEAR
 from rsjax.market.numbers import parse_number
 from rsjax.market.rows import Rows
 from rsjax.market.schedules import (
@@ -18,7 +19,7 @@ from rsjax.market.schedules import (
     standard_swap_maturity,
     swap_schedule,
 )
-from rsjax.market.settings import CALENDARS, DAY_COUNTS, FREQUENCIES, FREQUENCY_NAMES
+from rsjax.market.settings import CALENDARS, DAY_COUNTS, FREQUENCIES, FREQUENCY_NAMES, ReadSettings
 from rsjax.market.units import read_rates
 
 T = TypeVar("T")
@@ -40,7 +41,7 @@ def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule], np.ndarray]:
     stated = columns.numbers("accrued") / 100
     written = columns.with_units("coupon", ("percent", "bp"), large=False)[0]
     # No more than a year or two of coupons can accrue, so more shows that they are not percent.
-    hint = "decimal" if (stated > 3 * written / 100).any() else None
+    hint = "decimal" if (stated > 0.03 * written).any() else None
     coupons = read_rates(columns, "coupon", "coupon", hint)
     columns.require("coupon", coupons >= 0, "is negative. Give the fixed coupon that is paid.")
     frequency, day_count = _fitting_conventions(rows, coupons, stated)
@@ -71,18 +72,26 @@ def swap_schedules(rows: Rows) -> list[Schedule]:
     if standard and today is None:
         raise columns.reading.error("--standard-cds needs the trade date. Pass --date.")
 
-    def schedule(years: float, end: Any, frequency: int) -> Schedule:
-        if today is None or not (end or standard):
-            return plain_schedule(years, frequency, starts_today=True)
-        return swap_schedule(end or standard_swap_maturity(years, today), today, frequency)
+    def schedule(years: float, end: Any, start: Any, frequency: int, day_count: str) -> Schedule:
+        if today and start and (start - today).days > 1:
+            raise InputError(f"the CDS starts on {start}. A table cannot hold a forward start.")
+        if today and (end or standard):
+            accrual = "standard dates, ACT/360"
+            found = swap_schedule(end or standard_swap_maturity(years, today), today, frequency)
+        else:
+            accrual, found = "equal periods from today", plain_schedule(years, frequency, True)
+            if day_count == "ACT/360":
+                accrual += ", ACT/360"
+                found = found._replace(fractions=found.fractions * DAYS_A_YEAR / 360)
+        columns.reading.use("CDS premiums", f"{FREQUENCY_NAMES[frequency]}, {accrual}")
+        return found
 
-    counts = frequencies(columns, 4)
-    for count, dated in sorted(
-        {*zip(counts, (standard or bool(d) for d in rows.dates), strict=True)}
-    ):
-        accrual = "standard dates, ACT/360" if dated else "equal periods from today"
-        columns.reading.use("CDS premiums", f"{FREQUENCY_NAMES[count]}, {accrual}")
-    return _by_row(columns, schedule, rows.years.tolist(), rows.dates, counts)
+    # In a table that holds bonds too, --frequency and --day-count are theirs.
+    flags = ReadSettings() if rows.beside_bonds else columns.settings
+    counts = frequencies(columns, int(flags.frequency or 4))
+    day_counts = columns.words("day_count", DAY_COUNTS, flags.day_count or "")
+    starts = columns.dates("issue")
+    return _by_row(columns, schedule, rows.years.tolist(), rows.dates, starts, counts, day_counts)
 
 
 def _fitting_conventions(rows: Rows, coupons: np.ndarray, stated: np.ndarray) -> tuple[int, str]:

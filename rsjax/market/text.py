@@ -133,7 +133,7 @@ def find_header(rows: Iterable[Sequence[str]], is_header: IsHeader) -> int | Non
 
 def find_delimiter(path: str | Path, text: str, is_header: IsHeader) -> tuple[str, int] | None:
     """Return the delimiter that gives the fullest header, and that header's row."""
-    found = []
+    found: list[tuple[int, str, int]] = []
     for delimiter in DELIMITERS:
         rows = []
         with suppress(InputError):  # The rows up to a fault may still hold the header.

@@ -75,7 +75,7 @@ def _column_unit(
     """Choose the unit of the cells that carry none."""
     settings, usual = columns.settings, USUAL[quantity]
     borrowed = settings.parent.column_units if settings.parent else {}
-    flags = {**{key: unit for key, unit in borrowed.items() if key}, **settings.column_units}
+    flags = borrowed | settings.column_units
     own = "coupon" if quantity == "cds_coupon" else quantity
     if unit := flags.get(name) or flags.get(own):
         return unit
@@ -83,7 +83,7 @@ def _column_unit(
     def fits(unit: str, size: float = sizes.max()) -> bool:
         return size == 0 or usual.low <= size * SCALES[unit] <= usual.high
 
-    for_all = flags.get(None)
+    for_all = settings.column_units.get(None)
     header = split_header(columns.header(name))[1]
     # An xls cell shown as 5.25% holds 0.0525, and its format is not known.
     if header in SCALES and (fits(header) or not columns.reading.source.lower().endswith(".xls")):

@@ -80,6 +80,14 @@ def test_one_file_may_quote_bonds_swaps_and_options(write):
     np.testing.assert_allclose(quotes.claims[1].spread, [0.012, 0.01])
 
 
+def test_frequency_and_day_count_apply_to_swaps_unless_there_are_bonds_for_them():
+    settings = ReadSettings(frequency="semiannual", day_count="Actual/360")
+    alone = read_quotes({"maturity": [1], "cds_spread": [80]}, settings).claims[0]
+    np.testing.assert_allclose([alone.times[0], alone.accruals[0]], [[0.5, 1], [365 / 720] * 2])
+    mixed = {"maturity": [1, 1], "cds_spread": [80, ""], "coupon": ["", 5], "price": ["", 99]}
+    np.testing.assert_allclose(read_quotes(mixed, settings).claims[0].times, [[0.25, 0.5, 0.75, 1]])
+
+
 def test_a_book_is_one_batch_a_kind_with_the_way_back_to_its_rows(write):
     book = read_instruments(write(BOOK))
     assert book.ids == ("=A", *"BCDEFGHIJ")
