@@ -79,17 +79,19 @@ def _on_intervals(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
     above it. Its entries are positive, so squaring it from a fraction of x cancels nothing.
     """
     stays, dtype = len(excess), excess.dtype
-    doublings = jnp.maximum(jnp.frexp(jnp.where(excess < jnp.inf, excess, 0).max())[1] + 1, 0)
-    scaled = jnp.ldexp(excess, -doublings)
+    largest = jnp.where(excess < jnp.inf, excess, 0).max()
+    doublings = jnp.maximum(jnp.frexp(largest)[1] + 1, 0)
+    scale = jnp.ldexp(jnp.ones((), dtype), -doublings)
+    scaled, powers = excess * scale, stays + _order_to_rounding(largest * scale)
     index = np.arange(stays)
     column = index.astype(dtype)[None, :, None, None]
     halving = np.triu(0.5 ** abs(index - index[:, None])).astype(dtype)[..., None, None]
     blank = jnp.zeros((stays, *excess.shape), dtype)
     identity = identity_like(blank)
 
-    def horner(table: Array, power: Array) -> tuple[Array, None]:
+    def horner(done: Array, table: Array) -> Array:
         shifted = jnp.pad(table[:, :-1], ((0, 0), (1, 0), (0, 0), (0, 0)))
-        return identity + (shifted * column - table * scaled[None]) / power, None
+        return identity + (shifted * column - table * scaled[None]) / (powers - done)
 
     def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, scaled = state
@@ -97,12 +99,12 @@ def _on_intervals(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
         fresh = jnp.exp(-2 * scaled)[None]
         return jnp.where(identity > 0, fresh, multiply(table, table) * halving), 2 * scaled
 
-    powers = jnp.arange(stays - 1 + _order_to_rounding(dtype), 0, -1, dtype=dtype)
-    table, _ = lax.scan(horner, blank + identity, powers)
+    table = lax.fori_loop(0, powers, horner, blank + identity)
     return lax.fori_loop(0, doublings, double, (table, scaled))[0]
 
 
-def _order_to_rounding(dtype: jnp.dtype) -> int:
-    """Return the order at which the series of exp(-1/2) has nothing left to add."""
-    eps = float(jnp.finfo(dtype).eps)
-    return next(n for n in range(30) if 0.5 ** (n + 1) / math.factorial(n + 1) < eps / 4)
+def _order_to_rounding(largest: Float[Array, ""]) -> Int[Array, ""]:
+    """Count the terms of the series of exp(`largest`) that rounding keeps, up to exp(1/2)."""
+    eps = float(jnp.finfo(largest.dtype).eps)
+    limits = [(eps / 4 * math.factorial(n)) ** (1 / n) for n in range(1, 16)]
+    return (largest > jnp.asarray(limits, largest.dtype)).sum()

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.decomposable import DecomposableClaim
+from rsjax.errors import InputError
 from rsjax.methods.base import Method
 from rsjax.methods.decomposed import price_decomposable
 from rsjax.methods.system import Solver, System, price_legs

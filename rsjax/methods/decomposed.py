@@ -7,7 +7,6 @@ regimes, whose switching rates carry those factors.
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from jaxtyping import Array, Float
 from rsjax.checks import nan_unless
 from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.kernels.linalg import row_sums
-from rsjax.methods.system import Solver, System
+from rsjax.methods.system import Solver, System, without_curve
 from rsjax.model.model import Model
 
 
@@ -62,14 +61,13 @@ def price_decomposable(
 ) -> Float[Array, "models *claims n"]:
     """Price the claim with a solver. One that breaks its own rule is NaN."""
     regimes, batch, count = models.regimes, claim.batch_shape, len(models.rate)
-    chains = eqx.tree_at(lambda m: m.curve, models, None, is_leaf=lambda node: node is None)
     added = jnp.abs(claim.switch_factors(regimes)[..., :-1, -1])
     unit = lax.stop_gradient(jnp.maximum(added.max(), 1))
     final = claim.final_values(regimes).at[:, -1].set(unit).T
 
     def value(payoff: Array, times: Array) -> Float[Array, "states times models"]:
         paid = jnp.tile((final * payoff[None]).reshape(-1, 1), (1, count))
-        plain = System(chains, None, None, models.risky_rate.T, paid, copies=1)
+        plain = System(without_curve(models), None, None, models.risky_rate.T, paid, copies=1)
         return solve(DecomposedSystem(**vars(plain), claim=claim, unit=unit), at, times)
 
     dates = claim.maturity.ravel()

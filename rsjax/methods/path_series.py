@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.claims.base import Claim
+from rsjax.claims.base import ChainClaim, Claim
 from rsjax.errors import InputError
 from rsjax.kernels.linalg import multiply
 from rsjax.kernels.paths import Step, advance, path_count, repeat, series_step
@@ -25,7 +25,9 @@ from rsjax.methods.system import System
 from rsjax.model.model import Model
 
 MOST_TERMS = 32
-MOST_PATHS = 1_000_000
+MOST_PATHS = 10**6
+HIGHEST_ORDER = 1000
+MOST_PERIODS = 10**5
 MOST_STEPS = 10**12
 MOST_FROZEN_STEPS = 10**7
 """With rates that change in time, the steps are taken one by one."""
@@ -60,11 +62,13 @@ class PathSeries(ChainMethod):
         self, terms: int, steps: int, taylor_order: int | None = None, *, periods: int | None = None
     ) -> None:
         self.terms = checks.check_count("terms", terms)
-        self.steps = checks.check_count("steps", steps)
-        self.taylor_order = _optional_count("taylor_order", taylor_order, least=0)
-        self.periods = _optional_count("periods", periods, least=1)
-        if self.steps > MOST_STEPS:
-            raise InputError(f"steps is {steps:,}. Give at most {MOST_STEPS:,}, and more terms.")
+        self.steps = _count("steps", steps, 1, MOST_STEPS, "and more terms")
+        self.taylor_order = self.periods = None
+        if taylor_order is not None:
+            remedy = "or None for the exact transform"
+            self.taylor_order = _count("taylor_order", taylor_order, 0, HIGHEST_ORDER, remedy)
+        if periods is not None:
+            self.periods = _count("periods", periods, 1, MOST_PERIODS, "or leave it out")
         if self.periods and self.steps % self.periods:
             raise InputError(f"steps is {steps}. Give a multiple of periods, which is {periods}.")
 
@@ -94,15 +98,8 @@ class PathSeries(ChainMethod):
 
     def prepare(self, model: Model, claim: Claim, at: Array | float) -> "PathSeries":
         self._check_size(model.regimes, "regimes")
-        dates = getattr(claim, "dates", claim.maturity)
-        if self.periods and checks.is_concrete(dates, at):
-            times = np.maximum(np.asarray(dates), np.asarray(at, dates.dtype))
-            period, _, on_grid = _grid(times, at, self.periods)
-            complaint = (
-                f"does not end one of the {self.periods} periods of {period:g} years. Change "
-                "periods, or leave it out."
-            )
-            checks.require("date", times, on_grid, complaint)
+        if self.periods:
+            _check_grid(claim, at, self.periods)
         return self
 
     def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
@@ -192,8 +189,22 @@ class PathSeries(ChainMethod):
             )
 
 
-def _optional_count(field: str, value: int | None, least: int) -> int | None:
-    return None if value is None else checks.check_count(field, value, least)
+def _count(field: str, value: int, least: int, most: int, remedy: str) -> int:
+    if (count := checks.check_count(field, value, least)) > most:
+        raise InputError(f"{field} is {count:,}. Give at most {most:,}, {remedy}.")
+    return count
+
+
+def _check_grid(claim: Claim, at: Array | float, periods: int) -> None:
+    dates = claim.dates if isinstance(claim, ChainClaim) else claim.maturity
+    if checks.is_concrete(dates, at):
+        times = np.maximum(np.asarray(dates), np.asarray(at, dates.dtype))
+        period, _, on_grid = _grid(times, at, periods)
+        complaint = (
+            f"does not end one of the {periods} periods of {period:g} years. Change periods, or "
+            "leave it out."
+        )
+        checks.require("date", times, on_grid, complaint)
 
 
 def _grid(times: checks.Values, at: checks.Values, periods: int) -> tuple[checks.Values, ...]:
