@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.swaps import CDS
-from rsjax.errors import InputError
+from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.methods.base import Method
 from rsjax.methods.defaults import DEFAULT_METHODS
 from rsjax.model.generators import SmoothGenerator
@@ -50,7 +50,14 @@ def error_bound(
     For a `SmoothGenerator` no bound follows from finitely many of the function's values: the
     result is then an estimate, and an `AccuracyWarning` says so.
     """
-    return evaluate(model, claim, *prepare(model, claim, method, at), quantity="error_bound")
+    bound = evaluate(model, claim, *prepare(model, claim, method, at), quantity="error_bound")
+    if isinstance(model.generator, SmoothGenerator):
+        warn(
+            "With a SmoothGenerator, error_bound is an estimate, not a bound: it cannot see what "
+            "the function does between the times at which it is evaluated.",
+            AccuracyWarning,
+        )
+    return bound
 
 
 def standard_error(
