@@ -3,16 +3,15 @@
 import datetime
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from rsjax.errors import InputError
 from rsjax.market import headers
-from rsjax.market.dates import TENOR_UNITS, day_comes_first, parse_date, parse_tenor, years_between
-from rsjax.market.numbers import decimal_mark, is_ambiguous, is_missing, parse_number
+from rsjax.market.dates import TENOR_UNITS, parse_date, parse_tenor, years_between
+from rsjax.market.habits import Habits
+from rsjax.market.numbers import is_ambiguous, is_missing, parse_number
 from rsjax.market.reading import Reading, quoted
 from rsjax.market.settings import ReadSettings, choose
 from rsjax.market.table import Table
@@ -34,13 +33,10 @@ class Maturity(NamedTuple):
 
 @dataclass(frozen=True)
 class Columns:
-    """Some rows of a table, and which header holds each column of `headers.SYNONYMS`.
-
-    `whole` is the table before rows were chosen: any of its cells may show how all are written.
-    """
+    """Some rows of a table, and which header holds each column of `headers.SYNONYMS`."""
 
     table: Table
-    whole: Table
+    habits: Habits
     settings: ReadSettings
     positions: Mapping[str, tuple[int, ...]]
     date: datetime.date | None = None
@@ -137,7 +133,7 @@ class Columns:
         """Return a column of dates that are mostly in the past."""
 
         def read(cell: str) -> datetime.date:
-            found = parse_date(cell, self._day_first, needs_day=name != "date")
+            found = parse_date(cell, self.habits.day_first, needs_day=name != "date")
             if found is None:
                 raise InputError(f"{name} is {quoted(cell)}, not a date. {self._date_remedy}")
             return found
@@ -148,7 +144,9 @@ class Columns:
         """Read a number of years (or of `unit`), a tenor or a date."""
         first_year = (self.date.year if self.date else 2000) - YEARS_LOOKED_BACK
         in_days = unit in ("day", "days") and cell.isdecimal()
-        if not in_days and (day := parse_date(cell, self._day_first, first_year, needs_day=True)):
+        if not in_days and (
+            day := parse_date(cell, self.habits.day_first, first_year, needs_day=True)
+        ):
             if self.date is None:
                 raise InputError(
                     f"{quoted(cell)} is a date, so the settlement date is needed. Pass --date."
@@ -178,8 +176,8 @@ class Columns:
     def _number(self, cell: str, large: bool) -> tuple[float, str | None] | None:
         if not (large or self.settings.decimal or "," in cell) or not is_ambiguous(cell):
             return parse_number(cell)
-        if self.settings.decimal or (large and self._decimal_mark):
-            return parse_number(cell, self._decimal_mark or ".")
+        if self.settings.decimal or (large and self.habits.decimal_mark):
+            return parse_number(cell, self.habits.decimal_mark or ".")
         if not large:
             return parse_number(cell, "," if "," in cell else ".")
         if self.table.delimiter == "," or ("," not in cell and self.table.delimiter != ";"):
@@ -189,29 +187,7 @@ class Columns:
             "--decimal comma, whichever this file writes before its decimals."
         )
 
-    @cached_property
-    def _decimal_mark(self) -> str | None:
-        if self.settings.decimal:
-            return "," if self.settings.decimal == "comma" else "."
-        return decimal_mark(self._evidence(set(self.positions) - {"id"}))
-
-    @cached_property
-    def _day_first(self) -> bool | None:
-        found = self.settings.day_first
-        if found is None:
-            found = day_comes_first(self._evidence({"date", "maturity", "issue", "first_coupon"}))
-        if found is not None:
-            self.reading.use("date order", "day first" if found else "month first")
-        return found
-
     @property
     def _date_remedy(self) -> str:
         order = {True: ", or with the day first", False: ", or with the month first", None: ""}
-        return f"Write dates as 2030-11-25{order[self._day_first]}."
-
-    def _evidence(self, names: set[str]) -> dict[str, None]:
-        """Return the different cells in some columns of the whole table."""
-        positions = [found[0] for name, found in self.positions.items() if name in names]
-        return dict.fromkeys(
-            chain.from_iterable((r[n] for r in self.whole.rows) for n in positions)
-        )
+        return f"Write dates as 2030-11-25{order[self.habits.day_first]}."

@@ -9,6 +9,7 @@ from rsjax.errors import InputError
 from rsjax.market import headers
 from rsjax.market.columns import Columns
 from rsjax.market.dates import is_date, parse_date, parse_tenor
+from rsjax.market.habits import Habits
 from rsjax.market.numbers import fold, is_missing, parse_number
 from rsjax.market.reading import quoted
 from rsjax.market.settings import ReadSettings
@@ -65,7 +66,7 @@ def read_columns(source: Source, settings: ReadSettings) -> Columns:
     for name, found in positions.items():
         if fold(header := table.headers[found[0]]) != name:
             table.reading.use("columns", f"{name} is {quoted(header)}")
-    return Columns(table, table, settings, positions)
+    return Columns(table, Habits(table, settings, positions), settings, positions)
 
 
 def row_dates(columns: Columns) -> list[datetime.date | None]:
@@ -206,7 +207,7 @@ def _lengthen(
     found: dict[str, tuple[int, ...]] = {"maturity": (0,), "value": (1,)}
     if date is not None:
         found["date"] = (2 + others.index(date),)
-    return Columns(long, long, settings, found, wide=True)
+    return Columns(long, Habits(long, settings, found), settings, found, wide=True)
 
 
 def _label(years: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rsjax.market.columns import Columns
 from rsjax.market.headers import split_header
-from rsjax.market.numbers import SCALES, fold, parse_number
+from rsjax.market.numbers import SCALES, fold
 from rsjax.market.reading import quoted
 
 
@@ -91,7 +91,7 @@ def _column_unit(
     # One flag serves a table of several quantities, so it yields where it cannot be meant.
     if for_all and quantity not in PRICES and (for_all, quantity) != ("bp", "coupon"):
         return for_all
-    if fits(usual.unit) or (columns.wide and fits(usual.unit, _largest(columns, name))):
+    if fits(usual.unit) or (columns.wide and fits(usual.unit, columns.habits.largest_value)):
         return usual.unit
     for unit in (hint, for_all, borrowed.get(None), unit_in_title(columns.table.title)):
         if unit and (unit == usual.unit or fits(unit)):
@@ -109,10 +109,3 @@ def _column_unit(
         f"{settings.flag('units')} {usual.unit}.",
         columns.table.lines[row],
     )
-
-
-def _largest(columns: Columns, name: str) -> float:
-    """Return the largest size in a column on any date."""
-    position = columns.position(name)
-    numbers = map(parse_number, {row[position] for row in columns.whole.rows})
-    return max(abs(number[0]) if number else 0.0 for number in numbers)
