@@ -30,7 +30,7 @@ from rsjax.model.model import Model
 
 CLAIMS_AT_ONCE = 1024
 FINEST_TOLERANCE = 1e-14
-PAYOFF_DEVIATIONS = 7.5
+PAYOFF_TOLERANCE = 1e-12
 
 
 class Fourier(Method):
@@ -142,7 +142,7 @@ class _Law(NamedTuple):
         """Hold the stock prices fixed, so that derivatives fall on the density, not the payoff."""
         eps = float(jnp.finfo(self.at.dtype).eps)
         # A growing payoff magnifies errors in the tails, so the density is found in full.
-        tol = max(eps, 10 * np.exp(-(PAYOFF_DEVIATIONS**2) / 2))
+        tol = max(eps, PAYOFF_TOLERANCE)
         forward, horizon = self.forward[0], self.maturity[0] - self.at
         grid, anchor = spectrum.choose_grid(self.model, horizon, tol), lax.stop_gradient(forward)
         edges, envelope = _panels(self.model, horizon, grid)

@@ -6,17 +6,18 @@ and growth are lognormal, and are left to Black's formula: they are the ones who
 not decay. What remains is summed by the midpoint rule on the line Re z = 1/2 (Lewis's contour).
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.special import erfc
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
-from rsjax.kernels.linalg import multiply
+from rsjax.kernels.linalg import identity_like, multiply, row_sums
 from rsjax.kernels.loops import bounded_while
 from rsjax.methods.diffusion import carry_and_variance, transitions
 from rsjax.model.generators import SmoothGenerator
@@ -29,6 +30,9 @@ MATURITIES = 12
 """The distinct maturities that are solved together."""
 
 MOST_NODES, MOST_SMOOTH_NODES = 8192, 1024
+
+Taylor = tuple[Array, ...]
+"""Values, and their first two Taylor coefficients in maturity."""
 
 
 class Grid(NamedTuple):
@@ -78,7 +82,7 @@ def choose_grid(model: Model, horizon: Array, tol: float) -> Grid:
     """Let the highest volatility set the range, and the lowest the last frequency that counts."""
     model, horizon = lax.stop_gradient((model, horizon))
     carry, variance = centred_carry(model)[1], carry_and_variance(model)[1]
-    deviations = math.sqrt(2 * math.log(10 / tol))
+    deviations = math.sqrt(2 * -math.log(min(tol, 1e-4)))
     reach = deviations * jnp.sqrt(variance.max() * horizon) + carry.max() * horizon / 8
     low = (carry - variance / 2).min() * horizon - reach
     high = (carry + variance / 2).max() * horizon + reach
@@ -106,117 +110,112 @@ def invert(
         later = jnp.where(fixed > before, fixed, jnp.inf).min()
         return (jnp.where(later < jnp.inf, later, before),) * 2
 
-    def advance(state: tuple[Array, Array, Inversion]) -> tuple[Array, Array, Inversion]:
-        done, first, total = state
-        ends = lax.scan(next_maturity, done, length=together, unroll=True)[1]
-        member = (fixed > done) & (fixed <= ends[-1])
+    @jax.checkpoint
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Add one block of nodes, for the first few maturities beyond those that are done."""
+        done, first, series, error, moments = state
+        ends = lax.scan(next_maturity, done, length=together)[1]
+        member = ((fixed > done) & (fixed <= ends[-1]))[:, None]
         group = jnp.minimum((fixed[None] > ends[:, None]).sum(axis=0), together - 1)
         grid = choose_grid(model, ends - at, tol)
         spacing, short = 2 * jnp.pi / grid.period, grid.nodes > limit
-        index = (first + jnp.arange(BLOCK, dtype=fixed.dtype) + 0.5)[None]
-        z = lax.complex(jnp.full((together, BLOCK), 0.5, fixed.dtype), spacing[:, None] * index)
+        index = (first + 0.5 + jnp.arange(BLOCK, dtype=fixed.dtype))[:, None]
+        z = 0.5 + 1j * index * spacing[None]
+        spectrum, found = _transforms(model, at, ends, z, tol)
+        angle = (spacing[group] * points)[:, None]
+        turn, phase = jnp.exp(-1j * angle), jnp.exp(-1j * (first + 0.5) * angle)
 
-        def weighted(fade: Array) -> Array:
-            return fade * spacing[:, None] / jnp.pi / divisor(z)
+        def summed(fade: Array) -> Array:
+            """Sum by Horner's rule, which spares a sine and a cosine for each node and point."""
+            weights = (fade * spacing[None] / jnp.pi / divisor(z))[..., None]
 
-        spectrum, moments = _transforms(model, at, ends, z, tol)
-        phases = _phases(spacing[group] * points, first)
+            def horner(total: Array, taylor: Taylor) -> tuple[Array, None]:
+                return total * turn + _at_maturity(taylor, group, maturity), None
 
-        def summed(weights: Array) -> Array:
-            terms = _at_maturity(tuple(part * weights[None] for part in spectrum), group, maturity)
-            return jnp.where(member[None], (terms * phases[None]).real.sum(axis=-1), 0)
+            terms = tuple(part * weights for part in spectrum)
+            total = lax.scan(horner, jnp.zeros(series.shape, z.dtype), terms, reverse=True)[0]
+            return jnp.where(member, (total * phase).real, 0)
 
-        whole, half = (jnp.where(short[:, None], _fade(k * index / limit), 1) for k in (1, 2))
-        error = lax.cond(
+        fades = jnp.asarray(_fades(limit), fixed.dtype)[first.astype(int) // BLOCK]
+        whole, half = jnp.where(short[None, None], fades[..., None], 1)
+        change = lax.cond(
             short.any(),
-            lambda: lax.stop_gradient(summed(weighted(whole - half))),
-            lambda: jnp.zeros_like(total.error),
-        )
-        found = jnp.moveaxis(_at_maturity(moments, group, maturity), -1, 0)
-        total = Inversion(
-            total.series + summed(weighted(whole)),
-            total.error + error,
-            *jnp.where(member[None, None], found, jnp.stack(total[2:])),
+            lambda: lax.stop_gradient(summed(whole - half)),
+            lambda: jnp.zeros_like(error),
         )
         more = first + BLOCK < jnp.minimum(grid.nodes.max(), limit)
-        return jnp.where(more, done, ends[-1]), jnp.where(more, first + BLOCK, 0), total
+        return (
+            jnp.where(more, done, ends[-1]),
+            jnp.where(more, first + BLOCK, 0),
+            series + summed(whole),
+            error + change,
+            jnp.where(member[None], _at_maturity(found, group, maturity), moments),
+        )
 
-    blanks = [jnp.zeros((model.regimes, len(axis)), fixed.dtype) for axis in (points, maturity)]
-    start = (
-        jnp.array(-1, fixed.dtype),
-        jnp.zeros((), fixed.dtype),
-        Inversion(*(blanks[k] for k in (0, 0, 1, 1, 1))),
-    )
+    shapes = (), (), *2 * [(len(points), model.regimes)], (3, len(maturity), model.regimes)
+    zero, *blanks = (jnp.zeros(shape, fixed.dtype) for shape in shapes)
     rounds = math.isqrt(math.ceil(len(maturity) / together) * limit // BLOCK - 1) + 1
-    return bounded_while(lambda state: (fixed > state[0]).any(), advance, start, (rounds, rounds))[
-        2
-    ]
+    *_, series, error, moments = bounded_while(
+        lambda state: (fixed > state[0]).any(), advance, (zero - 1, *blanks), (rounds, rounds)
+    )
+    return Inversion(series.T, error.T, *moments.swapaxes(1, 2))
 
 
 def _transforms(
-    model: Model, at: Array, ends: Array, z: Complex[Array, "groups nodes"], tol: float
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """Return the other paths' transform, and the three moments of an `Inversion`.
-
-    Each comes as its first three Taylor coefficients in maturity, shaped n x groups x columns.
-    """
+    model: Model, at: Array, ends: Array, z: Complex[Array, "nodes groups"], tol: float
+) -> tuple[Taylor, Taylor]:
+    """Return the other paths' transform, and an `Inversion`'s three moments, by groups x n."""
     carry, variance = centred_carry(model)[1], carry_and_variance(model)[1]
-    # Three more columns give the steady paths' value, and the transform at 0 and at 1.
-    z = jnp.concatenate([jnp.broadcast_to(jnp.array([0, 0, 1], z.dtype), (len(z), 3)), z], axis=1)
-    size, (groups, columns) = model.regimes, z.shape
-    growth = z[None] * carry[:, None, None] + (z * z - z)[None] * variance[:, None, None] / 2
-    discount = model.risky_rate[:, None, None] - growth
+    # Three more rows give the steady paths' value, and the transform at 0 and at 1.
+    extra = np.repeat([[0], [0], [1]], len(ends), axis=1)
+    z = jnp.concatenate([jnp.asarray(extra, z.dtype), z])[None]
+    growth = z * carry[:, None, None] + (z * z - z) * variance[:, None, None] / 2
+    discount = (model.risky_rate[:, None, None] - growth).reshape(model.regimes, -1)
     alike = (carry[:, None] == carry[None]) & (variance[:, None] == variance[None])
-    allowed = alike[..., None] | (jnp.arange(groups * columns) % columns > 0)[None, None]
-    end = jnp.repeat(ends, columns)
-    flat = discount.reshape(size, -1)
-    matrix = transitions(model, jnp.full_like(end, at), end, flat, tol / 10, allowed)
+    allowed = alike[..., None] | (np.arange(z.size) >= len(ends))[None, None]
+    end = jnp.tile(ends, z.shape[1])
+    matrix = transitions(model, jnp.full_like(end, at), end, discount, tol / 10, allowed)
 
-    rates = jnp.repeat(jax.vmap(model.generator_at, out_axes=-1)(ends), columns, axis=-1)
-    system = jnp.where(allowed, rates, 0) - jnp.eye(size)[..., None] * flat[None]
-    payoffs = [jnp.ones((size, 1, len(end)), z.dtype)]
-    for order in (1, 2):
-        payoffs.append(multiply(system, payoffs[-1]) / order)
-    whole = [multiply(matrix, payoff).reshape(growth.shape) for payoff in payoffs]
-
-    steady = [part[..., :1] for part in whole]
-    lognormal = jnp.exp(growth * (ends - at)[None, :, None])
+    rates = jnp.tile(jax.vmap(model.generator_at, out_axes=-1)(ends), z.shape[1])
+    system = jnp.where(allowed, rates, 0) - identity_like(rates) * discount[None]
+    slope = row_sums(system)
+    sums = row_sums(matrix), multiply(matrix, slope), multiply(matrix, multiply(system, slope)) / 2
+    whole = [part.reshape(growth.shape) for part in sums]
+    steady = [part[:, :1] for part in whole]
+    lognormal = jnp.exp(growth * (ends - at)[None, None])
     others = (
         whole[0] - lognormal * steady[0],
         whole[1] - lognormal * (steady[1] + growth * steady[0]),
         whole[2] - lognormal * (steady[2] + growth * (steady[1] + growth * steady[0] / 2)),
     )
-    moments = (
-        jnp.append(a, b[..., 1:3], axis=-1).real for a, b in zip(steady, others, strict=True)
-    )
-    return tuple(part[..., 3:] for part in others), tuple(moments)
+    spectrum = tuple(jnp.moveaxis(part[:, 3:], 0, -1) for part in others)
+    pairs = zip(steady, others, strict=True)
+    return spectrum, tuple(jnp.moveaxis(jnp.hstack([a, b[:, 1:3]]).real, 0, -1) for a, b in pairs)
 
 
 @jax.custom_jvp
-def _at_maturity(taylor: tuple[Array, ...], group: Array, maturity: Array) -> Array:
+def _at_maturity(taylor: Taylor, group: Array, maturity: Array) -> Inexact[Array, "... claims n"]:
     """Hand each claim its group's values, with two derivatives in the claim's own maturity."""
-    return taylor[0].at[:, group].get(mode="promise_in_bounds")
+    return _pick(taylor[0], group)
 
 
 @_at_maturity.defjvp
 def _at_maturity_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def expand(taylor: tuple[Array, ...], maturity: Array) -> Array:
-        value, slope, bend = (part[:, primals[1]] for part in taylor)
-        shift = (maturity - lax.stop_gradient(maturity))[None, :, None]
+    def expand(taylor: Taylor, maturity: Array) -> Array:
+        value, slope, bend = (_pick(part, primals[1]) for part in taylor)
+        shift = jnp.broadcast_to((maturity - lax.stop_gradient(maturity))[:, None], value.shape)
         return value + shift * (slope + shift * bend)
 
     return jax.jvp(expand, primals[::2], tangents[::2])
 
 
-def _phases(angle: Float[Array, " points"], first: Array) -> Complex[Array, "points nodes"]:
-    """Return exp(-i (n + 1/2) angle) for a block of n, by products, which cost less than sines."""
-    turn = jnp.exp(-1j * angle)[:, None]
-    phases = jnp.exp(-1j * (first + 0.5) * angle)[:, None]
-    while phases.shape[1] < BLOCK:
-        phases, turn = jnp.append(phases, phases * turn, axis=1), turn * turn
-    return phases
+def _pick(values: Array, group: Array) -> Array:
+    return values.at[..., group, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _fade(fraction: Array) -> Array:
-    """Go smoothly from 1 at 0 to 0 at 1, both to rounding."""
-    return erfc((fraction - 0.5) / 0.09) / 2
+@functools.cache
+def _fades(nodes: int) -> Float[np.ndarray, "blocks 2 block"]:
+    """Return weights that go smoothly from 1 to 0, over all the nodes and over half of them."""
+    fractions = np.outer([1, 2], np.arange(nodes) + 0.5) / nodes
+    fades = np.vectorize(math.erfc)((fractions - 0.5) / 0.09) / 2
+    return fades.reshape(2, -1, BLOCK).swapaxes(0, 1)

@@ -1,0 +1,121 @@
+"""Black volatilities of vulnerable options."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers
+from rsjax.claims.bonds import ZeroBond
+from rsjax.claims.options import EuropeanOption
+from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.kernels.black_scholes import black, is_digital
+from rsjax.kernels.roots import find_root
+from rsjax.methods.factored_series import FactoredSeries
+from rsjax.methods.fourier import Fourier
+from rsjax.model.model import Model
+from rsjax.pricing import evaluate, prepare
+
+TOLERANCE = 1e-10
+HIGHEST_DEVIATION = 12.0
+
+
+def implied_volatility(
+    model: Model, option: EuropeanOption, prices: Numbers | None = None, *, at: ArrayLike = 0.0
+) -> Float[Array, "*models_then_claims n"]:
+    """Return the volatility at which Black's formula gives each price, shaped like `price`.
+
+    The formula takes its discount factor and forward from the model, default included, so a call
+    and a put agree. To quote against a writer who cannot default, pass the prices with a model
+    whose hazard is 0. The result is differentiable in every argument.
+
+    Args:
+        model: The market. Its volatility is used only if `prices` is left out.
+        option: Calls or puts.
+        prices: One for each option, or an array shaped like `price`. By default, the model's.
+        at: The time of valuation.
+
+    Returns:
+        NaN where a price is outside its no-arbitrage bounds, or too near them to fix a volatility.
+    """
+    if not isinstance(option, EuropeanOption) or is_digital(option.kind):
+        name = getattr(option, "kind", "") if isinstance(option, EuropeanOption) else ""
+        raise InputError(
+            f"option is a {name or type(option).__name__}, which has no implied volatility. Give "
+            "a EuropeanOption that is a call or a put."
+        )
+    at = prepare(model, ZeroBond(0.0), None, at)[1]
+    if prices is None:
+        option.check(model)
+    volatilities = _solve(
+        model, option, None if prices is None else _as_prices(model, option, prices), at
+    )
+    if checks.is_concrete(volatilities) and (missed := int(np.isnan(volatilities).sum())):
+        warn(
+            f"{missed} of {volatilities.size} prices imply no volatility, and give NaN. They have "
+            "too little time value, or are above the value of the stock or strike that they pay.",
+            AccuracyWarning,
+        )
+    return volatilities
+
+
+def _as_prices(model: Model, option: EuropeanOption, prices: Numbers) -> Array:
+    values = checks.as_values("prices", prices)
+    shape = (*model.batch_shape, *option.batch_shape, model.regimes)
+    try:
+        given = values[..., None] if values.ndim <= len(option.batch_shape) else values
+        return checks.as_array(checks.broadcast(given, shape))
+    except ValueError:
+        raise InputError(
+            f"prices has shape {values.shape}. Give one for each option, {option.batch_shape}, or "
+            f"an array shaped like their price, {shape}."
+        ) from None
+
+
+@jax.jit
+def _solve(model: Model, option: EuropeanOption, prices: Array | None, at: ArrayLike) -> Array:
+    bond, share = _bond_and_share(model, option, at)
+    spot, strike, horizon = (
+        jnp.broadcast_to(term[..., None], bond.shape)
+        for term in (option.spot, option.strike, option.maturity - at)
+    )
+    eps = jnp.finfo(bond.dtype).eps
+    if prices is None:
+        prices, noise = (
+            evaluate(model, option, Fourier(TOLERANCE), at),
+            max(TOLERANCE, 10 * eps) * spot,
+        )
+    else:
+        noise = 100 * eps * prices
+    forward = spot * share / bond
+    # By parity, the time value is the price of whichever option is out of the money.
+    lower, higher = jnp.where(
+        (forward < strike)[None], jnp.stack([forward, strike]), jnp.stack([strike, forward])
+    )
+    time_value = prices / bond - ((forward if option.kind == "call" else strike) - lower)
+    fixed = (time_value * bond > noise) & (time_value < lower * (1 - 1e4 * eps)) & (horizon > 0)
+    lower, higher = jnp.where(fixed, lower, 1), jnp.where(fixed, higher, 1)
+    target = jnp.where(fixed, time_value, 0.1)
+
+    def excess(deviation: Array) -> Array:
+        return black("call", lower, higher, deviation**2) - target
+
+    # Newton's method is monotone from the deviation at which vega is greatest.
+    guess = lax.stop_gradient(jnp.sqrt(2 * jnp.log(higher / lower)) + target / lower)
+    deviation = find_root(excess, 0.0, HIGHEST_DEVIATION, guess)
+    return jnp.where(fixed, deviation * lax.rsqrt(jnp.where(fixed, horizon, 1)), jnp.nan)
+
+
+def _bond_and_share(model: Model, option: EuropeanOption, at: ArrayLike) -> tuple[Array, Array]:
+    """Value the writer's promise of 1, and of the stock per unit of spot, which yields dividends."""
+    in_shares = eqx.tree_at(lambda m: m.rate, model, model.dividend)
+    if model.curve is not None:
+        flat = jnp.zeros_like(model.curve.zero_rates)
+        in_shares = eqx.tree_at(lambda m: m.curve.zero_rates, in_shares, flat)
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), model, in_shares)
+    bond, share = evaluate(both, ZeroBond(option.maturity), FactoredSeries(1e-14), at)
+    return bond, share
