@@ -56,8 +56,8 @@ class Stretch(NamedTuple):
 
 
 class _Paths(NamedTuple):
+    rounds: Int[Array, ""]
     regime: Int[Array, " paths"]
-    clock: Float[Array, " paths"]  # The intensity still to pass before the next candidate.
     weight: Float[Array, " paths"]
     state: Any
 
@@ -82,29 +82,27 @@ def walk(
     starts = jnp.append(start, ends[:-1])
     span = jnp.maximum(ends[-1] - start, jnp.finfo(ends.dtype).tiny)
     floors = lax.stop_gradient(chain.exploration * ((ends - starts) / span + 1 / len(ends)) / 2)
-    keys = jax.random.split(key, len(ends) + 1)
 
     @jax.checkpoint
     def reach(paths: _Paths, gap: tuple[Array, ...]) -> tuple[_Paths, Any]:
         index, *rest = gap
-        paths = _cross(chain, hold, paths, *rest)
+        paths = _cross(key, chain, hold, paths, *rest)
         return paths, (read(paths.state, paths.regime, index), paths.weight)
 
-    clock = jax.random.exponential(keys[0], regimes.shape, ends.dtype)
-    first = _Paths(regimes, clock, jnp.ones_like(clock), state)
-    last, results = lax.scan(reach, first, (order, starts, ends - starts, floors, keys[1:]))
+    first = _Paths(jnp.zeros((), jnp.uint32), regimes, jnp.ones(regimes.shape, ends.dtype), state)
+    last, results = lax.scan(reach, first, (order, starts, ends - starts, floors))
     readings, weights = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results)
     return readings, weights, last.state
 
 
 def _cross(
+    key: PRNGKeyArray,
     chain: Chain,
     hold: Callable[[Any, Stretch], Any],
     paths: _Paths,
     start: Array,
     length: Array,
     floor: Array,
-    key: PRNGKeyArray,
 ) -> _Paths:
     """Cross one gap in fractions of it, so that its length acts as a factor on the rates."""
     rates = chain.rates_at(start) * length
@@ -116,41 +114,26 @@ def _cross(
     possible = (fastest <= MOST_SWITCHES_BETWEEN_STOPS).all()
     ceiling = jnp.where(possible, HEADROOM * fastest, 0)
 
-    def rings(paths: _Paths, done: Array) -> Array:
-        return jnp.maximum(paths.clock, 0) < ceiling[paths.regime] * (1 - done)
-
-    def next_candidate(carry: tuple[Array, Array, _Paths]) -> tuple[Array, Array, _Paths]:
-        count, done, paths = carry
-        regime, ringing = paths.regime, rings(paths, done)
-        for_hold, for_draws = jax.random.split(jax.random.fold_in(key, count))
-        choice, wait = jax.random.uniform(for_draws, (2, len(done)), done.dtype)
-        intensity = jnp.where(ringing, ceiling[regime], 1)
-        before, done = done, jnp.where(ringing, done + paths.clock / intensity, done)
-        state = hold(paths.state, Stretch(regime, (done - before) * length, start, for_hold))
+    def next_candidate(carry: tuple[Array, _Paths]) -> tuple[Array, _Paths]:
+        before, (rounds, regime, weight, state) = carry
+        for_draws, for_hold = (jax.random.fold_in(key, 2 * rounds + part) for part in range(2))
+        choice, wait = jax.random.uniform(for_draws, (2, len(regime)), before.dtype)
+        intensity = jnp.where(ceiling > 0, ceiling, 1)[regime]
+        candidate = before - jnp.log1p(-wait) / intensity
+        rings = (candidate < 1) & (ceiling[regime] > 0)
+        done = jnp.where(rings, candidate, 1)
+        state = hold(state, Stretch(regime, (done - before) * length, start, for_hold))
         rows = rates[regime]
         if chain.smooth:
-            rows = (
-                jax.vmap(lambda t, i: chain.rates_at(t)[i])(start + done * length, regime) * length
-            )
+            rows = jax.vmap(lambda t, i: chain.rates_at(t)[i])(start + done * length, regime)
+            rows *= length
         target, ratio = _choose(rows, least[regime], intensity, regime, choice)
-        moved = _Paths(
-            jnp.where(ringing, target, regime),
-            jnp.where(ringing, -jnp.log1p(-wait), paths.clock),
-            paths.weight * jnp.where(ringing, ratio, 1),
-            state,
-        )
-        return count + 1, done, moved
+        regime, weight = jnp.where(rings, target, regime), weight * jnp.where(rings, ratio, 1)
+        return done, _Paths(rounds + 1, regime, weight, state)
 
-    _, done, paths = bounded_while(
-        lambda carry: rings(carry[2], carry[1]).any(),
-        next_candidate,
-        (jnp.ones((), int), jnp.zeros_like(paths.clock), paths),
-        ROUND_BLOCKS,
-    )
-    rest = Stretch(paths.regime, (1 - done) * length, start, jax.random.fold_in(key, 0))
-    clock = paths.clock - ceiling[paths.regime] * (1 - done)
-    weight = paths.weight * nan_unless(possible & ~rings(paths, done))
-    return _Paths(paths.regime, clock, weight, hold(paths.state, rest))
+    begun = (jnp.zeros_like(paths.weight), paths)
+    done, paths = bounded_while(lambda at: (at[0] < 1).any(), next_candidate, begun, ROUND_BLOCKS)
+    return paths._replace(weight=paths.weight * nan_unless(possible & (done == 1)))
 
 
 def _choose(

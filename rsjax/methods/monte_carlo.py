@@ -24,6 +24,7 @@ from rsjax.model.model import Model, is_valid
 from rsjax.model.rate_matrix import off_diagonal
 
 EXPLORATION = 0.1
+SPARE = np.uint32(2**32 - 1)  # The paths count their keys up from 0.
 PATHS_AT_ONCE = 4096
 NUMBERS_AT_ONCE = 2**22
 
@@ -111,16 +112,15 @@ def _sample(
 ) -> tuple[Array, Array]:
     """Return the claims' values and weights on `size` paths from each regime."""
     regimes = jnp.repeat(jnp.arange(model.regimes), size)
-    for_chain, spare = jax.random.split(key)
     smooth = isinstance(model.generator, SmoothGenerator)
     chain = Chain(lambda time: off_diagonal(model.generator_at(time)), smooth, EXPLORATION)
 
     def through(dates: Array, *tracking: Any) -> Any:
         stops = with_knots(model, at, jnp.where(dates < at, at, dates))
-        results = walk(for_chain, chain, regimes, at, stops, *tracking)[:2]
+        results = walk(key, chain, regimes, at, stops, *tracking)[:2]
         return jax.tree.map(lambda leaf: leaf[: len(dates)], results)
 
-    paths = Paths(regimes, through, spare)
+    paths = Paths(regimes, through, jax.random.fold_in(key, SPARE))
     if isinstance(claim, EquityClaim):
         return european_values(model, claim, at, paths)
     if isinstance(claim, ChainClaim):

@@ -40,7 +40,7 @@ class Paths(NamedTuple):
 def chain_values(model: Model, claim: ChainClaim, at: Array, paths: Paths) -> Sample:
     """Value each leg along the paths, with its running payments integrated exactly."""
     batch, size = claim.batch_shape, claim.dates.shape[-1]
-    dates = claim.dates.reshape(-1, size)
+    dates = jnp.broadcast_to(claim.dates, (*batch, size)).reshape(-1, size)
 
     def by_claim(part: Any) -> Array:
         claims = batch if jnp.ndim(part) > 1 else ()
@@ -48,7 +48,7 @@ def chain_values(model: Model, claim: ChainClaim, at: Array, paths: Paths) -> Sa
 
     legs = [
         Leg(
-            jnp.where(claim.dates < at, 0, jnp.broadcast_to(leg.amounts, (*batch, size))).ravel(),
+            jnp.where(dates.ravel() < at, 0, jnp.broadcast_to(leg.amounts, (*batch, size)).ravel()),
             leg.discount,
             by_claim(leg.payoff),
             leg.integrals,

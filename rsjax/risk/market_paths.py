@@ -73,7 +73,8 @@ def sample_market(
             trend = (rate if drift is None else drift) - model.dividend - model.volatility**2 / 2
             deviation = model.volatility[regime] * jnp.sqrt(jnp.where(length > 0, length, 1))
             deviation *= length > 0
-            move = trend[regime] * length + deviation * jax.random.normal(stretch.key, length.shape)
+            normals = jax.random.normal(stretch.key, length.shape)
+            move = trend[regime] * length + deviation * normals
             if barrier is not None:
                 extreme = _reach(stretch.key, barrier, extreme, growth, move, deviation)
             growth += move

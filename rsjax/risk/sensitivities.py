@@ -104,6 +104,9 @@ def gradient_batch(
             f"weights has shape {amounts.shape}, but one model's prices have shape {shape}. Give "
             "a weight for each claim and starting regime."
         )
+    quick_models, quick_claim, quick_method = method.specialise(models, claim, at)
+    if quick_models.curve is models.curve:  # A curve absorbed by the claim has no derivative.
+        claim, method = quick_claim, quick_method
     shared = (claim, method, at, checks.as_array(checks.broadcast(amounts, shape)))
     return map_models(_weighted_gradient, models, *shared, devices=devices, progress=progress)
 

@@ -29,6 +29,7 @@ from rsjax.risk.measures import Rates, under_history
 MOST_VALUES = 50_000_000
 """Models times claims times paths times dates. The results then take some gigabytes."""
 
+MOST_GRIDS = 100_000
 DEFAULTS_AT_ONCE = 32
 
 
@@ -86,6 +87,11 @@ def simulate(
         raise InputError(
             f"{paths:,} paths at {len(grid):,} times make {size:,} values, and the limit is "
             f"{MOST_VALUES:,}. Ask for fewer, in several calls with different keys."
+        )
+    if isinstance(claim, EquityClaim) and not claim.is_european and size > MOST_GRIDS:
+        raise InputError(
+            f"Each price of a {type(claim).__name__} needs its own grid. These paths and times "
+            f"make {size:,} prices, and the limit is {MOST_GRIDS:,}. Ask for fewer."
         )
     history, drift = under_history(model, historical, stock_drift)
     check_work(history, 0.0, grid, paths, "Simulate a shorter time, or a slower chain.")
@@ -151,9 +157,10 @@ def _simulate(
         spot = claim.spot.ravel()[0] if on_stock and claim.spot.size else jnp.ones(())
 
     def run(model: Model, history: Model, drift: Array | None) -> Paths:
-        tracked = memory(model, claim), claim.barrier if on_stock else None
+        remembered = None if claim is None else memory(model, claim)
+        barrier = claim.barrier if on_stock else None
         starts = jnp.full(count, regime, jnp.int32)
-        record = sample_market(key, history, drift, starts, times, *tracked)
+        record = sample_market(key, history, drift, starts, times, remembered, barrier)
         known = is_valid(history) & (regime >= 0) & (regime < model.regimes)
         weight = record.weight * checks.nan_unless(known)
         failed = jnp.isnan(weight)
