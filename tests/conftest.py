@@ -18,3 +18,18 @@ def market_data():
     if not folder:
         pytest.skip("RSJAX_MARKET_DATA does not name a folder of real market files")
     return Path(folder)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also run the slow cases")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "thorough: a slow case, run only with --thorough")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--thorough"):
+        slow = [item for item in items if item.get_closest_marker("thorough")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if item not in slow]
