@@ -19,6 +19,9 @@ from rsjax.market.settings import ReadSettings
 @click.argument("quotes", type=flags.FILE)
 @flags.free("generator")
 @flags.fitting
+@click.option(
+    "--regimes", type=click.IntRange(1, 99), metavar="N", help="How many, if not the start's."
+)
 @click.option("--regime", metavar="R", help="The current regime, if it is not to be inferred.")
 @click.option("--bid-ask", is_flag=True, help="Weigh each error by its quote's bid-ask spread.")
 @click.option("--robust", type=flags.POSITIVE, metavar="BP", help="Count larger errors linearly.")
@@ -37,6 +40,7 @@ def command(
     quotes: Path,
     curve: Path | None,
     model: Path | None,
+    regimes: int | None,
     regime: str | None,
     bid_ask: bool,
     robust: float | None,
@@ -63,6 +67,7 @@ def command(
     check_outputs(outputs, [quotes, curve])
     start_jax()
     import rsjax as rs
+    from rsjax.calibration.regimes import with_regimes
     from rsjax.cli import fitting
     from rsjax.cli.inputs import find_regime
     from rsjax.cli.reports.fit import report_fit
@@ -71,6 +76,7 @@ def command(
     sets, curves, used = fitting.read_sets(quotes, curve, by, settings)
     kinds = {kind for member in sets.values() for kind in member.kinds}
     start = fitting.read_start(model, curves is not None, kinds)
+    start = with_regimes(start, regimes) if regimes else start
     options = fitting.search_options(**search) | {
         "regime": None if regime is None else find_regime(regime, start),
         "robust_bp": robust,

@@ -99,8 +99,9 @@ def search_options(
     """Return the library's arguments for the flags that `calibrate` and `panel` share."""
     bounds = dict(_limits("--bound", entry, "NAME=LOW:HIGH, as in hazard=0:0.5") for entry in bound)
     bounds |= dict(_limits("--fix", entry, "NAME=VALUE, as in loss=0.6") for entry in fix)
-    search = rs.Search(steps=steps, seed=seed, **({"starts": starts} if starts else {}))
-    return {"free": free.lower(), "bounds": bounds, "search": search}
+    given = {k: v for k, v in {"starts": starts, "steps": steps, "seed": seed}.items() if v}
+    search = {"search": rs.Search(**given)} if given else {}
+    return {"free": free.lower(), "bounds": bounds, **search}
 
 
 def describe_search(start: Path | None, free: str) -> dict[str, str]:

@@ -17,7 +17,7 @@ def start_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if folder := _private(cache_folder()):
+    if folder := cache_folder():
         _trim(folder, CACHE_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         # Many quick compilations add up to more than the few slow ones that JAX keeps by default.
@@ -26,34 +26,28 @@ def start_jax() -> None:
 
 
 def cache_folder() -> Path | None:
-    """Return where compiled code is kept: under RSJAX_CACHE_DIR, or nowhere if that is empty."""
-    if (chosen := os.environ.get("RSJAX_CACHE_DIR")) is not None:
-        return Path(chosen, "compiled") if chosen else None
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
-    folder = Path(os.path.expanduser(base), "rsjax", "compiled")  # noqa: PTH111 (Path's can raise)
-    return folder if folder.is_absolute() else None
-
-
-def clear_cache() -> None:
-    """Delete all compiled code."""
-    if folder := _private(cache_folder()):
-        _trim(folder, 0)
-
-
-def _private(folder: Path | None) -> Path | None:
-    """Return the folder if no other user can write to it, for what it holds is run as code."""
-    if folder is None:
+    """Return where compiled code is kept, if no other user can write there: it is run as it is."""
+    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    base = os.environ.get("RSJAX_CACHE_DIR", f"{caches}/rsjax")
+    if not base:
         return None
     try:
+        folder = Path(base, "compiled").expanduser()
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
         status = folder.stat()
-    except OSError:
-        return None  # A read-only home costs only time.
+    except (OSError, RuntimeError):
+        return None  # No home, or a read-only one, costs only time.
     if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         warn(f"Others can write to {folder}, so compiled code is not cached. Set RSJAX_CACHE_DIR.")
         return None
     return folder
+
+
+def clear_cache() -> None:
+    """Delete all compiled code."""
+    if folder := cache_folder():
+        _trim(folder, 0)
 
 
 def _trim(folder: Path, limit: int) -> None:

@@ -13,7 +13,8 @@ from rsjax.claims.base import Claim
 from rsjax.market.quotes import Quotes
 from rsjax.model.curve import Curve
 
-FEWEST_QUOTES = FEWEST_KNOTS = 16
+FEWEST_QUOTES = 12
+FEWEST_KNOTS = 16
 FEWEST_PAYMENTS = 32
 EXTRA_KNOT_SPACING = 0.25
 

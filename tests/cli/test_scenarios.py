@@ -184,6 +184,7 @@ def loopback(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("RSJAX_CACHE_DIR", str(tmp_path_factory.getbasetemp()))
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         monkeypatch.delenv(name)
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)  # JAX set it in this process.
     with socket.create_server(("127.0.0.1", 0)) as server:
         return f"--coordinator 127.0.0.1:{server.getsockname()[1]} --processes 2"
 

@@ -125,7 +125,7 @@ def _tables(
     if held:
         positions = [
             ("Instrument", Words([*ids, "Total"])),
-            ("Position", [*(f"{size:,.12g}" for size in columns["position"]), ""]),
+            ("Position", [*(f"{size:,.15g}" for size in columns["position"]), ""]),
             ("Value", amounts([*columns["value"], values[market.regime]])),
         ]
         tables.append(layout.table("Positions", positions))

@@ -1,0 +1,38 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+from support import PAPER
+
+import rsjax as rs
+
+# The regimes from which examples/history.csv was made.
+TRUTH = np.repeat([0, 1, 0, 2, 1, 0, 1, 2, 0], [20, 9, 14, 8, 12, 17, 6, 4, 6])
+
+
+def test_a_made_up_history_gives_back_its_regimes_and_hazards(run):
+    line = "panel history.csv --model model.toml"
+    files = "--out q.toml --out-historical p.toml --out-dates dates.csv --plot history.svg"
+    report = run(f"{line} {files} --json").json
+    assert [date["regime"] for date in report["dates"]] == TRUTH.tolist()
+    assert 4 < report["rmse_bp"] < 6
+    np.testing.assert_allclose(report["hazard"], PAPER["hazard"], atol=0.01)
+    np.testing.assert_allclose(rs.load_model("q.toml").generator, report["generator"])
+    np.testing.assert_allclose(rs.load_model("p.toml").generator, report["historical"])
+    with Path("dates.csv").open() as file:
+        assert [float(row["smoothed_crisis"]) > 0.5 for row in csv.DictReader(file)] == list(
+            TRUTH == 2
+        )
+    assert "Probability of each regime" in Path("history.svg").read_text()
+    assert "2012-08-01  2013-03-01      8  crisis" in run(line).stdout
+
+
+def test_the_crisis_of_2008_is_in_the_worst_regime(run, market_data):
+    report = run(
+        "panel --quote zero_yield --json --curve",
+        market_data / "treasury/par_monthly_1984_2016.csv",
+        market_data / "hqm/spot_monthly_1984_2016.csv",
+    ).json
+    assert report["rmse_bp"] <= 43
+    crisis = [date["regime"] for date in report["dates"] if "2008-10" <= date["date"] < "2009-05"]
+    assert crisis == [2] * 7
