@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.calibration.curves import Outcome, Task
+from rsjax.calibration.curves import Task
 from rsjax.calibration.findings import EXACT_MISFIT_BP
+from rsjax.calibration.outcome import Outcome
 from rsjax.calibration.parameters import Entry, Freedom
 from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
@@ -28,7 +29,7 @@ def check_start(model: Model, freedom: Freedom) -> None:
         raise InputError("exact=True makes its own PiecewiseGenerator. Start from a matrix.")
     if not freedom.frees("generator"):
         raise InputError(
-            'exact=True varies the generator: free "generator", with 2 regimes or more.'
+            'exact=True varies the generator: free "generator", and give 2 regimes or more.'
         )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy.linalg import qr
 
-from rsjax.calibration.curves import Outcome
+from rsjax.calibration.outcome import Outcome
 from rsjax.calibration.parameters import Entry
 from rsjax.errors import InputError
 

@@ -11,9 +11,10 @@ from jaxtyping import Bool, Float
 
 from rsjax import checks
 from rsjax.calibration import findings
-from rsjax.calibration.curves import Outcome
+from rsjax.calibration.comparison import BASIS_POINT
+from rsjax.calibration.outcome import Outcome
 from rsjax.calibration.parameters import Entry
-from rsjax.calibration.quotes import BASIS_POINT, Layout
+from rsjax.calibration.quotes import Layout
 from rsjax.checks import Values
 from rsjax.errors import InputError
 from rsjax.model.model import Model

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from rsjax.calibration.comparison import Comparison, Market
 from rsjax.calibration.parameters import Space
-from rsjax.calibration.quotes import Comparison, Market
 from rsjax.calibration.search import Expansion, Problem, with_slopes
 from rsjax.errors import InputError
 from rsjax.kernels.linalg import einsum

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from rsjax.calibration.comparison import Comparison, Market
 from rsjax.calibration.hidden_markov import posterior
 from rsjax.calibration.parameters import Space
-from rsjax.calibration.quotes import Comparison, Layout, Market, Quotes, each_curve
+from rsjax.calibration.quotes import Layout, Quotes, each_curve
 from rsjax.calibration.search import Expansion, Problem, with_slopes
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagator import propagator
@@ -68,7 +69,7 @@ class Likelihood(Problem):
         return lower, upper
 
     def parts(self, points: Array) -> tuple[Array, Array, Array]:
-        """Split the last axis into the pricing model's, the historical generator's and the noise's."""
+        """Split points into the pricing model, the historical generator and the noise."""
         count = len(self.pricing.entries)
         return points[..., :count], points[..., count:-1], points[..., -1]
 

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from rsjax import checks
@@ -10,9 +11,12 @@ from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
 from rsjax.claims.base import Claim
 from rsjax.claims.bonds import CouponBond, ZeroBond
+from rsjax.claims.options import EquityClaim, EuropeanOption, Option
 from rsjax.claims.swaps import CDS
+from rsjax.kernels.black_scholes import is_digital
 from rsjax.model.model import Model
 from rsjax.pricing import price
+from rsjax.risk.implied_volatility import implied_volatility
 from rsjax.risk.yields import bond_yield, duration
 
 PER_100 = "is far too high. Prices are per unit of face value, not percent: 0.9659 for 96.59."
@@ -50,6 +54,10 @@ class Measure(eqx.Module):
     def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, ...]:
         """Return the model's prices, the quotes' levels and units, and the model's excess."""
         return values[0], self.level, self.unit, (values[0] - self.price) / self.unit
+
+    def level_in(self, model: Model, regime: Array, level: Array) -> Float[Array, " claims"]:
+        """Return the quotes' levels as the fitted model reads them, in a row like `level`."""
+        return level
 
 
 class YieldMeasure(Measure):
@@ -124,11 +132,62 @@ class SpreadMeasure(Measure):
         return upfront, self.level + self.price / divisor, annuity, (upfront - self.price) / divisor
 
 
+class VolatilityMeasure(Measure):
+    """Errors in price over Black's vega: to first order, errors in implied volatility.
+
+    Only European calls and puts have a volatility to report. The vega of any other claim is that
+    of a call with its strike, in the starting model.
+    """
+
+    claim: EquityClaim
+
+    @staticmethod
+    def check(claim: Claim, prices: Values, used: Values) -> Values:
+        if not isinstance(claim, Option):
+            return prices
+        return checks.require("prices", prices, (prices >= 0) | ~used, "is negative for an option.")
+
+    @classmethod
+    def of(cls, claim: Claim, prices: Array, model: Model) -> Measure:
+        assert isinstance(claim, EquityClaim) and model.volatility is not None
+        implied = _implied(model, claim, prices)
+        found = jnp.isfinite(implied)
+        level = jnp.where(found, implied, 0).sum(axis=-1) / _nonzero(found.sum(axis=-1))
+        volatility = jnp.where(level > 0, level, jnp.maximum(model.volatility.mean(), 0.05))
+        years = _nonzero(claim.maturity)
+        growth = (model.rate - model.dividend).mean() * years
+        growth -= 0 if model.curve is None else model.curve.log_discount(years)
+        strike = _nonzero(claim.strike) if isinstance(claim, Option) else claim.spot
+        deviation = volatility * jnp.sqrt(years)
+        distance = (jnp.log(claim.spot / strike) + growth) / deviation + deviation / 2
+        # Far from the money the vega vanishes, and a price's last digit would rule the fit.
+        vega = claim.spot * jnp.sqrt(years) * norm.pdf(jnp.clip(distance, -3, 3))
+        return cls(
+            claim,
+            prices,
+            jnp.where(level > 0, level, jnp.nan),
+            vega * jnp.exp(-model.dividend.mean() * years),
+        )
+
+    def level_in(self, model: Model, regime: Array, level: Array) -> Array:
+        return _implied(model, self.claim, self.price)[..., regime].ravel()
+
+
 def measure_for(claim: Claim) -> type[Measure]:
     """Return the measure in which a kind of claim is quoted."""
     if isinstance(claim, ZeroBond | CouponBond):
         return YieldMeasure
+    if isinstance(claim, EquityClaim) and not (
+        isinstance(claim, Option) and is_digital(claim.kind)
+    ):
+        return VolatilityMeasure
     return SpreadMeasure if isinstance(claim, CDS) else Measure
+
+
+def _implied(model: Model, claim: EquityClaim, prices: Array) -> Float[Array, "*claims n"]:
+    if isinstance(claim, EuropeanOption):
+        return implied_volatility(model, claim, prices)
+    return jnp.full((*prices.shape, model.regimes), jnp.nan)
 
 
 def _yield(bond: ZeroBond | CouponBond, prices: Array) -> Array:

@@ -12,20 +12,18 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.calibration import ordering
+from rsjax.calibration.comparison import BASIS_POINT, Market, normalised
 from rsjax.calibration.likelihood import Likelihood
 from rsjax.calibration.panel_fit import PanelFit, summarise
 from rsjax.calibration.parameters import SCALES, Bounds, Entry, Freedom, Space, resolve
 from rsjax.calibration.quotes import (
-    BASIS_POINT,
     BidAsk,
     Claims,
     Layout,
-    Market,
     Quotes,
     arrange,
     check_prices,
     each_curve,
-    normalised,
 )
 from rsjax.calibration.regimes import with_regimes
 from rsjax.calibration.search import (
@@ -84,8 +82,8 @@ def calibrate_panel(
     quotes, layout = arrange(model, claims, prices, weights, batch=years.shape)
     if layout.batch != years.shape or model.batch_shape not in ((), years.shape):
         raise InputError(
-            f"There are {len(years)} times. Give a row of prices for each, and one model or one for "
-            "each."
+            f"There are {len(years)} times. Give a row of prices for each, and one model or "
+            "one for each."
         )
     if isinstance(model.generator, PiecewiseGenerator | SmoothGenerator):
         raise InputError("A panel has one constant generator. Start from a matrix.")

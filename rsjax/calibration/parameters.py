@@ -40,7 +40,7 @@ SCALES = {
     "rate": Scale(0.01, -0.99, 0.99, -0.01, 0.1),
     "hazard": Scale(0.002, 0.0, 50.0, 0.0, 0.3),
     "loss": Scale(0.3, 0.0, 1.0, 0.1, 0.9),
-    "volatility": Scale(0.05, 0.01, 3.0, 0.08, 0.6),
+    "volatility": Scale(0.05, 0.02, 2.0, 0.08, 0.6),
     "dividend": Scale(0.01, -0.99, 0.99, 0.0, 0.05),
 }
 SMALLEST_LOSS = 0.01
