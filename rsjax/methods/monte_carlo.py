@@ -36,7 +36,8 @@ class MonteCarlo(Method):
     the models of a batch share it. The error falls as 1/√paths, and `standard_error` measures it.
 
     Derivatives in the generator come from likelihood ratios. So that they hold at a rate of zero
-    too, rare switches are drawn more often than they happen, and their paths weighed down.
+    too, rare switches are drawn more often than they happen, and their paths weighed down. Past
+    some 400 switches between two dates, derivatives are NaN.
     """
 
     paths: int = eqx.field(static=True)
@@ -73,8 +74,8 @@ class MonteCarlo(Method):
             and np.isnan(np.asarray(prices)[np.asarray(is_valid(model))]).any()
         ):
             warn(
-                "MonteCarlo gave NaN: a payoff is not finite, the paths are too few, or the "
-                "generator has a spike too narrow to sample. Try the default method.",
+                "MonteCarlo gave NaN: a payoff is not finite, the paths are too few, or the chain "
+                "is too erratic to sample or too fast to differentiate. Try the default method.",
                 AccuracyWarning,
             )
 

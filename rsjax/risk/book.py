@@ -91,7 +91,7 @@ def book_risk(
         raise InputError(f"model is a batch, {model.batch_shape}. Give one, and jax.vmap for more.")
     if positions is None or isinstance(claims, Claim):
         positions = [1.0 if positions is None else positions] * len(members)
-    if not np.iterable(positions) or len(positions) != len(members):  # type: ignore[arg-type]
+    if not np.iterable(positions) or len(positions) != len(members):
         raise InputError(
             f"positions is {positions!r:.60}. Give a list with an entry for each claim."
         )
@@ -135,7 +135,7 @@ def _rows(
         "value": slopes.price,
         "dv01": BASIS_POINT * slopes.rate.sum(axis=-1),
         "cs01": (slopes.hazard * jnp.broadcast_to(hazard_step, slopes.hazard.shape)).sum(axis=-1),
-        "key_rates": BASIS_POINT * slopes.curve,  # type: ignore[operator]
+        "key_rates": BASIS_POINT * slopes.curve,
         "jump_to_default": jumps.default,
         "jump_to_regime": jumps.switch,
     } | {name: getattr(slopes, name) for name in ("generator", "hazard", "loss", "theta")}

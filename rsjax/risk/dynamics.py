@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from rsjax.checks import Numbers
 from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.options import EquityClaim
 from rsjax.methods.base import Method
 from rsjax.methods.sampling import forward_rate
 from rsjax.model.model import Model
-from rsjax.model.rate_matrix import off_diagonal
 from rsjax.pricing import prepare, review
 from rsjax.risk.exposures import exposures, over_models
 from rsjax.risk.measures import Rates, under_history
@@ -86,19 +86,35 @@ def _dynamics(
         def defined(term: Array) -> Array:
             return jnp.where(worthless, jnp.nan, term)
 
+        def switching(measure: Model) -> Array:
+            rates = jnp.broadcast_to(measure.generator_at(time), switch.shape)
+            return (rates * switch).sum(axis=-1)
+
         # Feynman-Kac: the holder earns the short rate, of which a part is paid out.
         rate = model.rate + forward_rate(model, time)
         paid = spread(model.hazard) * (default + price) + _running_payment(model, claim, time)
         drift_q = spread(rate) - relative(paid)
-        excess = off_diagonal(history.generator_at(time) - model.generator_at(time))
-        premium = relative((jnp.broadcast_to(excess, switch.shape) * switch).sum(axis=-1))
+        if stock is not None and isinstance(claim, EquityClaim) and claim.is_american:
+            # Held past the time to exercise, it just follows its payout, and earns less.
+            payout = claim.payout(claim.spot)[..., None]
+            ripe = price <= payout * (1 + jnp.finfo(price.dtype).eps ** 0.75)
+            change = spread(rate - model.dividend) * stock + switching(model)
+            drift_q = jnp.where(ripe, relative(change) - spread(model.hazard), drift_q)
+        premium = relative(switching(history) - switching(model))
         drift_p, diffusion = drift_q + premium, 0 * price
         if stock is not None:
             diffusion = relative(stock) * spread(model.volatility)  # type: ignore[arg-type]
             drift_p += 0 if drift is None else relative(stock) * spread(drift - rate)
         jump = jax.vmap(lambda change: defined(relative(change)), -1, -1)(switch)
-        drifts = map(defined, (drift_q, drift_p, premium))
-        return Dynamics(price, *drifts, jump, defined(relative(default)), defined(diffusion))
+        return Dynamics(
+            price=price,
+            drift_q=defined(drift_q),
+            drift_p=defined(drift_p),
+            premium=defined(premium),
+            jump=jump,
+            default=defined(relative(default)),
+            diffusion=defined(diffusion),
+        )
 
     return over_models(terms, models, history, drift)
 

@@ -77,7 +77,7 @@ def as_claims(field: str, claims: Claim | Sequence[Claim]) -> tuple[Claim, ...]:
     members = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
     if not members or not all(isinstance(member, Claim) for member in members):
         raise InputError(f"{field} is {claims!r:.60}. Give a claim, or a list of claims.")
-    return members  # type: ignore[return-value]
+    return members
 
 
 def as_regime(regime: Any, model: Model) -> Any:

@@ -56,9 +56,11 @@ def part_prices(
 ) -> Float[Array, "n *claims parts"]:
     """Return the prices of the parts of a claim that has a memory, in each regime."""
     if isinstance(claim, ChainClaim):
-        choices = jnp.eye(len(claim.legs(model)))
-        parts = jax.vmap(lambda kept: evaluate(model, _SomeLegs(claim, kept), method, at))(choices)
-        return parts.swapaxes(0, -1)
+
+        def price(kept: Array) -> Array:
+            return evaluate(model, _SomeLegs(claim.maturity, claim, kept), method, at)
+
+        return jax.vmap(price)(jnp.eye(len(claim.legs(model)))).swapaxes(0, -1)
     assert isinstance(claim, DecomposableClaim)
     plain = RegimeClaim(claim.payoff, claim.maturity)
     payoff, members = (
@@ -71,12 +73,9 @@ def part_prices(
 
 
 class _SomeLegs(ChainClaim):
+    maturity: Float[Array, "*claims"]
     claim: ChainClaim
     kept: Float[Array, " legs"]
-
-    @property
-    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
-        return self.claim.maturity
 
     @property
     def dates(self) -> Float[Array, "*claims times"]:

@@ -233,14 +233,15 @@ def _price(
     if not isinstance(claim, EquityClaim):
         return jnp.moveaxis(evaluate(model, claim, method, at), -1, 0)[market.regime]
 
-    def on_path(growth: Array, extreme: Array | None) -> Claim:
-        moved = with_spot(claim, claim.spot * jnp.exp(growth))
+    def on_path(growth: Array, extreme: Any) -> Claim:
+        spot = claim.spot * jnp.exp(growth)
+        moved = with_spot(claim, spot)
         if claim.barrier is None:
             return moved
         excess = claim.spot * jnp.exp(extreme) - claim.barrier.level
         touched = excess >= 0 if claim.barrier.direction == "up" else excess <= 0
         # A spot on its level counts as a touch.
-        level = jnp.where(touched, moved.spot, claim.barrier.level)
+        level = jnp.where(touched, spot, claim.barrier.level)
         return eqx.tree_at(lambda claim: claim.level, moved, level)
 
     prices = evaluate(model, jax.vmap(on_path)(market.growth, market.extreme), method, at)

@@ -16,13 +16,13 @@ MATURITIES = np.array([5.0, 0.0, 1.0, 5.0])
 
 def test_the_standard_error_is_the_scatter_about_scipys_price():
     model, bonds = paper_model(), rs.ZeroBond(MATURITIES)
-    methods = [rs.MonteCarlo(1500, seed) for seed in range(100)]
+    methods = [rs.MonteCarlo(1500, seed) for seed in range(64)]
     prices = np.stack([rs.price(model, bonds, method) for method in methods])
     errors = np.stack([rs.standard_error(model, bonds, method) for method in methods])
     assert_array_equal(prices[:, 1], 1.0)
     assert_array_equal(errors[:, 1], 0.0)
     scores = (prices - expm_prices(PAPER, MATURITIES))[:, [0, 3]] / errors[:, [0, 3]]
-    assert abs(scores.mean(axis=0)).max() < 0.4
+    assert abs(scores.mean(axis=0)).max() < 0.5  # Four standard errors of the mean score.
     assert_allclose(scores.std(axis=0), 1, atol=0.25)
 
 

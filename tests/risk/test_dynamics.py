@@ -60,6 +60,13 @@ def test_a_claim_on_the_number_of_switches_gains_a_bond_at_each():
     assert_allclose(terms.jump, (1 - np.eye(2)) / 6, atol=1e-6)
 
 
+def test_an_american_put_held_past_its_exercise_drifts_with_its_payout():
+    model = rs.Model([[0.0]], rate=0.05, hazard=0.1, loss=0.4, volatility=0.2)
+    puts, grid = rs.AmericanOption("put", 100.0, [100.0, 200.0], 1.0), rs.FiniteDifference(20, 200)
+    terms = rs.dynamics(model, puts, grid, historical=[[0.0]])
+    assert_allclose(terms.drift_q, [[0.05 - 0.06], [-0.05 - 0.1]])
+
+
 def test_a_worthless_claim_has_no_return():
     terms = rs.dynamics(paper_model(), rs.ZeroBond(5.0), historical=HISTORICAL, at=6.0)
     assert np.isnan(terms.drift_p).all() and np.isnan(terms.jump).all()
