@@ -41,10 +41,14 @@ def intrinsic(kind: Kind, stock: Array, strike: Array) -> Array:
     return (1 + jnp.sign(gain)) / 2 if is_digital(kind) else jnp.maximum(gain, 0)
 
 
+def with_derivatives(value: Array, source: Array) -> Array:
+    """Return `value`, with the derivatives of `source`."""
+    return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
+
+
 def at_least(value: Array, floor: Array | float) -> Array:
     """Lift a value that numerical error took below its floor, and leave its derivatives alone."""
-    lifted = lax.stop_gradient(jnp.maximum(value, floor))
-    return lifted + (value - lax.stop_gradient(value))
+    return with_derivatives(jnp.maximum(value, floor), value)
 
 
 def black(kind: Kind, forward: Array, strike: Array, variance: Array) -> Array:

@@ -7,8 +7,10 @@ they are exact for cash and for stock.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
+from numpy.polynomial import Polynomial
 
 from rsjax.kernels.linalg import multiply
 
@@ -16,6 +18,9 @@ Values = Float[Array, "n nodes"]
 
 IMPLICIT = 1 - 0.5**0.5
 """The share of a step that each stage takes implicitly, in Alexander's L-stable scheme."""
+
+# max(t, 0) on [-1, 1], blurred by a smooth kernel with no variance (the fourth-order triweight).
+_CORNER = (Polynomial([1, 0, -1]) ** 3 * Polynomial([3, 0, -11]) * 315 / 512).integ(2, lbnd=-1)
 
 
 class Operator(NamedTuple):
@@ -36,28 +41,35 @@ class Operator(NamedTuple):
         return values + lax.linalg.tridiagonal_solve(*bands, self.apply(values)[..., None])[..., 0]
 
 
-def stretched_grid(low: Array, high: Array, core: Array, nodes: int) -> Float[Array, " nodes"]:
-    """Return points that are even within `core` of 0, and spread out geometrically beyond."""
-    return core * jnp.sinh(jnp.linspace(jnp.arcsinh(low / core), jnp.arcsinh(high / core), nodes))
+def stretched_grid(low: Array, high: Array, core: Array, nodes: int) -> tuple[Array, Array]:
+    """Return points that are even within `core` of 0 and spread out beyond, and their gaps.
+
+    The gaps are not found by subtraction, whose rounding would act as a drift in float32.
+    """
+    first, last = jnp.arcsinh(jnp.stack([low, high]) / core)
+    angles, half = jnp.linspace(first, last, nodes), (last - first) / (nodes - 1) / 2
+    return core * jnp.sinh(angles), 2 * core * jnp.sinh(half) * jnp.cosh(angles[:-1] + half)
 
 
 def black_scholes_operator(
-    stock: Float[Array, " nodes"],
+    gaps: Float[Array, " nodes-1"],
     carry: Float[Array, "n 1"],
     variance: Float[Array, "n 1"],
     discount: Float[Array, "n 1"],
     alive: Bool[Array, " nodes"],
 ) -> Operator:
-    """Discretise by central differences, taking values to be linear in the stock at both edges."""
-    gaps = jnp.diff(stock)
-    below, above = ((jnp.pad(gaps, side, "edge") / stock)[None] for side in ((1, 0), (0, 1)))
+    """Take central differences over `gaps` in log price, and no curvature at the edges."""
+    below, above = (
+        -jnp.expm1(-jnp.append(gaps[0], gaps))[None],
+        jnp.expm1(jnp.append(gaps, gaps[-1]))[None],
+    )
     # Where drift swamps diffusion, the least added diffusion that keeps the scheme monotone.
     needed = jnp.maximum(carry * above, -carry * below)
     variance = variance + lax.stop_gradient(jnp.maximum(needed - variance, 0))
     down = (variance - carry * above) / (below * (below + above))
     up = (variance + carry * below) / (above * (below + above))
-    index = jnp.arange(len(stock))[None]
-    first, last = index == 0, index == len(stock) - 1
+    index = np.arange(len(alive))[None]
+    first, last = index == 0, index == len(gaps)
     down = jnp.where(first, 0, jnp.where(last, -carry / below, down))
     up = jnp.where(last, 0, jnp.where(first, carry / above, up))
     return Operator(*(jnp.where(alive[None], rate, 0) for rate in (down, up, discount)))
@@ -126,10 +138,10 @@ def exercise_once(values: Values, payout: Values) -> Values:
     """
     gain = values - payout
     below, above = _neighbours(gain)
-    width = lax.stop_gradient(jnp.abs(above - below))
+    width = 3 * lax.stop_gradient(jnp.abs(above - below))
     near = (jnp.abs(gain) < width) & (width > jnp.finfo(gain.dtype).eps * payout) & (payout > 0)
     t = jnp.where(near, gain, 0) / jnp.where(near, width, 1)
-    rounded = width * (t / 2 + (5 + t**2 * (45 + t**2 * (7 * t**2 - 25))) / 64)
+    rounded = width * jnp.polyval(jnp.asarray(_CORNER.coef[::-1], t.dtype), t)
     return jnp.where(near, payout + rounded, jnp.where(gain < 0, payout, values))
 
 

@@ -43,6 +43,21 @@ def price_each_model(
     return (prices * checks.nan_unless(valid)[None, :, None]).reshape(-1, *batch, models.regimes)
 
 
+def price_each_pair(
+    function: Callable[[Model, Array, EquityClaim], Float[Array, " n"]],
+    models: Model,
+    claim: Claim,
+    at: Float[Array, ""],
+) -> Float[Array, "models *claims n"]:
+    """Apply a pricer of one model and one claim, whose grid alone fills a CPU's cache."""
+    chunk = 1 if jax.default_backend() == "cpu" else 64
+
+    def price_all(model: Model, claims: EquityClaim) -> Array:
+        return map_rows(lambda one: function(model, at, one), claims, chunk)
+
+    return price_each_model(price_all, models, claim, at, 1)
+
+
 def map_rows(function: Callable[[Tree], Array], rows: Tree, chunk: int) -> Array:
     """Like `jax.vmap`, but holding only `chunk` rows in memory at once."""
     if chunk > 1 and len(jax.tree.leaves(rows)[0]) > 1:
@@ -73,6 +88,16 @@ def curve_growth(model: Model, start: Array, end: Array) -> Array:
     if model.curve is None:
         return jnp.zeros_like(end)
     return model.curve.log_discount(start) - model.curve.log_discount(end)
+
+
+def knots(model: Model) -> Float[Array, " knots"]:
+    """Return the times at which the generator or the curve's forward rate jumps."""
+    times = [jnp.zeros(0)]
+    if isinstance(model.generator, PiecewiseGenerator):
+        times.append(model.generator.times)
+    if model.curve is not None:
+        times.append(model.curve.times[:-1])
+    return jnp.concatenate(times)
 
 
 def not_before(time: Array, at: Array) -> Array:

@@ -15,14 +15,14 @@ from rsjax.claims.base import Claim
 from rsjax.claims.options import Barrier, EquityClaim
 from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.kernels import parabolic
-from rsjax.kernels.black_scholes import Lognormal, at_least
+from rsjax.kernels.black_scholes import Lognormal, at_least, with_derivatives
 from rsjax.methods.base import Method
 from rsjax.methods.diffusion import (
     carry_and_variance,
     curve_growth,
-    map_rows,
+    knots,
     not_before,
-    price_each_model,
+    price_each_pair,
     switching_integral,
 )
 from rsjax.model.model import Model
@@ -38,8 +38,8 @@ class FiniteDifference(Method):
     """The coupled PDE system, solved to second order in time and in the stock price.
 
     Each claim has its own grid, fine near the spot and ending on the barrier, if there is one.
-    Exercise dates are added to the `steps`. The error is about 1e-6 of the spot with the defaults,
-    and falls fourfold when both settings are doubled. The cost is O(steps × points × N).
+    Exercise dates and knots add to the `steps`. With the defaults the error is a few millionths of
+    the spot, and it falls fourfold when both are doubled. The cost is O(steps × points × N).
     """
 
     steps: int = eqx.field(static=True)
@@ -59,10 +59,7 @@ class FiniteDifference(Method):
         return isinstance(claim, EquityClaim)
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        def price_all(model: Model, claims: EquityClaim) -> Array:
-            return map_rows(functools.partial(self._price, model, at), claims, 1)
-
-        return price_each_model(price_all, models, claim, at, 1)
+        return price_each_pair(self._price, models, claim, at)
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         assert isinstance(claim, EquityClaim)
@@ -97,8 +94,7 @@ class FiniteDifference(Method):
                 value, payout = plain - jnp.where(touched, 0, out), payout * touched
             value = at_least(value, 0.0)
 
-        exact = lax.stop_gradient(payout) + (value - lax.stop_gradient(value))
-        value = jnp.where(claim.maturity > at, value, exact)
+        value = jnp.where(claim.maturity > at, value, with_derivatives(payout, value))
         dates = claim.exercise_dates
         now = claim.is_american if dates is None else (dates == at).any()
         return jnp.where(now & (value < payout), payout, value)
@@ -107,13 +103,13 @@ class FiniteDifference(Method):
         self, model: Model, claim: EquityClaim, clock: "_Clock", watched: Bool[Array, ""]
     ) -> Float[Array, " n"]:
         """March back from maturity, on a grid that ends at the barrier if that is `watched`."""
-        stock, alive = _grid(model, claim, clock, watched, self.points)
+        stock, gaps, alive = _grid(model, claim, clock, watched, self.points)
         variance = carry_and_variance(model)[1]
 
         def back(state: parabolic.State, tick: _Clock) -> tuple[parabolic.State, None]:
             terms = (tick.carry, tick.length * variance, tick.discount)
             operator = parabolic.black_scholes_operator(
-                stock, *(parabolic.IMPLICIT * term[:, None] for term in terms), alive
+                gaps, *(parabolic.IMPLICIT * term[:, None] for term in terms), alive
             )
             payout = claim.payout(stock * tick.start_growth)[None]
             state = parabolic.step(
@@ -124,14 +120,12 @@ class FiniteDifference(Method):
                 state = state._replace(values=jnp.where(tick.exercise, best, state.values))
             return state, None
 
-        final = _smoothed_payout(claim, stock * clock.end_growth[-1]) * alive
-        values = jnp.broadcast_to(final, (model.regimes, self.points))
+        final = stock * clock.end_growth[-1]
+        values = jnp.tile(_smoothed_payout(claim, final, gaps) * alive, (model.regimes, 1))
         state = parabolic.State(values, jnp.zeros_like(values))
         state = lax.scan(jax.checkpoint(back), state, clock, reverse=True)[0]
         value = parabolic.interpolate(stock, state.values, claim.spot)
-        return at_least(
-            value, jnp.where(claim.payout(stock * clock.end_growth[-1]).min() < 0, -jnp.inf, 0)
-        )
+        return at_least(value, jnp.where(claim.payout(final).min() < 0, -jnp.inf, 0))
 
 
 class _Clock(NamedTuple):
@@ -163,16 +157,16 @@ def _follows_forward(claim: EquityClaim) -> bool:
 
 def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     # Steps shorten towards the payoff's kink, and towards any exercise date that is just ahead.
-    fractions = np.polynomial.polynomial.polyval(np.linspace(0, 1, steps + 1), [0, 0, 3, -2])
+    fractions = np.polynomial.polynomial.polyval(np.arange(steps) / steps, [0, 0, 3, -2])
     maturity = not_before(claim.maturity, at)
-    times = at + (maturity - at) * jnp.asarray(fractions, at.dtype)
-    exercise = jnp.zeros(steps + 1, bool)
-    if claim.exercise_dates is not None:
-        dates = jnp.sort(claim.exercise_dates)
-        early = (dates > at) & (dates < maturity) & (jnp.diff(dates, prepend=-1.0) > 0)
-        times = jnp.append(times, jnp.where(early, dates, at))
-        order = jnp.argsort(times)
-        times, exercise = times[order], jnp.append(exercise, early)[order]
+    times = jnp.append(at + (maturity - at) * jnp.asarray(fractions, at.dtype), maturity)
+    dates = jnp.zeros(0) if claim.exercise_dates is None else claim.exercise_dates
+    extra = jnp.append(knots(model), dates)
+    times = jnp.sort(
+        jnp.append(times, jnp.where((at < extra) & (extra < maturity), extra, maturity))
+    )
+    starts = times[:-1]
+    exercise = (starts[:, None] == dates[None]).any(axis=1) & (starts > at) & (times[1:] > starts)
 
     length, curve = jnp.diff(times), curve_growth(model, at, times)
     carry, moving = carry_and_variance(model)[0], _follows_forward(claim)
@@ -181,7 +175,7 @@ def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     implicit = jnp.eye(model.regimes)[None] - parabolic.IMPLICIT * generator
     return _Clock(
         length,
-        exercise[:-1],
+        exercise,
         length[:, None] * carry[None] + jnp.diff(curve - frame)[:, None],
         length[:, None] * model.risky_rate[None] + jnp.diff(curve)[:, None],
         with_diagonal(jnp.linalg.inv(implicit)),
@@ -197,11 +191,11 @@ def _distance(barrier: Barrier, spot: Array) -> Array:
 
 def _grid(
     model: Model, claim: EquityClaim, clock: _Clock, watched: Array, points: int
-) -> tuple[Float[Array, " points"], Bool[Array, " points"]]:
-    """Return the stock prices, and which are short of the barrier.
+) -> tuple[Float[Array, " points"], Float[Array, " points-1"], Bool[Array, " points"]]:
+    """Return the stock prices, their gaps in log price, and which are short of the barrier.
 
-    They do not move with the spot, so delta and gamma come from interpolation. They do move with
-    the barrier, which has to stay on the last of them.
+    The prices do not move with the spot, so delta and gamma come from interpolation. They do move
+    with the barrier, which has to stay on the last of them.
     """
     barrier = claim.barrier
     model, spot, clock = lax.stop_gradient((model, claim.spot, clock))
@@ -213,8 +207,8 @@ def _grid(
         [jnp.sqrt(variance.min()), abs(drifts).max() / 2, reach / 500, NARROWEST_GRID / 5]
     ).max()
     if barrier is None:
-        stock = spot * jnp.exp(parabolic.stretched_grid(low, high, core, points))
-        return stock, jnp.ones(points, bool)
+        logs, gaps = parabolic.stretched_grid(low, high, core, points)
+        return spot * jnp.exp(logs), gaps, jnp.ones(points, bool)
 
     distance, upward = lax.stop_gradient(_distance(barrier, spot)), barrier.direction == "up"
     watched &= distance < (high if upward else -low)
@@ -222,15 +216,15 @@ def _grid(
         high = jnp.where(watched, distance, high)
     else:
         low = jnp.where(watched, -distance, low)
-    stock = spot * jnp.exp(parabolic.stretched_grid(low, high, core, points))
+    logs, gaps = parabolic.stretched_grid(low, high, core, points)
     edge = points - 1 if upward else 0
-    stock *= jnp.where(watched, barrier.level / stock[edge], 1)
-    return stock, ~watched | (jnp.arange(points) != edge)
+    stock = jnp.where(watched, barrier.level / jnp.exp(logs[edge]), spot) * jnp.exp(logs)
+    return stock, gaps, ~watched | (jnp.arange(points) != edge)
 
 
-def _smoothed_payout(claim: EquityClaim, stock: Array) -> Float[Array, " points"]:
+def _smoothed_payout(claim: EquityClaim, stock: Array, gaps: Array) -> Float[Array, " points"]:
     """Blur the payoff over a node or two, at two widths so that the blur's bias cancels."""
-    variance = lax.stop_gradient(0.8 * jnp.gradient(stock) / stock) ** 2  # type: ignore[operator]
+    variance = (0.8 * jnp.append(gaps, gaps[-1])) ** 2
     once, twice = claim.mean_payout(
         Lognormal(stock, jnp.stack([variance, 2 * variance]), rough=True)
     )

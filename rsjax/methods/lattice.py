@@ -1,6 +1,5 @@
 """The paper's Algorithm 2."""
 
-import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -16,15 +15,14 @@ from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.errors import AccuracyWarning, InputError, warn
-from rsjax.kernels.black_scholes import Lognormal, at_least, normal_cdf
+from rsjax.kernels.black_scholes import Lognormal, at_least, normal_cdf, with_derivatives
 from rsjax.kernels.linalg import multiply
 from rsjax.methods.base import Method
 from rsjax.methods.diffusion import (
     carry_and_variance,
     curve_growth,
-    map_rows,
     not_before,
-    price_each_model,
+    price_each_pair,
     transitions,
 )
 from rsjax.model.model import Model
@@ -76,10 +74,7 @@ class Lattice(Method):
         return isinstance(claim, EquityClaim) and claim.is_european
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        def price_all(model: Model, claims: EquityClaim) -> Array:
-            return map_rows(functools.partial(self._price, model, at), claims, 1)
-
-        return price_each_model(price_all, models, claim, at, 1)
+        return price_each_pair(self._price, models, claim, at)
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         horizon = np.asarray(claim.maturity) - at
@@ -129,8 +124,7 @@ class Lattice(Method):
         values = lax.scan(jax.checkpoint(back), last, later, reverse=True)[0]
         value = multiply(chain[..., 0], values[:, self.half_width, None])[:, 0] * jnp.exp(-growth)
         value = at_least(value, jnp.where(last.min() < 0, -jnp.inf, 0))
-        exact = lax.stop_gradient(claim.payout(claim.spot)) + (value - lax.stop_gradient(value))
-        return jnp.where(maturity > at, value, exact)
+        return jnp.where(maturity > at, value, with_derivatives(claim.payout(claim.spot), value))
 
 
 def _spacing(carry: Array, variance: Array, half_width: int) -> Array:
