@@ -52,6 +52,16 @@ def test_interpolation_keeps_each_models_own_curve():
     np.testing.assert_allclose(prices[..., 0], right, atol=1e-12)
 
 
+def test_swaps_that_share_their_dates_are_solved_once_for_each_date():
+    fields = random_fields(np.random.default_rng(4), 2, batch=(64,))
+    swaps = rs.CDS.regular(0.01, np.arange(1, 11))
+    models = rs.Model(**fields, curve=rs.Curve([1.0], [0.02]))
+    assert rs.FactoredSeries().specialise(models, swaps, 0.3)[1].dates.shape == (64,)
+    alone = rs.Model(**member({**fields, "rate": fields["rate"] + 0.02}, 9))
+    right = rs.price(alone, swaps, rs.MatrixExponential(), at=0.3)
+    np.testing.assert_allclose(rs.price(models, swaps, at=0.3)[9], right, atol=1e-12)
+
+
 def test_the_gradient_through_chunks_matches_bumping():
     fields, bonds = random_fields(np.random.default_rng(3), 2, batch=(700,)), rs.ZeroBond(QUARTERS)
     slopes = jax.jit(jax.grad(lambda m: rs.price_batch(m, bonds).sum()))(rs.Model(**fields))

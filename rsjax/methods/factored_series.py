@@ -15,9 +15,10 @@ from rsjax.kernels.magnus import MOST_ATTEMPTS, propagate_smooth
 from rsjax.kernels.propagator import march, propagate, propagator, system_matrix
 from rsjax.methods.base import Method
 from rsjax.methods.chain_method import ChainMethod
+from rsjax.methods.distinct_dates import on_distinct_dates
 from rsjax.methods.interpolation import interpolate
 from rsjax.methods.system import System
-from rsjax.model.generators import SmoothGenerator
+from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model, is_valid
 
 LEAST_WORK_TO_SPECIALISE = 2**16
@@ -37,13 +38,16 @@ class FactoredSeries(ChainMethod):
     def specialise(
         self, model: Model, claim: Claim, at: Array | float
     ) -> tuple[Model, Claim, Method]:
-        if isinstance(claim, ChainClaim) and _worth_a_look(model, claim, at):
-            with jax.ensure_compile_time_eval():
+        if not isinstance(claim, ChainClaim) or not _worth_a_look(model, claim):
+            return model, claim, self
+        with jax.ensure_compile_time_eval():
+            constant = not isinstance(model.generator, PiecewiseGenerator | SmoothGenerator)
+            if constant and checks.is_concrete(at) and at == 0:
                 if _evenly_spaced(np.asarray(claim.dates)):
                     return model, claim, EvenSeries(self.tol, claim.dates.size)
-                if checks.is_concrete(model):
-                    return *interpolate(model, claim, self.tol), self
-        return model, claim, self
+                if checks.is_concrete(model) and (shorter := interpolate(model, claim, self.tol)):
+                    return *shorter, self
+            return model, on_distinct_dates(claim), self
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         super().review(model, claim, at, prices)
@@ -107,15 +111,11 @@ class EvenSeries(ChainMethod):
         return march(step, system.payoff, len(times))
 
 
-def _worth_a_look(model: Model, claim: ChainClaim, at: Array | float) -> bool:
-    """Tell whether the dates are known, the rates constant, and the work more than the look."""
+def _worth_a_look(model: Model, claim: ChainClaim) -> bool:
+    """Tell whether the dates are known, and the work more than that of looking at them."""
     dates = max(leaf.size for leaf in jax.tree.leaves(claim))
-    return (
-        model.rate.size * model.regimes * dates >= LEAST_WORK_TO_SPECIALISE
-        and isinstance(model.generator, jax.Array | np.ndarray)
-        and checks.is_concrete(claim, at)
-        and bool(at == 0)
-    )
+    work = model.rate.size * model.regimes * dates
+    return work >= LEAST_WORK_TO_SPECIALISE and checks.is_concrete(claim)
 
 
 def _evenly_spaced(dates: np.ndarray) -> bool:

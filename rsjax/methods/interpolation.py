@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Leg
+from rsjax.methods.distinct_dates import MOST_WEIGHTS
 from rsjax.methods.system import have_one_system, legs_and_amounts, without_curve
 from rsjax.model.model import Model, reshape_batch
 
@@ -22,8 +23,6 @@ NODE_COUNTS = (64, 128, 512)
 
 LARGEST_DISCOUNT = 10.0
 """The error is relative to the largest value, so values must stay within exp(10) of 1."""
-
-MOST_WEIGHTS = 2**24
 
 
 class Interpolated(ChainClaim):
@@ -46,20 +45,20 @@ class Interpolated(ChainClaim):
         return tuple(dataclasses.replace(leg, amounts=amounts) for leg, amounts in pairs)
 
 
-def interpolate(model: Model, claim: ChainClaim, tol: float) -> tuple[Model, ChainClaim]:
-    """Return a problem with far fewer dates and the same price today, or the one given."""
+def interpolate(model: Model, claim: ChainClaim, tol: float) -> tuple[Model, ChainClaim] | None:
+    """Return a problem with far fewer dates and the same price today, if there is one."""
     dates = np.asarray(claim.dates).reshape(-1, claim.dates.shape[-1])
     if dates.size < 4 * NODE_COUNTS[0] or (survey := _survey(model, claim)) is None:
-        return model, claim
+        return None
     amounts, exit_rate, discount = map(np.asarray, survey)
     horizon = dates.max()
     if not (horizon > 0 and discount * horizon <= LARGEST_DISCOUNT):
-        return model, claim
+        return None
     needed = _nodes_needed(exit_rate * horizon, discount * horizon, tol * np.exp(-LARGEST_DISCOUNT))
     affordable = min(dates.size / 4, MOST_WEIGHTS / dates.size)
     count = next((count for count in NODE_COUNTS if needed <= count <= affordable), None)
     if count is None:
-        return model, claim
+        return None
 
     angles = (np.arange(count) + 0.5) * np.pi / count
     nodes = horizon * (1 - np.cos(angles)) / 2

@@ -110,6 +110,7 @@ def price_legs(
     masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
     converts = any(leg.conversion is not None for leg in legs)
     shared = have_one_system(legs)
+    dates = dates if shared else jnp.broadcast_to(dates, amounts.shape[1:])
     # A scalar discount factor comes out of a lump's value, but not out of an integral.
     chains, outer_curve = (models, None) if depth else (without_curve(models), models.curve)
 
