@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers
@@ -66,7 +67,7 @@ class DecomposableClaim(Claim):
     def check(self, model: Model) -> None:
         check_regimes("payoff", self.payoff, model)
 
-    def factor(self, regimes: Int[Array, " length"], jumps: Array) -> Float[Array, "k+1 k+1"]:
+    def factor(self, regimes: ArrayLike, jumps: ArrayLike) -> Float[Array, "k+1 k+1"]:
         """Return the matrix that takes (Σ, 1) of what follows a segment to (Σ, 1) of the whole."""
         value = _call(self.segment, regimes, jumps)
         added, kept = _call(self.f, value), _call(self.g, value)
@@ -105,11 +106,11 @@ class DecomposableClaim(Claim):
                 f"{early.tolist()}. Check f and g, and that segment ignores the padding."
             )
 
-    def _value(self, regimes: Array, jumps: Array) -> Float[Array, " k+1"]:
+    def _value(self, regimes: ArrayLike, jumps: ArrayLike) -> Float[Array, " k+1"]:
         return jnp.append(_call(self.segment, regimes, jumps), 1.0)
 
 
-def _call(function: Callable[..., Numbers], *arguments: Array) -> Array:
+def _call(function: Callable[..., Numbers], *arguments: ArrayLike) -> Array:
     with jax.numpy_rank_promotion("allow"):
         return jnp.asarray(function(*arguments), float)
 

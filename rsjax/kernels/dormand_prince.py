@@ -72,7 +72,7 @@ def _cross(
     width, eps = lax.stop_gradient(gap), float(jnp.finfo(dtype).eps)
     inside, shortest = jnp.maximum(stop * (1 - 2 * eps), start), 4 * eps * jnp.maximum(horizon, 1)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: tuple) -> tuple:
         attempts, done, step, matrix = state
         # Adding a rounded share would let the steps' lengths drift from their sum.
         reached = jnp.where(step < (1 - done) * width, done + step / width, 1)
@@ -111,7 +111,7 @@ def _step(matrix: Array, samples: Float[Array, "nodes n n batch"]) -> tuple[Arra
     weights = np.array([(*row, *[0] * (len(_ERROR) - len(row))) for row in ((), *_STAGES)])
     later = np.column_stack([weights.T, _ERROR]).astype(matrix.dtype)
 
-    def stage(sums: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def stage(sums: Array, inputs: tuple) -> tuple[Array, None]:
         # Each slope is added at once into the sums of all later stages, and of the error.
         index, sample, weights = inputs
         slope = multiply(matrix + sums[index], sample)

@@ -68,7 +68,7 @@ def path_count(regimes: int, terms: int) -> int:
 def enumerate_paths(regimes: int, terms: int) -> Paths:
     """List the paths, for two or more regimes and terms."""
     level = np.repeat(np.arange(regimes, dtype=np.int32)[:, None], terms, axis=1)
-    levels, kinds, members = [], [], []
+    levels, kinds, members, known = [], [], [], 0
     for jumps in range(1, terms):
         level = np.repeat(level, regimes - 1, axis=0)
         turns = np.resize(np.arange(1, regimes), len(level))
@@ -76,9 +76,10 @@ def enumerate_paths(regimes: int, terms: int) -> Paths:
         unordered = np.hstack([np.sort(level[:, :jumps]), level[:, jumps:]])
         keys = unordered.view(f"V{unordered.itemsize * terms}")[:, 0]
         _, first, member = np.unique(keys, return_index=True, return_inverse=True)
-        members.append(member + sum(map(len, kinds)))
+        members.append(known + member)
         kinds.append(unordered[first])
         levels.append(level)
+        known += len(first)
 
     def counts(parts: list[np.ndarray]) -> np.ndarray:
         return np.repeat(np.arange(1, terms, dtype=np.int32), list(map(len, parts)))
@@ -93,7 +94,7 @@ def enumerate_paths(regimes: int, terms: int) -> Paths:
         tensor[real] = values[order]
         return tensor
 
-    kind = by_ends(np.concatenate(members), sum(map(len, kinds)))
+    kind = by_ends(np.concatenate(members), known)
     tensors = by_ends(paths, 0), by_ends(counts(levels), 0), kind
     return Paths(*tensors, np.concatenate(kinds), counts(kinds))
 
@@ -122,8 +123,8 @@ def series_step(
     paths = enumerate_paths(regimes, terms)
     factors = None
     if factor is not None:
-        factors = jax.vmap(factor)(paths.regimes.reshape(-1, terms), paths.jumps.ravel())
-        factors = factors.reshape(*paths.jumps.shape, parts, parts)
+        each_path = jax.vmap(jax.vmap(jax.vmap(factor)))
+        factors = each_path(jnp.asarray(paths.regimes), jnp.asarray(paths.jumps))
 
     def total(scaled: Array, exponents: Array) -> Array:
         weights = _weights(paths, scaled, exponents, taylor_order)
@@ -144,7 +145,8 @@ def repeat(step: Step, count: int) -> Step:
         square = _join(power, power)
         return lax.cond(digit, _join, lambda square, _: square, square, step), None
 
-    return lax.scan(next_digit, step, np.array([d == "1" for d in f"{count:b}"[1:]], bool))[0]
+    digits = jnp.array([digit == "1" for digit in f"{count:b}"[1:]], bool)
+    return lax.scan(next_digit, step, digits)[0]
 
 
 def advance(step: Step, values: Float[Array, "n batch"]) -> Float[Array, "n batch"]:

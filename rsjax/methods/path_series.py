@@ -41,7 +41,8 @@ class PathSeries(ChainMethod):
 
     The error falls as `steps` to the power 1 - M, or 1 - min(M, p + 3) with a Taylor polynomial.
     Rates that change in time are frozen at the start of each step, which makes it 1 / `steps`.
-    A step costs about N^M paths, and constant rates take only log(`steps`) products.
+    A step costs about N^M paths, and constant rates take only log(`steps`) products. Nothing checks
+    that the settings suit the model: see `error_bound` and `for_tolerance`.
 
     Attributes:
         terms: Each step keeps the paths with fewer than this many switches (M).

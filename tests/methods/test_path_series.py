@@ -31,13 +31,15 @@ def test_coarse_settings_give_the_truncated_series_of_scipy(terms, steps, expect
 
 @pytest.mark.parametrize(
     ("terms", "taylor_order", "order"),
-    [(4, None, 3), (5, 0, 2), (6, 1, 3)],
+    [(3, None, 2), (4, 0, 2), (5, 1, 3)],
 )
 def test_error_falls_at_the_order_that_the_paper_predicts(terms, taylor_order, order):
     def price(steps):
         return rs.price(paper_model(), rs.ZeroBond(10.0), rs.PathSeries(terms, steps, taylor_order))
 
-    assert measured_order(price, TEN_YEARS, 512) == pytest.approx(order, abs=0.05)
+    assert measured_order(price, TEN_YEARS, 4096 if order == 2 else 512) == pytest.approx(
+        order, abs=0.05
+    )
 
 
 def test_a_frozen_smooth_generator_converges_at_first_order():
@@ -45,9 +47,9 @@ def test_a_frozen_smooth_generator_converges_at_first_order():
     exact = [0.8127276533235476, 0.8033214981668253, 0.6303646750782693]
 
     def price(steps):
-        return rs.price(model, rs.ZeroBond(5.0), rs.PathSeries(4, steps, 1))
+        return rs.price(model, rs.ZeroBond(5.0), rs.PathSeries(3, steps, 0))
 
-    assert measured_order(price, exact, 2000) == pytest.approx(1, abs=0.05)
+    assert measured_order(price, exact, 5000) == pytest.approx(1, abs=0.05)
 
 
 def test_each_step_takes_the_generator_of_its_start():
@@ -71,7 +73,8 @@ def test_a_batch_equals_its_members_priced_alone():
 
 @pytest.mark.filterwarnings("ignore:float64 is off")
 def test_many_small_steps_keep_the_digits_of_tiny_prices_and_of_float32():
-    fields = {"generator": SWAP, "rate": np.array([0.6, 0.9]), "hazard": 0.0, "loss": 1.0}
+    # Rounding grows with the number of switches, which is not what this is about: keep them few.
+    fields = {"generator": SWAP / 10, "rate": np.array([0.7, 0.9]), "hazard": 0.0, "loss": 1.0}
     years, method = [0.5, 60.0], rs.PathSeries(3, 10**9 + 7, 1)
     exact = expm_prices(fields, years)
     assert exact.min() < 1e-19

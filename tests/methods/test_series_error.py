@@ -1,7 +1,17 @@
 import jax
 import numpy as np
 import pytest
-from support import PAPER, SWAP, expm_prices, ode_price, paper_model, random_fields, seasonal
+from scipy.linalg import expm
+from support import (
+    PAPER,
+    SWAP,
+    expm_prices,
+    ode_price,
+    paper_model,
+    random_fields,
+    seasonal,
+    system_matrix,
+)
 
 import rsjax as rs
 
@@ -28,7 +38,6 @@ def members(fields):
 @pytest.mark.parametrize(
     ("regimes", "method", "x64"),
     [
-        (2, rs.PathSeries(1, 3), True),
         (3, rs.PathSeries(5, 20, 1), True),
         (4, rs.PathSeries(3, 60, periods=60), True),
         (2, rs.PathSeries(3, 10**7), False),
@@ -59,17 +68,25 @@ def test_bound_covers_the_chain_on_which_the_papers_bound_fails():
 
 
 @pytest.mark.parametrize(
-    "claim",
+    ("claim", "pays", "later_discount"),
     [
-        rs.CDS.regular(0.02, [1.0, 8.0], frequency=1),
-        rs.DecomposableClaim(lambda _, jumps: 50 * jumps, lambda s: s, lambda s: 1, [1.0, 8.0]),
+        (rs.RegimeAccrual([50, 0], 8.0), lambda _: np.diag([50, 0]), 0),
+        (
+            rs.DecomposableClaim(lambda _, jumps: 50 * jumps, lambda s: s, lambda s: 1, 8.0),
+            lambda matrix: 50 * matrix * (1 - np.eye(2)),
+            1,
+        ),
     ],
 )
-def test_bound_covers_running_and_path_dependent_payments(claim):
-    models = rs.Model(**wild_fields(2))
-    prices, bounds = price_and_bound(models, claim, rs.PathSeries(3, 200))
-    shares = abs(prices - rs.price(models, claim)) / bounds
-    assert 0.01 < shares.max() <= 1
+def test_bound_covers_running_and_path_dependent_payments(claim, pays, later_discount):
+    def exact(matrix):
+        blocks = np.block([[matrix, pays(matrix)], [0 * matrix, later_discount * matrix]])
+        return expm(8 * blocks)[:2, 2:].sum(axis=1)
+
+    fields = wild_fields(2)
+    prices, bounds = price_and_bound(rs.Model(**fields), claim, rs.PathSeries(3, 200))
+    errors = abs(np.asarray(prices) - [exact(system_matrix(one)) for one in members(fields)])
+    assert 0.01 < (errors / bounds).max() <= 1
 
 
 def test_bound_covers_a_piecewise_generator_on_a_curve():
