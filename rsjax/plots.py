@@ -1,6 +1,7 @@
 """Pictures of a fit, simulated paths, the smile and a history. Each function writes one file."""
 
 import datetime
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -89,7 +90,8 @@ def plot_smile(path: Path, model: Model, regime: int, options: Sequence[European
     distinct = np.unique(maturities)
     years = np.unique(distinct[np.linspace(0, len(distinct) - 1, SMILES_DRAWN).round().astype(int)])
     calls = EuropeanOption("call", 1.0, grid, years[:, None])
-    smiles = np.asarray(implied_volatility(model, calls))
+    with warnings.catch_warnings(action="ignore"):  # Far out, the lines simply end.
+        smiles = np.asarray(implied_volatility(model, calls))
     row = list(map(str, years))
     with _canvas(path, "Implied volatility, %", [row], (2 + 3 * len(row), 4), sharey=True) as axes:
         for panel, maturity, smile in zip(axes.values(), years, smiles, strict=True):

@@ -33,7 +33,7 @@ class Commands(click.Group):
                 raise  # click ends quietly.
             if error.filename is None and sys.stdout is sys.__stdout__:
                 # What could not be written would fail once more as Python exits.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
             message, status = f"{error.filename or 'output'}: {error.strerror}.", BAD_INPUT
         say(f"error: {message}")
         raise click.exceptions.Exit(status)

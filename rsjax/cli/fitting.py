@@ -130,7 +130,7 @@ def fit_sets(
         raise InputError(
             f"--bid-ask needs columns bid and ask, and {sets[0].reading.source} has none."
         )
-    own_curves = curves or [start.curve] * len(sets)
+    own_curves: Sequence[rs.Curve | None] = curves or [start.curve] * len(sets)
     fitted = [Fitted(quotes, "interrupted") for quotes in sets]
     stacks, failures = stack_quotes(sets), []
     with progress("Compiling") as report:

@@ -74,7 +74,8 @@ def quote_risk(
             moved = fit.model
         return [price(moved, claim)[:, regime] for claim in held], fit
 
-    shifts, inputs = None, (book.claims, (), (), ())
+    shifts: Sequence[np.ndarray] | None = None
+    inputs: tuple = (book.claims, (), (), ())
     if refit:
         quotes = refit.quotes
         shifts = quotes.by_batch(np.zeros(len(quotes)))

@@ -1,12 +1,12 @@
 """What the headers of a scenario table mean: `hazard_1`, `generator_0_2`, `rate_shift (bp)`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import NamedTuple
 
-from rsjax.errors import InputError
+from rsjax.errors import InputError, warn
 from rsjax.market.headers import split_header
 from rsjax.market.numbers import SCALES, UNIT_WORDS, fold, parse_number
 from rsjax.market.reading import quoted
@@ -77,8 +77,8 @@ class Vocabulary:
         named = any(self._target(name) or _NEAR_MISS.fullmatch(name) for name in names)
         return named and not any(map(parse_number, cells))
 
-    def read(self, source: str, headers: Sequence[str]) -> ScenarioColumns:
-        """Return what each header means. One that means nothing is refused, never passed over."""
+    def read(self, source: str, headers: Sequence[str], wordy: Collection[int]) -> ScenarioColumns:
+        """Return what each header means. An unknown one is refused, unless its column is words."""
         if unused := set(self._renames) - set(map(fold, headers)):
             raise InputError(
                 f"--scenario-column names {quoted(min(unused))}, which {source} lacks."
@@ -94,7 +94,10 @@ class Vocabulary:
             if label == "ignore":
                 continue
             if not (target or label):
-                raise InputError(f"{source}: {self._unknown(header, name)}")
+                if position not in wordy:
+                    raise InputError(f"{source}: {self._unknown(header, name)}")
+                warn(f"{source}: column {quoted(header)} holds no numbers, and is not used.")
+                continue
             if (earlier := found.setdefault(target or label, position)) != position:
                 raise InputError(
                     f"{source}: columns {quoted(headers[earlier])} and {quoted(header)} mean the "

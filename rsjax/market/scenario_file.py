@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rsjax.errors import InputError
+from rsjax.errors import InputError, warn
 from rsjax.market import text
 from rsjax.market.extras import require
 from rsjax.market.headers import unit_named
@@ -48,10 +48,14 @@ class Block:
 
 @dataclass(frozen=True)
 class ScenarioFile:
-    """An open table. `blocks(size)` reads it from the start; `length` estimates its rows."""
+    """An open table. `blocks(size)` reads it from the start.
+
+    `length` estimates its rows, and `wordy` holds the columns whose first rows have no number.
+    """
 
     path: Path
     headers: list[str]
+    wordy: frozenset[int]
     decimal: str
     length: int
     digest: str
@@ -80,18 +84,24 @@ def open_scenarios(path: Path, settings: ReadSettings, is_header: text.IsHeader)
     else:
         layout = _layout(path, is_header, settings.encoding)
         headers, blocks = layout.headers, partial(_text_blocks, path, layout)
+        if layout.encoding in text.LEGACY_ENCODINGS and not settings.encoding:
+            warn(f"{path} is not UTF-8, so it is read as {layout.encoding}. See --encoding.")
     first = next(blocks(SAMPLE_ROWS), None)
     if first is None:
         raise InputError(f"{path} has no scenarios below its header.")
+    sample = [list(map(str, column)) for column in first.cells().columns]
+    wordy = frozenset(n for n, cells in enumerate(sample) if not any(map(parse_number, cells)))
     if settings.decimal:
         decimal = "," if settings.decimal == "comma" else "."
     elif form != "parquet":
-        named = zip(headers, first.cells().columns, strict=True)
+        named = zip(headers, sample, strict=True)
         decimal = _decimal_mark(
             path, [cell for h, cells in named if is_header([h]) for cell in cells]
         )
     digest, lines = _survey(path)
-    return ScenarioFile(path, headers, decimal, length or max(lines - 1, 1), digest, stamp, blocks)
+    return ScenarioFile(
+        path, headers, wordy, decimal, length or max(lines - 1, 1), digest, stamp, blocks
+    )
 
 
 def _layout(path: Path, is_header: text.IsHeader, encoding: str | None) -> text.Layout:

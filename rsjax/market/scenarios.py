@@ -14,6 +14,8 @@ from rsjax.model.generators import PiecewiseGenerator
 from rsjax.model.model import RANGES, Model
 from rsjax.model.rate_matrix import off_diagonal, with_diagonal
 
+TOTALS = ("total", "totals", "grand total", "sum")
+
 Faults = dict[int, str]
 
 
@@ -68,9 +70,11 @@ class ScenarioReader:
         regimes = np.full(count, self.regime)
         if self.columns.regime is not None:
             regimes = self._regimes(_texts(cells[self.columns.regime]), faults)
+        ids = None if self.columns.id is None else _texts(cells[self.columns.id])
+        if ids and ids[-1].casefold().rstrip(":") in TOTALS:
+            faults[count - 1] = "it is a total, not a scenario"
         for name, values in fields.items():
             values[list(faults)] = self._base(name)
-        ids = None if self.columns.id is None else _texts(cells[self.columns.id])
         return Scenarios(self._models(fields, count), regimes, ids, faults, [*filter(None, doubts)])
 
     def _base(self, field: str) -> np.ndarray:
@@ -115,10 +119,9 @@ class ScenarioReader:
         changed: dict[str, object] = {"rate": np.tile(self._base("rate"), (count, 1)), **fields}
         if "generator" in fields:
             matrices, base = with_diagonal(fields["generator"]), self.model.generator
-            piecewise = isinstance(base, PiecewiseGenerator)
-            changed["generator"] = (
-                PiecewiseGenerator(base.times, matrices) if piecewise else matrices
-            )
+            if isinstance(base, PiecewiseGenerator):
+                matrices = PiecewiseGenerator(base.times, matrices)
+            changed["generator"] = matrices
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # `doubts` names the row in the file.
             return self.model.replace(**changed)
@@ -167,7 +170,8 @@ def _texts(cells: Column) -> list[str]:
 
 
 def _apply(values: np.ndarray, change: Change, numbers: np.ndarray) -> None:
-    part = values[(..., *change.regimes)]
+    index: tuple = (..., *change.regimes)
+    part = values[index]
     numbers = numbers.reshape(-1, *[1] * (part.ndim - 1))
     with np.errstate(all="ignore"):
         if change.operation == "scale":

@@ -27,7 +27,7 @@ def read(tmp_path):
         model = rs.Model(generator, rate=0.03, hazard=[0.01, 0.08], loss=0.6, names=NAMES)
         vocabulary = Vocabulary(NAMES, renames)
         file = open_scenarios(path, ReadSettings(**flags), vocabulary.is_header)
-        columns = vocabulary.read("scenarios", file.headers)
+        columns = vocabulary.read("scenarios", file.headers, file.wordy)
         reader = ScenarioReader(model, 0, vocabulary, columns, file.decimal)
         return reader.read(next(file.blocks(100)))
 
@@ -54,6 +54,7 @@ def workbook(path):
         lambda path: pq.write_table(pa.table({"id": ["é", "007"], "hazard_1": [0.125, 0.5]}), path),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read as cp1252")
 def test_every_spelling_of_a_table_gives_the_same_models(read, content):
     found = read(content)
     np.testing.assert_allclose(found.models.hazard, [[0.01, 0.125], [0.01, 0.5]])
@@ -96,6 +97,12 @@ def test_a_bad_row_gets_its_reason_and_the_next_is_read(read, row, reason):
     assert list(found.faults) == [0]
     assert reason in found.faults[0]
     assert (found.models.loss[1, 0], found.regimes[1]) == (0.5, 1)
+
+
+def test_remarks_and_a_total_are_set_aside_out_loud(read):
+    with pytest.warns(rs.InputWarning, match='"Remarks" holds no numbers'):
+        found = read("id,hazard,Remarks\na,0.1,mild\nb,0.2,\nTotal,0.3,\n")
+    assert found.faults == {2: "it is a total, not a scenario"}
 
 
 def test_a_null_in_parquet_is_a_bad_row(read):

@@ -59,7 +59,10 @@ def regime_table(model: Model, *extra: tuple[str, Sequence[str]]) -> list[str]:
 def matrix_table(title: str, names: Sequence[str], matrix: Any, decimals: int = 4) -> list[str]:
     """Return a number for each switch from one regime to another."""
     columns = zip(names, np.asarray(matrix).T, strict=True)
-    cells = [(f"to {name}", fixed(column, decimals)) for name, column in columns]
+    cells = [
+        (f"to {name}", [c or "infinite" for c in fixed(column, decimals)])
+        for name, column in columns
+    ]
     return layout.table(title, [("From", Words(names)), *cells])
 
 

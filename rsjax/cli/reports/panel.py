@@ -148,6 +148,7 @@ def _spells(panel: rs.PanelFit, quotes: History) -> list[str]:
 
 
 def _comparison(columns: dict[str, Any], chosen: int) -> list[str]:
+    several = len(columns["regimes"]) > 1
     return layout.table(
         "Number of regimes: a lower BIC is better. Compare with --regimes 2,3,4",
         [
@@ -156,6 +157,6 @@ def _comparison(columns: dict[str, Any], chosen: int) -> list[str]:
             ("Log-likelihood", fixed(columns["log_likelihood"], 1)),
             ("BIC", fixed(columns["bic"], 1)),
             ("Status", Words(columns["status"])),
-            ("", Words("reported" * (count == chosen) for count in columns["regimes"])),
+            ("", Words("reported" * (count == chosen and several) for count in columns["regimes"])),
         ],
     )

@@ -98,7 +98,8 @@ def _measures(market: Market, claim: Claim, prices: np.ndarray) -> np.ndarray:
     elif isinstance(claim, rs.CDS):
         found[:, 1] = 1e4 * np.asarray(rs.par_spread(market.model, claim))[:, market.regime]
     elif _is_vanilla(claim):
-        found[:, 2] = 100 * np.asarray(rs.implied_volatility(market.model, claim))[:, market.regime]
+        volatilities = rs.implied_volatility(market.model, claim, np.nan_to_num(prices))
+        found[:, 2] = 100 * np.asarray(volatilities)[:, market.regime]
     return found
 
 

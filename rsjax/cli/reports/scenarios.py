@@ -84,7 +84,7 @@ def _job(
 ) -> Job:
     vocabulary = Vocabulary(market.names, renames)
     file = open_scenarios(path, settings, vocabulary.is_header)
-    columns = vocabulary.read(str(path), file.headers)
+    columns = vocabulary.read(str(path), file.headers, file.wordy)
 
     def price(models: Model, regimes: np.ndarray) -> np.ndarray:
         rows = np.arange(len(regimes))
