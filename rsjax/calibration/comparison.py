@@ -1,5 +1,6 @@
 """Comparing one curve's quotes, of whatever kinds, with models."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,10 +37,12 @@ class Market(NamedTuple):
     def of(cls, quotes: Quotes, layout: Layout, model: Model) -> "Market":
         """Prepare one curve's traced quotes."""
         measures, present = [], []
-        for claim, prices in zip(quotes.claims, layout.split(quotes.prices), strict=True):
+        groups = zip(quotes.claims, quotes.grids, layout.split(quotes.prices), strict=True)
+        for claim, grid, prices in groups:
             kind = measure_for(claim)
             usable = jnp.isfinite(kind.check(claim, prices, jnp.ones(prices.shape, bool)))
-            measures.append(kind.of(claim, jnp.where(usable, prices, STAND_IN_PRICE), model))
+            measure = kind.of(claim, jnp.where(usable, prices, STAND_IN_PRICE), model)
+            measures.append(dataclasses.replace(measure, grid=grid))
             present.append(usable)
         used = (quotes.weights != 0) & ~jnp.isnan(quotes.prices)
         units = abs(_row([measure.unit for measure in measures]))

@@ -40,7 +40,7 @@ def exact_task(task: Task, constant: Outcome) -> Task:
     rates = [i for i, entry in enumerate(freedom.entries) if entry.field == "generator"]
     if pieces * len(rates) > MOST_RATES:
         raise InputError(
-            f"An exact fit to {pieces} maturities has {pieces * len(rates)} rates, and the limit is "
+            f"An exact fit to {pieces} maturities has {pieces * len(rates)} rates. The limit is "
             f"{MOST_RATES}. Use fewer maturities or regimes."
         )
     entries = [

@@ -1,10 +1,12 @@
 """How far a model's price is from a quote, in the terms in which each market thinks."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from rsjax import checks
 from rsjax.calibration.stacks import on_host
@@ -14,12 +16,20 @@ from rsjax.claims.bonds import CouponBond, ZeroBond
 from rsjax.claims.options import EquityClaim, EuropeanOption, Option
 from rsjax.claims.swaps import CDS
 from rsjax.kernels.black_scholes import is_digital
+from rsjax.methods.distinct_dates import OnDistinctDates
 from rsjax.model.model import Model
 from rsjax.pricing import price
 from rsjax.risk.implied_volatility import implied_volatility
 from rsjax.risk.yields import bond_yield, duration
 
 PER_100 = "is far too high. Prices are per unit of face value, not percent: 0.9659 for 96.59."
+
+
+class Grid(NamedTuple):
+    """The distinct payment dates of a batch of claims, and which of them each payment is on."""
+
+    nodes: Float[Array, " nodes"]
+    places: Int[Array, "*claims times"]
 
 
 class Measure(eqx.Module):
@@ -30,12 +40,14 @@ class Measure(eqx.Module):
         price: Their market prices.
         level: The same, in this measure.
         unit: The change in price that goes with a change of 1 in the measure, near the quote.
+        grid: The dates that the claims have in common, if pricing on those saves work.
     """
 
     claim: Claim
     price: Float[Array, "*claims"]
     level: Float[Array, "*claims"]
     unit: Float[Array, "*claims"]
+    grid: Grid | None = None
 
     @staticmethod
     def check(claim: Claim, prices: Values, used: Values) -> Values:
@@ -49,7 +61,7 @@ class Measure(eqx.Module):
 
     def values(self, models: Model) -> Float[Array, "parts models *claims n"]:
         """Return what `compare` needs of the models."""
-        return price(models, self.claim)[None]
+        return self._price(models, self.claim)[None]
 
     def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, ...]:
         """Return the model's prices, the quotes' levels and units, and the model's excess."""
@@ -58,6 +70,9 @@ class Measure(eqx.Module):
     def level_in(self, model: Model, regime: Array, level: Array) -> Float[Array, " claims"]:
         """Return the quotes' levels as the fitted model reads them, in a row like `level`."""
         return level
+
+    def _price(self, models: Model, claim: Any) -> Array:
+        return price(models, claim if self.grid is None else OnDistinctDates(claim, *self.grid))
 
 
 class YieldMeasure(Measure):
@@ -122,7 +137,7 @@ class SpreadMeasure(Measure):
     def values(self, models: Model) -> Array:
         def paying(spread: Array) -> Array:
             spreads = jnp.full_like(self.claim.spread, spread)
-            return price(models, eqx.tree_at(lambda swap: swap.spread, self.claim, spreads))
+            return self._price(models, eqx.tree_at(lambda swap: swap.spread, self.claim, spreads))
 
         return jax.vmap(paying)(jnp.array([0.0, 1.0]))
 

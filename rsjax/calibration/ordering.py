@@ -37,7 +37,7 @@ def relabel(
     That is none if a fixed entry would have to move. Whether prices stay the same depends on the
     fields that are fixed, so the caller must check.
     """
-    moved = []
+    moved = [jnp.zeros(0, int)]
     for field, table in space.positions().items():
         shuffled = jnp.asarray(table)[..., source]
         shuffled = shuffled[..., source, :] if field == "generator" else shuffled

@@ -179,9 +179,9 @@ class Space(eqx.Module):
 
     def __init__(self, model: Model, freedom: Freedom) -> None:
         self.model, self.entries = model, freedom.entries
-        scales = jnp.array([SCALES[entry.field] for entry in self.entries], float).T
+        scales = jnp.array([SCALES[entry.field] for entry in self.entries], float).reshape(-1, 5).T
         if not freedom.frees("loss"):
-            regime = np.array([entry.place[-1] for entry in self.entries])
+            regime = np.array([entry.place[-1] for entry in self.entries], int)
             is_hazard = np.array([entry.field == "hazard" for entry in self.entries])
             scales /= jnp.where(is_hazard, jnp.maximum(model.loss[regime], SMALLEST_LOSS), 1)[None]
         self.unit, given = scales[0], self.read(model)
@@ -207,7 +207,7 @@ class Space(eqx.Module):
     def read(self, model: Model) -> Float[Array, " p"]:
         """Return a model's values of the free entries."""
         parts = [array_of(model, field)[places] for field, places in self._places().items()]
-        return jnp.concatenate(parts)
+        return jnp.concatenate([jnp.zeros(0), *parts])
 
     def locate(self, values: Float[Array, " p"]) -> Float[Array, " p"]:
         """Return the point at which the free entries have these values."""

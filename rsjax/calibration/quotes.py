@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from rsjax import checks
-from rsjax.calibration.measures import measure_for
+from rsjax.calibration.measures import Grid, measure_for
 from rsjax.calibration.stacks import on_host, stack
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
+from rsjax.claims.bonds import CouponBond
+from rsjax.claims.swaps import CDS
 from rsjax.errors import InputError
+from rsjax.methods.distinct_dates import OnDistinctDates, on_distinct_dates
 from rsjax.model.model import Model
 from rsjax.pricing import prepare
 
@@ -81,6 +84,7 @@ class Quotes(NamedTuple):
     """Quotes, with the curves on the first axis of everything but shared claims."""
 
     claims: tuple[Claim, ...]
+    grids: tuple[Grid | None, ...]
     prices: Float[Values, "*curves q"]
     weights: Float[Values, "*curves q"]
     half_spreads: Float[Values, "*curves q"]
@@ -88,7 +92,9 @@ class Quotes(NamedTuple):
 
 def each_curve(function: Callable[..., Any], quotes: Quotes, layout: Layout, *others: Any) -> Any:
     """Apply `function(quotes, *others)` to each curve. What the curves share is computed once."""
-    axes = Quotes(tuple(None if shared else 0 for shared in layout.shared), 0, 0, 0)  # type: ignore[misc]
+    own = tuple(None if shared else 0 for shared in layout.shared)
+    grids = tuple(grid and Grid(None, axis) for grid, axis in zip(quotes.grids, own, strict=True))  # type: ignore[arg-type]
+    axes = Quotes(own, grids, 0, 0, 0)  # type: ignore[arg-type]
     return jax.vmap(function, (axes, *[0] * len(others)))(quotes, *others)
 
 
@@ -113,11 +119,14 @@ def arrange(
         weights = weights.weights
     counts = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
     checks.require("weights", counts.squeeze(), counts.squeeze() >= 0, "is not 0 or more.")
-    stacked = tuple(
-        claim if shared else stack(claim, claim.batch_shape[: -len(shape)], layout.batch)
-        for claim, shared, shape in zip(groups, layout.shared, layout.shapes, strict=True)
-    )
-    return Quotes(stacked, rows, counts, half_spreads), layout
+    stacked, grids = [], []
+    for claim, shared, shape in zip(groups, layout.shared, layout.shapes, strict=True):
+        grid, own = _grid(claim, shape), claim.batch_shape[: -len(shape)]
+        stacked.append(claim if shared else stack(claim, own, layout.batch))
+        if grid and not shared:
+            grid = grid._replace(places=stack(grid.places, own, layout.batch))
+        grids.append(grid)
+    return Quotes(tuple(stacked), tuple(grids), rows, counts, half_spreads), layout
 
 
 def check_prices(quotes: Quotes, layout: Layout) -> None:
@@ -133,6 +142,18 @@ def check_prices(quotes: Quotes, layout: Layout) -> None:
         if not shared:
             claim = jax.tree.map(lambda leaf: leaf.reshape(layout.batch + leaf.shape[1:]), claim)
         measure_for(claim).check(claim, prices, mask)
+
+
+def _grid(claim: Claim, shape: tuple[int, ...]) -> Grid | None:
+    """Return the claims' distinct dates, if they are known and far fewer than one curve's."""
+    if not isinstance(claim, CouponBond | CDS):
+        return None
+    with jax.ensure_compile_time_eval():
+        merged = on_distinct_dates(claim) if checks.is_concrete(claim.dates) else claim
+    if not isinstance(merged, OnDistinctDates):
+        return None
+    worthwhile = 2 * merged.nodes.size <= math.prod(shape) * merged.places.shape[-1]
+    return Grid(merged.nodes, merged.places) if worthwhile else None
 
 
 def _layout(
