@@ -176,15 +176,18 @@ def _panels(model: Model, horizon: Array, grid: spectrum.Grid) -> tuple[Array, P
     """Return panels that resolve the density of X, and roughly the density's outline."""
     model, horizon = lax.stop_gradient((model, horizon))
     variance = carry_and_variance(model)[1] * horizon
-    means = spectrum.centred_carry(model)[1] * horizon - variance / 2
+    carry = spectrum.centred_carry(model)[1] * horizon
+    means = carry - variance / 2
     # Beside a regime without volatility, the density has ripples as fine as the last node.
     reach = jnp.maximum(8 * jnp.sqrt(variance), 50 * grid.period / spectrum.most_nodes(model))
     near = means[:, None] + reach[:, None] * jnp.linspace(-1, 1, 33)[None]
     edges = jnp.append(jnp.linspace(grid.low, grid.high, 97), near.clip(grid.low, grid.high))
-    spread = jnp.maximum(variance.max(), jnp.finfo(variance.dtype).tiny)
 
     def envelope(x: Array) -> Array:
-        distance = x - x.clip(means.min(), means.max())
-        return jnp.exp(-(distance**2) / (2 * spread)) / grid.period
+        def in_regime(variance: Array) -> Array:
+            distance = jnp.maximum(jnp.abs(x + variance / 2) - carry.max(), 0)
+            return jnp.exp(-(distance**2) / (2 * variance + jnp.finfo(x.dtype).tiny))
+
+        return jax.vmap(in_regime)(variance).max(axis=0) / grid.period
 
     return jnp.sort(edges), envelope
