@@ -1,6 +1,8 @@
 """Setting JAX up for a command: float64, and a compilation cache private to the user."""
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 from pathlib import Path
@@ -14,6 +16,9 @@ def start_jax() -> None:
     """Import and configure JAX. It makes no array, so `jax.distributed` can still start."""
     if "jax" not in sys.modules:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's own log, but for fatal errors.
+        # Importing and tracing make many objects and little garbage. This saves a tenth of a run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", True)

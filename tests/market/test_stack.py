@@ -8,7 +8,9 @@ from rsjax.market.stack import padded_curve, stack_quotes, standard_size
 
 
 def quotes(*rows):
-    return read_quotes(dict(zip(("maturity", "coupon", "price"), zip(*rows, strict=True), strict=True)))
+    maturity, coupon, price = zip(*rows, strict=True)
+    kind = ["bond" if rate else "zero" for rate in coupon]
+    return read_quotes({"kind": kind, "maturity": maturity, "coupon": coupon, "price": price})
 
 
 def test_sizes_are_few_and_waste_at_most_half():
