@@ -23,6 +23,8 @@ from rsjax.precision import warn_of_float32
 
 Quantity = Literal["value", "error_bound", "standard_error"]
 
+MOST_PRICES = 2**31
+
 
 def price(
     model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
@@ -113,6 +115,12 @@ def prepare(
     if model.rate.dtype != np.float64:
         warn_of_float32()
     claim.check(model)
+    if (count := model.rate.size * math.prod(claim.batch_shape)) > MOST_PRICES:
+        raise InputError(
+            f"Models {model.batch_shape} by claims {claim.batch_shape} make {count:,} prices, and "
+            f"the limit is {MOST_PRICES:,}. Every model prices every claim: split the batch, or "
+            "pair them with jax.vmap."
+        )
     if method is None:
         method = default_method(claim)
     elif not method.accepts(claim):

@@ -43,12 +43,17 @@ def price_on_chain(
     return price_legs(solve, models, claim, at, absolute=absolute)
 
 
-def refuse_stiff(method: Method, model: Model, claim: Claim, prices: Array, limit: float) -> None:
-    """Raise if a method with a limit on rate × maturity left a valid model without a price."""
+def left_unpriced(model: Model, claim: Claim, prices: Array) -> bool:
+    """Tell whether a valid model and claim came out as NaN."""
     failed = np.isnan(prices)
     if not failed.any() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(claim)):
-        return
-    if (failed.reshape(*model.batch_shape, -1).any(axis=-1) & np.asarray(is_valid(model))).any():
+        return False
+    return (failed.reshape(*model.batch_shape, -1).any(axis=-1) & np.asarray(is_valid(model))).any()
+
+
+def refuse_stiff(method: Method, model: Model, claim: Claim, prices: Array, limit: float) -> None:
+    """Raise if a method with a limit on rate × maturity left a valid model without a price."""
+    if left_unpriced(model, claim, prices):
         raise InputError(
             f"The chain is too fast for {type(method).__name__}: rate × maturity must stay "
             f"below about {limit / 2:,.0f} in {prices.dtype}. Use FactoredSeries, the default."

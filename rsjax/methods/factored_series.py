@@ -1,5 +1,7 @@
 """The default method for claims on the chain."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,14 +14,15 @@ from rsjax.claims.base import ChainClaim, Claim
 from rsjax.errors import InputError
 from rsjax.kernels.linalg import identity_like, multiply
 from rsjax.kernels.magnus import MOST_ATTEMPTS, propagate_smooth
-from rsjax.kernels.propagator import march, propagate, propagator, system_matrix
+from rsjax.kernels.propagator import MOST_STEPS, march, propagate, propagator, system_matrix
 from rsjax.methods.base import Method
-from rsjax.methods.chain_method import ChainMethod
+from rsjax.methods.chain_method import ChainMethod, left_unpriced, price_on_chain
 from rsjax.methods.distinct_dates import on_distinct_dates
 from rsjax.methods.interpolation import interpolate
+from rsjax.methods.series_error import factored_error
 from rsjax.methods.system import System
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
-from rsjax.model.model import Model, is_valid
+from rsjax.model.model import Model
 
 LEAST_WORK_TO_SPECIALISE = 2**16
 
@@ -51,12 +54,21 @@ class FactoredSeries(ChainMethod):
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         super().review(model, claim, at, prices)
+        if model.batch_shape or not left_unpriced(model, claim, prices):
+            return
         if isinstance(model.generator, SmoothGenerator):
-            remedy = "it is too fast or too rough. Approximate it by a PiecewiseGenerator."
-            if np.isnan(prices).all() and np.any(is_valid(model)):
-                raise InputError(
-                    f"The generator's function needs more than {MOST_ATTEMPTS:,} steps: {remedy}"
-                )
+            raise InputError(
+                f"The generator's function needs more than {MOST_ATTEMPTS:,} steps: it is too "
+                "fast or too rough. Approximate it by a PiecewiseGenerator."
+            )
+        raise InputError(
+            f"A rate times the maturity is above about {MOST_STEPS / 4:.0e}, or the price "
+            "overflows. Check that rates are decimals a year, and times are years."
+        )
+
+    def error_bound(self, models: Model, claim: Claim, at: Array) -> Array:
+        error = functools.partial(factored_error, tol=self.tol)
+        return price_on_chain(error, models, claim, at, absolute=True)
 
     def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
         if system.is_constant:

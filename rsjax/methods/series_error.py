@@ -1,12 +1,14 @@
-"""How far the truncated Poisson series can be from the price, when the rates are constant."""
+"""How far the truncated Poisson series can be from the price."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.kernels.linalg import row_sums
+from rsjax.kernels.propagator import STEP_NORM, series_order, step_error
 from rsjax.methods.decomposed import DecomposedSystem
 from rsjax.methods.system import System
 
@@ -19,29 +21,53 @@ def series_error(
     terms: int,
     steps: int,
 ) -> Float[Array, "1 times models"]:
-    """Bound truncation and rounding in any regime, for exact transforms and steps of `length`.
+    """Bound the path series' error in any regime, for constant rates and exact transforms.
 
     The series drops the paths that switch `terms` times within one step. With Λ the largest exit
     rate and c the least discount rate, which may be negative, they are worth at most
     ‖Ξ‖ exp(-cT) (T/δ) (Λδ)^M / M!.
     """
-    switches, discount = system.rates(at)
     horizon = (times - at)[:, None]
-    decay = (row_sums(switches)[:, 0] + discount)[:, None]
-    rates = jnp.abs(switches)[:, :, None]
-    units = _units(rates, _tiers(system), horizon)
-    exits = row_sums(rates * units[:, None] / units[None])[:, 0]
-
-    fastest, growth = exits.max(axis=0), (exits - decay).max(axis=0)
-    size = (jnp.abs(system.payoff)[:, None] * units).max(axis=0) * jnp.exp(growth * horizon)
+    fastest, norm, size = _extremes(system, at[None], horizon)
     dropped = fastest * horizon
     for switch in range(2, terms + 1):
         dropped *= fastest * length[:, None] / switch
     # Each switch on a path, and each unit of its exponent, is rounded once in every operation.
-    operations = 4 * (terms + len(switches) + math.log2(steps))
-    norm = (exits + jnp.abs(decay)).max(axis=0)
+    operations = 4 * (terms + len(system.payoff) + math.log2(steps))
     rounding = float(jnp.finfo(times.dtype).eps) * operations * (1 + norm * horizon)
     return (size * (jnp.minimum(dropped, 1) + rounding))[None]
+
+
+def factored_error(
+    system: System, at: Float[Array, ""], times: Float[Array, " times"], tol: float
+) -> Float[Array, "states times models"]:
+    """Bound the factored series' error: every short step adds its remainder and its rounding.
+
+    A smooth generator is only sampled, and its steps are trusted to meet `tol`.
+    """
+    horizon, states = (times - at)[:, None], len(system.payoff)
+    per_step = step_error(series_order(tol, times.dtype))
+    per_step += 4 * states * float(jnp.finfo(times.dtype).eps)
+
+    def of_one(one: System) -> Array:
+        samples = jnp.linspace(at, times.max(), 65 if one.is_smooth else 1)
+        _, norm, size = _extremes(one, jnp.append(samples, one.knots[0]), horizon)
+        steps = 2 * norm * horizon / STEP_NORM + 8 * (one.knots.shape[-1] + 1)
+        return size * (steps * per_step + one.is_smooth * tol)
+
+    return jnp.broadcast_to(system.each_model(of_one), (states, len(times), len(system.payoff.T)))
+
+
+def _extremes(system: System, samples: Array, horizon: Array) -> tuple[Array, Array, Array]:
+    """Return the largest exit rate, norm and value by each horizon, from rates at `samples`."""
+    switches, discount = jax.vmap(system.rates, out_axes=-2)(samples)
+    decay = (row_sums(switches)[:, 0] + discount)[:, :, None]
+    rates = jnp.abs(switches)[:, :, :, None]
+    units = _units(rates.max(axis=2), _tiers(system), horizon)
+    exits = row_sums(rates * units[:, None, None] / units[None, :, None])[:, 0]
+    growth = (exits - decay).max(axis=(0, 1))
+    size = (jnp.abs(system.payoff)[:, None] * units).max(axis=0) * jnp.exp(growth * horizon)
+    return exits.max(axis=(0, 1)), (exits + jnp.abs(decay)).max(axis=(0, 1)), size
 
 
 def _tiers(system: System) -> np.ndarray:

@@ -8,6 +8,8 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
 
+MOST_REGIMES = 4096
+
 
 def off_diagonal(matrix: Values) -> Values:
     """Return the switching rates, which are a generator's free parameters."""
@@ -24,6 +26,8 @@ def with_diagonal(matrix: Values) -> Values:
 
 def as_generator(field: str, value: Numbers, names: Sequence[str] | None = None) -> Values:
     """Check a stack of generators and derive their diagonals. A bad traced one becomes NaN."""
+    if hasattr(value, "shape"):  # Before an array that is too large is copied.
+        check_square(field, value.shape)
     matrix = checks.as_values(field, value)
     check_square(field, matrix.shape)
     valid = _balanced(matrix).all(axis=-1) & (off_diagonal(matrix) >= 0).all(axis=(-2, -1))
@@ -42,6 +46,8 @@ def check_square(field: str, shape: tuple[int, ...]) -> None:
             f"{field} has shape {shape}, but must be square, with a row and a column for each "
             "regime. One regime is [[0.0]]."
         )
+    if shape[-1] > MOST_REGIMES:
+        raise InputError(f"{field} has {shape[-1]:,} regimes. Give at most {MOST_REGIMES:,}.")
 
 
 def _balanced(matrix: Values) -> Values:

@@ -75,6 +75,27 @@ def test_hard_chains_have_their_known_prices_in_both_precisions(fields, maturity
     np.testing.assert_allclose(single, right, atol=2e-6)
 
 
+@pytest.mark.parametrize("tol", [1e-3, 1e-10])
+def test_the_error_bound_holds_and_is_within_tol_on_ordinary_models(tol):
+    method, bonds = rs.FactoredSeries(tol), rs.ZeroBond(MATURITIES)
+    for seed, scale in enumerate([0, 1, 1, 50, 1e4]):
+        model = rs.Model(**random_fields(np.random.default_rng(seed), 3, scale))
+        error = abs(rs.price(model, bonds, method) - precise_prices(model, MATURITIES))
+        bound = rs.error_bound(model, bonds, method)
+        assert (error <= bound).all()
+        assert (error <= tol).all()
+        assert scale > 1 or (bound <= tol).all()
+
+
+def test_what_is_past_the_limits_is_refused():
+    with pytest.raises(rs.InputError, match="rate times the maturity"):
+        rs.price(paper_model(generator=1e15 * GENERATOR), rs.ZeroBond(MATURITIES))
+    with pytest.raises(rs.InputError, match="at most 4,096"):
+        rs.Model(np.broadcast_to(0.0, (10**6, 10**6)))
+    with pytest.raises(rs.InputError, match="30,000,000,000 prices"):
+        rs.price(paper_model(rate=np.zeros((10**5, 1))), rs.ZeroBond(np.ones(10**5)))
+
+
 def test_unsorted_and_repeated_maturities_come_back_in_the_callers_order():
     maturities = [1.0, 10.0, 2.0, 5.0, 5.0]
     prices = rs.price(paper_model(), rs.ZeroBond(maturities))
