@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rsjax import checks
-from rsjax.calibration.search import Problem
+from rsjax.calibration.problem import Problem
 from rsjax.kernels.linalg import dot
 
 

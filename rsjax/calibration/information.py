@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from rsjax.calibration.search import Expansion
+from rsjax.calibration.problem import Expansion
 
 
 def autocorrelation(errors: Float[np.ndarray, "dates q"]) -> float:

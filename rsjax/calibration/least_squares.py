@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from rsjax.calibration.comparison import Comparison, Market
 from rsjax.calibration.parameters import Space
-from rsjax.calibration.search import Expansion, Problem, with_slopes
+from rsjax.calibration.problem import Expansion, Problem, with_slopes
 from rsjax.errors import InputError
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model
@@ -89,9 +89,9 @@ class LeastSquares(Problem):
         errors = self.compare(point[None], self.regimes[lane][None]).errors_bp
         return self._total(self.residuals(errors), point[None])[0]
 
-    def expand(self, points: Array) -> Expansion:
+    def expand(self, points: Array, lanes: Array) -> Expansion:
         def evaluate(points: Array) -> tuple[Array, Comparison]:
-            comparison = self.compare(points, self.regimes)
+            comparison = self.compare(points, self.regimes[lanes])
             return self.residuals(comparison.errors_bp), comparison
 
         (residuals, comparison), (jacobian, _) = with_slopes(evaluate, points)

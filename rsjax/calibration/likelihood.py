@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 from rsjax.calibration.comparison import Comparison, Market
 from rsjax.calibration.hidden_markov import posterior
 from rsjax.calibration.parameters import Space
+from rsjax.calibration.problem import Expansion, Problem, with_slopes
 from rsjax.calibration.quotes import Layout, Quotes, each_curve
-from rsjax.calibration.search import Expansion, Problem, with_slopes
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagator import propagator
 from rsjax.model.rate_matrix import off_diagonal
@@ -77,9 +77,9 @@ class Likelihood(Problem):
         return 1e-4 + 30 * jnp.finfo(value.dtype).eps * abs(value)
 
     def value(self, point: Array, lane: Array) -> Array:
-        return self.expand(point[None]).value[0]
+        return self.expand(point[None], lane[None]).value[0]
 
-    def expand(self, points: Array) -> Expansion:
+    def expand(self, points: Array, lanes: Array) -> Expansion:
         pricing, historical, log_noise = self.parts(points)
         comparison, error_slopes = with_slopes(self._compare, pricing)
         transitions, transition_slopes = with_slopes(self._transitions, historical)

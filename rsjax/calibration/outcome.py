@@ -14,7 +14,8 @@ from rsjax.calibration import diagnostics
 from rsjax.calibration.comparison import Comparison
 from rsjax.calibration.implicit import follow
 from rsjax.calibration.least_squares import LeastSquares
-from rsjax.calibration.search import Expansion, Lanes, choose, easy_gain, is_stationary
+from rsjax.calibration.problem import Expansion, easy_gain, is_stationary
+from rsjax.calibration.search import Lanes, choose
 from rsjax.checks import Values
 from rsjax.model.model import Model
 
@@ -100,7 +101,7 @@ def _conclude(
         ),
         rmse_bp=rmse(comparison.errors_bp, used) * spoil,
         converged=converged[lane],
-        interrupted=interrupted & ~lanes.done,
+        interrupted=interrupted & lanes.running.any(),
         steps=lanes.steps,
         values=space.values(point * spoil),
         standard_errors=lax.stop_gradient(errors * slopes * spoil),

@@ -16,6 +16,7 @@ from rsjax.calibration.comparison import BASIS_POINT, Market, normalised
 from rsjax.calibration.likelihood import Likelihood
 from rsjax.calibration.panel_fit import PanelFit, summarise
 from rsjax.calibration.parameters import SCALES, Bounds, Entry, Freedom, Space, resolve
+from rsjax.calibration.problem import Expansion, is_stationary
 from rsjax.calibration.quotes import (
     BidAsk,
     Claims,
@@ -26,15 +27,7 @@ from rsjax.calibration.quotes import (
     each_curve,
 )
 from rsjax.calibration.regimes import with_regimes
-from rsjax.calibration.search import (
-    MARQUARDT,
-    Expansion,
-    Progress,
-    Search,
-    check_settings,
-    descend,
-    is_stationary,
-)
+from rsjax.calibration.search import MARQUARDT, Progress, Search, check_settings, descend
 from rsjax.calibration.stacks import on_host, stack
 from rsjax.checks import Numbers
 from rsjax.errors import AccuracyWarning, InputError, warn

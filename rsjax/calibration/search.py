@@ -1,12 +1,10 @@
 """Minimising from many starts at once, for each of many problems."""
 
-import abc
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rsjax import checks
-from rsjax.calibration.optimizers import in_box, levenberg_marquardt, pressed
+from rsjax.calibration.optimizers import in_box, levenberg_marquardt
+from rsjax.calibration.problem import Expansion, Problem
 from rsjax.errors import InputError
 
 Tree = TypeVar("Tree")
@@ -23,7 +22,10 @@ Progress = Callable[[float, float], None]
 
 MOST_STARTS = 4096
 CATCH_UP = 3
-"""A start is given up if, at its present pace, it is this many reviews behind the leader."""
+"""A start is given up if, at its present pace, this many reviews would not put it well ahead."""
+
+LANES_AT_ONCE = 8
+"""On a CPU: enough to fill the vector unit, and few enough that a finished lane costs nothing."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,37 +59,6 @@ def check_settings(search: object, progress: object) -> None:
         raise InputError(f"progress is {progress!r:.60}. Give a function of (fraction, rmse_bp).")
 
 
-class Expansion(NamedTuple):
-    """The objective near one point of each lane, and what its problem wants kept from there."""
-
-    point: Float[Array, "lanes p"]
-    value: Float[Array, " lanes"]
-    gradient: Float[Array, "lanes p"]
-    curvature: Float[Array, "lanes p p"]
-    details: Any
-
-
-class Problem(eqx.Module):
-    """A function to minimise inside a box. Each start runs in a lane of its own."""
-
-    @property
-    @abc.abstractmethod
-    def box(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-        """The lower and upper bounds."""
-
-    @abc.abstractmethod
-    def value(self, point: Float[Array, " p"], lane: Int[Array, ""]) -> Float[Array, ""]:
-        """Return the objective in one lane."""
-
-    @abc.abstractmethod
-    def expand(self, points: Float[Array, "lanes p"]) -> Expansion:
-        """Return the objective with its gradient and a positive semidefinite curvature."""
-
-    @abc.abstractmethod
-    def resolution(self, value: Array) -> Array:
-        """Return the least change in the objective that is worth pursuing."""
-
-
 class Stepper(NamedTuple):
     """An optimiser, the steps between reviews of its progress, and the most it takes by default."""
 
@@ -113,8 +84,8 @@ class Lanes(NamedTuple):
     best: Expansion
     reviewed: Float[Array, " lanes"]
     stalled: Bool[Array, " lanes"]
+    running: Bool[Array, " lanes"]
     steps: Int[Array, ""]
-    done: Bool[Array, ""]
 
 
 def descend(
@@ -137,7 +108,7 @@ def descend(
         while taken < steps:
             until = min(taken + stepper.patience, steps)
             lanes, taken = jax.block_until_ready(_advance(problems, lanes, until, stepper)), until
-            done = np.asarray(lanes.done)
+            done = ~np.asarray(lanes.running).any(axis=1)
             if watch:
                 watch(float(np.where(done, 1, taken / steps).mean()), lanes.best)
             if done.all():
@@ -149,51 +120,32 @@ def descend(
     return lanes, False
 
 
-def is_stationary(problem: Problem, best: Expansion) -> Bool[Array, " lanes"]:
-    """Tell in which lanes no single parameter could lower the objective much."""
-    within_reach = easy_gain(problem, best) <= 10 * problem.resolution(best.value)
-    return within_reach & jnp.isfinite(best.value)
-
-
-def easy_gain(problem: Problem, best: Expansion) -> Float[Array, " lanes"]:
-    """Estimate the most that a modest move of one parameter could lower the objective."""
-    lower, upper = problem.box
-    held = pressed(best.point, best.gradient, lower[None], upper[None])
-    curvature = jnp.diagonal(best.curvature, axis1=1, axis2=2)
-    return jnp.where(held, 0, best.gradient**2 / (2 * curvature + 2)).max(axis=1)
-
-
 def choose(flags: Bool[Array, " lanes"], first: Tree, second: Tree) -> Tree:
     """Take each lane from `first` where its flag is set, and from `second` elsewhere."""
     return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: flags, first), first, second)
 
 
-def with_slopes(
-    function: Callable[[Array], Tree], points: Float[Array, "lanes p"]
-) -> tuple[Tree, Tree]:
-    """Return a function of independent lanes, and each lane's derivatives on a new last axis."""
-
-    def shifted(shift: Array) -> Any:
-        return (function(points + shift[None]),) * 2
-
-    slopes, values = jax.jacfwd(shifted, has_aux=True)(jnp.zeros_like(points[0]))
-    return values, slopes
-
-
 @jax.jit
-def _expand(problem: Problem, points: Array) -> Expansion:
-    return problem.expand(points)
+def _expand(problem: Problem, points: Array, lanes: Array) -> Expansion:
+    return problem.expand(points, lanes)
+
+
+def _group_size(lanes: int) -> int:
+    return min(lanes, LANES_AT_ONCE) if jax.default_backend() == "cpu" else lanes
 
 
 @functools.partial(jax.jit, static_argnames="stepper")
 def _begin(problems: Problem, starts: Array, stepper: Stepper) -> Lanes:
     def begin(problem: Problem, points: Array) -> Lanes:
-        shapes = jax.eval_shape(_expand, problem, points)
-        blank = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.nan, leaf.dtype), shapes)
-        worst = jnp.full(len(points), jnp.inf, points.dtype)
+        count, group = len(points), jnp.arange(_group_size(len(points)))
+        blank = jax.tree.map(
+            lambda leaf: jnp.full((count, *leaf.shape[1:]), jnp.nan, leaf.dtype),
+            jax.eval_shape(_expand, problem, points[group], group),
+        )
+        worst, running = jnp.full(count, jnp.inf, points.dtype), jnp.ones(count, bool)
         memory = jax.vmap(stepper.optimizer.init)(points)
-        best, stalled = blank._replace(point=points, value=worst), jnp.zeros(len(points), bool)
-        return Lanes(points, memory, best, worst, stalled, jnp.int32(0), jnp.array(False))
+        best = blank._replace(point=points, value=worst)
+        return Lanes(points, memory, best, worst, ~running, running, jnp.int32(0))
 
     return jax.vmap(begin)(problems, starts)
 
@@ -203,20 +155,45 @@ def _advance(problems: Problem, lanes: Lanes, until: int, stepper: Stepper) -> L
     def run(arguments: tuple[Problem, Lanes]) -> Lanes:
         problem, lanes = arguments
         return lax.while_loop(
-            lambda lanes: ~lanes.done & (lanes.steps < until),
+            lambda lanes: lanes.running.any() & (lanes.steps < until),
             lambda lanes: _review(problem, _step(problem, lanes, stepper), stepper.patience),
             lanes,
         )
 
-    # On a CPU one problem's lanes fill the vector unit, and each problem can stop by itself.
+    # On a CPU problems go one by one, so that each can stop by itself.
     together = None if jax.default_backend() == "cpu" else 1024
     return lax.map(run, lax.stop_gradient((problems, lanes)), batch_size=together)
 
 
 def _step(problem: Problem, lanes: Lanes, stepper: Stepper) -> Lanes:
-    here, (lower, upper) = _expand(problem, lanes.points), problem.box
+    """Advance the running lanes by one step, a group at a time."""
+    count, size = len(lanes.points), _group_size(len(lanes.points))
+    room = -(-count // size) * size
+    groups = jnp.flatnonzero(lanes.running, size=room, fill_value=count).reshape(-1, size)
 
-    def move(here: Expansion, memory: optax.OptState, lane: Array) -> tuple[Array, optax.OptState]:
+    def advance_group(number: Array, state: Any) -> Any:
+        group = groups[number]
+        # A short group is filled with copies of its first lane, whose results are dropped.
+        members = jnp.where(group < count, group, group[0])
+        moved = _move(problem, stepper, members, *jax.tree.map(lambda leaf: leaf[members], state))
+        return jax.tree.map(lambda leaf, new: leaf.at[group].set(new, mode="drop"), state, moved)
+
+    needed, state = -(-lanes.running.sum() // size), (lanes.points, lanes.memory, lanes.best)
+    points, memory, best = lax.fori_loop(0, needed, advance_group, state)
+    return lanes._replace(points=points, memory=memory, best=best, steps=lanes.steps + 1)
+
+
+def _move(
+    problem: Problem,
+    stepper: Stepper,
+    lanes: Array,
+    points: Array,
+    memory: optax.OptState,
+    best: Expansion,
+) -> tuple[Array, optax.OptState, Expansion]:
+    here, (lower, upper) = _expand(problem, points, lanes), problem.box
+
+    def update(here: Expansion, memory: optax.OptState, lane: Array) -> tuple[Array, Any]:
         change, memory = stepper.optimizer.update(
             here.gradient,
             memory,
@@ -232,22 +209,23 @@ def _step(problem: Problem, lanes: Lanes, stepper: Stepper) -> Lanes:
         point = jnp.where(point < lower + hair, lower, point)
         return jnp.where(point > upper - hair, upper, point), memory
 
-    points, memory = jax.vmap(move)(here, lanes.memory, jnp.arange(len(lanes.points)))
     # Of two values that differ by rounding, the later point is the nearer to the minimum.
     rounding = jnp.finfo(points.dtype).eps ** 0.7 * abs(here.value)
-    best = choose(here.value - rounding < lanes.best.value, here, lanes.best)
-    return lanes._replace(points=points, memory=memory, best=best, steps=lanes.steps + 1)
+    best = choose(here.value - rounding < best.value, here, best)
+    return *jax.vmap(update)(here, memory, lanes), best
 
 
 def _review(problem: Problem, lanes: Lanes, patience: int) -> Lanes:
-    """Every `patience` steps, finish if each lane has stalled or cannot catch the leader."""
+    """Every `patience` steps, stop the lanes that have stalled or are not going to lead."""
     value = lanes.best.value
-    gain = jnp.where(jnp.isinf(value), 0, lanes.reviewed - value)
-    stalled = gain <= problem.resolution(value)
-    done = (stalled | (CATCH_UP * gain < value - value.min())).all()
+    gain, gap = jnp.where(jnp.isinf(value), 0, lanes.reviewed - value), value - value.min()
+    stalled = jnp.where(lanes.running, gain <= problem.resolution(value), lanes.stalled)
+    resolution = problem.resolution(value.min())
+    leads = (gap <= resolution) & ~(stalled & (gap <= resolution)).any()
+    running = lanes.running & ~stalled & (leads | (CATCH_UP * gain > gap + 100 * resolution))
     due = lanes.steps % patience == 0
     return lanes._replace(
         reviewed=jnp.where(due, value, lanes.reviewed),
         stalled=jnp.where(due, stalled, lanes.stalled),
-        done=due & done,
+        running=jnp.where(due, running, lanes.running),
     )
