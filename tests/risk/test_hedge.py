@@ -40,11 +40,12 @@ def test_the_error_of_a_complete_hedge_shrinks_with_the_time_between_trades():
     def bonds(maturities):  # With recovery of market value, the hedge would never change.
         return rs.CouponBond(np.array(maturities)[..., None], 1.0, "face")
 
-    model, times = paper_model(), np.linspace(0, 2, 65)
-    paths = rs.simulate(model, times, bonds([8.0, *INSTRUMENTS]), paths=4000)
+    model = rs.Model([[-0.4, 0.4], [0.3, -0.3]], rate=0.03, hazard=[0.02, 0.15], loss=0.6)
+    times = np.linspace(0, 2, 65)
+    paths = rs.simulate(model, times, bonds([4.0, 2.1, 10.0]), paths=4000)
     paths = jax.tree.map(np.asarray, paths)
     gains = paths.discount * paths.price + paths.recovery
-    claim, instruments = bonds(8.0), bonds(INSTRUMENTS)
+    claim, instruments = bonds(4.0), bonds([2.1, 10.0])
     holdings = np.stack([rs.hedge(model, claim, instruments, at=time).holdings for time in times])
 
     def error(stride):
@@ -53,7 +54,7 @@ def test_the_error_of_a_complete_hedge_shrinks_with_the_time_between_trades():
         return (moves[0].sum(axis=1) + np.einsum("ptk,kpt->p", held, moves[1:])).std()
 
     coarse, middle, fine = map(error, (64, 8, 1))
-    assert fine < middle / 2 < coarse / 4 < gains[0, :, -1].std() / 4
+    assert fine < middle / 5 < coarse / 25 < gains[0, :, -1].std() / 250
 
 
 def test_the_stock_cancels_the_diffusion_and_a_bond_the_default():
