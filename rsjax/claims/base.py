@@ -11,9 +11,10 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
 from rsjax.model.model import Model
+from rsjax.pytree import Pytree
 
 
-class Claim(eqx.Module):
+class Claim(Pytree):
     """A contract, or a batch of them."""
 
     maturity: eqx.AbstractVar[Float[Array, "*claims"]]

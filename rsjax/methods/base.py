@@ -2,15 +2,15 @@
 
 import abc
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
 from rsjax.model.model import Model
+from rsjax.pytree import Pytree
 
 
-class Method(eqx.Module):
+class Method(Pytree):
     """A way to compute prices, with its settings, which are static fields.
 
     `value`, `error_bound` and `standard_error` are traced. They get models with exactly one batch

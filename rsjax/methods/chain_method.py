@@ -45,7 +45,7 @@ def price_on_chain(
 
 def left_unpriced(model: Model, claim: Claim, prices: Array) -> bool:
     """Tell whether a valid model and claim came out as NaN."""
-    failed = np.isnan(prices)
+    failed = np.isnan(np.asarray(prices))
     if not failed.any() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(claim)):
         return False
     return (failed.reshape(*model.batch_shape, -1).any(axis=-1) & np.asarray(is_valid(model))).any()

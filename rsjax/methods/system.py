@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 from rsjax.claims.base import ChainClaim, Leg
 from rsjax.kernels.linalg import einsum, row_sums
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
-from rsjax.model.model import Model
-from rsjax.model.rate_matrix import off_diagonal
+from rsjax.model.model import Model, switching_rates
 
 
 class System(eqx.Module):
@@ -64,7 +63,7 @@ class System(eqx.Module):
         self, time: Float[Array, ""]
     ) -> tuple[Float[Array, "states states models"], Float[Array, "states models"]]:
         """Return the switching rates, with a zero diagonal, and the discount just after `time`."""
-        switches = off_diagonal(self.models.generator_at(time)).transpose(1, 2, 0)
+        switches = switching_rates(self.models, time).transpose(1, 2, 0)
         regimes, states = self.models.regimes, len(self.diagonal)
         discount = jnp.zeros_like(self.diagonal[:regimes])
         if self.models.curve is not None:

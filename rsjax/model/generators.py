@@ -13,7 +13,13 @@ from jaxtyping import Array, Float, PyTree
 from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.errors import InputError
-from rsjax.model.rate_matrix import as_generator, check_square, with_diagonal
+from rsjax.model.rate_matrix import (
+    as_generator,
+    check_square,
+    checked_rates,
+    off_diagonal,
+    with_diagonal,
+)
 
 
 class PiecewiseGenerator(eqx.Module):
@@ -46,11 +52,15 @@ class PiecewiseGenerator(eqx.Module):
         return self.matrices.shape[:-3] + self.matrices.shape[-2:]
 
     def __call__(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
-        """Return the generator in force just after `time`."""
+        """Return the generator just after `time`."""
+        return with_diagonal(self.switching_rates(time))
+
+    def switching_rates(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
+        """Return the off-diagonal rates in force just after `time`."""
         piece = (self.times <= time).sum(axis=-1)[..., None, None, None]
         matrix = jnp.take_along_axis(self.matrices, piece, axis=-3)[..., 0, :, :]
         known = jnp.isfinite(self.times).all(axis=-1)[..., None, None]
-        return with_diagonal(matrix) * checks.nan_unless(known)
+        return off_diagonal(matrix) * checks.nan_unless(known)
 
 
 class SmoothGenerator(eqx.Module):
@@ -100,8 +110,12 @@ class SmoothGenerator(eqx.Module):
         return (*leaf.shape[: leaf.ndim - self._rank], self._regimes, self._regimes)
 
     def __call__(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
-        """Return the generator at `time`, or NaN where the function gives none."""
-        return as_generator("generator", self._evaluate(time))
+        """Return the generator just after `time`."""
+        return with_diagonal(self.switching_rates(time))
+
+    def switching_rates(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
+        """Return the off-diagonal rates at `time`, or NaN where the function gives no generator."""
+        return checked_rates(self._evaluate(time))
 
     def check(self, times: Numbers) -> None:
         """Raise at the first of `times` at which the function returns no generator, if concrete."""

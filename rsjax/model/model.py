@@ -16,6 +16,7 @@ from rsjax.errors import InputError
 from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
 from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator
 from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
+from rsjax.pytree import Pytree
 
 Tree = TypeVar("Tree")
 
@@ -29,7 +30,7 @@ RANGES = {
 }
 
 
-class Model(eqx.Module):
+class Model(Pytree):
     """A Markov chain of regimes, each with its own rate, default intensity, loss and volatility.
 
     Each field takes one number for all regimes or one a regime, as a decimal a year. Axes before
@@ -115,9 +116,14 @@ class Model(eqx.Module):
 
     def generator_at(self, time: ArrayLike = 0.0) -> Float[Array, "*batch n n"]:
         """Return the generator just after one time, with its diagonal derived from its rates."""
-        if isinstance(self.generator, PiecewiseGenerator | SmoothGenerator):
-            return self.generator(time)
-        return with_diagonal(jnp.asarray(self.generator))
+        return with_diagonal(switching_rates(self, time))
+
+
+def switching_rates(model: Model, time: ArrayLike) -> Float[Array, "*batch n n"]:
+    """Return the generator's off-diagonal rates just after one time, with a zero diagonal."""
+    if isinstance(model.generator, PiecewiseGenerator | SmoothGenerator):
+        return model.generator.switching_rates(time)
+    return off_diagonal(jnp.asarray(model.generator))
 
 
 def is_valid(model: Model) -> Bool[Array, "*batch"]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Array
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
@@ -37,6 +38,13 @@ def as_generator(field: str, value: Numbers, names: Sequence[str] | None = None)
         index = tuple(int(i) for i in np.argwhere(~valid)[0])
         raise InputError(f"{field}{list(index) if index else ''} {_fault(matrix[index], names)}")
     return with_diagonal(matrix)
+
+
+def checked_rates(matrix: Array) -> Array:
+    """Return a traced generator's rates, or NaN, by a check cheap enough for every time step."""
+    rates = off_diagonal(matrix)
+    excess, exits = abs(matrix.sum(axis=-1, keepdims=True)), rates.sum(axis=-1, keepdims=True)
+    return rates * checks.nan_unless((rates >= 0) & (excess <= 2e-4 + 1e-3 * exits))
 
 
 def check_square(field: str, shape: tuple[int, ...]) -> None:
