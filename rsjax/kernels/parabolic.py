@@ -53,10 +53,10 @@ def stretched_grid(low: Array, high: Array, core: Array, nodes: int) -> tuple[Ar
 
 def black_scholes_operator(
     gaps: Float[Array, " nodes-1"],
+    alive: Bool[Array, " nodes"],
     carry: Float[Array, "n 1"],
     variance: Float[Array, "n 1"],
     discount: Float[Array, "n 1"],
-    alive: Bool[Array, " nodes"],
 ) -> Operator:
     """Take central differences over `gaps` in log price, and no curvature at the edges."""
     below, above = (

@@ -81,7 +81,7 @@ class FiniteDifference(Method):
 
     def _price(self, model: Model, at: Array, claim: EquityClaim) -> Float[Array, " n"]:
         clock = _clock(model, claim, at, self.steps)
-        solve = functools.partial(self._solve, model, claim, clock)
+        solve = functools.partial(self._solve, claim, clock)
         payout, barrier = claim.payout(claim.spot), claim.barrier
         if barrier is None:
             value = solve(jnp.array(False))
@@ -100,17 +100,14 @@ class FiniteDifference(Method):
         return jnp.where(now & (value < payout), payout, value)
 
     def _solve(
-        self, model: Model, claim: EquityClaim, clock: "_Clock", watched: Bool[Array, ""]
+        self, claim: EquityClaim, clock: "_Clock", watched: Bool[Array, ""]
     ) -> Float[Array, " n"]:
         """March back from maturity, on a grid that ends at the barrier if that is `watched`."""
-        stock, gaps, alive = _grid(model, claim, clock, watched, self.points)
-        variance = carry_and_variance(model)[1]
+        stock, gaps, alive = _grid(claim, clock, watched, self.points)
 
         def back(state: parabolic.State, tick: _Clock) -> tuple[parabolic.State, None]:
-            terms = (tick.carry, tick.length * variance, tick.discount)
-            operator = parabolic.black_scholes_operator(
-                gaps, *(parabolic.IMPLICIT * term[:, None] for term in terms), alive
-            )
+            terms = parabolic.IMPLICIT * jnp.stack([tick.carry, tick.variance, tick.discount])
+            operator = parabolic.black_scholes_operator(gaps, alive, *terms[..., None])
             payout = claim.payout(stock * tick.start_growth)[None]
             state = parabolic.step(
                 state, operator, tick.mixing, payout if claim.is_american else None
@@ -121,7 +118,7 @@ class FiniteDifference(Method):
             return state, None
 
         final = stock * clock.end_growth[-1]
-        values = jnp.tile(_smoothed_payout(claim, final, gaps) * alive, (model.regimes, 1))
+        values = jnp.tile(_smoothed_payout(claim, final, gaps) * alive, (clock.carry.shape[1], 1))
         state = parabolic.State(values, jnp.zeros_like(values))
         state = lax.scan(jax.checkpoint(back), state, clock, reverse=True)[0]
         value = parabolic.interpolate(stock, state.values, claim.spot)
@@ -132,18 +129,18 @@ class _Clock(NamedTuple):
     """The time steps, in order from the valuation time.
 
     Attributes:
-        length: The step's length.
         exercise: Whether the holder may exercise at its start.
         carry: The stock's growth over it, less the grid's.
+        variance: The variance of the log price over it.
         discount: The integral of the discount rate over it.
         mixing: The chain's part in it, as `parabolic.step` takes it.
         start_growth: The factor by which the grid has grown at its start.
         end_growth: The same at its end.
     """
 
-    length: Float[Array, " steps"]
     exercise: Bool[Array, " steps"]
     carry: Float[Array, "steps n"]
+    variance: Float[Array, "steps n"]
     discount: Float[Array, "steps n"]
     mixing: Float[Array, "steps n n"]
     start_growth: Float[Array, " steps"]
@@ -169,14 +166,14 @@ def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     exercise = (starts[:, None] == dates[None]).any(axis=1) & (starts > at) & (times[1:] > starts)
 
     length, curve = jnp.diff(times), curve_growth(model, at, times)
-    carry, moving = carry_and_variance(model)[0], _follows_forward(claim)
+    (carry, variance), moving = carry_and_variance(model), _follows_forward(claim)
     frame = moving * (curve + lax.stop_gradient(carry.max() + carry.min()) / 2 * (times - at))
     generator = with_diagonal(switching_integral(model, times[:-1], times[1:]))
     implicit = jnp.eye(model.regimes)[None] - parabolic.IMPLICIT * generator
     return _Clock(
-        length,
         exercise,
         length[:, None] * carry[None] + jnp.diff(curve - frame)[:, None],
+        length[:, None] * variance[None],
         length[:, None] * model.risky_rate[None] + jnp.diff(curve)[:, None],
         with_diagonal(jnp.linalg.inv(implicit)),
         jnp.exp(frame[:-1]),
@@ -190,7 +187,7 @@ def _distance(barrier: Barrier, spot: Array) -> Array:
 
 
 def _grid(
-    model: Model, claim: EquityClaim, clock: _Clock, watched: Array, points: int
+    claim: EquityClaim, clock: _Clock, watched: Array, points: int
 ) -> tuple[Float[Array, " points"], Float[Array, " points-1"], Bool[Array, " points"]]:
     """Return the stock prices, their gaps in log price, and which are short of the barrier.
 
@@ -198,9 +195,8 @@ def _grid(
     with the barrier, which has to stay on the last of them.
     """
     barrier = claim.barrier
-    model, spot, clock = lax.stop_gradient((model, claim.spot, clock))
-    variance = carry_and_variance(model)[1] * clock.length.sum()
-    drifts = jnp.cumsum(clock.carry, axis=0)
+    spot, clock = lax.stop_gradient((claim.spot, clock))
+    variance, drifts = clock.variance.sum(axis=0), jnp.cumsum(clock.carry, axis=0)
     reach = jnp.maximum(DEVIATIONS * jnp.sqrt(variance.max()) + variance.max() / 2, NARROWEST_GRID)
     low, high = drifts.min(initial=0) * 1.1 - reach, drifts.max(initial=0) * 1.1 + reach
     core = jnp.array(

@@ -26,7 +26,7 @@ from rsjax.methods.diffusion import (
     not_before,
     price_each_model,
 )
-from rsjax.model.model import Model
+from rsjax.model.model import Model, is_valid
 
 CLAIMS_AT_ONCE = 1024
 FINEST_TOLERANCE = 1e-14
@@ -38,7 +38,7 @@ class Fourier(Method):
 
     The range and the number of nodes follow from the model and the maturity, traced or not, to
     meet `tol` per unit of spot. Claims with one maturity share their nodes, of which there are
-    about 13 times the highest volatility over the lowest. A price that cannot meet `tol` is NaN.
+    about 12 times the highest volatility over the lowest. A price that cannot meet `tol` is NaN.
     """
 
     tol: float = eqx.field(static=True, default=1e-8, converter=checks.check_tolerance)
@@ -75,7 +75,8 @@ class Fourier(Method):
         return price_each_model(price_all, models, claim, at, 32 // claim.maturity.size)
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
-        if missed := int(np.isnan(prices).sum()):
+        lost = np.isnan(prices)
+        if lost.any() and (missed := int(lost[np.asarray(is_valid(model))].sum())):
             warn(
                 f"Fourier cannot meet tol={self.tol:g} for {missed} of {prices.size} prices, which "
                 "are NaN. That happens beside the forward of a regime with next to no volatility, "
@@ -112,19 +113,18 @@ class _Law(NamedTuple):
         copies = jax.nn.sigmoid(-grid.period / 2)[None]
         below = (1 - jnp.sign(moneyness - (grid.low + grid.high) / 2))[None] / 2
         cash, stock = parts.mass * strike[None], parts.mean * self.forward[None]
+        # What is paid if the strike is below the range, and if it is above.
         if digital:
-            scale, sure, unsure = lax.rsqrt(ratio)[None], parts.mass, jnp.zeros_like(cash)
+            scale, if_low, if_high = lax.rsqrt(ratio)[None], parts.mass, jnp.zeros_like(cash)
         else:
-            scale, sure, unsure = (jnp.sqrt(ratio) * self.forward)[None], cash, stock
+            scale, if_low, if_high = (jnp.sqrt(ratio) * self.forward)[None], cash, stock
         lesser = jnp.where(
             inside[None],
-            scale * parts.series + copies * (sure + unsure),
-            below * sure + (1 - below) * unsure,
+            scale * parts.series + copies * (if_low + if_high),
+            below * if_low + (1 - below) * if_high,
         )
-        if direction(kind) < 0:
-            others = sure - lesser
-        else:
-            others = lesser if digital else stock - lesser
+        call = lesser if digital else stock - lesser
+        others = call if direction(kind) > 0 else if_low - lesser
         value = parts.steady * self._steady().option(kind, strike) + others
         error = jnp.where(inside[None], scale * jnp.abs(parts.error), 0)
         return self._if_accurate(at_least(value, 0.0), error, self.spot[None])

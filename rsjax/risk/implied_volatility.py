@@ -43,9 +43,9 @@ def implied_volatility(
         NaN where a price is outside its no-arbitrage bounds, or too near them to fix a volatility.
     """
     if not isinstance(option, EuropeanOption) or is_digital(option.kind):
-        name = getattr(option, "kind", "") if isinstance(option, EuropeanOption) else ""
+        name = option.kind if isinstance(option, EuropeanOption) else type(option).__name__
         raise InputError(
-            f"option is a {name or type(option).__name__}, which has no implied volatility. Give "
+            f"option is a {name}, which has no implied volatility. Give "
             "a EuropeanOption that is a call or a put."
         )
     at = prepare(model, ZeroBond(0.0), None, at)[1]
@@ -111,7 +111,7 @@ def _solve(model: Model, option: EuropeanOption, prices: Array | None, at: Array
 
 
 def _bond_and_share(model: Model, option: EuropeanOption, at: ArrayLike) -> tuple[Array, Array]:
-    """Value the writer's promise of 1, and of the stock per unit of spot, which yields dividends."""
+    """Value the writer's promise of 1, and of the stock per unit of spot."""
     in_shares = eqx.tree_at(lambda m: m.rate, model, model.dividend)
     if model.curve is not None:
         flat = jnp.zeros_like(model.curve.zero_rates)

@@ -89,9 +89,9 @@ def test_awkward_american_calls(rate, volatility, spot, strike, maturity, expect
     ("kind", "direction", "knock", "level"),
     [
         ("call", "up", "out", 140),
-        ("put", "up", "in", 101),
+        pytest.param("put", "up", "in", 101, marks=pytest.mark.thorough),
         ("put", "down", "in", 85),
-        ("call", "down", "out", 99.5),
+        pytest.param("call", "down", "out", 99.5, marks=pytest.mark.thorough),
     ],
 )
 def test_barriers_match_quantlib(kind, direction, knock, level):
@@ -104,7 +104,7 @@ def test_barriers_match_quantlib(kind, direction, knock, level):
 def test_a_barrier_already_touched_leaves_nothing_or_the_plain_option():
     model = two_regimes()
     assert (rs.price(model, rs.StockBarrier("call", 120, 100, 1, 120, "up", "out")) == 0).all()
-    knocked_in = rs.price(model, rs.StockBarrier("put", 120, 100, 1, 110, "up", "in"))
+    knocked_in = rs.price(model, rs.StockBarrier("put", 120, 100, 1, 130, "down", "in"))
     mirrored = two_regimes(rate=TWO["dividend"], dividend=TWO["rate"])
     assert_allclose(knocked_in, occupation_call(mirrored, 100, 120, 1), atol=1e-3)
 
@@ -124,6 +124,17 @@ def test_european_calls_however_fast_the_chain(speed, volatility, maturity):
     assert_allclose(european(rs.Model(**fields), 100, 100, maturity), expected, atol=5e-4)
 
 
+def test_the_four_methods_agree_within_their_errors():
+    model, option = two_regimes(), rs.EuropeanOption("call", 100, 105, 2)
+    sampler, exact = rs.MonteCarlo(20_000, jax.random.key(0)), rs.price(model, option)
+    for method, error in [
+        (rs.FiniteDifference(), 5e-4),
+        (rs.Lattice(), 0.02),
+        (sampler, 4 * rs.standard_error(model, option, sampler)),
+    ]:
+        assert (abs(rs.price(model, option, method) - exact) < error).all()
+
+
 def test_drift_without_volatility_is_priced_with_a_warning():
     model = two_regimes(volatility=[0, 0.3])
     with pytest.warns(rs.AccuracyWarning, match="first order"):
@@ -131,6 +142,7 @@ def test_drift_without_volatility_is_priced_with_a_warning():
     assert_allclose(prices, occupation_call(model, 110, 100, 1), atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_the_error_is_of_second_order_with_a_smooth_generator():
     expected = seasonal_call(100, 95, 3, 0.3)
     coarse, fine = (
@@ -155,6 +167,7 @@ def test_derivatives_on_a_curve_with_a_piecewise_generator(name):
 STEPS = np.diag([0.25, 0.25, 10 * DAY, 1e-3, 2e-3, 1e-3, 0.25])
 
 
+@pytest.mark.thorough
 def test_american_greeks_match_quantlib_even_beside_the_boundary():
     derivatives = two_derivatives(lambda x: american_put(market(x), *x[:3])[0])
     for x in np.array([MARKETS[0], (100, 120, 1, 0.05, 0.2, 0)]):
@@ -187,7 +200,14 @@ def test_barrier_gradients_match_quantlib_and_are_zero_once_it_is_touched():
         assert np.isfinite(gradient(np.array(awkward, float))).all()
 
 
-def test_bermudan_puts_and_their_greeks_match_quantlib():
+def test_bermudan_puts_match_quantlib():
+    x = (100, 110, 1.5, 0.06, 0.25, 0.01)
+    prices = rs.price(market(x), rs.BermudanOption("put", *x[:2], TIMES))
+    assert_allclose(prices, quantlib_price("put", *x, times=TIMES), atol=1e-4)
+
+
+@pytest.mark.thorough
+def test_bermudan_greeks_match_quantlib():
     def value(x):  # The third entry is the valuation time. Dates come in any order, and repeat.
         option = rs.BermudanOption("put", *x[:2], [*TIMES[::-1], 1.0, 1.5])
         return rs.price(market(x), option, at=x[2])[0]
@@ -205,6 +225,7 @@ def test_bermudan_puts_and_their_greeks_match_quantlib():
     assert_allclose(derivatives([60, 110, 0.5, *x[3:]], np.eye(6)[0]), [50, -1, 0], atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_batches_of_models_and_payoffs_in_float32():
     volatilities, spots = np.array([[0.15, 0.35], [0.3, 0.2]]), np.array([90.0, 100.0, 120.0])
     expected = [

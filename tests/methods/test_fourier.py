@@ -1,4 +1,3 @@
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -260,6 +259,19 @@ def test_any_payoff_is_certain_at_maturity():
     assert_allclose(stock_claim_and_delta(two_regimes(), 0.0), [[-8, -8], [-1, -1]])
 
 
+@pytest.mark.thorough
+def test_a_power_matches_its_moment_until_it_grows_too_fast_to_meet_tol():
+    def square(stock):
+        return stock**2
+
+    rate = 2 * (TWO["rate"] - TWO["dividend"]) + TWO["volatility"] ** 2
+    expected = 1e4 * expm_prices({**TWO, "rate": TWO["rate"] - rate}, 8)[0]
+    assert_allclose(rs.price(two_regimes(), rs.StockClaim(square, 100, 8)), expected, rtol=1e-8)
+    with pytest.warns(rs.AccuracyWarning, match="fast-growing"):
+        assert np.isnan(rs.price(two_regimes(), rs.StockClaim(square, 100, 100))).all()
+
+
+@pytest.mark.thorough
 def test_float32_is_good_to_five_digits_of_the_spot():
     with float32():
         for volatility, maturity in [((0.15, 0.35), 2), ((0.05, 0.8), 1 / 365), ((0, 0.3), 30)]:

@@ -82,12 +82,14 @@ derivatives = two_derivatives(
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.thorough
 def test_derivatives_on_a_curve_with_a_piecewise_generator(name):
     found, expected = derivatives(POINT, unit(name)), call_derivatives(name)
     for order in range(3 if name in ("spot", "strike") else 2):
         assert_allclose(found[order], expected[order], atol=0.01 * np.abs(expected[order]).max())
 
 
+@pytest.mark.thorough
 def test_any_payoff_in_float32():
     expected = occupation_call(two_regimes(), 100, 105, 2)
     with float32():
