@@ -15,10 +15,11 @@ from rsjax.calibration import ordering
 from rsjax.calibration.comparison import Market, normalised
 from rsjax.calibration.least_squares import LeastSquares
 from rsjax.calibration.outcome import Outcome, conclude, rmse
-from rsjax.calibration.parameters import Freedom, Space
+from rsjax.calibration.parameters import Freedom
 from rsjax.calibration.problem import Expansion
 from rsjax.calibration.quotes import Layout, Quotes, each_curve
 from rsjax.calibration.search import Progress, Search, Stepper, descend
+from rsjax.calibration.space import Space
 from rsjax.checks import Values
 from rsjax.model.model import Model
 

@@ -69,7 +69,7 @@ def convergence(ending: str, steps: int) -> Iterator[str]:
 def bounded(names: Sequence[object], values: np.ndarray, at_bound: np.ndarray) -> Iterator[str]:
     """Name the parameters that ended on a bound."""
     if at_bound.any():
-        items = listing(f"{names[i]} = {values[i]:.4g}" for i in np.flatnonzero(at_bound))
+        items = listing(f"{names[i]} = {values[i]:.4g}" for i in np.flatnonzero(at_bound).tolist())
         yield f"At a bound, where a standard error is only a rough guide: {items}."
 
 
@@ -78,7 +78,7 @@ def loose(
 ) -> Iterator[str]:
     """Name the parameters whose standard errors are finite, but larger than their scales."""
     if (marked := np.flatnonzero(np.isfinite(errors) & (errors > scales))).size:
-        items = listing(f"{names[i]} = {values[i]:.3g} ± {errors[i]:.2g}" for i in marked)
+        items = listing(f"{names[i]} = {values[i]:.3g} ± {errors[i]:.2g}" for i in marked.tolist())
         yield f"Poorly determined, with a standard error above the value: {items}."
 
 
@@ -101,7 +101,7 @@ def _quotes(outcome: Outcome, names: Sequence[str], purpose: str) -> Iterator[st
             )
         yield f"Quotes that do not fit: the model misses {items}. {remedy}"
     if outcome.missing.any():
-        items = listing(names[i] for i in np.flatnonzero(outcome.missing))
+        items = listing(names[i] for i in np.flatnonzero(outcome.missing).tolist())
         yield f"Left out for lack of a price: {items}."
 
 

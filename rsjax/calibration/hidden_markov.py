@@ -1,6 +1,6 @@
 """The filter and smoother of a hidden Markov chain, for many parameter sets at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ def run_filter(log_densities: Table, transitions: Steps) -> tuple[Float[Array, "
     """
     peaks = lax.stop_gradient(log_densities.max(axis=1, keepdims=True))
 
-    def observe(belief: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def observe(belief: Any, date: Any) -> tuple[Any, tuple[Array, Array]]:
         densities, transition = date
         joint = (belief[:, None] * transition).sum(axis=0) * densities
         evidence = joint.sum(axis=0, keepdims=True)

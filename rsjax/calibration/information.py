@@ -24,7 +24,7 @@ def standard_errors(
     Each is the larger of that from the observed information and that from Newey and West's
     sandwich, which still holds when errors are correlated across quotes and dates.
     """
-    hessian = _hessian(best.point, box, evaluate)
+    hessian = _hessian(np.asarray(best.point), box, evaluate)
     # On a bound the likelihood falls off like an exponential density, with 95 % within 3 / slope.
     at_bound = (best.point <= box[0]) | (best.point >= box[1])
     hessian += np.diag(np.where(at_bound, best.gradient * 1.96 / 3, 0) ** 2)

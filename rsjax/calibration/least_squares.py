@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from rsjax.calibration.comparison import Comparison, Market
-from rsjax.calibration.parameters import Space
 from rsjax.calibration.problem import Expansion, Problem, with_slopes
+from rsjax.calibration.space import Space
 from rsjax.errors import InputError
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model

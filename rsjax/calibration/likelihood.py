@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from rsjax.calibration.comparison import Comparison, Market
 from rsjax.calibration.hidden_markov import posterior
-from rsjax.calibration.parameters import Space
 from rsjax.calibration.problem import Expansion, Problem, with_slopes
 from rsjax.calibration.quotes import Layout, Quotes, each_curve
+from rsjax.calibration.space import Space
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagator import propagator
 from rsjax.model.rate_matrix import off_diagonal
@@ -81,12 +81,11 @@ class Likelihood(Problem):
 
     def expand(self, points: Array, lanes: Array) -> Expansion:
         pricing, historical, log_noise = self.parts(points)
-        comparison, error_slopes = with_slopes(self._compare, pricing)
+        comparison, slopes = with_slopes(self._compare, pricing)
         transitions, transition_slopes = with_slopes(self._transitions, historical)
-        errors, error_slopes = comparison.errors_bp, error_slopes.errors_bp
         precisions = self.weights[:, None, None] * jnp.exp(-2 * log_noise)[None, None, :, None]
-        errors = jnp.where(precisions > 0, errors, 0)
-        error_slopes = jnp.where(precisions[..., None] > 0, error_slopes, 0)
+        errors = jnp.where(precisions > 0, comparison.errors_bp, 0)
+        error_slopes = jnp.where(precisions[..., None] > 0, slopes.errors_bp, 0)
         squares, counts = (precisions * errors**2).sum(axis=-1), (self.weights > 0).sum(axis=-1)
         hidden = posterior(
             -squares / 2 - counts[:, None, None] * log_noise[None, None], transitions
@@ -110,11 +109,10 @@ class Likelihood(Problem):
                 :, None, None
             ],
         )
-        tables = (comparison, hidden.filtered, hidden.smoothed)
-        details = History(
-            *jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), tables),
-            scores=jnp.concatenate(scores, axis=-1).swapaxes(0, 1),
+        tables = History(
+            comparison, hidden.filtered, hidden.smoothed, jnp.concatenate(scores, -1).swapaxes(1, 2)
         )
+        details = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), tables)
         curvature = jax.vmap(jax.scipy.linalg.block_diag)(*blocks)
         return Expansion(
             points, -hidden.log_likelihood, details.scores.sum(axis=1), curvature, details

@@ -72,7 +72,9 @@ class Measure(eqx.Module):
         return level
 
     def _price(self, models: Model, claim: Any) -> Array:
-        return price(models, claim if self.grid is None else OnDistinctDates(claim, *self.grid))
+        if self.grid is not None:
+            claim = OnDistinctDates(claim, self.grid.nodes, self.grid.places)
+        return price(models, claim)
 
 
 class YieldMeasure(Measure):
@@ -82,13 +84,12 @@ class YieldMeasure(Measure):
 
     @staticmethod
     def check(claim: Claim, prices: Values, used: Values) -> Values:
-        promised, last = (
-            1.0,
-            on_host(claim.times if isinstance(claim, CouponBond) else claim.maturity),
-        )
+        promised: Values = 1.0
         if isinstance(claim, CouponBond):
-            amounts = on_host(claim.amounts)
-            promised, last = amounts.sum(axis=-1), (last * (amounts != 0)).max(axis=-1)
+            times, amounts = on_host((claim.times, claim.amounts))
+            promised, last = amounts.sum(axis=-1), (times * (amounts != 0)).max(axis=-1)
+        else:
+            last = on_host(claim.maturity)
         promised, last = (checks.broadcast(part, prices.shape) for part in (promised, last))
         for holds, complaint in (
             (prices > 0, "is not positive, so it has no yield. Mark a missing quote with NaN."),

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rsjax.calibration.parameters import Space
+from rsjax.calibration.space import Space
 from rsjax.model.model import Model
 
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.calibration import ordering
-from rsjax.calibration.comparison import BASIS_POINT, Market, normalised
+from rsjax.calibration.comparison import Market, normalised
 from rsjax.calibration.likelihood import Likelihood
 from rsjax.calibration.panel_fit import PanelFit, summarise
-from rsjax.calibration.parameters import SCALES, Bounds, Entry, Freedom, Space, resolve
+from rsjax.calibration.panel_starts import panel_starts
+from rsjax.calibration.parameters import Bounds, Entry, Freedom, resolve
 from rsjax.calibration.problem import Expansion, is_stationary
 from rsjax.calibration.quotes import (
     BidAsk,
@@ -28,6 +29,7 @@ from rsjax.calibration.quotes import (
 )
 from rsjax.calibration.regimes import with_regimes
 from rsjax.calibration.search import MARQUARDT, Progress, Search, check_settings, descend
+from rsjax.calibration.space import Space
 from rsjax.calibration.stacks import on_host, stack
 from rsjax.checks import Numbers
 from rsjax.errors import AccuracyWarning, InputError, warn
@@ -82,8 +84,6 @@ def calibrate_panel(
         raise InputError("A panel has one constant generator. Start from a matrix.")
     check_prices(quotes, layout)
     model = model if regimes is None else with_regimes(model, regimes)
-    if model.regimes == 1 and not isinstance(free, str):
-        free = [name for name in free if name != "generator"]
     model, freedom = resolve(model, free, bounds)
     last, dated = _split_dated(model, freedom)
     gaps, gap_before = np.unique(np.diff(years, prepend=years[0]).round(9), return_inverse=True)
@@ -106,14 +106,10 @@ def calibrate_panel(
             fraction, float(np.sqrt(squares.sum(axis=1)[np.asarray(problem.weights) > 0].mean()))
         )
 
-    riskless = evaluate(np.asarray(_riskless(problem))[None]).details.comparison.errors_bp[0, :, 0]
-    draws = np.random.default_rng(search.seed).random((search.starts, len(freedom.entries)))
-    starts = _starts(
-        problem, *_spreads(riskless, np.asarray(problem.weights), model.regimes, search), draws
-    )
+    starts = panel_starts(problem, evaluate, search)
     steps = search.steps or MARQUARDT.steps
     lanes, interrupted = descend(
-        problems, np.asarray(starts)[None], MARQUARDT, steps, watch if progress else None
+        problems, starts[None], MARQUARDT, steps, watch if progress else None
     )
     lane, best = _leader(on_host(lanes.best))
     if not np.isfinite(best.value):
@@ -184,47 +180,6 @@ def _pose(
         gap_before,
         layout,
     )
-
-
-def _is_hazard(space: Space) -> np.ndarray:
-    return np.array([entry.field == "hazard" for entry in space.entries])
-
-
-@jax.jit
-def _riskless(problem: Likelihood) -> Float[Array, " p"]:
-    """Return a point without default risk, whose errors are the market's credit spreads."""
-    pricing = jnp.where(_is_hazard(problem.pricing), problem.pricing.box[0], problem.pricing.origin)
-    return jnp.concatenate([pricing, problem.chain.origin, problem.box[1][-1:]])
-
-
-def _spreads(
-    riskless_bp: np.ndarray, weights: np.ndarray, regimes: int, search: Search
-) -> tuple[Float[np.ndarray, "lanes n"], float]:
-    """Draw each start's spreads from those that the history shows, and guess the noise."""
-    used = weights > 0
-    levels = (
-        -np.where(used, riskless_bp, 0).sum(axis=1)[used.any(axis=1)]
-        / used.sum(axis=1)[used.any(axis=1)]
-    )
-    draws = np.sort(np.random.default_rng(search.seed + 1).random((search.starts, regimes)))
-    # Half the starts follow the dates' density. The rest span the range, and find rare crises.
-    spreads = np.quantile(levels, draws)
-    spreads[1::2] = levels.min() + draws[1::2] ** 2 * np.ptp(levels)
-    return np.maximum(spreads, 1) * BASIS_POINT, max(riskless_bp[used].std() / 2, 1.0)
-
-
-@jax.jit
-def _starts(problem: Likelihood, spreads: Array, noise_bp: Array, draws: Array) -> Array:
-    space = problem.pricing
-    regime = np.array([entry.place[-1] for entry in space.entries])
-    is_rate = np.array([entry.field == "generator" for entry in space.entries])
-    # Fast switching would make all regimes' curves alike, and hide which date is in which.
-    pricing = space.scatter(draws * np.where(is_rate, 0.6, 1)[None])
-    hazards = jnp.arcsinh(spreads[:, regime] / SCALES["hazard"].unit)
-    pricing = jnp.where(_is_hazard(space)[None], hazards, pricing).at[0].set(space.origin)
-    rest = jnp.append(problem.chain.origin, jnp.log(noise_bp))
-    points = jnp.hstack([pricing, jnp.tile(rest, (len(draws), 1))])
-    return jnp.clip(points, *(bound[None] for bound in problem.box))
 
 
 def _leader(best: Expansion) -> tuple[int, Expansion]:

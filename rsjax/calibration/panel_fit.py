@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.calibration import findings, information
 from rsjax.calibration.likelihood import Likelihood
-from rsjax.calibration.parameters import Space
 from rsjax.calibration.problem import Expansion
+from rsjax.calibration.space import Space
 from rsjax.calibration.stacks import on_host
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError

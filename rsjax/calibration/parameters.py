@@ -1,21 +1,15 @@
-"""Which of a model's numbers are free, and the coordinates in which they are searched.
-
-A coordinate is asinh(value / unit). It is the logarithm of a large value, so that steps are
-relative, yet it reaches 0 and passes through it, as a logarithm would not.
-"""
+"""Which of a model's numbers are free, and within what bounds."""
 
 import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.checks import Numbers, Values
+from rsjax.checks import Numbers
 from rsjax.errors import InputError, check_choice
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import RANGES, Model
@@ -43,7 +37,6 @@ SCALES = {
     "volatility": Scale(0.05, 0.02, 2.0, 0.08, 0.6),
     "dividend": Scale(0.01, -0.99, 0.99, 0.0, 0.05),
 }
-SMALLEST_LOSS = 0.01
 
 
 class Entry(NamedTuple):
@@ -80,12 +73,12 @@ def resolve(
     fixed = {entry: low for entry, (low, high) in limits.items() if low == high}
     for field in {entry.field for entry in fixed}:
         values = array_of(model, field)
-        pinned = np.full(values.shape, np.nan)
+        pinned: Values = np.full(values.shape, np.nan)
         for entry in (entry for entry in fixed if entry.field == field):
             pinned[(..., *entry.place)] = fixed[entry]
         values = checks.namespace(values).where(np.isnan(pinned), values, pinned)
         values = with_diagonal(values) if field == "generator" else values
-        model = _with_array(model, field, checks.as_array(values))
+        model = with_array(model, field, checks.as_array(values))
 
     entries = sorted(chosen - set(fixed), key=lambda entry: (list(SCALES).index(entry[0]), entry))
     if not entries:
@@ -103,11 +96,13 @@ def array_of(model: Model, field: str) -> Array:
     return values.matrices if isinstance(values, PiecewiseGenerator) else values
 
 
-def _with_array(model: Model, field: str, values: Array) -> Model:
+def with_array(model: Model, field: str, values: Array) -> Model:
+    """Return the model with that array replaced, unchecked."""
     return eqx.tree_at(lambda model: array_of(model, field), model, values)
 
 
-def _shape(model: Model, field: str) -> tuple[int, ...]:
+def shape_of(model: Model, field: str) -> tuple[int, ...]:
+    """Return that array's shape in one model."""
     return array_of(model, field).shape[len(model.batch_shape) :]
 
 
@@ -123,7 +118,7 @@ def _named(model: Model, argument: str, name: str) -> list[Entry]:
             "A SmoothGenerator cannot be fitted. Start from a matrix or a PiecewiseGenerator, or "
             "free other fields only."
         )
-    places = np.ndindex(_shape(model, field))
+    places = np.ndindex(shape_of(model, field))
     entries = [Entry(field, at) for at in places if field != "generator" or at[-1] != at[-2]]
     if not match or not match[2]:
         return entries
@@ -142,7 +137,7 @@ def _limits(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
     limits = {}
     for name in sorted(bounds, key=lambda name: "[" in str(name)):
         for entry in _named(model, "bounds", name):
-            shape = _shape(model, entry.field)
+            shape = shape_of(model, entry.field)
             try:
                 low, high = (
                     float(np.broadcast_to(np.asarray(limit, float), shape)[entry.place])
@@ -166,86 +161,3 @@ def _limits(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
                 for limit in (low, high)
             )
     return limits  # type: ignore[return-value]
-
-
-class Space(eqx.Module):
-    """The models that differ from one model in its free entries alone."""
-
-    model: Model
-    entries: tuple[Entry, ...] = eqx.field(static=True)
-    unit: Float[Array, " p"]
-    limits: Float[Array, "2 p"]
-    start_range: Float[Array, "2 p"]
-
-    def __init__(self, model: Model, freedom: Freedom) -> None:
-        self.model, self.entries = model, freedom.entries
-        scales = jnp.array([SCALES[entry.field] for entry in self.entries], float).reshape(-1, 5).T
-        if not freedom.frees("loss"):
-            regime = np.array([entry.place[-1] for entry in self.entries], int)
-            is_hazard = np.array([entry.field == "hazard" for entry in self.entries])
-            scales /= jnp.where(is_hazard, jnp.maximum(model.loss[regime], SMALLEST_LOSS), 1)[None]
-        self.unit, given = scales[0], self.read(model)
-        # Default limits give way to the model given, and leave room beside the user's other bound.
-        least = jnp.fmin(jnp.fmin(scales[1], given), jnp.where(scales[1] < 0, freedom.upper - 1, 1))
-        least = jnp.where(least >= freedom.upper, freedom.upper / 2, least)
-        most = jnp.fmax(scales[2], given)
-        most = jnp.where(most <= freedom.lower, 2 * freedom.lower, most)
-        own = jnp.stack([freedom.lower, freedom.upper])
-        self.limits = jnp.where(jnp.isnan(own), jnp.stack([least, most]), own)
-        self.start_range = scales[3:]
-
-    @property
-    def box(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-        """The bounds, in coordinates."""
-        return self.locate(self.limits[0]), self.locate(self.limits[1])
-
-    @property
-    def origin(self) -> Float[Array, " p"]:
-        """The model given, moved inside the bounds."""
-        return jnp.clip(self.locate(self.read(self.model)), *self.box)
-
-    def read(self, model: Model) -> Float[Array, " p"]:
-        """Return a model's values of the free entries."""
-        parts = [array_of(model, field)[places] for field, places in self._places().items()]
-        return jnp.concatenate([jnp.zeros(0), *parts])
-
-    def locate(self, values: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Return the point at which the free entries have these values."""
-        return jnp.arcsinh(values / self.unit)
-
-    def values(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Return the values of the free entries, which rounding cannot take past a bound."""
-        values, (lower, upper) = self.unit * jnp.sinh(point), self.box
-        exact = jnp.where(point <= lower, self.limits[0], jnp.clip(values, *self.limits))
-        exact = jnp.where(point >= upper, self.limits[1], exact)
-        return lax.stop_gradient(exact) + (values - lax.stop_gradient(values))
-
-    def slopes(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Return the derivative of each value in its coordinate."""
-        return self.unit * jnp.cosh(point)
-
-    def model_at(self, point: Float[Array, " p"]) -> Model:
-        """Return the model at a point."""
-        model, values = self.model, self.values(point)
-        for field, positions in self.positions().items():
-            array = jnp.where(positions >= 0, values[positions], array_of(model, field))
-            array = with_diagonal(array) if field == "generator" else array
-            model = _with_array(model, field, array)
-        return model
-
-    def scatter(self, draws: Float[Array, "lanes p"]) -> Float[Array, "lanes p"]:
-        """Return random starts, given uniform draws."""
-        (lower, upper), (low, high) = self.box, map(self.locate, self.start_range)
-        low, high = jnp.maximum(low, lower), jnp.minimum(high, upper)
-        low, high = jnp.where(low < high, low, lower), jnp.where(low < high, high, upper)
-        return low[None] + draws * (high - low)[None]
-
-    def positions(self) -> dict[str, Int[Values, "..."]]:
-        """Return, for each free field, where its entries are in a point: -1 for a fixed one."""
-        tables = {field: np.full(_shape(self.model, field), -1) for field, _ in self.entries}
-        for position, (field, place) in enumerate(self.entries):
-            tables[field][place] = position
-        return tables
-
-    def _places(self) -> dict[str, tuple[np.ndarray, ...]]:
-        return {field: np.nonzero(table >= 0) for field, table in self.positions().items()}

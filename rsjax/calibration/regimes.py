@@ -1,5 +1,7 @@
 """A starting model with another number of regimes."""
 
+from typing import Any
+
 import numpy as np
 
 from rsjax import checks
@@ -18,7 +20,7 @@ def with_regimes(model: Model, regimes: int) -> Model:
     if regimes == model.regimes:
         return model
     old, new = np.linspace(0, 1, model.regimes), np.linspace(0, 1, regimes)
-    fields = {
+    fields: dict[str, Any] = {
         field: np.apply_along_axis(lambda row: np.interp(new, old, row), -1, np.asarray(values))
         for field in RANGES
         if (values := getattr(model, field)) is not None

@@ -90,7 +90,7 @@ class Lanes(NamedTuple):
 
 def descend(
     problems: Problem,
-    starts: Float[Array, "problems lanes p"],
+    starts: Float[checks.Values, "problems lanes p"],
     stepper: Stepper,
     steps: int,
     watch: Callable[[float, Expansion], None] | None = None,

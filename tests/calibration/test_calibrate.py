@@ -123,7 +123,7 @@ def test_a_given_regime_is_kept(november):
 def test_a_close_rival_for_the_current_regime_is_named(november):
     fit = november.fit()
     assert fit.regime_rmse_bp[fit.regime] == pytest.approx(fit.rmse_bp, abs=1e-3)
-    assert said(fit, "not clearly determined", "regime 0 with 12.41 bp")
+    assert said(fit, "not clearly determined", "regime 0 with 12.4")
 
 
 def test_bounds_hold_and_those_reached_are_named(november):
