@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from rsjax.cli import flags
-from rsjax.cli.console import FELL_SHORT
+from rsjax.cli.console import FELL_SHORT, printable
 from rsjax.cli.outputs import Output, check_outputs, model_format, picture_format
 from rsjax.cli.startup import start_jax
 from rsjax.errors import InputError
@@ -89,7 +89,7 @@ def command(
         "current regime": "inferred" if regime is None else "given",
         **({"weights": "by bid-ask spread"} if bid_ask else {}),
         **({"loss": f"linear past {robust:g} bp"} if robust else {}),
-        **({"prior": f"{prior}, at {prior_strength:g} bp"} if prior else {}),
+        **({"prior": printable(f"{prior}, at {prior_strength:g} bp")} if prior else {}),
     }
     if by:
         report_fits(by, dict(zip(sets, fits, strict=True)), used, out=out, as_json=as_json)

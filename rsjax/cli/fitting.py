@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import rsjax as rs
-from rsjax.cli.console import Report, progress
+from rsjax.cli.console import Report, printable, progress
 from rsjax.cli.inputs import is_option
 from rsjax.errors import InputError, warn
 from rsjax.market.curves import read_curve
@@ -107,7 +107,7 @@ def search_options(
 def describe_search(start: Path | None, free: str) -> dict[str, str]:
     """Return the conventions of a search."""
     return {
-        "start": str(start or "the paper's three regimes"),
+        "start": printable(str(start or "the paper's three regimes")),
         "free": free,
         "errors": "model less market, in continuous yield, par spread or volatility",
     }

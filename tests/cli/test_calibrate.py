@@ -106,6 +106,7 @@ def test_an_interrupt_keeps_the_best_fit_so_far(run, monkeypatch):
     np.testing.assert_allclose(rs.load_model("fitted.toml").hazard, report["hazard"])
 
 
+@pytest.mark.thorough
 def test_an_exact_fit_reprices_every_quote(run):
     report = run(f"{DEMO} --exact --out fitted.toml --json").json
     assert abs(errors_bp(report)).max() <= 0.1
@@ -190,3 +191,12 @@ def test_treasury_bills_are_refused_as_a_curve(run, market_data):
     Path("quotes.csv").write_text("maturity,zero_yield\n1Y,5.5\n")
     errors = run("calibrate quotes.csv --date 2023-06-01 --curve", bills, status=2).stderr
     assert "discount" in errors
+
+
+@pytest.mark.thorough
+def test_the_gilts_mid_prices_have_the_files_redemption_yields(run, market_data):
+    gilts = market_data / "bonds/gilt_bond_prices.txt"
+    line = "calibrate --date 2012-09-19 --regimes 1 --free rate --fix hazard=0 --starts 1 --json"
+    continuous = np.array([quote["market"] for quote in run(line, gilts).json["quotes"]])
+    published = np.loadtxt(gilts, delimiter="\t", skiprows=1, usecols=-1)
+    np.testing.assert_allclose(200 * np.expm1(continuous / 2), published, atol=0.006)

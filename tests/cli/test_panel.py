@@ -2,6 +2,7 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import PAPER
 
 import rsjax as rs
@@ -27,6 +28,7 @@ def test_a_made_up_history_gives_back_its_regimes_and_hazards(run):
     assert "2012-08-01  2013-03-01      8  crisis" in run(line).stdout
 
 
+@pytest.mark.thorough
 def test_the_crisis_of_2008_is_in_the_worst_regime(run, market_data):
     report = run(
         "panel --quote zero_yield --json --curve",
