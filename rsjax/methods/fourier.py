@@ -81,7 +81,7 @@ class Fourier(Method):
                 f"Fourier cannot meet tol={self.tol:g} for {missed} of {prices.size} prices, which "
                 "are NaN. That happens beside the forward of a regime with next to no volatility, "
                 "and for a payoff that is rough, undefined or fast-growing. Give a larger tol, or "
-                "use MonteCarlo.",
+                "use FiniteDifference or MonteCarlo.",
                 AccuracyWarning,
             )
 

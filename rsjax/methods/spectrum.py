@@ -29,7 +29,7 @@ BLOCK = 32
 MATURITIES = 12
 """The distinct maturities that are solved together."""
 
-MOST_NODES, MOST_SMOOTH_NODES = 8192, 1024
+MOST_NODES, MOST_SMOOTH_NODES = 8192, 256
 
 Taylor = tuple[Array, ...]
 """Values, and their first two Taylor coefficients in maturity."""
