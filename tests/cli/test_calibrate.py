@@ -197,6 +197,9 @@ def test_treasury_bills_are_refused_as_a_curve(run, market_data):
 def test_the_gilts_mid_prices_have_the_files_redemption_yields(run, market_data):
     gilts = market_data / "bonds/gilt_bond_prices.txt"
     line = "calibrate --date 2012-09-19 --regimes 1 --free rate --fix hazard=0 --starts 1 --json"
-    continuous = np.array([quote["market"] for quote in run(line, gilts).json["quotes"]])
-    published = np.loadtxt(gilts, delimiter="\t", skiprows=1, usecols=-1)
-    np.testing.assert_allclose(200 * np.expm1(continuous / 2), published, atol=0.006)
+    by_price, by_yield = (run(f"{line} --quote {kind}", gilts).json for kind in ("price", "yield"))
+    assert by_price["conventions"]["quotes"]["quote"] == "price"
+    assert by_yield["conventions"]["quotes"]["quote"] == "yield"
+    levels = [[quote["market"] for quote in report["quotes"]] for report in (by_price, by_yield)]
+    assert len(levels[0]) == 33
+    np.testing.assert_allclose(*levels, atol=0.6e-4, rtol=0)
