@@ -11,7 +11,7 @@ historical = np.array([[-0.25, 0.25], [1.0, -1.0]])
 tenors, times = np.array([1.0, 3.0, 5.0, 10.0]), np.arange(300) / 12
 bonds = rs.ZeroBond(tenors)
 
-rng, regimes = np.random.default_rng(0), [0]
+rng, regimes = np.random.default_rng(1), [0]
 monthly = np.asarray(rs.transition_probabilities(rs.Model(historical), 1 / 12))
 for _ in times[1:]:
     regimes.append(rng.choice(2, p=monthly[regimes[-1]]))

@@ -1,6 +1,6 @@
 """The filter and smoother of a hidden Markov chain, for many parameter sets at once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,16 +34,16 @@ def run_filter(log_densities: Table, transitions: Steps) -> tuple[Float[Array, "
     """
     peaks = lax.stop_gradient(log_densities.max(axis=1, keepdims=True))
 
-    def observe(belief: Any, date: Any) -> tuple[Any, tuple[Array, Array]]:
+    def observe(belief: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         densities, transition = date
         joint = (belief[:, None] * transition).sum(axis=0) * densities
         evidence = joint.sum(axis=0, keepdims=True)
         return joint / evidence, (joint / evidence, evidence)
 
     start = jnp.full_like(log_densities[0], 1 / log_densities.shape[1])
-    _, (filtered, evidence) = lax.scan(
-        observe, start, (jnp.exp(log_densities - peaks), transitions)
-    )
+    dates = (jnp.exp(log_densities - peaks), transitions)
+    history = lax.scan(observe, start, dates)[1]
+    filtered, evidence = history
     return (jnp.log(evidence) + peaks).sum(axis=(0, 1)), filtered
 
 

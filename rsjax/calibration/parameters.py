@@ -73,7 +73,7 @@ def resolve(
     fixed = {entry: low for entry, (low, high) in limits.items() if low == high}
     for field in {entry.field for entry in fixed}:
         values = array_of(model, field)
-        pinned: Values = np.full(values.shape, np.nan)
+        pinned: checks.Values = np.full(values.shape, np.nan)
         for entry in (entry for entry in fixed if entry.field == field):
             pinned[(..., *entry.place)] = fixed[entry]
         values = checks.namespace(values).where(np.isnan(pinned), values, pinned)

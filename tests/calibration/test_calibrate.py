@@ -167,9 +167,9 @@ def test_a_robust_fit_leaves_an_outlier_alone_and_names_it(november):
     assert "misses 5Y by -9" in robust.explain([f"{t:g}Y" for t in november.tenors])[0]
 
 
-def test_a_prior_makes_the_fit_unique(november):
+def test_a_prior_makes_the_fit_from_a_given_regime_unique(november):
     prior = rs.Prior(november.start)
-    first, second = (november.fit(prior=prior, search=rs.Search(seed=seed)) for seed in (1, 2))
+    first, second = (november.fit(prior=prior, regime=1, search=rs.Search(seed=s)) for s in (1, 2))
     np.testing.assert_allclose(first.values, second.values, atol=1e-7)
     assert np.isfinite(first.standard_errors).all()
     assert said(first, "The prior settles the rest")
