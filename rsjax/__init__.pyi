@@ -2,8 +2,8 @@ from .batch import price_batch as price_batch
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit import Fit as Fit
 from .calibration.least_squares import Prior as Prior
-from .calibration.panel_fit import PanelFit as PanelFit
 from .calibration.panel import calibrate_panel as calibrate_panel
+from .calibration.panel_fit import PanelFit as PanelFit
 from .calibration.quotes import BidAsk as BidAsk
 from .calibration.search import Search as Search
 from .calibration.transitions import generator_from_transitions as generator_from_transitions

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -22,9 +23,10 @@ from rsjax.model.model import Model, reshape_batch
 from rsjax.pricing import evaluate, prepare, review
 
 # A chunk's working array should stay in a core's cache, or else fill a whole accelerator.
-CHUNK_NUMBERS = {"cpu": 2**15}
+CHUNK_NUMBERS = {"cpu": 20_000}
 ACCELERATOR_CHUNK_NUMBERS = 2**25
 CHUNKS_IN_BLOCK = 16
+VECTOR = 32  # The numbers that XLA's innermost loops take at once.
 ALIGNMENT = 64  # Bytes. JAX adopts a buffer so aligned without copying it.
 
 
@@ -67,11 +69,8 @@ def map_models(
 
     chunk = _chunk_size(models, shared, devices)
     run = functools.partial(_run_block, function, chunk, devices, shared)
-    if checks.is_concrete(models, shared, jnp.zeros(())):
-        block = (
-            len(devices) * chunk * min(CHUNKS_IN_BLOCK, _power_above(count / len(devices) / chunk))
-        )
-        return _run_from_host(run, models, block, len(devices), progress)
+    if checks.is_concrete(models, shared, jnp.zeros(())):  # The last is traced inside any jit.
+        return _run_from_host(run, models, chunk * len(devices), len(devices), progress)
     padded = _padded(reshape_batch(models, (count,)), count + -count % (chunk * len(devices)))
     return jax.tree.map(
         lambda leaf: leaf[:count].reshape(models.batch_shape + leaf.shape[1:]), run(padded)
@@ -105,43 +104,41 @@ def _run_block(
 
 
 def _run_from_host(
-    run: Callable[[Model], PyTree], models: Model, block: int, devices: int, progress: bool
+    run: Callable[[Model], PyTree], models: Model, unit: int, devices: int, progress: bool
 ) -> PyTree:
     """Feed blocks from several threads, since one computation keeps only one CPU core busy."""
     batch, count = models.batch_shape, math.prod(models.batch_shape)
     flat = reshape_batch(jax.tree.map(np.asarray, models), (count,))
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    threads, x64 = max(_cores() // devices, 2), jnp.result_type(float) == np.float64
+    block = unit * min(CHUNKS_IN_BLOCK, _power_above(count / unit / threads / 8))
+    lock, wholes = threading.Lock(), []
 
-    def compute(start: int) -> PyTree:
+    def fill(start: int) -> None:
         with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
-            return run(_padded(jax.tree.map(lambda leaf: leaf[start : start + block], flat), block))
-
-    def store(start: int, part: PyTree) -> None:
-        for whole, leaf in zip(wholes, jax.tree.leaves(part), strict=True):
+            part = run(_padded(jax.tree.map(lambda leaf: leaf[start : start + block], flat), block))
+        with lock:
+            if not wholes:
+                wholes.append(jax.tree.map(lambda leaf: _aligned(count, leaf), part))
+        for whole, leaf in zip(jax.tree.leaves(wholes), jax.tree.leaves(part), strict=True):
             whole[start : start + block] = np.asarray(leaf)[: count - start]
 
-    first = compute(0)  # Alone, so that only one thread compiles.
-    leaves, layout = jax.tree.flatten(first)
-    wholes = [_aligned((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-    starts = range(0, count, block)
-    pool = ThreadPoolExecutor(max(_cores() // devices, 2))
+    starts, pool = range(0, count, block), ThreadPoolExecutor(threads)
     try:
-        done = pool.map(lambda start: store(start, compute(start) if start else first), starts)
-        for _ in _tracked(done, len(starts)) if progress else done:
-            pass
+        done = pool.map(fill, starts)
+        list(_tracked(done, len(starts)) if progress else done)
     finally:
         pool.shutdown(cancel_futures=True)
-    shaped = [whole.reshape(batch + whole.shape[1:]) for whole in wholes]
-    return jax.tree.unflatten(layout, jax.device_put(shaped, may_alias=True))
+    shaped = jax.tree.map(lambda whole: whole.reshape(batch + whole.shape[1:]), wholes[0])
+    return jax.device_put(shaped, may_alias=True)
 
 
 def _chunk_size(models: Model, shared: tuple[Any, ...], devices: tuple[jax.Device, ...]) -> int:
-    columns = max(models.regimes, *(np.size(leaf) for leaf in jax.tree.leaves(shared)))
-    fitting = CHUNK_NUMBERS.get(devices[0].platform, ACCELERATOR_CHUNK_NUMBERS) / (
-        models.regimes * columns
-    )
-    needed = math.prod(models.batch_shape) / len(devices)
-    return min(_power_above(fitting / 2), _power_above(needed))
+    columns = max(8 * models.regimes, *(np.size(leaf) for leaf in jax.tree.leaves(shared)))
+    numbers = CHUNK_NUMBERS.get(devices[0].platform, ACCELERATOR_CHUNK_NUMBERS)
+    fitting = max(numbers // (models.regimes * columns), 1)
+    if fitting >= VECTOR:  # An odd number of vectors: rows a power of two apart evict each other.
+        fitting = VECTOR * ((fitting // VECTOR - 1) | 1)
+    return min(fitting, _power_above(math.prod(models.batch_shape) / len(devices)))
 
 
 def _padded(models: Model, size: int) -> Model:
@@ -154,11 +151,12 @@ def _padded(models: Model, size: int) -> Model:
     return jax.tree.map(pad, models) if missing else models
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _aligned(count: int, like: Array) -> np.ndarray:
     """Allocate through NumPy, whose huge pages are several times quicker to touch than JAX's."""
-    size = math.prod(shape) * dtype.itemsize
+    shape = (count, *like.shape[1:])
+    size = math.prod(shape) * like.dtype.itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(like.dtype).reshape(shape)
 
 
 def _tracked(steps: Iterator[None], total: int) -> Any:

@@ -51,7 +51,7 @@ def plot_fit(
 ) -> None:
     """Draw market against model, the errors, and the zero curve of each regime."""
     rows = [[name, "curves"] for name in measures] + [["errors", "curves"]]
-    with _canvas(path, title, rows, (11, 2.9 * len(rows))) as axes:
+    with canvas(path, title, rows, (11, 2.9 * len(rows))) as axes:
         for marker, (name, quoted) in zip("osD", measures.items(), strict=False):
             years, market, fitted = (part[np.argsort(quoted.maturities)] for part in quoted)
             joined = "-" if len(np.unique(years)) == len(years) else ""
@@ -93,7 +93,7 @@ def plot_smile(path: Path, model: Model, regime: int, options: Sequence[European
     with warnings.catch_warnings(action="ignore"):  # Far out, the lines simply end.
         smiles = np.asarray(implied_volatility(model, calls))
     row = list(map(str, years))
-    with _canvas(path, "Implied volatility, %", [row], (2 + 3 * len(row), 4), sharey=True) as axes:
+    with canvas(path, "Implied volatility, %", [row], (2 + 3 * len(row), 4), sharey=True) as axes:
         for panel, maturity, smile in zip(axes.values(), years, smiles, strict=True):
             _regime_lines(panel, 100 * grid, 100 * smile.T, model, regime)
             title = f"{maturity:.3g} year{'s' * int(maturity != 1)}"
@@ -113,7 +113,7 @@ def plot_paths(
     """Draw a few paths of each series over the spread of all, and the share in each regime."""
     colours = _colours(len(names))
     rows = [[name] for name in (*series, "shares")]
-    with _canvas(path, title, rows, (10, 1 + 2.7 * len(rows)), sharex=True) as axes:
+    with canvas(path, title, rows, (10, 1 + 2.7 * len(rows)), sharex=True) as axes:
         segments = require("matplotlib.collections", "plot").LineCollection
         for name, values in series.items():
             band = np.quantile(values, [0.05, 0.95], axis=0)
@@ -162,7 +162,7 @@ def plot_history(
     likeliest = probabilities.argmax(axis=1)
     starts = np.flatnonzero(np.diff(likeliest, prepend=-1))
     rows = [["spread"], ["odds"]]
-    with _canvas(path, title, rows, (11, 5), sharex=True, height_ratios=(4, 1)) as axes:
+    with canvas(path, title, rows, (11, 5), sharex=True, height_ratios=(4, 1)) as axes:
         for start, end in zip(starts, [*starts[1:], len(days)], strict=True):
             shade = colours[likeliest[start]]
             axes["spread"].axvspan(edges[start], edges[end], color=shade, alpha=0.22, lw=0)
@@ -180,7 +180,7 @@ def plot_history(
 
 
 @contextmanager
-def _canvas(
+def canvas(
     path: Path, title: str, rows: list[list[str]], size: tuple[float, float], **options: Any
 ) -> Iterator[dict[str, Any]]:
     """Give named axes, and save them. It leaves pyplot alone, so it needs no display."""

@@ -22,8 +22,7 @@ from rich.table import Table
 
 import rsjax as rs
 from rsjax.market.extras import require
-from rsjax.market.output import atomic_path
-from rsjax.plots import COLOURS, GREY, STYLE
+from rsjax.plots import COLOURS, GREY, canvas
 
 # Years, then the new method (NM) and the ODE solver from each regime.
 TABLE_2 = np.array(
@@ -190,7 +189,7 @@ def figure_1(path: Path) -> None:
 
     solved, series = history(rs.RungeKutta(ACCURACY), times), history(CONVERGED, times[:, ::4])
     title = "Figure 1. A bond's price before default: RungeKutta (lines), PathSeries (circles)"
-    with canvas(path, title, rows=1) as axes:
+    with panels(path, title, rows=1) as axes:
         for side, panel in enumerate(axes[0]):
             for regime, (name, colour) in enumerate(
                 zip(("low", "middle", "high"), COLOURS, strict=True)
@@ -213,7 +212,7 @@ def figure_2(path: Path, quick: bool) -> None:
         "first order (1 step)": (rs.Lattice(1), {"ls": ":"}),
     }
     prices = {name: np.asarray(rs.price(model, calls, m)) for name, (m, _) in methods.items()}
-    with canvas(path, "Figure 2. Vulnerable calls at spot 100", rows=2) as axes:
+    with panels(path, "Figure 2. Vulnerable calls at spot 100", rows=2) as axes:
         for (upper, lower), regime in zip(axes.T, (0, 2), strict=True):
             for row, (maturity, colour) in enumerate(zip(years, COLOURS[::2], strict=True)):
                 for name, (_, style) in methods.items():
@@ -229,14 +228,10 @@ def figure_2(path: Path, quick: bool) -> None:
 
 
 @contextmanager
-def canvas(path: Path, title: str, rows: int) -> Iterator[np.ndarray]:
-    with require("matplotlib", "plot").rc_context(STYLE):
-        size = (11, 1.4 + 3 * rows)
-        figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
-        figure.suptitle(title, x=0.01, ha="left")
-        yield figure.subplots(rows, 2, squeeze=False)
-        with atomic_path(path) as temporary:
-            figure.savefig(temporary, format="png", dpi=120)
+def panels(path: Path, title: str, rows: int) -> Iterator[np.ndarray]:
+    names = [[f"{row} left", f"{row} right"] for row in range(rows)]
+    with canvas(path, title, names, (11, 1.4 + 3 * rows)) as axes:
+        yield np.array([[axes[name] for name in row] for row in names])
     console.print(f"Drew {path}")
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.checks import nan_unless
-from rsjax.kernels.linalg import identity_like, multiply, row_sums
+from rsjax.kernels.linalg import einsum, identity_like, multiply, row_sums
 from rsjax.kernels.loops import bounded_while
 from rsjax.kernels.propagator import mean_propagator
 
@@ -23,11 +23,22 @@ MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
 LONGEST_STEP = 1 / 3  # Years. No estimate of the error sees what falls between its nodes.
 SERIES_ORDER = 9
 
-# Lobatto's nodes include both ends, so a jump in the function cannot hide at the edge of a step.
-_NODES = np.array([-1, -(0.2**0.5), 0.2**0.5, 1]) / 2
-_MOMENTS = np.array([1, 5, 5, 1]) / 12 * _NODES ** np.arange(3)[:, None]
-_COEFFICIENTS = np.array([[9 / 4, 0, -15], [0, 12, 0], [-15, 0, 180]]) @ _MOMENTS
-_CENTRES, _WIDTHS = np.array([0.5, 0.25, 0.75]), np.array([1.0, 0.5, 0.5])
+
+def _sampling() -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes in a unit step, and the weights of three moments of it and its halves.
+
+    Lobatto's nodes include both ends, so a jump in the function cannot hide at a step's edge.
+    """
+    lobatto = np.array([-1, -(0.2**0.5), 0.2**0.5, 1]) / 2
+    moments = np.array([1, 5, 5, 1]) / 12 * lobatto ** np.arange(3)[:, None]
+    taylor = np.array([[9 / 4, 0, -15], [0, 12, 0], [-15, 0, 180]]) @ moments
+    centres, widths = np.array([[0.5], [0.25], [0.75]]), np.array([[1.0], [0.5], [0.5]])
+    nodes, places = np.unique(centres + widths * lobatto, return_inverse=True)
+    chosen = np.eye(len(nodes))[places.reshape(3, 4)]
+    return nodes, widths * (taylor @ chosen).swapaxes(0, 1)
+
+
+_NODES, _WEIGHTS = _sampling()
 
 MatrixAt = Callable[[Float[Array, ""]], Float[Array, "n n batch"]]
 
@@ -71,11 +82,11 @@ def _cross(
         attempts, done, step, matrix = state
         pieces = jnp.maximum(jnp.ceil((1 - done) * width / step), 1)
         share = (1 - done) / pieces
-        increment, difference = _increment(inside, start + done * gap, share * gap)
+        nodes = done + share * jnp.asarray(_NODES, gap.dtype)
+        samples = jax.vmap(inside)(start + nodes * gap)
+        increment, difference = _increment(samples, share * gap)
         # A member whose own matrix is NaN stays so, and does not hold up the others.
-        sound = jnp.isfinite(
-            matrix.sum(axis=(0, 1)) + matrix_at(start + done * gap).sum(axis=(0, 1))
-        )
+        sound = jnp.isfinite((matrix + samples[0]).sum(axis=(0, 1)))
         size = jnp.maximum(row_sums(jnp.abs(matrix)).max(axis=(0, 1)), jnp.finfo(gap.dtype).tiny)
         errors = row_sums(jnp.abs(multiply(matrix, difference))).max(axis=(0, 1)) / size / tol
         error = lax.stop_gradient(jnp.where(sound, jnp.nan_to_num(errors, nan=1e30), 0).max())
@@ -102,22 +113,19 @@ def _shortest(time: Array) -> Array:
     return lax.stop_gradient(4 * jnp.finfo(time.dtype).eps * jnp.maximum(time, 1))
 
 
-def _increment(matrix_at: MatrixAt, start: Array, length: Array) -> tuple[Array, Array]:
+def _increment(samples: Float[Array, "nodes n n batch"], length: Array) -> tuple[Array, Array]:
     """Return P - I over one step, and how much taking it in halves changes that."""
-    nodes = jnp.asarray(_CENTRES + _WIDTHS * _NODES[:, None], length.dtype)
-    samples = jax.vmap(jax.vmap(matrix_at, out_axes=2))(start + length * nodes)
-    samples *= (length * jnp.asarray(_WIDTHS, length.dtype))[None, None, None, :, None]
-    mean, slope, bend = (
-        sum(float(weight) * sample for weight, sample in zip(row, samples, strict=True))
-        for row in _COEFFICIENTS
-    )
+    moments = einsum("mps,sijb->mpijb", length * jnp.asarray(_WEIGHTS, length.dtype), samples)
+    whole, early, late = jax.vmap(_magnus_step)(*moments)
+    halves = early + late + multiply(early, late)
+    return halves + (halves - whole) / 63, halves - whole
+
+
+def _magnus_step(mean: Array, slope: Array, bend: Array) -> Array:
     first = _bracket(mean, slope)
     second = _bracket(mean, 2 * bend + first) / -60
     exponent = mean + bend / 12 + _bracket(first - 20 * mean - bend, slope + second) / 240
-    steps = multiply(mean_propagator(exponent, SERIES_ORDER), exponent)
-    whole, early, late = (steps[:, :, part] for part in range(3))
-    halves = early + late + multiply(early, late)
-    return halves + (halves - whole) / 63, halves - whole
+    return multiply(mean_propagator(exponent, SERIES_ORDER), exponent)
 
 
 def _bracket(left: Array, right: Array) -> Array:

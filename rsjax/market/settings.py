@@ -59,7 +59,7 @@ def choose(field: str, word: object, choices: Mapping[str, T]) -> T:
     return keys[_spelling(word)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadSettings:
     """How to read tables. Each field holds what was typed after the flag of its name."""
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
+from rsjax.kernels.linalg import einsum, identity_like, row_sums
 
 MOST_REGIMES = 4096
 
@@ -42,9 +44,13 @@ def as_generator(field: str, value: Numbers, names: Sequence[str] | None = None)
 
 def checked_rates(matrix: Array) -> Array:
     """Return a traced generator's rates, or NaN, by a check cheap enough for every time step."""
-    rates = off_diagonal(matrix)
-    excess, exits = abs(matrix.sum(axis=-1, keepdims=True)), rates.sum(axis=-1, keepdims=True)
-    return rates * checks.nan_unless((rates >= 0) & (excess <= 2e-4 + 1e-3 * exits))
+    size = matrix.shape[-1]
+    # XLA would repeat the user's function for each use of an entry, but not across a product.
+    copy_and_sum = np.vstack([np.eye(size), np.ones(size)]).astype(matrix.dtype)
+    columns, sums = jnp.split(einsum("kj,...ij->ki...", copy_and_sum, matrix), [size])
+    rates = columns.swapaxes(0, 1) * (1 - identity_like(columns))
+    balanced = abs(sums.swapaxes(0, 1)) <= 2e-4 + 1e-3 * row_sums(rates)
+    return jnp.moveaxis(rates * checks.nan_unless((rates >= 0) & balanced), (0, 1), (-2, -1))
 
 
 def check_square(field: str, shape: tuple[int, ...]) -> None:

@@ -37,7 +37,9 @@ def test_sets_of_any_length_and_order_keep_their_own_payments():
     assert (mixed.members, plain.members) == ((0, 2), (1,))
     for row, promised in enumerate([[1, 1.28, 1], [1.12, 1, 2.5]]):
         paid = [
-            np.asarray(claim.amounts)[row].sum(-1) if isinstance(claim, rs.CouponBond) else np.ones(2)
+            np.asarray(claim.amounts)[row].sum(-1)
+            if isinstance(claim, rs.CouponBond)
+            else np.ones(2)
             for claim in mixed.claims
         ]
         np.testing.assert_allclose(mixed.restore(row, paid), promised)

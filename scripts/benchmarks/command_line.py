@@ -1,20 +1,16 @@
-"""Time the command line as a user runs it, and print JSON. It needs the extra `parquet`.
+"""The command line, as a user runs it.
 
 Start-up: `--help`, a first calibration, and a second on another day's files.
 Streaming: the time and peak memory of `price --scenarios`, with prices checked against SciPy.
 """
 
-import argparse
-import json
 import os
-import platform
 import subprocess
 import sys
 import tempfile
 import time
 import tomllib
 from concurrent.futures import ProcessPoolExecutor
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +18,7 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 from scipy.linalg import expm
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 MODEL = tomllib.loads((EXAMPLES / "model.toml").read_text(encoding="utf-8"))
 SWITCHES = [(i, j) for i in range(3) for j in range(3) if i != j]
 COLUMNS = [*(f"generator_{i}_{j}" for i, j in SWITCHES), "hazard_0", "hazard_1", "hazard_2", "rate"]
@@ -44,12 +40,17 @@ def measure(folder: Path, *arguments: str | Path) -> dict[str, float]:
     return {
         "seconds": round(time.perf_counter() - start, 2),
         "cpu_seconds": round(usage.ru_utime + usage.ru_stime, 2),
-        "peak_mb": round(usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)),
+        "peak_megabytes": round(usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)),
         "compilations": len(list(folder.glob("cache/*/*"))) - before,
     }
 
 
-def start_up(folder: Path) -> dict[str, dict[str, float]]:
+def start_up(_share: float) -> list[dict[str, float | str]]:
+    with tempfile.TemporaryDirectory() as name:
+        return [{"work": work, **result} for work, result in two_days(Path(name)).items()]
+
+
+def two_days(folder: Path) -> dict[str, dict[str, float]]:
     """The second day has other numbers, and lacks a tenor in each file."""
     first = [EXAMPLES / f"{name}_2016-11.csv" for name in ("corporate", "treasury")]
     second = [folder / path.name for path in first]
@@ -57,8 +58,8 @@ def start_up(folder: Path) -> dict[str, dict[str, float]]:
         rows = [line.split(",") for line in source.read_text().splitlines()[1:]]
         moved = [f"{tenor},{float(rate) * 1.05}" for _, tenor, rate in rows[1:] if tenor != lacking]
         target.write_text("\n".join([",".join(rows[0][1:]), *moved]))
-    results = {"help": measure(folder, "--help")}
-    for name, (quotes, curve) in {"calibrate_cold": first, "calibrate_warm": second}.items():
+    results = {"rsjax --help": measure(folder, "--help")}
+    for name, (quotes, curve) in {"A first calibration": first, "The next day's": second}.items():
         results[name] = measure(
             folder, "calibrate", quotes, "--curve", curve, "--free", "generator,hazard"
         )
@@ -98,7 +99,7 @@ def largest_error(path: Path, rows: int) -> float:
     return max(errors)
 
 
-def streaming(folder: Path, suffix: str, rows: int) -> dict[str, float | str]:
+def stream(folder: Path, suffix: str, rows: int) -> dict[str, float | str]:
     """Ten numbers a scenario in, and eight bonds and their total out, in the same format."""
     source, out = folder / f"scenarios.{suffix}", folder / f"prices.{suffix}"
     # A child's peak memory starts from its parent's, so the large arrays live in a helper.
@@ -109,31 +110,11 @@ def streaming(folder: Path, suffix: str, rows: int) -> dict[str, float | str]:
         error = helper.submit(largest_error, out, rows).result()
     source.unlink()
     out.unlink()
-    return {"format": suffix, "rows": rows, **result, "largest_error": error}
+    return {"work": f"{rows:,} scenarios from {suffix}", **result, "error": error, "tol": 1e-10}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="*", default=[1_000_000, 10_000_000])
-    parser.add_argument("--folder", help="where the scratch files go: 4 GB for 10 million rows")
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory(dir=options.folder) as name:
-        folder = Path(name)
-        results = {
-            "machine": {
-                "platform": platform.platform(),
-                "cores": os.cpu_count(),
-                "jax": version("jax"),
-            },
-            "start_up": start_up(folder),
-            "streaming": [
-                streaming(folder, suffix, rows)
-                for suffix in ("parquet", "csv")
-                for rows in options.rows
-            ],
-        }
-    print(json.dumps(results, indent=2))
-
-
-if __name__ == "__main__":
-    main()
+def streaming(share: float) -> list[dict[str, float | str]]:
+    """The scratch files of 10 million rows take 4 GB, in the folder that TMPDIR names."""
+    sizes = [round(share * rows) for rows in (1_000_000, 10_000_000)]
+    with tempfile.TemporaryDirectory() as name:
+        return [stream(Path(name), suffix, rows) for suffix in ("parquet", "csv") for rows in sizes]

@@ -1,20 +1,18 @@
-"""Time 1,000 calls in three regimes beside regimelib and NumPy, and print the result as JSON.
+"""1,000 calls in three regimes, beside regimelib and NumPy.
 
 The NumPy pricers are given the same contour and as few nodes as rsjax takes, and share each
 maturity's transform among its strikes. Errors are per unit of spot, against a far finer rule.
 """
 
-import argparse
-import json
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import regimelib
 import scipy.linalg
-from benchmarks.timing import compare, seconds
 
 import rsjax as rs
+from benchmarks.timing import compare, seconds
 
 GENERATOR = 0.5 - 1.5 * np.eye(3)
 RATE, VOLATILITY, SPOT, TOL = 0.05, np.array([0.15, 0.25, 0.35]), 100.0, 1e-8
@@ -64,13 +62,13 @@ def regimelib_calls(maturities: np.ndarray) -> np.ndarray:
     return np.array([[call(strike, maturity) for strike in STRIKES] for maturity in maturities])
 
 
-def calls(sample: int = len(MATURITIES)) -> dict[str, Any]:
-    """Compare them all. regimelib runs once, on `sample` maturities, and its time is scaled up."""
+def calls(share: float) -> list[dict[str, Any]]:
+    """Compare them all. regimelib runs once, on a share of the maturities."""
     exact = numpy_calls(by_expm, deviations=12, nodes=256)
     model = rs.Model(GENERATOR, rate=RATE, volatility=VOLATILITY)
     options = rs.EuropeanOption("call", SPOT, STRIKES, MATURITIES[:, None])
     report = compare(
-        "1,000 calls (100 strikes, 10 maturities), 3 regimes",
+        "1,000 calls, 3 regimes",
         lambda: rs.price(model, options, rs.Fourier(TOL)),
         {
             "NumPy, SciPy expm": (lambda: numpy_calls(by_expm), 3),
@@ -79,7 +77,7 @@ def calls(sample: int = len(MATURITIES)) -> dict[str, Any]:
         lambda prices: float(np.abs(prices - exact).max() / SPOT),
         TOL,
     )
-    if sample:
+    if sample := round(share * len(MATURITIES)):
         chosen = ((np.arange(sample) + 0.5) * len(MATURITIES) / sample).astype(int)
         taken, prices = seconds(lambda: regimelib_calls(MATURITIES[chosen]))
         taken *= len(MATURITIES) / sample
@@ -93,25 +91,4 @@ def calls(sample: int = len(MATURITIES)) -> dict[str, Any]:
                 "target": 500,
             }
         )
-    return report
-
-
-def main() -> None:
-    """Exit with status 1 if rsjax misses its tolerance."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--sample",
-        type=int,
-        choices=range(len(MATURITIES) + 1),
-        default=len(MATURITIES),
-        help="the number of maturities on which to time regimelib",
-    )
-    sample = parser.parse_args().sample
-    rs.enable_x64()
-    report = calls(sample)
-    print(json.dumps(report, indent=2))
-    raise SystemExit(0 if report["error"] <= TOL else 1)
-
-
-if __name__ == "__main__":
-    main()
+    return [report]

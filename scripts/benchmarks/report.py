@@ -1,0 +1,43 @@
+"""The benchmark's results, as text and as a chart."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+Rows = list[dict[str, Any]]
+USUAL = {"work", "seconds", "peers"}
+
+
+def show(rows: Rows) -> None:
+    """Print each row, and under it each peer's time and ratio."""
+    for row in rows:
+        details = ", ".join(f"{key} {value:.3g}" for key, value in row.items() if key not in USUAL)
+        print(f"{row['work']}: {row['seconds']:.3g} s\n    {details}", file=sys.stderr)
+        for peer in row.get("peers", []):
+            verdict = "met" if peer["ratio"] >= peer["target"] else "MISSED"
+            print(
+                f"    {peer['name']:32} {peer['seconds']:9.3g} s  {peer['ratio']:8.2f} x   "
+                f"target {peer['target']} x {verdict}",
+                file=sys.stderr,
+            )
+
+
+def draw(rows: Rows, path: Path) -> None:
+    """Draw a bar for each peer, with a mark at its target."""
+    from rsjax.plots import COLOURS, GREY, canvas
+
+    pairs = [(row["work"], peer) for row in rows for peer in row.get("peers", [])][::-1]
+    ratios, targets = ([peer[key] for _, peer in pairs] for key in ("ratio", "target"))
+    with canvas(
+        path, "rsjax beside its peers", [["ratios"]], (10, 1.2 + 0.3 * len(pairs))
+    ) as named:
+        axes = named["ratios"]
+        labels = [f"{work}  ·  {peer['name']}" for work, peer in pairs]
+        axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=COLOURS[0], height=0.6)
+        axes.plot(targets, labels, "|", color="black", markersize=13, label="Target")
+        for label, ratio, target in zip(labels, ratios, targets, strict=True):
+            text = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.1f}"
+            axes.text(1.15 * max(ratio, target), label, text, va="center", color=GREY)
+        axes.set(xscale="log", xlim=(0.5, 4 * max(ratios + targets)), ylim=(-1, len(pairs)))
+        axes.set_xlabel("The peer's time over rsjax's, at equal accuracy")
+        axes.legend(loc="upper right")

@@ -1,0 +1,152 @@
+"""One of every claim, method and kind of generator, with prices from solvers written here.
+
+One number, `x`, moves the generator, the hazards and the volatilities together.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from support import ode_price
+
+import rsjax as rs
+
+BASE, OTHER = np.array([[-0.8, 0.8], [0.3, -0.3]]), np.array([[-0.2, 0.2], [1.5, -1.5]])
+RATE, HAZARD, LOSS = np.array([0.01, 0.03]), np.array([0.02, 0.2]), np.array([0.4, 0.7])
+VOLATILITY, DIVIDEND, PAYOFF = np.array([0.15, 0.3]), 0.01, np.array([1.0, 2.0])
+SWITCH, KNOT, FORWARDS = 0.25, 0.5, (0.01, 0.03)
+BARRIER = 100 * np.exp(-0.2)
+
+
+def blend(scale, t):
+    return scale * (BASE * (1 - t**2) + OTHER * t**2)
+
+
+GENERATORS = {
+    "constant": lambda scale: scale * BASE,
+    "piecewise": lambda scale: rs.PiecewiseGenerator([SWITCH], [scale * BASE, scale * OTHER]),
+    "smooth": lambda scale: rs.SmoothGenerator(blend, scale),
+}
+
+
+def model(kind, x):
+    curve = rs.Curve([KNOT, 1.0], [FORWARDS[0], np.mean(FORWARDS)])
+    fields = (RATE, HAZARD * (1 + x), LOSS, VOLATILITY * (1 + x), DIVIDEND, curve)
+    return rs.Model(GENERATORS[kind](1 + x), *fields)
+
+
+def jumps(regimes, count):
+    return count
+
+
+def same(value):
+    return value
+
+
+def one(value):
+    return 1
+
+
+def straddle(stock):
+    return jnp.abs(stock - 100)
+
+
+DATES, COUPONS = [0.5, 1.0], [0.05, 1.05]
+CHAIN_CLAIMS = {
+    "zero": lambda: rs.ZeroBond(1.0),
+    "regime": lambda: rs.RegimeClaim(PAYOFF, 1.0),
+    "accrual": lambda: rs.RegimeAccrual(PAYOFF, 1.0),
+    "knock-in": lambda: rs.RegimeBarrier(PAYOFF, 1.0, [False, True], "in"),
+    "market": lambda: rs.CouponBond(DATES, COUPONS),
+    "face": lambda: rs.CouponBond(DATES, COUPONS, "face"),
+    "treasury": lambda: rs.CouponBond(DATES, COUPONS, "treasury"),
+    "swap": lambda: rs.CDS(DATES, 0.005),
+    "switches": lambda: rs.DecomposableClaim(jumps, same, one, 1.0),
+}
+STOCK_CLAIMS = {
+    "european": lambda: rs.EuropeanOption("put", 100.0, 100.0, 1.0),
+    "straddle": lambda: rs.StockClaim(straddle, 100.0, 1.0),
+    "american": lambda: rs.AmericanOption("put", 100.0, 100.0, 1.0),
+    "bermudan": lambda: rs.BermudanOption("put", 100.0, 100.0, DATES),
+    "barrier": lambda: rs.StockBarrier("call", 100.0, 100.0, 1.0, BARRIER, "down", "out"),
+}
+CLAIMS = CHAIN_CLAIMS | STOCK_CLAIMS
+METHODS = {
+    "FactoredSeries": rs.FactoredSeries,
+    "PathSeries": lambda: rs.PathSeries(terms=3, steps=2000),
+    "MatrixExponential": rs.MatrixExponential,
+    "RungeKutta": lambda: rs.RungeKutta(1e-8),
+    "MonteCarlo": lambda: rs.MonteCarlo(100_000, 0),
+    "Fourier": rs.Fourier,
+    "FiniteDifference": rs.FiniteDifference,
+    "Lattice": lambda: rs.Lattice(steps=200),
+}
+
+
+def generator_at(kind, x, t):
+    matrices = {"constant": BASE, "piecewise": BASE if t < SWITCH else OTHER, "smooth": blend(1, t)}
+    return (1 + x) * matrices[kind]
+
+
+def short_rate(t):
+    return RATE + FORWARDS[int(t >= KNOT)]
+
+
+@functools.cache
+def right_price(claim, kind, x):
+    return (chain_price if claim in CHAIN_CLAIMS else stock_price)(claim, kind, x)
+
+
+def chain_price(claim, kind, x):
+    """Solve for the claim and one companion, which feeds it, over the two half-years."""
+    hazard, zero = HAZARD * (1 + x), np.zeros((2, 2))
+    credit = hazard if claim in ("face", "treasury", "swap") else hazard * LOSS
+
+    def matrix_at(t):
+        riskless = generator_at(kind, x, t) - np.diag(short_rate(t))
+        own = riskless - np.diag(credit)
+        switches = own - np.diag(np.diag(own))
+        blocks = {
+            "treasury": [[own, np.diag(hazard * (1 - LOSS))], [zero, riskless]],
+            "switches": [[own, switches], [zero, own]],
+            "knock-in": [[own - switches, switches], [zero, own]],
+        }
+        return np.block(blocks.get(claim, [[own, zero], [zero, zero]]))
+
+    def running(t):
+        accrued = 0.005 * (t % 0.5)
+        rates = {"accrual": PAYOFF, "face": hazard * (1 - LOSS), "swap": hazard * (LOSS - accrued)}
+        return np.append(rates.get(claim, [0, 0]), [0, 0])
+
+    early, final = {
+        "zero": (0, 1),
+        "regime": (0, [*PAYOFF, 0, 0]),
+        "accrual": (0, 0),
+        "knock-in": (0, [0, 0, *PAYOFF]),
+        "swap": (-0.0025, -0.0025),
+        "switches": (0, [0, 0, 1, 1]),
+    }.get(claim, COUPONS)
+    value = ode_price(matrix_at, np.zeros(4) + final, 1.0, 0.5, running)
+    value = ode_price(matrix_at, value + early, 0.5, 0.0, running, [SWITCH])
+    return value[[0, 3]] if claim == "knock-in" else value[:2]
+
+
+def stock_price(claim, kind, x, spacing=0.005, steps=6000):
+    """Step the coupled PDE in the logarithm of the stock, explicitly, on a fine grid."""
+    stock = 100 * np.exp(spacing * np.arange(-400, 401))
+    payoffs = {"straddle": abs(stock - 100), "barrier": np.maximum(stock - 100, 0)}
+    payoff = payoffs.get(claim, np.maximum(100 - stock, 0))
+    value, half_variance = np.tile(payoff, (2, 1)), (VOLATILITY * (1 + x))[:, None] ** 2 / 2
+    for step in reversed(range(steps)):
+        t = (step + 0.5) / steps
+        rate, inner = short_rate(t)[:, None], value[:, 1:-1]
+        change = (
+            generator_at(kind, x, t) @ inner - (rate + (HAZARD * (1 + x) * LOSS)[:, None]) * inner
+        )
+        change += (rate - DIVIDEND - half_variance) * (value[:, 2:] - value[:, :-2]) / (2 * spacing)
+        inner += (change + half_variance * np.diff(value, 2) / spacing**2) / steps
+        if claim == "barrier":
+            value[:, stock < BARRIER + 1e-9] = 0
+        if claim == "american" or (claim == "bermudan" and 2 * step == steps):
+            value = np.maximum(value, payoff)
+    return value[:, 400]

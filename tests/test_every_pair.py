@@ -1,0 +1,95 @@
+"""Every claim against every method, kind of generator, JAX transformation and precision.
+
+The cases hold every pair of those choices at least once. Each is a compilation, so only every
+seventh runs unless pytest is given --thorough.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalogue import CHAIN_CLAIMS, CLAIMS, GENERATORS, METHODS, STOCK_CLAIMS, model, right_price
+
+import rsjax as rs
+
+EUROPEAN = ["european", "straddle"]
+PRICED_BY = {
+    "FactoredSeries": [*CHAIN_CLAIMS],
+    "PathSeries": [*CHAIN_CLAIMS],
+    "MatrixExponential": [*CHAIN_CLAIMS],
+    "RungeKutta": [*CHAIN_CLAIMS],
+    "MonteCarlo": [*CHAIN_CLAIMS, *EUROPEAN],
+    "Fourier": EUROPEAN,
+    "FiniteDifference": [*STOCK_CLAIMS],
+    "Lattice": EUROPEAN,
+}
+# Relative to the price: the method's own error, or on the stock that of the grid it is held to.
+ERRORS = {"PathSeries": 1e-3, "MonteCarlo": 3e-2, "Lattice": 1e-2, "Fourier": 5e-4}
+ERRORS |= {"FiniteDifference": 5e-4}
+
+# Each gives a derivative of the price in x at 0, and its order.
+TRANSFORMATIONS = {
+    "jit": (lambda f: f(0.0), 0),
+    "vmap": (lambda f: jax.vmap(f)(jnp.array([0.3, 0.0]))[1], 0),
+    "grad": (lambda f: jax.jacrev(f)(0.0), 1),
+    "jacfwd": (lambda f: jax.jacfwd(f)(0.0), 1),
+    "hessian": (lambda f: jax.hessian(f)(0.0), 2),
+}
+BUMP = 0.05
+STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+
+
+def covering_cases():
+    """Choose greedily until every pair that can be priced is in some case."""
+    choices = itertools.product(CLAIMS, METHODS, GENERATORS, TRANSFORMATIONS, ["f64", "f32"])
+    pairs = {
+        case: set(itertools.combinations(case, 2))
+        for case in choices
+        if case[0] in PRICED_BY[case[1]] and case[1:3] != ("MatrixExponential", "smooth")
+    }
+    missing = set().union(*pairs.values())
+    while missing:
+        yield (case := max(pairs, key=lambda case: len(pairs[case] & missing)))
+        missing -= pairs[case]
+
+
+CASES = [
+    pytest.param(*case, id="-".join(case), marks=[pytest.mark.thorough] if index % 7 else [])
+    for index, case in enumerate(covering_cases())
+]
+
+
+@pytest.mark.filterwarnings("ignore:float64 is off")
+@pytest.mark.parametrize(("claim", "method", "kind", "transformation", "precision"), CASES)
+def test_a_pair_is_right(claim, method, kind, transformation, precision):
+    transform, order = TRANSFORMATIONS[transformation]
+    with jax.enable_x64(precision == "f64"):
+        contract, solver = CLAIMS[claim](), METHODS[method]()
+
+        def price(x):
+            return rs.price(model(kind, x), contract, solver)
+
+        result = jax.jit(lambda: transform(price))()
+    assert result.dtype == {"f64": np.float64, "f32": np.float32}[precision]
+
+    weights = [(w / BUMP**order, BUMP * (i - 2)) for i, w in enumerate(STENCILS[order]) if w]
+    right = sum(weight * right_price(claim, kind, x) for weight, x in weights)
+    error = ERRORS.get(method, 1e-7) + (1e-5 if precision == "f32" else 0)
+    size = np.abs(right_price(claim, kind, 0.0)).max()
+    np.testing.assert_allclose(result, right, rtol=0, atol=error * size * 4**order)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_any_other_pair_is_refused_with_a_method_that_works(method):
+    market = model("constant", 0.0)
+    for claim in CLAIMS.keys() - PRICED_BY[method]:
+        working = "|".join(name for name, claims in PRICED_BY.items() if claim in claims)
+        with pytest.raises(rs.InputError, match=f"Use ({working})"):
+            rs.price(market, CLAIMS[claim](), METHODS[method]())
+
+
+def test_the_matrix_exponential_refuses_a_smooth_generator():
+    with pytest.raises(rs.InputError, match="FactoredSeries"):
+        rs.price(model("smooth", 0.0), rs.ZeroBond(1.0), rs.MatrixExponential())

@@ -1,0 +1,48 @@
+"""What programs are written against. Each line of public_api.txt must hold in every release."""
+
+import inspect
+from pathlib import Path
+
+import click
+
+import rsjax as rs
+from rsjax.cli import main
+
+RESULTS = {"DatedBonds", "Fit", "PanelFit"}  # Returned to users, and not built by them.
+METHODS = [
+    "CDS.regular",
+    "CouponBond.regular",
+    "Curve.discount",
+    "Curve.forward",
+    "Curve.from_par_yields",
+    "Curve.log_discount",
+    "Fit.explain",
+    "Model.generator_at",
+    "Model.replace",
+    "PanelFit.intervals",
+    "PanelFit.premium",
+    "PathSeries.for_tolerance",
+    "RegimeBarrier.on_level",
+]
+
+
+def signature(name):
+    owner, _, member = name.partition(".")
+    thing = getattr(getattr(rs, owner), member) if member else getattr(rs, owner)
+    if name in RESULTS or (inspect.isclass(thing) and issubclass(thing, Exception)):
+        return name
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def interface():
+    yield from map(signature, sorted([*rs.__all__, *METHODS]))
+    context = click.Context(main)
+    for name in main.list_commands(context):
+        for parameter in main.get_command(context, name).params:
+            yield f"rsjax {name} {' '.join(parameter.opts + parameter.secondary_opts)}"
+
+
+def test_names_signatures_and_flags_are_as_pinned():
+    pinned = Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
+    assert list(interface()) == pinned
