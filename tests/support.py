@@ -1,5 +1,7 @@
 """Models that many tests use, and prices for them that share no code with rsjax."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -64,7 +66,7 @@ def ode_price(matrix_at, payoff, maturity, at=0.0, running=lambda t: 0.0, knots=
     """Solve v' = -matrix_at(t) v - running(t) backwards, stopping at the knots."""
     value = np.asarray(payoff, float)
     stops = sorted({at, maturity, *(k for k in knots if at < k < maturity)}, reverse=True)
-    for end, start in zip(stops, stops[1:], strict=False):
+    for end, start in itertools.pairwise(stops):
 
         def slope(t, v, start=start, end=end):
             inside = np.clip(t, start + 1e-13, end - 1e-13)

@@ -13,15 +13,11 @@ from rsjax.model.model import Model
 MOST_WEIGHTS = 2**24
 
 
-class OnDistinctDates(ChainClaim):
-    """A claim's legs, with their amounts gathered on dates that the whole batch has in common.
-
-    Prices are the claim's own, and so are derivatives in everything but its dates.
-    """
+class OnCommonDates(ChainClaim):
+    """A batch of claims whose amounts have been moved to dates that they all have in common."""
 
     claim: ChainClaim
     nodes: Float[Array, " nodes"]
-    places: Int[Array, "*claims times"]
 
     @property
     def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
@@ -30,6 +26,12 @@ class OnDistinctDates(ChainClaim):
     @property
     def dates(self) -> Float[Array, " nodes"]:
         return self.nodes
+
+
+class OnDistinctDates(OnCommonDates):
+    """Prices are the claim's own, and so are derivatives in everything but its dates."""
+
+    places: Int[Array, "*claims times"]
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         places = self.places.reshape(-1, self.places.shape[-1])

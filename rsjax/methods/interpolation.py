@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Leg
-from rsjax.methods.distinct_dates import MOST_WEIGHTS
+from rsjax.methods.distinct_dates import MOST_WEIGHTS, OnCommonDates
 from rsjax.methods.system import have_one_system, legs_and_amounts, without_curve
 from rsjax.model.model import Model, reshape_batch
 
@@ -25,20 +25,10 @@ LARGEST_DISCOUNT = 10.0
 """The error is relative to the largest value, so values must stay within exp(10) of 1."""
 
 
-class Interpolated(ChainClaim):
-    """A claim's legs, with their amounts moved to dates that the whole batch has in common."""
+class Interpolated(OnCommonDates):
+    """Each amount is shared among the nodes by its date's interpolation weights."""
 
-    claim: ChainClaim
-    nodes: Float[Array, " nodes"]
     amounts: Float[Array, "legs *claims nodes"]
-
-    @property
-    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
-        return self.claim.maturity
-
-    @property
-    def dates(self) -> Float[Array, " nodes"]:
-        return self.nodes
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         pairs = zip(self.claim.legs(model), self.amounts, strict=True)
