@@ -110,7 +110,8 @@ def broadcast(values: Values, shape: tuple[int, ...]) -> Values:
 
 def check_count(field: str, value: Any, least: int = 1) -> int:
     """Return a setting that must be a whole number."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or int(value) < least:
         raise InputError(f"{field} is {value!r}. Give a whole number, {least} or more.")
     return int(value)
 

@@ -18,20 +18,21 @@ SWITCH, KNOT, FORWARDS = 0.25, 0.5, (0.01, 0.03)
 BARRIER = 100 * np.exp(-0.2)
 
 
+# JAX remembers the precision in which it first met a NumPy array, so tracers meet only copies.
 def blend(scale, t):
-    return scale * (BASE * (1 - t**2) + OTHER * t**2)
+    return scale * (BASE.copy() * (1 - t**2) + OTHER.copy() * t**2)
 
 
 GENERATORS = {
-    "constant": lambda scale: scale * BASE,
-    "piecewise": lambda scale: rs.PiecewiseGenerator([SWITCH], [scale * BASE, scale * OTHER]),
+    "constant": lambda scale: scale * BASE.copy(),
+    "piecewise": lambda scale: rs.PiecewiseGenerator([SWITCH], scale * np.stack([BASE, OTHER])),
     "smooth": lambda scale: rs.SmoothGenerator(blend, scale),
 }
 
 
 def model(kind, x):
     curve = rs.Curve([KNOT, 1.0], [FORWARDS[0], np.mean(FORWARDS)])
-    fields = (RATE, HAZARD * (1 + x), LOSS, VOLATILITY * (1 + x), DIVIDEND, curve)
+    fields = (RATE, HAZARD.copy() * (1 + x), LOSS, VOLATILITY.copy() * (1 + x), DIVIDEND, curve)
     return rs.Model(GENERATORS[kind](1 + x), *fields)
 
 

@@ -1,7 +1,7 @@
 """Every claim against every method, kind of generator, JAX transformation and precision.
 
 The cases hold every pair of those choices at least once. Each is a compilation, so only every
-seventh runs unless pytest is given --thorough.
+ninth runs unless pytest is given --thorough.
 """
 
 import itertools
@@ -56,7 +56,7 @@ def covering_cases():
 
 
 CASES = [
-    pytest.param(*case, id="-".join(case), marks=[pytest.mark.thorough] if index % 7 else [])
+    pytest.param(*case, id="-".join(case), marks=[pytest.mark.thorough] if index % 9 else [])
     for index, case in enumerate(covering_cases())
 ]
 

@@ -12,6 +12,7 @@ from support import random_fields
 import rsjax as rs
 
 BONDS, SWAP, PUT = rs.ZeroBond([1.0, 2.0, 5.0]), CLAIMS["swap"](), CLAIMS["european"]()
+BOOK = rs.CouponBond.regular(0.02, [1, 2, 5])
 COUPONS, QUOTES = CLAIMS["market"](), np.array([0.95, 0.88, 0.7])
 WIDE = random_fields(np.random.default_rng(0), 16, batch=(2,))  # Enough for real matrix products.
 
@@ -47,7 +48,7 @@ COMPUTATIONS = {
     "yields": lambda x: [f(COUPONS, 1 + x) for f in (rs.bond_yield, rs.duration, rs.convexity)],
     "z_spread": lambda x: rs.z_spread(COUPONS, 1 + x, plain(x).curve),
     "par curve": lambda x: rs.Curve.from_par_yields([1, 2], x + np.array([0.01, 0.02])),
-    "bond curve": lambda x: rs.curve_from_bonds(BONDS, x + QUOTES),
+    "bond curve": lambda x: rs.curve_from_bonds(BOOK, x + QUOTES),
     "transitions": lambda x: rs.transition_probabilities(plain(x), 1.0),
     "default_probability": lambda x: rs.default_probability(plain(x), 1.0),
     "stationary_distribution": lambda x: rs.stationary_distribution(plain(x)),

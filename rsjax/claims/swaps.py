@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax import checks
@@ -65,7 +66,10 @@ class CDS(ChainClaim):
 
     @property
     def dates(self) -> Float[Array, "*claims periods+1"]:
-        return jnp.concatenate([self.start[..., None], self.times], axis=-1)
+        # Protection that starts at the time of valuation is already running, and so has a theta.
+        precision = jnp.finfo(self.start.dtype)
+        instant = lax.stop_gradient(precision.eps * abs(self.start) + precision.tiny)
+        return jnp.concatenate([(self.start - instant)[..., None], self.times], axis=-1)
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         lengths, premiums, running = self._periods()
@@ -89,7 +93,7 @@ class CDS(ChainClaim):
 
     def _periods(self) -> tuple[Array, Array, Array]:
         """Return each period's length, its premium, and the rate at which that accrues."""
-        lengths = jnp.diff(self.dates)
+        lengths = jnp.diff(self.times, prepend=self.start[..., None])
         real, spread = lengths > 0, self.spread[..., None]
         if self.accruals is None:
             return lengths, spread * lengths, spread * real

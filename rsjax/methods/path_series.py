@@ -60,7 +60,12 @@ class PathSeries(ChainMethod):
     periods: int | None = eqx.field(static=True)
 
     def __init__(
-        self, terms: int, steps: int, taylor_order: int | None = None, *, periods: int | None = None
+        self,
+        terms: int,
+        steps: int = 100,
+        taylor_order: int | None = None,
+        *,
+        periods: int | None = None,
     ) -> None:
         self.terms = checks.check_count("terms", terms)
         self.steps = _count("steps", steps, 1, MOST_STEPS, "and more terms")

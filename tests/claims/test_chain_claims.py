@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -92,6 +93,19 @@ def test_the_five_year_par_spread_has_its_known_value():
     right = [0.010981114484150156, 0.013930340914383794, 0.06619433328559303]  # By quadrature.
     spreads = rs.par_spread(paper_model(), rs.CDS(np.arange(1, 21) / 4, 0.01))
     np.testing.assert_allclose(spreads, right, atol=1e-12)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_swap_obeys_its_equation_at_the_time_that_it_starts(start):
+    swap = rs.CDS(start + np.arange(1, 5), 0.01, start=start)
+    price, theta = price_and_theta(paper_model(), swap, start)
+    right = (np.diag(PAPER["rate"] + HAZARD) - GENERATOR) @ price - HAZARD * LOSS
+    np.testing.assert_allclose(theta, right, atol=1e-12)
+
+
+@jax.jit
+def price_and_theta(model, claim, at):
+    return jax.jvp(lambda at: rs.price(model, claim, at=at), (at,), (1.0,))
 
 
 def test_one_regime_agrees_with_quantlib_within_its_midpoint_rule():
