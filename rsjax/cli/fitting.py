@@ -12,7 +12,7 @@ import numpy as np
 
 import rsjax as rs
 from rsjax.cli.console import Report, printable, progress
-from rsjax.cli.inputs import is_option
+from rsjax.cli.inputs import beside_quotes, is_option
 from rsjax.errors import InputError, warn
 from rsjax.market.curves import read_curve
 from rsjax.market.history import read_curves
@@ -61,6 +61,7 @@ def read_sets(
     used = {"quotes": next(iter(sets.values())).reading.conventions}
     if curve is None:
         return sets, None, used
+    settings = beside_quotes(settings)
     if len(set(dates)) == 1:
         found = read_curve(curve, replace(settings, date=dates[0] or settings.date))
         return sets, [found.curve] * len(sets), used | {"curve": found.reading.conventions}
@@ -180,7 +181,7 @@ def _fit_stack(
 def _unpadded(fit: rs.Fit, stack: Stack, row: int, curve: rs.Curve | None, exact: bool) -> Fitted:
     names = ("prices", "quotes", "errors_bp", "misfits")
     rows = {name: stack.restore(row, getattr(fit, name)) for name in names}
-    missed = exact and fit.converged and rows["misfits"].any()
+    missed = exact and fit.status in ("converged", "unfinished") and rows["misfits"].any()
     status, model = "inexact" if missed else fit.status, with_curve(fit.model, curve)
     return Fitted(stack.quotes[row], status, fit.explain(stack.labels(row)), fit, model, rows)
 

@@ -64,6 +64,11 @@ def read_book(path: Path, market: Market, settings: ReadSettings) -> tuple[Marke
     return replace(market, date=market.date or book.date), book
 
 
+def beside_quotes(settings: ReadSettings) -> ReadSettings:
+    """Return the settings for --curve, to which --quote and --compounding do not apply."""
+    return replace(settings, quote=None, compounding=None)
+
+
 def is_option(kind: str) -> bool:
     """Tell whether a kind of instrument is an option on the stock."""
     return kind.endswith(("call", "put"))

@@ -56,6 +56,7 @@ def command(
     start_jax()
     import rsjax as rs
     from rsjax.cli import fitting
+    from rsjax.cli.inputs import beside_quotes
     from rsjax.cli.reports import panel as panel_report
     from rsjax.market.history import read_curves, read_history
 
@@ -63,7 +64,7 @@ def command(
     used = {"quotes": quotes.reading.conventions}
     start = fitting.read_start(model, curve is not None)
     if curve:
-        curves, reading = read_curves(curve, settings, quotes.dates)
+        curves, reading = read_curves(curve, beside_quotes(settings), quotes.dates)
         start, used["curve"] = start.replace(curve=curves), reading.conventions
     used["fit"] = fitting.describe_search(model, search["free"])
     options, panels = fitting.search_options(**search), []

@@ -50,7 +50,7 @@ def command(
     check_outputs([Output(out, table_format)], [model, instruments, curve, quotes])
     start_jax()
     from rsjax.cli.fitting import warn_of_rate, with_curve
-    from rsjax.cli.inputs import read_book, read_market
+    from rsjax.cli.inputs import beside_quotes, read_book, read_market
     from rsjax.cli.reports.risk import report_risk
     from rsjax.market.curves import read_curve
     from rsjax.market.quote_risk import Refit
@@ -59,7 +59,7 @@ def command(
     market, book = read_book(instruments, read_market(model, regime, settings), settings)
     settings = replace(settings, date=market.date)
     refit = Refit(read_quotes(quotes, settings), free.lower(), prior_strength) if quotes else None
-    quoted_curve = read_curve(curve, settings) if curve else None
+    quoted_curve = read_curve(curve, beside_quotes(settings)) if curve else None
     if quoted_curve:
         warn_of_rate(market.model, model)
         market = replace(market, model=with_curve(market.model, quoted_curve.curve))

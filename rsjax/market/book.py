@@ -11,6 +11,7 @@ import numpy as np
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
 from rsjax.market.families import FAMILIES, read_quoted
+from rsjax.market.headers import MULTIPLES, multiple
 from rsjax.market.reading import Reading
 from rsjax.market.rows import Rows, usable_rows
 from rsjax.market.settings import ReadSettings
@@ -144,6 +145,13 @@ def _quotes(rows: Rows) -> np.ndarray:
 def _positions(rows: Rows) -> np.ndarray:
     columns = rows.columns
     sizes = columns.numbers("position") if "position" in columns else np.ones(len(rows))
+    if word := multiple(columns.header("position")):
+        sizes = sizes * MULTIPLES[word]
+        columns.reading.use("positions", f"times {MULTIPLES[word]:,.0f}")
+        if word == "m":
+            columns.reading.notes.append(
+                'positions in "M" are read as millions. Head them "(k)" if they are thousands.'
+            )
     sides = np.array([kind.side for kind in rows.kinds])
     columns.require("position", ~((sizes < 0) & (sides == "buy")), "is negative on a buy. Mend it.")
     return np.where(sides == "sell", -abs(sizes), sizes)

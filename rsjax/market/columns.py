@@ -143,7 +143,7 @@ class Columns:
     def maturity(self, cell: str, unit: str | None = None) -> Maturity:
         """Read a number of years (or of `unit`), a tenor or a date."""
         first_year = (self.date.year if self.date else 2000) - YEARS_LOOKED_BACK
-        in_days = unit in ("day", "days") and cell.isdecimal()
+        in_days = unit in ("d", "day", "days") and cell.isdecimal()
         if not in_days and (
             day := parse_date(cell, self.habits.day_first, first_year, needs_day=True)
         ):

@@ -20,10 +20,10 @@ from rsjax.market.rates import to_continuous, to_periodic
 from rsjax.market.reading import Reading
 from rsjax.market.rows import Rows, usable_rows
 from rsjax.market.schedules import plain_schedule
-from rsjax.market.settings import FREQUENCIES, ReadSettings
+from rsjax.market.settings import FREQUENCIES, FREQUENCY_NAMES, ReadSettings
 from rsjax.market.shapes import check_one_curve, on_date, read_columns
 from rsjax.market.table import Source
-from rsjax.market.terms import bond_terms
+from rsjax.market.terms import bond_terms, frequencies
 from rsjax.model.curve import Curve
 
 # Bonds that mature within this many years of a later one share its knot: between two knots a few
@@ -141,13 +141,29 @@ def _from_rates(rows: Rows, quote: str) -> Build:
     years, compounding = rows.years, str(rows.columns.settings.compounding or "semiannual")
     if quote in ("price", "dirty_price"):
         return lambda prices: Curve(years, -checks.namespace(prices).log(prices) / years)
-    rows.columns.reading.use("compounding", compounding)
     if quote != "par_yield":
+        rows.columns.reading.use("compounding", compounding)
         return lambda yields: Curve(years, to_continuous(yields, years, compounding))
-    frequency = FREQUENCIES.get(compounding, 2)
+    frequency = _par_frequency(rows.columns, FREQUENCIES.get(compounding, 2))
+    compounding = str(rows.columns.settings.compounding or FREQUENCY_NAMES[frequency])
+    rows.columns.reading.use("compounding", compounding)
     return lambda yields: Curve.from_par_yields(
         years, to_periodic(yields, years, compounding, frequency), frequency
     )
+
+
+def _par_frequency(columns: Columns, usual: int) -> int:
+    """Return the coupons a year of the bonds that par yields stand for."""
+    counts, settings = np.array(frequencies(columns, usual)), columns.settings
+    complaint = "is not the first row's. Give a par curve one frequency, or give zero yields."
+    columns.require("frequency", counts == counts[0], complaint)
+    stated = "frequency" in columns or settings.compounding
+    if not stated and settings.frequency not in (None, usual):
+        columns.reading.notes.append(
+            "these par yields are read as semiannual, whatever --frequency says. "
+            "--curve-compounding sets theirs."
+        )
+    return int(counts[0])
 
 
 def _from_bonds(rows: Rows, quote: str) -> Build:
@@ -163,11 +179,14 @@ def _from_bonds(rows: Rows, quote: str) -> Build:
     times, amounts = bond_payments(schedules, coupons)
     accrued = coupons * np.array([schedule.accrued for schedule in schedules])
     periods = padded([schedule.periods for schedule in schedules])
-    bonds = CouponBond(times, amounts)
+    bonds, compounding = CouponBond(times, amounts), rows.columns.settings.compounding
 
     def build(values: Values) -> Curve:
         if quote == "yield":
             growth = (1 + values / counts)[:, None] ** (counts[:, None] * periods)
+            if compounding:
+                rates = to_continuous(values[:, None], periods, str(compounding))
+                growth = checks.namespace(rates).exp(rates * periods)
             return curve_from_bonds(bonds, (amounts / growth).sum(axis=-1))
         return curve_from_bonds(bonds, values + accrued if quote == "price" else values)
 

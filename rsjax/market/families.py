@@ -23,6 +23,8 @@ from rsjax.market.units import read_rates
 
 # Turning a swap's bid and ask spreads into upfronts needs a hazard, and this loss gives one.
 USUAL_LOSS = 0.6
+# Among CDS coupons like 100 and 500, one no larger than this is in percent.
+LARGEST_PERCENT = 10
 
 
 @dataclass(frozen=True)
@@ -231,7 +233,10 @@ def _recoveries(columns: Columns) -> list[Recovery]:
 
 def _running_coupons(columns: Columns) -> np.ndarray:
     """Read 1 and 5 as percent, like any coupon, but 100 and 500 as basis points."""
-    coupons = read_rates(columns, "coupon", "cds_coupon", hint="bp")
+    coupons = np.empty(len(columns))
+    small = columns.with_units("coupon", ("percent", "bp"), large=False)[0] <= LARGEST_PERCENT
+    for alike in filter(np.any, (small, ~small)):
+        coupons[alike] = read_rates(columns.select(alike), "coupon", "cds_coupon", hint="bp")
     columns.require("coupon", coupons >= 0, "is negative. Give the premium that the buyer pays.")
     return coupons
 

@@ -5,10 +5,16 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from rsjax.market.dates import TENOR_UNITS, is_date, parse_tenor
-from rsjax.market.numbers import UNIT_WORDS, fold, parse_number
+from rsjax.market.numbers import CURRENCY, UNIT_WORDS, fold, parse_number
 
 _RATE = "(rates?|yields?|curve)"
 _PRICE = "(price|px)"
+MULTIPLES = {
+    **dict.fromkeys(("k", "000", "000s", "1000", "1000s", "thousand", "thousands"), 1e3),
+    **dict.fromkeys(("m", "mm", "mn", "mio", "mln", "mil", "million", "millions"), 1e6),
+    **dict.fromkeys(("bn", "bln", "billion", "billions"), 1e9),
+}
+_AMOUNT = f"(amount|amt|value|size)?(in|{CURRENCY}|{'|'.join(MULTIPLES)}){{0,3}}"
 
 # For each column, patterns for its header without case, spaces or punctuation, the best first.
 SYNONYMS = {
@@ -31,8 +37,9 @@ SYNONYMS = {
         "asof|today|month|day|period|timeperiod|datum",
     ),
     "coupon": ("(annual|fixed|running)?(coupon|cpn)(rate)?", "running(spread)?|fixedrate"),
-    "frequency": ("(coupon|cpn|payment|pay)?(frequency|freq)", "(coupons|payments)(per|a)year"),
-    "day_count": ("daycount(er|basis|convention)?|daycnt|dcc?", "accrualbasis"),
+    "frequency": ("(coupon|cpn|payment|pay)?(frequency|freq|frq)", "(coupons|payments)(per|a)year"),
+    "compounding": ("compounding(frequency|convention)?",),
+    "day_count": ("day(count|cnt)(er|basis|convention|des)?|dcc?", "accrualbasis"),
     "calendar": ("(holiday)?calendar",),
     "issue": (
         "(dated|accrualstart|interestaccrual)date",
@@ -60,8 +67,11 @@ SYNONYMS = {
     "yield": ("ytm|yieldtomaturity|(gross)?redemptionyield|gry", "(mid)?yields?|yld"),
     "value": ("value|quote|mid", "(interest)?rates?"),
     "position": (
-        *("position|pos", "notional(amount)?|nominal", "quantity|qty|holding|size"),
-        "(face|par)(value|amount)|face|amount|principal",
+        f"(net)?(positions?|pos)(size)?(in|{CURRENCY}|{'|'.join(MULTIPLES)}){{0,3}}",
+        f"(notional|nominal){_AMOUNT}",
+        f"(quantity|qty|holdings?|size){_AMOUNT}",
+        f"(current)?(face|par|amount|principal){_AMOUNT}",
+        "(numberof)?contracts",
     ),
     "weight": ("weights?",),
     "spot": ("spot(price)?|underlyingprice|stockprice|s0?",),
@@ -73,12 +83,14 @@ SYNONYMS = {
     "style": ("(exercise|option)?style|exercise(type)?",),
     "direction": ("direction|barrier(type|direction|kind)",),
     "knock": ("knock(type)?",),
-    "side": ("side|buysell|longshort|protection",),
+    "side": ("side|buysell|bs|longshort|protection",),
 }
 
 _PATTERNS = {name: [re.compile(p) for p in patterns] for name, patterns in SYNONYMS.items()}
 _UNITS = {**UNIT_WORDS, **{word: word for word in TENOR_UNITS if len(word) > 2}, "y": "years"}
-_UNIT_AT_END = re.compile(rf"(?:[ _.,/]+(?:in[ _])?|(?=%))({'|'.join(map(re.escape, _UNITS))})$")
+# A letter alone in a cell may be a rating, but after a header it is a unit: "Tenor (M)".
+_SUFFIXES = {**{word: word for word in TENOR_UNITS}, **_UNITS}
+_UNIT_AT_END = re.compile(rf"(?:[ _.,/]+(?:in[ _])?|(?=%))({'|'.join(map(re.escape, _SUFFIXES))})$")
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SERIES = re.compile(r"(?:dgs|gs|sveny|svenpy)(\d\d?)")
 _YEARS = re.compile(r"\d{1,3}(?:[.,]\d{1,17})?")
@@ -94,6 +106,16 @@ def split_header(header: str) -> tuple[str, str | None]:
     """Return a header's letters and digits, and its unit: "Zero yield (%)" gives "zeroyield"."""
     words, unit = _without_unit(header)
     return _key(_BRACKETED.sub("", words)), unit
+
+
+def remarks(header: str) -> list[str]:
+    """Return the words in a header's brackets, but for its unit and any currency."""
+    return _words(" ".join(_BRACKETED.findall(_without_unit(header)[0])))
+
+
+def multiple(header: str) -> str | None:
+    """Return the word of `MULTIPLES` in a header such as "Notional (USD mm)"."""
+    return next((word for word in _words(fold(header[:_LONGEST])) if word in MULTIPLES), None)
 
 
 @lru_cache(maxsize=4096)
@@ -153,11 +175,16 @@ def _without_unit(header: str) -> tuple[str, str | None]:
     text = fold(header[:_LONGEST])
     for match in _BRACKETED.finditer(text):
         for part in re.split(r"[,;]", match[1]):
-            if unit := unit_named(part):
+            if unit := _SUFFIXES.get(part.strip().removeprefix("in ")):
                 return text.replace(match[0], match[0].replace(part, "")), unit
     if end := _UNIT_AT_END.search(text):
-        return text[: end.start()], _UNITS[end[1]]
+        return text[: end.start()], _SUFFIXES[end[1]]
     return text, None
+
+
+def _words(text: str) -> list[str]:
+    text = re.sub(rf"(?<![a-z])({CURRENCY})", " ", text.replace("semi-", "semi"))
+    return re.findall(r"[^\W_]+", re.sub(r"semi (?=a)|,(?=000)", lambda m: m[0][:-1], text))
 
 
 def _key(words: str) -> str:

@@ -20,7 +20,8 @@ WORDS = {
         "zero": "zero zcb strip strips bill",
         "cds": "cds",
         "option": "option",
-        "bond": "bond coupon note fixed bullet corp corporate govt government gilt treasury",
+        "coupon": "coupon",
+        "bond": "bond note fixed bullet corp corporate govt government gilt treasury",
     },
     "payoff": {"call": "call c", "put": "put p"},
     "digital": {"digital": "digital binary"},
@@ -70,6 +71,12 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
     if settings.parent:
         for name in ("upfront", "cds_spread", "spread", "strike"):
             positions.pop(name, None)
+        if sides_quote(columns) == "cds_spread":
+            positions = {name: at for name, at in positions.items() if name not in ("bid", "ask")}
+    words, unit = split_header(columns.table.headers[positions.get("price", (0,))[0]])
+    if words == "premium" and "price" in positions and "strike" not in positions:
+        # With no option in sight, a premium may be a default swap's.
+        positions.setdefault("spread" if unit == "bp" else "value", positions.pop("price"))
     if "discount" in positions and "price" not in positions:
         positions["price"] = positions.pop("discount")
         units = ("price=decimal", *settings.units)
@@ -88,6 +95,10 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
     quote = settings.quote or (None if explicit else _quote_in_title(columns.table.title))
     if quote is None and not explicit and columns.wide and settings.parent:
         quote = "par_yield"
+        if settings.parent.quote == "zero_yield":
+            columns.reading.notes.append(
+                "the curve is read as par yields: `quote` is not the curve's. Set `curve_quote`."
+            )
     if (
         quote is None
         and not explicit
@@ -130,21 +141,41 @@ def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list
     """Return the kind of quote that each row has, and the kind of its bid and ask, or ""."""
     wanted = columns.settings.quote
     has = {name: columns.filled(name) for name in (*QUOTES, "bid", "ask")}
-    side_key = split_header(columns.header("bid"))[0]
+    stated = sides_quote(columns)
+    measure = stated.rpartition("_")[2] if stated else None
     quotes, sides = [], []
     for row, kind in enumerate(kinds):
         fitting = FAMILY_QUOTES[kind.family]
         given = [quote for quote in fitting if has[quote][row]]
         side = ""
         if has["bid"][row] and has["ask"][row]:
-            named = [quote for quote in fitting if quote.rpartition("_")[2] in side_key]
+            named = [quote for quote in fitting if quote.rpartition("_")[2] == measure]
             asked = [wanted] if wanted in fitting and wanted not in columns else []
             beside = [quote for quote in given if quote != "yield"]
-            side = [*named, *asked, *beside, fitting[-1 if kind.family == "cds" else 0]][0]
+            usual = fitting[-1 if kind.family == "cds" else 0]
+            side = [*named, ""][0] if stated else [*asked, *beside, usual][0]
         usable = (q for q in fitting if q in (*given, side) and wanted in (None, q))
         quotes.append(next(usable, ""))
         sides.append(side if side == quotes[-1] else "")
     return quotes, sides
+
+
+def sides_quote(columns: Columns) -> str | None:
+    """Return what the bid and ask quote, if their header, their unit or the title says."""
+    if "bid" not in columns:
+        return None
+    words, unit = split_header(columns.header("bid"))
+    titled = _quote_in_title(columns.table.title)
+    if "spread" in words:
+        return "cds_spread"
+    if "yield" in words:
+        return titled if titled and "yield" in titled else "yield"
+    if "price" in words or "px" in words:
+        return "price"
+    if columns.settings.quote or any(name in columns for name in (*QUOTES, "kind", "strike")):
+        return None
+    in_bp = unit == "bp" or any("bp" in fold(cell) for cell in columns.cells("bid"))
+    return titled or ("cds_spread" if in_bp else None)
 
 
 def _families(columns: Columns, priced: bool) -> list[str]:
@@ -153,13 +184,19 @@ def _families(columns: Columns, priced: bool) -> list[str]:
     has = {name: columns.filled(name) for name in (*QUOTES, "strike", "coupon")}
     if wanted:
         has |= {quote: np.full(len(columns), quote == wanted) for quote in QUOTES}
-    elif meaning(columns.header("cds_spread")) == "spread":
-        has["cds_spread"] &= ~has["coupon"]  # Beside a coupon, a bare "spread" is the bond's.
+    else:
+        sided = sides_quote(columns)
+        if sided in ("cds_spread", "zero_yield", "par_yield"):
+            has[sided] |= columns.filled("bid")
+        bare = meaning(columns.header("cds_spread")) != "cds_spread" and not _names_swaps(columns)
+        if bare:  # Beside a coupon, a bare "spread" is the bond's.
+            has["cds_spread"] &= ~has["coupon"]
     by_price = has["price"] | has["dirty_price"]
     by_curve = (has["zero_yield"] | has["par_yield"]) & ~by_price & ~has["yield"] & priced
+    protected = columns.filled("side") & (split_header(columns.header("side"))[0] == "protection")
     rules = {
         "option": has["strike"],
-        "cds": has["upfront"] | (has["cds_spread"] & ~by_price),
+        "cds": has["upfront"] | ((has["cds_spread"] | protected) & ~by_price),
         "bond": has["coupon"] & ~by_curve,
         "zero": has["zero_yield"],
         "par": has["par_yield"] & ~by_price,
@@ -171,6 +208,12 @@ def _families(columns: Columns, priced: bool) -> list[str]:
     if otherwise == "option":
         otherwise = "zero" if "kind" in columns else otherwise
     return np.select(list(rules.values()), list(rules), otherwise).tolist()
+
+
+def _names_swaps(columns: Columns) -> bool:
+    """Tell whether the title, or --column, says that the spreads are those of default swaps."""
+    named = columns.settings.column_headers.get("cds_spread")
+    return bool(named) or _quote_in_title(columns.table.title) == "cds_spread"
 
 
 def _words(column: str, cell: str) -> tuple[tuple[str, str], ...]:
@@ -191,7 +234,10 @@ def _words(column: str, cell: str) -> tuple[tuple[str, str], ...]:
 def _kind(facets: frozenset[tuple[str, str]], guess: str, barrier: bool, times: bool) -> Kind:
     # "Zero coupon bond" and "corporate CDS" name a family twice, and the narrower word counts.
     if {("family", "zero"), ("family", "cds")} & facets:
-        facets -= {("family", "bond")}
+        facets -= {("family", "bond"), ("family", "coupon")}
+    if ("family", "coupon") in facets:
+        facets = facets - {("family", "coupon")} | {("family", "bond")}
+        guess = "bond" if guess == "zero" else guess
     words = {facet: value for facet, value in sorted(facets) if facet}
     if clashes := sorted(value for facet, value in facets if facet and words[facet] != value):
         raise InputError(f"the row's words contradict {clashes[0]!r}. Keep one of them.")

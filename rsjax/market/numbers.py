@@ -16,9 +16,9 @@ MISSING = frozenset(
 ) | {"none", "<na>", "#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!", "#na"}
 
 _DASHES = str.maketrans("−‐‑‒–—⁄’", "------/'")
-_CURRENCY = r"[$€£¥]|usd|eur|gbp|jpy|chf|cad|aud|nzd|sek|nok|dkk|cny|hkd|sgd"
+CURRENCY = r"[$€£¥]|usd|eur|gbp|jpy|chf|cad|aud|nzd|sek|nok|dkk|cny|hkd|sgd"
 _DRESSED = re.compile(
-    rf"(?P<sign>[-+]?) ?(?P<before>{_CURRENCY})? ?(?P<inner_sign>-?)"
+    rf"(?P<sign>[-+]?) ?(?P<before>{CURRENCY})? ?(?P<inner_sign>-?)"
     r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)(?P<exponent>e[-+]?\d{1,3})?"
     r"(?P<last_sign>-?) ?(?P<after>\D*)"
 )
@@ -71,7 +71,7 @@ def parse_number(cell: str, decimal: str = ".") -> tuple[float, str | None] | No
     signs = match["sign"] + match["inner_sign"] + match["last_sign"]
     unit = UNIT_WORDS.get(match["after"])
     if not unit and (match["before"] or match["after"]):
-        if not re.fullmatch(_CURRENCY, (match["before"] or "") + match["after"]):
+        if not re.fullmatch(CURRENCY, (match["before"] or "") + match["after"]):
             return None
         unit = "currency"
     digits = match["digits"]

@@ -8,9 +8,9 @@ import numpy as np
 
 from rsjax.market.columns import Columns
 from rsjax.market.kinds import Kind, describe_rows, name_quote_columns, quotes_of_rows
-from rsjax.market.numbers import parse_number
-from rsjax.market.reading import quoted
 from rsjax.market.settings import QUOTES
+from rsjax.market.stated import with_stated_conventions
+from rsjax.market.unused import note_unused
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,16 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
     columns = name_quote_columns(columns, priced=priced)
     kinds, maturities = describe_rows(columns, priced=priced), columns.maturities()
     quotes, sides = map(np.array, quotes_of_rows(columns, kinds))
-    years = np.array([maturity.years for maturity in maturities])
     has_bonds = any(kind.family in ("bond", "par") for kind in kinds)
+    columns = with_stated_conventions(columns, has_bonds)
+    years = np.array([maturity.years for maturity in maturities])
     rows = Rows(columns, kinds, years, [m.date for m in maturities], quotes, sides, has_bonds)
     if priced and not (quotes != "").any() and not _has_quote_column(columns):
         wanted = columns.settings.quote or "price, zero_yield, par_yield or cds_spread"
         raise columns.reading.error(
             f"none of the headers {columns.table.listed()} gives a {wanted}. Name one with "
-            f"{columns.settings.flag('column')} NAME=HEADER."
+            f"{columns.settings.flag('column')} NAME=HEADER, or say what the bid and ask are with "
+            f"{columns.settings.flag('quote')}."
         )
     faults = _faults(rows, priced)
     reasons = np.select(list(faults.values()), list(faults), "")
@@ -63,26 +65,9 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
             reasons == "", "", reasons + " for " + np.array(columns.cells("maturity"))
         )
     columns.skip(reasons.tolist())
-    _record_unused(rows)
-    return rows.select(reasons == "")
-
-
-def _record_unused(rows: Rows) -> None:
-    """List the headers that were not understood, and warn if one might have been the coupon."""
-    columns = rows.columns
-    used = {position for found in columns.positions.values() for position in found}
-    unused = [n for n, header in enumerate(columns.table.headers) if header and n not in used]
-    if not unused or columns.wide:
-        return
-    names = ", ".join(quoted(columns.table.headers[n]) for n in unused[:12])
-    columns.reading.use("unused columns", names)
-    numeric = any(parse_number(row[n]) for row in columns.table.rows[:5] for n in unused)
-    silent = not any(name in columns for name in ("coupon", "kind", "zero_yield"))
-    if numeric and silent and any(kind.family == "zero" for kind in rows.kinds):
-        columns.reading.notes.append(
-            f"no column is the coupon, so these are zero-coupon bonds. If one of {names} is, pass "
-            f"{columns.settings.flag('column')} coupon=HEADER."
-        )
+    rows = rows.select(reasons == "")
+    note_unused(rows.columns, rows.kinds, priced=priced)
+    return rows
 
 
 def _has_quote_column(columns: Columns) -> bool:
@@ -102,10 +87,11 @@ def _faults(rows: Rows, priced: bool) -> dict[str, np.ndarray]:
     bermudan = np.array([kind.style == "bermudan" for kind in rows.kinds])
     barrier = np.array([kind.style == "barrier" for kind in rows.kinds])
     no_spread = lacks("cds_spread") & (rows.sides != "cds_spread")
+    remedy = "write 0 if there is none" if "coupon" in columns else "pass --column coupon=HEADER"
     return {
         "matured": (rows.years <= 0) & (dated | priced | np.isin(family, ("bond", "par", "cds"))),
         "no quote": (rows.quotes == "") & (priced | (family == "par")),
-        "no coupon; write 0 if there is none": (family == "bond") & lacks("coupon"),
+        f"no coupon; {remedy}": (family == "bond") & lacks("coupon"),
         "no CDS spread or coupon": (family == "cds") & lacks("coupon") & no_spread,
         "no spot": (family == "option") & lacks("spot"),
         "no strike": (family == "option") & lacks("strike"),

@@ -3,7 +3,7 @@
 import codecs
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -40,6 +40,7 @@ DAY_COUNTS = {
     **dict.fromkeys(("30/360", "30/360 bond basis", "bond basis"), "30/360"),
     **dict.fromkeys(("30/360 US", "30U/360"), "30/360 US"),
     **dict.fromkeys(("30E/360", "30/360 European", "30/360 ICMA", "eurobond basis"), "30E/360"),
+    "ISMA-30/360": "30E/360",
 }
 CALENDARS = {
     **{name: name for name in ("none", "weekends", "TARGET", "US", "UK", "Japan", "Germany")},
@@ -52,11 +53,15 @@ CALENDARS = {
 
 def choose(field: str, word: object, choices: Mapping[str, T]) -> T:
     """Look a word up whatever its case and punctuation, or refuse it with a suggestion."""
-    keys = {_spelling(name): value for name, value in choices.items()}
-    if _spelling(word) not in keys:
+    if not is_one_of(word, choices):
         first_names = {value: name for name, value in reversed(list(choices.items()))}
         check_choice(field, str(word), [name for name in choices if name in first_names.values()])
-    return keys[_spelling(word)]
+    return {_spelling(name): value for name, value in choices.items()}[_spelling(word)]
+
+
+def is_one_of(word: object, choices: Iterable[str]) -> bool:
+    """Tell whether `choose` would know a word."""
+    return _spelling(word) in map(_spelling, choices)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -85,6 +85,11 @@ def _column_unit(
 
     for_all = settings.column_units.get(None)
     header = split_header(columns.header(name))[1]
+    if header == "bp" and quantity in PRICES:
+        raise columns.reading.error(
+            f"{quoted(columns.header(name))} is in basis points, which a price is not. Say what it "
+            f"is with {settings.flag('column')} cds_spread=HEADER or {settings.flag('quote')}."
+        )
     # An xls cell shown as 5.25% holds 0.0525, and its format is not known.
     if header in SCALES and (fits(header) or not columns.reading.source.lower().endswith(".xls")):
         return header
@@ -95,9 +100,10 @@ def _column_unit(
         return usual.unit
     for unit in (hint, for_all, borrowed.get(None), unit_in_title(columns.table.title)):
         if unit and (unit == usual.unit or fits(unit)):
+            whose = " of a CDS" if quantity == "cds_coupon" else ""
             columns.reading.notes.append(
-                f"{quoted(columns.header(name))} is read as {NAMES[unit]}. If that is wrong, pass "
-                f"{settings.flag('units')} {name}=UNIT."
+                f"{quoted(columns.header(name))}{whose} is read as {NAMES[unit]}. If that is "
+                f"wrong, pass {settings.flag('units')} {name}=UNIT."
             )
             return unit
     row = int(np.argmax(sizes))

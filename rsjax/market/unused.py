@@ -1,0 +1,151 @@
+"""Warnings of what a table says that is not used, and might have changed a number."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from rsjax.market.columns import Columns
+from rsjax.market.headers import MULTIPLES, meaning, remarks, split_header
+from rsjax.market.kinds import WORDS, Kind
+from rsjax.market.numbers import fold, parse_number
+from rsjax.market.reading import quoted
+from rsjax.market.settings import COMPOUNDINGS, FREQUENCIES, QUOTES, is_one_of
+from rsjax.market.stated import YIELDS, cells_at, spare_columns
+
+CELLS_SAMPLED = 50
+
+# For each term of an instrument, what gives away a header that is not known, or its cells.
+_TERMS = {
+    "side": ("buy|sell|side|longshort", " ".join(WORDS["side"].values()).split()),
+    "frequency": ("freq|frq|peryear|periodicity", [word for word in FREQUENCIES if word[2:]]),
+    "day_count": ("dayc|basis$|accrual(method|conv)", []),
+    "compounding": ("compound", ["continuous", "simple"]),
+    "first_coupon": ("first(coupon|cpn|pay|int)", []),
+}
+_FEATURE_HEADER = re.compile(
+    r"callable|put+able|(call|put)(date|dt|price|flag)|float|frn|sink|amorti[sz]|convertible"
+    r"|perpetual|inflation|linke[dr]|stepup|indexratio|^(pool)?factor|multiplier|(contract|lot)size"
+)
+_FEATURE_CELL = re.compile(
+    r"\b(float(ing|er)?|frn|variable|step|callable|put+able|sink(able|ing)|amorti[sz]\w+"
+    r"|convertible|perpetual|linke[dr]|pik)\b"
+)
+_PLAIN_CELL = re.compile(r"n|no|f|false|0(\.0*)?|fixed|bullet|no[nt]\b.*")
+_PLAIN_REMARK = re.compile(
+    r"in|of|per|p|a|pa|annum|year|100|par|face|mid|bid|ask|last|close|clean|dirty|full|date"
+    r"|compound(ed|ing)|[dmy]{2,8}|local|ccy"
+)
+
+
+def note_unused(columns: Columns, kinds: Sequence[Kind], *, priced: bool) -> None:
+    """List the headers that were not understood, and warn of those that might matter."""
+    spare = {} if columns.wide else {n: cells_at(columns, n) for n in spare_columns(columns)}
+    if spare:
+        columns.reading.use("unused columns", _listed(columns, list(spare)))
+    notes = columns.reading.notes
+    notes.extend(_missing_columns(columns, kinds, spare, priced))
+    notes.extend(_idle_columns(columns, kinds))
+    notes.extend(_ignored_remarks(columns))
+    for position, cells in spare.items():
+        if cells:
+            notes.extend(_ignored_column(columns, columns.table.headers[position], cells, priced))
+
+
+def _missing_columns(
+    columns: Columns, kinds: Sequence[Kind], spare: dict[int, list[str]], priced: bool
+) -> Iterator[str]:
+    """Warn if the coupon or the position may be under a header that is not known."""
+    flag, settled = columns.settings.flag("column"), _settled(columns)
+    numeric = [n for n, cells in spare.items() if any(map(parse_number, cells[:CELLS_SAMPLED]))]
+    names = _listed(columns, numeric)
+    worded = {
+        cell
+        for kind, cell in zip(kinds, columns.cells("kind"), strict=True)
+        if kind.family == "zero"
+    }
+    zeros = WORDS["family"]["zero"].split()
+    guessed = [cell for cell in worded if not any(word in fold(cell) for word in zeros)]
+    if not settled & {"coupon", "zero_yield"} and guessed and (numeric or any(guessed)):
+        remedy = f"If one of {names} is, pass" if numeric else "Add one, or confirm it with"
+        yield (
+            f"no column is the coupon, so these are zero-coupon bonds. {remedy} {flag} "
+            f"coupon={'HEADER' if numeric else ''}."
+        )
+    unknown = [n for n in numeric if not meaning(columns.table.headers[n])]
+    if unknown and not priced and "position" not in settled:
+        yield (
+            f"no column is the position, so each is 1. If one of {_listed(columns, unknown)} is, "
+            f"pass {flag} position=HEADER."
+        )
+
+
+def _idle_columns(columns: Columns, kinds: Sequence[Kind]) -> Iterator[str]:
+    """Warn of known columns that these instruments have no use for."""
+    families = {kind.family for kind in kinds}
+    if families == {"zero"} and "zero_yield" in columns:
+        if "frequency" in columns and not columns.settings.compounding:
+            yield (
+                f"{quoted(columns.header('frequency'))} is not used: zero yields are read as "
+                f"semiannual. {columns.settings.flag('compounding')} sets that."
+            )
+        if "day_count" in columns:
+            yield f"{quoted(columns.header('day_count'))} is not used: zero yields are ACT/365."
+    described = any(name in columns for name in ("kind", "price", "dirty_price", "yield"))
+    if "bond" in families and "cds" not in families and "cds_spread" in columns and not described:
+        yield (
+            f"rows with a coupon are read as bonds, and {quoted(columns.header('cds_spread'))} is "
+            "not used. If they are default swaps, pass --quote cds_spread."
+        )
+
+
+def _ignored_remarks(columns: Columns) -> Iterator[str]:
+    """Warn of words in brackets that may give a number another meaning, as "Notional (lakh)"."""
+    known = {"position": MULTIPLES, "coupon": FREQUENCIES, **dict.fromkeys(YIELDS, COMPOUNDINGS)}
+    for name in ("maturity", "position", "coupon", "bid", *QUOTES):
+        for position in columns.positions.get(name, ()):
+            header = columns.table.headers[position]
+            understood = {*known.get(name, ()), *name.split("_")}
+            understood |= {"spread", "yield", "price"} if name == "bid" else set()
+            if not all(
+                word in understood or _PLAIN_REMARK.fullmatch(word) for word in remarks(header)
+            ):
+                yield f"{quoted(header)} is read as {name}, whatever its brackets say."
+
+
+def _ignored_column(columns: Columns, header: str, cells: list[str], priced: bool) -> Iterator[str]:
+    """Warn of a column of terms, of features that cannot be priced, or of several currencies."""
+    key, settings = split_header(header)[0], columns.settings
+    where = f"Choose rows with {settings.flag('where')} HEADER=VALUE."
+    for name, (pattern, words) in _TERMS.items():
+        if (
+            name in _settled(columns)
+            or getattr(settings, name, None)
+            or (priced and name == "side")
+        ):
+            continue
+        by_cells = "rating" not in key and all(is_one_of(cell, words) for cell in cells)
+        if by_cells or re.search(pattern, key):
+            flag = settings.flag("column")
+            yield f"{quoted(header)} is not used. If it is the {name}, pass {flag} {name}=HEADER."
+            return
+    if re.search("currency|ccy|crncy|^curr?$", key) and len({fold(cell) for cell in cells}) > 1:
+        yield f"{quoted(header)} holds several currencies, which are all taken as one. {where}"
+        return
+    flagged = _FEATURE_HEADER.search(key)
+    for cell in cells if flagged or len(cells) <= CELLS_SAMPLED else ():
+        plain = _PLAIN_CELL.fullmatch(fold(cell))
+        unity = re.search("factor|multiplier|size|ratio", key) and parse_number(cell) == (1, None)
+        if not (plain or unity) and (flagged or _FEATURE_CELL.search(fold(cell))):
+            yield (
+                f"{quoted(header)} holds {quoted(cell)}, which is not used: every row is priced "
+                f"as a plain instrument, and a bond as a fixed bullet. {where}"
+            )
+            return
+
+
+def _settled(columns: Columns) -> set[str]:
+    """Return the columns that were found, or that --column says to do without."""
+    return {*columns.positions, *columns.settings.column_headers}
+
+
+def _listed(columns: Columns, positions: list[int]) -> str:
+    return ", ".join(quoted(columns.table.headers[n]) for n in positions[:12])
