@@ -53,10 +53,11 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
     rows = Rows(columns, kinds, years, [m.date for m in maturities], quotes, sides, has_bonds)
     if priced and not (quotes != "").any() and not _has_quote_column(columns):
         wanted = columns.settings.quote or "price, zero_yield, par_yield or cds_spread"
+        flag = columns.settings.flag
+        sided = f", or say what the bid and ask are with {flag('quote')}" * ("bid" in columns)
         raise columns.reading.error(
             f"none of the headers {columns.table.listed()} gives a {wanted}. Name one with "
-            f"{columns.settings.flag('column')} NAME=HEADER, or say what the bid and ask are with "
-            f"{columns.settings.flag('quote')}."
+            f"{flag('column')} NAME=HEADER{sided}."
         )
     faults = _faults(rows, priced)
     reasons = np.select(list(faults.values()), list(faults), "")

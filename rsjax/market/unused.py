@@ -1,7 +1,7 @@
 """Warnings of what a table says that is not used, and might have changed a number."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from rsjax.market.columns import Columns
 from rsjax.market.headers import MULTIPLES, meaning, remarks, split_header
@@ -29,6 +29,7 @@ _FEATURE_CELL = re.compile(
     r"\b(float(ing|er)?|frn|variable|step|callable|put+able|sink(able|ing)|amorti[sz]\w+"
     r"|convertible|perpetual|linke[dr]|pik)\b"
 )
+_NO_AMOUNT = re.compile("yield|spread|price|change|duration|convexity|rating")
 _PLAIN_CELL = re.compile(r"n|no|f|false|0(\.0*)?|fixed|bullet|no[nt]\b.*")
 _PLAIN_REMARK = re.compile(
     r"in|of|per|p|a|pa|annum|year|100|par|face|mid|bid|ask|last|close|clean|dirty|full|date"
@@ -70,7 +71,8 @@ def _missing_columns(
             f"no column is the coupon, so these are zero-coupon bonds. {remedy} {flag} "
             f"coupon={'HEADER' if numeric else ''}."
         )
-    unknown = [n for n in numeric if not meaning(columns.table.headers[n])]
+    headers = {n: fold(columns.table.headers[n]) for n in numeric}
+    unknown = [n for n, h in headers.items() if not (meaning(h) or _NO_AMOUNT.search(h))]
     if unknown and not priced and "position" not in settled:
         yield (
             f"no column is the position, so each is 1. If one of {_listed(columns, unknown)} is, "
@@ -89,6 +91,11 @@ def _idle_columns(columns: Columns, kinds: Sequence[Kind]) -> Iterator[str]:
             )
         if "day_count" in columns:
             yield f"{quoted(columns.header('day_count'))} is not used: zero yields are ACT/365."
+    words, unit = split_header(columns.header("bid"))
+    told = columns.settings.quote or unit or "spread" in words
+    beside = "cds_spread" in columns or "upfront" in columns
+    if "cds" in families and "coupon" in columns and "bid" in columns and not (told or beside):
+        yield "a CDS's bid and ask are read as spreads. If they are not, pass --quote upfront."
     described = any(name in columns for name in ("kind", "price", "dirty_price", "yield"))
     if "bond" in families and "cds" not in families and "cds_spread" in columns and not described:
         yield (
@@ -99,7 +106,8 @@ def _idle_columns(columns: Columns, kinds: Sequence[Kind]) -> Iterator[str]:
 
 def _ignored_remarks(columns: Columns) -> Iterator[str]:
     """Warn of words in brackets that may give a number another meaning, as "Notional (lakh)"."""
-    known = {"position": MULTIPLES, "coupon": FREQUENCIES, **dict.fromkeys(YIELDS, COMPOUNDINGS)}
+    known: dict[str, Iterable[str]] = dict.fromkeys(YIELDS, COMPOUNDINGS)
+    known |= {"position": MULTIPLES, "coupon": FREQUENCIES}
     for name in ("maturity", "position", "coupon", "bid", *QUOTES):
         for position in columns.positions.get(name, ()):
             header = columns.table.headers[position]

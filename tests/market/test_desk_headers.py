@@ -117,6 +117,7 @@ def test_a_bond_accrues_as_its_file_says(table, headers, cells, accrued):
         ("maturity,coupon,Basis|5,4,0", "--column day_count="),
         ("maturity,coupon,Pays|5,4,Annual", "--column frequency="),
         ("maturity,coupon,spread|5,1,150", "--quote cds_spread"),
+        ("kind,maturity,coupon,bid,ask|cds,5,1,10,11", "--quote upfront"),
         ("maturity,Notional (lakh)|5,4", "whatever its brackets say"),
         ("maturity,zero_yield,frequency|5,4,1", "--compounding"),
         ("Type,Maturity,Interest Rate,Price|Bond,5,5.25,98.1", '"Interest Rate" is, pass --column'),
