@@ -111,7 +111,8 @@ def _run_from_host(
     flat = reshape_batch(jax.tree.map(np.asarray, models), (count,))
     threads, x64 = max(_cores() // devices, 2), jnp.result_type(float) == np.float64
     block = unit * min(CHUNKS_IN_BLOCK, _power_above(count / unit / threads / 8))
-    lock, wholes = threading.Lock(), []
+    lock = threading.Lock()
+    wholes: list[PyTree] = []  # The first block to finish tells the result's structure.
 
     def fill(start: int) -> None:
         with jax.enable_x64(x64):  # The setting may be local to the caller's thread.

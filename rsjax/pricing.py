@@ -128,7 +128,7 @@ def prepare(
             f"{type(method).__name__} cannot price a {type(claim).__name__}. Use "
             f"{type(default_method(claim)).__name__}, or leave the method out."
         )
-    return method.prepare(model, claim, at), at  # type: ignore[arg-type]
+    return method.prepare(model, claim, at), at
 
 
 @functools.partial(jax.jit, static_argnames="quantity")

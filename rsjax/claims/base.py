@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,8 +18,14 @@ from rsjax.pytree import Pytree
 class Claim(Pytree):
     """A contract, or a batch of them."""
 
-    maturity: eqx.AbstractVar[Float[Array, "*claims"]]
-    """The time of the last payment, with the claims' whole batch shape."""
+    if TYPE_CHECKING:  # Which would take an abstract variable for an argument of every subclass.
+
+        @property
+        def maturity(self) -> Float[Array, "*claims"]:
+            """The time of the last payment, with the claims' whole batch shape."""
+            raise NotImplementedError
+    else:
+        maturity: eqx.AbstractVar[Float[Array, "*claims"]]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

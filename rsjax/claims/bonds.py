@@ -68,7 +68,7 @@ class CouponBond(ChainClaim):
         return cls(times, coupons + principal, recovery)
 
     @property
-    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
+    def maturity(self) -> Float[Array, "*claims"]:
         return jnp.where(self.amounts != 0, self.times, 0).max(axis=-1)
 
     @property

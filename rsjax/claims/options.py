@@ -176,7 +176,7 @@ class BermudanOption(Option):
         self.times = checks.as_array(checks.broadcast(dates, self.spot.shape + dates.shape[-1:]))
 
     @property  # type: ignore[misc]
-    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
+    def maturity(self) -> Float[Array, "*claims"]:
         """The last exercise date."""
         return self.times.max(axis=-1)
 

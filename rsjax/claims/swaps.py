@@ -61,7 +61,7 @@ class CDS(ChainClaim):
         return cls(periods_before(maturity, frequency)[0], spread)
 
     @property
-    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
+    def maturity(self) -> Float[Array, "*claims"]:
         return self.times[..., -1]
 
     @property

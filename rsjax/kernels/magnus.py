@@ -40,6 +40,7 @@ def _sampling() -> tuple[np.ndarray, np.ndarray]:
 
 _NODES, _WEIGHTS = _sampling()
 
+Attempt = tuple[Array, Array, Array, Array]
 MatrixAt = Callable[[Float[Array, ""]], Float[Array, "n n batch"]]
 
 
@@ -78,7 +79,7 @@ def _cross(
     def inside(time: Array) -> Array:  # The matrix may jump at the gap's end.
         return matrix_at(time - lax.stop_gradient(jnp.maximum(time - last, 0)))
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Attempt) -> Attempt:
         attempts, done, step, matrix = state
         pieces = jnp.maximum(jnp.ceil((1 - done) * width / step), 1)
         share = (1 - done) / pieces

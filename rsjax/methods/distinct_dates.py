@@ -20,7 +20,7 @@ class OnCommonDates(ChainClaim):
     nodes: Float[Array, " nodes"]
 
     @property
-    def maturity(self) -> Float[Array, "*claims"]:  # type: ignore[override]
+    def maturity(self) -> Float[Array, "*claims"]:
         return self.claim.maturity
 
     @property
@@ -56,5 +56,5 @@ def on_distinct_dates(claim: ChainClaim) -> ChainClaim:
         return claim
     if np.isnan(nodes).any():  # Which would spread from its own claim to all.
         return claim
-    nodes = checks.as_array(np.pad(nodes, (0, count - len(nodes)), "edge"))
-    return OnDistinctDates(claim, nodes, jnp.asarray(places.reshape(dates.shape).astype(np.int32)))
+    padded = checks.as_array(np.pad(nodes, (0, count - len(nodes)), "edge"))
+    return OnDistinctDates(claim, padded, jnp.asarray(places.reshape(dates.shape).astype(np.int32)))

@@ -96,7 +96,7 @@ class FactoredSeries(ChainMethod):
         crossings = propagator(switches[..., :-1], discount[..., :-1], jnp.diff(starts), self.tol)
 
         def extend(product: Array, crossing: Array) -> tuple[Array, Array]:
-            return (multiply(product, crossing),) * 2  # type: ignore[return-value]
+            return (multiply(product, crossing),) * 2
 
         identity = identity_like(crossings)
         later = lax.scan(extend, identity[..., 0], jnp.moveaxis(crossings, -1, 0))[1]

@@ -41,7 +41,7 @@ class Curve(eqx.Module):
         in proportion. The result is differentiable in `yields`; `times` fix the schedules.
         """
         frequency = checks.check_count("frequency", frequency)
-        if not checks.is_concrete(times) or np.ndim(times) > 1:  # type: ignore[arg-type]
+        if not checks.is_concrete(times) or np.ndim(times) > 1:
             raise InputError(
                 "times fix the par bonds' coupon dates, so they cannot be traced or batched. "
                 "Pass one list or NumPy array, from outside jit."
