@@ -73,7 +73,7 @@ class Measure(eqx.Module):
 
     def _price(self, models: Model, claim: Any) -> Array:
         if self.grid is not None:
-            claim = OnDistinctDates(claim, self.grid.nodes, self.grid.places)  # type: ignore[call-arg]
+            claim = OnDistinctDates(claim, self.grid.nodes, self.grid.places)
         return price(models, claim)
 
 

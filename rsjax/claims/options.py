@@ -175,7 +175,7 @@ class BermudanOption(Option):
         self.spot, self.strike = _terms(dates.shape[:-1], spot=spot, strike=strike)
         self.times = checks.as_array(checks.broadcast(dates, self.spot.shape + dates.shape[-1:]))
 
-    @property  # type: ignore[misc]
+    @property
     def maturity(self) -> Float[Array, "*claims"]:
         """The last exercise date."""
         return self.times.max(axis=-1)
