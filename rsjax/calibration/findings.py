@@ -97,7 +97,8 @@ def _quotes(outcome: Outcome, names: Sequence[str], purpose: str) -> Iterator[st
         remedy = "Check them, or free more parameters."
         if purpose == "exact":
             remedy = (
-                "Forward spreads must lie between the regimes' spreads: check them, or free hazard."
+                "Quotes of one maturity must agree, and forward spreads must lie between the "
+                "regimes' spreads, which move only if hazard is free."
             )
         yield f"Quotes that do not fit: the model misses {items}. {remedy}"
     if outcome.missing.any():

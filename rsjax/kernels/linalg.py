@@ -1,6 +1,7 @@
 """Matrix products at full precision, and stacks of small matrices with the batch last."""
 
 import functools
+import math
 import operator
 
 import jax
@@ -25,7 +26,11 @@ def multiply(
     """
     inner = right.shape[0]
     if inner > LARGEST_UNROLLED:
-        return einsum("ij...,jk...->ik...", left, right)
+        if math.prod(left.shape[2:]) > 1:
+            return einsum("ij...,jk...->ik...", left, right)
+        # With one matrix, XLA would still copy it into the layout of a batch.
+        product = dot(left.reshape(-1, inner), right.reshape(inner, -1))
+        return product.reshape(len(left), *right.shape[1:])
     # Splitting, unlike indexing, has a transpose that is cheap to compile.
     pairs = zip(jnp.split(left, inner, axis=1), jnp.split(right, inner), strict=True)
     terms = (column * row for column, row in pairs)

@@ -128,8 +128,9 @@ def _fit_zero_rates(grid: Array, times: Array, amounts: Array, prices: Array) ->
         return jnp.log((amounts * discounts).sum(axis=-1) / prices) / spans
 
     def step(zero_rates: Array, _: None) -> tuple[Array, Array]:
-        q, r = jnp.linalg.qr(jax.jacfwd(yield_errors)(zero_rates))
-        change = jax.scipy.linalg.solve_triangular(r, dot(q.T, yield_errors(zero_rates)))
+        # JAX differentiates its QR factors with default-precision products, and a solve without.
+        slopes = jax.jacfwd(yield_errors)(zero_rates)
+        change = jnp.linalg.solve(dot(slopes.T, slopes), dot(slopes.T, yield_errors(zero_rates)))
         return zero_rates - change, abs(change).max()
 
     zero_rates, changes = lax.scan(step, jnp.zeros_like(grid[1:]), length=GAUSS_NEWTON_STEPS)

@@ -62,7 +62,10 @@ def months(share):
     if not os.environ.get("RSJAX_MARKET_DATA"):
         print("Calibration is skipped: RSJAX_MARKET_DATA is not set.", file=sys.stderr)
         return []
-    folder, settings = Path(os.environ["RSJAX_MARKET_DATA"]), rs.ReadSettings(quote="zero_yield")
+    folder, settings = (
+        Path(os.environ["RSJAX_MARKET_DATA"]),
+        rs.ReadSettings(quote="zero_yield", curve_quote="par_yield"),
+    )
     history = rs.read_history(folder / "hqm/spot_monthly_1984_2016.csv", settings)
     treasury = folder / "treasury/par_monthly_1984_2016.csv"
     curves, _ = rs.read_curves(treasury, settings, history.dates)
