@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PyTree
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
+from rsjax.kernels.one_kernel import one_kernel
 from rsjax.methods.base import Method
 from rsjax.model.model import Model, reshape_batch
 from rsjax.pricing import evaluate, prepare, review
@@ -25,9 +26,12 @@ from rsjax.pricing import evaluate, prepare, review
 # A chunk's working array should stay in a core's cache, or else fill a whole accelerator.
 CHUNK_NUMBERS = {"cpu": 20_000}
 ACCELERATOR_CHUNK_NUMBERS = 2**25
-CHUNKS_IN_BLOCK = 16
+CHUNKS_IN_BLOCK = {"cpu": 32}
+ACCELERATOR_CHUNKS_IN_BLOCK = 4
 VECTOR = 32  # The numbers that XLA's innermost loops take at once.
 ALIGNMENT = 64  # Bytes. JAX adopts a buffer so aligned without copying it.
+
+BlockRunner = Callable[[Model, tuple[Any, ...]], PyTree]
 
 
 def price_batch(
@@ -56,67 +60,76 @@ def price_batch(
 def map_models(
     function: Callable[..., PyTree],
     models: Model,
-    *shared: Any,
+    claim: Claim,
+    *others: Any,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
 ) -> PyTree:
-    """Apply `function(chunk, *shared)`, whose arrays all begin with the chunk's one batch axis."""
-    devices = _check_devices(devices)
+    """Apply `function(chunk, claim, *others)`, whose arrays all begin with the chunk's axis."""
+    devices, shared = _check_devices(devices), (claim, *others)
     count = math.prod(models.batch_shape)
     if count == 0:
         result = function(reshape_batch(models, (0,)), *shared)
         return jax.tree.map(lambda leaf: leaf.reshape(models.batch_shape + leaf.shape[1:]), result)
 
-    chunk = _chunk_size(models, shared, devices)
-    run = functools.partial(_run_block, function, chunk, devices, shared)
+    chunk = _chunk_size(models, claim, devices)
+    run, unit = _block_runner(function, chunk, devices), chunk * len(devices)
     if checks.is_concrete(models, shared, jnp.zeros(())):  # The last is traced inside any jit.
-        return _run_from_host(run, models, chunk * len(devices), len(devices), progress)
-    padded = _padded(reshape_batch(models, (count,)), count + -count % (chunk * len(devices)))
+        return _run_from_host(run, models, shared, unit, devices, progress)
+    padded = _padded(reshape_batch(models, (count,)), count + -count % unit)
     return jax.tree.map(
-        lambda leaf: leaf[:count].reshape(models.batch_shape + leaf.shape[1:]), run(padded)
+        lambda leaf: leaf[:count].reshape(models.batch_shape + leaf.shape[1:]), run(padded, shared)
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run_block(
-    function: Callable[..., PyTree],
-    chunk: int,
-    devices: tuple[jax.Device, ...],
-    shared: tuple[Any, ...],
-    models: Model,
-) -> PyTree:
+@functools.cache
+def _block_runner(
+    function: Callable[..., PyTree], chunk: int, devices: tuple[jax.Device, ...]
+) -> BlockRunner:
     """Share a block among the devices, each of which goes through its part a chunk at a time."""
 
-    def on_one_device(models: Model, shared: tuple[Any, ...]) -> PyTree:
+    def run_block(models: Model, shared: tuple[Any, ...]) -> PyTree:
         # Reverse mode recomputes a chunk, in cache, sooner than store every chunk's workings.
         one_chunk = jax.checkpoint(lambda models: function(models, *shared), prevent_cse=False)
         results = lax.map(one_chunk, reshape_batch(models, (len(models.rate) // chunk, chunk)))
         return jax.tree.map(lambda leaf: leaf.reshape(len(models.rate), *leaf.shape[2:]), results)
 
-    if list(devices) == jax.local_devices()[:1]:
-        return on_one_device(models, shared)
+    if _is_default(devices):
+        return jax.jit(run_block)
     split, mesh = PartitionSpec("models"), Mesh(np.array(devices), ("models",))
     specs = (split, PartitionSpec())
-    sharded = jax.shard_map(
-        on_one_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+    return jax.jit(
+        jax.shard_map(run_block, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     )
-    return sharded(models, shared)
 
 
 def _run_from_host(
-    run: Callable[[Model], PyTree], models: Model, unit: int, devices: int, progress: bool
+    run: BlockRunner,
+    models: Model,
+    shared: tuple[Any, ...],
+    unit: int,
+    devices: tuple[jax.Device, ...],
+    progress: bool,
 ) -> PyTree:
     """Feed blocks from several threads, since one computation keeps only one CPU core busy."""
     batch, count = models.batch_shape, math.prod(models.batch_shape)
     flat = reshape_batch(jax.tree.map(np.asarray, models), (count,))
-    threads, x64 = max(_cores() // devices, 2), jnp.result_type(float) == np.float64
-    block = unit * min(CHUNKS_IN_BLOCK, _power_above(count / unit / threads / 8))
+    threads = 2 * max(_cores() // len(devices), 1)  # One copies a result while the other waits.
+    x64 = jnp.result_type(float) == np.float64
+    most = CHUNKS_IN_BLOCK.get(devices[0].platform, ACCELERATOR_CHUNKS_IN_BLOCK)
+    block = unit * min(most, _power_above(count / unit / threads / 4))
     lock = threading.Lock()
     wholes: list[PyTree] = []  # The first block to finish tells the result's structure.
 
+    def block_at(start: int) -> Model:
+        return _padded(jax.tree.map(lambda leaf: leaf[start : start + block], flat), block)
+
+    if count > block and _is_default(devices) and devices[0].platform == "cpu":
+        run = one_kernel(run, block_at(0), shared) or run
+
     def fill(start: int) -> None:
         with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
-            part = run(_padded(jax.tree.map(lambda leaf: leaf[start : start + block], flat), block))
+            part = run(block_at(start), shared)
         with lock:
             if not wholes:
                 wholes.append(jax.tree.map(lambda leaf: _aligned(count, leaf), part))
@@ -133,8 +146,8 @@ def _run_from_host(
     return jax.device_put(shaped, may_alias=True)
 
 
-def _chunk_size(models: Model, shared: tuple[Any, ...], devices: tuple[jax.Device, ...]) -> int:
-    columns = max(8 * models.regimes, *(np.size(leaf) for leaf in jax.tree.leaves(shared)))
+def _chunk_size(models: Model, claim: Claim, devices: tuple[jax.Device, ...]) -> int:
+    columns = max(8 * models.regimes, *(np.size(leaf) for leaf in jax.tree.leaves(claim)))
     numbers = CHUNK_NUMBERS.get(devices[0].platform, ACCELERATOR_CHUNK_NUMBERS)
     fitting = max(numbers // (models.regimes * columns), 1)
     if fitting >= VECTOR:  # An odd number of vectors: rows a power of two apart evict each other.
@@ -178,6 +191,10 @@ def _check_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ..
     ):
         raise InputError(f"devices is {devices!r}. Give a list from jax.local_devices(), or None.")
     return chosen
+
+
+def _is_default(devices: tuple[jax.Device, ...]) -> bool:
+    return list(devices) == jax.local_devices()[:1]
 
 
 def _cores() -> int:

@@ -1,11 +1,14 @@
+import itertools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from catalogue import CHAIN_CLAIMS, GENERATORS, model, right_price
 from support import expm_prices, paper_model, random_fields
 
 import rsjax as rs
@@ -71,6 +74,23 @@ def test_the_gradient_through_chunks_matches_bumping():
         for h in (1e-6, -1e-6)
     )
     assert slopes.rate[-1, 0] == pytest.approx((up - down).sum() / 2e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("claim", "kind"),
+    [
+        pytest.param(*pair, marks=[pytest.mark.thorough] if index % 4 else [])
+        for index, pair in enumerate(itertools.product(CHAIN_CLAIMS, GENERATORS))
+    ],
+)
+def test_a_large_batch_is_right_beside_models_that_are_not(claim, kind):
+    models = jax.tree.map(lambda leaf: np.repeat(leaf[None], 2000, axis=0), model(kind, 0.0))
+    hazard = np.array(models.hazard)
+    hazard[[7, 900, 1999], 0] = np.nan, -0.1, np.inf
+    prices = rs.price_batch(eqx.tree_at(lambda m: m.hazard, models, hazard), CHAIN_CLAIMS[claim]())
+    right = np.tile(right_price(claim, kind, 0.0), (2000, 1))
+    right[[7, 900, 1999]] = np.nan
+    np.testing.assert_allclose(prices, right, rtol=0, atol=1e-7 if claim == "switches" else 1e-9)
 
 
 def test_devices_must_be_devices():

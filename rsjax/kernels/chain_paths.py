@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from rsjax.checks import nan_unless
 from rsjax.kernels.loops import bounded_while
+from rsjax.kernels.ranks import order_and_ranks
 
 ROUND_BLOCKS = (16, 16, 4)
 """The candidates that a path may have between two stops while it is being differentiated."""
@@ -77,7 +78,7 @@ def walk(
     Return `read(state, regimes, index)` and the paths' weights at each stop, and the last state. A
     weight is NaN once a path cannot be drawn exactly: its rates are invalid, fast or erratic.
     """
-    order = jnp.argsort(stops)
+    order, ranks = order_and_ranks(stops)
     ends = stops[order]
     starts = jnp.append(start, ends[:-1])
     span = jnp.maximum(ends[-1] - start, jnp.finfo(ends.dtype).tiny)
@@ -91,7 +92,7 @@ def walk(
 
     first = _Paths(jnp.zeros((), jnp.uint32), regimes, jnp.ones(regimes.shape, ends.dtype), state)
     last, results = lax.scan(reach, first, (order, starts, ends - starts, floors))
-    readings, weights = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results)
+    readings, weights = jax.tree.map(lambda leaf: leaf[ranks], results)
     return readings, weights, last.state
 
 

@@ -10,6 +10,7 @@ from rsjax.checks import nan_unless
 from rsjax.kernels.linalg import identity_like, multiply, row_sums
 from rsjax.kernels.loops import bounded_while
 from rsjax.kernels.magnus import LONGEST_STEP, MatrixAt
+from rsjax.kernels.ranks import order_and_ranks
 
 STEP_BLOCKS = (128, 128, 128)
 MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
@@ -45,7 +46,7 @@ def integrate(
     The matrix may jump at the times, and equal times are reached in the order given. The batch
     shares its steps. A member that is too stiff is NaN, and does not hold up the others.
     """
-    order = jnp.argsort(times, stable=True)
+    order, ranks = order_and_ranks(times)
     horizon = lax.stop_gradient(jnp.nanmax(times, initial=start) - start)
 
     def reach(state: tuple[Array, Array, Array], stop: Array) -> tuple[tuple, Array]:
@@ -55,7 +56,7 @@ def integrate(
 
     blank = jnp.zeros((len(payoff), *payoff.shape), payoff.dtype)
     first = (start, jnp.asarray(LONGEST_STEP / 8, payoff.dtype), blank + identity_like(blank))
-    return lax.scan(reach, first, times[order])[1][jnp.argsort(order)].swapaxes(0, 1)
+    return lax.scan(reach, first, times[order])[1][ranks].swapaxes(0, 1)
 
 
 def _cross(

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from rsjax.checks import nan_unless
 from rsjax.kernels.linalg import einsum, identity_like, multiply, row_sums
 from rsjax.kernels.loops import bounded_while
-from rsjax.kernels.propagator import mean_propagator
+from rsjax.kernels.propagator import increment
+from rsjax.kernels.ranks import order_and_ranks
 
 STEP_BLOCKS = (128, 64, 32)
 MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
@@ -56,8 +57,7 @@ def propagate_smooth(
     The batch shares its steps. The result is NaN from the first time that cannot be reached.
     """
     tol = max(tol, 4 * float(jnp.finfo(payoff.dtype).eps))
-    order = jnp.argsort(times)
-    stops = times[order]
+    order, ranks = order_and_ranks(times)
 
     def reach(state: tuple[Array, Array, Array], stop: Array) -> tuple[tuple, Array]:
         time, step, matrix = state
@@ -66,7 +66,7 @@ def propagate_smooth(
 
     blank = jnp.zeros((len(payoff), *payoff.shape), payoff.dtype)
     first = (start, jnp.asarray(LONGEST_STEP, payoff.dtype), blank + identity_like(blank))
-    return lax.scan(reach, first, stops)[1][jnp.argsort(order)].swapaxes(0, 1)
+    return lax.scan(reach, first, times[order])[1][ranks].swapaxes(0, 1)
 
 
 def _cross(
@@ -84,8 +84,8 @@ def _cross(
         pieces = jnp.maximum(jnp.ceil((1 - done) * width / step), 1)
         share = (1 - done) / pieces
         nodes = done + share * jnp.asarray(_NODES, gap.dtype)
-        samples = jax.vmap(inside)(start + nodes * gap)
-        increment, difference = _increment(samples, share * gap)
+        samples = lax.map(inside, start + nodes * gap)  # Under vmap, XLA does not vectorise it.
+        advance, difference = _extrapolated(samples, share * gap)
         # A member whose own matrix is NaN stays so, and does not hold up the others.
         sound = jnp.isfinite((matrix + samples[0]).sum(axis=(0, 1)))
         size = jnp.maximum(row_sums(jnp.abs(matrix)).max(axis=(0, 1)), jnp.finfo(gap.dtype).tiny)
@@ -98,7 +98,7 @@ def _cross(
             attempts + 1,
             jnp.where(accepted, jnp.where(pieces > 1, done + share, 1), done),
             jnp.clip(proposal, _shortest(start + gap), LONGEST_STEP),
-            jnp.where(accepted, matrix + multiply(matrix, increment), matrix),
+            jnp.where(accepted, matrix + multiply(matrix, advance), matrix),
         )
 
     _, done, step, matrix = bounded_while(
@@ -114,7 +114,7 @@ def _shortest(time: Array) -> Array:
     return lax.stop_gradient(4 * jnp.finfo(time.dtype).eps * jnp.maximum(time, 1))
 
 
-def _increment(samples: Float[Array, "nodes n n batch"], length: Array) -> tuple[Array, Array]:
+def _extrapolated(samples: Float[Array, "nodes n n batch"], length: Array) -> tuple[Array, Array]:
     """Return P - I over one step, and how much taking it in halves changes that."""
     moments = einsum("mps,sijb->mpijb", length * jnp.asarray(_WEIGHTS, length.dtype), samples)
     whole, early, late = jax.vmap(_magnus_step)(*moments)
@@ -126,7 +126,7 @@ def _magnus_step(mean: Array, slope: Array, bend: Array) -> Array:
     first = _bracket(mean, slope)
     second = _bracket(mean, 2 * bend + first) / -60
     exponent = mean + bend / 12 + _bracket(first - 20 * mean - bend, slope + second) / 240
-    return multiply(mean_propagator(exponent, SERIES_ORDER), exponent)
+    return increment(exponent, SERIES_ORDER)
 
 
 def _bracket(left: Array, right: Array) -> Array:

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
@@ -54,22 +55,26 @@ def system_matrix(
     return switches - identity_like(switches) * (row_sums(switches) + discount[:, None])
 
 
-def mean_propagator(matrix: Inexact[Array, "n n batch"], order: int) -> Inexact[Array, "n n batch"]:
-    """Return (exp(M) - I) / M from the first `order` terms, by Paterson and Stockmeyer's scheme."""
-    width = math.isqrt(order)
-    powers = [identity_like(matrix), matrix]
-    while len(powers) <= width:
-        powers.append(multiply(powers[-1], matrix))
+def increment(matrix: Inexact[Array, "n m batch"], order: int) -> Inexact[Array, "n m batch"]:
+    """Return exp(M) - I up to the power `order`, by Paterson and Stockmeyer's scheme.
 
-    def block(start: int) -> Array:
-        exponents = range(start, min(start + width, order))
-        return sum(powers[n - start] / math.factorial(n + 1) for n in exponents)  # type: ignore[return-value]
+    A wide matrix stands for the square one that rows of zeros would complete.
+    """
+    size, width = len(matrix), math.isqrt(order)
+    powers = [matrix]
+    while len(powers) < width:
+        powers.append(multiply(matrix[:, :size], powers[-1]))
+    weights = np.pad([1 / math.factorial(n + 1) for n in range(order)], (0, -order % width))
+    blocks = jnp.asarray(weights.reshape(-1, width), matrix.real.dtype)
 
-    *earlier, last = range(0, order, width)
-    total = block(last)
-    for start in reversed(earlier):
-        total = block(start) + multiply(powers[width], total)
-    return total
+    def block(weights: Array) -> Array:
+        return sum(power * weights[n] for n, power in enumerate(powers))  # type: ignore[return-value]
+
+    def horner(total: Array, weights: Array) -> tuple[Array, None]:
+        return block(weights) + multiply(powers[-1][:, :size], total), None
+
+    # Unrolled, XLA would compute the powers again for each of their uses.
+    return lax.scan(horner, block(blocks[-1]), blocks[:-1], reverse=True)[0]
 
 
 def short_step(
@@ -79,10 +84,10 @@ def short_step(
     order: int,
 ) -> Step:
     """Sum the series over a step that is short beside the rates."""
-    matrix = system_matrix(switches, discount) * length
-    mean = mean_propagator(matrix, order)
-    shortfall = multiply(mean, discount[:, None] * length)
-    return Step(identity_like(matrix) + multiply(mean, matrix), lax.stop_gradient(shortfall))
+    # What is discounted away is collected in one more state.
+    matrix = jnp.concatenate([system_matrix(switches, discount), discount[:, None]], axis=1)
+    change, shortfall = jnp.split(increment(matrix * length, order), [len(matrix)], axis=1)
+    return Step(identity_like(change) + change, lax.stop_gradient(shortfall))
 
 
 def double(step: Step) -> Step:

@@ -46,8 +46,8 @@ class FactoredSeries(ChainMethod):
         with jax.ensure_compile_time_eval():
             constant = not isinstance(model.generator, PiecewiseGenerator | SmoothGenerator)
             if constant and checks.is_concrete(at) and at == 0:
-                if _evenly_spaced(np.asarray(claim.dates)):
-                    return model, claim, EvenSeries(self.tol, claim.dates.size)
+                if _evenly_spaced(dates := np.asarray(claim.dates)):
+                    return model, claim, EvenSeries(self.tol, dates.size)
                 if checks.is_concrete(model) and (shorter := interpolate(model, claim, self.tol)):
                     return *shorter, self
             return model, on_distinct_dates(claim), self

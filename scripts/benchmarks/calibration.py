@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import rsjax as rs
-from benchmarks.timing import measure, peak_megabytes, seconds
+from benchmarks.timing import peak_megabytes, seconds
 
 TENORS = np.array([0.5, 1, 2, 3, 5, 7, 10, 20, 30])
 SCIPY_STARTS = 18
@@ -76,7 +76,7 @@ def months(share):
         start = rs.Model(GENERATOR, hazard=HAZARD, loss=LOSS, curve=curves)
         return rs.calibrate(start, rs.ZeroBond(TENORS), prices, free=("generator", "hazard"))
 
-    timing, fits = measure(fit)
+    (first, _), (warm, fits) = seconds(fit), seconds(fit)
     market_bp = 1e4 * (np.asarray(curves.log_discount(TENORS)) - np.log(prices)) / TENORS
     with threadpool_limits(1):
         taken, rmse_bp = seconds(lambda: np.array([scipy_rmse_bp(market_bp[i]) for i in sample]))
@@ -84,11 +84,12 @@ def months(share):
     peer = {"name": "SciPy least_squares", "seconds": taken, "target": 20}
     row = {
         "work": f"Calibrating {count} months",
-        **timing,
+        "seconds": warm,
+        "compile_seconds": max(first - warm, 0.0),
         "peak_megabytes": peak_megabytes(),
         "converged": int(fits.converged.sum()),
         "months_compared": len(sample),
         "error": float(np.mean(fits.rmse_bp[sample] - rmse_bp > CLOSE_BP)),  # The share behind.
         "tol": 0.05,
     }
-    return [row | {"peers": [peer | {"ratio": taken / timing["seconds"]}]}]
+    return [row | {"peers": [peer | {"ratio": taken / warm}]}]

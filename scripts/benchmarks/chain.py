@@ -14,7 +14,7 @@ import scipy.integrate
 import scipy.linalg
 
 import rsjax as rs
-from benchmarks.timing import compare, measure
+from benchmarks.timing import compare, warm_seconds
 
 Fields = dict[str, np.ndarray]
 Rows = list[dict[str, Any]]
@@ -121,9 +121,12 @@ def gradient(share: float) -> Rows:
     right = np.array([in_rate(matrix) for matrix in matrices(fields)[:CHECKED]])
     peers = {"JAX expm": (lambda: mapped(arrays), 5)}
     title = f"Gradients of {len(models.rate):,} models"
-    row = compare(title, lambda: rs.gradient_batch(models, bonds), peers, error, 1e-7)
-    pricing, _ = measure(lambda: rs.price_batch(models, bonds))
-    return [row | {"times_own_pricing": row["seconds"] / pricing["seconds"]}]
+    slopes, prices = (
+        functools.partial(f, models, bonds) for f in (rs.gradient_batch, rs.price_batch)
+    )
+    row = compare(title, slopes, peers, error, 1e-7)
+    with_gradient, without = warm_seconds((slopes, None), (prices, None))
+    return [row | {"times_own_pricing": with_gradient / without}]
 
 
 def coupon_bonds(share: float) -> Rows:

@@ -58,7 +58,8 @@ def two_days(folder: Path) -> dict[str, dict[str, float]]:
         rows = [line.split(",") for line in source.read_text().splitlines()[1:]]
         moved = [f"{tenor},{float(rate) * 1.05}" for _, tenor, rate in rows[1:] if tenor != lacking]
         target.write_text("\n".join([",".join(rows[0][1:]), *moved]))
-    results = {"rsjax --help": measure(folder, "--help")}
+    # A child's peak memory starts from its parent's, which is far more than --help needs.
+    results = {"rsjax --help": {"seconds": measure(folder, "--help")["seconds"]}}
     for name, (quotes, curve) in {"A first calibration": first, "The next day's": second}.items():
         results[name] = measure(
             folder, "calibrate", quotes, "--curve", curve, "--free", "generator,hazard"

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 Work = Callable[[], Any]
-LEAST_RUNS, LEAST_SECONDS, MOST_SECONDS = 5, 1.0, 6.0
+ROUNDS, TURN_SECONDS, MOST_SECONDS = 10, 0.3, 6.0
 
 
 def seconds(work: Work) -> tuple[float, Any]:
@@ -21,21 +21,19 @@ def seconds(work: Work) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def measure(work: Work) -> tuple[dict[str, float], Any]:
-    """Return the median warm time, what the first call took beyond it, and the result."""
-    first, result = seconds(work)
-    times: list[float] = []
-    while sum(times) < (MOST_SECONDS if len(times) < LEAST_RUNS else LEAST_SECONDS):
-        times.append(seconds(work)[0])
-    warm = float(np.median(times))
-    return {"seconds": warm, "compile_seconds": max(first - warm, 0.0)}, result
+def warm_seconds(*entrants: tuple[Work, int | None]) -> list[float]:
+    """Return the median time of each work, with its number of BLAS threads.
 
-
-def measure_peer(work: Work) -> tuple[dict[str, float], Any]:
-    """Measure with one BLAS thread and with all, and keep the quicker."""
-    with threadpool_limits(1):
-        single = measure(work)
-    return min(single, measure(work), key=lambda measured: measured[0]["seconds"])
+    They take turns, so that a busy spell of the machine falls on all alike.
+    """
+    times: list[list[float]] = [[] for _ in entrants]
+    for _ in range(ROUNDS):
+        for (work, threads), taken in zip(entrants, times, strict=True):
+            with threadpool_limits(threads):
+                end = time.perf_counter() + TURN_SECONDS
+                while sum(taken) < MOST_SECONDS and time.perf_counter() < end:
+                    taken.append(seconds(work)[0])
+    return [float(np.median(taken)) for taken in times]
 
 
 def compare(
@@ -45,17 +43,28 @@ def compare(
     error: Callable[[Any], float],
     tol: float,
 ) -> dict[str, Any]:
-    """Time rsjax and each peer, which comes with the ratio that rsjax aims for."""
-    row, result = measure(ours)
-    report = {"work": title, **row, "peak_megabytes": peak_megabytes(), "tol": tol}
-    report |= {"error": error(result), "peers": []}
-    for name, (work, target) in peers.items():
-        peer, result = measure_peer(work)
-        ratio = peer["seconds"] / row["seconds"]
-        report["peers"].append(
-            {"name": name, **peer, "error": error(result), "ratio": ratio, "target": target}
-        )
-    return report
+    """Time rsjax and each peer, which comes with the ratio that rsjax aims for.
+
+    A peer's time is the better of those with one BLAS thread and with all.
+    """
+
+    def first_call(work: Work) -> tuple[float, float]:
+        taken, result = seconds(work)
+        return taken, error(result)
+
+    def row(first: tuple[float, float], warm: float) -> dict[str, float]:
+        return {"seconds": warm, "compile_seconds": max(first[0] - warm, 0.0), "error": first[1]}
+
+    first, peak = first_call(ours), peak_megabytes()
+    firsts = [first_call(work) for work, _ in peers.values()]
+    rivals = [(work, threads) for work, _ in peers.values() for threads in (1, None)]
+    own, *others = warm_seconds((ours, None), *rivals)
+    best = np.reshape(others, (-1, 2)).min(axis=1).tolist()
+    results = [
+        {"name": name, **row(peer_first, warm), "ratio": warm / own, "target": target}
+        for (name, (_, target)), peer_first, warm in zip(peers.items(), firsts, best, strict=True)
+    ]
+    return {"work": title, **row(first, own), "tol": tol, "peak_megabytes": peak, "peers": results}
 
 
 def peak_megabytes() -> float:

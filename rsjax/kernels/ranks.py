@@ -1,0 +1,20 @@
+"""The order of a list of times."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+MOST_COMPARED = 128
+
+
+def order_and_ranks(times: Float[Array, " k"]) -> tuple[Int[Array, " k"], Int[Array, " k"]]:
+    """Return the indices that sort the times, and those that undo it. Ties keep their order.
+
+    A few are ranked by comparing every pair, since a sort would rule out `one_kernel`.
+    """
+    times, index = jnp.where(jnp.isnan(times), jnp.inf, times), jnp.arange(len(times))
+    if len(times) > MOST_COMPARED:
+        order = jnp.argsort(times)
+        return order, jnp.argsort(order)
+    earlier = times[None] < times[:, None]
+    ranks = (earlier | (times[None] == times[:, None]) & (index[None] < index[:, None])).sum(axis=1)
+    return jnp.where(ranks[None] == index[:, None], index[None], 0).sum(axis=1), ranks
