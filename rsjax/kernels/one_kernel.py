@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from rsjax.kernels.linalg import LARGEST_UNROLLED
+
+TESTED_RELEASES = {(0, 10), (0, 11), (0, 12)}
+"""Of JAX. The mark is not a stable interface, and XLA may abort on what it does not expect."""
 
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
@@ -40,7 +42,9 @@ PLAIN_OPERATIONS = frozenset(
 def one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any] | None:
     """Return the function compiled whole for concrete arguments like these, if XLA can do that."""
     leaves, tree = jax.tree.flatten(arguments)
-    types = (jax.typeof(leaf) for leaf in leaves)
+    types = [jax.typeof(leaf) for leaf in leaves]
+    if jax.__version_info__[:2] not in TESTED_RELEASES or not all(t.size for t in types):
+        return None
     shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     return _compile(function, tree, shapes)
 
@@ -49,9 +53,15 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[..., A
 def _compile(
     function: Callable[..., Any], tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
 ) -> Callable[..., Any] | None:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    @jax.jit
+    def using_all(*arguments: Any) -> Any:
+        """Return a number from each argument too: XLA aborts if it finds that one is not used."""
+        return function(*arguments), [leaf.ravel()[0] for leaf in jax.tree.leaves(arguments)]
+
     def marked(*arguments: Any) -> Any:
-        results = jax.jit(function)(*arguments)
-        return jax.tree.map(lambda result: set_xla_metadata(result, **MARK), results)
+        return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **MARK), using_all(*arguments))
 
     whole = jax.jit(marked, compiler_options=OPTIONS)
     lowered = whole.lower(*tree.unflatten(shapes))
@@ -60,9 +70,9 @@ def _compile(
         return None
     try:
         lowered.compile()
-    except jax.errors.JaxRuntimeError:  # The mark and the options are not a stable part of XLA.
+    except jax.errors.JaxRuntimeError:
         return None
-    return whole
+    return lambda *arguments: whole(*arguments)[0]
 
 
 def _is_plain(operation: Any) -> bool:
