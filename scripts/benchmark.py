@@ -28,6 +28,7 @@ PARTS = {
     "smooth_generator": "chain",
     "path_series": "chain",
     "one_call": "chain",
+    "one_call_synchronous": "chain",
     "many_regimes": "chain",
     "table_4": "chain",
     "calls": "options",

@@ -14,15 +14,16 @@ import rsjax as rs
 BONDS, SWAP, PUT = rs.ZeroBond([1.0, 2.0, 5.0]), CLAIMS["swap"](), CLAIMS["european"]()
 BOOK = rs.CouponBond.regular(0.02, [1, 2, 5])
 COUPONS, QUOTES = CLAIMS["market"](), np.array([0.95, 0.88, 0.7])
-WIDE = random_fields(np.random.default_rng(0), 16, batch=(2,))  # Enough for real matrix products.
 
 
 def plain(x):
     return model("constant", x)
 
 
-def wide(x):
-    return rs.Model(**{**WIDE, "rate": WIDE["rate"] + x})
+def wide(x, regimes=16):
+    """Enough regimes for real matrix products."""
+    fields = random_fields(np.random.default_rng(0), regimes, batch=(2,))
+    return rs.Model(**{**fields, "rate": fields["rate"] + x})
 
 
 def priced(claim, method, kind="constant"):
@@ -31,6 +32,7 @@ def priced(claim, method, kind="constant"):
 
 COMPUTATIONS = {
     "wide price": lambda x: rs.price(wide(x), BONDS),
+    "uniformised price": lambda x: rs.price(wide(x, 100), BONDS),
     "price_batch": lambda x: rs.price_batch(wide(x), BONDS),
     "smooth": priced("zero", "FactoredSeries", "smooth"),
     "decomposable": priced("switches", "FactoredSeries", "piecewise"),

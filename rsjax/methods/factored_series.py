@@ -15,6 +15,7 @@ from rsjax.errors import InputError
 from rsjax.kernels.linalg import identity_like, multiply
 from rsjax.kernels.magnus import MOST_ATTEMPTS, propagate_smooth
 from rsjax.kernels.propagator import MOST_STEPS, march, propagate, propagator, system_matrix
+from rsjax.kernels.uniformisation import uniformise_or
 from rsjax.methods.base import Method
 from rsjax.methods.chain_method import ChainMethod, left_unpriced, price_on_chain
 from rsjax.methods.distinct_dates import on_distinct_dates
@@ -33,7 +34,7 @@ class FactoredSeries(ChainMethod):
     The step and the number of doublings follow from the rates, traced or not, so `tol` (per unit
     paid) is met with no other setting. A piecewise generator is exact across its switching times,
     and a smooth one takes adaptive steps of order eight. The cost is O(N³ log(rate × maturity)),
-    plus O(N² log(rate × maturity)) for each date.
+    plus O(N² log(rate × maturity)) for each date. A large, slow chain costs only O(N²).
     """
 
     tol: float = eqx.field(static=True, default=1e-10, converter=checks.check_tolerance)
@@ -72,7 +73,9 @@ class FactoredSeries(ChainMethod):
 
     def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
         if system.is_constant:
-            return propagate(*system.rates(at), system.payoff, (times - at)[:, None], self.tol)
+            chain, elapsed = (*system.rates(at), system.payoff), times - at
+            doubling = functools.partial(propagate, *chain, elapsed[:, None], self.tol)
+            return uniformise_or(doubling, *chain, elapsed)
         if not system.is_smooth:
             return system.each_model(lambda one: self._piecewise(one, at, times))
         if system.knots.shape[-1]:
@@ -119,8 +122,12 @@ class EvenSeries(ChainMethod):
         # Claims with payoffs of their own come one at a time, with only their own dates.
         if not system.is_constant or len(times) != self.count:
             return FactoredSeries(self.tol).solve(system, at, times)
-        step = propagator(*system.rates(at), times[:1], self.tol)
-        return march(step, system.payoff, len(times))
+        rates = system.rates(at)
+
+        def marching() -> Array:
+            return march(propagator(*rates, times[:1], self.tol), system.payoff, len(times))
+
+        return uniformise_or(marching, *rates, system.payoff, times)
 
 
 def _worth_a_look(model: Model, claim: ChainClaim) -> bool:
@@ -133,4 +140,4 @@ def _worth_a_look(model: Model, claim: ChainClaim) -> bool:
 def _evenly_spaced(dates: np.ndarray) -> bool:
     flat, rounding = dates.ravel(), 4 * np.finfo(dates.dtype).eps
     even = flat[0] * np.arange(1, flat.size + 1)
-    return flat.size >= 8 and np.allclose(flat, even, rtol=rounding, atol=0)
+    return flat.size >= 8 and bool((abs(flat - even) <= rounding * even).all())

@@ -42,18 +42,20 @@ def matrices(fields: Any) -> Any:
 
 
 def by_ode(
-    matrix: Callable[[float], np.ndarray], times: np.ndarray, tol: float = 1e-13
+    matrix: Callable[[float], np.ndarray], times: np.ndarray, tol: float, max_step: float = np.inf
 ) -> np.ndarray:
     """Solve v' = matrix(s) v from v = 1, where s is the time left to maturity."""
     ones = np.ones(len(matrix(0.0)))
-    options = {"t_eval": times, "rtol": tol, "atol": tol / 10}
+    options = {"t_eval": times, "rtol": tol, "atol": tol / 10, "max_step": max_step}
     return scipy.integrate.solve_ivp(
         lambda s, v: matrix(s) @ v, (0, times[-1]), ones, "DOP853", **options
     ).y.T
 
 
 def reference(fields: Fields, times: np.ndarray) -> np.ndarray:
-    return np.array([by_ode(lambda _, m=m: m, times) for m in matrices(fields)[:CHECKED]])
+    """Take short steps in a fast chain, where the solver would interpolate poorly."""
+    checked = matrices(fields)[:CHECKED]
+    return np.array([by_ode(lambda _, m=m: m, times, 1e-13, 1 / abs(m).max()) for m in checked])
 
 
 def error_from(right: np.ndarray) -> Callable[[Any], float]:
@@ -216,8 +218,9 @@ def smooth_generator(share: float) -> Rows:
     return [compare(title, lambda: rs.price_batch(models, bond, method), peers, error, 1e-8)]
 
 
-def one_model(regimes: int, title: str) -> dict[str, Any]:
+def one_model(regimes: int, title: str, speed: float = 1) -> dict[str, Any]:
     fields = scenarios(1, regimes)
+    fields["generator"] *= speed
     one = {name: values[0] for name, values in fields.items()}
     model, bonds = rs.Model(**one), rs.ZeroBond(QUARTERS)
 
@@ -237,9 +240,20 @@ def one_call(_share: float) -> Rows:
     return [one_model(3, "One call, 3 regimes, 40 maturities")]
 
 
+def one_call_synchronous(_share: float) -> Rows:
+    """The same, with JAX told to compute on the calling thread."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    return [one_model(3, "One call, with synchronous dispatch")]
+
+
 def many_regimes(share: float) -> Rows:
-    sizes = [max(round(size * share), 13) for size in (200, 400, 800)]
-    return [one_model(size, f"One model, {size} regimes") for size in dict.fromkeys(sizes)]
+    """A slow chain needs no product of matrices, so one 100 times as fast is shown too."""
+    sizes = dict.fromkeys(max(round(size * share), 13) for size in (200, 800))
+    return [
+        one_model(size, f"One {name} chain, {size} regimes", speed)
+        for name, speed in (("slow", 1), ("fast", 100))
+        for size in sizes
+    ]
 
 
 def table_4(share: float) -> Rows:
