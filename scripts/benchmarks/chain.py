@@ -14,7 +14,7 @@ import scipy.integrate
 import scipy.linalg
 
 import rsjax as rs
-from benchmarks.timing import compare, warm_seconds
+from benchmarks.timing import compare, fill_seconds, warm_seconds
 
 Fields = dict[str, np.ndarray]
 Rows = list[dict[str, Any]]
@@ -86,7 +86,8 @@ def curves(share: float, count: int, regimes: int, targets: tuple[float, float])
     }
     title = f"{len(models.rate):,} models, {regimes} regimes, 40 maturities"
     error = error_from(reference(fields, QUARTERS))
-    return [compare(title, lambda: rs.price_batch(models, bonds), peers, error, 1e-10)]
+    row = compare(title, lambda: rs.price_batch(models, bonds), peers, error, 1e-10)
+    return [row | {"fill_seconds": fill_seconds(models.rate.size * len(QUARTERS))}]
 
 
 def three_regimes(share: float) -> Rows:

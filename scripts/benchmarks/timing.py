@@ -1,9 +1,11 @@
 """Timing one piece of work beside its peers, with the errors checked in the same run."""
 
+import os
 import resource
 import sys
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -65,6 +67,17 @@ def compare(
         for (name, (_, target)), peer_first, warm in zip(peers.items(), firsts, best, strict=True)
     ]
     return {"work": title, **row(first, own), "tol": tol, "peak_megabytes": peak, "peers": results}
+
+
+def fill_seconds(count: int) -> float:
+    """Return the time that all cores take to write so many numbers to new memory: a floor."""
+    cores = os.cpu_count() or 1
+
+    def fill() -> None:
+        list(pool.map(lambda part: part.fill(1.0), np.array_split(np.empty(count), cores)))
+
+    with ThreadPoolExecutor(cores) as pool:
+        return warm_seconds((fill, None))[0]
 
 
 def peak_megabytes() -> float:
