@@ -15,7 +15,7 @@ from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.bonds import ZeroBond
 from rsjax.claims.regime import RegimeClaim
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot
 from rsjax.methods.system import without_curve
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
@@ -98,4 +98,4 @@ def _chain_alone(model: Model, loss: float) -> Model:
 
 def _check_model(model: Model) -> None:
     if not isinstance(model, Model):
-        raise InputError(f"model is {model!r:.60}. Give a Model(generator, ...).")
+        raise InputError(f"model is {shown(model)}. Give a Model(generator, ...).")

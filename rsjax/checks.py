@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rsjax.errors import InputError, warn
+from rsjax.errors import InputError, shown, warn
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 """What constructors take: a number, nested lists of them, or a NumPy or JAX array."""
@@ -50,7 +50,7 @@ def as_values(field: str, value: Numbers) -> Values:
         values = values.astype(float)
     except (TypeError, ValueError):
         raise InputError(
-            f"{field} is {value!r:.60}, which is not a number or a rectangular array of numbers. "
+            f"{field} is {shown(value)}, which is not a number or a rectangular array of numbers. "
             "Give real numbers, in rows of equal length."
         ) from None
     return require(field, values, xp.isfinite(values), "is not finite. Give a finite number.")

@@ -1,9 +1,13 @@
 """What rsjax raises and warns of."""
 
+import dataclasses
 import inspect
+import re
 import warnings
 from collections.abc import Collection
 from difflib import get_close_matches
+
+LONGEST_SHOWN = 60
 
 
 class InputError(ValueError):
@@ -24,6 +28,17 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("rsjax.", "equinox.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def shown(value: object) -> str:
+    """Describe a refused value in one short line."""
+    if dataclasses.is_dataclass(value):
+        if isinstance(value, type):
+            return f"the class {value.__name__}"
+        name = type(value).__name__
+        return f"{'an' if name[0] in 'AEIO' else 'a'} {name}"
+    text = re.sub(r"\s*\n\s*", " ", repr(value))
+    return text if len(text) <= LONGEST_SHOWN else f"{text[:LONGEST_SHOWN]}..."
 
 
 def check_choice(field: str, value: object, choices: Collection[str]) -> None:

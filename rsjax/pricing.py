@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.swaps import CDS
-from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
 from rsjax.methods.defaults import DEFAULT_METHODS
 from rsjax.model.generators import SmoothGenerator
@@ -106,7 +106,7 @@ def prepare(
         ("method", DEFAULT_METHODS[0] if method is None else method, Method, "FactoredSeries()"),
     ):
         if not isinstance(value, kind):
-            raise InputError(f"{name} is {value!r:.60}. Give a {name}, such as {example}.")
+            raise InputError(f"{name} is {shown(value)}. Give a {name}, such as {example}.")
     if type(at) is not float or not 0 <= at < math.inf:
         at = checks.as_years("at", at)
         if np.ndim(at):

@@ -17,7 +17,7 @@ from rsjax.calibration.quotes import BidAsk, Claims, Layout, arrange, check_pric
 from rsjax.calibration.search import MARQUARDT, Progress, Search, check_settings, stepper_for
 from rsjax.calibration.stacks import on_host, stack, unstack
 from rsjax.checks import Numbers, Values
-from rsjax.errors import AccuracyWarning, InputError, check_choice, warn
+from rsjax.errors import AccuracyWarning, InputError, check_choice, shown, warn
 from rsjax.model.generators import SmoothGenerator
 from rsjax.model.model import Model
 
@@ -67,7 +67,7 @@ def calibrate(
     """
     check_settings(search, progress)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(f"optimizer is {optimizer!r:.60}. Give one such as optax.lbfgs().")
+        raise InputError(f"optimizer is {shown(optimizer)}. Give one such as optax.lbfgs().")
     quotes, layout = arrange(model, claims, prices, weights)
     if not layout.batch:  # Among many curves, a bad one gets a status and spares the others.
         check_prices(quotes, layout)
@@ -120,7 +120,7 @@ def _regimes(model: Model, regime: Any, layout: Layout) -> Values:
     regimes = checks.namespace(regime).asarray(UNKNOWN if regime is None else on_host(regime))
     if regimes.dtype.kind not in "iu" or regimes.shape not in ((), layout.batch):
         raise InputError(
-            f"regime is {regime!r:.60}. Give a whole number, one for each curve, or None."
+            f"regime is {shown(regime)}. Give a whole number, one for each curve, or None."
         )
     if regime is not None:
         exists = (regimes >= 0) & (regimes < model.regimes)

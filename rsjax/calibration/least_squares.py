@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from rsjax.calibration.comparison import Comparison, Market
 from rsjax.calibration.problem import Expansion, Problem, with_slopes
 from rsjax.calibration.space import Space
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model
 
@@ -35,14 +35,14 @@ class Prior:
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
-            raise InputError(f"The prior's model is {self.model!r:.60}. Give a Model.")
+            raise InputError(f"The prior's model is {shown(self.model)}. Give a Model.")
         check_basis_points("strength_bp", self.strength_bp)
 
 
 def check_basis_points(field: str, value: object) -> float:
     """Return a setting that must be a positive number of basis points."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
-        raise InputError(f"{field} is {value!r:.60}. Give a positive number of basis points.")
+        raise InputError(f"{field} is {shown(value)}. Give a positive number of basis points.")
     return float(value)
 
 

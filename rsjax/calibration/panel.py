@@ -32,7 +32,7 @@ from rsjax.calibration.search import MARQUARDT, Progress, Search, check_settings
 from rsjax.calibration.space import Space
 from rsjax.calibration.stacks import on_host, stack
 from rsjax.checks import Numbers
-from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import RANGES, Model
 
@@ -132,7 +132,7 @@ def _years(times: Any) -> Float[np.ndarray, " dates"]:
             days = values.astype("datetime64[s]")
             times = (days - days.min()) / np.timedelta64(1, "D") / 365.25
     except (TypeError, ValueError):
-        raise InputError(f"times is {times!r:.60}. Give years, or dates.") from None
+        raise InputError(f"times is {shown(times)}. Give years, or dates.") from None
     years = checks.as_values("times", times)
     if years.ndim != 1 or len(years) < 2:
         raise InputError(f"times has shape {years.shape}. Give one for each of 2 dates or more.")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers
-from rsjax.errors import InputError, check_choice
+from rsjax.errors import InputError, check_choice, shown
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import RANGES, Model
 from rsjax.model.rate_matrix import with_diagonal
@@ -66,7 +66,7 @@ def resolve(
 ) -> tuple[Model, Freedom]:
     """Check the user's choice. Entries with equal bounds are set in the model, and are not free."""
     if not isinstance(free, Iterable) or isinstance(free, Mapping):
-        raise InputError(f'free is {free!r:.60}. Give names, such as ("generator", "hazard[0]").')
+        raise InputError(f'free is {shown(free)}. Give names, such as ("generator", "hazard[0]").')
     names = re.split(r",(?![^[]*])", free) if isinstance(free, str) else free
     chosen = {entry for name in names for entry in _named(model, "free", name)}
     limits = _limits(model, {} if bounds is None else bounds)
@@ -133,7 +133,9 @@ def _named(model: Model, argument: str, name: str) -> list[Entry]:
 def _limits(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
     """Return each bounded entry's limits. Those of a single entry override its field's."""
     if not isinstance(bounds, Mapping):
-        raise InputError(f'bounds is {bounds!r:.60}. Give a mapping, as in {{"hazard": (0, 0.5)}}.')
+        raise InputError(
+            f'bounds is {shown(bounds)}. Give a mapping, as in {{"hazard": (0, 0.5)}}.'
+        )
     limits = {}
     for name in sorted(bounds, key=lambda name: "[" in str(name)):
         for entry in _named(model, "bounds", name):
@@ -145,7 +147,7 @@ def _limits(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
                 )
             except (TypeError, ValueError):
                 raise InputError(
-                    f"bounds[{name!r}] is {bounds[name]!r:.60}. Give (lower, upper), each None, a "
+                    f"bounds[{name!r}] is {shown(bounds[name])}. Give (lower, upper), each None, a "
                     f"number or an array of shape {shape}, from outside jit."
                 ) from None
             least, most, _ = RANGES.get(entry.field, (0.0, np.inf, None))

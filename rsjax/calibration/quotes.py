@@ -16,7 +16,7 @@ from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.bonds import CouponBond
 from rsjax.claims.swaps import CDS
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.methods.distinct_dates import OnDistinctDates, on_distinct_dates
 from rsjax.model.model import Model
 from rsjax.pricing import prepare
@@ -202,6 +202,6 @@ def _groups(field: str, value: Any, layout: Layout) -> list[Values]:
         return [checks.namespace(part).asarray(on_host(part), float) for part in value]
     except (TypeError, ValueError):
         raise InputError(
-            f"{field} is {value!r:.60}, which is not an array of numbers. Give real numbers, and "
+            f"{field} is {shown(value)}, which is not an array of numbers. Give real numbers, and "
             "NaN for a missing one."
         ) from None

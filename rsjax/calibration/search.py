@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rsjax import checks
 from rsjax.calibration.optimizers import in_box, levenberg_marquardt
 from rsjax.calibration.problem import Expansion, Problem
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 
 Tree = TypeVar("Tree")
 Progress = Callable[[float, float], None]
@@ -54,9 +54,9 @@ class Search:
 def check_settings(search: object, progress: object) -> None:
     """Refuse settings of the wrong kind."""
     if not isinstance(search, Search):
-        raise InputError(f"search is {search!r:.60}. Give rsjax.Search(starts, steps, seed).")
+        raise InputError(f"search is {shown(search)}. Give rsjax.Search(starts, steps, seed).")
     if progress is not None and not callable(progress):
-        raise InputError(f"progress is {progress!r:.60}. Give a function of (fraction, rmse_bp).")
+        raise InputError(f"progress is {shown(progress)}. Give a function of (fraction, rmse_bp).")
 
 
 class Stepper(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim, as_regime_values, check_regimes
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot
 from rsjax.model.model import Model
 
@@ -139,7 +139,7 @@ def _family_shape(segment: Any, f: Any, g: Any) -> tuple[int, ...]:
 
 def _result_shape(name: str, function: Any, *arguments: jax.ShapeDtypeStruct) -> tuple[int, ...]:
     if not callable(function):
-        raise InputError(f"{name} is {function!r:.60}. Give a function, {SIGNATURES[name]}.")
+        raise InputError(f"{name} is {shown(function)}. Give a function, {SIGNATURES[name]}.")
     try:
         return jax.eval_shape(lambda *values: _call(function, *values), *arguments).shape
     except (TypeError, ValueError, IndexError) as error:

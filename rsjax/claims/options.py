@@ -17,7 +17,7 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.regime import Direction, Knock
-from rsjax.errors import InputError, check_choice
+from rsjax.errors import InputError, check_choice, shown
 from rsjax.kernels.black_scholes import Kind, Payoff, intrinsic
 from rsjax.model.model import Model
 
@@ -119,7 +119,9 @@ class StockClaim(EquityClaim):
 
     def __init__(self, payoff: Callable[[Array], Any], spot: Numbers, maturity: Numbers) -> None:
         if not callable(payoff):
-            raise InputError(f"payoff is {payoff!r:.60}. Give a function of the final stock price.")
+            raise InputError(
+                f"payoff is {shown(payoff)}. Give a function of the final stock price."
+            )
         try:
             price = jax.ShapeDtypeStruct((), jnp.result_type(float))
             shape = jax.eval_shape(lambda stock: jnp.asarray(payoff(stock), float), price).shape

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
-from rsjax.errors import InputError, check_choice, warn
+from rsjax.errors import InputError, check_choice, shown, warn
 from rsjax.market.dates import parse_date, parse_tenor
 from rsjax.market.numbers import SCALES, parse_number
 from rsjax.market.output import atomic_path
@@ -63,7 +63,7 @@ def save_model(
 ) -> None:
     """Write one model, with its current regime and its date if given. Every digit is kept."""
     if not isinstance(model, Model):
-        raise InputError(f"model is {model!r:.60}. Call save_model(path, model).")
+        raise InputError(f"model is {shown(model)}. Call save_model(path, model).")
     if model.batch_shape:
         raise InputError(f"A file holds one model, not a batch of shape {model.batch_shape}.")
     if isinstance(model.generator, SmoothGenerator):
@@ -127,11 +127,11 @@ def _interpret(document: dict[str, Any]) -> ModelFile:
             "of rsjax reads. Upgrade rsjax."
         )
     if str(version) not in ("1", "1.0"):
-        raise InputError(f"format is {version!r:.40}. Write format = {FORMAT}.")
+        raise InputError(f"format is {shown(version)}. Write format = {FORMAT}.")
     _check_keys(document, "", KEYS, required=["generator"])
     names = document.get("names")
     if names is not None and not isinstance(names, list):
-        raise InputError(f'names is {names!r:.40}. Give a list, such as ["calm", "stressed"].')
+        raise InputError(f'names is {shown(names)}. Give a list, such as ["calm", "stressed"].')
     model = Model(
         _generator(document["generator"]),
         curve=_curve(document["curve"]) if "curve" in document else None,
@@ -141,7 +141,7 @@ def _interpret(document: dict[str, Any]) -> ModelFile:
     regime = _regime(document["regime"], model) if "regime" in document else None
     date = parse_date(str(document["date"])) if "date" in document else None
     if "date" in document and date is None:
-        raise InputError(f"date is {document['date']!r:.40}. Write it as date = 2016-11-30.")
+        raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")
     return ModelFile(model, regime, date)
 
 
@@ -156,7 +156,9 @@ def _generator(entry: Any) -> Any:
 
 def _curve(entry: Any) -> Curve:
     if not isinstance(entry, dict):
-        raise InputError(f"curve is {entry!r:.40}. Give a table [curve] with times and zero_rates.")
+        raise InputError(
+            f"curve is {shown(entry)}. Give a table [curve] with times and zero_rates."
+        )
     _check_keys(entry, "curve", ("times", "zero_rates"), required=("times", "zero_rates"))
     return Curve(*(_numbers(key, entry[key], depth=1) for key in ("times", "zero_rates")))
 
@@ -166,7 +168,7 @@ def _regime(entry: Any, model: Model) -> int:
         check_choice("regime", entry, model.names)
         return model.names.index(entry)
     if str(entry) not in map(str, range(model.regimes)):
-        raise InputError(f"regime is {entry!r:.40}. Give a number from 0 to {model.regimes - 1}.")
+        raise InputError(f"regime is {shown(entry)}. Give a number from 0 to {model.regimes - 1}.")
     return int(entry)
 
 
@@ -183,7 +185,7 @@ def _numbers(key: str, entry: Any, depth: int) -> Any:
         return number[0] / round(1 / SCALES[number[1] or "decimal"])
     if key == "times" and (years := parse_tenor(str(entry))) is not None:
         return years
-    raise InputError(f"{key} holds {entry!r:.40}, which is not a number.")
+    raise InputError(f"{key} holds {shown(entry)}, which is not a number.")
 
 
 def _check_keys(
@@ -198,7 +200,7 @@ def _check_keys(
         nearest = get_close_matches(key.lower(), known, n=1)
         suggestion = f"Did you mean {nearest[0]!r}? " if nearest else ""
         raise InputError(
-            f"unknown key {key!r:.40}{place}. {suggestion}The keys are {', '.join(known)}."
+            f"unknown key {shown(key)}{place}. {suggestion}The keys are {', '.join(known)}."
         )
     for key in required:
         if key not in entry:

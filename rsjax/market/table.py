@@ -8,7 +8,7 @@ from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any
 
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.market import sheets, text
 from rsjax.market.headers import split_header, unit_named
 from rsjax.market.numbers import fold, is_missing, parse_number
@@ -100,7 +100,7 @@ def read_table(source: Source, settings: ReadSettings, is_header: text.IsHeader)
     elif hasattr(source, "keys"):
         table = _from_columns("the table", sheets.mapping_rows(source), is_header)
     else:
-        raise InputError(f"The table is {source!r:.60}. Give a path, or a mapping of columns.")
+        raise InputError(f"The table is {shown(source)}. Give a path, or a mapping of columns.")
     for condition in settings.where:
         table = _filter(table, condition, settings.flag("where"))
     return table

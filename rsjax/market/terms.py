@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.market.columns import Columns
 from rsjax.market.dates import DAYS_A_YEAR
 from rsjax.market.numbers import parse_number
@@ -148,7 +148,7 @@ def _business_days(cell: object) -> int:
     number = parse_number(str(cell or 0))
     if number is None or number[0] not in range(MAX_EX_DIVIDEND + 1):
         raise InputError(
-            f"ex_dividend is {cell!r:.40}. Give business days before the coupon, from 0 to "
+            f"ex_dividend is {shown(cell)}. Give business days before the coupon, from 0 to "
             f"{MAX_EX_DIVIDEND}."
         )
     return int(number[0])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax import checks
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.chain_paths import MOST_SWITCHES_BETWEEN_STOPS
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model
@@ -28,7 +28,7 @@ def as_key(key: Any) -> PRNGKeyArray:
         return jax.random.wrap_key_data(jnp.asarray(key))
     elif (type(key) is int and abs(key) < 2**63) or (shape == () and np.dtype(dtype).kind in "iu"):
         return jax.random.key(key)
-    raise InputError(f"key is {key!r:.60}. Give a whole number as a seed, or one jax.random.key.")
+    raise InputError(f"key is {shown(key)}. Give a whole number as a seed, or one jax.random.key.")
 
 
 def with_knots(

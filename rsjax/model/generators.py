@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
 from rsjax.checks import Numbers
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.model.rate_matrix import (
     as_generator,
     check_square,
@@ -80,7 +80,7 @@ class SmoothGenerator(eqx.Module):
 
     def __init__(self, function: Callable[[Any, Array], Numbers], params: Any = None) -> None:
         if not callable(function):
-            raise InputError(f"function is {function!r:.60}. Give function(params, t).")
+            raise InputError(f"function is {shown(function)}. Give function(params, t).")
         self.function = function
         self.params = jax.tree.map(
             lambda leaf: checks.as_array(checks.as_values("params", leaf)),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
 from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator
 from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
@@ -71,7 +71,7 @@ class Model(Pytree):
         names: Sequence[str] | None = None,
     ) -> None:
         if curve is not None and not isinstance(curve, Curve):
-            raise InputError(f"curve is {curve!r:.60}. Give a Curve(times, zero_rates), or None.")
+            raise InputError(f"curve is {shown(curve)}. Give a Curve(times, zero_rates), or None.")
         chain: Any = generator
         if not isinstance(generator, PiecewiseGenerator | SmoothGenerator):
             chain = as_generator("generator", generator, names)

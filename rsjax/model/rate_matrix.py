@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum, identity_like, row_sums
 
 MOST_REGIMES = 4096
@@ -29,6 +29,8 @@ def with_diagonal(matrix: Values) -> Values:
 
 def as_generator(field: str, value: Numbers, names: Sequence[str] | None = None) -> Values:
     """Check a stack of generators and derive their diagonals. A bad traced one becomes NaN."""
+    if hasattr(value, "generator"):
+        raise InputError(f"{field} is {shown(value)}. Give its generator.")
     if hasattr(value, "shape"):  # Before an array that is too large is copied.
         check_square(field, value.shape)
     matrix = checks.as_values(field, value)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.methods.base import Method
 from rsjax.model.curve import Curve
 from rsjax.model.model import Model
@@ -93,7 +93,7 @@ def book_risk(
         positions = [1.0 if positions is None else positions] * len(members)
     if not np.iterable(positions) or len(positions) != len(members):
         raise InputError(
-            f"positions is {positions!r:.60}. Give a list with an entry for each claim."
+            f"positions is {shown(positions)}. Give a list with an entry for each claim."
         )
     regime = as_regime(regime, model)
     curve = model.curve or Curve(KEY_TIMES, 0.0)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.base import Method
 from rsjax.model.model import Model
@@ -76,7 +76,7 @@ def as_claims(field: str, claims: Claim | Sequence[Claim]) -> tuple[Claim, ...]:
     """Return one claim or several as a tuple."""
     members = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
     if not members or not all(isinstance(member, Claim) for member in members):
-        raise InputError(f"{field} is {claims!r:.60}. Give a claim, or a list of claims.")
+        raise InputError(f"{field} is {shown(claims)}. Give a claim, or a list of claims.")
     return members
 
 
@@ -92,5 +92,5 @@ def as_regime(regime: Any, model: Model) -> Any:
             return int(number)
     names = f", or one of {', '.join(map(repr, model.names))}" if model.names else ""
     raise InputError(
-        f"regime is {regime!r:.60}. Give a whole number from 0 to {model.regimes - 1}{names}."
+        f"regime is {shown(regime)}. Give a whole number from 0 to {model.regimes - 1}{names}."
     )

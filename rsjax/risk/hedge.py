@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.methods.base import Method
 from rsjax.model.model import Model
@@ -61,7 +61,7 @@ def hedge(
     holdings minimise `risk`. If they can in several ways, the holdings are the smallest.
     """
     if not isinstance(stock, bool):
-        raise InputError(f"stock is {stock!r:.60}. Give True to trade the stock, or False.")
+        raise InputError(f"stock is {shown(stock)}. Give True to trade the stock, or False.")
     claims = (claim, *as_claims("instruments", instruments))
     methods, times = zip(*(prepare(model, member, None, at) for member in claims), strict=True)
     result, prices = _hedge(model, claims, methods, times[0], stock)

@@ -15,7 +15,7 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
-from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
 from rsjax.methods.sampling import as_key, check_work
 from rsjax.model.generators import SmoothGenerator
@@ -78,7 +78,7 @@ def simulate(
     the claim. The stock starts at `spot`, or at the claim's own, or at 1.
     """
     if not isinstance(model, Model):
-        raise InputError(f"model is {model!r:.60}. Give a model, such as Model(generator, ...).")
+        raise InputError(f"model is {shown(model)}. Give a model, such as Model(generator, ...).")
     paths, grid = checks.check_count("paths", paths), _as_times(times)
     if claim is not None:
         method = prepare(model, claim, method, 0.0)[0]

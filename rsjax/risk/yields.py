@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.bonds import CouponBond, ZeroBond
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.kernels.roots import find_root
 from rsjax.model.curve import Curve
 
@@ -56,7 +56,7 @@ def _inputs(
 ) -> tuple[Array, Array, Array, Array | None]:
     """Return times, amounts, prices and frequencies, checked and with one batch shape."""
     if not isinstance(bond, Bond):
-        raise InputError(f"bond is {bond!r:.60}. Give a ZeroBond or a CouponBond.")
+        raise InputError(f"bond is {shown(bond)}. Give a ZeroBond or a CouponBond.")
     prices = checks.as_values("price", price)
     prices = checks.require("price", prices, prices > 0, "is not positive, so it has no yield.")
     amounts = bond.amounts if isinstance(bond, CouponBond) else jnp.ones_like(bond.dates)

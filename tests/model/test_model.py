@@ -28,6 +28,10 @@ GENERATOR = PAPER["generator"]
         ({"rate": "3%"}, "not a number"),
         ({"rate": np.zeros((2, 3)), "loss": np.ones((4, 3))}, r"rate \(2,\), loss \(4,\)"),
         ({"names": ["a", "a", "b"]}, "3 different names"),
+        ({"rate": rs.Curve([1.0], [0.02])}, "rate is a Curve, which is not a number"),
+        ({"generator": rs.Model([[0.0]])}, "generator is a Model. Give its generator"),
+        ({"curve": np.zeros((9, 9))}, r"curve is array[^\n]{55}\.\.\.\. Give a Curve"),
+        ({"curve": rs.Curve}, "curve is the class Curve"),
         ({"curve": 0.03}, "Give a Curve"),
     ],
 )
