@@ -132,6 +132,12 @@ def chain_price(claim, kind, x):
     return value[[0, 3]] if claim == "knock-in" else value[:2]
 
 
+def mean_positive_part(gain):
+    """Average over each cell, or the price would wobble as the corner moves between nodes."""
+    rise = abs(np.gradient(gain, axis=1)) + 1e-12
+    return np.where(abs(gain) < rise / 2, (gain + rise / 2) ** 2 / (2 * rise), np.maximum(gain, 0))
+
+
 def stock_price(claim, kind, x, spacing=0.005, steps=6000):
     """Step the coupled PDE in the logarithm of the stock, explicitly, on a fine grid."""
     stock = 100 * np.exp(spacing * np.arange(-400, 401))
@@ -148,6 +154,8 @@ def stock_price(claim, kind, x, spacing=0.005, steps=6000):
         inner += (change + half_variance * np.diff(value, 2) / spacing**2) / steps
         if claim == "barrier":
             value[:, stock < BARRIER + 1e-9] = 0
-        if claim == "american" or (claim == "bermudan" and 2 * step == steps):
+        if claim == "american":
             value = np.maximum(value, payoff)
+        if claim == "bermudan" and 2 * step == steps:
+            value = payoff + mean_positive_part(value - payoff)
     return value[:, 400]

@@ -96,7 +96,7 @@ class DecomposableClaim(Claim):
         """Raise `InputError` at the shortest trial path on which Σ breaks its rule."""
         with jax.ensure_compile_time_eval():
             holds = self.decomposes(regimes)
-        if checks.is_concrete(holds) and not holds.all():
+        if checks.is_concrete(holds) and not np.asarray(holds).all():
             trials = _trials(regimes)
             index = np.where(holds, TRIAL_LENGTH, trials[0][1]).argmin()
             whole, early, late = (path[index, : jumps[index] + 1] for path, jumps in trials)

@@ -76,9 +76,10 @@ def black_scholes_operator(
 
 
 class State(NamedTuple):
-    """The values, and what the chain added to them in the last stage."""
+    """The values, and from the last stage what the diffusion gave and what the chain added."""
 
     values: Values
+    diffused: Values
     mixed: Values
 
 
@@ -101,9 +102,9 @@ def step(
             if payout is None:
                 diffused = operator.resolve(known + state.mixed)
             else:
-                diffused = _resolve_above(operator, known + state.mixed, payout, start)
+                diffused = _resolve_above(operator, known + state.mixed, payout, state.diffused)
             mixed = multiply(mixing, diffused - state.mixed)
-            return State(diffused + (mixed - state.mixed), mixed)
+            return State(diffused + (mixed - state.mixed), diffused, mixed)
 
         if payout is None:  # Starting afresh damps best, but would mislead the choice to exercise.
             state = state._replace(mixed=jnp.zeros_like(start))
@@ -164,15 +165,15 @@ def _boundary_lift(gain: Values, payout: Values, exercised: Array) -> Values:
 
     The gain over the payout leaves the exercise boundary as a parabola. Derivatives are taken with
     the exercised nodes fixed, and would miss that moving the vertex lifts the last of them. The
-    parabola is measured on the step before, just clear of its vertex.
+    parabola is measured on the solve before, whose exercised nodes the chain has not yet moved.
     """
     fixed, noise = lax.stop_gradient(gain), 100 * jnp.finfo(gain.dtype).eps * payout
     flat = (jnp.abs(fixed) <= noise) & (payout > 0)
     bend = jnp.add(*_neighbours(fixed)) - 2 * fixed
-    curved = (bend > noise) & ~flat & ~jnp.logical_or(*_neighbours(flat))
+    curved = (bend > noise) & ~flat
     slope = jnp.where(curved, jnp.subtract(*_neighbours(gain - fixed)), 0) / 2
     heights = slope**2 / jnp.where(curved, 2 * bend, 1)
-    sides = zip(_neighbours(flat, 2), _neighbours(exercised)[::-1], strict=True)
+    sides = zip(_neighbours(flat), _neighbours(exercised)[::-1], strict=True)
     lifts = [
         jnp.where(near, heights, 0).sum(1, keepdims=True) * ~further for near, further in sides
     ]

@@ -119,7 +119,7 @@ class FiniteDifference(Method):
 
         final = stock * clock.end_growth[-1]
         values = jnp.tile(_smoothed_payout(claim, final, gaps) * alive, (clock.carry.shape[1], 1))
-        state = parabolic.State(values, jnp.zeros_like(values))
+        state = parabolic.State(values, values, jnp.zeros_like(values))
         state = lax.scan(jax.checkpoint(back), state, clock, reverse=True)[0]
         value = parabolic.interpolate(stock, state.values, claim.spot)
         return at_least(value, jnp.where(claim.payout(final).min() < 0, -jnp.inf, 0))

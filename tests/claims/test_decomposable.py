@@ -107,3 +107,9 @@ def test_functions_and_fields_of_the_wrong_kind_get_a_clear_error(change, messag
     fields = dict(zip(("segment", "f", "g"), COUNT, strict=True), maturity=1.0) | change
     with pytest.raises(rs.InputError, match=message):
         rs.price(rs.Model(SWAP), rs.DecomposableClaim(**fields))
+
+
+def test_monte_carlo_counts_switches_under_jit():
+    model, count, method = rs.Model(SWAP), rs.DecomposableClaim(*COUNT, 2.0), rs.MonteCarlo(10_000)
+    switches = jax.jit(lambda: rs.price(model, count, method))()
+    np.testing.assert_allclose(switches, 2, atol=4 * np.sqrt(2 / 10_000))

@@ -167,6 +167,17 @@ def test_derivatives_on_a_curve_with_a_piecewise_generator(name):
 STEPS = np.diag([0.25, 0.25, 10 * DAY, 1e-3, 2e-3, 1e-3, 0.25])
 
 
+def test_american_volga_matches_bumping_when_regimes_exercise_at_different_prices():
+    @jax.jit
+    def put(scale):
+        model = rs.Model(SWAP, rate=0.05, volatility=scale * jnp.array([0.15, 0.3]))
+        return american_put(model, 100.0, 110.0, 1.0)
+
+    down, level, up = map(put, (0.95, 1.0, 1.05))
+    vega, volga = (up - down) / 0.1, (up - 2 * level + down) / 0.05**2
+    assert (abs(jax.jacfwd(jax.jacfwd(put))(1.0) - volga) < 0.03 * vega).all()
+
+
 @pytest.mark.thorough
 def test_american_greeks_match_quantlib_even_beside_the_boundary():
     derivatives = two_derivatives(lambda x: american_put(market(x), *x[:3])[0])
