@@ -73,7 +73,8 @@ def command(
     from rsjax.cli.reports.fit import report_fit
     from rsjax.cli.reports.fits import report_fits
 
-    sets, curves, used = fitting.read_sets(quotes, curve, by, settings)
+    groups, curves, used = fitting.read_sets(quotes, curve, by, settings)
+    sets = {label: member for label, member in groups.items() if member}
     kinds = {kind for member in sets.values() for kind in member.kinds}
     start = fitting.read_start(model, curves is not None, kinds)
     start = with_regimes(start, regimes) if regimes else start
@@ -92,8 +93,9 @@ def command(
         **({"prior": printable(f"{prior}, at {prior_strength:g} bp")} if prior else {}),
     }
     if by:
-        report_fits(by, dict(zip(sets, fits, strict=True)), used, out=out, as_json=as_json)
+        outcomes = dict.fromkeys(groups) | dict(zip(sets, fits, strict=True))
+        report_fits(by, outcomes, used, out=out, as_json=as_json)
     else:
         report_fit(fits[0], used, out=out, plot=plot, as_json=as_json)
-    if not all(fit.status == "converged" for fit in fits):
+    if len(sets) < len(groups) or not all(fit.status == "converged" for fit in fits):
         sys.exit(FELL_SHORT)

@@ -1,7 +1,7 @@
 """From a calibration's files and flags to the library's call, and back to the tables' order."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -54,17 +54,17 @@ class Fitted:
 
 def read_sets(
     path: Path, curve: Path | None, by: str | None, settings: ReadSettings
-) -> tuple[dict[str, Quotes], list[rs.Curve] | None, Conventions]:
-    """Return the sets of quotes, the risk-free curve of each, and the conventions used."""
+) -> tuple[Mapping[str, Quotes | None], list[rs.Curve] | None, Conventions]:
+    """Return the sets of quotes, the risk-free curve of each that has any, and the conventions."""
     sets = read_quote_groups(path, settings, by) if by else {"": read_quotes(path, settings)}
-    dates = [quotes.date for quotes in sets.values()]
-    used = {"quotes": next(iter(sets.values())).reading.conventions}
+    filled = [quotes for quotes in sets.values() if quotes]
+    dates, used = [quotes.date for quotes in filled], {"quotes": filled[0].reading.conventions}
     if curve is None:
         return sets, None, used
     settings = beside_quotes(settings)
     if len(set(dates)) == 1:
         found = read_curve(curve, replace(settings, date=dates[0] or settings.date))
-        return sets, [found.curve] * len(sets), used | {"curve": found.reading.conventions}
+        return sets, [found.curve] * len(filled), used | {"curve": found.reading.conventions}
     batch, reading = read_curves(curve, settings, [*filter(None, dates)])
     pairs = zip(np.asarray(batch.times), np.asarray(batch.zero_rates), strict=True)
     return sets, [rs.Curve(*pair) for pair in pairs], used | {"curve": reading.conventions}

@@ -15,6 +15,7 @@ from rsjax.market.numbers import is_ambiguous, is_missing, parse_number
 from rsjax.market.reading import Reading, quoted
 from rsjax.market.settings import ReadSettings, choose
 from rsjax.market.table import Table
+from rsjax.market.titles import time_unit_in_title
 
 T = TypeVar("T")
 Missing = TypeVar("Missing")
@@ -171,16 +172,18 @@ class Columns:
     def maturities(self) -> list[Maturity]:
         header = self.header("maturity")
         unit = headers.split_header(header)[1] or headers.unit_named(header)
+        unit = unit or time_unit_in_title(self.table.title)
         return self.parse("maturity", lambda cell: self.maturity(cell, unit), Maturity(np.nan))
 
     def _number(self, cell: str, large: bool) -> tuple[float, str | None] | None:
         if not (large or self.settings.decimal or "," in cell) or not is_ambiguous(cell):
             return parse_number(cell)
-        if self.settings.decimal or (large and self.habits.decimal_mark):
-            return parse_number(cell, self.habits.decimal_mark or ".")
-        if not large:
+        if not (large or self.settings.decimal):
             return parse_number(cell, "," if "," in cell else ".")
-        if self.table.delimiter == "," or ("," not in cell and self.table.delimiter != ";"):
+        marks, delimiter = self.habits.decimal_marks, self.table.delimiter
+        if len(marks) == 1:
+            return parse_number(cell, *marks)
+        if not marks and (delimiter == "," or ("," not in cell and delimiter != ";")):
             return parse_number(cell)
         raise InputError(
             f"the mark in {quoted(cell)} could part thousands or decimals. Pass --decimal point or "

@@ -223,8 +223,6 @@ def _recoveries(columns: Columns) -> list[Recovery]:
         return None if parse_number(cell) else choose("recovery", cell, RECOVERIES)
 
     rules = columns.parse("recovery", rule, default)
-    if None in rules:
-        columns.reading.notes.append("its recovery rates are not used: the model's loss sets them.")
     chosen = [found or default for found in rules]
     for name in sorted(set(chosen)):
         columns.reading.use("recovery", "of treasury" if name == "treasury" else f"of {name} value")

@@ -19,10 +19,12 @@ class Habits:
     positions: Mapping[str, tuple[int, ...]]
 
     @cached_property
-    def decimal_mark(self) -> str | None:
+    def decimal_marks(self) -> set[str]:
+        """The marks that any cells show, of which a careless file has two."""
         if self.settings.decimal:
-            return "," if self.settings.decimal == "comma" else "."
-        return decimal_mark(self._cells(set(self.positions) - {"id"}))
+            return {"," if self.settings.decimal == "comma" else "."}
+        cells = self._cells(set(self.positions) - {"id"})
+        return {mark for cell in cells if (mark := decimal_mark([cell]))}
 
     @cached_property
     def day_first(self) -> bool | None:

@@ -1,7 +1,7 @@
 """What each row of a table is, and which of its columns quotes it."""
 
 import re
-from dataclasses import replace
+from bisect import bisect
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -11,8 +11,10 @@ from rsjax.errors import InputError, check_choice
 from rsjax.market.columns import Columns
 from rsjax.market.headers import meaning, split_header
 from rsjax.market.numbers import fold
+from rsjax.market.quote_columns import sides_quote
 from rsjax.market.reading import quoted
 from rsjax.market.settings import QUOTES
+from rsjax.market.titles import quote_in_title
 
 DESCRIBING_COLUMNS = ("kind", "option_type", "style", "direction", "knock", "side")
 WORDS = {
@@ -45,6 +47,8 @@ FAMILY_QUOTES = {
     "option": ("price",),
 }
 
+Facets = tuple[tuple[str, str], ...]
+
 _FACETS = {
     word: (facet, value)
     for facet, values in WORDS.items()
@@ -65,59 +69,6 @@ class Kind(NamedTuple):
     side: str = ""
 
 
-def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
-    """Give columns with vague headers, such as "spread", "yield" or "value", their meaning."""
-    settings, positions = columns.settings, dict(columns.positions)
-    if settings.parent:
-        for name in ("upfront", "cds_spread", "spread", "strike"):
-            positions.pop(name, None)
-        if sides_quote(columns) == "cds_spread":
-            positions = {name: at for name, at in positions.items() if name not in ("bid", "ask")}
-    words, unit = split_header(columns.table.headers[positions.get("price", (0,))[0]])
-    if words == "premium" and "price" in positions and "strike" not in positions:
-        # With no option in sight, a premium may be a default swap's.
-        positions.setdefault("spread" if unit == "bp" else "value", positions.pop("price"))
-    if "discount" in positions and "price" not in positions:
-        positions["price"] = positions.pop("discount")
-        units = ("price=decimal", *settings.units)
-        columns = replace(columns, settings=replace(settings, units=units))
-    if "spot" in positions and not {"strike", "kind", "coupon"} & set(positions):
-        positions.setdefault("zero_yield", positions.pop("spot"))
-    if "spread" in positions:
-        positions.setdefault("cds_spread", positions.pop("spread"))
-    vague = [name for name in ("value", "yield") if name in positions]
-    if "yield" in vague and "coupon" in positions:
-        vague.remove("yield")
-    if not vague:
-        return replace(columns, positions=positions)
-    found, *_ = (positions.pop(name) for name in vague)
-    explicit = set(positions) & set(QUOTES)
-    quote = settings.quote or (None if explicit else _quote_in_title(columns.table.title))
-    if quote is None and not explicit and columns.wide and settings.parent:
-        quote = "par_yield"
-        if settings.parent.quote == "zero_yield":
-            columns.reading.notes.append(
-                "the curve is read as par yields: `quote` is not the curve's. Set `curve_quote`."
-            )
-    if (
-        quote is None
-        and not explicit
-        and vague == ["value"]
-        and {"coupon", "strike"} & {*positions}
-    ):
-        quote = "price"
-    if quote is None and not explicit and priced:
-        what = "its columns" if columns.wide else quoted(columns.table.headers[found[0]])
-        flag = settings.flag("quote")
-        raise columns.reading.error(
-            f"nothing says what is quoted in {what}. Pass {flag} zero_yield, {flag} par_yield, "
-            f"{flag} cds_spread or {flag} price."
-        )
-    if quote:
-        positions.setdefault(quote, found)
-    return replace(columns, positions=positions)
-
-
 def describe_rows(columns: Columns, *, priced: bool) -> list[Kind]:
     """Return each row's kind, from its words and, where they are silent, from its columns."""
     described = [
@@ -125,6 +76,8 @@ def describe_rows(columns: Columns, *, priced: bool) -> list[Kind]:
         for name in DESCRIBING_COLUMNS
         if name in columns
     ]
+    if "kind" not in columns and not columns.settings.parent:
+        described.append(_section_words(columns))
     has = {name: columns.filled(name) for name in ("barrier", "times")}
     guesses = _families(columns, priced)
     kinds = []
@@ -149,7 +102,8 @@ def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list
         given = [quote for quote in fitting if has[quote][row]]
         side = ""
         if has["bid"][row] and has["ask"][row]:
-            named = [quote for quote in fitting if quote.rpartition("_")[2] == measure]
+            alike = [quote for quote in fitting if quote.rpartition("_")[2] == measure]
+            named = [stated] if stated in alike else alike
             asked = [wanted] if wanted in fitting and wanted not in columns else []
             beside = [quote for quote in given if quote != "yield"]
             usual = fitting[-1 if kind.family == "cds" else 0]
@@ -158,24 +112,6 @@ def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list
         quotes.append(next(usable, ""))
         sides.append(side if side == quotes[-1] else "")
     return quotes, sides
-
-
-def sides_quote(columns: Columns) -> str | None:
-    """Return what the bid and ask quote, if their header, their unit or the title says."""
-    if "bid" not in columns:
-        return None
-    words, unit = split_header(columns.header("bid"))
-    titled = _quote_in_title(columns.table.title)
-    if "spread" in words:
-        return "cds_spread"
-    if "yield" in words:
-        return titled if titled and "yield" in titled else "yield"
-    if "price" in words or "px" in words:
-        return "price"
-    if columns.settings.quote or any(name in columns for name in (*QUOTES, "kind", "strike")):
-        return None
-    in_bp = unit == "bp" or any("bp" in fold(cell) for cell in columns.cells("bid"))
-    return titled or ("cds_spread" if in_bp else None)
 
 
 def _families(columns: Columns, priced: bool) -> list[str]:
@@ -213,13 +149,35 @@ def _families(columns: Columns, priced: bool) -> list[str]:
 def _names_swaps(columns: Columns) -> bool:
     """Tell whether the title, or --column, says that the spreads are those of default swaps."""
     named = columns.settings.column_headers.get("cds_spread")
-    return bool(named) or _quote_in_title(columns.table.title) == "cds_spread"
+    return bool(named) or quote_in_title(columns.table.title) == "cds_spread"
 
 
-def _words(column: str, cell: str) -> tuple[tuple[str, str], ...]:
+def _section_words(columns: Columns) -> list[Facets]:
+    """Give each row the words of the last heading above it that names a kind, such as "CDS"."""
+    starts, sections = list[int](), list[Facets]([()])
+    for line, heading in columns.table.headings:
+        words = [word if word in _FACETS else word.removesuffix("s") for word in _split(heading)]
+        facets = tuple(_FACETS.get(word, ("unknown", word)) for word in words)
+        named = {facet for facet, _ in facets}
+        if (
+            named & {"family", "payoff"} and "unknown" not in named and heading[1:]
+        ):  # C is a rating.
+            # "Bonds" says no more than the rows' own cells do, and only ends the section before.
+            plain = set(facets) <= {("family", "bond"), ("family", "coupon"), ("", "")}
+            starts.append(line)
+            sections.append(() if plain else facets)
+            if not plain:
+                columns.reading.use("kinds", f"{quoted(heading)} from line {line}")
+    return [sections[bisect(starts, line)] for line in columns.table.lines]
+
+
+def _split(cell: str) -> list[str]:
     text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell))
-    text = re.sub(r"(credit.)?default.swap", "cds", text)
-    words = re.findall(r"[^\W_]+", text)
+    return re.findall(r"[^\W_]+", re.sub(r"(credit.)?default.swaps?", "cds", text))
+
+
+def _words(column: str, cell: str) -> Facets:
+    words = _split(cell)
     for word in words:
         if word not in _FACETS:
             usual = ("zero", "bond", "cds", "call", "put", "american", "bermudan", "barrier")
@@ -259,13 +217,3 @@ def _kind(facets: frozenset[tuple[str, str]], guess: str, barrier: bool, times: 
     if style != "barrier" and barrier:
         raise InputError(f"a barrier on an option of {style} style cannot be priced.")
     return kind._replace(family=family, style=style)
-
-
-def _quote_in_title(title: str) -> str | None:
-    patterns = {
-        "zero_yield": r"\b(spot|zero([ -]coupon)?)[ _](rate|yield|curve)|\bsveny\d",
-        "par_yield": r"\bpar[ _](rate|yield|curve)",
-        "cds_spread": r"\bcds(\b|_|\d)",
-    }
-    found = [quote for quote, pattern in patterns.items() if re.search(pattern, fold(title))]
-    return found[0] if len(found) == 1 else None

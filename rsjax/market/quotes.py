@@ -44,14 +44,16 @@ def read_quotes(source: Source, settings: ReadSettings | None = None) -> Quotes:
     return quotes
 
 
-def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[str, Quotes]:
+def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[str, Quotes | None]:
     """Read separate quotes for each value under the header `by`, or for each "date".
 
-    The groups share one `Reading`, and those with no usable row are left out, on its record.
+    The groups share one `Reading`. One with no usable row is None, unless it is a date: that is
+    taken for a holiday, and left out on the record.
     """
     columns = read_columns(source, settings)
     dates: list[datetime.date | None]
-    if "date" in columns and by.casefold() in ("date", columns.header("date").casefold()):
+    dated = "date" in columns and by.casefold() in ("date", columns.header("date").casefold())
+    if dated:
         dates = row_dates(columns)
         labels = [str(day or "") for day in dates]
     else:
@@ -63,12 +65,12 @@ def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[s
     for row, label in enumerate(labels):
         if label:
             members[label].append(row)
-    groups = {}
+    groups: dict[str, Quotes | None] = {} if dated else dict.fromkeys(members)
     for label, rows in members.items():
         group = replace(columns, table=columns.table.take(rows), date=dates[rows[0]])
         with suppress(NoRowsError):
             groups[label] = quotes_in(group)
-    if not groups:
+    if not any(groups.values()):
         raise NoRowsError(columns.reading)
     columns.reading.warn()
     return groups

@@ -7,7 +7,8 @@ from itertools import compress
 import numpy as np
 
 from rsjax.market.columns import Columns
-from rsjax.market.kinds import Kind, describe_rows, name_quote_columns, quotes_of_rows
+from rsjax.market.kinds import Kind, describe_rows, quotes_of_rows
+from rsjax.market.quote_columns import name_quote_columns
 from rsjax.market.settings import QUOTES
 from rsjax.market.stated import with_stated_conventions
 from rsjax.market.unused import note_unused

@@ -8,18 +8,19 @@ from dataclasses import replace
 from rsjax.errors import InputError
 from rsjax.market import headers
 from rsjax.market.columns import Columns
-from rsjax.market.dates import is_date, parse_date, parse_tenor
+from rsjax.market.dates import TENOR_UNITS, is_date, parse_date
 from rsjax.market.habits import Habits
 from rsjax.market.numbers import fold, is_missing, parse_number
 from rsjax.market.reading import quoted
+from rsjax.market.remarks import check_one_header, without_remarks
 from rsjax.market.settings import ReadSettings
-from rsjax.market.table import NoHeaderError, Source, Table, read_table
-from rsjax.market.units import unit_in_title
+from rsjax.market.table import NoHeaderError, Source, Table, filter_rows, read_table
+from rsjax.market.titles import time_unit_in_title, unit_in_title
+from rsjax.market.unit_column import with_units_joined
 
 # A table of one date's prices may be given a settlement date this many days from its own.
 SETTLEMENT_DAYS = 10
 
-_SUMMARY = re.compile(r"(grand |sub-? ?)?totals?\b|(sum|average|mean|median|minimum|maximum)\b")
 _SERIES_ID = re.compile(r"series id:\s*(\w+)")
 
 
@@ -56,13 +57,16 @@ def read_columns(source: Source, settings: ReadSettings) -> Columns:
     positions = _positions(table, named)
     tenors = {} if own.get("maturity") else _tenors(table)
     if tenors:
-        return _lengthen(table, settings, tenors, positions)
+        check_one_header(table, min(tenors), is_header, wide=True)
+        return _lengthen(filter_rows(table, settings), settings, tenors, positions)
     if "maturity" not in positions:
         raise table.reading.error(
             f"none of the headers {table.listed()} gives a maturity or a tenor. Name one with "
             f"{settings.flag('column')} maturity=HEADER."
         )
-    table = _without_remarks(table, positions["maturity"][0], "maturity")
+    check_one_header(table, key := positions["maturity"][0], is_header, wide=False)
+    table = without_remarks(filter_rows(table, settings), key, "maturity")
+    table = with_units_joined(table, positions)
     for name, found in positions.items():
         if fold(header := table.headers[found[0]]) != name:
             table.reading.use("columns", f"{name} is {quoted(header)}")
@@ -170,7 +174,11 @@ def _tenors(table: Table) -> dict[int, float]:
         series = _SERIES_ID.search(fold(table.title))
         found = headers.header_tenor(series[1]) if series else None
         return {1: found[1]} if found else {}
-    return headers.tenor_columns(table.headers)
+    tenors = headers.tenor_columns(table.headers)
+    if any(headers.header_tenor(table.headers[n]) for n in tenors):
+        return tenors
+    unit = time_unit_in_title(f"{table.title}\n{table.headers[0]}") or "years"
+    return {n: count * TENOR_UNITS[unit] for n, count in tenors.items()}
 
 
 def _lengthen(
@@ -184,10 +192,11 @@ def _lengthen(
     dated = [n for n in others if any(is_date(row[n]) for row in table.rows[:3])]
     date = next(iter(positions.get("date", dated)), None)
     if date is not None:
-        table = _without_remarks(table, date, "date")
+        table = without_remarks(table, date, "date")
     else:
-        numeric = [any(parse_number(row[n]) for n in tenors) for row in table.rows]
-        table = table.skip([None if has else "a heading or a footer" for has in numeric])
+        cells = ([row[n] for n in tenors if row[n]] for row in table.rows)
+        data = (any(parse_number(cell) or is_missing(cell) for cell in row) for row in cells)
+        table = table.skip([None if is_data else "a heading or a footer" for is_data in data])
     units = {headers.split_header(table.headers[n])[1] for n in tenors} & {"percent", "bp"}
     unit = units.pop() if len(units) == 1 else unit_in_title(table.title)
     labels = {n: _label(years) for n, years in tenors.items()}
@@ -221,34 +230,3 @@ def _label(years: float) -> str:
         if abs(count - round(count)) < 1e-9:
             return f"{round(count)}{unit}"
     return f"{years * 12:.12g}M"
-
-
-def _without_remarks(table: Table, key: int, name: str) -> Table:
-    """Skip the rows that are no instrument. One that merely has a bad cell is kept, and refused."""
-
-    def looks_like_data(cell: str) -> bool:
-        return bool(parse_number(cell) or is_date(cell)) or parse_tenor(cell) is not None
-
-    sound = {cell for cell in {row[key] for row in table.rows} if looks_like_data(cell)}
-    last = max((n for n, row in enumerate(table.rows) if row[key] in sound), default=-1)
-
-    def reason(n: int, row: list[str]) -> str | None:
-        if row[key] in sound and n < last:
-            return None
-        filled = [cell for cell in row if cell]
-        if row[key] in sound:
-            # A last row may add up the maturities too, but Total is also an issuer's name.
-            named = _SUMMARY.fullmatch(fold(filled[0]).rstrip(":"))
-            summed = named and parse_number(row[key]) and filled[0] not in table.rows[n - 1]
-            return "a total" if summed else None
-        if filled and _SUMMARY.match(fold(filled[0])):
-            return "a total"
-        if is_missing(row[key]):
-            return f"no {name}" if len(filled) > 1 or row[key] else "a heading or a footer"
-        words_only = not any(map(looks_like_data, filled)) and not filled[0][0].isdigit()
-        remark = filled[0].startswith(("#", "*", "//")) or filled[0].endswith(":")
-        if remark or (words_only and (len(row) > 1 or n > last)):
-            return "a heading or a footer"
-        return None
-
-    return table.skip([reason(n, row) for n, row in enumerate(table.rows)])

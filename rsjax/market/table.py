@@ -33,13 +33,17 @@ class NoRowsError(InputError):
 
 @dataclass(frozen=True)
 class Table:
-    """Trimmed cells under their headers, with each row's line and the text above the header."""
+    """Trimmed cells under their headers, with each row's line and the text above the header.
+
+    `headings` holds the line and text of each row, above the header or below, that fills one cell.
+    """
 
     headers: list[str]
     rows: list[list[str]]
     lines: list[int]
     title: str
     reading: Reading
+    headings: Sequence[tuple[int, str]]
     delimiter: str | None = None
 
     def find(self, header: str) -> int | None:
@@ -101,6 +105,11 @@ def read_table(source: Source, settings: ReadSettings, is_header: text.IsHeader)
         table = _from_columns("the table", sheets.mapping_rows(source), is_header)
     else:
         raise InputError(f"The table is {shown(source)}. Give a path, or a mapping of columns.")
+    return table
+
+
+def filter_rows(table: Table, settings: ReadSettings) -> Table:
+    """Keep the rows that meet every `where`."""
     for condition in settings.where:
         table = _filter(table, condition, settings.flag("where"))
     return table
@@ -175,7 +184,11 @@ def _assemble(reading: Reading, numbered: Iterable[tuple[int, list[str]]], posit
         sheets.check_shape(reading.source, len(rows), width)
     if not rows:
         raise reading.error("there are no rows below the header.", header_line)
-    return Table(headers, rows, lines, title, reading)
+    first = next(n for n, header in enumerate(headers) if header)
+    flush = [(line, row) for line, row in titles if any(row[: first + 1])]  # Not over one column.
+    everything = chain(flush, zip(lines, rows, strict=True) if width > 1 else ())
+    headings = [(line, max(row)) for line, row in everything if row.count("") == len(row) - 1]
+    return Table(headers, rows, lines, title, reading, headings)
 
 
 def _holds_units(cells: Sequence[str]) -> bool:

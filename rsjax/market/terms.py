@@ -8,7 +8,8 @@ import numpy as np
 
 from rsjax.errors import InputError, shown
 from rsjax.market.columns import Columns
-from rsjax.market.dates import DAYS_A_YEAR
+from rsjax.market.dates import DAYS_A_YEAR, TENOR_UNITS
+from rsjax.market.headers import split_header
 from rsjax.market.numbers import parse_number
 from rsjax.market.rows import Rows
 from rsjax.market.schedules import (
@@ -32,7 +33,12 @@ BONDS_SAMPLED = 40
 
 def frequencies(columns: Columns, default: int) -> list[int]:
     """Return each row's payments a year."""
-    return columns.words("frequency", {**FREQUENCIES, "0": default}, default)
+    in_months = TENOR_UNITS.get(split_header(columns.header("frequency"))[1] or "") == 1 / 12
+    choices = FREQUENCIES
+    if in_months:
+        named = {word: count for word, count in FREQUENCIES.items() if not word.isdecimal()}
+        choices = {str(12 // count): count for count in FREQUENCY_NAMES} | named
+    return columns.words("frequency", {**choices, "0": default}, default)
 
 
 def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule], np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from rsjax.market.numbers import SCALES, decimal_mark, parse_number
 from rsjax.market.reading import quoted
 from rsjax.market.settings import ReadSettings
-from rsjax.market.table import Source, Table, read_table
+from rsjax.market.table import Source, Table, filter_rows, read_table
 
 
 def read_transitions(
@@ -19,7 +19,7 @@ def read_transitions(
     from. Only cells marked % are scaled.
     """
     settings = settings or ReadSettings()
-    table = read_table(source, settings, _is_header)
+    table = filter_rows(read_table(source, settings, _is_header), settings)
     table = table.skip([_why_skipped(row) for row in table.rows])
     used = _rating_columns(table)
     names = tuple(table.headers[n] for n in used)

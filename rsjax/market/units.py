@@ -1,14 +1,14 @@
 """Percent, decimal or basis points: what the cell, the header or the flag says, or else doubt."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from rsjax.market.columns import Columns
 from rsjax.market.headers import split_header
-from rsjax.market.numbers import SCALES, fold
+from rsjax.market.numbers import SCALES
 from rsjax.market.reading import quoted
+from rsjax.market.titles import unit_for, unit_in_title
 
 
 class Usual(NamedTuple):
@@ -37,13 +37,6 @@ USUAL = {
 }
 PRICES = ("price", "dirty_price")
 NAMES = {"percent": "percent", "decimal": "decimals", "bp": "basis points"}
-
-
-def unit_in_title(title: str) -> str | None:
-    """Return the unit that the text above a table names, if it names just one."""
-    patterns = {"percent": r"per ?cent\b|[( ]%", "bp": r"basis points|\bbps?\b"}
-    found = [unit for unit, pattern in patterns.items() if re.search(pattern, fold(title))]
-    return found[0] if len(found) == 1 else None
 
 
 def read_rates(columns: Columns, name: str, quantity: str, hint: str | None = None) -> np.ndarray:
@@ -96,9 +89,13 @@ def _column_unit(
     # One flag serves a table of several quantities, so it yields where it cannot be meant.
     if for_all and quantity not in PRICES and (for_all, quantity) != ("bp", "coupon"):
         return for_all
-    if fits(usual.unit) or (columns.wide and fits(usual.unit, columns.habits.largest_value)):
+    titled = _titled_unit(columns, quantity)
+    plausible = fits(usual.unit) or (
+        columns.wide and fits(usual.unit, columns.habits.largest_value)
+    )
+    if plausible and not (titled and titled != usual.unit and fits(titled)):
         return usual.unit
-    for unit in (hint, for_all, borrowed.get(None), unit_in_title(columns.table.title)):
+    for unit in (titled, hint, for_all, borrowed.get(None), unit_in_title(columns.table.title)):
         if unit and (unit == usual.unit or fits(unit)):
             whose = " of a CDS" if quantity == "cds_coupon" else ""
             columns.reading.notes.append(
@@ -115,3 +112,12 @@ def _column_unit(
         f"{settings.flag('units')} {usual.unit}.",
         columns.table.lines[row],
     )
+
+
+def _titled_unit(columns: Columns, quantity: str) -> str | None:
+    """Return the unit that the title gives to yields or to spreads, as the quantity may be."""
+    subject = quantity.rpartition("_")[2]
+    if subject not in ("yield", "spread"):
+        return None
+    alone = sum(name in columns for name in USUAL) < 2
+    return unit_for(subject, columns.table.title, alone=alone)

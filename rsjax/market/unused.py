@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from rsjax.market.columns import Columns
-from rsjax.market.headers import MULTIPLES, meaning, remarks, split_header
+from rsjax.market.headers import MULTIPLES, meaning, multiple, remarks, split_header, unit_named
 from rsjax.market.kinds import WORDS, Kind
 from rsjax.market.numbers import fold, parse_number
 from rsjax.market.reading import quoted
@@ -46,6 +46,8 @@ def note_unused(columns: Columns, kinds: Sequence[Kind], *, priced: bool) -> Non
     notes.extend(_missing_columns(columns, kinds, spare, priced))
     notes.extend(_idle_columns(columns, kinds))
     notes.extend(_ignored_remarks(columns))
+    notes.extend(_ignored_headings(columns, kinds, priced))
+    notes.extend(_ignored_numbers(columns, spare, priced))
     for position, cells in spare.items():
         if cells:
             notes.extend(_ignored_column(columns, columns.table.headers[position], cells, priced))
@@ -117,6 +119,55 @@ def _ignored_remarks(columns: Columns) -> Iterator[str]:
                 word in understood or _PLAIN_REMARK.fullmatch(word) for word in remarks(header)
             ):
                 yield f"{quoted(header)} is read as {name}, whatever its brackets say."
+
+
+def _ignored_headings(columns: Columns, kinds: Sequence[Kind], priced: bool) -> Iterator[str]:
+    """Warn of words in a title or a heading that speak against how the rows were read."""
+    families, flag = {kind.family for kind in kinds}, columns.settings.flag("column")
+    sized = "position" in columns and not priced
+    doubts = {
+        r"\bcds\b|default swap": (
+            "bond" in families and "cds" not in families and "kind" not in columns,
+            "the rows are read as bonds. If they are default swaps, add a column `kind`",
+        ),
+        r"\b(thousands|millions|billions|mm|mn|bn|000s)\b": (
+            sized and not multiple(columns.header("position")),
+            'positions are read as written. To scale them, add "(k)" or "(mm)" to their header',
+        ),
+        r"\bsold\b|\bshorts\b|\bshort (position|book)": (
+            sized and not any(kind.side for kind in kinds),
+            "positions have the signs that they are written with. Add a column `side`",
+        ),
+        r"\b(dirty|full) price": (
+            priced and "bond" in families and "dirty_price" not in columns,
+            f"prices are read as clean. If they are not, pass {flag} dirty_price=HEADER",
+        ),
+    }
+    texts = [*columns.table.title.splitlines(), *(text for _, text in columns.table.headings)]
+    for pattern, (applies, outcome) in doubts.items():
+        if applies and (text := next((t for t in texts if re.search(pattern, fold(t))), None)):
+            yield f"despite {quoted(text)}, {outcome}."
+
+
+def _ignored_numbers(columns: Columns, spare: dict[int, list[str]], priced: bool) -> Iterator[str]:
+    """Warn of recovery rates, of a second size beside the position, and of units left apart."""
+    rules = {n: cells_at(columns, n) for n in columns.positions.get("recovery", ())}
+    for position, cells in (spare | rules).items():
+        header = columns.table.headers[position]
+        key, numeric = split_header(header)[0], any(map(parse_number, cells[:CELLS_SAMPLED]))
+        if numeric and re.search("recover|^lgd|^loss(given|$)", key):
+            yield (
+                f"{quoted(header)} is not used: the model's loss is 1 less the recovery rate. "
+                "Set it in the model, or in a calibration with --fix loss=VALUE."
+            )
+        elif numeric and (meaning(header) == "position" or key == "units"):
+            if "position" in columns and not priced:
+                yield (
+                    f"the position is {quoted(columns.header('position'))} alone, and "
+                    f"{quoted(header)} is not used. For a bond it must be the face value held."
+                )
+        elif "unit" in key and cells and all(map(unit_named, cells)):
+            yield f"{quoted(header)} is not used. Pass {columns.settings.flag('units')} NAME=UNIT."
 
 
 def _ignored_column(columns: Columns, header: str, cells: list[str], priced: bool) -> Iterator[str]:

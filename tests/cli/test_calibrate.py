@@ -129,6 +129,12 @@ def test_each_issuer_gets_its_own_fit_and_status(run):
     assert listed == [("'=A", "converged", "9"), ("B", "converged", "7")]
     assert "2 unfinished" in run(f"{line} --by issuer --steps 2", status=1).stdout
 
+    with Path("corporate_2016-11.csv").open("a") as file:
+        file.write("\nC,5,NA")
+    fits = run(f"{line} --by issuer --json", status=1).json["fits"]
+    assert [fit["status"] for fit in fits] == ["converged", "converged", "invalid"]
+    assert "C: None of its rows" in run(f"{line} --by issuer", status=1).stdout
+
 
 @pytest.mark.parametrize(
     ("flags", "message"),

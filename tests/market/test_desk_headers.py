@@ -24,6 +24,12 @@ def table(write):
         "maturity,bid,ask|5Y,120bp,130bp",
         "tenor,premium (bp)|5Y,125",
         "CDS curve|tenor,bid,ask|5Y,120,130",
+        "CDS spreads, at a recovery of 40 %|tenor,cds_spread|5Y,125",
+        "CDS spreads|Recovery (%): 40|issuer,1Y,5Y|Acme,,125",
+        "Yields in percent|tenor,zero_yield,bid spread,ask spread|5Y,3,120,130",
+        "CDS spreads in percent|tenor,cds_spread|5Y,1.25",
+        "tenor,cds_spread,unit|5Y,1.25,%",
+        "tenor,bid spread,ask spread,Units|5Y,1.2,1.3,percent",
         "maturity,coupon,spread,notional,protection|5Y,1,125,1000000,buy",
     ],
 )
@@ -41,6 +47,7 @@ def test_spreads_are_never_taken_for_prices(table, text):
         ("maturity,coupon,bid spread,ask spread|5,4,120,130", "--quote"),
         ("kind,maturity,price|coupon bond,5,98", "--column coupon="),
         ("maturity,zero_yield,compounding|1,4,annual|2,4,simple", "--compounding"),
+        ("maturity;price;weight|5;99.5;1.000.000|6;99.25;500.000", "line 3: .* --decimal"),
     ],
 )
 def test_a_quote_in_doubt_is_refused_with_the_flag_that_settles_it(table, text, flag):
@@ -99,6 +106,7 @@ def test_one_letter_after_a_header_is_the_maturitys_unit(table, header, years):
         ("Cpn,Cpn Frq,Day Cnt Des", "5,1,30/360", 0.05 * 295 / 360),
         ("Cpn,Cpn Frq,Basis", "5,1,30/360", 0.05 * 295 / 360),
         ("coupon (annual)", "5", 0.05 * 300 / 366),
+        ("coupon,Frequency (months)", "5,12", 0.05 * 300 / 366),
     ],
 )
 def test_a_bond_accrues_as_its_file_says(table, headers, cells, accrued):
@@ -122,11 +130,65 @@ def test_a_bond_accrues_as_its_file_says(table, headers, cells, accrued):
         ("maturity,zero_yield,frequency|5,4,1", "--compounding"),
         ("Type,Maturity,Interest Rate,Price|Bond,5,5.25,98.1", '"Interest Rate" is, pass --column'),
         ("Type,Maturity|Bond,5", "these are zero-coupon bonds"),
+        ("tenor,cds_spread,recovery|5Y,100,0.25", "--fix loss="),
+        ("maturity,coupon,LGD|5,4,60%", "--fix loss="),
+        ("maturity,coupon,Par Value,Quantity|5,4,1000,250", '"Par Value" is not used'),
+        ("tenor,zero_yield,cds_spread,unit|5Y,4,100,bp", "--units NAME="),
+        ("Positions in USD millions|maturity,notional|5,4", "read as written"),
+        ("Our CDS hedges|maturity,coupon|5,1", "read as bonds"),
+        ("maturity,notional|5,4|Sold short|6,4", "column `side`"),
     ],
 )
 def test_what_is_ignored_but_could_change_a_number_is_warned_of(table, text, warning):
     with pytest.warns(rs.InputWarning, match=warning):
         rs.read_instruments(table(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "maturity,coupon,price|5Y,4,99||maturity,coupon,yield|7Y,4,4.5",
+        "maturity,coupon,price|5Y,4,99||price,coupon,maturity|99,4,7",
+        "tenor,zero_yield|5Y,4||tenor,zero_yield (bp)|7Y,45",
+        "issuer,1Y,5Y|A,50,80||issuer,3Y,7Y|B,60,90",
+    ],
+)
+def test_a_second_table_is_not_read_under_the_first_header(table, text):
+    with pytest.raises(rs.InputError, match="line 4: a second table"):
+        rs.read_quotes(table(text))
+
+
+def test_section_headings_give_the_kinds_of_the_rows_below(table):
+    text = "CDS sold|id,maturity,coupon,notional|a,5,1,10|Bonds|b,5,4,20|C|c,6,4,30|"
+    book = rs.read_instruments(table(text + "Credit default swaps|Europe|d,5,1,40"))
+    assert book.kinds == ("cds", "coupon_bond", "coupon_bond", "cds")
+    assert book.positions.tolist() == [-10, 20, 30, 40]
+
+
+def test_an_average_and_a_total_are_both_left_out(table):
+    text = "id,maturity,notional|a,5,1|b,7,1|Average,6,1|Total,12,2"
+    assert rs.read_instruments(table(text)).ids == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Term,Unit,zero rate|6,M,0.4|2,Y,0.5",
+        "Terms in months|term,zero rate|6,0.4|24,0.5",
+        "Zero rates,Maturity (months),|date,6,24|2024-03-15,0.4,0.5",
+        "Zero yields (bp)|tenor,zero rate|6M,40|2Y,50",
+        "In basis points|tenor,zero rate|6M,40|2Y,50",
+        "Shifted by 10 bp|tenor,zero rate|6M,0.4|2Y,0.5",
+    ],
+)
+def test_units_are_found_in_titles_and_in_columns_of_their_own(table, text):
+    curve = rs.read_curve(table(text), rs.ReadSettings(curve_compounding="continuous")).curve
+    np.testing.assert_allclose([curve.times, curve.zero_rates], [[0.5, 2], [0.004, 0.005]])
+
+
+def test_accrued_interest_is_not_added_to_a_dirty_bid_and_ask(table):
+    text = "maturity,coupon,Bid (dirty),Ask (dirty)|2030-05-15,4.5,99,99.5"
+    assert rs.read_quotes(table(text), DATED).prices == pytest.approx([0.9925])
 
 
 def test_columns_that_change_nothing_raise_no_warning(table):

@@ -176,5 +176,5 @@ def test_issuers_are_read_apart_from_long_and_wide_tables(write):
     long = "issuer,tenor,cds spread\nA,1Y,50\nB,1Y,300\nA,5Y,80\nC,5Y,NA\n"
     for content in (long, "Issuer,1Y,5Y\nA,50,80\nB,300,\nC,NA,NA\n"):
         groups = read_quote_groups(write(content), ReadSettings(quote="cds_spread"), by="issuer")
-        spreads = {name: quotes.values.tolist() for name, quotes in groups.items()}
-        assert spreads == {"A": [0.005, 0.008], "B": [0.03]}
+        spreads = {name: quotes and quotes.values.tolist() for name, quotes in groups.items()}
+        assert spreads == {"A": [0.005, 0.008], "B": [0.03], "C": None}
