@@ -100,7 +100,7 @@ def calibrate_panel(
 
     def watch(fraction: float, best: Expansion) -> None:
         assert progress is not None
-        history = _leader(on_host(best))[1].details
+        history = _leader(on_host(best)).details
         squares = history.smoothed[..., None] * history.comparison.errors_bp**2
         progress(
             fraction, float(np.sqrt(squares.sum(axis=1)[np.asarray(problem.weights) > 0].mean()))
@@ -111,7 +111,7 @@ def calibrate_panel(
     lanes, interrupted = descend(
         problems, starts[None], MARQUARDT, steps, watch if progress else None
     )
-    lane, best = _leader(on_host(lanes.best))
+    best = _leader(on_host(lanes.best))
     if not np.isfinite(best.value):
         raise InputError("No start gave finite errors. Check that the model prices these claims.")
     if interrupted:
@@ -120,7 +120,9 @@ def calibrate_panel(
     point, stationary = on_host(_in_order(problem, best))
     ordered = jax.tree.map(lambda leaf: leaf[0], evaluate(point[None]))
     best = ordered if abs(ordered.value - best.value) <= problem.resolution(best.value) else best
-    converged = np.asarray(lanes.stalled)[0, lane] and stationary
+    # A start is stopped once its equal has stalled, but may still win by rounding.
+    tied = np.asarray(lanes.best.value) <= best.value + problem.resolution(best.value)
+    converged = (tied & np.asarray(lanes.stalled)).any() and stationary
     status = "interrupted" if interrupted else "converged" if converged else "unfinished"
     return summarise(problem, best, evaluate, status, int(np.asarray(lanes.steps)[0]))
 
@@ -182,9 +184,9 @@ def _pose(
     )
 
 
-def _leader(best: Expansion) -> tuple[int, Expansion]:
+def _leader(best: Expansion) -> Expansion:
     lane = int(best.value[0].argmin())
-    return lane, jax.tree.map(lambda leaf: leaf[0, lane], best)
+    return jax.tree.map(lambda leaf: leaf[0, lane], best)
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from support import SWAP, expm_prices, paper_model
 import rsjax as rs
 from rsjax.calibration.hidden_markov import posterior
 from rsjax.calibration.regimes import with_regimes
+from rsjax.calibration.search import descend
 
 MATURITIES = np.array([1.0, 3.0, 5.0, 10.0])
 TRUTH = {
@@ -160,3 +161,16 @@ def test_the_crisis_of_2008_is_the_worst_of_three_regimes(months):
 def test_a_bad_history_is_refused_with_its_remedy(changes, message):
     with pytest.raises(rs.InputError, match=message):
         fit(**{"prices": simulate(0)[1], **changes})
+
+
+def test_convergence_does_not_depend_on_which_of_two_equal_starts_wins(monkeypatch):
+    def all_tied(*arguments, **settings):
+        lanes, interrupted = descend(*arguments, **settings)
+        if lanes.steps[0] > 1:
+            leaders = np.full(4, lanes.best.value[0].argmin())
+            best = jax.tree.map(lambda leaf: leaf[:, leaders], lanes.best)
+            lanes = lanes._replace(best=best, stalled=np.array([[False, True, False, False]]))
+        return lanes, interrupted
+
+    monkeypatch.setattr("rsjax.calibration.panel.descend", all_tied)
+    assert fit(simulate(0)[1]).converged
