@@ -92,10 +92,10 @@ def command(
         **({"loss": f"linear past {robust:g} bp"} if robust else {}),
         **({"prior": printable(f"{prior}, at {prior_strength:g} bp")} if prior else {}),
     }
+    outcomes = dict.fromkeys(groups, fitting.UNQUOTED) | dict(zip(sets, fits, strict=True))
     if by:
-        outcomes = dict.fromkeys(groups) | dict(zip(sets, fits, strict=True))
         report_fits(by, outcomes, used, out=out, as_json=as_json)
     else:
         report_fit(fits[0], used, out=out, plot=plot, as_json=as_json)
-    if len(sets) < len(groups) or not all(fit.status == "converged" for fit in fits):
+    if not all(fit.status == "converged" for fit in outcomes.values()):
         sys.exit(FELL_SHORT)

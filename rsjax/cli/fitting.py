@@ -44,12 +44,15 @@ class Fitted:
     `status` is the fit's, or "inexact" where an exact fit was asked for and a quote is missed.
     """
 
-    quotes: Quotes
+    quotes: Quotes | None
     status: str
     warnings: Sequence[str] = ()
     fit: rs.Fit | None = None
     model: rs.Model | None = None
     rows: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+UNQUOTED = Fitted(None, "invalid", ["None of its rows has a quote that can be used."])
 
 
 def read_sets(

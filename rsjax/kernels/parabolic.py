@@ -180,6 +180,6 @@ def _boundary_lift(gain: Values, payout: Values, exercised: Array) -> Values:
     return jnp.add(*lifts)
 
 
-def _neighbours(values: Values, distance: int = 1) -> tuple[Values, Values]:
-    padded = jnp.pad(values, ((0, 0), (distance, distance)))
-    return padded[:, : -2 * distance], padded[:, 2 * distance :]
+def _neighbours(values: Values) -> tuple[Values, Values]:
+    padded = jnp.pad(values, ((0, 0), (1, 1)))
+    return padded[:, :-2], padded[:, 2:]

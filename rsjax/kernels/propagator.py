@@ -108,7 +108,7 @@ def propagator(
 ) -> Inexact[Array, "n n batch"]:
     """Return P(length) for each member of the batch."""
     needed = _steps_needed(switches, discount, length)
-    doublings = jnp.ceil(jnp.log2(_most(needed)))
+    doublings = jnp.ceil(jnp.log2(most(needed)))
     short = length * 0.5**doublings * nan_unless(needed >= 0)
     first = short_step(switches, discount, short[None, None], series_order(tol, length.dtype))
     _, step = bounded_while(
@@ -137,9 +137,9 @@ def propagate(
     A column is a member of the batch, unless `pick` takes other members from a stack's last axis.
     """
     order = series_order(tol, times.dtype)
-    horizon = lax.stop_gradient(_most(times))
+    horizon = lax.stop_gradient(most(times))
     needed = _steps_needed(switches, discount, horizon)
-    short = horizon / _most(needed)
+    short = horizon / most(needed)
     length = (short * nan_unless(needed >= 0))[None, None]
     count = jnp.floor(lax.stop_gradient(times) / short)
     fraction = (times / short - count)[None]
@@ -193,6 +193,6 @@ def _steps_needed(switches: Array, discount: Array, length: Array) -> Float[Arra
     return jnp.where(needed <= MOST_STEPS, needed, jnp.nan)
 
 
-def _most(values: Array) -> Float[Array, ""]:
+def most(values: Array) -> Float[Array, ""]:
     """Return the largest value that is not NaN, and at least 1."""
     return jnp.where(values > 1, values, 1).max(initial=1)

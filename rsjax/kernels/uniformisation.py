@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.kernels.linalg import dot, einsum
-from rsjax.kernels.propagator import system_matrix
+from rsjax.kernels.propagator import most, system_matrix
 
 FEWEST_STATES = 100
 
@@ -31,7 +31,7 @@ def uniformise_or(
     """Return P(t) times the payoff. A chain too small or too fast is left to `otherwise`."""
     if len(payoff) < FEWEST_STATES:
         return otherwise()
-    clock = TICKS / lax.stop_gradient(jnp.where(times > 1, times, 1).max())
+    clock = TICKS / lax.stop_gradient(most(times))
     change = jnp.moveaxis(system_matrix(switches, discount), -1, 0) / clock
     diagonal = jnp.diagonal(change, axis1=1, axis2=2)
     norms = 1 + jnp.abs(change).sum(axis=2) + 2 * jnp.minimum(diagonal, 0)

@@ -219,11 +219,10 @@ def _recoveries(columns: Columns) -> list[Recovery]:
     """Return each row's recovery rule. A recovery rate is the model's business, not the table's."""
     default = columns.settings.recovery or "market"
 
-    def rule(cell: str) -> str | None:
-        return None if parse_number(cell) else choose("recovery", cell, RECOVERIES)
+    def rule(cell: str) -> str:
+        return default if parse_number(cell) else choose("recovery", cell, RECOVERIES)
 
-    rules = columns.parse("recovery", rule, default)
-    chosen = [found or default for found in rules]
+    chosen = columns.parse("recovery", rule, default)
     for name in sorted(set(chosen)):
         columns.reading.use("recovery", "of treasury" if name == "treasury" else f"of {name} value")
     return cast(list[Recovery], chosen)

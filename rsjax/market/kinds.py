@@ -156,19 +156,25 @@ def _section_words(columns: Columns) -> list[Facets]:
     """Give each row the words of the last heading above it that names a kind, such as "CDS"."""
     starts, sections = list[int](), list[Facets]([()])
     for line, heading in columns.table.headings:
-        words = [word if word in _FACETS else word.removesuffix("s") for word in _split(heading)]
-        facets = tuple(_FACETS.get(word, ("unknown", word)) for word in words)
-        named = {facet for facet, _ in facets}
-        if (
-            named & {"family", "payoff"} and "unknown" not in named and heading[1:]
-        ):  # C is a rating.
-            # "Bonds" says no more than the rows' own cells do, and only ends the section before.
-            plain = set(facets) <= {("family", "bond"), ("family", "coupon"), ("", "")}
+        if (facets := _heading_words(heading)) is not None:
             starts.append(line)
-            sections.append(() if plain else facets)
-            if not plain:
-                columns.reading.use("kinds", f"{quoted(heading)} from line {line}")
+            sections.append(facets)
+        if facets:
+            columns.reading.use("kinds", f"{quoted(heading)} from line {line}")
     return [sections[bisect(starts, line)] for line in columns.table.lines]
+
+
+@lru_cache(maxsize=4096)  # Each date or issuer of a table asks again.
+def _heading_words(heading: str) -> Facets | None:
+    """Return a heading's words if it names a kind. A letter alone is taken for a rating."""
+    words = [word if word in _FACETS else word.removesuffix("s") for word in _split(heading)]
+    if len(heading) < 2 or not all(word in _FACETS for word in words):
+        return None
+    facets = tuple(_FACETS[word] for word in words)
+    if not {facet for facet, _ in facets} & {"family", "payoff"}:
+        return None
+    # "Bonds" says no more than the rows' own cells do, and only ends the section before.
+    return () if set(facets) <= {("family", "bond"), ("family", "coupon"), ("", "")} else facets
 
 
 def _split(cell: str) -> list[str]:

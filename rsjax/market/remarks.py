@@ -41,7 +41,7 @@ def without_remarks(table: Table, key: int, name: str) -> Table:
             return False
         return sum(label in other for other in table.rows) == 1
 
-    data = (n for n, row in reversed(list(enumerate(table.rows))) if row[key] in sound)
+    data = (n for n in reversed(range(len(table.rows))) if table.rows[n][key] in sound)
     last = next((n for n in data if not sums_up(table.rows[n])), -1)
 
     def reason(n: int, row: list[str]) -> str | None:

@@ -140,4 +140,4 @@ def _worth_a_look(model: Model, claim: ChainClaim) -> bool:
 def _evenly_spaced(dates: np.ndarray) -> bool:
     flat, rounding = dates.ravel(), 4 * np.finfo(dates.dtype).eps
     even = flat[0] * np.arange(1, flat.size + 1)
-    return flat.size >= 8 and bool((abs(flat - even) <= rounding * even).all())
+    return flat.size >= 8 and np.allclose(flat, even, rtol=rounding, atol=0)

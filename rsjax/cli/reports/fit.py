@@ -35,7 +35,7 @@ def report_fit(
 ) -> None:
     """Write, draw and print a fit."""
     fit, model, quotes = fitted.fit, fitted.model, fitted.quotes
-    assert fit is not None and model is not None
+    assert fit is not None and model is not None and quotes is not None
     columns = _columns(fitted)
     dated = f" of {quotes.date}" if quotes.date else ""
     title = (
@@ -73,9 +73,9 @@ def report_fit(
 
 def describe_fit(fitted: Fitted) -> dict[str, Any]:
     """Return a fit for JSON."""
-    fit, model = fitted.fit, fitted.model
-    outcome = {"date": fitted.quotes.date, "status": fitted.status, "warnings": fitted.warnings}
-    if fit is None or model is None or fitted.status == "invalid":
+    fit, model, quotes = fitted.fit, fitted.model, fitted.quotes
+    outcome = {"date": quotes and quotes.date, "status": fitted.status, "warnings": fitted.warnings}
+    if fit is None or model is None or quotes is None or fitted.status == "invalid":
         return {"rmse_bp": None, "regime": None, "converged": False, **outcome}
     rows = as_records(_columns(fitted))
     return {
@@ -92,12 +92,13 @@ def describe_fit(fitted: Fitted) -> dict[str, Any]:
         "quotes": [
             {k: v for k, v in row.items() if k != "accrued" or np.isfinite(v)} for row in rows
         ],
-        "skipped": [row._asdict() for row in fitted.quotes.reading.skipped],
+        "skipped": [row._asdict() for row in quotes.reading.skipped],
     }
 
 
 def _columns(fitted: Fitted) -> dict[str, Any]:
     quotes, rows = fitted.quotes, fitted.rows
+    assert quotes is not None
     measures = [
         "spread" if k == "cds" else "volatility" if is_option(k) else "yield" for k in quotes.kinds
     ]

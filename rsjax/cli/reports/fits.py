@@ -16,37 +16,21 @@ from rsjax.cli.reports.fit import describe_fit
 from rsjax.errors import warn
 from rsjax.market.output import write_table
 
-NO_QUOTES = "None of its rows has a quote that can be used."
-UNQUOTED = {
-    **dict.fromkeys(("rmse_bp", "regime", "date")),
-    "converged": False,
-    "status": "invalid",
-    "warnings": [NO_QUOTES],
-}
-
 
 def report_fits(
-    by: str,
-    fits: Mapping[str, Fitted | None],
-    used: Conventions,
-    *,
-    out: Path | None,
-    as_json: bool,
+    by: str, fits: Mapping[str, Fitted], used: Conventions, *, out: Path | None, as_json: bool
 ) -> None:
-    """Write and print a row for each fit. None stands for a group that has no quotes."""
+    """Write and print a row for each fit."""
     rows = [_row(label, fitted) for label, fitted in fits.items()]
     keys = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda k: k == "warnings")
     if out:
         write_table(out, {key: [row.get(key) for row in rows] for key in keys})
-    counts = Counter(row["status"] for row in rows)
+    counts = Counter(fitted.status for fitted in fits.values())
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
     if set(counts) != {"converged"}:
         warn(f"Not every fit converged: {tally}.")
     if as_json:
-        listed = [
-            {"group": label, **(describe_fit(fitted) if fitted else UNQUOTED)}
-            for label, fitted in fits.items()
-        ]
+        listed = [{"group": label, **describe_fit(fitted)} for label, fitted in fits.items()]
         show_json({"converged": set(counts) == {"converged"}, "fits": listed, "conventions": used})
         return
 
@@ -54,9 +38,7 @@ def report_fits(
         return fixed((row.get(key, np.nan) for row in rows), decimals)
 
     regimes = [
-        regime_names(fitted.model)[row["regime"]]
-        if fitted and fitted.model and "regime" in row
-        else ""
+        regime_names(fitted.model)[row["regime"]] if fitted.model and "regime" in row else ""
         for row, fitted in zip(rows, fits.values(), strict=True)
     ]
     table = layout.table(
@@ -71,21 +53,16 @@ def report_fits(
             ("Rank", numbers("rank", 0)),
         ],
     )
-    causes = {k: f.warnings if f else [NO_QUOTES] for k, f in fits.items()}
     failed = (
-        f"{label}: {found[0]}"
-        for row, (label, found) in zip(rows, causes.items(), strict=True)
-        if row["status"] != "converged" and found
+        f"{k}: {f.warnings[0]}" for k, f in fits.items() if f.status != "converged" and f.warnings
     )
     where = f"are in {out}" if out else "come with --out FILE or --json"
     hint = layout.paragraph(f"Each fit's parameters and warnings {where}.")
     show(table, layout.bullets("What went wrong", failed), hint, layout.conventions(used))
 
 
-def _row(label: str, fitted: Fitted | None) -> dict[str, Any]:
-    if fitted is None:
-        return {"group": label, "status": "invalid", "quotes": 0, "warnings": NO_QUOTES}
-    row = {"group": label, "status": fitted.status, "quotes": len(fitted.quotes)}
+def _row(label: str, fitted: Fitted) -> dict[str, Any]:
+    row = {"group": label, "status": fitted.status, "quotes": len(fitted.quotes or ())}
     if (fit := fitted.fit) is not None and fitted.status != "invalid":
         row |= {
             "rmse_bp": fit.rmse_bp,
