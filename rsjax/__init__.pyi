@@ -1,4 +1,4 @@
-from .batch import price_batch as price_batch
+from .batch.mapping import price_batch as price_batch
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit import Fit as Fit
 from .calibration.least_squares import Prior as Prior

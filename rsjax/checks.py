@@ -24,6 +24,7 @@ Values: TypeAlias = Any
 """A NumPy array if concrete, and a JAX tracer if not."""
 
 LONGEST_USUAL_MATURITY = 1000.0
+_ZERO = np.float32(0)
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -34,6 +35,30 @@ def is_concrete(*trees: Any) -> bool:
 def namespace(*values: Values) -> ModuleType:
     """Return NumPy for concrete values and `jax.numpy` for traced ones."""
     return np if is_concrete(*values) else jnp
+
+
+def is_eager(*trees: Any) -> bool:
+    """Tell whether values computed from these would be known now, as they are not inside `jit`."""
+    return is_concrete(trees, jax.lax.stop_gradient(_ZERO))
+
+
+def is_on_host(*trees: Any) -> bool:
+    """Tell whether NumPy can read every array where it lies, with no copy from a device."""
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
+    return all(
+        is_concrete(array) and [device.platform for device in array.devices()] == ["cpu"]
+        for array in arrays
+    )
+
+
+def where_it_lies(*trees: Any) -> ModuleType:
+    """Return NumPy for arrays on the host, and `jax.numpy` for those on devices or traced."""
+    return np if is_on_host(*trees) else jnp
+
+
+def has_nan(values: jax.Array) -> bool:
+    """Tell whether concrete values hold a NaN, without taking them off their devices."""
+    return bool(where_it_lies(values).isnan(values).any())
 
 
 def as_values(field: str, value: Numbers) -> Values:

@@ -2,23 +2,25 @@
 
 import functools
 import math
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.swaps import CDS
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
-from rsjax.methods.base import Method
+from rsjax.kernels.compiling import quick_jit
+from rsjax.methods.base import Method, Problem
 from rsjax.methods.defaults import DEFAULT_METHODS
 from rsjax.model.generators import SmoothGenerator
-from rsjax.model.model import Model, is_valid, reshape_batch
+from rsjax.model.model import Model, is_valid, member, reshape_batch
 from rsjax.precision import warn_of_float32
 
 Quantity = Literal["value", "error_bound", "standard_error"]
@@ -39,7 +41,7 @@ def price(
     (2, 1)
     """
     method, at = prepare(model, claim, method, at)
-    prices = evaluate(*method.specialise(model, claim, at), at)
+    prices = solve(evaluate, model, claim, method, at)
     review(model, claim, method, at, prices)
     return prices
 
@@ -75,17 +77,97 @@ def par_spread(
     """Return the spread, as a decimal a year, at which a default swap is worth nothing."""
     if not isinstance(cds, CDS):
         raise InputError(f"cds is a {type(cds).__name__}. Give a CDS(times, spread).")
-    return _par_spread(model, cds, *prepare(model, cds, method, at))
+    protection, annuity = swap_legs(model, cds, method, at)
+    return protection / annuity
+
+
+def swap_legs(
+    model: Model, cds: CDS, method: Method | None = None, at: ArrayLike = 0.0
+) -> tuple[Array, Array]:
+    """Return the value of the protection, and the risky annuity, shaped like the price."""
+    method, at = prepare(model, cds, method, at)
+    return solve(_swap_legs, model, at_two_spreads(cds), method, at)
+
+
+def at_two_spreads(cds: CDS) -> CDS:
+    """Return the swaps at the spreads 0 and 1, on a new first axis."""
+    xp = checks.namespace(cds)
+    both = jax.tree.map(lambda leaf: xp.stack([leaf, leaf]), cds)
+    spreads = xp.stack([xp.zeros(cds.spread.shape), xp.ones(cds.spread.shape)])
+    return jax.tree.map(checks.as_array, eqx.tree_at(lambda swap: swap.spread, both, spreads))
 
 
 @jax.jit
-def _par_spread(model: Model, cds: CDS, method: Method, at: Array) -> Array:
-    def value(spread: Array) -> Array:
-        swap = eqx.tree_at(lambda swap: swap.spread, cds, jnp.full_like(cds.spread, spread))
-        return evaluate(model, swap, method, at)
+def _swap_legs(model: Model, swaps: Claim, method: Method, at: Array) -> tuple[Array, Array]:
+    protection, net = jnp.moveaxis(evaluate(model, swaps, method, at), len(model.batch_shape), 0)
+    return protection, protection - net
 
-    protection, net = jax.vmap(value)(jnp.array([0.0, 1.0]))
-    return protection / (protection - net)
+
+def solve(
+    function: Callable[..., PyTree],
+    model: Model,
+    claim: Claim,
+    method: Method,
+    at: Any,
+    *others: Any,
+) -> PyTree:
+    """Apply a function such as `evaluate` to the quickest problem that gives the same prices."""
+    quick = method.specialise(model, claim, at)
+    if quick.method is not method:
+        function = _quickly_compiled(function)
+    return with_fallback(
+        lambda problem: function(*problem[:3], at, *others), quick, Problem(model, claim, method)
+    )
+
+
+_quickly_compiled = functools.cache(quick_jit)
+
+
+def with_fallback(run: Callable[[Problem], PyTree], quick: Problem, plain: Problem) -> PyTree:
+    """Run the quick problem, and its method's fallbacks on any valid models that it leaves as NaN.
+
+    Every array of the result begins with the models' axes, and the first holds prices.
+    """
+    result, method, batch = run(quick), quick.method, plain.model.batch_shape
+    while (rows := _left_out(result, plain.model, method)).size:
+        method = method.fallback  # type: ignore[assignment]
+        if not batch:
+            result = run(plain._replace(method=method))
+            continue
+        again = run(plain._replace(model=_some(plain.model, rows), method=method))
+        index = np.unravel_index(rows, batch)
+        result = jax.tree.map(functools.partial(_with_rows, index), result, again)
+    return result
+
+
+def _left_out(result: PyTree, models: Model, method: Method) -> np.ndarray:
+    """Return the flat indices of the valid models that a method has left to its fallback."""
+    prices = jax.tree.leaves(result)[0]
+    if not checks.is_concrete(prices) or not prices.size or method.fallback is None:
+        return np.zeros(0, int)
+    xp = checks.where_it_lies(prices)
+    # Such a model has no price at all, so one of each is enough to look at.
+    first = xp.asarray(prices)[(..., *[0] * (prices.ndim - len(models.batch_shape)))]
+    rows = np.flatnonzero(xp.isnan(first))
+    if not rows.size:
+        return rows
+    return rows[np.asarray(jax.jit(is_valid)(_some(models, rows)))[: len(rows)]]
+
+
+def _some(models: Model, rows: np.ndarray) -> Model:
+    """Return the models at these flat indices, padded to one of few sizes, as each is compiled."""
+    size = 1 << (len(rows) - 1).bit_length()
+    flat = reshape_batch(jax.tree.map(checks.where_it_lies(models).asarray, models), (-1,))
+    return member(flat, np.pad(rows, (0, size - len(rows)), "edge"))
+
+
+def _with_rows(index: tuple[np.ndarray, ...], whole: Array, rows: Array) -> Array:
+    count = len(index[0])
+    if not checks.is_on_host(whole):
+        return jax.device_put(whole.at[index].set(rows[:count]), whole.sharding)
+    mended = np.array(whole)
+    mended[index] = np.asarray(rows)[:count]
+    return jax.device_put(mended, whole.sharding if whole.committed else None)
 
 
 def default_method(claim: Claim) -> Method:
@@ -150,7 +232,7 @@ def review(model: Model, claim: Claim, method: Method, at: ArrayLike, prices: Ar
     """Explain concrete prices that fell short."""
     if isinstance(prices, jax.core.Tracer):
         return
-    if isinstance(model.generator, SmoothGenerator) and np.isnan(prices).any():
+    if isinstance(model.generator, SmoothGenerator) and checks.has_nan(prices):
         model.generator.check(np.linspace(float(at), np.nanmax(claim.maturity), 257))  # type: ignore[arg-type]
     method.review(model, claim, float(at), prices)  # type: ignore[arg-type]
 

@@ -12,6 +12,7 @@ from catalogue import CHAIN_CLAIMS, GENERATORS, model, right_price
 from support import expm_prices, paper_model, random_fields
 
 import rsjax as rs
+from rsjax.batch import mapping
 
 QUARTERS = np.arange(1, 41) / 4
 
@@ -31,22 +32,19 @@ def test_any_batch_size_gives_the_right_prices(batch, capsys):
     assert capsys.readouterr().out == ""
 
 
-@pytest.mark.parametrize(("scale", "nodes"), [(0.5, 64), (5.0, 128), (1e4, None)])
-def test_a_book_with_irregular_dates_is_right_whether_or_not_it_is_interpolated(scale, nodes):
+@pytest.mark.parametrize("scale", [0.5, 5.0, 1e4])
+def test_a_book_with_irregular_dates_is_right_at_any_speed(scale):
     rng = np.random.default_rng(1)
     fields = random_fields(rng, 3, scale, batch=(16,))
     curve = rs.Curve([2.0, 9.0], [0.01, 0.04])
-    models, book = (
-        rs.Model(**fields, curve=curve),
-        rs.CouponBond.regular(0.05, rng.uniform(0, 20, 60)),
-    )
-    assert rs.FactoredSeries().specialise(models, book, 0.0)[1].dates.shape[-1] == (nodes or 40)
+    models = rs.Model(**fields, curve=curve)
+    book = rs.CouponBond.regular(0.05, rng.uniform(0, 20, 60))
     values = expm_prices(member(fields, 5), np.ravel(book.times)).reshape(60, -1, 3)
     right = np.einsum("bk,bkn->bn", np.asarray(book.amounts * curve.discount(book.times)), values)
     np.testing.assert_allclose(rs.price_batch(models, book)[5], right, rtol=0, atol=1e-10)
 
 
-def test_interpolation_keeps_each_models_own_curve():
+def test_each_model_keeps_its_own_curve():
     rng = np.random.default_rng(2)
     rates = rng.uniform(0, 0.1, (64, 1))
     book = rs.CouponBond.regular(0.05, rng.uniform(0, 20, 60))
@@ -55,11 +53,10 @@ def test_interpolation_keeps_each_models_own_curve():
     np.testing.assert_allclose(prices[..., 0], right, atol=1e-12)
 
 
-def test_swaps_that_share_their_dates_are_solved_once_for_each_date():
+def test_swaps_under_way_have_the_value_that_expm_gives():
     fields = random_fields(np.random.default_rng(4), 2, batch=(64,))
     swaps = rs.CDS.regular(0.01, np.arange(1, 11))
     models = rs.Model(**fields, curve=rs.Curve([1.0], [0.02]))
-    assert rs.FactoredSeries().specialise(models, swaps, 0.3)[1].dates.shape == (64,)
     alone = rs.Model(**member({**fields, "rate": fields["rate"] + 0.02}, 9))
     right = rs.price(alone, swaps, rs.MatrixExponential(), at=0.3)
     np.testing.assert_allclose(rs.price(models, swaps, at=0.3)[9], right, atol=1e-12)
@@ -98,24 +95,59 @@ def test_devices_must_be_devices():
         rs.price_batch(paper_model(), rs.ZeroBond(1.0), devices=2)
 
 
-ON_THREE_DEVICES = """
-import jax, numpy as np, rsjax as rs
-from support import expm_prices, random_fields
-rs.enable_x64()
-assert jax.device_count() == 3
-for count, devices in [(1001, None), (2, jax.devices()[1:])]:
-    fields = random_fields(np.random.default_rng(0), 2, batch=(count,))
-    models, bond = rs.Model(**fields), rs.ZeroBond(5.0)
-    right = [expm_prices({k: v[i] for k, v in fields.items()}, 5.0)[0] for i in range(count)]
-    np.testing.assert_allclose(rs.price_batch(models, bond, devices=devices), right, atol=1e-12)
-np.testing.assert_allclose(jax.jit(rs.price_batch)(models, bond), right, atol=1e-12)
-slopes = rs.sensitivities_batch(models, bond).rate.sum(axis=-1)
-np.testing.assert_allclose(slopes, -5 * np.array(right), atol=1e-11)
-"""
+def swap_work():
+    fields = random_fields(np.random.default_rng(4), 2, batch=(200,))
+    return rs.Model(**fields), rs.CDS.regular(0.01, np.arange(1, 11))
 
 
-def test_several_devices_share_a_batch_of_any_size():
+def test_a_small_allowance_of_memory_gives_smaller_chunks_and_the_same_prices(monkeypatch):
+    chunks, run_from_host = [], mapping.run_from_host
+
+    def recording(function, models, shared, chunk, *others):
+        chunks.append(chunk)
+        return run_from_host(function, models, shared, chunk, *others)
+
+    monkeypatch.setattr(mapping, "run_from_host", recording)
+    models, swaps = swap_work()
+    np.testing.assert_allclose(
+        rs.price_batch(models, swaps, memory=1e5), rs.price(models, swaps), rtol=0, atol=1e-13
+    )
+    assert chunks[-1] < chunks[0]
+
+
+def test_running_out_of_memory_halves_the_chunk(monkeypatch):
+    tried, run_from_host = [], mapping.run_from_host
+
+    def with_little_memory(function, models, shared, chunk, *others):
+        tried.append(chunk)
+        if len(tried) < 3:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return run_from_host(function, models, shared, chunk, *others)
+
+    monkeypatch.setattr(mapping, "run_from_host", with_little_memory)
+    models, swaps = swap_work()
+    np.testing.assert_allclose(rs.price_batch(models, swaps), rs.price(models, swaps), atol=1e-13)
+    assert tried == [tried[0], tried[0] // 2, tried[0] // 4]
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [("0.01 kB", "Even one model at a time needs"), ("lots", "RSJAX_MEMORY is 'lots'. Give")],
+)
+def test_a_memory_setting_that_cannot_be_met_or_read_is_explained(setting, message, monkeypatch):
+    monkeypatch.setenv("RSJAX_MEMORY", setting)
+    with pytest.raises(rs.InputError, match=message):
+        rs.price_batch(paper_model(), rs.ZeroBond(1.0))
+
+
+@pytest.mark.parametrize("memory", [0, -1.0, np.nan, "4GB", True])
+def test_memory_must_be_a_number_of_bytes(memory):
+    with pytest.raises(rs.InputError, match="Give a number of bytes"):
+        rs.price_batch(paper_model(), rs.ZeroBond(1.0), memory=memory)
+
+
+def test_several_devices_share_a_batch_and_keep_its_results():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-c", ON_THREE_DEVICES]
+    command = [sys.executable, "on_three_devices.py"]
     run = subprocess.run(command, cwd=Path(__file__).parent, env=environment, capture_output=True)
     assert run.returncode == 0, run.stderr.decode()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
@@ -13,11 +13,20 @@ from rsjax.calibration.curves import UNKNOWN, Task, fit_curves
 from rsjax.calibration.fit import Fit
 from rsjax.calibration.least_squares import Prior, check_basis_points
 from rsjax.calibration.parameters import Bounds, Freedom, array_of, resolve
-from rsjax.calibration.quotes import BidAsk, Claims, Layout, arrange, check_prices
-from rsjax.calibration.search import MARQUARDT, Progress, Search, check_settings, stepper_for
+from rsjax.calibration.quotes import USUAL_SPEED, BidAsk, Claims, Layout, arrange, check_prices
+from rsjax.calibration.response import Response, respond
+from rsjax.calibration.search import (
+    MARQUARDT,
+    Progress,
+    Search,
+    Stepper,
+    check_settings,
+    stepper_for,
+)
 from rsjax.calibration.stacks import on_host, stack, unstack
 from rsjax.checks import Numbers, Values
 from rsjax.errors import AccuracyWarning, InputError, check_choice, shown, warn
+from rsjax.methods.factored_series import Variants
 from rsjax.model.generators import SmoothGenerator
 from rsjax.model.model import Model
 
@@ -68,38 +77,82 @@ def calibrate(
     check_settings(search, progress)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer is {shown(optimizer)}. Give one such as optax.lbfgs().")
-    quotes, layout = arrange(model, claims, prices, weights)
-    if not layout.batch:  # Among many curves, a bad one gets a status and spares the others.
-        check_prices(quotes, layout)
-    model, freedom = resolve(model, free, bounds)
-    if exact:
-        exact_fit.check_start(model, freedom)
-    models = stack(model, model.batch_shape, layout.batch)
-    task = Task(
-        quotes,
-        models,
-        regimes=_regimes(model, regime, layout),
-        priors=models if prior is None else _priors(prior, model, freedom, layout),
-        freedom=freedom,
-        strength_bp=0.0 if prior is None else float(prior.strength_bp),
-        robust_bp=np.inf if robust_bp is None else check_basis_points("robust_bp", robust_bp),
+    calibration = Calibration.of(
+        model, claims, prices, free, regime, bounds, weights, robust_bp, prior, exact
+    )
+    return calibration.run(
+        search, MARQUARDT if optimizer is None else stepper_for(optimizer), progress
     )
 
-    stepper = MARQUARDT if optimizer is None else stepper_for(optimizer)
-    outcome = fit_curves(task, layout, search, stepper, _stage(progress, 0, 1 + exact))
-    if exact and not _any(outcome.interrupted):
-        constant, task = outcome, exact_fit.exact_task(task, outcome)
-        refine = dataclasses.replace(search, starts=1)
-        outcome = fit_curves(task, layout, refine, stepper, _stage(progress, 1, 2))
-        outcome = exact_fit.exact_outcome(constant, outcome)
 
-    if checks.is_concrete(outcome.rmse_bp) and np.isnan(outcome.rmse_bp).all():
-        check_prices(quotes, layout)
-        raise InputError("No start gave finite errors. Check that the model prices these claims.")
-    if _any(outcome.interrupted):
-        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
-    purpose = "exact" if exact else "plain" if prior is None else "prior"
-    return Fit(unstack(outcome, layout.batch), layout, task.freedom.entries, purpose)
+class Calibration(NamedTuple):
+    """A checked request for a fit. `purpose` is "plain", "prior" or "exact"."""
+
+    task: Task
+    layout: Layout
+    purpose: str
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        claims: Claims,
+        prices: Numbers,
+        free: str | Iterable[str],
+        regime: int | str | Numbers | None,
+        bounds: Bounds | None = None,
+        weights: Numbers | BidAsk | None = None,
+        robust_bp: float | None = None,
+        prior: Prior | None = None,
+        exact: bool = False,
+    ) -> "Calibration":
+        """Check the arguments of `calibrate`."""
+        quotes, layout = arrange(model, claims, prices, weights)
+        if not layout.batch:  # Among many curves, a bad one gets a status and spares the others.
+            check_prices(quotes, layout)
+        model, freedom = resolve(model, free, bounds)
+        if (np.asarray(freedom.upper) > USUAL_SPEED).any():
+            quotes = quotes._replace(method=Variants())
+        if exact:
+            exact_fit.check_start(model, freedom)
+        models = stack(model, model.batch_shape, layout.batch)
+        task = Task(
+            quotes,
+            models,
+            regimes=_regimes(model, regime, layout),
+            priors=models if prior is None else _priors(prior, model, freedom, layout),
+            freedom=freedom,
+            strength_bp=0.0 if prior is None else float(prior.strength_bp),
+            robust_bp=np.inf if robust_bp is None else check_basis_points("robust_bp", robust_bp),
+        )
+        purpose = "exact" if exact else "plain" if prior is None else "prior"
+        return cls(task, layout, purpose)
+
+    def run(
+        self, search: Search, stepper: Stepper = MARQUARDT, progress: Progress | None = None
+    ) -> Fit:
+        """Search for the best fit."""
+        task, layout, purpose = self
+        exact = purpose == "exact"
+        outcome = fit_curves(task, layout, search, stepper, _stage(progress, 0, 1 + exact))
+        if exact and not _any(outcome.interrupted):
+            constant, task = outcome, exact_fit.exact_task(task, outcome)
+            refine = dataclasses.replace(search, starts=1)
+            outcome = fit_curves(task, layout, refine, stepper, _stage(progress, 1, 2))
+            outcome = exact_fit.exact_outcome(constant, outcome)
+
+        if checks.is_concrete(outcome.rmse_bp) and np.isnan(outcome.rmse_bp).all():
+            check_prices(task.quotes, layout)
+            raise InputError(
+                "No start gave finite errors. Check that the model prices these claims."
+            )
+        if _any(outcome.interrupted):
+            warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+        return Fit(unstack(outcome, layout.batch), layout, task.freedom.entries, purpose)
+
+    def response(self, fit: Fit, *, to_curve: bool) -> Response:
+        """Return how the concrete fit of one curve follows its quotes, and perhaps its curve."""
+        return respond(self.task, self.layout, fit._outcome, to_curve=to_curve)
 
 
 def _any(flags: Values) -> bool:

@@ -42,7 +42,8 @@ class Market(NamedTuple):
             kind = measure_for(claim)
             usable = jnp.isfinite(kind.check(claim, prices, jnp.ones(prices.shape, bool)))
             measure = kind.of(claim, jnp.where(usable, prices, STAND_IN_PRICE), model)
-            measures.append(dataclasses.replace(measure, grid=grid))
+            method = quotes.method if quotes.method.accepts(claim) else None
+            measures.append(dataclasses.replace(measure, grid=grid, method=method))
             present.append(usable)
         used = (quotes.weights != 0) & ~jnp.isnan(quotes.prices)
         units = abs(_row([measure.unit for measure in measures]))
@@ -57,6 +58,10 @@ class Market(NamedTuple):
     def maturities(self) -> Float[Array, " q"]:
         """The time of each quoted claim's last payment."""
         return _row([measure.claim.maturity for measure in self.measures])
+
+    def prepared(self, model: Model) -> "Market":
+        """Return the quotes with the work done that all variants of a model share."""
+        return self._replace(measures=tuple(measure.prepared(model) for measure in self.measures))
 
     def values(self, models: Model) -> tuple[Float[Array, "parts models *claims n"], ...]:
         """Price the claims in a stack of models."""

@@ -18,9 +18,10 @@ from rsjax.calibration.outcome import Outcome, conclude, rmse
 from rsjax.calibration.parameters import Freedom
 from rsjax.calibration.problem import Expansion
 from rsjax.calibration.quotes import Layout, Quotes, each_curve
-from rsjax.calibration.search import Progress, Search, Stepper, descend
+from rsjax.calibration.search import MARQUARDT, Progress, Search, Stepper, descend
 from rsjax.calibration.space import Space
 from rsjax.checks import Values
+from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model
 
 UNKNOWN = -1
@@ -63,7 +64,15 @@ def fit_curves(
     return conclude(problems, lanes, ordered, relabelled.regimes, missing, interrupted, traced)
 
 
-@functools.partial(jax.jit, static_argnames="layout")
+def expand_at(task: Task, layout: Layout, point: np.ndarray | None) -> Expansion:
+    """Evaluate one curve at a point, or at its start, as a search from one start has compiled."""
+    problems, starts = _pose(task, np.zeros((1, len(task.freedom.entries))), layout)
+    points = starts if point is None else checks.as_array(point[None, None])
+    best = descend(problems, points, MARQUARDT, steps=1)[0].best
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[0, 0], best)
+
+
+@functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=2)
 def _pose(task: Task, draws: Float[Array, "lanes p"], layout: Layout) -> tuple[LeastSquares, Array]:
     def pose(
         quotes: Quotes, model: Model, regime: Array, prior: Model
@@ -84,7 +93,7 @@ def _pose(task: Task, draws: Float[Array, "lanes p"], layout: Layout) -> tuple[L
     return each_curve(pose, task.quotes, layout, task.models, task.regimes, task.priors)
 
 
-@jax.jit
+@functools.partial(quick_jit, options=UNOPTIMISED)
 @jax.vmap
 def _in_order(problem: LeastSquares, points: Array, kept: Array) -> tuple[LeastSquares, Array]:
     """Rank each lane's regimes as the starting model ranks its own."""

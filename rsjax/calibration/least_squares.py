@@ -47,9 +47,10 @@ def check_basis_points(field: str, value: object) -> float:
 
 
 class Details(NamedTuple):
-    """How the quotes compare, and the derivatives of their weighted errors in the coordinates."""
+    """How the quotes compare, their weighted errors, and the derivatives of those in the point."""
 
     comparison: Comparison
+    residuals: Float[Array, "lanes q"]
     jacobian: Float[Array, "lanes q p"]
 
 
@@ -76,6 +77,9 @@ class LeastSquares(Problem):
     def box(self) -> tuple[Array, Array]:
         return self.space.box
 
+    def prepared(self) -> "LeastSquares":
+        return dataclasses.replace(self, market=self.market.prepared(self.space.model))
+
     def compare(self, points: Float[Array, "lanes p"], regimes: Int[Array, " lanes"]) -> Comparison:
         """Price all lanes as one batch, which is several times faster than a `vmap` over them."""
 
@@ -101,7 +105,7 @@ class LeastSquares(Problem):
             self._total(residuals, points),
             einsum("lqp,lq->lp", jacobian, residuals) + pull * (points - self.centre[None]),
             einsum("lqp,lqr->lpr", jacobian, jacobian) + pull * identity[None],
-            Details(comparison, jacobian),
+            Details(comparison, residuals, jacobian),
         )
 
     def resolution(self, value: Array) -> Array:

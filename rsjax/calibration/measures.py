@@ -1,9 +1,9 @@
 """How far a model's price is from a quote, in the terms in which each market thinks."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int
@@ -16,9 +16,11 @@ from rsjax.claims.bonds import CouponBond, ZeroBond
 from rsjax.claims.options import EquityClaim, EuropeanOption, Option
 from rsjax.claims.swaps import CDS
 from rsjax.kernels.black_scholes import is_digital
+from rsjax.methods.base import Method
 from rsjax.methods.distinct_dates import OnDistinctDates
+from rsjax.methods.factored_series import Variants
 from rsjax.model.model import Model
-from rsjax.pricing import price
+from rsjax.pricing import at_two_spreads, price
 from rsjax.risk.implied_volatility import implied_volatility
 from rsjax.risk.yields import bond_yield, duration
 
@@ -41,6 +43,7 @@ class Measure(eqx.Module):
         level: The same, in this measure.
         unit: The change in price that goes with a change of 1 in the measure, near the quote.
         grid: The dates that the claims have in common, if pricing on those saves work.
+        method: The method for the claims, if not the default.
     """
 
     claim: Claim
@@ -48,6 +51,7 @@ class Measure(eqx.Module):
     level: Float[Array, "*claims"]
     unit: Float[Array, "*claims"]
     grid: Grid | None = None
+    method: Method | None = None
 
     @staticmethod
     def check(claim: Claim, prices: Values, used: Values) -> Values:
@@ -59,9 +63,21 @@ class Measure(eqx.Module):
         """Return the measure around these market prices."""
         return cls(claim, prices, prices, jnp.ones_like(prices))
 
+    @property
+    def parts(self) -> Claim:
+        """The claims whose prices `compare` needs, on a first axis if there are several parts."""
+        return self.claim
+
+    def prepared(self, model: Model) -> "Measure":
+        """Return the measure with the work done that all variants of a model share."""
+        if not isinstance(self.method, Variants):
+            return self
+        return dataclasses.replace(self, method=self.method.for_claim(model, self._priced))
+
     def values(self, models: Model) -> Float[Array, "parts models *claims n"]:
         """Return what `compare` needs of the models."""
-        return self._price(models, self.claim)[None]
+        prices = price(models, self._priced, self.method)
+        return prices.reshape(len(prices), -1, *self.price.shape, models.regimes).swapaxes(0, 1)
 
     def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, ...]:
         """Return the model's prices, the quotes' levels and units, and the model's excess."""
@@ -71,10 +87,13 @@ class Measure(eqx.Module):
         """Return the quotes' levels as the fitted model reads them, in a row like `level`."""
         return level
 
-    def _price(self, models: Model, claim: Any) -> Array:
-        if self.grid is not None:
-            claim = OnDistinctDates(claim, self.grid.nodes, self.grid.places)
-        return price(models, claim)
+    @property
+    def _priced(self) -> Claim:
+        parts: Any = self.parts
+        if self.grid is None:
+            return parts
+        places = jnp.broadcast_to(self.grid.places, parts.dates.shape)
+        return OnDistinctDates(parts, self.grid.nodes, places)
 
 
 class YieldMeasure(Measure):
@@ -135,12 +154,9 @@ class SpreadMeasure(Measure):
         decay = jnp.maximum(claim.spread / jnp.maximum(model.loss.mean(), 0.1), 1e-3)
         return cls(claim, prices, claim.spread, -jnp.expm1(-decay * claim.maturity) / decay)
 
-    def values(self, models: Model) -> Array:
-        def paying(spread: Array) -> Array:
-            spreads = jnp.full_like(self.claim.spread, spread)
-            return self._price(models, eqx.tree_at(lambda swap: swap.spread, self.claim, spreads))
-
-        return jax.vmap(paying)(jnp.array([0.0, 1.0]))
+    @property
+    def parts(self) -> Claim:
+        return at_two_spreads(self.claim)
 
     def compare(self, values: Array) -> tuple[Array, ...]:
         protection, annuity = values[0], values[0] - values[1]

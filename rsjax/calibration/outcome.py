@@ -17,6 +17,7 @@ from rsjax.calibration.least_squares import LeastSquares
 from rsjax.calibration.problem import Expansion, easy_gain, is_stationary
 from rsjax.calibration.search import Lanes, choose
 from rsjax.checks import Values
+from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model
 
 
@@ -41,9 +42,12 @@ class Outcome(NamedTuple):
     used: Bool[Values, " q"]
     missing: Bool[Values, " q"]
     half_spreads_bp: Float[Values, " q"]
+    point: Float[Values, " p"]
+    box: Float[Values, "2 p"]
+    stationary: Bool[Values, ""]
 
 
-@functools.partial(jax.jit, static_argnames="traced")
+@functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=6)
 def conclude(
     problems: LeastSquares,
     lanes: Lanes,
@@ -114,6 +118,9 @@ def _conclude(
         used=used,
         missing=missing,
         half_spreads_bp=market.half_spreads_bp,
+        point=point,
+        box=jnp.stack([lower, upper]),
+        stationary=stationary[lane],
     )
 
 

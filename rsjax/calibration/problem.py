@@ -32,6 +32,10 @@ class Problem(eqx.Module):
     def box(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """The lower and upper bounds."""
 
+    def prepared(self) -> "Problem":
+        """Return the same problem, with the work done that all its evaluations share."""
+        return self
+
     @abc.abstractmethod
     def value(self, point: Float[Array, " p"], lane: Int[Array, ""]) -> Float[Array, ""]:
         """Return the objective in one lane."""

@@ -18,10 +18,15 @@ from rsjax.claims.bonds import CouponBond
 from rsjax.claims.swaps import CDS
 from rsjax.errors import InputError, shown
 from rsjax.methods.distinct_dates import OnDistinctDates, on_distinct_dates
-from rsjax.model.model import Model
+from rsjax.methods.factored_series import Variants
+from rsjax.model.generators import SmoothGenerator
+from rsjax.model.model import Model, reshape_batch, speed_limits
 from rsjax.pricing import prepare
 
 Claims: TypeAlias = Claim | Sequence[Claim]
+
+USUAL_SPEED, USUAL_DEPTH = 100.0, 14
+"""From a start no faster than this, a mesh of this depth resolves all within the default bounds."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,13 +93,14 @@ class Quotes(NamedTuple):
     prices: Float[Values, "*curves q"]
     weights: Float[Values, "*curves q"]
     half_spreads: Float[Values, "*curves q"]
+    method: Variants
 
 
 def each_curve(function: Callable[..., Any], quotes: Quotes, layout: Layout, *others: Any) -> Any:
     """Apply `function(quotes, *others)` to each curve. What the curves share is computed once."""
     own = tuple(None if shared else 0 for shared in layout.shared)
     grids = tuple(grid and Grid(None, axis) for grid, axis in zip(quotes.grids, own, strict=True))  # type: ignore[arg-type]
-    axes = Quotes(own, grids, 0, 0, 0)  # type: ignore[arg-type]
+    axes = Quotes(own, grids, 0, 0, 0, None)  # type: ignore[arg-type]
     return jax.vmap(function, (axes, *[0] * len(others)))(quotes, *others)
 
 
@@ -126,7 +132,7 @@ def arrange(
         if grid and not shared:
             grid = grid._replace(places=stack(grid.places, own, layout.batch))
         grids.append(grid)
-    return Quotes(tuple(stacked), tuple(grids), rows, counts, half_spreads), layout
+    return Quotes(tuple(stacked), tuple(grids), rows, counts, half_spreads, _method(model)), layout
 
 
 def check_prices(quotes: Quotes, layout: Layout) -> None:
@@ -142,6 +148,14 @@ def check_prices(quotes: Quotes, layout: Layout) -> None:
         if not shared:
             claim = jax.tree.map(lambda leaf: leaf.reshape(layout.batch + leaf.shape[1:]), claim)
         measure_for(claim).check(claim, prices, mask)
+
+
+def _method(model: Model) -> Variants:
+    """Return the method for claims on the chain, with no deeper a mesh than is known to do."""
+    if isinstance(model.generator, SmoothGenerator) or not checks.is_concrete(model):
+        return Variants()
+    speeds, _ = speed_limits(reshape_batch(on_host(model), (-1,)))
+    return Variants() if (speeds > USUAL_SPEED).any() else Variants(depth=USUAL_DEPTH)
 
 
 def _grid(claim: Claim, shape: tuple[int, ...]) -> Grid | None:

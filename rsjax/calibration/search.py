@@ -16,6 +16,8 @@ from rsjax import checks
 from rsjax.calibration.optimizers import in_box, levenberg_marquardt
 from rsjax.calibration.problem import Expansion, Problem
 from rsjax.errors import InputError, shown
+from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
+from rsjax.kernels.linalg import running_total
 
 Tree = TypeVar("Tree")
 Progress = Callable[[float, float], None]
@@ -134,13 +136,13 @@ def _group_size(lanes: int) -> int:
     return min(lanes, LANES_AT_ONCE) if jax.default_backend() == "cpu" else lanes
 
 
-@functools.partial(jax.jit, static_argnames="stepper")
+@functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=2)
 def _begin(problems: Problem, starts: Array, stepper: Stepper) -> Lanes:
     def begin(problem: Problem, points: Array) -> Lanes:
         count, group = len(points), jnp.arange(_group_size(len(points)))
         blank = jax.tree.map(
             lambda leaf: jnp.full((count, *leaf.shape[1:]), jnp.nan, leaf.dtype),
-            jax.eval_shape(_expand, problem, points[group], group),
+            jax.eval_shape(_expand, problem.prepared(), points[group], group),
         )
         worst, running = jnp.full(count, jnp.inf, points.dtype), jnp.ones(count, bool)
         memory = jax.vmap(stepper.optimizer.init)(points)
@@ -150,10 +152,11 @@ def _begin(problems: Problem, starts: Array, stepper: Stepper) -> Lanes:
     return jax.vmap(begin)(problems, starts)
 
 
-@functools.partial(jax.jit, static_argnames="stepper")
+@functools.partial(quick_jit, static_argnums=3)
 def _advance(problems: Problem, lanes: Lanes, until: int, stepper: Stepper) -> Lanes:
     def run(arguments: tuple[Problem, Lanes]) -> Lanes:
         problem, lanes = arguments
+        problem = problem.prepared()
         return lax.while_loop(
             lambda lanes: lanes.running.any() & (lanes.steps < until),
             lambda lanes: _review(problem, _step(problem, lanes, stepper), stepper.patience),
@@ -167,16 +170,18 @@ def _advance(problems: Problem, lanes: Lanes, until: int, stepper: Stepper) -> L
 
 def _step(problem: Problem, lanes: Lanes, stepper: Stepper) -> Lanes:
     """Advance the running lanes by one step, a group at a time."""
-    count, size = len(lanes.points), _group_size(len(lanes.points))
-    room = -(-count // size) * size
-    groups = jnp.flatnonzero(lanes.running, size=room, fill_value=count).reshape(-1, size)
+    size = _group_size(len(lanes.points))
+    places = jnp.where(lanes.running, running_total(lanes.running.astype(int)) - 1, -1)
 
     def advance_group(number: Array, state: Any) -> Any:
-        group = groups[number]
+        seats = places - number * size
+        taken = seats[None] == jnp.arange(size)[:, None]
         # A short group is filled with copies of its first lane, whose results are dropped.
-        members = jnp.where(group < count, group, group[0])
+        members = jnp.where(taken.any(axis=1)[:, None], taken, taken[:1]).argmax(axis=1)
         moved = _move(problem, stepper, members, *jax.tree.map(lambda leaf: leaf[members], state))
-        return jax.tree.map(lambda leaf, new: leaf.at[group].set(new, mode="drop"), state, moved)
+        # Each lane looks its result up, as a scatter for each array would be slow to compile.
+        found = jax.tree.map(lambda leaf: leaf[jnp.clip(seats, 0, size - 1)], moved)
+        return choose(taken.any(axis=0), found, state)
 
     needed, state = -(-lanes.running.sum() // size), (lanes.points, lanes.memory, lanes.best)
     points, memory, best = lax.fori_loop(0, needed, advance_group, state)

@@ -65,6 +65,10 @@ class CDS(ChainClaim):
         return self.times[..., -1]
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.spread.shape
+
+    @property
     def dates(self) -> Float[Array, "*claims periods+1"]:
         # Protection that starts at the time of valuation is already running, and so has a theta.
         precision = jnp.finfo(self.start.dtype)

@@ -6,7 +6,8 @@ import operator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+import numpy as np
+from jaxtyping import Array, Inexact, Shaped
 
 # A GPU would otherwise multiply float32 in TF32, which keeps three digits.
 dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -48,3 +49,9 @@ def identity_like(matrices: Inexact[Array, "n n *batch"]) -> Inexact[Array, "n n
     """Return the identity, shaped to broadcast against a stack of matrices."""
     size = matrices.shape[0]
     return jnp.eye(size, dtype=matrices.dtype).reshape(size, size, *[1] * (matrices.ndim - 2))
+
+
+def running_total(values: Shaped[Array, "k ..."]) -> Shaped[Array, "k ..."]:
+    """Return the cumulative sums along a short first axis, as one step: `cumsum` compiles many."""
+    earlier = np.tri(len(values), dtype=values.dtype)
+    return einsum("ij,j...->i...", earlier, values)

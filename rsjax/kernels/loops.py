@@ -1,16 +1,19 @@
-"""A loop of data-dependent length that can be differentiated in both modes, to any order."""
+"""Loops that can be differentiated in both modes, to any order, in little memory."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 State = TypeVar("State")
+Tree = TypeVar("Tree")
 
 
 def bounded_while(
@@ -51,18 +54,54 @@ def _nested_scans(functions: Any, state: State, blocks: tuple[int, ...]) -> Stat
         def run(state: State) -> State:
             return _nested_scans(functions, state, blocks[1:])
 
-        return lax.cond(_in_any_lane(unfinished(state)), run, lambda state: state, state), None
+        return lax.cond(in_any_lane(unfinished(state)), run, lambda state: state, state), None
 
     body = jax.checkpoint(block, prevent_cse=False) if blocks[1:] else block
     return lax.scan(body, state, length=blocks[0])[0]
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Share a flag among the lanes of a `vmap`, which would otherwise run both sides of a cond."""
     return flag
 
 
-@_in_any_lane.def_vmap
+@in_any_lane.def_vmap
 def _across_lanes(_size: int, _batched: Any, flags: Bool[Array, " lanes"]) -> tuple[Array, bool]:
-    return _in_any_lane(flags.any()), False
+    return in_any_lane(flags.any()), False
+
+
+def map_rows(function: Callable[[Tree], Array], rows: Tree, chunk: int) -> Array:
+    """Like `jax.vmap`, but holding only `chunk` rows in memory at once."""
+    if chunk > 1 and len(jax.tree.leaves(rows)[0]) > 1:
+        return in_chunks(jax.vmap(function), rows, chunk)
+    return in_chunks(lambda one: function(jax.tree.map(lambda leaf: leaf[0], one))[None], rows, 1)
+
+
+def in_chunks(function: Callable[[Tree], Array], rows: Tree, most: int) -> Array:
+    """Apply a function of many rows to equal chunks of them, so that it is compiled once."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= most:
+        return function(rows)
+    chunks = math.ceil(count / most)
+    index = np.minimum(np.arange(chunks * math.ceil(count / chunks)), count - 1).reshape(chunks, -1)
+    results = lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], rows))
+    return results.reshape(-1, *results.shape[2:])[:count]
+
+
+def is_differentiated(tree: Any, order: int = 1) -> Bool[Array, ""]:
+    """Tell whether derivatives of this order are being taken in any of these arrays.
+
+    It lets a computation take a short cut that has the right value but not those derivatives.
+    """
+    return _depth_reached([leaf for leaf in jax.tree.leaves(tree) if leaf.size], order) > 0
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _depth_reached(leaves: list[Array], order: int) -> Array:
+    return jnp.zeros(())
+
+
+@_depth_reached.defjvp
+def _(order: int, primals: tuple[list[Array]], _tangents: Any) -> tuple[Array, Array]:
+    return jnp.ones(()) if order == 1 else _depth_reached(*primals, order - 1), jnp.zeros(())

@@ -5,13 +5,13 @@ that list takes as long as the arithmetic. It compiles a tiny loop into a single
 by marking it. The same mark is put here on a whole block of work.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from rsjax.kernels.compiling import QUICK
 from rsjax.kernels.linalg import LARGEST_UNROLLED
 
 TESTED_RELEASES = {(0, 10), (0, 11), (0, 12)}
@@ -39,40 +39,32 @@ PLAIN_OPERATIONS = frozenset(
 """The StableHLO operations that XLA writes out as loops, with no help from its runtime."""
 
 
-def one_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any] | None:
-    """Return the function compiled whole for concrete arguments like these, if XLA can do that."""
-    leaves, tree = jax.tree.flatten(arguments)
-    types = [jax.typeof(leaf) for leaf in leaves]
-    if jax.__version_info__[:2] not in TESTED_RELEASES or not all(t.size for t in types):
+def one_kernel(
+    function: Callable[..., list[jax.Array]], *shapes: jax.ShapeDtypeStruct
+) -> jax.stages.Compiled | None:
+    """Compile a function of arrays whole, if XLA can. More results follow the function's own."""
+    if jax.__version_info__[:2] not in TESTED_RELEASES:
         return None
-    shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
-    return _compile(function, tree, shapes)
-
-
-@functools.lru_cache(256)
-def _compile(
-    function: Callable[..., Any], tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
-) -> Callable[..., Any] | None:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     @jax.jit
-    def using_all(*arguments: Any) -> Any:
+    def using_all(*arrays: jax.Array) -> list[jax.Array]:
         """Return a number from each argument too: XLA aborts if it finds that one is not used."""
-        return function(*arguments), [leaf.ravel()[0] for leaf in jax.tree.leaves(arguments)]
+        return [*function(*arrays), *(array.ravel()[0] for array in arrays)]
 
-    def marked(*arguments: Any) -> Any:
-        return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **MARK), using_all(*arguments))
+    def marked(*arrays: jax.Array) -> list[jax.Array]:
+        return [set_xla_metadata(result, **MARK) for result in using_all(*arrays)]
 
-    whole = jax.jit(marked, compiler_options=OPTIONS)
-    lowered = whole.lower(*tree.unflatten(shapes))
+    if not all(shape.size for shape in shapes):
+        return None
+    lowered = jax.jit(marked, compiler_options=OPTIONS | QUICK).lower(*shapes)
     program = lowered.compiler_ir()
     if program is None or not all(map(_is_plain, program.body)):
         return None
     try:
-        lowered.compile()
+        return lowered.compile()
     except jax.errors.JaxRuntimeError:
         return None
-    return lambda *arguments: whole(*arguments)[0]
 
 
 def _is_plain(operation: Any) -> bool:

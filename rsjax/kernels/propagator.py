@@ -182,6 +182,16 @@ def norm(switches: Float[Array, "n n batch"], discount: Array) -> Float[Array, "
     return (2 * row_sums(jnp.abs(switches))[:, 0] + jnp.abs(discount)).max(axis=0)
 
 
+def speed_and_growth(
+    switches: Float[Array, "n n batch"], discount: Float[Array, "n batch"]
+) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
+    """Return the fastest rate at which value leaves a state, and the fastest at which it grows."""
+    switches, discount = lax.stop_gradient((switches, discount))
+    exits = row_sums(jnp.abs(switches))[:, 0]
+    growths = jnp.maximum(exits - row_sums(switches)[:, 0] - discount, 0)
+    return (exits + jnp.abs(discount)).max(axis=0), growths.max(axis=0)
+
+
 def step_error(order: int) -> float:
     """Return a bound on what the series of this order leaves out of one short step."""
     return STEP_NORM ** (order + 1) / math.factorial(order + 1) / (1 - STEP_NORM / (order + 2))

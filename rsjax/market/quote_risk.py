@@ -1,27 +1,20 @@
 """A book's exposure to each quote from which its model was made."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from rsjax.calibration.calibrate import calibrate
+from rsjax.calibration.calibrate import Calibration
 from rsjax.calibration.fit import Fit
 from rsjax.calibration.least_squares import Prior
-from rsjax.calibration.measures import measure_for
 from rsjax.calibration.search import Search
-from rsjax.claims.base import Claim
-from rsjax.claims.swaps import CDS
+from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.market.book import Book
 from rsjax.market.curves import MarketCurve
 from rsjax.market.quotes import Quotes
 from rsjax.model.model import Model
-from rsjax.pricing import price
-from rsjax.risk.book import BASIS_POINT
+from rsjax.risk.book import book_risk
 
 
 class Refit(NamedTuple):
@@ -51,60 +44,38 @@ class QuoteRisk(NamedTuple):
 def quote_risk(
     model: Model, regime: int, book: Book, refit: Refit | None, curve: MarketCurve | None
 ) -> QuoteRisk:
-    """Differentiate through the curve's construction and, implicitly, through the calibration."""
+    """Chain the book's derivatives through the calibration, and the curve's construction.
 
-    def prices(
-        shifts: Sequence[Array] | None, levels: Array | None, start: Model, inputs: tuple
-    ) -> tuple[list[Array], Fit | None]:
-        held, claims, quoted, weights = inputs
-        moved, fit = start, None
-        if curve:
-            moved = eqx.tree_at(lambda model: model.curve, start, curve.build(levels))
-        if refit and shifts:
-            raised = (_raise(*parts, moved) for parts in zip(claims, quoted, shifts, strict=True))
-            fit = calibrate(
-                moved,
-                *zip(*raised, strict=True),
-                free=refit.free,
-                regime=regime,
-                weights=weights,
-                prior=Prior(start, refit.strength_bp),
-                search=Search(starts=1),
-            )
-            moved = fit.model
-        return [price(moved, claim)[:, regime] for claim in held], fit
-
-    shifts: Sequence[np.ndarray] | None = None
-    inputs: tuple = (book.claims, (), (), ())
+    If a `curve` is given, it must be the model's.
+    """
+    credit, fit, moved_bp = None, None, 0.0
     if refit:
         quotes = refit.quotes
-        shifts = quotes.by_batch(np.zeros(len(quotes)))
-        inputs = (
-            book.claims,
+        calibration = Calibration.of(
+            model,
             quotes.claims,
-            *map(quotes.by_batch, (quotes.prices, quotes.weights)),
+            quotes.by_batch(quotes.prices),
+            free=refit.free,
+            regime=regime,
+            weights=quotes.by_batch(quotes.weights),
+            prior=Prior(model, refit.strength_bp),
         )
-    differentiate = jax.jit(jax.jacfwd(prices, argnums=(0, 1), has_aux=True))
-    slopes, fit = differentiate(shifts, curve.values if curve else None, model, inputs)
-    scale = BASIS_POINT * book.positions[:, None]
-    to_curve = scale * book.in_row_order([slope for _, slope in slopes]) if curve else None
-    if not refit:
-        return QuoteRisk(None, to_curve)
-    credit = scale * book.in_row_order([quotes.in_row_order(slope, 1) for slope, _ in slopes])
-    pairs = zip(quotes.claims, fit.prices, strict=True)
-    moved = max(float(_distance(model, claim, fitted, regime)) for claim, fitted in pairs)
-    return QuoteRisk(credit, to_curve, fit, moved / BASIS_POINT)
+        fit = calibration.run(Search(starts=1))
+        response = calibration.response(fit, to_curve=curve is not None)
+        model, moved_bp = fit.model, response.moved_bp
 
-
-@jax.jit
-def _distance(model: Model, claim: Claim, prices: Array, regime: int) -> Array:
-    """Return how far a model is from these prices, at most, in the claims' own measure."""
-    unit = measure_for(claim).of(claim, prices, model).unit
-    return abs((price(model, claim)[:, regime] - prices) / unit).max()
-
-
-def _raise(claim: Claim, prices: Array, shifts: Array, model: Model) -> tuple[Claim, Array]:
-    """Return the claims and prices of quotes that have risen in their own measure."""
-    if isinstance(claim, CDS):
-        return eqx.tree_at(lambda swap: swap.spread, claim, claim.spread + shifts), prices
-    return claim, prices + measure_for(claim).of(claim, jnp.asarray(prices), model).unit * shifts
+    risk = book_risk(model, book.claims, book.by_batch(book.positions), regime=regime)
+    order = np.argsort(np.concatenate([batch.rows for batch in book.batches]))
+    to_zero_rates = np.asarray(risk.key_rates)[order]
+    if refit:
+        to_parameters = np.zeros((len(book), len(response.to_quotes)))
+        for column, (field, place) in enumerate(calibration.task.freedom.entries):
+            if (slopes := getattr(risk, field)) is not None:
+                to_parameters[:, column] = np.asarray(slopes)[order].T[place[::-1]]
+        credit = quotes.in_row_order([to_parameters @ response.to_quotes], axis=1)
+        if curve:
+            to_zero_rates += to_parameters @ response.to_curve
+    if not curve:
+        return QuoteRisk(credit, None, fit, moved_bp)
+    slopes = quick_jit(jax.jacfwd(lambda values: curve.build(values).zero_rates), UNOPTIMISED)
+    return QuoteRisk(credit, to_zero_rates @ np.asarray(slopes(curve.values)), fit, moved_bp)

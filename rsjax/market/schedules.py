@@ -105,7 +105,8 @@ def swap_schedule(maturity: datetime.date, trade: datetime.date, frequency: int)
     tenor, rule = ql.Period(12 // frequency, ql.Months), ql.DateGeneration.Backward
     start, calendar = today - ql.Period(13, ql.Months), ql.WeekendsOnly()
     dates = ql.Schedule(start, end, tenor, calendar, ql.Following, ql.Unadjusted, rule, False)
-    days = np.array([date - today for date in dates.dates() if date > today + 1 or date == end])
+    days = np.array([date.serialNumber() for date in dates.dates()]) - today.serialNumber()
+    days = days[(days > 1) | (days == days[-1])]
     accrual_ends = np.append(days[:-1], days[-1] + 1)
     times = days / DAYS_A_YEAR
     return Schedule(times, np.diff(accrual_ends, prepend=1) / 360, times, 0.0)

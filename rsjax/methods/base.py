@@ -1,13 +1,22 @@
 """What every numerical method offers."""
 
 import abc
+from typing import NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
 from rsjax.model.model import Model
 from rsjax.pytree import Pytree
+
+CACHED_NUMBERS = 20_000
+"""The size of a working array that stays in a CPU core's cache."""
+
+VECTOR = 32
+"""The numbers that XLA's innermost loops take at once."""
 
 
 class Method(Pytree):
@@ -25,14 +34,35 @@ class Method(Pytree):
         """Return the method to compile, or raise `InputError`. Arguments may be concrete."""
         return self
 
-    def specialise(
-        self, model: Model, claim: Claim, at: Float[Array, ""] | float
-    ) -> tuple[Model, Claim, "Method"]:
-        """Return a quicker problem with the same price, for exactly this claim and this time.
+    def specialise(self, model: Model, claim: Claim, at: Float[Array, ""] | float) -> "Problem":
+        """Return a quicker problem with the same price, and the same derivatives in model and time.
 
-        Only what is concrete may be used, so that no derivative is lost.
+        It may leave models that do not suit it as NaN, if its method has a `fallback`.
         """
-        return model, claim, self
+        return Problem(model, claim, self)
+
+    def for_blocks(
+        self, models: Model, claim: Claim, weights: Float[Array, "*claims n"] | None = None
+    ) -> "Problem":
+        """Return a problem for today's prices, with what all blocks of these models share done.
+
+        Given `weights`, only the weighted sum of prices is wanted, with its gradient in the models.
+        """
+        return self.specialise(models, claim, 0.0)._replace(weights=weights)
+
+    @property
+    def fallback(self) -> "Method | None":
+        """The method for the valid models, if concrete, that this one leaves as NaN."""
+        return None
+
+    def models_at_once(self, models: Model, claim: Claim) -> int:
+        """Return how many models a CPU core should take together."""
+        columns = max(8 * models.regimes, *(np.size(leaf) for leaf in jax.tree.leaves(claim)))
+        fitting = max(CACHED_NUMBERS // (models.regimes * columns), 1)
+        if fitting < VECTOR:
+            return fitting
+        # An odd number of vectors: rows a power of two apart evict each other.
+        return VECTOR * ((fitting // VECTOR - 1) | 1)
 
     @abc.abstractmethod
     def value(
@@ -57,3 +87,12 @@ class Method(Pytree):
     ) -> Float[Array, "models *claims n"]:
         """Return the sampling error of `value`."""
         raise InputError(f"{type(self).__name__} does not sample. Use MonteCarlo.")
+
+
+class Problem(NamedTuple):
+    """What to price and how, and for a gradient the weight of each price."""
+
+    model: Model
+    claim: Claim
+    method: Method
+    weights: Float[Array, "*claims n"] | None = None

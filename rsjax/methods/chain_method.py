@@ -6,13 +6,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.errors import InputError
-from rsjax.methods.base import Method
+from rsjax.methods.base import Method, Problem
 from rsjax.methods.decomposed import price_decomposable
+from rsjax.methods.distinct_dates import on_distinct_dates
 from rsjax.methods.system import Solver, System, price_legs
 from rsjax.model.model import Model, is_valid
+
+LEAST_WORK_TO_SPECIALISE = 2**16
 
 
 class ChainMethod(Method):
@@ -25,11 +29,17 @@ class ChainMethod(Method):
     def accepts(self, claim: Claim) -> bool:
         return isinstance(claim, ChainClaim | DecomposableClaim)
 
+    def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:
+        if isinstance(claim, ChainClaim) and is_large(model, claim) and checks.is_concrete(claim):
+            with jax.ensure_compile_time_eval():
+                claim = on_distinct_dates(claim)
+        return Problem(model, claim, self)
+
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
         return price_on_chain(self.solve, models, claim, at)
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
-        if isinstance(claim, DecomposableClaim) and np.isnan(prices).any():
+        if isinstance(claim, DecomposableClaim) and checks.has_nan(prices):
             claim.explain(model.regimes)
 
 
@@ -43,11 +53,19 @@ def price_on_chain(
     return price_legs(solve, models, claim, at, absolute=absolute)
 
 
+def is_large(model: Model, claim: Claim) -> bool:
+    """Tell whether pricing is more work than looking for a quicker way."""
+    dates = max(leaf.size for leaf in jax.tree.leaves(claim))
+    return model.rate.size * model.regimes * dates >= LEAST_WORK_TO_SPECIALISE
+
+
 def left_unpriced(model: Model, claim: Claim, prices: Array) -> bool:
     """Tell whether a valid model and claim came out as NaN."""
-    failed = np.isnan(np.asarray(prices))
-    if not failed.any() or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(claim)):
+    if not checks.has_nan(prices):
         return False
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(claim)):
+        return False
+    failed = np.isnan(np.asarray(prices))
     return (failed.reshape(*model.batch_shape, -1).any(axis=-1) & np.asarray(is_valid(model))).any()
 
 

@@ -1,8 +1,6 @@
 """What the methods for claims on the stock share. A `model` here has no batch axes."""
 
-import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +12,12 @@ from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.kernels.linalg import einsum, identity_like, multiply, row_sums
+from rsjax.kernels.loops import map_rows
 from rsjax.kernels.magnus import propagate_smooth
 from rsjax.kernels.propagator import propagator, system_matrix
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
-
-Tree = TypeVar("Tree")
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -56,24 +53,6 @@ def price_each_pair(
         return map_rows(lambda one: function(model, at, one), claims, chunk)
 
     return price_each_model(price_all, models, claim, at, 1)
-
-
-def map_rows(function: Callable[[Tree], Array], rows: Tree, chunk: int) -> Array:
-    """Like `jax.vmap`, but holding only `chunk` rows in memory at once."""
-    if chunk > 1 and len(jax.tree.leaves(rows)[0]) > 1:
-        return in_chunks(jax.vmap(function), rows, chunk)
-    return in_chunks(lambda one: function(jax.tree.map(lambda leaf: leaf[0], one))[None], rows, 1)
-
-
-def in_chunks(function: Callable[[Tree], Array], rows: Tree, most: int) -> Array:
-    """Apply a function of many rows to equal chunks of them, so that it is compiled once."""
-    count = len(jax.tree.leaves(rows)[0])
-    if count <= most:
-        return function(rows)
-    chunks = math.ceil(count / most)
-    index = np.minimum(np.arange(chunks * math.ceil(count / chunks)), count - 1).reshape(chunks, -1)
-    results = lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], rows))
-    return results.reshape(-1, *results.shape[2:])[:count]
 
 
 def carry_and_variance(model: Model) -> tuple[Float[Array, " n"], Float[Array, " n"]]:

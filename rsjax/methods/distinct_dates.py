@@ -1,6 +1,7 @@
 """A batch of claims that pay on the same dates, solved once for each date."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +14,15 @@ from rsjax.model.model import Model
 MOST_WEIGHTS = 2**24
 
 
-class OnCommonDates(ChainClaim):
-    """A batch of claims whose amounts have been moved to dates that they all have in common."""
+class OnDistinctDates(ChainClaim):
+    """A batch of claims whose amounts have been moved to the dates that they have in common.
+
+    Prices are the claim's own, and so are derivatives in everything but its dates.
+    """
 
     claim: ChainClaim
     nodes: Float[Array, " nodes"]
+    places: Int[Array, "*claims times"]
 
     @property
     def maturity(self) -> Float[Array, "*claims"]:
@@ -27,11 +32,8 @@ class OnCommonDates(ChainClaim):
     def dates(self) -> Float[Array, " nodes"]:
         return self.nodes
 
-
-class OnDistinctDates(OnCommonDates):
-    """Prices are the claim's own, and so are derivatives in everything but its dates."""
-
-    places: Int[Array, "*claims times"]
+    def on_default(self, *arguments: Any) -> Float[Array, "*claims n"]:
+        return self.claim.on_default(*arguments)
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         places = self.places.reshape(-1, self.places.shape[-1])

@@ -15,14 +15,13 @@ from rsjax.claims.options import EquityClaim
 from rsjax.errors import AccuracyWarning, warn
 from rsjax.kernels.black_scholes import Kind, Lognormal, Payoff, at_least, direction, is_digital
 from rsjax.kernels.linalg import dot
+from rsjax.kernels.loops import in_chunks, map_rows
 from rsjax.kernels.quadrature import adaptive_rule
 from rsjax.methods import spectrum
 from rsjax.methods.base import Method
 from rsjax.methods.diffusion import (
     carry_and_variance,
     curve_growth,
-    in_chunks,
-    map_rows,
     not_before,
     price_each_model,
 )

@@ -126,7 +126,7 @@ def price_legs(
 
     def lower(leg: Leg) -> tuple[System, Array]:
         def build(payoff: Array, alive: Array) -> tuple[System, Array]:
-            return _system(chains, leg, payoff.T, alive.T if masked else None, depth, converts)
+            return leg_system(chains, leg, payoff.T, alive.T if masked else None, depth, converts)
 
         @jax.vmap
         def spread(part: Array | float) -> Array:
@@ -172,7 +172,7 @@ def without_curve(models: Model) -> Model:
     return eqx.tree_at(lambda m: m.curve, models, None, is_leaf=lambda node: node is None)
 
 
-def _system(
+def leg_system(
     models: Model, leg: Leg, payoff: Array, alive: Array | None, depth: int, converts: bool
 ) -> tuple[System, Float[Array, " models"]]:
     """Return a leg's system, with room for `depth` integrals, and the unit of its values."""

@@ -1,5 +1,6 @@
 """The regime-switching market."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -143,7 +144,53 @@ def is_valid(model: Model) -> Bool[Array, "*batch"]:
 def reshape_batch(model: Model, shape: tuple[int, ...]) -> Model:
     """Return the same models with other batch axes."""
     rank = len(model.batch_shape)
+    shape = (math.prod(model.batch_shape),) if shape == (-1,) else shape
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[rank:]), model)
+
+
+def member(models: Model, index: Any) -> Model:
+    """Return the model, or the models, at an index into the batch."""
+    return jax.tree.map(lambda leaf: leaf[index], models)
+
+
+def generator_knots(model: Model) -> Float[Array, "*batch knots"]:
+    """Return the times at which the generator jumps."""
+    if isinstance(model.generator, PiecewiseGenerator):
+        return model.generator.times
+    return _no_knots(model)
+
+
+def curve_knots(model: Model) -> Float[Array, "*batch knots"]:
+    """Return the times at which the curve's forward rate jumps."""
+    return _no_knots(model) if model.curve is None else model.curve.times[..., :-1]
+
+
+def knot_counts(model: Model) -> tuple[int, int]:
+    """Return how many knots the generator has, and the curve, without computing anything."""
+    cuts = 0 if model.curve is None else model.curve.times.shape[-1] - 1
+    return generator_knots(model).shape[-1], cuts
+
+
+def _no_knots(model: Model) -> Any:
+    return np.zeros((*model.batch_shape, 0), model.rate.dtype)
+
+
+def speed_limits(models: Model) -> tuple[Float[Values, " models"], Float[Values, " models"]]:
+    """Return the fastest that value can leave a regime, and grow in one, apart from the curve.
+
+    They hold for any claim that is discounted at the short rate and at most the hazard, in models
+    whose generator is constant between knots.
+    """
+    xp = checks.where_it_lies(models)
+    matrices = xp.asarray(getattr(models.generator, "matrices", models.generator))
+    rate, hazard = xp.asarray(models.rate), xp.asarray(models.hazard)
+    diagonals = xp.diagonal(matrices, axis1=-2, axis2=-1).reshape(len(rate), -1, models.regimes)
+    speeds = growths = xp.zeros(len(rate), rate.dtype)
+    # NumPy is slow along a short last axis, so this goes a column at a time.
+    for piece, regime in np.ndindex(diagonals.shape[1:]):
+        leaving = abs(rate[:, regime]) + hazard[:, regime] - diagonals[:, piece, regime]
+        speeds, growths = xp.maximum(speeds, leaving), xp.maximum(growths, -rate[:, regime])
+    return speeds, growths
 
 
 def _per_regime(field: str, value: Numbers, regimes: int) -> Values:

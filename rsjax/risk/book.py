@@ -17,14 +17,15 @@ from rsjax.errors import InputError, shown
 from rsjax.methods.base import Method
 from rsjax.model.curve import Curve
 from rsjax.model.model import Model
-from rsjax.pricing import prepare, review
+from rsjax.pricing import prepare, review, solve
 from rsjax.risk.exposures import as_claims, as_regime, exposures
 from rsjax.risk.sensitivities import differentiate
 
 BASIS_POINT = 1e-4
 VOLATILITY_POINT = 1e-2
 KEY_TIMES = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 20.0, 30.0)
-GREEKS = ("delta", "gamma", "vega")
+PARAMETERS = ("generator", "rate", "hazard", "loss", "theta")
+OF_THE_STOCK = ("delta", "gamma", "volatility", "dividend")
 
 
 class BookRisk(eqx.Module):
@@ -40,10 +41,11 @@ class BookRisk(eqx.Module):
             `dv01`.
         jump_to_default: On default now, by the instrument's own rule of recovery.
         jump_to_regime: On a switch to each regime now.
-        generator, hazard, loss: The derivatives of the value, shaped as in `sensitivities`.
+        generator, rate, hazard, loss: The derivatives of the value, shaped as in `sensitivities`.
         theta: The derivative in time, a year.
         delta, gamma: The derivatives in the spot, or `None` in a book without options.
         vega: If all volatilities rise by 0.01, or `None` likewise.
+        volatility, dividend: The derivatives in each regime's, or `None` likewise.
         key_times: The curve's knots, or standard tenors if the model has no curve.
     """
 
@@ -62,6 +64,9 @@ class BookRisk(eqx.Module):
     delta: Float[Array, " rows"] | None = None
     gamma: Float[Array, " rows"] | None = None
     vega: Float[Array, " rows"] | None = None
+    rate: Float[Array, "rows n"] | None = None
+    volatility: Float[Array, "rows n"] | None = None
+    dividend: Float[Array, "rows n"] | None = None
 
     def total(self) -> "BookRisk":
         """Return the sums over the instruments, without a price."""
@@ -101,11 +106,13 @@ def book_risk(
 
     parts = []
     for claim, size, (method, time) in zip(members, positions, prepared, strict=True):
-        prices, part = _rows(model, claim, method, time, _as_position(size, claim), regime)
+        prices, part = solve(_rows, model, claim, method, time, _as_position(size, claim), regime)
         review(model, claim, method, time, prices)
         parts.append(part)
-    if any("delta" in part for part in parts):
-        parts = [dict.fromkeys(GREEKS, np.zeros(len(part["value"]))) | part for part in parts]
+    fullest = max(parts, key=len)
+    for part in parts:
+        for name in fullest.keys() - part.keys():
+            part[name] = np.zeros((len(part["value"]), *fullest[name].shape[1:]))
     # Joining concrete rows in NumPy spares a compilation for each new count of them.
     xp = checks.namespace(parts)
     rows = jax.tree.map(lambda *leaves: checks.as_array(xp.concatenate(leaves)), *parts)
@@ -138,10 +145,10 @@ def _rows(
         "key_rates": BASIS_POINT * slopes.curve,
         "jump_to_default": jumps.default,
         "jump_to_regime": jumps.switch,
-    } | {name: getattr(slopes, name) for name in ("generator", "hazard", "loss", "theta")}
+    } | {name: getattr(slopes, name) for name in PARAMETERS}
     if slopes.volatility is not None:
-        vega = VOLATILITY_POINT * slopes.volatility.sum(axis=-1)
-        unit |= dict(zip(GREEKS, (slopes.delta, slopes.gamma, vega), strict=True))
+        unit |= {name: getattr(slopes, name) for name in OF_THE_STOCK}
+        unit["vega"] = VOLATILITY_POINT * slopes.volatility.sum(axis=-1)
 
     def in_regime(field: Array) -> Array:
         rows = field.reshape(len(position), *field.shape[len(claim.batch_shape) :])

@@ -13,15 +13,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
-from rsjax.batch import map_models
+from rsjax.batch.mapping import map_models
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.errors import InputError
-from rsjax.methods.base import Method
+from rsjax.methods.base import Method, Problem
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model, reshape_batch
-from rsjax.pricing import evaluate, prepare, review
+from rsjax.pricing import evaluate, prepare, review, solve
 from rsjax.risk.exposures import along_spot
 
 NUMBERS_AT_ONCE = 2**22
@@ -65,7 +65,7 @@ def sensitivities(
     (3, 2, 2, 2)
     """
     method, at = prepare(model, claim, method, at)
-    result = differentiate(model, claim, method, at)
+    result = solve(differentiate, model, claim, method, at)
     review(model, claim, method, at, result.price)
     return result
 
@@ -77,10 +77,16 @@ def sensitivities_batch(
     *,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
+    memory: float | None = None,
 ) -> Sensitivities:
     """Return what `sensitivities` does, computed in chunks on every core or device."""
     method, at = prepare(models, claim, method, 0.0)
-    return map_models(differentiate, models, claim, method, at, devices=devices, progress=progress)
+    problems = method.specialise(models, claim, at), Problem(models, claim, method)
+    return map_models(_today, *problems, devices=devices, progress=progress, memory=memory)
+
+
+def _today(problem: Problem) -> Sensitivities:
+    return differentiate(*problem[:3], 0.0)
 
 
 def gradient_batch(
@@ -91,24 +97,25 @@ def gradient_batch(
     weights: Numbers = 1.0,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
+    memory: float | None = None,
 ) -> tuple[Float[Array, "*models"], Model]:
     """Return each model's weighted sum of prices, and its gradient as a `Model` of derivatives.
 
     `weights` broadcast against one model's prices, claims by starting regimes. However many
     parameters and claims there are, this is one reverse pass, on every core or device.
     """
-    method, at = prepare(models, claim, method, 0.0)
+    method, _ = prepare(models, claim, method, 0.0)
     amounts, shape = checks.as_values("weights", weights), (*claim.batch_shape, models.regimes)
     if checks.common_shape(weights=amounts.shape, prices=shape) != shape:
         raise InputError(
             f"weights has shape {amounts.shape}, but one model's prices have shape {shape}. Give "
             "a weight for each claim and starting regime."
         )
-    quick_models, quick_claim, quick_method = method.specialise(models, claim, at)
-    if quick_models.curve is models.curve:  # A curve absorbed by the claim has no derivative.
-        claim, method = quick_claim, quick_method
-    shared = (claim, method, at, checks.as_array(checks.broadcast(amounts, shape)))
-    return map_models(_weighted_gradient, models, *shared, devices=devices, progress=progress)
+    plain = Problem(models, claim, method, checks.as_array(checks.broadcast(amounts, shape)))
+    problems = method.for_blocks(models, claim, plain.weights), plain
+    return map_models(
+        _weighted_gradient, *problems, devices=devices, progress=progress, memory=memory
+    )
 
 
 @jax.jit
@@ -146,12 +153,12 @@ def differentiate(model: Model, claim: Claim, method: Method, at: Array) -> Sens
     return Sensitivities(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
 
 
-@jax.jit
-def _weighted_gradient(
-    models: Model, claim: Claim, method: Method, at: Array, weights: Array
-) -> tuple[Array, Model]:
+def _weighted_gradient(problem: Problem) -> tuple[Array, Model]:
+    models, claim, method, weights = problem
+    assert weights is not None
+
     def totals(models: Model) -> Array:
-        weighted = evaluate(models, claim, method, at) * weights[None]
+        weighted = evaluate(models, claim, method, 0.0) * weights[None]
         return weighted.sum(axis=tuple(range(1, weighted.ndim)))
 
     total, pull_back = jax.vjp(totals, models)

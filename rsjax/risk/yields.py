@@ -13,6 +13,7 @@ from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.bonds import CouponBond, ZeroBond
 from rsjax.errors import InputError, shown
+from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.roots import find_root
 from rsjax.model.curve import Curve
 
@@ -59,12 +60,18 @@ def _inputs(
         raise InputError(f"bond is {shown(bond)}. Give a ZeroBond or a CouponBond.")
     prices = checks.as_values("price", price)
     prices = checks.require("price", prices, prices > 0, "is not positive, so it has no yield.")
-    amounts = bond.amounts if isinstance(bond, CouponBond) else jnp.ones_like(bond.dates)
+    xp = checks.namespace(bond)
+    dates = (
+        xp.asarray(bond.times)
+        if isinstance(bond, CouponBond)
+        else xp.asarray(bond.maturity)[..., None]
+    )
+    amounts = xp.asarray(bond.amounts) if isinstance(bond, CouponBond) else xp.ones_like(dates)
     counts = checks.as_values("frequency", 1 if frequency is None else frequency)
     counts = checks.require("frequency", counts, counts > 0, "is not positive. None is continuous.")
     shape = checks.common_shape(bond=bond.batch_shape, price=prices.shape, frequency=counts.shape)
     prices = checks.broadcast(prices, shape)
-    times, amounts = (jnp.broadcast_to(x, shape + x.shape[-1:]) for x in (bond.dates, amounts))
+    times, amounts = (xp.broadcast_to(x, shape + x.shape[-1:]) for x in (dates, amounts))
     odd = prices > 10 * amounts.sum(axis=-1)
     checks.suspect("price", prices, odd, "looks like a price per 100. Give it per unit of face.")
     counts = None if frequency is None else checks.as_array(checks.broadcast(counts, shape))
@@ -76,7 +83,7 @@ def _spread(times: Array, amounts: Array, price: Array, curve: Curve) -> Array:
     return _continuous_yield(times, amounts * curve.discount(times), price)
 
 
-@jax.jit
+@quick_jit
 def _measures(
     times: Array, amounts: Array, price: Array, frequency: Array | None
 ) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ from rsjax.errors import InputError
 from rsjax.market.book import Book
 from rsjax.market.output import write_table
 from rsjax.plots import plot_smile
+from rsjax.pricing import swap_legs
 from rsjax.risk.yields import bond_yield
 
 UNITS = {
@@ -33,8 +34,7 @@ def report_prices(
     if plot and not vanillas:
         raise InputError("--plot draws the smile of European calls and puts, and there are none.")
     with progress("Pricing"):
-        batches = [np.asarray(rs.price(market.model, claim)) for claim in book.claims]
-        measures = [_measures(market, *pair) for pair in zip(book.claims, batches, strict=True)]
+        batches, measures = zip(*(_priced(market, claim) for claim in book.claims), strict=True)
     dirty = book.in_row_order(batches).T
     by_regime, values = quoted_prices(book, dirty), (dirty * book.positions).sum(axis=1)
     columns: dict[str, Any] = {
@@ -89,18 +89,23 @@ def _is_vanilla(claim: Claim) -> TypeGuard[rs.EuropeanOption]:
     return isinstance(claim, rs.EuropeanOption) and claim.kind in ("call", "put")
 
 
-def _measures(market: Market, claim: Claim, prices: np.ndarray) -> np.ndarray:
-    """Return each instrument's yield, par spread and implied volatility, or NaN for none."""
-    found, current = np.full((len(prices), len(MEASURES)), np.nan), prices[:, market.regime]
+def _priced(market: Market, claim: Claim) -> tuple[np.ndarray, np.ndarray]:
+    """Return the prices, and each one's yield, par spread and implied volatility, or NaN."""
+    found = np.full((*claim.batch_shape, len(MEASURES)), np.nan)
+    if isinstance(claim, rs.CDS):
+        protection, annuity = map(np.asarray, swap_legs(market.model, claim))
+        with np.errstate(all="ignore"):
+            found[:, 1] = 1e4 * (protection / annuity)[:, market.regime]
+        return protection - np.asarray(claim.spread)[:, None] * annuity, found
+    prices = np.asarray(rs.price(market.model, claim))
+    current = prices[:, market.regime]
     if isinstance(claim, rs.ZeroBond | rs.CouponBond):
         found[:, 0] = 100 * np.asarray(bond_yield(claim, np.where(current > 0, current, 1.0)))
         found[~(current > 0), 0] = np.nan
-    elif isinstance(claim, rs.CDS):
-        found[:, 1] = 1e4 * np.asarray(rs.par_spread(market.model, claim))[:, market.regime]
     elif _is_vanilla(claim):
         volatilities = rs.implied_volatility(market.model, claim, np.nan_to_num(prices))
         found[:, 2] = 100 * np.asarray(volatilities)[:, market.regime]
-    return found
+    return prices, found
 
 
 def _tables(

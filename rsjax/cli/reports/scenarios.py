@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsjax.batch import price_batch
+from rsjax.batch.mapping import price_batch
 from rsjax.cli import layout
 from rsjax.cli.console import progress, say, show, show_json
 from rsjax.cli.inputs import Market, is_option, quoted_prices

@@ -1,0 +1,138 @@
+"""The program that goes through one block of models, a chunk at a time."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from rsjax import checks
+from rsjax.kernels.compiling import QUICK
+from rsjax.kernels.one_kernel import one_kernel
+from rsjax.methods.base import Problem
+from rsjax.model.model import Model, reshape_batch
+
+ChunkFunction = Callable[[Problem], PyTree]
+
+
+class Program(NamedTuple):
+    """A compiled function of the leaves of a block and of what the blocks share.
+
+    Attributes:
+        results: The shapes of what it returns.
+        bytes: The memory that one run takes on each device, beside its arguments.
+    """
+
+    run: Callable[..., list[Array]]
+    results: PyTree[jax.ShapeDtypeStruct]
+    bytes: int
+
+
+@functools.cache
+def block_function(
+    function: ChunkFunction, chunk: int, devices: tuple[jax.Device, ...]
+) -> Callable[[Model, Problem], PyTree]:
+    """Share a block among the devices, each of which goes through its part a chunk at a time."""
+
+    def run_block(models: Model, shared: Problem) -> PyTree:
+        count = len(models.rate)
+
+        # Reverse mode recomputes a chunk, in cache, sooner than store every chunk's workings.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def one_chunk(models: Model) -> PyTree:
+            return function(shared._replace(model=models))
+
+        results = lax.map(one_chunk, reshape_batch(models, (count // chunk, chunk)))
+        return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
+
+    if list(devices) == jax.local_devices()[:1]:
+        return jax.jit(run_block)
+    split = by_model(devices)
+    specs = (split.spec, PartitionSpec())
+    return jax.jit(
+        jax.shard_map(
+            run_block, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+        )
+    )
+
+
+def compile_block(
+    function: ChunkFunction,
+    chunk: int,
+    devices: tuple[jax.Device, ...],
+    block: Model,
+    shared: Problem,
+    *,
+    whole: bool = False,
+) -> Program:
+    """Compile for arguments like these. With `whole`, as one native function if XLA can."""
+    leaves, tree = jax.tree.flatten((block, shared))
+    types = tuple(
+        (leaf.shape, leaf.dtype, None if whole else getattr(leaf, "sharding", None))
+        for leaf in leaves
+    )
+    return _compile(function, chunk, devices, tree, types, whole, jax.enable_x64.value)
+
+
+@functools.lru_cache(256)
+def _compile(
+    function: ChunkFunction,
+    chunk: int,
+    devices: tuple[jax.Device, ...],
+    tree: Any,
+    types: tuple[Any, ...],
+    whole: bool,
+    _x64: bool,
+) -> Program:
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in types]
+    run_block = block_function(function, chunk, devices)
+
+    def on_leaves(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(run_block(*tree.unflatten(leaves)))
+
+    results = run_block.eval_shape(*tree.unflatten(shapes))  # type: ignore[attr-defined]
+    compiled = one_kernel(on_leaves, *shapes) if whole else None
+    if compiled is None:
+        compiled = jax.jit(on_leaves, compiler_options=QUICK).lower(*shapes).compile()
+    needs = compiled.memory_analysis()
+    size = 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
+    count = len(jax.tree.leaves(results))
+    return Program(lambda *leaves: compiled(*leaves)[:count], results, size)
+
+
+def by_model(devices: tuple[jax.Device, ...]) -> NamedSharding:
+    """Return the placement that splits a first axis evenly among the devices."""
+    return NamedSharding(Mesh(np.array(devices), ("models",)), PartitionSpec("models"))
+
+
+def padded(models: Model, size: int) -> Model:
+    """Repeat the last model until there are `size`."""
+    return jax.tree.map(lambda leaf: padded_rows(leaf, size), models)
+
+
+def padded_rows(rows: Any, size: int) -> Any:
+    """Repeat the last row until there are `size`."""
+    if len(rows) == size:
+        return rows
+    widths = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    return checks.where_it_lies(rows).pad(rows, widths, "edge")
+
+
+def power_above(value: float) -> int:
+    """Return the least power of two that is at least `value`, and at least 1."""
+    return 1 << (max(math.ceil(value), 1) - 1).bit_length()
+
+
+def tracked(steps: Iterable[Any], total: int, progress: bool) -> Iterable[Any]:
+    """Show a progress bar on standard error while `steps` are gone through, if it is wanted."""
+    if not progress:
+        return steps
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(steps, "Pricing", total, console=Console(stderr=True))

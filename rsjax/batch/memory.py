@@ -1,0 +1,91 @@
+"""How many models go through a device at once."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from rsjax.batch.blocks import Program, power_above
+from rsjax.errors import InputError, shown
+from rsjax.methods.base import Problem
+
+Result = TypeVar("Result")
+
+MOST_ON_ACCELERATOR = 2**16
+"""Enough models to keep an accelerator busy. Its memory may allow fewer."""
+
+UNKNOWN_MEMORY = 8e9
+UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+
+
+class ChunkTooLargeError(Exception):
+    """A compiled chunk needs `excess` times the memory that it may take."""
+
+    def __init__(self, needed: float, limit: float) -> None:
+        super().__init__(f"needs {needed / 1e6:,.1f} MB, and {limit / 1e6:,.1f} MB are allowed")
+        self.excess = needed / limit
+
+
+def available_memory(devices: tuple[jax.Device, ...], memory: Any) -> float:
+    """Return the bytes that the work may take on each device."""
+    if memory is not None:
+        if (
+            isinstance(memory, bool)
+            or not isinstance(memory, numbers.Real)
+            or not float(memory) > 0
+        ):
+            raise InputError(f"memory is {shown(memory)}. Give a number of bytes, such as 4e9.")
+        return float(memory)
+    if setting := os.environ.get("RSJAX_MEMORY"):
+        size = re.fullmatch(r"(\d*\.?\d+(?:e\d+)?) *([kmgt]?)b?", setting.strip().lower())
+        if not size or not float(size[1]):
+            raise InputError(f"RSJAX_MEMORY is {setting!r}. Give a size, such as 4GB or 500MB.")
+        return float(size[1]) * UNITS[size[2]]
+    return min(map(_free_memory, devices)) / 2
+
+
+def first_chunk(problem: Problem, devices: tuple[jax.Device, ...]) -> int:
+    """Return the chunk to try: one that fits a core's cache, or one that fills an accelerator."""
+    models, claim, method, _ = problem
+    on_cpu = devices[0].platform == "cpu"
+    wanted = method.models_at_once(models, claim) if on_cpu else MOST_ON_ACCELERATOR
+    return min(wanted, power_above(math.prod(models.batch_shape) / len(devices)))
+
+
+def check_fits(program: Program, runs: int, limit: float) -> None:
+    """Raise if so many runs at once would take more memory than they may."""
+    if runs * program.bytes > limit:
+        raise ChunkTooLargeError(runs * program.bytes, limit)
+
+
+def within_memory(run: Callable[[int], Result], chunk: int) -> Result:
+    """Run with the given chunk, or with a smaller one if it is too large or memory runs out."""
+    while True:
+        try:
+            return run(chunk)
+        except ChunkTooLargeError as error:
+            reason, factor = str(error), max(power_above(error.excess), 2)
+        except jax.errors.JaxRuntimeError as error:
+            if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+                raise
+            reason, factor = "runs out of memory", 2
+        if chunk == 1:
+            raise InputError(
+                f"Even one model at a time {reason}. Price fewer claims or fewer models in one "
+                "call, or allow more with memory= or RSJAX_MEMORY."
+            )
+        chunk = max(chunk // factor, 1)
+
+
+def _free_memory(device: jax.Device) -> float:
+    if (statistics := device.memory_stats()) and "bytes_limit" in statistics:
+        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
+    if device.platform == "cpu" and hasattr(os, "sysconf"):
+        return (
+            os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / jax.local_device_count("cpu")
+        )
+    return UNKNOWN_MEMORY

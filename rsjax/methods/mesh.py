@@ -1,0 +1,169 @@
+"""A mesh in time, on which a book's many dates become weights of a few polynomials.
+
+The value V(t) of a payoff paid at t is a sum of exponentials in t. On a panel of the mesh it is,
+to rounding, a polynomial of low degree, and so are its integrals. A payment on any date is then a
+weighted sum of that polynomial's coefficients, with weights that depend on no model.
+
+Panels double in width from today, and from each time at which the generator jumps: what decays
+fast needs short panels only until it has died away. They are also cut at the curve's knots.
+
+Why a fixed degree is enough at any speed: an N-state chain has its eigenvalues within an angle of
+π/2 - π/N of the negative axis (Dmitriev and Dynkin, 1946), so V stays bounded for complex t within
+π/N of the positive one. That sector holds a Bernstein ellipse around every panel [a, 2a].
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from rsjax.kernels import chebyshev
+from rsjax.kernels.linalg import einsum, running_total
+from rsjax.kernels.loops import in_chunks
+from rsjax.kernels.ranks import order_and_ranks
+
+FIRST_PANEL = 4.0
+"""The largest product of a chain's speed and the width of the first panel."""
+
+STEEPEST = 12.0
+"""The largest product of a panel's width and a rate that acts in all regimes alike."""
+
+FEWEST_POINTS, MOST_POINTS = 24, 72
+"""The first resolves `STEEPEST`. The second resolves any chain that is six panels deep."""
+
+ROOM = 1.0001
+"""A factor that keeps rounding from putting a speed past the limit that was made for it."""
+
+SHORTEST_SPAN = 1 / 12
+PAYMENTS_AT_ONCE = 4096
+
+
+class Mesh(eqx.Module):
+    """Panels that cover the time from today to the last date. Spare ones lie empty at the end.
+
+    Derivatives flow through `edges` alone. The polynomials stay where they are, and the limits of
+    integration move across them.
+
+    Attributes:
+        edges: Where the panels meet.
+        starts, widths: The interval of each panel's polynomial. That of a narrow panel reaches
+            past it, so that the polynomial's slope is more than rounding.
+        speed: The greatest speed of a chain that the mesh resolves.
+        points: The number of Chebyshev points in a panel.
+    """
+
+    edges: Float[Array, " panels+1"]
+    starts: Float[Array, " panels"]
+    widths: Float[Array, " panels"]
+    speed: Float[Array, ""]
+    points: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        at: Float[Array, ""],
+        end: Float[Array, ""],
+        jumps: Float[Array, " jumps"],
+        cuts: Float[Array, " cuts"],
+        speed: Float[Array, ""],
+        depth: int,
+        points: int,
+    ) -> None:
+        """Halve the time after `at` and after each of `jumps`, up to `depth` times, for `speed`."""
+        jumps, cuts = (jnp.where((at < x) & (x < end), x, end) for x in (jumps, cuts))
+        origins = lax.stop_gradient(jnp.append(at, jumps))
+        lengths = _next_after(origins, origins, end) - origins
+        levels = np.arange(1, depth + 1)[None]
+        halves = lengths[:, None] * jnp.asarray(0.5**levels, lengths.dtype)
+        needed = (2 * halves * speed > FIRST_PANEL) | (levels == 1)
+        graded = jnp.where(needed, origins[:, None] + halves, end).ravel()
+
+        edges = jnp.concatenate([at[None], jumps, cuts, graded, end[None]])
+        self.edges = edges[order_and_ranks(edges)[0]]
+        fixed = lax.stop_gradient(self.edges)
+        self.starts = fixed[:-1]
+        uncut = jnp.append(origins, graded)
+        room = _next_after(self.starts, origins, end) - self.starts
+        least = (_next_after(self.starts, uncut, end) - _last_until(self.starts, uncut)) / 32
+        self.widths = jnp.minimum(jnp.maximum(jnp.diff(fixed), least), room)
+        self.speed = FIRST_PANEL / jnp.where(needed, halves, jnp.inf).min(axis=1).max()
+        self.points = points
+
+    @property
+    def nodes(self) -> Float[Array, "panels points"]:
+        """The times at which V is needed."""
+        shares = jnp.asarray((chebyshev.points(self.points) + 1) / 2, self.starts.dtype)
+        return self.starts[:, None] + self.widths[:, None] * shares[None]
+
+    def weights(
+        self, dates: Float[Array, "claims times"], amounts: Float[Array, "legs claims times"]
+    ) -> Float[Array, "legs claims panels points"]:
+        """Return what each leg of each claim holds of each panel's coefficients."""
+        shape = (len(self.starts), len(amounts), self.points)
+
+        @jax.vmap
+        def of_claims(claim: tuple[Array, Array]) -> Array:
+            dates, amounts = claim
+            panel = (self.starts[None, 1:] <= dates[:, None]).sum(axis=1)
+            basis = chebyshev.polynomials(self._position(dates, panel), self.points)
+            return jnp.zeros(shape).at[panel].add(amounts.T[:, :, None] * basis.T[:, None])
+
+        claims = (dates, amounts.swapaxes(0, 1))
+        at_once = max(PAYMENTS_AT_ONCE // dates.shape[-1], 1)
+        return in_chunks(of_claims, claims, at_once).transpose(2, 0, 1, 3)
+
+    def coefficients(
+        self, values: Float[Array, "streams panels points columns"], integrals: int
+    ) -> list[Float[Array, "streams panels points columns"]]:
+        """Return the coefficients of V, given its values, and of its repeated integrals."""
+        transform = jnp.asarray(chebyshev.to_coefficients(self.points), values.dtype)
+        found = [einsum("kq,spqc->spkc", transform, values)]
+        for _ in range(integrals):
+            found.append(jax.vmap(self._integral)(found[-1]))
+        return found
+
+    def resolves(
+        self, speed: Float[Array, " models"], steepness: Float[Array, "panels models"]
+    ) -> Bool[Array, " models"]:
+        """Tell which models the polynomials follow, given the rate common to each one's regimes."""
+        return (speed <= self.speed) & (steepness * self.widths[:, None] <= STEEPEST).all(axis=0)
+
+    def _integral(self, coefficients: Array) -> Array:
+        integrate = jnp.asarray(chebyshev.antiderivative(self.points), coefficients.dtype)
+        local = einsum("kq,pqc->pkc", integrate, coefficients) * self.widths[:, None, None] / 2
+        limits = self._position(jnp.stack([self.edges[:-1], self.edges[1:]]), jnp.newaxis)
+        basis = chebyshev.polynomials(limits, self.points)
+        at_start, at_end = einsum("kep,pkc->epc", basis, local)
+        # The constant makes each panel end on the sum of the integrals over the panels so far.
+        constant = running_total(at_end - at_start) - at_end
+        return local + jnp.pad(constant[:, None], ((0, 0), (0, self.points - 1), (0, 0)))
+
+    def _position(self, times: Array, panel: Array | None) -> Array:
+        """Map times to [-1, 1] in their panels' intervals."""
+        widths = jnp.where(self.widths > 0, self.widths, 1)
+        return 2 * (times - self.starts[panel]) / widths[panel] - 1
+
+
+def horizon(at: Float[Array, ""], dates: Float[Array, "..."]) -> Float[Array, ""]:
+    """Return a time a little after the last date. One that is not a number spoils no other."""
+    left = jnp.where(jnp.isfinite(dates), dates - at, 0).max(initial=SHORTEST_SPAN)
+    return lax.stop_gradient(at + left * (1 + 1 / 61))
+
+
+def points_needed(regimes: int, error: float) -> int:
+    """Return the points in a panel that bring the error of interpolation down to `error`."""
+    # The ellipse with foci 1 and 2 that touches the sector has the minor semi-axis √2 sin(π/N).
+    minor = 2 * math.sqrt(2) * math.sin(math.pi / max(regimes, 2))
+    radius = minor + math.hypot(minor, 1)
+    return min(max(math.ceil(-math.log(error, radius)), FEWEST_POINTS), MOST_POINTS)
+
+
+def _next_after(times: Array, marks: Array, end: Array) -> Array:
+    return jnp.where(marks[None] > times[:, None], marks[None], end).min(axis=1)
+
+
+def _last_until(times: Array, marks: Array) -> Array:
+    return jnp.where(marks[None] <= times[:, None], marks[None], -jnp.inf).max(axis=1)
