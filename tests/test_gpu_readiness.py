@@ -1,5 +1,6 @@
 """Every public computation, and its gradient, lowers for CUDA without a GPU present."""
 
+import math
 import re
 
 import jax
@@ -26,6 +27,10 @@ def wide(x, regimes=16):
     return rs.Model(**{**fields, "rate": fields["rate"] + x})
 
 
+def on_a_curve(x):
+    return wide(x, 3).replace(curve=plain(x).curve)
+
+
 def priced(claim, method, kind="constant"):
     return lambda x: rs.price(model(kind, x), CLAIMS[claim](), METHODS[method]())
 
@@ -34,6 +39,7 @@ COMPUTATIONS = {
     "wide price": lambda x: rs.price(wide(x), BONDS),
     "uniformised price": lambda x: rs.price(wide(x, 100), BONDS),
     "price_batch": lambda x: rs.price_batch(wide(x), BONDS),
+    "shared series": lambda x: rs.price_batch(on_a_curve(x), SWAP),
     "smooth": priced("zero", "FactoredSeries", "smooth"),
     "decomposable": priced("switches", "FactoredSeries", "piecewise"),
     "PathSeries": priced("zero", "PathSeries"),
@@ -75,3 +81,24 @@ def test_it_lowers_with_no_host_callback_and_no_default_precision_product(name):
     assert not [target for target in targets if re.search("callback|lapack", target)]
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
     assert [product for product in products if "HIGHEST" not in product] == []
+
+
+@pytest.mark.parametrize("method", ["FiniteDifference", "Lattice", "MonteCarlo", "Fourier"])
+def test_models_go_side_by_side_on_an_accelerator_and_have_the_same_prices(method, monkeypatch):
+    count = 37
+    models = rs.Model(**random_fields(np.random.default_rng(0), 2, batch=(count,)))
+    chosen = rs.MonteCarlo(200, 0) if method == "MonteCarlo" else METHODS[method]()
+
+    def prices(models):
+        return chosen.value(models, PUT, jnp.zeros(()))
+
+    def widest(platform):
+        """Return the size of the largest array that has an axis of all the models."""
+        text = jax.jit(prices).trace(models).lower(lowering_platforms=(platform,)).as_text()
+        shapes = [shape.split("x") for shape in set(re.findall(r"tensor<([\dx]+)xf64>", text))]
+        return max(math.prod(map(int, shape)) for shape in shapes if str(count) in shape)
+
+    assert widest("cuda") > 10 * widest("cpu")
+    on_cpu = jax.jit(prices)(models)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    np.testing.assert_allclose(jax.jit(lambda m: prices(m))(models), on_cpu, rtol=1e-9)

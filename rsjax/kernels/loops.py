@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 State = TypeVar("State")
 Tree = TypeVar("Tree")
+Size = TypeVar("Size")
 
 
 def bounded_while(
@@ -87,6 +88,18 @@ def in_chunks(function: Callable[[Tree], Array], rows: Tree, most: int) -> Array
     index = np.minimum(np.arange(chunks * math.ceil(count / chunks)), count - 1).reshape(chunks, -1)
     results = lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], rows))
     return results.reshape(-1, *results.shape[2:])[:count]
+
+
+def by_platform(function: Callable[[Size], Array], on_cpu: Size, elsewhere: Size) -> Array:
+    """Call a function with the size of chunk that suits the device for which it is compiled."""
+    if on_cpu == elsewhere:
+        return function(on_cpu)
+
+    # Without the checkpoints, reverse mode would keep room for the workings of both.
+    def branch(size: Size) -> Callable[[], Array]:
+        return jax.checkpoint(lambda: function(size))
+
+    return lax.platform_dependent(cpu=branch(on_cpu), default=branch(elsewhere))
 
 
 def is_differentiated(tree: Any, order: int = 1) -> Bool[Array, ""]:

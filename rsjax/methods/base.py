@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
-from rsjax.model.model import Model
+from rsjax.model.model import Model, is_valid
 from rsjax.pytree import Pytree
 
 CACHED_NUMBERS = 20_000
@@ -96,3 +97,12 @@ class Problem(NamedTuple):
     claim: Claim
     method: Method
     weights: Float[Array, "*claims n"] | None = None
+
+
+def count_unpriced(models: Model, prices: Float[Array, "*models_then_claims n"]) -> int:
+    """Count the concrete prices of valid models that are NaN, where they lie."""
+    if not checks.has_nan(prices):
+        return 0
+    xp = checks.where_it_lies(prices)
+    lost = xp.isnan(prices).reshape(*models.batch_shape, -1).sum(axis=-1)
+    return int((np.asarray(lost) * np.asarray(is_valid(models))).sum())

@@ -10,11 +10,11 @@ from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.errors import InputError
-from rsjax.methods.base import Method, Problem
+from rsjax.methods.base import Method, Problem, count_unpriced
 from rsjax.methods.decomposed import price_decomposable
 from rsjax.methods.distinct_dates import on_distinct_dates
 from rsjax.methods.system import Solver, System, price_legs
-from rsjax.model.model import Model, is_valid
+from rsjax.model.model import Model
 
 LEAST_WORK_TO_SPECIALISE = 2**16
 
@@ -61,12 +61,9 @@ def is_large(model: Model, claim: Claim) -> bool:
 
 def left_unpriced(model: Model, claim: Claim, prices: Array) -> bool:
     """Tell whether a valid model and claim came out as NaN."""
-    if not checks.has_nan(prices):
+    if not count_unpriced(model, prices):
         return False
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(claim)):
-        return False
-    failed = np.isnan(np.asarray(prices))
-    return (failed.reshape(*model.batch_shape, -1).any(axis=-1) & np.asarray(is_valid(model))).any()
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(claim))
 
 
 def refuse_stiff(method: Method, model: Model, claim: Claim, prices: Array, limit: float) -> None:

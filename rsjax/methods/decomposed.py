@@ -35,12 +35,12 @@ class DecomposedSystem(System):
         """Return the matrix by which a short path carries value between the copies."""
         return self._in_units(self.claim.factor(regimes, jumps))
 
-    def chain_rates(self, time: Array) -> tuple[Array, Array]:
+    def chain_rates(self, time: Array, curve_time: Array | None = None) -> tuple[Array, Array]:
         """Return the switching rates and the discount of the regimes themselves."""
-        return System.rates(self, time)
+        return System.rates(self, time, curve_time)
 
-    def rates(self, time: Array) -> tuple[Array, Array]:
-        switches, discount = self.chain_rates(time)
+    def rates(self, time: Array, curve_time: Array | None = None) -> tuple[Array, Array]:
+        switches, discount = self.chain_rates(time, curve_time)
         factors = self._in_units(self.claim.switch_factors(len(discount))).transpose(2, 0, 3, 1)
         copied = (factors[..., None] * switches[None, :, None]).reshape(-1, *self.payoff.shape)
         leaving = jnp.tile(row_sums(switches)[:, 0], (len(factors), 1))

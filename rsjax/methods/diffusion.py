@@ -12,13 +12,14 @@ from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.kernels.linalg import einsum, identity_like, multiply, row_sums
-from rsjax.kernels.loops import map_rows
+from rsjax.kernels.loops import by_platform, map_rows
 from rsjax.kernels.magnus import propagate_smooth
 from rsjax.kernels.propagator import propagator, system_matrix
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 
+PAIRS_ON_ACCELERATOR = 1024
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -47,12 +48,17 @@ def price_each_pair(
     at: Float[Array, ""],
 ) -> Float[Array, "models *claims n"]:
     """Apply a pricer of one model and one claim, whose grid alone fills a CPU's cache."""
-    chunk = 1 if jax.default_backend() == "cpu" else 64
 
-    def price_all(model: Model, claims: EquityClaim) -> Array:
-        return map_rows(lambda one: function(model, at, one), claims, chunk)
+    def price_all(chunks: tuple[int, int]) -> Array:
+        def of_model(model: Model, claims: EquityClaim) -> Array:
+            return map_rows(lambda one: function(model, at, one), claims, chunks[1])
 
-    return price_each_model(price_all, models, claim, at, 1)
+        return price_each_model(of_model, models, claim, at, chunks[0])
+
+    claims = min(claim.maturity.size, PAIRS_ON_ACCELERATOR)
+    return by_platform(
+        price_all, (1, 1), (min(len(models.rate), PAIRS_ON_ACCELERATOR // claims), claims)
+    )
 
 
 def carry_and_variance(model: Model) -> tuple[Float[Array, " n"], Float[Array, " n"]]:

@@ -48,7 +48,11 @@ class Doubling(ChainMethod):
         """Solve one model, with its pieces as the kernels' batch."""
         knots = system.knots[0]
         starts = jnp.append(at, jnp.where(knots > at, knots, at))
-        switches, discount = jax.vmap(system.rates, out_axes=-1)(starts)
+        # Where knots meet, the generator's is sorted first. The empty piece between them has the
+        # curve's earlier rate, so that each knot gets its own derivative.
+        empty = jnp.append(jnp.diff(starts) == 0, False)
+        curve_times = starts * (1 - empty * jnp.finfo(starts.dtype).eps)
+        switches, discount = jax.vmap(system.rates, out_axes=-1)(starts, curve_times)
         switches, discount = switches[:, :, 0], discount[:, 0]
         crossings = propagator(switches[..., :-1], discount[..., :-1], jnp.diff(starts), self.tol)
 

@@ -64,12 +64,13 @@ class FiniteDifference(Method):
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         assert isinstance(claim, EquityClaim)
         horizon = max(float(np.max(np.asarray(claim.maturity), initial=0)) - at, 0)
-        volatility = np.asarray(model.volatility)
-        carry = np.asarray(model.rate) - np.asarray(model.dividend)
+        xp = checks.where_it_lies(model)
+        volatility = xp.asarray(model.volatility)
+        carry = xp.asarray(model.rate) - xp.asarray(model.dividend)
         if _follows_forward(claim):
             carry = carry - (carry.max(-1, keepdims=True) + carry.min(-1, keepdims=True)) / 2
         elif model.curve is not None and horizon:
-            carry = carry + np.asarray(model.curve.zero_rates).mean(-1, keepdims=True)
+            carry = carry + xp.asarray(model.curve.zero_rates).mean(-1, keepdims=True)
         reach = DEVIATIONS * volatility.max(-1, keepdims=True) * horizon**0.5 + abs(carry) * horizon
         if (abs(carry) * reach > self.points * volatility**2).any():
             warn(

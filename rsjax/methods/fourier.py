@@ -1,11 +1,11 @@
 """The default method for European claims on the stock."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -15,19 +15,22 @@ from rsjax.claims.options import EquityClaim
 from rsjax.errors import AccuracyWarning, warn
 from rsjax.kernels.black_scholes import Kind, Lognormal, Payoff, at_least, direction, is_digital
 from rsjax.kernels.linalg import dot
-from rsjax.kernels.loops import in_chunks, map_rows
+from rsjax.kernels.loops import by_platform, in_chunks, map_rows
 from rsjax.kernels.quadrature import adaptive_rule
 from rsjax.methods import spectrum
-from rsjax.methods.base import Method
+from rsjax.methods.base import Method, count_unpriced
 from rsjax.methods.diffusion import (
     carry_and_variance,
     curve_growth,
     not_before,
     price_each_model,
 )
-from rsjax.model.model import Model, is_valid
+from rsjax.model.model import Model
 
 CLAIMS_AT_ONCE = 1024
+PAIRS_ON_CPU, PAIRS_ON_ACCELERATOR = 32, 4096
+"""Of a model and a claim, priced side by side."""
+
 FINEST_TOLERANCE = 1e-14
 PAYOFF_TOLERANCE = 1e-12
 
@@ -71,11 +74,14 @@ class Fourier(Method):
             prices = in_chunks(lambda chunk: price_chunk(model, chunk), claims, CLAIMS_AT_ONCE)
             return jnp.empty_like(prices).at[order].set(prices)
 
-        return price_each_model(price_all, models, claim, at, 32 // claim.maturity.size)
+        def models_in(pairs: int) -> int:
+            return min(max(pairs // claim.maturity.size, 1), len(models.rate))
+
+        in_chunks_of = functools.partial(price_each_model, price_all, models, claim, at)
+        return by_platform(in_chunks_of, models_in(PAIRS_ON_CPU), models_in(PAIRS_ON_ACCELERATOR))
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
-        lost = np.isnan(prices)
-        if lost.any() and (missed := int(lost[np.asarray(is_valid(model))].sum())):
+        if missed := count_unpriced(model, prices):
             warn(
                 f"Fourier cannot meet tol={self.tol:g} for {missed} of {prices.size} prices, which "
                 "are NaN. That happens beside the forward of a regime with next to no volatility, "

@@ -80,7 +80,8 @@ class Lattice(Method):
         horizon = np.asarray(claim.maturity) - at
         if self.spacing is None or self.steps == 1 or not (horizon > 0).any():
             return
-        volatility, horizon = np.asarray(model.volatility), horizon[horizon > 0]
+        volatility = checks.where_it_lies(model).asarray(model.volatility)
+        horizon = horizon[horizon > 0]
         finest = volatility.min() * np.sqrt(horizon.min() / self.steps)
         widest = FEWEST_DEVIATIONS * volatility.max() * np.sqrt(horizon.max())
         remedy = "so prices may be far off. Leave spacing and half_width out."

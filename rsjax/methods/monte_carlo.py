@@ -16,17 +16,19 @@ from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.claims.options import EquityClaim
 from rsjax.errors import AccuracyWarning, warn
 from rsjax.kernels.chain_paths import Chain, walk
-from rsjax.methods.base import Method
+from rsjax.kernels.loops import by_platform, map_rows
+from rsjax.methods.base import Method, count_unpriced
 from rsjax.methods.path_values import Paths, chain_values, decomposable_values, european_values
 from rsjax.methods.sampling import as_key, check_work, with_knots
 from rsjax.model.generators import SmoothGenerator
-from rsjax.model.model import Model, is_valid
+from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 
 EXPLORATION = 0.1
 SPARE = np.uint32(2**32 - 1)  # The paths count their keys up from 0.
 PATHS_AT_ONCE = 4096
 NUMBERS_AT_ONCE = 2**22
+MODELS_ON_ACCELERATOR, NUMBERS_ON_ACCELERATOR = 64, 2**26
 
 
 class MonteCarlo(Method):
@@ -59,25 +61,30 @@ class MonteCarlo(Method):
         return self
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        return lax.map(lambda model: self._estimate(model, claim, at)[0], models)
+        return self._each_model(models, claim, at)[:, 0]
 
     def standard_error(
         self, models: Model, claim: Claim, at: Array
     ) -> Float[Array, "models *claims n"]:
-        variance = lax.map(lambda model: self._estimate(model, claim, at)[1], models)
+        variance = self._each_model(models, claim, at)[:, 1]
         exact = variance <= 0
         return jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, variance)))
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
-        if (
-            np.isnan(prices).any()
-            and np.isnan(np.asarray(prices)[np.asarray(is_valid(model))]).any()
-        ):
+        if count_unpriced(model, prices):
             warn(
                 "MonteCarlo gave NaN: a payoff is not finite, the paths are too few, or the chain "
                 "is too erratic to sample or too fast to differentiate. Try the default method.",
                 AccuracyWarning,
             )
+
+    def _each_model(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models 2 ..."]:
+        def in_chunks_of(chunk: int) -> Array:
+            return map_rows(lambda one: jnp.stack(self._estimate(one, claim, at)), models, chunk)
+
+        numbers = min(PATHS_AT_ONCE * _dates(claim).size, NUMBERS_AT_ONCE)
+        together = min(len(models.rate), NUMBERS_ON_ACCELERATOR // numbers, MODELS_ON_ACCELERATOR)
+        return by_platform(in_chunks_of, 1, together)
 
     def _estimate(self, model: Model, claim: Claim, at: Array) -> tuple[Array, Array]:
         """Return the weighted mean and its variance in one model, from chunks of paths."""

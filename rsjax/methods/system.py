@@ -60,14 +60,17 @@ class System(eqx.Module):
         return not self.is_smooth and self.knots.shape[-1] == 0
 
     def rates(
-        self, time: Float[Array, ""]
+        self, time: Float[Array, ""], curve_time: Float[Array, ""] | None = None
     ) -> tuple[Float[Array, "states states models"], Float[Array, "states models"]]:
-        """Return the switching rates, with a zero diagonal, and the discount just after `time`."""
+        """Return the switching rates, with a zero diagonal, and the discount just after `time`.
+
+        The curve is read at `curve_time`, if that is given.
+        """
         switches = switching_rates(self.models, time).transpose(1, 2, 0)
         regimes, states = self.models.regimes, len(self.diagonal)
         discount = jnp.zeros_like(self.diagonal[:regimes])
         if self.models.curve is not None:
-            discount += self.models.curve.forward(time)[None]
+            discount += self.models.curve.forward(time if curve_time is None else curve_time)[None]
         if self.alive is not None:
             discount += row_sums(switches * (1 - self.alive)[None])[:, 0] * self.alive
             switches *= self.alive[None] * self.alive[:, None]
