@@ -21,6 +21,14 @@ from benchmarks.report import draw, show
 import rsjax as rs
 
 PARTS = {
+    "swaps": "desk",
+    "bonds": "desk",
+    "other_books": "desk",
+    "other_regimes": "desk",
+    "harder_swaps": "desk",
+    "bond_book": "books",
+    "swap_book": "books",
+    "real_books": "real_books",
     "three_regimes": "chain",
     "eight_regimes": "chain",
     "gradient": "chain",
@@ -33,6 +41,7 @@ PARTS = {
     "table_4": "chain",
     "calls": "options",
     "months": "calibration",
+    "desk_commands": "command_line",
     "start_up": "command_line",
     "streaming": "command_line",
 }
@@ -68,7 +77,10 @@ def main() -> None:
         "--share", type=float, default=1.0, help="of the full size, for a quick try"
     )
     parser.add_argument("--plot", type=Path, help="draw the ratios in this file")
+    parser.add_argument("--baseline", type=Path, help="a checkout to race in desk_commands")
     options = parser.parse_args()
+    if options.baseline:
+        os.environ["RSJAX_BASELINE"] = str(options.baseline.resolve())
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
 

@@ -38,8 +38,10 @@ def run_from_host(
     def block_at(start: int) -> list[np.ndarray]:
         return [padded_rows(leaf[start : start + block], block) for leaf in rows]
 
-    shared = jax.device_put(shared, devices[0])
-    whole = count > block and devices[0] == jax.local_devices()[0]
+    default = devices[0] == jax.local_devices()[0]
+    if jax.local_device_count() > 1 or not default:
+        shared = jax.device_put(shared, devices[0])
+    whole = count > block and default
     first = jax.tree.unflatten(tree, block_at(0))
     program = compile_block(function, chunk, devices, first, shared, whole=whole)
     check_fits(program, min(threads, len(starts)), limit)
@@ -58,7 +60,6 @@ def run_from_host(
     for _ in tracked(_pool(threads, os.getpid()).map(fill, starts), len(starts), progress):
         pass
     shaped = [whole.reshape(batch + whole.shape[1:]) for whole in wholes]
-    default = devices[0] == jax.local_devices()[0]
     placed = jax.device_put(shaped, None if default else devices[0], may_alias=True)
     return jax.tree.unflatten(results, placed)
 

@@ -25,7 +25,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
-from scipy.special import gammaincinv
 
 from rsjax.checks import Values
 from rsjax.kernels.linalg import einsum, running_total
@@ -73,6 +72,8 @@ def most_blocks(mean: float, pieces: int, tail: float) -> int:
 
 def blocks_needed(means: Float[Array, " pieces"], tail: float, most: int) -> Int[Array, " pieces"]:
     """Return the fewest blocks whose terms leave out a probability of at most `tail`."""
+    from scipy.special import gammaincinv  # Slow to import, and one model does not need it.
+
     # The chance of k ticks or more is the incomplete gamma function of k at the mean.
     reach = gammaincinv(BLOCK * np.arange(1, most), tail).astype(means.dtype)
     return 1 + (means[:, None] > reach[None]).sum(axis=1, dtype=jnp.int32)

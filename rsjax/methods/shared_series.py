@@ -254,8 +254,13 @@ def _sum_series(
             return chain
         return chain - identity * spreads[plan.curve_piece[piece]][None, None, None]
 
+    ticks = identity[None] + matrices / plan.clock.rate
+
     def tick(piece: Array) -> Callable[[Array], Array]:
-        one_tick = identity + matrix(piece) / plan.clock.rate
+        one_tick = ticks[0 if commutes else plan.generator_piece[piece]]
+        if spreads is not None:
+            spread = spreads[plan.curve_piece[piece]] / plan.clock.rate
+            one_tick -= identity * spread[None, None, None]
         return lambda rows: product(rows, one_tick)
 
     def enter(piece: Array, rows: Array) -> Array:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import ChainClaim, Leg
@@ -87,8 +86,9 @@ def outline(models: Model, claim: ChainClaim) -> Outline:
     """Describe a claim without computing anything."""
     leaves, tree = jax.tree.flatten((models, claim))
     own, rank = len(jax.tree.leaves(models)), len(models.batch_shape)
-    shapes = [(1, *leaf.shape[rank:]) for leaf in leaves[:own]] + [*map(np.shape, leaves[own:])]
-    return _outline(tree, tuple(shapes), tuple(map(jnp.result_type, leaves)))
+    types = [jax.typeof(leaf) for leaf in leaves]
+    shapes = [(1, *one.shape[rank:]) for one in types[:own]] + [one.shape for one in types[own:]]
+    return _outline(tree, tuple(shapes), tuple(one.dtype for one in types))
 
 
 @functools.lru_cache(256)

@@ -126,7 +126,7 @@ def tabulate(problem: Problem, meshed: bool, error: float) -> Problem:
     reference = member(flat, int(xp.isfinite(speeds).argmax()))
     own_curves = False
     if flat.curve is not None:
-        own_curves = any((leaf != leaf[:1]).any() for leaf in jax.tree.leaves(flat.curve))
+        own_curves = any((leaf[1:] != leaf[:-1]).any() for leaf in jax.tree.leaves(flat.curve))
     if own_curves:
         spreads = _forwards(flat.curve) - _forwards(reference.curve)[None]
         speeds = speeds + abs(spreads).max(axis=1)
@@ -145,8 +145,8 @@ def tabulate(problem: Problem, meshed: bool, error: float) -> Problem:
 def _by_group(values: Values) -> Float[Values, " groups"]:
     """Return the largest number in each of a fixed count of groups, whatever the batch's size."""
     xp = checks.where_it_lies(values)
-    rows = xp.pad(xp.nan_to_num(values), (0, -len(values) % GROUPS)).reshape(-1, GROUPS)
-    return rows.max(axis=0)
+    spare = xp.zeros(-len(values) % GROUPS, values.dtype)
+    return xp.concatenate([xp.fmax(values, 0), spare]).reshape(-1, GROUPS).max(axis=0)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6), compiler_options=QUICK)

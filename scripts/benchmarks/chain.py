@@ -84,6 +84,11 @@ def curves(share: float, count: int, regimes: int, targets: tuple[float, float])
         "SciPy expm": (lambda: scipy_steps(fields, 0.25, 40), targets[0]),
         "JAX expm": (lambda: mapped(arrays), targets[1]),
     }
+    if regimes == 3:
+        from benchmarks.numba_curves import zero_curves
+
+        shape = (len(models.rate), 40, 3)
+        peers["numba loop"] = (lambda: zero_curves(*fields.values(), 0.25, np.empty(shape)), 0.588)
     title = f"{len(models.rate):,} models, {regimes} regimes, 40 maturities"
     error = error_from(reference(fields, QUARTERS))
     row = compare(title, lambda: rs.price_batch(models, bonds), peers, error, 1e-10)

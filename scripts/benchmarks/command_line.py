@@ -1,5 +1,6 @@
 """The command line, as a user runs it.
 
+Desk commands: pricing, risk and calibration with an empty cache, beside another checkout of rsjax.
 Start-up: `--help`, a first calibration, and a second on another day's files.
 Streaming: the time and peak memory of `price --scenarios`, with prices checked against SciPy.
 """
@@ -12,25 +13,30 @@ import time
 import tomllib
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv, parquet
 from scipy.linalg import expm
 
-EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+from benchmarks.desk_files import write_all
+
+ROOT = Path(__file__).resolve().parents[2]
+EXAMPLES = ROOT / "examples"
 MODEL = tomllib.loads((EXAMPLES / "model.toml").read_text(encoding="utf-8"))
 SWITCHES = [(i, j) for i in range(3) for j in range(3) if i != j]
 COLUMNS = [*(f"generator_{i}_{j}" for i, j in SWITCHES), "hazard_0", "hazard_1", "hazard_2", "rate"]
 ROWS_AT_ONCE = 250_000
 
 
-def measure(folder: Path, *arguments: str | Path) -> dict[str, float]:
+def measure(folder: Path, *arguments: str | Path, checkout: Path = ROOT) -> dict[str, float]:
     """Run rsjax in a process of its own, and count the entries that it adds to the cache."""
     before = len(list(folder.glob("cache/*/*")))
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, "-m", "rsjax", *map(str, arguments)],
+        cwd=checkout,
         env={**os.environ, "RSJAX_CACHE_DIR": str(folder / "cache")},
         stdout=subprocess.DEVNULL,
     )
@@ -43,6 +49,25 @@ def measure(folder: Path, *arguments: str | Path) -> dict[str, float]:
         "peak_megabytes": round(usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)),
         "compilations": len(list(folder.glob("cache/*/*"))) - before,
     }
+
+
+def cold(arguments: list[str], checkout: Path) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as name:
+        return measure(Path(name), *arguments, checkout=checkout)
+
+
+def desk_commands(share: float) -> list[dict[str, Any]]:
+    rows = []
+    with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(1) as helper:
+        for title, arguments in helper.submit(write_all, Path(name), share).result().items():
+            row = {"work": title, **cold(arguments, ROOT)}
+            if baseline := os.environ.get("RSJAX_BASELINE"):
+                peer = cold(arguments, Path(baseline))
+                target = 3 if "calibrate" in title or "--quotes" in title else 2
+                ratio = peer["seconds"] / row["seconds"]
+                row["peers"] = [{"name": "baseline", **peer, "ratio": ratio, "target": target}]
+            rows.append(row)
+    return rows
 
 
 def start_up(_share: float) -> list[dict[str, float | str]]:
