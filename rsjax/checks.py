@@ -24,6 +24,7 @@ Values: TypeAlias = Any
 """A NumPy array if concrete, and a JAX tracer if not."""
 
 LONGEST_USUAL_MATURITY = 1000.0
+FEW_NUMBERS = 1024
 _ZERO = np.float32(0)
 
 
@@ -57,8 +58,9 @@ def where_it_lies(*trees: Any) -> ModuleType:
 
 
 def has_nan(values: jax.Array) -> bool:
-    """Tell whether concrete values hold a NaN, without taking them off their devices."""
-    return bool(where_it_lies(values).isnan(values).any())
+    """Tell whether concrete values hold a NaN, without taking many off their devices."""
+    few = values.size < FEW_NUMBERS
+    return bool((np if few else where_it_lies(values)).isnan(values).any())
 
 
 def as_values(field: str, value: Numbers) -> Values:

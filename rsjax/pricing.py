@@ -113,11 +113,13 @@ def solve(
 ) -> PyTree:
     """Apply a function such as `evaluate` to the quickest problem that gives the same prices."""
     quick = method.specialise(model, claim, at)
-    if quick.method is not method:
-        function = _quickly_compiled(function)
-    return with_fallback(
-        lambda problem: function(*problem[:3], at, *others), quick, Problem(model, claim, method)
-    )
+    if quick.method.fallback is None:
+        return function(*quick[:3], at, *others)
+
+    def run(problem: Problem) -> PyTree:
+        return _quickly_compiled(function)(*problem[:3], at, *others)
+
+    return with_fallback(run, quick, Problem(model, claim, method))
 
 
 _quickly_compiled = functools.cache(quick_jit)

@@ -55,7 +55,7 @@ class FactoredSeries(Doubling):
         if not isinstance(claim, ChainClaim) or (
             model.curve is None and not is_large(model, claim)
         ):
-            return Problem(model, claim, self)
+            return Problem(model, claim, _doubling(self.tol))
         if _is_even(model, claim, at):
             return Problem(model, claim, EvenSeries(self.tol, np.size(claim.dates)))
         if _shares(model, claim, self.error) or _meshes(model, claim, self.error, _slow_depth()):
@@ -76,7 +76,7 @@ class FactoredSeries(Doubling):
 
     @property
     def fallback(self) -> Method | None:
-        return Doubling(self.tol)
+        return _doubling(self.tol)
 
     def models_at_once(self, models: Model, claim: Claim) -> int:
         if not _shares(models, claim, self.error):
@@ -172,6 +172,9 @@ class Variants(FactoredSeries):
         assert isinstance(claim, ChainClaim)
         price = functools.partial(price_on_mesh, self.solve, meshed, models, at)
         return _void_unless(*map_streams(price, models, claim), claim)
+
+
+_doubling = functools.cache(Doubling)  # Building a method takes a fifth of a small call.
 
 
 def _void_unless(prices: Array, priced: Bool[Array, " models"], claim: Claim) -> Array:
