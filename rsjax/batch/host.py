@@ -15,6 +15,7 @@ from rsjax.methods.base import Problem
 from rsjax.model.model import Model
 
 CHUNKS_IN_BLOCK = 32
+LARGEST_KEPT = 30_000_000
 ALIGNMENT = 64  # Bytes. JAX adopts a buffer so aligned without copying it.
 
 
@@ -67,6 +68,9 @@ def run_from_host(
 @functools.cache
 def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
     """Return threads that last as long as the process, and so keep the memory they have touched."""
+    # glibc gives a freed buffer back to the system unless it has seen a larger one freed, and
+    # touching new pages for every block takes a third of the time. This one is never touched.
+    np.empty(LARGEST_KEPT, np.uint8)
     return ThreadPoolExecutor(threads, "rsjax")
 
 
