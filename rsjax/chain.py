@@ -17,8 +17,7 @@ from rsjax.claims.bonds import ZeroBond
 from rsjax.claims.regime import RegimeClaim
 from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot
-from rsjax.methods.system import without_curve
-from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
+from rsjax.model.coefficients import has_constant_generator, without_curve
 from rsjax.model.model import Model, is_valid
 from rsjax.pricing import price
 
@@ -50,7 +49,7 @@ def default_probability(
 def stationary_distribution(model: Model) -> Float[Array, "*models n"]:
     """Return the long-run share of time in each regime, for a constant generator."""
     _check_model(model)
-    if isinstance(model.generator, PiecewiseGenerator | SmoothGenerator):
+    if not has_constant_generator(model):
         raise InputError(
             "A time-dependent generator has no stationary law. Freeze it, with "
             "model.replace(generator=model.generator_at(t))."

@@ -24,9 +24,11 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Warn, pointing at the caller's own line however deep inside rsjax the cause was found."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("rsjax.", "equinox.")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -45,7 +47,13 @@ def check_choice(field: str, value: object, choices: Collection[str]) -> None:
     """Refuse a word that is not among `choices`, suggesting the nearest."""
     if isinstance(value, str) and value in choices:
         return
-    nearest = get_close_matches(str(value).lower(), choices, n=1)
-    suggestion = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = ", ".join(map(repr, choices))
-    raise InputError(f"{field} is {value!r}, but must be one of {listed}.{suggestion}")
+    raise InputError(
+        f"{field} is {value!r}, but must be one of {listed}.{suggestion(value, choices)}"
+    )
+
+
+def suggestion(value: object, choices: Collection[str]) -> str:
+    """Return a sentence that names the nearest choice, if any is near."""
+    nearest = get_close_matches(str(value).lower(), choices, n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

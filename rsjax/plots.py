@@ -11,8 +11,8 @@ import numpy as np
 
 from rsjax.claims.bonds import ZeroBond
 from rsjax.claims.options import EuropeanOption
-from rsjax.market.extras import require
-from rsjax.market.output import atomic_path
+from rsjax.io.extras import require
+from rsjax.io.tables.writing import atomic_path
 from rsjax.model.model import Model
 from rsjax.pricing import price
 from rsjax.risk.implied_volatility import implied_volatility
@@ -157,7 +157,8 @@ def plot_history(
 ) -> None:
     """Draw a named spread, market then model, over each date's likeliest regime and its odds."""
     name, market, model = spreads
-    colours, days = _colours(len(names)), np.array(dates, "M8[h]")
+    colours = _colours(len(names))
+    days = np.array(dates, "M8[h]")
     edges = np.concatenate([days[:1], days[:-1] + np.diff(days) / 2, days[-1:]])
     likeliest = probabilities.argmax(axis=1)
     starts = np.flatnonzero(np.diff(likeliest, prepend=-1))

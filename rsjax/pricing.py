@@ -19,7 +19,7 @@ from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.kernels.compiling import quick_jit
 from rsjax.methods.base import Method, Problem
 from rsjax.methods.defaults import DEFAULT_METHODS
-from rsjax.model.generators import SmoothGenerator
+from rsjax.model.coefficients import check_generator, is_smooth
 from rsjax.model.model import Model, is_valid, member, reshape_batch
 from rsjax.precision import warn_of_float32
 
@@ -55,7 +55,7 @@ def error_bound(
     result is then an estimate, and an `AccuracyWarning` says so.
     """
     bound = evaluate(model, claim, *prepare(model, claim, method, at), quantity="error_bound")
-    if isinstance(model.generator, SmoothGenerator):
+    if is_smooth(model):
         warn(
             "With a SmoothGenerator, error_bound is an estimate, not a bound: it cannot see what "
             "the function does between the times at which it is evaluated.",
@@ -75,7 +75,7 @@ def par_spread(
     model: Model, cds: CDS, method: Method | None = None, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
     """Return the spread, as a decimal a year, at which a default swap is worth nothing."""
-    if not isinstance(cds, CDS):
+    if getattr(cds, "quoted_as", None) != "spread":
         raise InputError(f"cds is a {type(cds).__name__}. Give a CDS(times, spread).")
     protection, annuity = swap_legs(model, cds, method, at)
     return protection / annuity
@@ -130,7 +130,9 @@ def with_fallback(run: Callable[[Problem], PyTree], quick: Problem, plain: Probl
 
     Every array of the result begins with the models' axes, and the first holds prices.
     """
-    result, method, batch = run(quick), quick.method, plain.model.batch_shape
+    result = run(quick)
+    method = quick.method
+    batch = plain.model.batch_shape
     while (rows := _left_out(result, plain.model, method)).size:
         method = method.fallback  # type: ignore[assignment]
         if not batch:
@@ -226,16 +228,16 @@ def evaluate(
     model, claim, at = jax.tree.map(_in_default_precision, (model, claim, jnp.asarray(at, float)))
     models = reshape_batch(model, (math.prod(model.batch_shape),))
     result = getattr(method, quantity)(models, claim, at)
-    spoil = checks.nan_unless(is_valid(models))
-    return (result * spoil.reshape(-1, *[1] * (result.ndim - 1))).reshape(shape)
+    nan_if_invalid = checks.nan_unless(is_valid(models))
+    return (result * nan_if_invalid.reshape(-1, *[1] * (result.ndim - 1))).reshape(shape)
 
 
 def review(model: Model, claim: Claim, method: Method, at: ArrayLike, prices: Array) -> None:
     """Explain concrete prices that fell short."""
     if isinstance(prices, jax.core.Tracer):
         return
-    if isinstance(model.generator, SmoothGenerator) and checks.has_nan(prices):
-        model.generator.check(np.linspace(float(at), np.nanmax(claim.maturity), 257))  # type: ignore[arg-type]
+    if is_smooth(model) and checks.has_nan(prices):
+        check_generator(model, float(at), np.nanmax(claim.maturity))  # type: ignore[arg-type]
     method.review(model, claim, float(at), prices)  # type: ignore[arg-type]
 
 

@@ -21,7 +21,7 @@ from rich.console import Console
 from rich.table import Table
 
 import rsjax as rs
-from rsjax.market.extras import require
+from rsjax.io.extras import require
 from rsjax.plots import COLOURS, GREY, canvas
 
 # Years, then the new method (NM) and the ODE solver from each regime.
@@ -56,7 +56,8 @@ TABLE_3 = np.array(
     ]
 )
 # The new method's time over a rival's, with a row a mesh and a column a horizon.
-MESHES, HORIZONS = (0.1, 0.075, 0.05, 0.025), (5, 10, 15, 20, 25, 30, 35, 40)
+MESHES = (0.1, 0.075, 0.05, 0.025)
+HORIZONS = (5, 10, 15, 20, 25, 30, 35, 40)
 TABLE_4 = {
     "RungeKutta": [
         [0.3093, 0.4102, 0.5039, 0.5706, 0.6701, 0.5112, 0.6227, 0.7867],
@@ -89,7 +90,8 @@ def paper_model() -> rs.Model:
 
 
 def table_2() -> bool:
-    model, years = paper_model(), TABLE_2[:, 0]
+    model = paper_model()
+    years = TABLE_2[:, 0]
     series = np.asarray(rs.price(model, rs.ZeroBond(years), CONVERGED))
     solved = np.asarray(rs.price(model, rs.ZeroBond(years), rs.RungeKutta(ACCURACY)))
     columns = {"printed NM": TABLE_2[:, 1::2], "PathSeries": series}
@@ -106,7 +108,8 @@ def table_2() -> bool:
 
 
 def table_3(quick: bool) -> bool:
-    model, years = paper_model().replace(rate=[0.01, 0.1, 0.3], hazard=0), TABLE_3[:, 0]
+    model = paper_model().replace(rate=[0.01, 0.1, 0.3], hazard=0)
+    years = TABLE_3[:, 0]
     calls = 1000 * np.maximum(np.asarray(model.volatility) - 0.075, 0)
     payoffs = np.stack([np.ones(3), calls])[:, None]
     knock_outs = rs.RegimeBarrier.on_level(model.volatility, 0.2, payoffs, years)
@@ -152,9 +155,11 @@ def table_4(quick: bool) -> bool:
 
 def race(mesh: float, horizon: float, quick: bool) -> tuple[dict[str, float], float]:
     """Return each method's best time for one cell of Table 4, and the largest error of any."""
-    model, count = paper_model(), round(horizon / mesh)
+    model = paper_model()
+    count = round(horizon / mesh)
     years = mesh * np.arange(1, count + 1)
-    bonds, compiled = rs.ZeroBond(years), jax.jit(rs.price)
+    bonds = rs.ZeroBond(years)
+    compiled = jax.jit(rs.price)
     # This model's matrix has distinct eigenvalues, so they give a check that shares no code.
     rates, modes = np.linalg.eig(np.asarray(model.generator) - np.diag(model.risky_rate))
     exact = (np.exp(np.outer(years, rates)) * np.linalg.solve(modes, np.ones(3))) @ modes.T
@@ -178,7 +183,8 @@ def race(mesh: float, horizon: float, quick: bool) -> tuple[dict[str, float], fl
 
 
 def figure_1(path: Path) -> None:
-    model, maturities = paper_model(), np.array([1.0, 20.0])
+    model = paper_model()
+    maturities = np.array([1.0, 20.0])
     times = np.outer(maturities, np.linspace(0, 1, 41))
 
     def history(method: Any, times: np.ndarray) -> np.ndarray:
@@ -187,7 +193,8 @@ def figure_1(path: Path) -> None:
 
         return np.asarray(jax.jit(jax.vmap(jax.vmap(price_at, (None, 0))))(maturities, times))
 
-    solved, series = history(rs.RungeKutta(ACCURACY), times), history(CONVERGED, times[:, ::4])
+    solved = history(rs.RungeKutta(ACCURACY), times)
+    series = history(CONVERGED, times[:, ::4])
     title = "Figure 1. A bond's price before default: RungeKutta (lines), PathSeries (circles)"
     with panels(path, title, rows=1) as axes:
         for side, panel in enumerate(axes[0]):
@@ -202,7 +209,9 @@ def figure_1(path: Path) -> None:
 
 
 def figure_2(path: Path, quick: bool) -> None:
-    model, strikes, years = paper_model(), np.linspace(80, 120, 3 if quick else 9), (3.0, 6.0)
+    model = paper_model()
+    strikes = np.linspace(80, 120, 3 if quick else 9)
+    years = (3.0, 6.0)
     calls = rs.EuropeanOption("call", 100.0, strikes, np.array(years)[:, None])
     sampler = rs.MonteCarlo(paths=1000 if quick else 200_000, key=0)
     steps = 12 if quick else 200

@@ -7,12 +7,8 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The tests spend their time compiling. Those that start a process of their own run optimised code.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version__.startswith("0.10."):  # Whose older code generator takes half the time.
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
-        jax.numpy.zeros(2).block_until_ready()
+
+HOT = ("kernels", "batch", "methods/chain/shared", "methods/chain/test_factored_series.py")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -26,12 +22,39 @@ def market_data():
     return Path(folder)
 
 
+@pytest.fixture
+def write(tmp_path):
+    """Return a function that puts text or bytes in a file and gives its path."""
+
+    def write_file(content, name="table.csv"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write_file
+
+
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also run the slow cases")
+    parser.addoption("--optimised", action="store_true", help="compile as users do, and slowly")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "thorough: a slow case, run only with --thorough")
+    config.addinivalue_line("markers", "hot: code whose speed matters, tested with --optimised")
+    if config.getoption("--optimised"):
+        return
+    # The other tests spend their time compiling, which this cuts short.
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version__.startswith("0.10."):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
+            jax.numpy.zeros(2).block_until_ready()
+
+
+def pytest_itemcollected(item):
+    if any(item.path.is_relative_to(Path(__file__).parent / place) for place in HOT):
+        item.add_marker("hot")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ import rsjax
 PACKAGE = Path(rsjax.__file__).parent
 LAYERS = [
     {"__init__", "errors"},
-    {"checks", "precision", "pytree"},
+    {"checks", "precision", "pytree", "text"},
     {"kernels"},
     {"model"},
     {"claims"},
@@ -20,12 +21,20 @@ LAYERS = [
     {"pricing"},
     {"batch", "chain"},
     {"risk"},
-    {"calibration"},
     {"market"},
+    {"calibration"},
+    {"io"},
+    {"workflows"},
+    {"scenarios"},
     {"plots"},
     {"cli"},
     {"__main__"},
 ]
+ROOMS = {
+    "calibration": ["optimize", "parameters", "quotes", "single_date", "panel"],
+    "io": ["tables", "columns", "instruments"],
+    "methods": ["chain", "equity", "monte_carlo"],
+}
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
 
@@ -46,18 +55,39 @@ def test_imports_point_down():
     upward = [
         (path.name, name)
         for path, place, name in imports()
-        if name[0] == "rsjax" and HEIGHT[[*name, "market"][1]] > HEIGHT[place]
+        if name[0] == "rsjax" and HEIGHT[[*name, "scenarios"][1]] > HEIGHT[place]
     ]
     assert upward == []
 
 
 @pytest.mark.parametrize(
     ("libraries", "lowest"),
-    [({"QuantLib", "csv", "pathlib", "pyarrow", "tomllib"}, "market"), ({"click"}, "cli")],
+    [
+        ({"QuantLib"}, "market"),
+        ({"csv", "pathlib", "pyarrow", "tomllib"}, "io"),
+        ({"click"}, "cli"),
+    ],
 )
 def test_files_and_flags_stay_in_the_outer_layers(libraries, lowest):
     users = {place for _, place, name in imports() if name[0] in libraries}
     assert min(users, key=HEIGHT.get) == lowest
+
+
+@pytest.mark.parametrize("layer", ROOMS)
+def test_imports_point_down_inside_a_layer_too(layer):
+    rooms = ROOMS[layer]
+    upward = [
+        (path.name, name)
+        for path, place, name in imports()
+        if place == layer and path.parent.name in rooms and name[:2] == ["rsjax", layer]
+        if name[2] in rooms[rooms.index(path.parent.name) + 1 :]
+    ]
+    assert upward == []
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    counts = Counter(path.parent for path in PACKAGE.rglob("[a-z]*.py"))
+    assert max(counts.values()) <= 15
 
 
 def test_only_public_jax_is_used():

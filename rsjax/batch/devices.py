@@ -40,7 +40,8 @@ def run_on_devices(
     progress: bool,
 ) -> PyTree:
     """Return the function of all the models, split by model among the devices."""
-    batch, count = models.batch_shape, math.prod(models.batch_shape)
+    batch = models.batch_shape
+    count = math.prod(models.batch_shape)
     split = by_model(devices)
     most = CHUNKS_IN_BLOCK.get(devices[0].platform, 1)
     stretch = chunk * min(most, power_above(count / len(devices) / chunk))

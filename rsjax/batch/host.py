@@ -29,7 +29,8 @@ def run_from_host(
     progress: bool,
 ) -> PyTree:
     """Return the function of all the models, a block at a time."""
-    batch, count = models.batch_shape, math.prod(models.batch_shape)
+    batch = models.batch_shape
+    count = math.prod(models.batch_shape)
     leaves, tree = jax.tree.flatten(models)
     rows = [np.asarray(leaf).reshape(count, *leaf.shape[len(batch) :]) for leaf in leaves]
     threads = 2 * _cores()  # One copies a result while the other waits.

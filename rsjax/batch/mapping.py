@@ -78,8 +78,10 @@ def _in_blocks(
     progress: bool,
     limit: float,
 ) -> PyTree:
-    models, shared = problem.model, problem._replace(model=None)  # type: ignore[arg-type]
-    batch, count = models.batch_shape, math.prod(models.batch_shape)
+    models = problem.model
+    shared = problem._replace(model=None)  # type: ignore[arg-type]
+    batch = models.batch_shape
+    count = math.prod(models.batch_shape)
 
     def shaped(rows: Array) -> Array:
         return rows[:count].reshape(batch + rows.shape[1:])

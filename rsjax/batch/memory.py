@@ -68,11 +68,13 @@ def within_memory(run: Callable[[int], Result], chunk: int) -> Result:
         try:
             return run(chunk)
         except ChunkTooLargeError as error:
-            reason, factor = str(error), max(power_above(error.excess), 2)
+            reason = str(error)
+            factor = max(power_above(error.excess), 2)
         except jax.errors.JaxRuntimeError as error:
             if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
                 raise
-            reason, factor = "runs out of memory", 2
+            reason = "runs out of memory"
+            factor = 2
         if chunk == 1:
             raise InputError(
                 f"Even one model at a time {reason}. Price fewer claims or fewer models in one "

@@ -2,17 +2,21 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
+from rsjax.model.coefficients import with_array
 from rsjax.model.model import Model
 from rsjax.pytree import Pytree
+
+Quoted = Literal["price", "yield", "spread", "volatility"]
 
 
 class Claim(Pytree):
@@ -32,6 +36,15 @@ class Claim(Pytree):
         """The axes that make this a batch of claims."""
         return self.maturity.shape
 
+    @property
+    def quoted_as(self) -> Quoted:
+        """How the market quotes the claim, and so how a fit measures its error.
+
+        A claim quoted as a "yield" has `cash_flows`. One quoted as a "spread" has a field `spread`,
+        in which its price is linear, and all its arrays carry its whole batch.
+        """
+        return "price"
+
     def check(self, model: Model) -> None:
         """Raise `InputError` if the claim makes no sense in this model. Only shapes are known."""
 
@@ -40,12 +53,12 @@ class Claim(Pytree):
         model: Model,
         at: Float[Array, ""],
         price: Float[Array, "*claims n"],
-        reprice: Callable[[Model], Float[Array, "*claims n"]],
+        reprice: Callable[..., Float[Array, "*claims n"]],
     ) -> Float[Array, "*claims n"]:
         """Return what the holder gets if default comes at `at`, in one model without batch axes.
 
-        `price` is the value just before, and `reprice` gives it in another model. The rule is
-        recovery of market value, unless a subclass says otherwise.
+        `price` is the value just before, and `reprice(model)` gives it in another model. The rule
+        is recovery of market value, unless a subclass says otherwise.
         """
         return jnp.broadcast_to(1 - model.loss, price.shape) * price
 
@@ -89,6 +102,82 @@ class ChainClaim(Claim):
     @abc.abstractmethod
     def legs(self, model: Model) -> tuple[Leg, ...]:
         """Return what is paid in one model, without batch axes."""
+
+    def on_default(
+        self, model: Model, at: Array, price: Array, reprice: Callable[..., Array]
+    ) -> Float[Array, "*claims n"]:
+        """Return what default pays, which the legs imply by how they depend on the hazard.
+
+        If default comes at the rate h and pays R, a value v obeys v' = (r + h) v - hR - ..., and a
+        leg's obeys v' = c v - (running payments) - (conversion rate × converted value) - ...
+        Equating the derivatives in h gives R = (1 - ∂c/∂h) v + ∂(running)/∂h + ∂(conversion)/∂h.
+        """
+
+        def legs_at(hazard: Array) -> tuple[Leg, ...]:
+            return self.legs(with_array(model, "hazard", hazard))
+
+        def per_regime(values: Array | float) -> Array:
+            return jnp.broadcast_to(values, price.shape)
+
+        legs = self.legs(model)
+        slopes = jax.jvp(legs_at, (model.hazard,), (jnp.ones_like(model.hazard),))[1]
+        paid = jnp.zeros_like(price)
+        for leg, slope in zip(legs, slopes, strict=True):
+            if leg.integrals:
+                left = self.dates - at
+                rates = jnp.where(left >= 0, left if leg.integrals == 2 else 1, 0)
+                running = jnp.multiply(*jnp.broadcast_arrays(leg.amounts, rates)).sum(axis=-1)
+                paid += (
+                    per_regime(running[..., None])
+                    * per_regime(slope.payoff)
+                    * per_regime(leg.alive)
+                )
+
+        groups = group_numbers([(leg.discount, *(leg.conversion or ())) for leg in legs])
+        for group in set(groups):
+            first = groups.index(group)
+            kept = jnp.array([own == group for own in groups], float)
+            part = [SomeLegs(self.maturity, self, kept)] if any(groups) else []
+            paid += per_regime(1 - slopes[first].discount) * (
+                reprice(model, *part) if part else price
+            )
+            if (conversion := legs[first].conversion) and (slope_of := slopes[first].conversion):
+                # With no hazard and this short rate, the leg is discounted as the converted claim.
+                none = jnp.zeros_like(model.hazard)
+                rate = model.rate + conversion[1] - legs_at(none)[first].discount
+                converted = with_array(with_array(model, "hazard", none), "rate", rate)
+                paid += per_regime(slope_of[0]) * reprice(converted, *part)
+        return paid
+
+
+class SomeLegs(ChainClaim):
+    """A claim with each of its legs scaled by `kept`, such as 1 for some and 0 for the rest."""
+
+    maturity: Float[Array, "*claims"]
+    claim: ChainClaim
+    kept: Float[Array, " legs"]
+
+    @property
+    def dates(self) -> Float[Array, "*claims times"]:
+        return self.claim.dates
+
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        return tuple(
+            eqx.tree_at(lambda leg: leg.amounts, leg, kept * leg.amounts)
+            for kept, leg in zip(self.kept, self.claim.legs(model), strict=True)
+        )
+
+
+def discounting(leg: Leg) -> tuple[Any, ...]:
+    """Return all that decides how a leg's payments lose value."""
+    return leg.discount, leg.alive, *(leg.conversion or (None, None))
+
+
+def group_numbers(rows: list[tuple[Any, ...]]) -> tuple[int, ...]:
+    """Number the rows, giving one number to those whose entries are the very same objects."""
+    keys = [tuple(x if isinstance(x, float) else id(x) for x in row) for row in rows]
+    distinct = list(dict.fromkeys(keys))
+    return tuple(map(distinct.index, keys))
 
 
 def as_regime_values(field: str, value: Numbers) -> Values:

@@ -1,6 +1,5 @@
 """Defaultable bonds."""
 
-from collections.abc import Callable
 from typing import Literal, get_args
 
 import equinox as eqx
@@ -9,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.checks import Numbers
-from rsjax.claims.base import ChainClaim, Leg
+from rsjax.checks import Numbers, Values
+from rsjax.claims.base import ChainClaim, Leg, Quoted
 from rsjax.claims.schedule import periods_before
 from rsjax.errors import check_choice
 from rsjax.model.curve import PERCENT_FOR_DECIMAL
@@ -26,6 +25,16 @@ class ZeroBond(ChainClaim):
 
     def __init__(self, maturity: Numbers) -> None:
         self.maturity = checks.as_array(checks.as_years("maturity", maturity))
+
+    @property
+    def quoted_as(self) -> Quoted:
+        return "yield"
+
+    @property
+    def cash_flows(self) -> tuple[Values, Values]:
+        """The times and the amounts that are promised, with the payments on the last axis."""
+        times = checks.namespace(self).asarray(self.maturity)[..., None]
+        return times, np.ones(times.shape, times.dtype)
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         return (Leg(1.0, model.risky_rate),)
@@ -45,7 +54,8 @@ class CouponBond(ChainClaim):
 
     def __init__(self, times: Numbers, amounts: Numbers, recovery: Recovery = "market") -> None:
         check_choice("recovery", recovery, get_args(Recovery))
-        years, paid = checks.as_years("times", times), checks.as_values("amounts", amounts)
+        years = checks.as_years("times", times)
+        paid = checks.as_values("amounts", amounts)
         shape = checks.common_shape(times=years.shape, amounts=paid.shape) or (1,)
         if recovery == "face":
             checks.suspect("amounts", paid, paid > 10, "looks like a price per 100. Face is 1.")
@@ -79,21 +89,23 @@ class CouponBond(ChainClaim):
     def dates(self) -> Float[Array, "*claims payments"]:
         return self.times
 
+    @property
+    def quoted_as(self) -> Quoted:
+        return "yield"
+
+    @property
+    def cash_flows(self) -> tuple[Values, Values]:
+        """The times and the amounts that are promised, with the payments on the last axis."""
+        xp = checks.namespace(self)
+        return xp.asarray(self.times), xp.asarray(self.amounts)
+
     def legs(self, model: Model) -> tuple[Leg, ...]:
         if self.recovery == "market":
             return (Leg(self.amounts, model.risky_rate),)
-        survival, recovered = model.rate + model.hazard, model.hazard * (1 - model.loss)
+        survival = model.rate + model.hazard
+        recovered = model.hazard * (1 - model.loss)
         if self.recovery == "treasury":
             return (Leg(self.amounts, survival, conversion=(recovered, model.rate)),)
         final = (self.times == self.maturity[..., None]) & (self.amounts != 0)
         until_maturity = final / jnp.maximum(final.sum(axis=-1, keepdims=True), 1)
         return Leg(self.amounts, survival), Leg(until_maturity, survival, recovered, integrals=1)
-
-    def on_default(
-        self, model: Model, at: Array, price: Array, reprice: Callable[[Model], Array]
-    ) -> Float[Array, "*claims n"]:
-        if self.recovery == "face":
-            price = jnp.broadcast_to((at <= self.maturity)[..., None], price.shape)
-        elif self.recovery == "treasury":
-            price = reprice(eqx.tree_at(lambda m: m.hazard, model, jnp.zeros_like(model.hazard)))
-        return super().on_default(model, at, price, reprice)

@@ -17,7 +17,8 @@ from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot
 from rsjax.model.model import Model
 
-TRIAL_PATHS, TRIAL_LENGTH = 64, 5
+TRIAL_PATHS = 64
+TRIAL_LENGTH = 5
 SIGNATURES = {"segment": "segment(regimes, jumps)", "f": "f(value)", "g": "g(value)"}
 
 
@@ -56,11 +57,16 @@ class DecomposableClaim(Claim):
         payoff: Numbers = 1.0,
     ) -> None:
         family = _family_shape(segment, f, g)
-        self.segment, self.f, self.g, self.members = segment, f, g, family[0] if family else 1
-        years, paid = checks.as_years("maturity", maturity), as_regime_values("payoff", payoff)
+        self.segment = segment
+        self.f = f
+        self.g = g
+        self.members = family[0] if family else 1
+        years = checks.as_years("maturity", maturity)
+        paid = as_regime_values("payoff", payoff)
         batch = checks.common_shape(maturity=years.shape, payoff=paid.shape[:-1])
         if family:
-            years, paid = years[..., None], paid[..., None, :] if paid.ndim > 1 else paid
+            years = years[..., None]
+            paid = paid[..., None, :] if paid.ndim > 1 else paid
         self.maturity = checks.as_array(checks.broadcast(years, batch + family))
         self.payoff = checks.as_array(paid)
 
@@ -70,7 +76,8 @@ class DecomposableClaim(Claim):
     def factor(self, regimes: ArrayLike, jumps: ArrayLike) -> Float[Array, "k+1 k+1"]:
         """Return the matrix that takes (Σ, 1) of what follows a segment to (Σ, 1) of the whole."""
         value = _call(self.segment, regimes, jumps)
-        added, kept = _call(self.f, value), _call(self.g, value)
+        added = _call(self.f, value)
+        kept = _call(self.g, value)
         rows = jnp.hstack([kept.reshape(self.members, -1), added.reshape(-1, 1)])
         return jnp.vstack([rows, jnp.eye(self.members + 1)[-1:]])
 
@@ -88,7 +95,8 @@ class DecomposableClaim(Claim):
     def decomposes(self, regimes: int) -> Bool[Array, " trials"]:
         """Tell on which of the trial paths Σ obeys its rule."""
         whole, early, late = _trials(regimes)
-        factors, rest = jax.vmap(self.factor)(*early), jax.vmap(self._value)(*late)[..., None]
+        factors = jax.vmap(self.factor)(*early)
+        rest = jax.vmap(self._value)(*late)[..., None]
         gap = jax.vmap(self._value)(*whole)[..., None] - dot(factors, rest)
         return (jnp.abs(gap) <= 1e-5 * dot(jnp.abs(factors), jnp.abs(rest))).all(axis=(1, 2))
 
@@ -164,5 +172,6 @@ def _trials(regimes: int) -> list[tuple[np.ndarray, np.ndarray]]:
         return path.astype(np.int32), (last - first).astype(np.int32)
 
     # Unequal lengths show up a segment that counts the padding.
-    start, padded = np.zeros_like(cut), TRIAL_LENGTH + 1
+    start = np.zeros_like(cut)
+    padded = TRIAL_LENGTH + 1
     return [part(start, jumps, padded), part(start, cut, TRIAL_LENGTH), part(cut, jumps, padded)]

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
-from rsjax.claims.base import Claim
+from rsjax.claims.base import Claim, Quoted
 from rsjax.claims.regime import Direction, Knock
 from rsjax.errors import InputError, check_choice, shown
-from rsjax.kernels.black_scholes import Kind, Payoff, intrinsic
+from rsjax.kernels.black_scholes import Kind, Payoff, intrinsic, is_digital
 from rsjax.model.model import Model
 
 
@@ -71,6 +71,10 @@ class EquityClaim(Claim):
         """Whether the claim depends on the stock's final price alone."""
         return not self.is_american and self.exercise_dates is None and self.barrier is None
 
+    @property
+    def quoted_as(self) -> Quoted:
+        return "volatility"
+
     def check(self, model: Model) -> None:
         if model.volatility is None:
             raise InputError(
@@ -84,6 +88,10 @@ class Option(EquityClaim):
 
     kind: eqx.AbstractVar[Kind]
     strike: eqx.AbstractVar[Float[Array, "*claims"]]
+
+    @property
+    def quoted_as(self) -> Quoted:
+        return "price" if is_digital(self.kind) else "volatility"
 
     def payout(self, stock: Array) -> Array:
         return intrinsic(self.kind, stock, self.strike)
@@ -219,7 +227,9 @@ class StockBarrier(Option):
         check_choice("kind", kind, get_args(Kind))
         check_choice("direction", direction, get_args(Direction))
         check_choice("knock", knock, get_args(Knock))
-        self.kind, self.direction, self.knock = kind, direction, knock
+        self.kind = kind
+        self.direction = direction
+        self.knock = knock
         self.spot, self.strike, self.maturity, self.level = _terms(
             spot=spot, strike=strike, maturity=maturity, level=level
         )

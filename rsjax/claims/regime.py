@@ -98,7 +98,8 @@ class RegimeBarrier(ChainClaim):
             raise InputError("maturity is missing. Give it in years.")
         if (kind == "digital") != (strike is None):
             raise InputError(f"kind is {kind!r}. Give a strike for a call or a put, and only then.")
-        quantity, paid = as_regime_values("values", values), as_regime_values("payoff", payoff)
+        quantity = as_regime_values("values", values)
+        paid = as_regime_values("payoff", payoff)
         excess = _difference(quantity, "level", level) * (1 if direction == "up" else -1)
         if strike is not None:
             gain = _difference(quantity, "strike", strike) * (1 if kind == "call" else -1)
@@ -117,7 +118,8 @@ class RegimeBarrier(ChainClaim):
             )
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
-        discount, alive = model.risky_rate, 1 - self.barrier
+        discount = model.risky_rate
+        alive = 1 - self.barrier
         if self.knock == "out":
             return (Leg(1.0, discount, self.payoff, alive=alive),)
         return Leg(1.0, discount, self.payoff), Leg(-1.0, discount, self.payoff, alive=alive)

@@ -1,14 +1,12 @@
 """Credit default swaps."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers
-from rsjax.claims.base import ChainClaim, Leg
+from rsjax.claims.base import ChainClaim, Leg, Quoted
 from rsjax.claims.schedule import periods_before
 from rsjax.model.model import Model
 
@@ -36,7 +34,8 @@ class CDS(ChainClaim):
         accruals: Numbers | None = None,
         start: Numbers = 0.0,
     ) -> None:
-        ends, rate = checks.as_years("times", times), checks.as_values("spread", spread)
+        ends = checks.as_years("times", times)
+        rate = checks.as_values("spread", spread)
         begin = checks.as_values("start", start)
         checks.suspect("spread", rate, abs(rate) >= 1, "is huge. Give 0.01 for 100 basis points.")
         fractions = ends if accruals is None else checks.as_years("accruals", accruals)
@@ -45,13 +44,15 @@ class CDS(ChainClaim):
         shape = batch + shape[-1:]
 
         xp = checks.namespace(ends, fractions, begin)
-        ends, begin = xp.broadcast_to(ends, shape), xp.broadcast_to(begin, batch)
+        ends = xp.broadcast_to(ends, shape)
+        begin = xp.broadcast_to(begin, batch)
         ends = xp.where(ends == 0, ends.max(axis=-1, keepdims=True), ends)
         order = xp.argsort(ends, axis=-1, stable=True)
         ends = xp.take_along_axis(ends, order, axis=-1)
         begin = checks.require("start", begin, begin <= ends[..., 0], "is after a premium date.")
         fractions = xp.take_along_axis(xp.broadcast_to(fractions, shape), order, axis=-1)
-        self.times, self.start = checks.as_array(ends), checks.as_array(begin)
+        self.times = checks.as_array(ends)
+        self.start = checks.as_array(begin)
         self.spread = checks.as_array(checks.broadcast(rate, batch))
         self.accruals = None if accruals is None else checks.as_array(fractions)
 
@@ -75,6 +76,10 @@ class CDS(ChainClaim):
         instant = lax.stop_gradient(precision.eps * abs(self.start) + precision.tiny)
         return jnp.concatenate([(self.start - instant)[..., None], self.times], axis=-1)
 
+    @property
+    def quoted_as(self) -> Quoted:
+        return "spread"
+
     def legs(self, model: Model) -> tuple[Leg, ...]:
         lengths, premiums, running = self._periods()
         survival = model.rate + model.hazard
@@ -87,18 +92,11 @@ class CDS(ChainClaim):
             Leg(_across(running), survival, model.hazard, integrals=2),
         )
 
-    def on_default(
-        self, model: Model, at: Array, price: Array, reprice: Callable[[Model], Array]
-    ) -> Float[Array, "*claims n"]:
-        elapsed = jnp.where(at <= self.times, jnp.maximum(at - self.dates[..., :-1], 0), 0)
-        accrued = (self._periods()[2] * elapsed).sum(axis=-1, keepdims=True)
-        covered = ((self.start <= at) & (at <= self.maturity))[..., None]
-        return covered * jnp.broadcast_to(model.loss, price.shape) - accrued
-
     def _periods(self) -> tuple[Array, Array, Array]:
         """Return each period's length, its premium, and the rate at which that accrues."""
         lengths = jnp.diff(self.times, prepend=self.start[..., None])
-        real, spread = lengths > 0, self.spread[..., None]
+        real = lengths > 0
+        spread = self.spread[..., None]
         if self.accruals is None:
             return lengths, spread * lengths, spread * real
         premiums = spread * self.accruals * real

@@ -23,18 +23,22 @@ class Commands(click.Group):
             with plain_warnings():
                 return super().invoke(ctx)
         except InputError as error:
-            message, status = str(error), BAD_INPUT
+            message = str(error)
+            status = BAD_INPUT
         except KeyboardInterrupt:
-            message, status = "interrupted.", INTERRUPTED
+            message = "interrupted."
+            status = INTERRUPTED
         except MemoryError:
-            message, status = "out of memory. Split the work into smaller runs.", FELL_SHORT
+            message = "out of memory. Split the work into smaller runs."
+            status = FELL_SHORT
         except OSError as error:
             if error.errno == errno.EPIPE:
                 raise  # click ends quietly.
             if error.filename is None and sys.stdout is sys.__stdout__:
                 # What could not be written would fail once more as Python exits.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            message, status = f"{error.filename or 'output'}: {error.strerror}.", BAD_INPUT
+            message = f"{error.filename or 'output'}: {error.strerror}."
+            status = BAD_INPUT
         say(f"error: {message}")
         raise click.exceptions.Exit(status)
 

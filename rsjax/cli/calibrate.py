@@ -7,12 +7,12 @@ from typing import Any
 import click
 
 from rsjax.cli import flags
-from rsjax.cli.console import FELL_SHORT, printable
+from rsjax.cli.console import FELL_SHORT, printable, progress
 from rsjax.cli.outputs import Output, check_outputs, model_format, picture_format
 from rsjax.cli.startup import start_jax
 from rsjax.errors import InputError
-from rsjax.market.output import table_format
-from rsjax.market.settings import ReadSettings
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.writing import table_format
 
 
 @click.command("calibrate", cls=flags.Command)
@@ -67,24 +67,28 @@ def command(
     check_outputs(outputs, [quotes, curve])
     start_jax()
     import rsjax as rs
-    from rsjax.calibration.regimes import with_regimes
+    from rsjax.calibration.parameters.resizing import with_regimes
     from rsjax.cli import fitting
-    from rsjax.cli.inputs import find_regime
     from rsjax.cli.reports.fit import report_fit
     from rsjax.cli.reports.fits import report_fits
+    from rsjax.model.regimes import as_regime
+    from rsjax.workflows.fitting import UNQUOTED, fit_sets
+    from rsjax.workflows.inputs import read_sets, read_start
 
-    groups, curves, used = fitting.read_sets(quotes, curve, by, settings)
+    groups, curves, used = read_sets(quotes, curve, by, settings)
     sets = {label: member for label, member in groups.items() if member}
     kinds = {kind for member in sets.values() for kind in member.kinds}
-    start = fitting.read_start(model, curves is not None, kinds)
+    start = read_start(model, curves is not None, kinds)
     start = with_regimes(start, regimes) if regimes else start
     options = fitting.search_options(**search) | {
-        "regime": None if regime is None else find_regime(regime, start),
+        "regime": None if regime is None else as_regime(regime, start, "--regime"),
         "robust_bp": robust,
         "prior": rs.Prior(rs.load_model(prior), prior_strength) if prior else None,
         "exact": exact,
     }
-    fits = fitting.fit_sets(start, list(sets.values()), curves, bid_ask, options)
+    with progress("Compiling") as report:
+        watch = fitting.watcher(report, 0, 1)
+        fits = fit_sets(start, [*sets.values()], curves, bid_ask=bid_ask, progress=watch, **options)
     used["fit"] = {
         **fitting.describe_search(model, search["free"]),
         "current regime": "inferred" if regime is None else "given",
@@ -92,7 +96,7 @@ def command(
         **({"loss": f"linear past {robust:g} bp"} if robust else {}),
         **({"prior": printable(f"{prior}, at {prior_strength:g} bp")} if prior else {}),
     }
-    outcomes = dict.fromkeys(groups, fitting.UNQUOTED) | dict(zip(sets, fits, strict=True))
+    outcomes = dict.fromkeys(groups, UNQUOTED) | dict(zip(sets, fits, strict=True))
     if by:
         report_fits(by, outcomes, used, out=out, as_json=as_json)
     else:

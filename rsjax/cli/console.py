@@ -11,7 +11,9 @@ import click
 
 from rsjax.cli.startup import clear_cache
 
-FELL_SHORT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FELL_SHORT = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 LOG_INTERVAL = 5.0
 
 Report = Callable[[str, float, float], None]

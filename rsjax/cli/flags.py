@@ -11,7 +11,7 @@ import click
 from click.core import ParameterSource
 
 from rsjax.errors import InputError
-from rsjax.market.settings import QUOTES, ReadSettings
+from rsjax.io.settings import QUOTES, ReadSettings
 
 Decorator = Callable[[Callable[..., Any]], Any]
 

@@ -7,15 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rsjax.errors import InputError, warn
-from rsjax.market.book import Book, read_instruments
-from rsjax.market.model_file import read_model_file
-from rsjax.market.settings import ReadSettings
+from rsjax.errors import warn
+from rsjax.io.instruments.book import Book, is_option, read_instruments
+from rsjax.io.model_file import read_model_file
+from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model
+from rsjax.model.regimes import as_regime, regime_names
 
 
 @dataclass(frozen=True)
-class Market:
+class Valuation:
     """A model on its valuation date, in its current regime."""
 
     model: Model
@@ -32,22 +33,7 @@ class Market:
         return f"in regime {self.names[self.regime]}" + (f" on {self.date}" if self.date else "")
 
 
-def regime_names(model: Model) -> Sequence[str]:
-    """Return the regimes' names, or their numbers if they have none."""
-    return model.names or [str(index) for index in range(model.regimes)]
-
-
-def find_regime(word: str, model: Model) -> int:
-    """Return the regime that --regime gives by name or by number."""
-    known = {str(index): index for index in range(model.regimes)}
-    known |= {name: index for index, name in enumerate(model.names or ())}
-    if word not in known:
-        named = f", or one of {', '.join(model.names)}" if model.names else ""
-        raise InputError(f'--regime is "{word}". Give 0 to {model.regimes - 1}{named}.')
-    return known[word]
-
-
-def read_market(path: Path, regime: str | None, settings: ReadSettings) -> Market:
+def read_market(path: Path, regime: str | None, settings: ReadSettings) -> Valuation:
     """Read a model file, whose regime and date give way to the flags'."""
     model, saved, fitted = read_model_file(path)
     if regime is None and saved is None and model.regimes > 1:
@@ -55,23 +41,15 @@ def read_market(path: Path, regime: str | None, settings: ReadSettings) -> Marke
     date = settings.valuation_date or fitted
     if fitted and date != fitted:
         warn(f"{path} is dated {fitted}. Its curve and generator are used as if dated {date}.")
-    return Market(model, (saved or 0) if regime is None else find_regime(regime, model), date)
+    return Valuation(
+        model, (saved or 0) if regime is None else as_regime(regime, model, "--regime"), date
+    )
 
 
-def read_book(path: Path, market: Market, settings: ReadSettings) -> tuple[Market, Book]:
+def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Valuation, Book]:
     """Read instruments on the market's date, or on their own if it has none."""
     book = read_instruments(path, replace(settings, date=market.date))
     return replace(market, date=market.date or book.date), book
-
-
-def beside_quotes(settings: ReadSettings) -> ReadSettings:
-    """Return the settings for --curve, to which --quote and --compounding do not apply."""
-    return replace(settings, quote=None, compounding=None)
-
-
-def is_option(kind: str) -> bool:
-    """Tell whether a kind of instrument is an option on the stock."""
-    return kind.endswith(("call", "put"))
 
 
 def quote_units(book: Book) -> np.ndarray:

@@ -97,7 +97,9 @@ def _column(header: str, cells: Sequence[str]) -> list[str]:
 
 def _label(text: str) -> str:
     """Shorten long text in the middle, for identifiers often differ only at their ends."""
-    text, keep = printable(text), LONGEST_LABEL // 2 - 1
+    text = printable(text)
+    keep = LONGEST_LABEL // 2 - 1
     while cell_len(text) > LONGEST_LABEL:
-        text, keep = f"{text[:keep]}..{text[-keep:]}", keep - 1
+        text = f"{text[:keep]}..{text[-keep:]}"
+        keep = keep - 1
     return text

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rsjax.errors import InputError
-from rsjax.market.extras import require
-from rsjax.market.output import check_writable
+from rsjax.io.extras import require
+from rsjax.io.tables.writing import check_writable
 
 
 class Output(NamedTuple):

@@ -12,8 +12,8 @@ from rsjax.cli.console import FELL_SHORT, progress
 from rsjax.cli.outputs import Output, check_outputs, model_format, picture_format
 from rsjax.cli.startup import start_jax
 from rsjax.errors import InputError
-from rsjax.market.output import table_format
-from rsjax.market.settings import ReadSettings
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.writing import table_format
 
 
 @click.command("panel", cls=flags.Command)
@@ -56,18 +56,20 @@ def command(
     start_jax()
     import rsjax as rs
     from rsjax.cli import fitting
-    from rsjax.cli.inputs import beside_quotes
     from rsjax.cli.reports import panel as panel_report
-    from rsjax.market.history import read_curves, read_history
+    from rsjax.io.instruments.history import read_curves, read_history
+    from rsjax.workflows.inputs import beside_quotes, read_start
 
     quotes = read_history(history, settings)
     used = {"quotes": quotes.reading.conventions}
-    start = fitting.read_start(model, curve is not None)
+    start = read_start(model, curve is not None)
     if curve:
         curves, reading = read_curves(curve, beside_quotes(settings), quotes.dates)
-        start, used["curve"] = start.replace(curve=curves), reading.conventions
+        start = start.replace(curve=curves)
+        used["curve"] = reading.conventions
     used["fit"] = fitting.describe_search(model, search["free"])
-    options, panels = fitting.search_options(**search), []
+    options = fitting.search_options(**search)
+    panels = []
     with progress("Compiling") as report:
         for done, count in enumerate(counts):
             options |= {"regimes": count, "progress": fitting.watcher(report, done, len(counts))}

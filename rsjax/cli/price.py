@@ -11,8 +11,8 @@ from rsjax.cli.console import FELL_SHORT, say
 from rsjax.cli.outputs import Output, check_outputs, picture_format
 from rsjax.cli.startup import start_jax
 from rsjax.errors import InputError
-from rsjax.market.output import table_format
-from rsjax.market.settings import ReadSettings
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.writing import table_format
 
 
 @click.command("price", cls=flags.Command)
@@ -95,7 +95,7 @@ def command(
     from rsjax.cli.inputs import read_book, read_market
     from rsjax.cli.reports.prices import report_prices
     from rsjax.cli.reports.scenarios import report_scenarios
-    from rsjax.market.hosts import Hosts, LostWorkerError, join
+    from rsjax.scenarios.hosts import Hosts, LostWorkerError, join
 
     place = (processes or 1, process_id or 0)
     try:

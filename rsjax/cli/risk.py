@@ -10,8 +10,8 @@ from rsjax.cli import flags
 from rsjax.cli.console import FELL_SHORT
 from rsjax.cli.outputs import Output, check_outputs
 from rsjax.cli.startup import start_jax
-from rsjax.market.output import table_format
-from rsjax.market.settings import ReadSettings
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.writing import table_format
 
 
 @click.command("risk", cls=flags.Command)
@@ -49,12 +49,13 @@ def command(
     flags.needs("quotes", "free", "prior_strength")
     check_outputs([Output(out, table_format)], [model, instruments, curve, quotes])
     start_jax()
-    from rsjax.cli.fitting import warn_of_rate, with_curve
-    from rsjax.cli.inputs import beside_quotes, read_book, read_market
+    from rsjax.cli.inputs import read_book, read_market
     from rsjax.cli.reports.risk import report_risk
-    from rsjax.market.curves import read_curve
-    from rsjax.market.quote_risk import Refit
-    from rsjax.market.quotes import read_quotes
+    from rsjax.io.instruments.curves import read_curve
+    from rsjax.io.instruments.quotes import read_quotes
+    from rsjax.model.coefficients import with_curve
+    from rsjax.workflows.inputs import beside_quotes, warn_of_rate
+    from rsjax.workflows.quote_risk import Refit
 
     market, book = read_book(instruments, read_market(model, regime, settings), settings)
     settings = replace(settings, date=market.date)

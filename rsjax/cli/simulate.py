@@ -10,8 +10,8 @@ from rsjax.cli.console import FELL_SHORT, progress
 from rsjax.cli.outputs import Output, check_outputs, picture_format
 from rsjax.cli.startup import start_jax
 from rsjax.errors import InputError
-from rsjax.market.output import table_format
-from rsjax.market.settings import ReadSettings
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.writing import table_format
 
 MOST_CELLS_WRITTEN = 50_000_000
 
@@ -81,7 +81,8 @@ def command(
     from rsjax.cli.inputs import read_book, read_market
     from rsjax.cli.reports.paths import report_paths
 
-    market, book = read_market(model, regime, settings), None
+    market = read_market(model, regime, settings)
+    book = None
     if instruments:
         market, book = read_book(instruments, market, settings)
     cells = paths * (steps + 1) * (6 + len(book or ()))

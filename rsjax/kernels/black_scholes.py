@@ -100,7 +100,8 @@ def _mean(payoff: Payoff, rough: bool, forward: Array, variance: Array) -> Array
 
     # The range reaches further up, where a payoff that grows like a power has its weight.
     points = jnp.linspace(-DEVIATIONS, DEVIATIONS + 3 * unit, PANELS)
-    weights, error = points[1] - points[0], jnp.zeros_like(unit)
+    weights = points[1] - points[0]
+    error = jnp.zeros_like(unit)
     if not rough:
         points, weights, error = adaptive_rule(
             lambda z: payoff(stock(z)) * jnp.exp(-(z**2) / 2), points

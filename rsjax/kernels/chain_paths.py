@@ -129,7 +129,8 @@ def _cross(
             rows = jax.vmap(lambda t, i: chain.rates_at(t)[i])(start + done * length, regime)
             rows *= length
         target, ratio = _choose(rows, least[regime], intensity, regime, choice)
-        regime, weight = jnp.where(rings, target, regime), weight * jnp.where(rings, ratio, 1)
+        regime = jnp.where(rings, target, regime)
+        weight = weight * jnp.where(rings, ratio, 1)
         return done, _Paths(rounds + 1, regime, weight, state)
 
     begun = (jnp.zeros_like(paths.weight), paths)

@@ -47,7 +47,8 @@ def stretched_grid(low: Array, high: Array, core: Array, nodes: int) -> tuple[Ar
     The gaps are not found by subtraction, whose rounding would act as a drift in float32.
     """
     first, last = jnp.arcsinh(jnp.stack([low, high]) / core)
-    angles, half = jnp.linspace(first, last, nodes), (last - first) / (nodes - 1) / 2
+    angles = jnp.linspace(first, last, nodes)
+    half = (last - first) / (nodes - 1) / 2
     return core * jnp.sinh(angles), 2 * core * jnp.sinh(half) * jnp.cosh(angles[:-1] + half)
 
 
@@ -59,17 +60,16 @@ def black_scholes_operator(
     discount: Float[Array, "n 1"],
 ) -> Operator:
     """Take central differences over `gaps` in log price, and no curvature at the edges."""
-    below, above = (
-        -jnp.expm1(-jnp.append(gaps[0], gaps))[None],
-        jnp.expm1(jnp.append(gaps, gaps[-1]))[None],
-    )
+    below = -jnp.expm1(-jnp.append(gaps[0], gaps))[None]
+    above = jnp.expm1(jnp.append(gaps, gaps[-1]))[None]
     # Where drift swamps diffusion, the least added diffusion that keeps the scheme monotone.
     needed = jnp.maximum(carry * above, -carry * below)
     variance = variance + lax.stop_gradient(jnp.maximum(needed - variance, 0))
     down = (variance - carry * above) / (below * (below + above))
     up = (variance + carry * below) / (above * (below + above))
     index = np.arange(len(alive))[None]
-    first, last = index == 0, index == len(gaps)
+    first = index == 0
+    last = index == len(gaps)
     down = jnp.where(first, 0, jnp.where(last, -carry / below, down))
     up = jnp.where(last, 0, jnp.where(first, carry / above, up))
     return Operator(*(jnp.where(alive[None], rate, 0) for rate in (down, up, discount)))
@@ -151,8 +151,10 @@ def interpolate(stock: Float[Array, " nodes"], values: Values, spot: Array) -> F
     stride = 1 if stock.dtype == jnp.float64 else max(len(stock) // 100, 1)
     first = jnp.clip((stock < spot).sum() - 1 - 3 * stride // 2, 0, len(stock) - 1 - 3 * stride)
     chosen = first + stride * jnp.arange(4)
-    nodes, differences = stock[chosen], values[:, chosen]
-    total, product = differences[:, 0], jnp.ones_like(spot)
+    nodes = stock[chosen]
+    differences = values[:, chosen]
+    total = differences[:, 0]
+    product = jnp.ones_like(spot)
     for order in (1, 2, 3):
         differences = jnp.diff(differences) / (nodes[order:] - nodes[:-order])[None]
         product *= spot - nodes[order - 1]
@@ -167,7 +169,8 @@ def _boundary_lift(gain: Values, payout: Values, exercised: Array) -> Values:
     the exercised nodes fixed, and would miss that moving the vertex lifts the last of them. The
     parabola is measured on the solve before, whose exercised nodes the chain has not yet moved.
     """
-    fixed, noise = lax.stop_gradient(gain), 100 * jnp.finfo(gain.dtype).eps * payout
+    fixed = lax.stop_gradient(gain)
+    noise = 100 * jnp.finfo(gain.dtype).eps * payout
     flat = (jnp.abs(fixed) <= noise) & (payout > 0)
     bend = jnp.add(*_neighbours(fixed)) - 2 * fixed
     curved = (bend > noise) & ~flat

@@ -39,12 +39,16 @@ def adaptive_rule(
 
     def split(panels: Array, free: Array) -> tuple[Array, None]:
         worst = lax.top_k(panels[2], SPLITS)[1]
-        starts, halves = panels[0, worst], panels[1, worst] / 2
-        starts, halves = jnp.append(starts, starts + halves), jnp.tile(halves, 2)
+        starts = panels[0, worst]
+        halves = panels[1, worst] / 2
+        starts = jnp.append(starts, starts + halves)
+        halves = jnp.tile(halves, 2)
         children = jnp.stack([starts, halves, roughness(starts, halves)])
         return panels.at[:, jnp.append(worst, free)].set(children), None
 
-    count, starts, widths = len(edges) - 1, edges[:-1], jnp.diff(edges)
+    count = len(edges) - 1
+    starts = edges[:-1]
+    widths = jnp.diff(edges)
     first = jnp.stack([starts, widths, roughness(starts, widths)])
     spare = jnp.full((3, ROUNDS * SPLITS), -1, edges.dtype)
     free = count + jnp.arange(ROUNDS * SPLITS, dtype=jnp.int32).reshape(ROUNDS, SPLITS)

@@ -11,7 +11,8 @@ def order_and_ranks(times: Float[Array, " k"]) -> tuple[Int[Array, " k"], Int[Ar
 
     A few are ranked by comparing every pair, since a sort would rule out `one_kernel`.
     """
-    times, index = jnp.where(jnp.isnan(times), jnp.inf, times), jnp.arange(len(times))
+    times = jnp.where(jnp.isnan(times), jnp.inf, times)
+    index = jnp.arange(len(times))
     if len(times) > MOST_COMPARED:
         order = jnp.argsort(times)
         return order, jnp.argsort(order)

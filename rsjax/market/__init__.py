@@ -1,1 +1,1 @@
-"""Tables, quotes, dates and model files: the code that touches files."""
+"""The market's conventions: schedules, day counts, yields and curves. No file is read here."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.errors import InputError
-from rsjax.market.dates import DAYS_A_YEAR
+from rsjax.text.dates import DAYS_A_YEAR
 
 SCHEDULES_KEPT = 1 << 15
 # Default swaps have rolled twice a year, and not four times, since this day.
@@ -51,10 +51,8 @@ class BondTerms(NamedTuple):
 def plain_schedule(maturity: float, frequency: int, starts_today: bool) -> Schedule:
     """Run periods back from a maturity in years. The first is under way, or else it is short."""
     count = max(math.ceil((maturity - SAME_DATE) * frequency), 1)
-    times, fractions = (
-        maturity - np.arange(count - 1, -1, -1) / frequency,
-        np.full(count, 1 / frequency),
-    )
+    times = maturity - np.arange(count - 1, -1, -1) / frequency
+    fractions = np.full(count, 1 / frequency)
     if starts_today:
         fractions[0] = times[0]
     return Schedule(times, fractions, times, max(round(float(fractions[0] - times[0]), 12), 0.0))
@@ -64,12 +62,16 @@ def plain_schedule(maturity: float, frequency: int, starts_today: bool) -> Sched
 def bond_schedule(terms: BondTerms, settlement: datetime.date) -> Schedule:
     """Return what the buyer of a dated bond receives. A payment on the settlement day is past."""
     ql = _quantlib()
-    today, schedule = _to_quantlib(settlement), _coupon_dates(terms, settlement)
+    today = _to_quantlib(settlement)
+    schedule = _coupon_dates(terms, settlement)
     dates = schedule.dates()
     days = np.array([date.serialNumber() for date in dates]) - today.serialNumber()
     past = max(int(np.searchsorted(days, 0, side="right")) - 1, 0)
-    dates, days, odd = dates[past:], days[past:], not schedule.isRegular(past + 1)
-    counter, calendar = _day_counter(terms.day_count), _calendar(terms.calendar)
+    dates = dates[past:]
+    days = days[past:]
+    odd = not schedule.isRegular(past + 1)
+    counter = _day_counter(terms.day_count)
+    calendar = _calendar(terms.calendar)
     # An odd first period is measured against the regular one that ends with it.
     back = ql.Period(-12 // terms.frequency, ql.Months)
     notional = _calendar("none").advance(dates[1], back, ql.Unadjusted, schedule.endOfMonth())
@@ -89,7 +91,8 @@ def bond_schedule(terms: BondTerms, settlement: datetime.date) -> Schedule:
     else:
         days = np.array([calendar.adjust(date) - today for date in dates])
     if terms.ex_dividend and today >= calendar.advance(dates[1], -terms.ex_dividend, ql.Days):
-        accrued, fractions[0] = accrued - fractions[0], 0.0
+        accrued = accrued - fractions[0]
+        fractions[0] = 0.0
     return Schedule(days[1:] / DAYS_A_YEAR, fractions, periods, accrued)
 
 
@@ -101,9 +104,12 @@ def swap_schedule(maturity: datetime.date, trade: datetime.date, frequency: int)
     swap's value is its clean upfront.
     """
     ql = _quantlib()
-    today, end = _to_quantlib(trade), _to_quantlib(maturity)
-    tenor, rule = ql.Period(12 // frequency, ql.Months), ql.DateGeneration.Backward
-    start, calendar = today - ql.Period(13, ql.Months), ql.WeekendsOnly()
+    today = _to_quantlib(trade)
+    end = _to_quantlib(maturity)
+    tenor = ql.Period(12 // frequency, ql.Months)
+    rule = ql.DateGeneration.Backward
+    start = today - ql.Period(13, ql.Months)
+    calendar = ql.WeekendsOnly()
     dates = ql.Schedule(start, end, tenor, calendar, ql.Following, ql.Unadjusted, rule, False)
     days = np.array([date.serialNumber() for date in dates.dates()]) - today.serialNumber()
     days = days[(days > 1) | (days == days[-1])]
@@ -130,9 +136,11 @@ def standard_swap_maturity(years: float, trade: datetime.date) -> datetime.date:
 def _coupon_dates(terms: BondTerms, settlement: datetime.date) -> Any:
     """Return unadjusted dates, back from maturity to the issue or to well before settlement."""
     ql = _quantlib()
-    issue, first = terms.issue, terms.first_coupon
+    issue = terms.issue
+    first = terms.first_coupon
     if first and first <= settlement:
-        issue, first = first, None
+        issue = first
+        first = None
     if first and not issue:
         raise InputError(
             f"the first coupon, on {first}, is still to come. Give the issue date too."

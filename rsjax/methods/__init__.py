@@ -1,1 +1,1 @@
-"""The numerical methods, a file each."""
+"""How a price is computed: a file for each numerical method, and what they share."""

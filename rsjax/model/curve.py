@@ -84,7 +84,8 @@ class Curve(eqx.Module):
 
 def _knots(times: Numbers, field: str, rates: Numbers) -> tuple[Values, Values]:
     """Check and sort a curve's knots. Repeats, and a knot at 0, say nothing and are dropped."""
-    knots, values = checks.as_years("times", times), checks.as_values(field, rates)
+    knots = checks.as_years("times", times)
+    values = checks.as_values(field, rates)
     checks.suspect(field, values, abs(values) >= 1, PERCENT_FOR_DECIMAL)
     xp = checks.namespace(knots, values)
     knots = checks.namespace(knots).atleast_1d(knots)
@@ -105,7 +106,8 @@ def _knots(times: Numbers, field: str, rates: Numbers) -> tuple[Values, Values]:
         return distinct[distinct > 0], values[..., first[distinct > 0]]
     knots = xp.broadcast_to(knots, values.shape)
     order = xp.argsort(knots, axis=-1)
-    knots, values = xp.take_along_axis(knots, order, -1), xp.take_along_axis(values, order, -1)
+    knots = xp.take_along_axis(knots, order, -1)
+    values = xp.take_along_axis(values, order, -1)
     increasing = xp.diff(knots, prepend=0.0) > 0
     return checks.require("times", knots, increasing, "is 0 or repeated. Remove it."), values
 
@@ -114,7 +116,8 @@ def _par_schedules(knots: np.ndarray, frequency: int) -> tuple[np.ndarray, np.nd
     """Return each bond's accruals, and the weights that interpolate to its coupon dates."""
     periods = np.arange(int(np.ceil(knots[-1] * frequency)))
     dates = np.maximum(knots[:, None] - periods / frequency, 0.0)
-    grid, corners = np.append(0.0, knots), np.eye(len(knots) + 1)[1:]
+    grid = np.append(0.0, knots)
+    corners = np.eye(len(knots) + 1)[1:]
     weights = np.stack([np.interp(dates, grid, corner) for corner in corners], axis=-1)
     return np.minimum(dates, 1 / frequency), weights
 
@@ -131,7 +134,8 @@ def _bootstrap(yields: Values, knots: np.ndarray, frequency: int) -> Values:
 
     def newton(logs: Values) -> tuple[Values, Values]:
         dated = xp.exp(einsum("bdk,...k->...bd", weights, logs))
-        coupons, principal = yields[..., None] * accruals[lead] * dated, xp.exp(logs)
+        coupons = yields[..., None] * accruals[lead] * dated
+        principal = xp.exp(logs)
         value = coupons.sum(axis=-1) + principal
         slope = einsum("...bd,bdk->...bk", coupons, weights)
         slope += principal[..., None] * np.eye(len(knots))[lead]

@@ -33,7 +33,8 @@ class PiecewiseGenerator(eqx.Module):
     matrices: Float[Array, "*batch pieces n n"]
 
     def __init__(self, times: Numbers, matrices: Numbers) -> None:
-        stack, knots = as_generator("matrices", matrices), checks.as_years("times", times)
+        stack = as_generator("matrices", matrices)
+        knots = checks.as_years("times", times)
         knots = knots.reshape(knots.shape or (1,))
         if stack.ndim < 3 or stack.shape[-3] != knots.shape[-1] + 1:
             raise InputError(
@@ -95,7 +96,8 @@ class SmoothGenerator(eqx.Module):
                 f"The generator's function returns shape {shape}. Return one square matrix, or "
                 f"give every parameter the leading batch axes {stack}."
             )
-        self._stack_rank, self._regimes = len(stack), shape[-1]
+        self._stack_rank = len(stack)
+        self._regimes = shape[-1]
         # Without parameters, something else has to carry a model's batch axes.
         self._carrier = None if leaves else checks.as_array(0.0)
         self._rank = leaves[0].ndim - len(stack) if leaves else 0
@@ -150,7 +152,8 @@ class SmoothGenerator(eqx.Module):
         return shape
 
 
-Generator: TypeAlias = Array | PiecewiseGenerator | SmoothGenerator
+TimeDependent: TypeAlias = PiecewiseGenerator | SmoothGenerator
+Generator: TypeAlias = Array | TimeDependent
 
 
 def _is_list_of_numbers(node: Any) -> bool:

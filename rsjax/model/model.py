@@ -1,5 +1,6 @@
 """The regime-switching market."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -15,20 +16,12 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError, shown
 from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
-from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator
+from rsjax.model.fields import FIELDS, PER_REGIME
+from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator, TimeDependent
 from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
 from rsjax.pytree import Pytree
 
 Tree = TypeVar("Tree")
-
-# The range outside which a field is refused, and the size at which it looks like percent.
-RANGES = {
-    "rate": (-np.inf, np.inf, 1.0),
-    "hazard": (0.0, np.inf, 10.0),
-    "loss": (0.0, 1.0, np.inf),
-    "volatility": (0.0, np.inf, 5.0),
-    "dividend": (-np.inf, np.inf, 1.0),
-}
 
 
 class Model(Pytree):
@@ -74,7 +67,7 @@ class Model(Pytree):
         if curve is not None and not isinstance(curve, Curve):
             raise InputError(f"curve is {shown(curve)}. Give a Curve(times, zero_rates), or None.")
         chain: Any = generator
-        if not isinstance(generator, PiecewiseGenerator | SmoothGenerator):
+        if not isinstance(generator, TimeDependent):
             chain = as_generator("generator", generator, names)
         regimes = chain.shape[-1]
         given = {"rate": rate, "hazard": hazard, "loss": loss, "dividend": dividend}
@@ -109,11 +102,10 @@ class Model(Pytree):
 
     def replace(self, **fields: Any) -> "Model":
         """Return a model with the given fields changed, and checked."""
-        kept = {field: getattr(self, field) for field in (*RANGES, "curve", "names")}
-        generator = self.generator
-        if not isinstance(generator, PiecewiseGenerator | SmoothGenerator):
-            generator = with_diagonal(generator)
-        return Model(**{"generator": generator, **kept, **fields})
+        kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if not isinstance(self.generator, TimeDependent):
+            kept["generator"] = with_diagonal(self.generator)
+        return Model(**kept | fields)
 
     def generator_at(self, time: ArrayLike = 0.0) -> Float[Array, "*batch n n"]:
         """Return the generator just after one time, with its diagonal derived from its rates."""
@@ -122,7 +114,7 @@ class Model(Pytree):
 
 def switching_rates(model: Model, time: ArrayLike) -> Float[Array, "*batch n n"]:
     """Return the generator's off-diagonal rates just after one time, with a zero diagonal."""
-    if isinstance(model.generator, PiecewiseGenerator | SmoothGenerator):
+    if isinstance(model.generator, TimeDependent):
         return model.generator.switching_rates(time)
     return off_diagonal(jnp.asarray(model.generator))
 
@@ -130,9 +122,10 @@ def switching_rates(model: Model, time: ArrayLike) -> Float[Array, "*batch n n"]
 def is_valid(model: Model) -> Bool[Array, "*batch"]:
     """Tell which models can be priced. Pytree operations bypass the constructor's checks."""
     holds = jnp.ones_like(model.rate, bool)
-    for field, (least, most, _) in RANGES.items():
-        if (values := getattr(model, field)) is not None:
-            holds &= jnp.isfinite(values) & (values >= least) & (values <= most)
+    for name in PER_REGIME:
+        if (values := getattr(model, name)) is not None:
+            field = FIELDS[name]
+            holds &= jnp.isfinite(values) & (values >= field.least) & (values <= field.most)
     if not isinstance(model.generator, SmoothGenerator):  # Which checks each matrix that it gives.
         rates = off_diagonal(getattr(model.generator, "matrices", model.generator))
         holds &= (rates >= 0).reshape(*holds.shape, -1).all(axis=-1)
@@ -153,46 +146,6 @@ def member(models: Model, index: Any) -> Model:
     return jax.tree.map(lambda leaf: leaf[index], models)
 
 
-def generator_knots(model: Model) -> Float[Array, "*batch knots"]:
-    """Return the times at which the generator jumps."""
-    if isinstance(model.generator, PiecewiseGenerator):
-        return model.generator.times
-    return _no_knots(model)
-
-
-def curve_knots(model: Model) -> Float[Array, "*batch knots"]:
-    """Return the times at which the curve's forward rate jumps."""
-    return _no_knots(model) if model.curve is None else model.curve.times[..., :-1]
-
-
-def knot_counts(model: Model) -> tuple[int, int]:
-    """Return how many knots the generator has, and the curve, without computing anything."""
-    cuts = 0 if model.curve is None else model.curve.times.shape[-1] - 1
-    return generator_knots(model).shape[-1], cuts
-
-
-def _no_knots(model: Model) -> Any:
-    return np.zeros((*model.batch_shape, 0), model.rate.dtype)
-
-
-def speed_limits(models: Model) -> tuple[Float[Values, " models"], Float[Values, " models"]]:
-    """Return the fastest that value can leave a regime, and grow in one, apart from the curve.
-
-    They hold for any claim that is discounted at the short rate and at most the hazard, in models
-    whose generator is constant between knots.
-    """
-    xp = checks.where_it_lies(models)
-    matrices = xp.asarray(getattr(models.generator, "matrices", models.generator))
-    rate, hazard = xp.asarray(models.rate), xp.asarray(models.hazard)
-    diagonals = xp.diagonal(matrices, axis1=-2, axis2=-1).reshape(len(rate), -1, models.regimes)
-    speeds = growths = xp.zeros(len(rate), rate.dtype)
-    # NumPy is slow along a short last axis, so this goes a column at a time.
-    for piece, regime in np.ndindex(diagonals.shape[1:]):
-        leaving = abs(rate[:, regime]) + hazard[:, regime] - diagonals[:, piece, regime]
-        speeds, growths = xp.maximum(speeds, leaving), xp.maximum(growths, -rate[:, regime])
-    return speeds, growths
-
-
 def _per_regime(field: str, value: Numbers, regimes: int) -> Values:
     values = checks.as_values(field, value)
     if values.ndim and values.shape[-1] not in (1, regimes):
@@ -201,12 +154,12 @@ def _per_regime(field: str, value: Numbers, regimes: int) -> Values:
             f"{regimes} regimes. Give one number, or one for each regime; a batch of models goes "
             "on the axes before."
         )
-    least, most, odd = RANGES[field]
+    least, most, like_percent, *_ = FIELDS[field]
     values = checks.require(field, values, values >= least, f"is negative. Give {least:g} or more.")
     values = checks.require(
         field, values, values <= most, "is above 1. It is a decimal, not percent: 0.4 for 40 %."
     )
-    checks.suspect(field, values, abs(values) >= odd, PERCENT_FOR_DECIMAL)
+    checks.suspect(field, values, abs(values) >= like_percent, PERCENT_FOR_DECIMAL)
     return checks.broadcast(values, (*values.shape[:-1], regimes))
 
 

@@ -69,7 +69,8 @@ def check_square(field: str, shape: tuple[int, ...]) -> None:
 def _balanced(matrix: Values) -> Values:
     """Tell which rows sum to 0, allowing for figures printed to two or more decimals."""
     xp = checks.namespace(matrix)
-    excess, exits = abs(matrix.sum(axis=-1)), abs(xp.diagonal(matrix, axis1=-2, axis2=-1))
+    excess = abs(matrix.sum(axis=-1))
+    exits = abs(xp.diagonal(matrix, axis1=-2, axis2=-1))
     balanced = excess <= 1e-6 + 1e-3 * exits
     if checks.is_concrete(matrix) and balanced.all():
         return balanced

@@ -15,17 +15,18 @@ from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError, shown
 from rsjax.methods.base import Method
+from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
+from rsjax.model.fields import FIELDS
 from rsjax.model.model import Model
+from rsjax.model.regimes import as_regime
 from rsjax.pricing import prepare, review, solve
-from rsjax.risk.exposures import as_claims, as_regime, exposures
+from rsjax.risk.exposures import as_claims, exposures
 from rsjax.risk.sensitivities import differentiate
 
 BASIS_POINT = 1e-4
 VOLATILITY_POINT = 1e-2
 KEY_TIMES = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 20.0, 30.0)
-PARAMETERS = ("generator", "rate", "hazard", "loss", "theta")
-OF_THE_STOCK = ("delta", "gamma", "volatility", "dividend")
 
 
 class BookRisk(eqx.Module):
@@ -102,7 +103,7 @@ def book_risk(
         )
     regime = as_regime(regime, model)
     curve = model.curve or Curve(KEY_TIMES, 0.0)
-    model = eqx.tree_at(lambda m: m.curve, model, curve, is_leaf=lambda node: node is None)
+    model = with_curve(model, curve)
 
     parts = []
     for claim, size, (method, time) in zip(members, positions, prepared, strict=True):
@@ -120,7 +121,8 @@ def book_risk(
 
 
 def _as_position(position: Numbers, claim: Claim) -> Array:
-    sizes, shape = checks.as_values("positions", position), claim.batch_shape
+    sizes = checks.as_values("positions", position)
+    shape = claim.batch_shape
     if checks.common_shape(positions=sizes.shape, claims=shape) != shape:
         raise InputError(
             f"positions has shape {sizes.shape} for a {type(claim).__name__} of shape {shape}. "
@@ -145,9 +147,11 @@ def _rows(
         "key_rates": BASIS_POINT * slopes.curve,
         "jump_to_default": jumps.default,
         "jump_to_regime": jumps.switch,
-    } | {name: getattr(slopes, name) for name in PARAMETERS}
+    }
+    for name in (*FIELDS, "theta", "delta", "gamma"):
+        if getattr(slopes, name) is not None:
+            unit[name] = getattr(slopes, name)
     if slopes.volatility is not None:
-        unit |= {name: getattr(slopes, name) for name in OF_THE_STOCK}
         unit["vega"] = VOLATILITY_POINT * slopes.volatility.sum(axis=-1)
 
     def in_regime(field: Array) -> Array:

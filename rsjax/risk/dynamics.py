@@ -10,7 +10,7 @@ from rsjax.checks import Numbers
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.methods.base import Method
-from rsjax.methods.sampling import forward_rate
+from rsjax.model.coefficients import forward_rate
 from rsjax.model.model import Model
 from rsjax.pricing import prepare, review
 from rsjax.risk.exposures import exposures, over_models
@@ -101,7 +101,8 @@ def _dynamics(
             change = spread(rate - model.dividend) * stock + switching(model)
             drift_q = jnp.where(ripe, relative(change) - spread(model.hazard), drift_q)
         premium = relative(switching(history) - switching(model))
-        drift_p, diffusion = drift_q + premium, 0 * price
+        drift_p = drift_q + premium
+        diffusion = 0 * price
         if stock is not None:
             diffusion = relative(stock) * spread(model.volatility)  # type: ignore[arg-type]
             drift_p += 0 if drift is None else relative(stock) * spread(drift - rate)

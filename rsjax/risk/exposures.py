@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.errors import InputError, shown
@@ -61,7 +60,11 @@ def exposures(
         parts = part_prices(model, claim, method, at)
         after = einsum("...p,ij...pq,j...q->...ij", *remembered, parts)
         price = jnp.diagonal(after, axis1=-2, axis2=-1)
-    recovered = claim.on_default(model, at, price, lambda other: evaluate(other, claim, method, at))
+
+    def reprice(other: Model, part: Claim = claim) -> Array:
+        return evaluate(other, part, method, at)
+
+    recovered = claim.on_default(model, at, price, reprice)
     return Exposures(price, after - price[..., None], recovered - price, stock)
 
 
@@ -78,19 +81,3 @@ def as_claims(field: str, claims: Claim | Sequence[Claim]) -> tuple[Claim, ...]:
     if not members or not all(isinstance(member, Claim) for member in members):
         raise InputError(f"{field} is {shown(claims)}. Give a claim, or a list of claims.")
     return members
-
-
-def as_regime(regime: Any, model: Model) -> Any:
-    """Return the number of a regime given by number or name. A traced one is left as it is."""
-    if isinstance(regime, str) and regime in (model.names or ()):
-        return model.names.index(regime)  # type: ignore[union-attr]
-    number = None if isinstance(regime, str) else checks.namespace(regime).asarray(regime)
-    if number is not None and number.shape == () and number.dtype.kind in "iu":
-        if not checks.is_concrete(number):
-            return number
-        if 0 <= number < model.regimes:
-            return int(number)
-    names = f", or one of {', '.join(map(repr, model.names))}" if model.names else ""
-    raise InputError(
-        f"regime is {shown(regime)}. Give a whole number from 0 to {model.regimes - 1}{names}."
-    )

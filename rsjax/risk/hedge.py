@@ -78,19 +78,22 @@ def _hedge(
     at: Array,
     trade_stock: bool,
 ) -> tuple[Hedge, list[Array]]:
-    time, regimes = jnp.asarray(at, float), models.regimes
+    time = jnp.asarray(at, float)
+    regimes = models.regimes
     on_stock = any(isinstance(claim, EquityClaim) for claim in claims)
 
     def solve(model: Model) -> tuple[Hedge, list[Array]]:
         # An event is a switch to each regime, default, or a unit relative move of the stock.
-        prices, tables = [], []
+        prices = []
+        tables = []
         for claim, method in zip(claims, methods, strict=True):
             price, switch, default, delta = exposures(model, claim, method, time)
             others = jnp.stack([default, 0 * price if delta is None else delta], axis=-1)
             table = jnp.concatenate([switch, others], axis=-1)
             tables.append(table.reshape(math.prod(claim.batch_shape), regimes, regimes + 2))
             prices.append(price)
-        own, tools = tables[0].transpose(1, 2, 0), jnp.concatenate(tables[1:]).transpose(1, 2, 0)
+        own = tables[0].transpose(1, 2, 0)
+        tools = jnp.concatenate(tables[1:]).transpose(1, 2, 0)
         volatility = model.volatility if on_stock else jnp.zeros(regimes)
         variance = volatility**2 * (not trade_stock)  # type: ignore[operator]
         rates = jnp.column_stack([off_diagonal(model.generator_at(time)), model.hazard, variance])

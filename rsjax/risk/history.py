@@ -7,12 +7,11 @@ of its family and the plain payoff. Any other claim is its own only part.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rsjax.claims.base import ChainClaim, Claim, Leg
+from rsjax.claims.base import ChainClaim, Claim, SomeLegs
 from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.claims.regime import RegimeClaim
 from rsjax.methods.base import Method
@@ -29,7 +28,8 @@ class Memory(NamedTuple):
 
 def memory(model: Model, claim: Claim) -> Memory | None:
     """Return what a claim remembers in one model, if anything."""
-    regimes, batch = model.regimes, claim.batch_shape
+    regimes = model.regimes
+    batch = claim.batch_shape
     if isinstance(claim, DecomposableClaim):
         shares = jnp.eye(claim.members + 1)[:-1]
         factors = jnp.expand_dims(claim.switch_factors(regimes), range(2, 2 + len(batch)))
@@ -58,7 +58,7 @@ def part_prices(
     if isinstance(claim, ChainClaim):
 
         def price(kept: Array) -> Array:
-            return evaluate(model, _SomeLegs(claim.maturity, claim, kept), method, at)
+            return evaluate(model, SomeLegs(claim.maturity, claim, kept), method, at)
 
         return jax.vmap(price)(jnp.eye(len(claim.legs(model)))).swapaxes(0, -1)
     assert isinstance(claim, DecomposableClaim)
@@ -70,19 +70,3 @@ def part_prices(
     if claim.members > 1:
         members = jnp.broadcast_to(members.swapaxes(-1, -2), (*payoff.shape[:-1], claim.members))
     return jnp.concatenate([members, payoff], axis=-1)
-
-
-class _SomeLegs(ChainClaim):
-    maturity: Float[Array, "*claims"]
-    claim: ChainClaim
-    kept: Float[Array, " legs"]
-
-    @property
-    def dates(self) -> Float[Array, "*claims times"]:
-        return self.claim.dates
-
-    def legs(self, model: Model) -> tuple[Leg, ...]:
-        return tuple(
-            eqx.tree_at(lambda leg: leg.amounts, leg, kept * leg.amounts)
-            for kept, leg in zip(self.kept, self.claim.legs(model), strict=True)
-        )

@@ -15,8 +15,8 @@ from rsjax.claims.options import EuropeanOption
 from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.kernels.black_scholes import black, is_digital
 from rsjax.kernels.roots import find_root
-from rsjax.methods.factored_series import FactoredSeries
-from rsjax.methods.fourier import Fourier
+from rsjax.methods.chain.factored_series import FactoredSeries
+from rsjax.methods.equity.fourier import Fourier
 from rsjax.model.model import Model
 from rsjax.pricing import evaluate, prepare
 
@@ -85,10 +85,8 @@ def _solve(model: Model, option: EuropeanOption, prices: Array | None, at: Array
     )
     eps = jnp.finfo(bond.dtype).eps
     if prices is None:
-        prices, noise = (
-            evaluate(model, option, Fourier(TOLERANCE), at),
-            max(TOLERANCE, 10 * eps) * spot,
-        )
+        prices = evaluate(model, option, Fourier(TOLERANCE), at)
+        noise = max(TOLERANCE, 10 * eps) * spot
     else:
         noise = 100 * eps * prices
     forward = spot * share / bond
@@ -98,7 +96,8 @@ def _solve(model: Model, option: EuropeanOption, prices: Array | None, at: Array
     )
     time_value = prices / bond - ((forward if option.kind == "call" else strike) - lower)
     fixed = (time_value * bond > noise) & (time_value < lower * (1 - 1e4 * eps)) & (horizon > 0)
-    lower, higher = jnp.where(fixed, lower, 1), jnp.where(fixed, higher, 1)
+    lower = jnp.where(fixed, lower, 1)
+    higher = jnp.where(fixed, higher, 1)
     target = jnp.where(fixed, time_value, 0.1)
 
     def excess(deviation: Array) -> Array:

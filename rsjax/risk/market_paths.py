@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from rsjax.claims.options import Barrier
 from rsjax.kernels.chain_paths import Chain, Stretch, walk
 from rsjax.kernels.linalg import einsum
-from rsjax.methods.sampling import forward_rate, with_knots
-from rsjax.model.generators import SmoothGenerator
+from rsjax.methods.monte_carlo.sampling import with_knots
+from rsjax.model.coefficients import forward_rate, is_smooth
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 from rsjax.risk.history import Memory
 
 
-class Market(NamedTuple):
+class MarketState(NamedTuple):
     """Where each path stands.
 
     Attributes:
@@ -39,9 +39,9 @@ class Market(NamedTuple):
 class Record(NamedTuple):
     """The market at each time, and at default, or at the last time on a path without one."""
 
-    markets: Market
+    markets: MarketState
     defaulted: Bool[Array, "times paths"]
-    at_default: Market
+    at_default: MarketState
     weight: Float[Array, " paths"]
 
 
@@ -64,11 +64,16 @@ def sample_market(
         rates = off_diagonal(model.generator_at(time))
         return jnp.block([[rates, jnp.diag(model.hazard)], [0 * rates, rates]])
 
-    def hold(state: tuple[Market, Market], stretch: Stretch) -> tuple[Market, Market]:
+    def hold(
+        state: tuple[MarketState, MarketState], stretch: Stretch
+    ) -> tuple[MarketState, MarketState]:
         market, at_default = state
-        regime, length = stretch.regime % count, stretch.length
+        regime = stretch.regime % count
+        length = stretch.length
         rate = model.rate + forward_rate(model, stretch.last_stop)
-        growth, extreme, shares = market.growth, market.extreme, market.shares
+        growth = market.growth
+        extreme = market.extreme
+        shares = market.shares
         if model.volatility is not None:
             trend = (rate if drift is None else drift) - model.dividend - model.volatility**2 / 2
             deviation = model.volatility[regime] * jnp.sqrt(jnp.where(length > 0, length, 1))
@@ -82,16 +87,21 @@ def sample_market(
             shares = einsum("...p,...pq->...q", shares, remembered.switches[market.regime, regime])
         switches = market.switches + (regime != market.regime)
         interest = market.interest + rate[regime] * length
-        market = Market(market.time + length, regime, switches, interest, growth, extreme, shares)
+        market = MarketState(
+            market.time + length, regime, switches, interest, growth, extreme, shares
+        )
         return market, jax.vmap(_choose)(stretch.regime < count, market, at_default)
 
     zeros = jnp.zeros(regimes.shape)
     shares = None if remembered is None else jax.vmap(lambda _: remembered.shares)(zeros)
     extreme = None if barrier is None else zeros
-    first = Market(zeros, regimes, jnp.zeros_like(regimes), zeros, zeros, extreme, shares)
-    chain, today = Chain(rates_at, isinstance(model.generator, SmoothGenerator)), jnp.zeros(())
+    first = MarketState(zeros, regimes, jnp.zeros_like(regimes), zeros, zeros, extreme, shares)
+    chain = Chain(rates_at, is_smooth(model))
+    today = jnp.zeros(())
 
-    def read(state: tuple[Market, Market], regime: Array, _: Array) -> tuple[Market, Array]:
+    def read(
+        state: tuple[MarketState, MarketState], regime: Array, _: Array
+    ) -> tuple[MarketState, Array]:
         return state[0], regime >= count
 
     stops = with_knots(model, today, times)

@@ -48,7 +48,9 @@ def switching_premia(
     )
     _check_regimes(p.shape, q.shape[-1])
     shape = checks.common_shape(risk_neutral=q.shape, historical=p.shape)
-    xp, q, p = checks.namespace(q, p), checks.broadcast(q, shape), checks.broadcast(p, shape)
+    xp = checks.namespace(q, p)
+    q = checks.broadcast(q, shape)
+    p = checks.broadcast(p, shape)
     complaint = "is 0 under one measure only, so no κ links them. Give both a rate, or neither."
     p = checks.require("historical", p, (q > 0) == (p > 0), complaint)
     return checks.as_array((q - p) / xp.where(p == 0, 1, p))

@@ -19,7 +19,8 @@ from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.errors import InputError
 from rsjax.methods.base import Method, Problem
-from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator
+from rsjax.model.coefficients import array_of
+from rsjax.model.fields import FIELDS
 from rsjax.model.model import Model, reshape_batch
 from rsjax.pricing import evaluate, prepare, review, solve
 from rsjax.risk.exposures import along_spot
@@ -105,7 +106,8 @@ def gradient_batch(
     parameters and claims there are, this is one reverse pass, on every core or device.
     """
     method, _ = prepare(models, claim, method, 0.0)
-    amounts, shape = checks.as_values("weights", weights), (*claim.batch_shape, models.regimes)
+    amounts = checks.as_values("weights", weights)
+    shape = (*claim.batch_shape, models.regimes)
     if checks.common_shape(weights=amounts.shape, prices=shape) != shape:
         raise InputError(
             f"weights has shape {amounts.shape}, but one model's prices have shape {shape}. Give "
@@ -121,7 +123,9 @@ def gradient_batch(
 @jax.jit
 def differentiate(model: Model, claim: Claim, method: Method, at: Array) -> Sensitivities:
     """Compute `sensitivities` with prepared arguments."""
-    at, batch, count = jnp.asarray(at, float), model.batch_shape, math.prod(model.batch_shape)
+    at = jnp.asarray(at, float)
+    batch = model.batch_shape
+    count = math.prod(model.batch_shape)
     models = reshape_batch(model, (count,))
     leaves, layout = jax.tree.flatten(_parameters(models, claim))
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
@@ -167,16 +171,10 @@ def _weighted_gradient(problem: Problem) -> tuple[Array, Model]:
 
 def _parameters(model: Model, claim: Claim) -> dict[str, Any]:
     """Return the arrays to differentiate in, by the names of their sensitivities."""
-    generator: Any = model.generator
-    if isinstance(generator, PiecewiseGenerator):
-        generator = generator.matrices
-    elif isinstance(generator, SmoothGenerator):
-        generator = generator.params
-    names = ["rate", "hazard", "loss"]
-    if isinstance(claim, EquityClaim):
-        names += ["volatility", "dividend"]
+    on_stock = isinstance(claim, EquityClaim)
+    names = [name for name, field in FIELDS.items() if on_stock or not field.of_stock]
     curve = None if model.curve is None else model.curve.zero_rates
-    return {"generator": generator, "curve": curve} | {name: getattr(model, name) for name in names}
+    return {name: array_of(model, name) for name in names} | {"curve": curve}
 
 
 def _forward(

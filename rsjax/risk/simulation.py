@@ -17,13 +17,14 @@ from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
-from rsjax.methods.sampling import as_key, check_work
-from rsjax.model.generators import SmoothGenerator
+from rsjax.methods.monte_carlo.sampling import as_key, check_work
+from rsjax.model.coefficients import check_generator
 from rsjax.model.model import Model, is_valid
+from rsjax.model.regimes import as_regime
 from rsjax.pricing import evaluate, prepare
-from rsjax.risk.exposures import as_regime, over_models, with_spot
+from rsjax.risk.exposures import over_models, with_spot
 from rsjax.risk.history import memory, part_prices
-from rsjax.risk.market_paths import Market, Record, sample_market
+from rsjax.risk.market_paths import MarketState, Record, sample_market
 from rsjax.risk.measures import Rates, under_history
 
 MOST_VALUES = 50_000_000
@@ -79,7 +80,8 @@ def simulate(
     """
     if not isinstance(model, Model):
         raise InputError(f"model is {shown(model)}. Give a model, such as Model(generator, ...).")
-    paths, grid = checks.check_count("paths", paths), _as_times(times)
+    paths = checks.check_count("paths", paths)
+    grid = _as_times(times)
     if claim is not None:
         method = prepare(model, claim, method, 0.0)[0]
     size = math.prod((*model.batch_shape, *(claim.batch_shape if claim else ()), paths, len(grid)))
@@ -128,8 +130,7 @@ def _as_spot(spot: Numbers | None, model: Model, claim: Claim | None) -> Array |
 
 def _review(history: Model, result: Paths) -> None:
     if np.isnan(result.weight).any():
-        if isinstance(history.generator, SmoothGenerator):
-            history.generator.check(np.linspace(0, result.times[-1], 257))
+        check_generator(history, 0.0, float(result.times[-1]))
         warn(
             "Some paths could not be drawn exactly, and are NaN: a model is invalid, or its rates "
             "are too fast or have a narrow spike. Give more times, around the spike.",
@@ -171,7 +172,9 @@ def _simulate(
             blank = jnp.broadcast_to(failed[:, None], values.shape)
             return jnp.where(blank, jnp.nan if values.dtype.kind == "f" else -1, values)
 
-        markets, price, recovery = record.markets, None, None
+        markets = record.markets
+        price = None
+        recovery = None
         if claim is not None:
             price, recovery = map(by_path, _claim_paths(model, claim, method, times, record))
         default_time = jnp.where(record.defaulted[-1], record.at_default.time, jnp.inf)
@@ -197,18 +200,19 @@ def _claim_paths(
     """Return the price until default, and the discounted recovery from then on."""
     prices = lax.map(lambda pair: _price(model, claim, method, *pair), (times, record.markets))
 
-    def recover(market: Market) -> Array:
+    def recover(market: MarketState) -> Array:
         alone = jax.tree.map(lambda leaf: leaf[None], market)
 
-        def reprice(other: Model) -> Array:
-            price = _price(other, claim, method, market.time, alone)[0]
+        def reprice(other: Model, part: Claim = claim) -> Array:
+            price = _price(other, part, method, market.time, alone)[0]
             return jnp.broadcast_to(price[..., None], (*price.shape, model.regimes))
 
         paid = claim.on_default(model, market.time, reprice(model), reprice)
         return paid[..., market.regime] * jnp.exp(-market.interest)
 
     # Each default has its own time and so its own solve. Sorting lets groups with none be skipped.
-    count, defaulted = record.defaulted.shape[1], record.defaulted[-1]
+    count = record.defaulted.shape[1]
+    defaulted = record.defaulted[-1]
     order = jnp.argsort(~defaulted)
     groups = jnp.resize(order, (math.ceil(count / DEFAULTS_AT_ONCE), DEFAULTS_AT_ONCE))
 
@@ -225,7 +229,7 @@ def _claim_paths(
 
 
 def _price(
-    model: Model, claim: Any, method: Method, at: Array, market: Market
+    model: Model, claim: Any, method: Method, at: Array, market: MarketState
 ) -> Float[Array, "paths *claims"]:
     """Return the price before default on paths that stand at one time."""
     if market.shares is not None:

@@ -16,9 +16,13 @@ from benchmarks.chain import Rows, error_from
 from benchmarks.desk_files import KNOTS, TODAY, ZERO_RATES, maturities
 from benchmarks.timing import compare
 
-HAZARD, LOSS, BUMP, CHECKED = 0.03, 0.6, 1e-7, 16
+HAZARD = 0.03
+LOSS = 0.6
+BUMP = 1e-7
+CHECKED = 16
 KNOT_DAYS = np.round(365 * KNOTS).astype(int)
-START, DAY_COUNT = ql.Date.from_date(TODAY), ql.Actual365Fixed()
+START = ql.Date.from_date(TODAY)
+DAY_COUNT = ql.Actual365Fixed()
 
 
 def model(numbers: np.ndarray) -> rs.Model:
@@ -55,7 +59,8 @@ def schedules(count: int, years: int, months: int) -> tuple[list[ql.Schedule], n
 
 def race(title: str, claim: Any, few: Any, instruments: list[Any], engine: Any) -> Rows:
     numbers = np.array([HAZARD, LOSS, *ZERO_RATES])
-    ours, units = model(numbers), np.eye(len(numbers))
+    ours = model(numbers)
+    units = np.eye(len(numbers))
 
     def theirs(numbers: np.ndarray = numbers) -> np.ndarray:
         return quantlib_prices(instruments, engine, numbers)

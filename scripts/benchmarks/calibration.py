@@ -22,7 +22,8 @@ SCIPY_STARTS = 18
 CLOSE_BP = 0.1
 # Capponi, Figueroa-López and Nisen, Table 1.
 GENERATOR = [[-0.380313, 0.33687, 0.043443], [0.254397, -0.254397, 0], [0.208683, 6e-06, -0.208689]]
-HAZARD, LOSS = np.array([0.00741, 0.04261, 0.11137]), np.array([0.1, 0.4, 0.9])
+HAZARD = np.array([0.00741, 0.04261, 0.11137])
+LOSS = np.array([0.1, 0.4, 0.9])
 
 
 def spreads_bp(points, regime):
@@ -62,21 +63,21 @@ def months(share):
     if not os.environ.get("RSJAX_MARKET_DATA"):
         print("Calibration is skipped: RSJAX_MARKET_DATA is not set.", file=sys.stderr)
         return []
-    folder, settings = (
-        Path(os.environ["RSJAX_MARKET_DATA"]),
-        rs.ReadSettings(quote="zero_yield", curve_quote="par_yield"),
-    )
+    folder = Path(os.environ["RSJAX_MARKET_DATA"])
+    settings = rs.ReadSettings(quote="zero_yield", curve_quote="par_yield")
     history = rs.read_history(folder / "hqm/spot_monthly_1984_2016.csv", settings)
     treasury = folder / "treasury/par_monthly_1984_2016.csv"
     curves, _ = rs.read_curves(treasury, settings, history.dates)
-    prices, count = np.asarray(history.prices), len(history.dates)
+    prices = np.asarray(history.prices)
+    count = len(history.dates)
     sample = np.unique(np.linspace(0, count - 1, max(round(20 * share), 1)).astype(int))
 
     def fit():
         start = rs.Model(GENERATOR, hazard=HAZARD, loss=LOSS, curve=curves)
         return rs.calibrate(start, rs.ZeroBond(TENORS), prices, free=("generator", "hazard"))
 
-    (first, _), (warm, fits) = seconds(fit), seconds(fit)
+    first, _ = seconds(fit)
+    warm, fits = seconds(fit)
     market_bp = 1e4 * (np.asarray(curves.log_discount(TENORS)) - np.log(prices)) / TENORS
     with threadpool_limits(1):
         taken, rmse_bp = seconds(lambda: np.array([scipy_rmse_bp(market_bp[i]) for i in sample]))

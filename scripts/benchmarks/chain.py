@@ -26,7 +26,8 @@ CHECKED = 64
 
 def scenarios(count: float, regimes: int) -> Fields:
     """Return models that leave a regime about every two years."""
-    rng, shape = np.random.default_rng(0), (max(int(count), 1), regimes)
+    rng = np.random.default_rng(0)
+    shape = (max(int(count), 1), regimes)
     rates = rng.uniform(0, 1 / (regimes - 1), (*shape, regimes)) * (1 - np.eye(regimes))
     return {
         "generator": rates - np.eye(regimes) * rates.sum(axis=-1, keepdims=True),
@@ -78,7 +79,9 @@ def jax_steps(fields: Any, step: float, count: int) -> jax.Array:
 
 def curves(share: float, count: int, regimes: int, targets: tuple[float, float]) -> Rows:
     fields = scenarios(share * count, regimes)
-    models, bonds, arrays = rs.Model(**fields), rs.ZeroBond(QUARTERS), jax.device_put(fields)
+    models = rs.Model(**fields)
+    bonds = rs.ZeroBond(QUARTERS)
+    arrays = jax.device_put(fields)
     mapped = jax.jit(jax.vmap(lambda fields: jax_steps(fields, 0.25, 40)))
     peers = {
         "SciPy expm": (lambda: scipy_steps(fields, 0.25, 40), targets[0]),
@@ -105,7 +108,8 @@ def eight_regimes(share: float) -> Rows:
 
 def path_series(share: float) -> Rows:
     fields = scenarios(share * 65536, 3)
-    models, bonds = rs.Model(**fields), rs.ZeroBond(QUARTERS)
+    models = rs.Model(**fields)
+    bonds = rs.ZeroBond(QUARTERS)
     method = rs.PathSeries(terms=3, steps=40 * 4096, taylor_order=0, periods=40)
     peers = {"SciPy expm": (lambda: scipy_steps(fields, 0.25, 40), 10)}
     title = f"PathSeries, {len(models.rate):,} models"
@@ -116,7 +120,9 @@ def path_series(share: float) -> Rows:
 def gradient(share: float) -> Rows:
     """The gradient of each model's summed prices, in its rates, hazards, losses and generator."""
     fields = scenarios(share * 65536, 3)
-    models, bonds, arrays = rs.Model(**fields), rs.ZeroBond(QUARTERS), jax.device_put(fields)
+    models = rs.Model(**fields)
+    bonds = rs.ZeroBond(QUARTERS)
+    arrays = jax.device_put(fields)
     mapped = jax.jit(jax.vmap(jax.grad(lambda fields: jax_steps(fields, 0.25, 40).sum())))
 
     def in_rate(matrix: np.ndarray) -> np.ndarray:
@@ -139,16 +145,19 @@ def gradient(share: float) -> Rows:
 
 def coupon_bonds(share: float) -> Rows:
     """Half-yearly coupons for up to 30 years, each moved by a few days as a calendar would."""
-    fields, rng = scenarios(share * 1000, 3), np.random.default_rng(1)
+    fields = scenarios(share * 1000, 3)
+    rng = np.random.default_rng(1)
     regular = rs.CouponBond.regular(rng.uniform(0.01, 0.08, 200), rng.uniform(0.6, 30, 200))
     amounts = np.asarray(regular.amounts)
     days = (np.asarray(regular.times) * 365).astype(int) + rng.integers(1, 5, amounts.shape)
-    models, book = rs.Model(**fields), rs.CouponBond(days / 365, amounts)
+    models = rs.Model(**fields)
+    book = rs.CouponBond(days / 365, amounts)
 
     by_day = np.zeros((200, days.max()))
     np.add.at(by_day, (np.arange(200)[:, None], days - 1), amounts)
     paying = np.flatnonzero(by_day.any(axis=0))
-    times, weights = (paying + 1) / 365, by_day[:, paying]
+    times = (paying + 1) / 365
+    weights = by_day[:, paying]
 
     def by_eigenvectors() -> np.ndarray:
         roots, vectors = np.linalg.eig(matrices(fields))
@@ -188,10 +197,13 @@ def smooth_generator(share: float) -> Rows:
     """A five-year bond. Each peer gets the loosest of its tolerances that reaches 1e-8."""
     import diffrax
 
-    fields, maturity = scenarios(share * 4096, 3), 5.0
-    generators, constants = fields["generator"], matrices(fields)
+    fields = scenarios(share * 4096, 3)
+    maturity = 5.0
+    generators = fields["generator"]
+    constants = matrices(fields)
     models = rs.Model(**fields | {"generator": rs.SmoothGenerator(seasonal, generators)})
-    bond, method = rs.ZeroBond(maturity), rs.FactoredSeries(1e-8)
+    bond = rs.ZeroBond(maturity)
+    method = rs.FactoredSeries(1e-8)
 
     def by_scipy(tol: float, count: int | None = None) -> np.ndarray:
         def solve(generator: np.ndarray, constant: np.ndarray) -> np.ndarray:
@@ -212,7 +224,8 @@ def smooth_generator(share: float) -> Rows:
         problem = (diffrax.ODETerm(slope), diffrax.Dopri8(), maturity, 0.0, None, jnp.ones(3))
         return diffrax.diffeqsolve(*problem, stepsize_controller=control, throw=False).ys[0]
 
-    error, arrays = error_from(by_scipy(1e-13, CHECKED)), jax.device_put((generators, constants))
+    error = error_from(by_scipy(1e-13, CHECKED))
+    arrays = jax.device_put((generators, constants))
     tolerances = np.geomspace(1e-5, 1e-12, 15)
     for_diffrax = next(tol for tol in tolerances if error(by_diffrax(*arrays, tol)) <= 1e-8)
     for_scipy = next(tol for tol in tolerances if error(by_scipy(tol, CHECKED)) <= 1e-8)
@@ -228,10 +241,12 @@ def one_model(regimes: int, title: str, speed: float = 1) -> dict[str, Any]:
     fields = scenarios(1, regimes)
     fields["generator"] *= speed
     one = {name: values[0] for name, values in fields.items()}
-    model, bonds = rs.Model(**one), rs.ZeroBond(QUARTERS)
+    model = rs.Model(**one)
+    bonds = rs.ZeroBond(QUARTERS)
 
     def by_scipy() -> np.ndarray:
-        power, values = scipy.linalg.expm(0.25 * matrices(one)), np.ones((41, regimes))
+        power = scipy.linalg.expm(0.25 * matrices(one))
+        values = np.ones((41, regimes))
         for index in range(40):
             np.dot(power, values[index], out=values[index + 1])
         return values[1:]

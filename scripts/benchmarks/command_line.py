@@ -118,7 +118,8 @@ def largest_error(path: Path, rows: int) -> float:
     assert np.array_equal(table["row"], np.arange(1, rows + 1))
     errors = []
     for start in range(0, rows, ROWS_AT_ONCE):
-        numbers, matrix = scenarios(start, 1)[0], np.zeros((3, 3))
+        numbers = scenarios(start, 1)[0]
+        matrix = np.zeros((3, 3))
         matrix[tuple(np.transpose(SWITCHES))] = numbers[:6]
         matrix -= np.diag(matrix.sum(axis=1) + numbers[9] + numbers[6:9] * MODEL["loss"])
         errors.append(abs(table["10Y"][start].as_py() / 100 - expm(10 * matrix)[0].sum()))
@@ -127,7 +128,8 @@ def largest_error(path: Path, rows: int) -> float:
 
 def stream(folder: Path, suffix: str, rows: int) -> dict[str, float | str]:
     """Ten numbers a scenario in, and eight bonds and their total out, in the same format."""
-    source, out = folder / f"scenarios.{suffix}", folder / f"prices.{suffix}"
+    source = folder / f"scenarios.{suffix}"
+    out = folder / f"prices.{suffix}"
     # A child's peak memory starts from its parent's, so the large arrays live in a helper.
     with ProcessPoolExecutor(1) as helper:
         helper.submit(write_scenarios, source, rows).result()

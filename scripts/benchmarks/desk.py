@@ -13,7 +13,8 @@ from benchmarks.chain import Fields, Rows, error_from
 from benchmarks.desk_files import KNOTS, TODAY, ZERO_RATES, maturities
 from benchmarks.timing import compare, seconds, warm_seconds
 
-COUNT, CHECKED = 8192, 8
+COUNT = 8192
+CHECKED = 8
 TARGET = 1.5
 EXACT = rs.MatrixExponential()
 
@@ -22,7 +23,8 @@ Book = rs.CDS | rs.CouponBond
 
 def scenarios(share: float, regimes: int = 3) -> Fields:
     """Return models that leave a regime about every two and a half years."""
-    rng, shape = np.random.default_rng(0), (max(round(share * COUNT), CHECKED), regimes)
+    rng = np.random.default_rng(0)
+    shape = (max(round(share * COUNT), CHECKED), regimes)
     rates = rng.uniform(0, 0.8 / (regimes - 1), (*shape, regimes)) * (1 - np.eye(regimes))
     return {
         "generator": rates - np.eye(regimes) * rates.sum(axis=-1, keepdims=True),
@@ -72,7 +74,8 @@ def beside_numpy(
 
 def with_gradients(title: str, fields: Fields, book: Book) -> Rows:
     """The gradient is of each model's summed prices, in every parameter and the curve."""
-    prices, models = beside_numpy(title, fields, book), on_curve(fields)
+    prices = beside_numpy(title, fields, book)
+    models = on_curve(fields)
     slopes = functools.partial(rs.gradient_batch, models, book)
     first, (_, found) = seconds(slopes)
     warm, pricing = warm_seconds((slopes, None), (lambda: rs.price_batch(models, book), None))
@@ -118,7 +121,8 @@ def other_regimes(share: float) -> Rows:
 
 
 def harder_swaps(share: float) -> Rows:
-    fields, rng = scenarios(share), np.random.default_rng(3)
+    fields = scenarios(share)
+    rng = np.random.default_rng(3)
     generators = fields["generator"]
     one_fast = generators.copy()
     one_fast[3] *= 10_000

@@ -36,7 +36,8 @@ def write_swaps(path: Path, count: int) -> Path:
 def write_bonds(path: Path, count: int, *, quoted: bool = False) -> Path:
     """Write bonds that recover face value. Quotes are the market's, with 2 bp of yield as noise."""
     rng = np.random.default_rng(count)
-    ends, coupons = maturities(rng, count, 30), rng.integers(8, 64, count) / 8
+    ends = maturities(rng, count, 30)
+    coupons = rng.integers(8, 64, count) / 8
     header = "id,maturity,coupon,recovery,position"
     rows = [
         f"B{row},{end},{coupon},face,{rng.integers(1, 20)}000000"
@@ -62,14 +63,17 @@ def write_bonds(path: Path, count: int, *, quoted: bool = False) -> Path:
 def write_all(folder: Path, share: float) -> dict[str, list[str]]:
     """Write the files, and return the arguments of each job on them."""
     rs.enable_x64()
-    model, start, curve = folder / "model.toml", folder / "start.toml", folder / "curve.csv"
+    model = folder / "model.toml"
+    start = folder / "start.toml"
+    curve = folder / "curve.csv"
     rs.save_model(model, market(), regime=0, date=TODAY)
     flat = np.full((3, 3), 0.15) - 0.45 * np.eye(3)
     rs.save_model(start, rs.Model(flat, hazard=[0.01, 0.04, 0.08], loss=0.6))
     points = (f"{time},{100 * rate}" for time, rate in zip(KNOTS, ZERO_RATES, strict=True))
     curve.write_text("\n".join(["maturity,zero_yield (continuous)", *points]))
 
-    swaps, bonds = round(1000 * share), round(10_000 * share)
+    swaps = round(1000 * share)
+    bonds = round(10_000 * share)
     books = {
         f"{swaps:,} CDS": write_swaps(folder / "swaps.csv", swaps),
         f"{bonds:,} dated bonds": write_bonds(folder / "bonds.csv", bonds),

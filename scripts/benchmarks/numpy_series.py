@@ -20,7 +20,8 @@ Payments = tuple[np.ndarray, np.ndarray]
 def while_alive(dates: np.ndarray, knots: np.ndarray) -> Payments:
     """Return Gauss's times and amounts for a running payment of 1 a year, until the last date."""
     edges = np.union1d(np.append(0, dates), knots[knots < dates.max()])
-    middles, halves = (edges[1:] + edges[:-1])[:, None] / 2, np.diff(edges)[:, None] / 2
+    middles = (edges[1:] + edges[:-1])[:, None] / 2
+    halves = np.diff(edges)[:, None] / 2
     return (middles + halves * NODES).ravel(), (halves * WEIGHTS).ravel()
 
 
@@ -45,8 +46,10 @@ def payments(book: rs.CDS | rs.CouponBond, knots: np.ndarray) -> list[list[Payme
 
 def system(fields: dict[str, np.ndarray], kind: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the models' matrices, and what each leg pays in each state."""
-    hazard, loss = fields["hazard"], fields["loss"]
-    eye, ones = np.eye(hazard.shape[1]), np.ones_like(hazard)
+    hazard = fields["hazard"]
+    loss = fields["loss"]
+    eye = np.eye(hazard.shape[1])
+    ones = np.ones_like(hazard)
     credit = hazard * loss if kind == "market" else hazard
     risky = fields["generator"] - eye * (fields["rate"] + credit)[..., None]
     if kind == "treasury":

@@ -15,8 +15,12 @@ import rsjax as rs
 from benchmarks.timing import compare, seconds
 
 GENERATOR = 0.5 - 1.5 * np.eye(3)
-RATE, VOLATILITY, SPOT, TOL = 0.05, np.array([0.15, 0.25, 0.35]), 100.0, 1e-8
-STRIKES, MATURITIES = np.linspace(60, 160, 100), np.linspace(0.25, 5, 10)
+RATE = 0.05
+VOLATILITY = np.array([0.15, 0.25, 0.35])
+SPOT = 100.0
+TOL = 1e-8
+STRIKES = np.linspace(60, 160, 100)
+MATURITIES = np.linspace(0.25, 5, 10)
 
 Exponential = Callable[[np.ndarray], np.ndarray]
 
@@ -36,7 +40,8 @@ def by_eigenvectors(matrices: np.ndarray) -> np.ndarray:
 def numpy_calls(exponential: Exponential, deviations: float = 6.1, nodes: int = 32) -> np.ndarray:
     """Return maturities x strikes x regimes, by the midpoint rule on Lewis's contour."""
     times = MATURITIES[:, None]
-    variance, discount = VOLATILITY.max() ** 2 * times, np.exp(-RATE * times)
+    variance = VOLATILITY.max() ** 2 * times
+    discount = np.exp(-RATE * times)
     period = 2 * deviations * np.sqrt(variance) + variance
     u = 2 * np.pi / period * (np.arange(nodes) + 0.5)
     decay = (u**2 + 0.25)[..., None, None] * np.diag(VOLATILITY**2 / 2)

@@ -25,7 +25,8 @@ def fit_and_stress(name: str, quotes: Any, curve: rs.Curve, share: float) -> Row
     fitting, fit = seconds(
         lambda: rs.calibrate(start, book, quotes.prices, free=("generator", "hazard"))
     )
-    rng, count = np.random.default_rng(0), round(100_000 * share)
+    rng = np.random.default_rng(0)
+    count = round(100_000 * share)
     models = fit.model.replace(
         generator=np.asarray(fit.model.generator) * rng.lognormal(0, 0.2, (count, 1, 1)),
         hazard=np.asarray(fit.model.hazard) * rng.lognormal(0, 0.2, (count, 3)),

@@ -13,7 +13,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 Work = Callable[[], Any]
-ROUNDS, TURN_SECONDS, MOST_SECONDS = 10, 0.3, 6.0
+ROUNDS = 10
+TURN_SECONDS = 0.3
+MOST_SECONDS = 6.0
 
 
 def seconds(work: Work) -> tuple[float, Any]:
@@ -57,7 +59,8 @@ def compare(
     def row(first: tuple[float, float], warm: float) -> dict[str, float]:
         return {"seconds": warm, "compile_seconds": max(first[0] - warm, 0.0), "error": first[1]}
 
-    first, peak = first_call(ours), peak_megabytes()
+    first = first_call(ours)
+    peak = peak_megabytes()
     firsts = [first_call(work) for work, _ in peers.values()]
     rivals = [(work, threads) for work, _ in peers.values() for threads in (1, None)]
     own, *others = warm_seconds((ours, None), *rivals)

@@ -12,14 +12,14 @@ import pytest
 from scipy.linalg import expm
 from support import PAPER
 
-from rsjax.market import stream
+from rsjax.scenarios import stream
 
 ROWS, YEARS = 200, np.array([1, 2, 3, 5, 7, 10, 20, 30])
 PRICE = "price model.toml bonds.csv --scenarios many.csv --out prices.csv"
 # Kills the process, with no chance to clear up, once it has saved two parts.
 KILL = """
 import os, signal
-from rsjax.market.parts import Parts
+from rsjax.scenarios.parts import Parts
 save, saved = Parts.save, []
 def save_twice(parts, part):
     if len(saved) == 2:

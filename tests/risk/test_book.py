@@ -74,3 +74,25 @@ def test_bad_input_is_refused(changes, message):
     given = {"model": paper_model(names=NAMES), "claims": [rs.ZeroBond(MATURITIES)], "regime": 0}
     with pytest.raises(rs.InputError, match=message):
         rs.book_risk(**{**given, **changes})
+
+
+class OwnBond(rs.ChainClaim):
+    """A zero bond that recovers face value, beside one that recovers market value."""
+
+    maturity: jax.Array
+
+    def legs(self, model):
+        survival = model.rate + model.hazard
+        recovered = model.hazard * (1 - model.loss)
+        return (
+            rs.Leg(1.0, survival),
+            rs.Leg(1.0, survival, recovered, integrals=1),
+            rs.Leg(2.0, model.risky_rate),
+        )
+
+
+def test_a_claims_legs_say_what_default_pays():
+    model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+    risk = rs.book_risk(model, OwnBond(jax.numpy.array(10.0)), regime=0)
+    recovered = 0.4 + 0.4 * 2 * np.exp(-10 * (0.03 + 0.02 * 0.6))
+    np.testing.assert_allclose(risk.price + risk.jump_to_default, recovered, rtol=1e-12)

@@ -7,14 +7,17 @@ import numpy as np
 
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
-from rsjax.cli.fitting import Conventions, Fitted
-from rsjax.cli.inputs import is_option, quote_units, quoted_prices, regime_names
+from rsjax.cli.inputs import quote_units, quoted_prices
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports import model as model_report
 from rsjax.errors import warn
-from rsjax.market.model_file import save_model
+from rsjax.io.instruments.book import is_option
+from rsjax.io.model_file import save_model
+from rsjax.model.regimes import regime_names
 from rsjax.plots import Quoted, plot_fit
+from rsjax.workflows.fitting import Fitted
+from rsjax.workflows.inputs import Conventions
 
 ENDINGS = {
     "converged": "converged",
@@ -34,7 +37,9 @@ def report_fit(
     fitted: Fitted, used: Conventions, *, out: Path | None, plot: Path | None, as_json: bool
 ) -> None:
     """Write, draw and print a fit."""
-    fit, model, quotes = fitted.fit, fitted.model, fitted.quotes
+    fit = fitted.fit
+    model = fitted.model
+    quotes = fitted.quotes
     assert fit is not None and model is not None and quotes is not None
     columns = _columns(fitted)
     dated = f" of {quotes.date}" if quotes.date else ""
@@ -73,7 +78,9 @@ def report_fit(
 
 def describe_fit(fitted: Fitted) -> dict[str, Any]:
     """Return a fit for JSON."""
-    fit, model, quotes = fitted.fit, fitted.model, fitted.quotes
+    fit = fitted.fit
+    model = fitted.model
+    quotes = fitted.quotes
     outcome = {"date": quotes and quotes.date, "status": fitted.status, "warnings": fitted.warnings}
     if fit is None or model is None or quotes is None or fitted.status == "invalid":
         return {"rmse_bp": None, "regime": None, "converged": False, **outcome}
@@ -97,7 +104,8 @@ def describe_fit(fitted: Fitted) -> dict[str, Any]:
 
 
 def _columns(fitted: Fitted) -> dict[str, Any]:
-    quotes, rows = fitted.quotes, fitted.rows
+    quotes = fitted.quotes
+    rows = fitted.rows
     assert quotes is not None
     measures = [
         "spread" if k == "cds" else "volatility" if is_option(k) else "yield" for k in quotes.kinds
@@ -130,7 +138,8 @@ def _by_measure(columns: dict[str, Any]) -> dict[str, Quoted]:
 def _quote_table(columns: dict[str, Any], measure: str) -> list[str]:
     if measure not in columns["measure"]:
         return []
-    rows, (title, unit, scale) = _rows_in(columns, measure), MEASURES[measure]
+    rows = _rows_in(columns, measure)
+    title, unit, scale = MEASURES[measure]
     decimals = 1 if unit == "bp" else 3
     prices = [
         (f"{side.title()}\nprice", fixed(rows[f"{side}_price"], 3)) for side in ("market", "model")

@@ -9,12 +9,13 @@ import numpy as np
 
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
-from rsjax.cli.fitting import Conventions, Fitted
-from rsjax.cli.inputs import regime_names
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.reports.fit import describe_fit
 from rsjax.errors import warn
-from rsjax.market.output import write_table
+from rsjax.io.tables.writing import write_table
+from rsjax.model.regimes import regime_names
+from rsjax.workflows.fitting import Fitted
+from rsjax.workflows.inputs import Conventions
 
 
 def report_fits(

@@ -6,28 +6,25 @@ from typing import Any
 import numpy as np
 
 from rsjax.cli import layout
-from rsjax.cli.inputs import regime_names
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.outputs import as_records
-from rsjax.model.generators import PiecewiseGenerator
-from rsjax.model.model import RANGES, Model
+from rsjax.model.coefficients import array_of, generator_knots, has_constant_generator
+from rsjax.model.fields import PER_REGIME
+from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
+from rsjax.model.regimes import regime_names
 
 MOST_PARAMETERS_SHOWN = 30
 
 
 def describe_model(model: Model) -> dict[str, Any]:
     """Return a model's numbers for JSON. `generator` is today's, and `pieces` has them all."""
-    generator, pieces = model.generator, {}
-    if isinstance(generator, PiecewiseGenerator):
-        matrices = with_diagonal(np.asarray(generator.matrices))
-        pieces["pieces"] = {"times": generator.times, "matrices": matrices}
-    return {
-        "names": regime_names(model),
-        "generator": matrices[0] if pieces else with_diagonal(np.asarray(generator)),
-        **pieces,
-        **{field: getattr(model, field) for field in RANGES},
-    }
+    matrices = with_diagonal(np.asarray(array_of(model, "generator")))
+    described = {"names": regime_names(model), "generator": matrices}
+    if not has_constant_generator(model):
+        described["generator"] = matrices[0]
+        described["pieces"] = {"times": generator_knots(model), "matrices": matrices}
+    return described | {name: getattr(model, name) for name in PER_REGIME}
 
 
 def describe_parameters(names: Sequence[str], values: Any, errors: Any) -> list[dict[str, Any]]:
@@ -37,8 +34,11 @@ def describe_parameters(names: Sequence[str], values: Any, errors: Any) -> list[
 
 def regime_table(model: Model, *extra: tuple[str, Sequence[str]]) -> list[str]:
     """Return each regime's numbers."""
-    hazard, loss = np.asarray(model.hazard), np.asarray(model.loss)
-    optional = {"Rate": model.rate, "Volatility": model.volatility, "Dividend": model.dividend}
+    hazard = np.asarray(model.hazard)
+    loss = np.asarray(model.loss)
+    optional = {
+        name.title(): getattr(model, name) for name in PER_REGIME if name not in ("hazard", "loss")
+    }
     return layout.table(
         "Regimes",
         [
@@ -68,16 +68,17 @@ def matrix_table(title: str, names: Sequence[str], matrix: Any, decimals: int = 
 
 def generator_table(model: Model) -> list[str]:
     """Return the risk-neutral generator: a matrix, or a row for each piece."""
-    title, names = "Risk-neutral generator, switches a year", regime_names(model)
-    if not isinstance(model.generator, PiecewiseGenerator):
+    title = "Risk-neutral generator, switches a year"
+    names = regime_names(model)
+    if has_constant_generator(model):
         return matrix_table(title, names, with_diagonal(np.asarray(model.generator)))
-    matrices = np.asarray(model.generator.matrices)
+    matrices = np.asarray(array_of(model, "generator"))
     rates = [
         (f"{names[i]} to\n{names[j]}", fixed(matrices[:, i, j], 4))
         for i, j in np.ndindex(matrices.shape[1:])
         if i != j
     ]
-    starts = fixed([0, *np.asarray(model.generator.times)], 2)
+    starts = fixed([0, *np.asarray(generator_knots(model))], 2)
     return layout.table(title, [("From\nyear", starts), *rates])
 
 

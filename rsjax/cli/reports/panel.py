@@ -10,16 +10,16 @@ import numpy as np
 import rsjax as rs
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
-from rsjax.cli.fitting import Conventions
-from rsjax.cli.inputs import regime_names
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports import model as model_report
 from rsjax.cli.reports.fit import ENDINGS
 from rsjax.errors import warn
-from rsjax.market.history import History
-from rsjax.market.output import write_table
+from rsjax.io.instruments.history import History
+from rsjax.io.tables.writing import write_table
+from rsjax.model.regimes import regime_names
 from rsjax.plots import plot_history
+from rsjax.workflows.inputs import Conventions
 
 SPELLS_SHOWN = 40
 
@@ -47,15 +47,17 @@ def write_panel(
 
 def draw_panel(path: Path, panel: rs.PanelFit, quotes: History, curves: rs.Curve | None) -> None:
     """Draw the mean spread over the tenors, or the mean yield if there is no risk-free curve."""
-    market, name = np.asarray(panel.quotes), "Mean yield"
-    if isinstance(quotes.claims, rs.CDS):
+    market = np.asarray(panel.quotes)
+    name = "Mean yield"
+    if quotes.claims.quoted_as == "spread":
         name = "Mean par spread"
     elif curves is not None:
         market = market + np.asarray(curves.log_discount(quotes.maturities)) / quotes.maturities
         name = "Mean spread over risk-free zero yields"
     model = market + np.asarray(panel.errors_bp) / 1e4
     spreads = (f"{name}, {quotes.labels[0]} to {quotes.labels[-1]}", _mean(market), _mean(model))
-    odds, names = np.asarray(panel.smoothed), regime_names(panel.model)
+    odds = np.asarray(panel.smoothed)
+    names = regime_names(panel.model)
     plot_history(path, _title(panel, quotes), quotes.dates, odds, names, spreads)
 
 
@@ -67,7 +69,8 @@ def show_panel(
     as_json: bool,
 ) -> None:
     """Print the best panel, and how it compares with those that have other numbers of regimes."""
-    model, names = panel.model, regime_names(panel.model)
+    model = panel.model
+    names = regime_names(panel.model)
     premium = np.asarray(panel.premium(rs.ZeroBond(quotes.maturities)))
     comparison = {"regimes": [other.model.regimes for other in tried]}
     scores = ("rmse_bp", "log_likelihood", "bic", "converged", "status")
@@ -134,7 +137,8 @@ def _by_date(panel: rs.PanelFit, quotes: History) -> dict[str, Any]:
 def _spells(panel: rs.PanelFit, quotes: History) -> list[str]:
     pairs = zip(np.asarray(panel.regimes).tolist(), quotes.dates, strict=True)
     spells = [(regime, [day for _, day in run]) for regime, run in groupby(pairs, lambda p: p[0])]
-    shown, names = spells[-SPELLS_SHOWN:], regime_names(panel.model)
+    shown = spells[-SPELLS_SHOWN:]
+    names = regime_names(panel.model)
     return layout.table(
         "Likeliest regime"
         + f", the last {len(shown)} of {len(spells):,} spells" * (shown != spells),

@@ -8,14 +8,14 @@ import numpy as np
 
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
-from rsjax.cli.inputs import Market, is_option, quote_units
+from rsjax.cli.inputs import Valuation, quote_units
 from rsjax.cli.layout import amounts, fixed
 from rsjax.cli.reports.prices import all_priced, describe_market
-from rsjax.market.book import Book
-from rsjax.market.output import write_table
-from rsjax.market.scenario_output import column_names
+from rsjax.io.instruments.book import Book, is_option
+from rsjax.io.tables.writing import write_table
 from rsjax.plots import plot_paths
 from rsjax.risk.simulation import Paths
+from rsjax.scenarios.results import column_names
 
 TIMES_SHOWN = 11
 OWN_COLUMNS = ("path", "time", "regime", "defaulted", "default_time", "discount", "stock", "value")
@@ -23,7 +23,7 @@ UNITS = "dirty and per 100 of face value, options per share; 0 after default or 
 
 
 def report_paths(
-    market: Market,
+    market: Valuation,
     book: Book | None,
     simulated: Sequence[Paths],
     settings: dict[str, str],
@@ -34,7 +34,8 @@ def report_paths(
 ) -> bool:
     """Write, draw and print the paths of each batch of the book. Return whether all are finite."""
     first = simulated[0]
-    times, regimes = np.asarray(first.times), np.asarray(first.regime)
+    times = np.asarray(first.times)
+    regimes = np.asarray(first.regime)
     default_times = np.asarray(first.default_time)
     defaulted = default_times[:, None] <= times
     series: dict[str, np.ndarray] = {}
@@ -88,7 +89,7 @@ def _stock(book: Book | None, simulated: Sequence[Paths]) -> list[np.ndarray]:
     return [np.asarray(paths.stock) for _, paths in ranked if paths.stock is not None]
 
 
-def _table(title: str, market: Market, means: dict[str, Any]) -> list[str]:
+def _table(title: str, market: Valuation, means: dict[str, Any]) -> list[str]:
     shown = np.unique(np.linspace(0, len(means["times"]) - 1, TIMES_SHOWN).round().astype(int))
     shares = zip(market.names, means["regime_shares"][shown].T, strict=True)
     return layout.table(

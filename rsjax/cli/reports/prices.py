@@ -9,15 +9,15 @@ import rsjax as rs
 from rsjax.claims.base import Claim
 from rsjax.cli import layout
 from rsjax.cli.console import progress, say, show, show_json
-from rsjax.cli.inputs import Market, quote_units, quoted_prices
+from rsjax.cli.inputs import Valuation, quote_units, quoted_prices
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.errors import InputError
-from rsjax.market.book import Book
-from rsjax.market.output import write_table
+from rsjax.io.instruments.book import Book
+from rsjax.io.tables.writing import write_table
+from rsjax.market.yields import bond_yield
 from rsjax.plots import plot_smile
 from rsjax.pricing import swap_legs
-from rsjax.risk.yields import bond_yield
 
 UNITS = {
     "prices": "clean and per 100 of face value, a swap's to the buyer, options per share",
@@ -27,7 +27,7 @@ MEASURES = ("yield_percent", "par_spread_bp", "volatility_percent")
 
 
 def report_prices(
-    market: Market, book: Book, *, out: Path | None, plot: Path | None, as_json: bool
+    market: Valuation, book: Book, *, out: Path | None, plot: Path | None, as_json: bool
 ) -> bool:
     """Price, write and print. Return whether every instrument has a price."""
     vanillas = [claim for claim in book.claims if _is_vanilla(claim)]
@@ -36,7 +36,8 @@ def report_prices(
     with progress("Pricing"):
         batches, measures = zip(*(_priced(market, claim) for claim in book.claims), strict=True)
     dirty = book.in_row_order(batches).T
-    by_regime, values = quoted_prices(book, dirty), (dirty * book.positions).sum(axis=1)
+    by_regime = quoted_prices(book, dirty)
+    values = (dirty * book.positions).sum(axis=1)
     columns: dict[str, Any] = {
         **describe_rows(book),
         "price": by_regime[market.regime],
@@ -60,7 +61,7 @@ def report_prices(
     return all_priced(book, columns["value"])
 
 
-def describe_market(market: Market) -> dict[str, Any]:
+def describe_market(market: Valuation) -> dict[str, Any]:
     """Return the keys with which every command's JSON starts."""
     return {"date": market.date, "regime": market.regime, "names": market.names}
 
@@ -89,17 +90,17 @@ def _is_vanilla(claim: Claim) -> TypeGuard[rs.EuropeanOption]:
     return isinstance(claim, rs.EuropeanOption) and claim.kind in ("call", "put")
 
 
-def _priced(market: Market, claim: Claim) -> tuple[np.ndarray, np.ndarray]:
+def _priced(market: Valuation, claim: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the prices, and each one's yield, par spread and implied volatility, or NaN."""
     found = np.full((*claim.batch_shape, len(MEASURES)), np.nan)
-    if isinstance(claim, rs.CDS):
+    if claim.quoted_as == "spread":
         protection, annuity = map(np.asarray, swap_legs(market.model, claim))
         with np.errstate(all="ignore"):
             found[:, 1] = 1e4 * (protection / annuity)[:, market.regime]
         return protection - np.asarray(claim.spread)[:, None] * annuity, found
     prices = np.asarray(rs.price(market.model, claim))
     current = prices[:, market.regime]
-    if isinstance(claim, rs.ZeroBond | rs.CouponBond):
+    if claim.quoted_as == "yield":
         found[:, 0] = 100 * np.asarray(bond_yield(claim, np.where(current > 0, current, 1.0)))
         found[~(current > 0), 0] = np.nan
     elif _is_vanilla(claim):
@@ -109,7 +110,7 @@ def _priced(market: Market, claim: Claim) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tables(
-    market: Market, columns: dict[str, Any], by_regime: np.ndarray, values: np.ndarray
+    market: Valuation, columns: dict[str, Any], by_regime: np.ndarray, values: np.ndarray
 ) -> list[list[str]]:
     ids = Words(columns["id"])
     held = bool((columns["position"] != 1).any())

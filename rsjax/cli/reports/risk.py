@@ -9,17 +9,17 @@ import numpy as np
 
 from rsjax.cli import layout
 from rsjax.cli.console import progress, show, show_json
-from rsjax.cli.inputs import Market, quoted_prices
+from rsjax.cli.inputs import Valuation, quoted_prices
 from rsjax.cli.layout import Words, amounts
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports.prices import all_priced, describe_market, describe_rows
 from rsjax.errors import warn
-from rsjax.market.book import Book
-from rsjax.market.curves import MarketCurve
-from rsjax.market.output import write_table
-from rsjax.market.quote_risk import Refit, quote_risk
-from rsjax.market.scenario_output import column_names
+from rsjax.io.instruments.book import Book
+from rsjax.io.instruments.curves import MarketCurve
+from rsjax.io.tables.writing import write_table
 from rsjax.risk.book import book_risk
+from rsjax.scenarios.results import column_names
+from rsjax.workflows.quote_risk import Refit, quote_risk
 
 TITLES = {
     "value": "Value",
@@ -59,7 +59,7 @@ class Exposure:
 
 
 def report_risk(
-    market: Market,
+    market: Valuation,
     book: Book,
     refit: Refit | None,
     curve: MarketCurve | None,
@@ -82,7 +82,8 @@ def report_risk(
     simple = {name: rows(name) for name in TITLES if getattr(risk, name) is not None}
     if "vega" not in simple:
         del used["results"]["vega"]
-    names, keys = market.names, [f"{time:.4g}Y" for time in np.asarray(risk.key_times)]
+    names = market.names
+    keys = [f"{time:.4g}Y" for time in np.asarray(risk.key_times)]
     switches = _switches(names, rows("generator").shape[1:])
     groups = {
         name: Exposure(title, prefix, labels, rows(name))
@@ -135,13 +136,14 @@ def _switches(names: Sequence[str], shape: tuple[int, ...]) -> list[str | None]:
 
 
 def _quote_exposures(
-    market: Market,
+    market: Valuation,
     book: Book,
     refit: Refit | None,
     curve: MarketCurve | None,
     used: dict[str, dict[str, str]],
 ) -> dict[str, Exposure]:
-    found, groups = quote_risk(market.model, market.regime, book, refit, curve), {}
+    found = quote_risk(market.model, market.regime, book, refit, curve)
+    groups = {}
     if refit and found.fit is not None and found.credit is not None:
         title = "Gain if one quote's yield, spread or volatility rises 1 bp"
         groups["quotes"] = Exposure(

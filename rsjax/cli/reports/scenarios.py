@@ -9,19 +9,20 @@ import numpy as np
 from rsjax.batch.mapping import price_batch
 from rsjax.cli import layout
 from rsjax.cli.console import progress, say, show, show_json
-from rsjax.cli.inputs import Market, is_option, quoted_prices
+from rsjax.cli.inputs import Valuation, quoted_prices
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.reports.prices import UNITS, describe_market
 from rsjax.errors import InputError, warn
-from rsjax.market.book import Book
-from rsjax.market.hosts import Hosts
-from rsjax.market.scenario_columns import Vocabulary
-from rsjax.market.scenario_file import open_scenarios
-from rsjax.market.scenario_output import column_names, records
-from rsjax.market.scenarios import ScenarioReader
-from rsjax.market.settings import ReadSettings
-from rsjax.market.stream import Job, Summary, stream, stream_to_file
+from rsjax.io.instruments.book import Book, is_option
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.writing import records
 from rsjax.model.model import Model
+from rsjax.scenarios.columns import Vocabulary
+from rsjax.scenarios.file import open_scenarios
+from rsjax.scenarios.hosts import Hosts
+from rsjax.scenarios.models import ScenarioReader
+from rsjax.scenarios.results import column_names, result_columns
+from rsjax.scenarios.stream import Job, Summary, stream, stream_to_file
 
 MOST_PRICES_IN_JSON = 2_000_000
 FAULTS_SHOWN = 20
@@ -30,7 +31,7 @@ TITLES = {"mean": "Mean", "deviation": "Std. dev.", "min": "Lowest", "max": "Hig
 
 
 def report_scenarios(
-    market: Market,
+    market: Valuation,
     book: Book,
     path: Path,
     renames: Sequence[str],
@@ -51,7 +52,7 @@ def report_scenarios(
             say(f"Process {hosts.index} has priced its share.")
             return True
         for part in () if out else stream(job, summary, report):
-            listed += records(part, job.names) if as_json else []
+            listed += records(result_columns(part, job.names)) if as_json else []
     for doubt in summary.doubts:
         warn(f"{path} {doubt}")
     _name_faults(path, summary, out)
@@ -80,7 +81,7 @@ def report_scenarios(
 
 
 def _job(
-    market: Market, book: Book, path: Path, renames: Sequence[str], settings: ReadSettings
+    market: Valuation, book: Book, path: Path, renames: Sequence[str], settings: ReadSettings
 ) -> Job:
     vocabulary = Vocabulary(market.names, renames)
     file = open_scenarios(path, settings, vocabulary.is_header)
@@ -113,7 +114,7 @@ def _name_faults(path: Path, summary: Summary, out: Path | None) -> None:
         say(f"error: and {summary.failed - FAULTS_SHOWN:,} more rows. {rest} them all.")
 
 
-def _table(market: Market, job: Job, summary: Summary) -> list[str]:
+def _table(market: Valuation, job: Job, summary: Summary) -> list[str]:
     statistics = summary.statistics()
     if not statistics:
         return []

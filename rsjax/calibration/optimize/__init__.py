@@ -1,0 +1,1 @@
+"""Minimising inside a box, from many starts at once. Nothing here knows any finance."""

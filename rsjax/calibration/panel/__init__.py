@@ -1,0 +1,1 @@
+"""Fitting one model to a history of quotes whose regimes are hidden."""

@@ -1,0 +1,204 @@
+"""Fitting one model to a whole history of quotes."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.calibration.optimize.objective import Expansion, is_stationary
+from rsjax.calibration.optimize.search import MARQUARDT, Progress, Search, check_settings, descend
+from rsjax.calibration.panel.fit import PanelFit, summarise
+from rsjax.calibration.panel.likelihood import Likelihood
+from rsjax.calibration.panel.starts import panel_starts
+from rsjax.calibration.parameters import ordering
+from rsjax.calibration.parameters.free import Bounds, Entry, FreeParameters, resolve
+from rsjax.calibration.parameters.resizing import with_regimes
+from rsjax.calibration.parameters.space import Space
+from rsjax.calibration.quotes.arrangement import (
+    BidAsk,
+    Claims,
+    Layout,
+    QuoteRows,
+    arrange,
+    check_prices,
+    each_curve,
+)
+from rsjax.calibration.quotes.comparison import QuotedCurve, normalised
+from rsjax.calibration.stacks import on_host, stack
+from rsjax.checks import Numbers
+from rsjax.errors import AccuracyWarning, InputError, shown, warn
+from rsjax.model.coefficients import has_constant_generator
+from rsjax.model.fields import FIELDS
+from rsjax.model.model import Model
+
+SWITCHES_A_DATE = 0.05
+
+
+def calibrate_panel(
+    model: Model,
+    claims: Claims,
+    prices: Numbers,
+    times: Any,
+    *,
+    free: str | Iterable[str] = ("generator", "hazard"),
+    regimes: int | None = None,
+    bounds: Bounds | None = None,
+    weights: Numbers | BidAsk | None = None,
+    search: Search = Search(starts=16),  # noqa: B008 (it is frozen)
+    progress: Progress | None = None,
+) -> PanelFit:
+    """Fit one generator and one set of hazards to a history, and tell each date's regime.
+
+    The regime is a hidden Markov chain, and each quote is that regime's plus Gaussian noise. The
+    free parameters, the historical generator and the noise maximise the likelihood together.
+
+    Args:
+        model: The first start. To give each date its own curve, give it a batch of curves.
+        claims: The claims quoted, with maturities counted from each date. They may have the dates
+            as a first axis.
+        prices: A row for each date, with NaN for a missing quote.
+        times: The dates, in increasing order: years, or `datetime.date`s.
+        free: The fields or entries to fit, which are the same on all dates.
+        regimes: The number of regimes, if not the model's. Compare `bic` to choose it.
+        bounds: As in `calibrate`.
+        weights: As in `calibrate`.
+        search: The number of starts, the most steps and the seed.
+        progress: Called now and then with the fraction done and the best RMSE so far.
+    """
+    check_settings(search, progress)
+    if not checks.is_concrete(model, claims, prices, times):
+        raise InputError("calibrate_panel takes concrete numbers. Call it outside jit and grad.")
+    years = _years(times)
+    quotes, layout = arrange(model, claims, prices, weights, batch=years.shape)
+    if layout.batch != years.shape or model.batch_shape not in ((), years.shape):
+        raise InputError(
+            f"There are {len(years)} times. Give a row of prices for each, and one model or "
+            "one for each."
+        )
+    if not has_constant_generator(model):
+        raise InputError("A panel has one constant generator. Start from a matrix.")
+    check_prices(quotes, layout)
+    model = model if regimes is None else with_regimes(model, regimes)
+    model, free_parameters = resolve(model, free, bounds)
+    last, dated = _split_dated(model, free_parameters)
+    gaps, gap_before = np.unique(np.diff(years, prepend=years[0]).round(9), return_inverse=True)
+    problem = _pose(last, free_parameters, dated, quotes, gaps, gap_before, layout)
+    problems = stack(problem, (), (1,))
+
+    def evaluate(points: Float[np.ndarray, "k p"]) -> Expansion:
+        """Expand any number of points with what the search has compiled."""
+        groups = np.resize(
+            points, (-(-len(points) // search.starts), 1, search.starts, points.shape[1])
+        )
+        parts = [descend(problems, group, MARQUARDT, steps=1)[0].best for group in groups]
+        return jax.tree.map(lambda *leaves: np.hstack(leaves)[0, : len(points)], *on_host(parts))
+
+    def watch(fraction: float, best: Expansion) -> None:
+        assert progress is not None
+        history = _leader(on_host(best)).details
+        squares = history.smoothed[..., None] * history.comparison.errors_bp**2
+        progress(
+            fraction, float(np.sqrt(squares.sum(axis=1)[np.asarray(problem.weights) > 0].mean()))
+        )
+
+    starts = panel_starts(problem, evaluate, search)
+    steps = search.steps or MARQUARDT.steps
+    lanes, interrupted = descend(
+        problems, starts[None], MARQUARDT, steps, watch if progress else None
+    )
+    best = _leader(on_host(lanes.best))
+    if not np.isfinite(best.value):
+        raise InputError("No start gave finite errors. Check that the model prices these claims.")
+    if interrupted:
+        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+
+    point, stationary = on_host(_in_order(problem, best))
+    ordered = jax.tree.map(lambda leaf: leaf[0], evaluate(point[None]))
+    best = ordered if abs(ordered.value - best.value) <= problem.resolution(best.value) else best
+    # A start is stopped once its equal has stalled, but may still win by rounding.
+    tied = np.asarray(lanes.best.value) <= best.value + problem.resolution(best.value)
+    converged = (tied & np.asarray(lanes.stalled)).any() and stationary
+    status = "interrupted" if interrupted else "converged" if converged else "unfinished"
+    return summarise(problem, best, evaluate, status, int(np.asarray(lanes.steps)[0]))
+
+
+def _years(times: Any) -> Float[np.ndarray, " dates"]:
+    try:
+        values = np.asarray(times)
+        if values.dtype.kind in "OMU":
+            days = values.astype("datetime64[s]")
+            times = (days - days.min()) / np.timedelta64(1, "D") / 365.25
+    except (TypeError, ValueError):
+        raise InputError(f"times is {shown(times)}. Give years, or dates.") from None
+    years = checks.as_values("times", times)
+    if years.ndim != 1 or len(years) < 2:
+        raise InputError(f"times has shape {years.shape}. Give one for each of 2 dates or more.")
+    later = np.diff(years, prepend=-np.inf) > 0
+    return checks.require("times", years, later, "is not after the one before. Sort the dates.")
+
+
+def _split_dated(model: Model, free_parameters: FreeParameters) -> tuple[Model, dict[str, Any]]:
+    """Return the last date's model, and the fields that differ among dates."""
+    if not model.batch_shape:
+        return model, {}
+    model = on_host(model)
+    dated = {}
+    for field in (*FIELDS, "curve"):
+        if any((leaf != leaf[-1]).any() for leaf in jax.tree.leaves(getattr(model, field))):
+            if free_parameters.frees(field):
+                raise InputError(f"{field} is free, so it must be the same on all dates.")
+            dated[field] = getattr(model, field)
+    return jax.tree.map(lambda leaf: leaf[-1], model), dated
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def _pose(
+    model: Model,
+    free_parameters: FreeParameters,
+    dated: dict[str, Any],
+    quotes: QuoteRows,
+    gaps: Array,
+    gap_before: Array,
+    layout: Layout,
+) -> Likelihood:
+    size = model.regimes
+    rates = tuple(Entry("generator", (i, j)) for i, j in np.ndindex(size, size) if i != j)
+    typical_gap = jnp.median(gaps[gap_before[1:]])
+    start = jnp.full((size, size), SWITCHES_A_DATE / typical_gap / max(size - 1, 1))
+    fastest = jnp.full(len(rates), 5 / typical_gap)
+    chain = eqx.tree_at(lambda model: model.generator, model, start)
+    weights = each_curve(
+        lambda quotes: QuotedCurve.of(quotes, layout, model).weights, quotes, layout
+    )
+    return Likelihood(
+        Space(model, free_parameters),
+        Space(chain, FreeParameters(rates, 0 * fastest, fastest)),
+        dated,
+        quotes,
+        normalised(weights),
+        gaps,
+        gap_before,
+        layout,
+    )
+
+
+def _leader(best: Expansion) -> Expansion:
+    lane = int(best.value[0].argmin())
+    return jax.tree.map(lambda leaf: leaf[0, lane], best)
+
+
+@jax.jit
+def _in_order(problem: Likelihood, best: Expansion) -> tuple[Array, Array]:
+    """Return the point with its regimes from best to worst, and whether it is stationary."""
+    pricing, historical, log_noise = problem.parts(best.point)
+    found = ordering.severity(problem.pricing.model_at(pricing), problem.pricing)
+    pricing, source = ordering.relabel(problem.pricing, pricing, jnp.argsort(found))
+    historical = ordering.relabel(problem.chain, historical, source)[0]
+    stationary = is_stationary(problem, jax.tree.map(lambda leaf: leaf[None], best))[0]
+    return jnp.concatenate([pricing, historical, log_noise[None]]), stationary

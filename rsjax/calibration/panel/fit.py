@@ -1,0 +1,201 @@
+"""The result of a panel calibration."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rsjax import checks
+from rsjax.calibration.optimize.objective import Expansion
+from rsjax.calibration.panel import standard_errors as information
+from rsjax.calibration.panel.likelihood import Likelihood
+from rsjax.calibration.parameters.space import Space
+from rsjax.calibration.single_date import findings
+from rsjax.calibration.stacks import on_host
+from rsjax.claims.base import Claim
+from rsjax.errors import InputError
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import off_diagonal
+from rsjax.risk.dynamics import dynamics
+
+FEWEST_DATES = 3
+PERSISTENT = 0.3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PanelFit:
+    """One model for a whole history, and each date's regime.
+
+    Attributes:
+        model: The risk-neutral model, on the last date's curve.
+        historical: The generator under which the regimes were seen to switch.
+        filtered: Each regime's probability, given the quotes until each date.
+        smoothed: The same, given all the quotes.
+        regimes: Each date's likeliest regime.
+        prices: The model's prices in that regime, arranged as the market's were.
+        quotes: The market's yields, par spreads or volatilities, as decimals.
+        errors_bp: The model's less those, or NaN for a missing quote.
+        rmse_bp: The root mean square of the errors of the quotes that were used.
+        noise_bp: The estimated standard deviation of a quote around its regime's.
+        log_likelihood: Of the quotes, in basis points.
+        bic: The Bayesian information criterion. The number of regimes with the lowest is best.
+        status: "converged", "unfinished" or "interrupted".
+        parameters: The names of the free parameters, the historical rates and the noise.
+        values: Their estimates.
+        standard_errors: Infinite for a parameter that is not determined.
+        warnings: What a reader of this fit should know, in plain words.
+    """
+
+    model: Model
+    historical: Float[np.ndarray, "n n"]
+    filtered: Float[np.ndarray, "dates n"]
+    smoothed: Float[np.ndarray, "dates n"]
+    regimes: Int[np.ndarray, " dates"]
+    prices: Any
+    quotes: Any
+    errors_bp: Any
+    rmse_bp: float
+    noise_bp: float
+    log_likelihood: float
+    bic: float
+    status: str
+    parameters: tuple[str, ...]
+    values: Float[np.ndarray, " p"]
+    standard_errors: Float[np.ndarray, " p"]
+    warnings: list[str]
+    _units: Float[np.ndarray, " p"]
+    _limits: Float[np.ndarray, "2 p"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search came to rest at a maximum of the likelihood."""
+        return self.status == "converged"
+
+    @property
+    def kappa(self) -> Float[np.ndarray, "n n"]:
+        """The premia κ: each risk-neutral rate is the historical one times 1 + κ.
+
+        It is infinite for a switch that is priced but was never seen.
+        """
+        priced = off_diagonal(np.asarray(self.model.generator))
+        seen = off_diagonal(self.historical)
+        return np.divide(priced, seen, out=np.where(priced > 0, np.inf, 1.0), where=seen > 0) - 1
+
+    def premium(self, claim: Claim) -> Float[Array, "*claims n"]:
+        """Return the paper's D: what a claim earns a year for bearing the risk of a switch."""
+        return dynamics(self.model, claim, historical=self.historical).premium
+
+    def intervals(self, level: float = 0.95) -> Float[np.ndarray, "p 2"]:
+        """Return confidence intervals, which are symmetric in the logarithm of a large value."""
+        if not 0 < level < 1:
+            raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
+        reach = NormalDist().inv_cdf((1 + level) / 2) * self.standard_errors
+        centre = np.arcsinh(self.values / self._units)
+        relative = np.minimum(reach / np.hypot(self.values, self._units), 50)
+        ends = self._units * np.sinh([centre - relative, centre + relative])
+        # Near 0 a relative error is huge, and its exponential would say nothing.
+        ends = np.clip(ends, self.values - 2 * reach, self.values + 2 * reach)
+        return np.clip(ends, *self._limits).T
+
+    def __repr__(self) -> str:
+        return (
+            f"PanelFit(rmse_bp={self.rmse_bp:.4g}, regimes={self.model.regimes}, "
+            f"dates={len(self.regimes)}, status={self.status!r}, warnings={len(self.warnings)})"
+        )
+
+
+def summarise(
+    problem: Likelihood,
+    best: Expansion,
+    evaluate: Callable[[np.ndarray], Expansion],
+    status: str,
+    steps: int,
+) -> PanelFit:
+    """Describe the best point. `evaluate` expands the objective at other points."""
+    model, historical, values, units, limits, box = on_host(_read(problem, best.point))
+    history = best.details
+    weights = np.asarray(problem.weights)
+    regimes = history.smoothed.argmax(axis=1)
+    used = weights > 0
+    prices, levels, _, errors = (
+        part[np.arange(len(regimes)), regimes] for part in history.comparison
+    )
+    levels, errors = np.where(np.isnan(problem.quotes.prices), np.nan, [levels, errors])
+
+    persistence = information.autocorrelation(np.where(used, errors, 0))
+    standard_errors = information.standard_errors(best, box, evaluate, persistence)
+    slopes = np.hypot(values, units)
+    at_bound = (best.point <= box[0]) | (best.point >= box[1])
+    standard_errors *= slopes
+    names = (
+        *map(str, problem.pricing.entries),
+        *(str(entry._replace(field="historical")) for entry in problem.chain.entries),
+        "noise_bp",
+    )
+    likelihood = float(np.log(weights[used] / (2 * np.pi)).sum() / 2 - best.value)
+    return PanelFit(
+        model=jax.tree.map(checks.as_array, model),
+        historical=historical,
+        filtered=history.filtered,
+        smoothed=history.smoothed,
+        regimes=regimes,
+        prices=problem.layout.restore(prices),
+        quotes=problem.layout.restore(levels),
+        errors_bp=problem.layout.restore(errors),
+        rmse_bp=float(np.sqrt(np.mean(errors[used] ** 2))),
+        noise_bp=float(values[-1]),
+        log_likelihood=likelihood,
+        bic=float(len(names) * np.log(used.sum()) - 2 * likelihood),
+        status=status,
+        parameters=names,
+        values=values,
+        standard_errors=standard_errors,
+        warnings=[
+            *findings.convergence(status, steps),
+            *_cautions(history.smoothed, persistence, np.array(names)[np.isinf(standard_errors)]),
+            *findings.loose(names, values, standard_errors, np.where(at_bound, np.inf, slopes)),
+            *findings.bounded(names, values, at_bound),
+        ],
+        _units=units,
+        _limits=limits,
+    )
+
+
+@jax.jit
+def _read(problem: Likelihood, point: Array) -> tuple[Any, ...]:
+    """Return the models at a point, and each parameter's value, unit, limits and box."""
+    pricing, historical, log_noise = problem.parts(point)
+    spaces = (problem.pricing, problem.chain)
+    box = jnp.stack(problem.box)
+    noise = jnp.exp(log_noise)
+    return (
+        problem.pricing.model_at(pricing),
+        problem.chain.model_at(historical).generator_at(),
+        jnp.hstack([*map(Space.values, spaces, (pricing, historical)), noise]),
+        jnp.hstack([*(space.unit for space in spaces), 1e-6 * noise]),  # In effect, a logarithm.
+        jnp.hstack([*(space.limits for space in spaces), jnp.exp(box[:, -1:])]),
+        box,
+    )
+
+
+def _cautions(smoothed: np.ndarray, persistence: float, undetermined: np.ndarray) -> Iterator[str]:
+    for regime in np.flatnonzero(smoothed.sum(axis=0) < FEWEST_DATES):
+        yield (
+            f"Regime {regime} holds on about {smoothed[:, regime].sum():.0f} dates only, so little "
+            "is known of it. Try fewer regimes."
+        )
+    if smoothed.max(axis=1).mean() < 0.8:
+        yield "The quotes do not tell the regimes apart on many dates. Try fewer regimes."
+    if undetermined.size:
+        yield f"Not determined by this history: {findings.listing(undetermined)}."
+    if persistence > PERSISTENT:
+        yield (
+            f"Errors persist from date to date (correlation {persistence:.2f}), where the model "
+            "takes them as independent. Standard errors allow for that, but the regime "
+            "probabilities are too sharp and the BIC favours too many regimes."
+        )

@@ -1,0 +1,1 @@
+"""Which of a model's numbers are fitted, and the coordinates of the search."""

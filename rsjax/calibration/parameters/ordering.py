@@ -1,0 +1,50 @@
+"""Relabelling regimes, so that they keep their meaning from one fit to the next."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rsjax.calibration.parameters.space import Space
+from rsjax.model.model import Model
+
+
+def severity(model: Model, space: Space) -> Float[Array, " n"]:
+    """Return what ranks the regimes: r + hL if it is being fitted, and else the volatility."""
+    fields = {entry.field for entry in space.entries}
+    if "volatility" in fields and not fields & {"rate", "hazard", "loss"}:
+        assert model.volatility is not None
+        return model.volatility
+    return model.risky_rate
+
+
+def sources(
+    wanted: Float[Array, " n"], found: Float[Array, " n"], kept: Int[Array, ""] | int = -1
+) -> Int[Array, " n"]:
+    """Return for each label the regime that ranks in `found` as the label does in `wanted`.
+
+    Regime `kept` stays where it is.
+    """
+    is_kept = jnp.arange(len(wanted)) == kept
+    wanted, found = (jnp.where(is_kept, -jnp.inf, part) for part in (wanted, found))
+    return jnp.argsort(found)[jnp.argsort(jnp.argsort(wanted))]
+
+
+def relabel(
+    space: Space, point: Float[Array, " p"], source: Int[Array, " n"]
+) -> tuple[Float[Array, " p"], Int[Array, " n"]]:
+    """Return the point with its regimes rearranged, and the arrangement that was made.
+
+    That is none if a fixed entry would have to move. Whether prices stay the same depends on the
+    fields that are fixed, so the caller must check.
+    """
+    moved = [jnp.zeros(0, int)]
+    for field, table in space.positions().items():
+        shuffled = jnp.asarray(table)[..., source]
+        shuffled = shuffled[..., source, :] if field == "generator" else shuffled
+        moved.append(shuffled[np.nonzero(table >= 0)])
+    positions = jnp.concatenate(moved)
+    possible = (positions >= 0).all()
+    return (
+        jnp.clip(jnp.where(possible, point[positions], point), *space.box),
+        jnp.where(possible, source, jnp.arange(len(source))),
+    )

@@ -1,0 +1,229 @@
+"""How far a model's price is from a quote, in the terms in which each market thinks."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, Int
+
+from rsjax import checks
+from rsjax.calibration.stacks import on_host
+from rsjax.checks import Values
+from rsjax.claims.base import Claim, Quoted
+from rsjax.claims.options import EquityClaim, EuropeanOption, Option
+from rsjax.market.yields import bond_yield, duration
+from rsjax.methods.base import Method
+from rsjax.methods.chain.distinct_dates import OnDistinctDates
+from rsjax.methods.chain.factored_series import Variants
+from rsjax.model.model import Model
+from rsjax.pricing import at_two_spreads, price
+from rsjax.risk.implied_volatility import implied_volatility
+
+PER_100 = "is far too high. Prices are per unit of face value, not percent: 0.9659 for 96.59."
+
+
+class CommonDates(NamedTuple):
+    """The distinct payment dates of a batch of claims, and which of them each payment is on."""
+
+    nodes: Float[Array, " nodes"]
+    places: Int[Array, "*claims times"]
+
+
+class QuoteConvention(eqx.Module):
+    """Errors in price, over `unit`: for claims that have no convention of their own.
+
+    Attributes:
+        claim: The claims quoted.
+        price: Their market prices.
+        level: The same, in this measure.
+        unit: The change in price that goes with a change of 1 in the measure, near the quote.
+        grid: The dates that the claims have in common, if pricing on those saves work.
+        method: The method for the claims, if not the default.
+    """
+
+    claim: Claim
+    price: Float[Array, "*claims"]
+    level: Float[Array, "*claims"]
+    unit: Float[Array, "*claims"]
+    grid: CommonDates | None = None
+    method: Method | None = None
+
+    @staticmethod
+    def check(claim: Any, prices: Values, used: Values) -> Values:
+        """Refuse a used price that has no value in this measure, or make it NaN if it is traced."""
+        return prices
+
+    @classmethod
+    def of(cls, claim: Any, prices: Float[Array, "*claims"], model: Model) -> "QuoteConvention":
+        """Return the measure around these market prices."""
+        return cls(claim, prices, prices, jnp.ones_like(prices))
+
+    @property
+    def parts(self) -> Claim:
+        """The claims whose prices `compare` needs, on a first axis if there are several parts."""
+        return self.claim
+
+    def prepared(self, model: Model) -> "QuoteConvention":
+        """Return the measure with the work done that all variants of a model share."""
+        if not isinstance(self.method, Variants):
+            return self
+        return dataclasses.replace(self, method=self.method.for_claim(model, self._priced))
+
+    def values(self, models: Model) -> Float[Array, "parts models *claims n"]:
+        """Return what `compare` needs of the models."""
+        prices = price(models, self._priced, self.method)
+        return prices.reshape(len(prices), -1, *self.price.shape, models.regimes).swapaxes(0, 1)
+
+    def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, ...]:
+        """Return the model's prices, the quotes' levels and units, and the model's excess."""
+        return values[0], self.level, self.unit, (values[0] - self.price) / self.unit
+
+    def level_in(self, model: Model, regime: Array, level: Array) -> Float[Array, " claims"]:
+        """Return the quotes' levels as the fitted model reads them, in a row like `level`."""
+        return level
+
+    @property
+    def _priced(self) -> Claim:
+        parts: Any = self.parts
+        if self.grid is None:
+            return parts
+        places = jnp.broadcast_to(self.grid.places, parts.dates.shape)
+        return OnDistinctDates(parts, self.grid.nodes, places)
+
+
+class YieldConvention(QuoteConvention):
+    """Errors in continuously compounded yield."""
+
+    @staticmethod
+    def check(claim: Any, prices: Values, used: Values) -> Values:
+        times, amounts = claim.cash_flows
+        promised = amounts.sum(axis=-1)
+        last = (times * (amounts != 0)).max(axis=-1)
+        promised, last = (checks.broadcast(part, prices.shape) for part in (promised, last))
+        for holds, complaint in (
+            (prices > 0, "is not positive, so it has no yield. Mark a missing quote with NaN."),
+            (prices < 3 * promised, PER_100),
+            (last > 0, "belongs to a bond that has matured and has no yield. Leave it out."),
+        ):
+            prices = checks.require("prices", prices, holds | ~used, complaint)
+        return prices
+
+    @classmethod
+    def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:
+        level, years = _yield_and_duration(claim, prices)
+        return cls(claim, prices, level, -years * prices)
+
+    def compare(self, values: Array) -> tuple[Array, ...]:
+        excess = _yield_and_duration(self.claim, values[0])[0] - self.level
+        return values[0], self.level, self.unit, excess
+
+
+class SpreadConvention(QuoteConvention):
+    """Errors in par spread. An upfront payment is spread over the model's own annuity."""
+
+    claim: Any
+
+    @staticmethod
+    def check(claim: Any, prices: Values, used: Values) -> Values:
+        spread = on_host(claim).spread
+        last = on_host(claim).maturity
+        spread, last = (checks.broadcast(part, prices.shape) for part in (spread, last))
+        at_par = "equals the swap's spread. Its price is the upfront payment, which is 0 at par."
+        checks.suspect("prices", prices, used & (prices == spread) & (spread != 0), at_par)
+        for holds, complaint in (
+            (abs(prices) < 1 + abs(spread) * last, "is huge. Give 0.02 for an upfront of 2 %."),
+            (last > 0, "belongs to a swap that has matured. Leave it out."),
+        ):
+            prices = checks.require("prices", prices, holds | ~used, complaint)
+        return prices
+
+    @classmethod
+    def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:
+        # Only weights from bid and ask use this rough annuity.
+        decay = jnp.maximum(claim.spread / jnp.maximum(model.loss.mean(), 0.1), 1e-3)
+        return cls(claim, prices, claim.spread, -jnp.expm1(-decay * claim.maturity) / decay)
+
+    @property
+    def parts(self) -> Claim:
+        return at_two_spreads(self.claim)
+
+    def compare(self, values: Array) -> tuple[Array, ...]:
+        protection = values[0]
+        annuity = values[0] - values[1]
+        upfront = protection - self.claim.spread * annuity
+        divisor = _nonzero(annuity)
+        return upfront, self.level + self.price / divisor, annuity, (upfront - self.price) / divisor
+
+
+class VolatilityConvention(QuoteConvention):
+    """Errors in price over Black's vega: to first order, errors in implied volatility.
+
+    Only European calls and puts have a volatility to report. The vega of any other claim is that
+    of a call with its strike, in the starting model.
+    """
+
+    claim: EquityClaim
+
+    @staticmethod
+    def check(claim: Any, prices: Values, used: Values) -> Values:
+        if not isinstance(claim, Option):
+            return prices
+        return checks.require("prices", prices, (prices >= 0) | ~used, "is negative for an option.")
+
+    @classmethod
+    def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:
+        assert isinstance(claim, EquityClaim) and model.volatility is not None
+        implied = _implied(model, claim, prices)
+        found = jnp.isfinite(implied)
+        level = jnp.where(found, implied, 0).sum(axis=-1) / _nonzero(found.sum(axis=-1))
+        volatility = jnp.where(level > 0, level, jnp.maximum(model.volatility.mean(), 0.05))
+        years = _nonzero(claim.maturity)
+        growth = (model.rate - model.dividend).mean() * years
+        growth -= 0 if model.curve is None else model.curve.log_discount(years)
+        strike = _nonzero(claim.strike) if isinstance(claim, Option) else claim.spot
+        deviation = volatility * jnp.sqrt(years)
+        distance = (jnp.log(claim.spot / strike) + growth) / deviation + deviation / 2
+        # Far from the money the vega vanishes, and a price's last digit would rule the fit.
+        vega = claim.spot * jnp.sqrt(years) * norm.pdf(jnp.clip(distance, -3, 3))
+        return cls(
+            claim,
+            prices,
+            jnp.where(level > 0, level, jnp.nan),
+            vega * jnp.exp(-model.dividend.mean() * years),
+        )
+
+    def level_in(self, model: Model, regime: Array, level: Array) -> Array:
+        return _implied(model, self.claim, self.price)[..., regime].ravel()
+
+
+CONVENTIONS: dict[Quoted, type[QuoteConvention]] = {
+    "price": QuoteConvention,
+    "yield": YieldConvention,
+    "spread": SpreadConvention,
+    "volatility": VolatilityConvention,
+}
+
+
+def convention_of(claim: Claim) -> type[QuoteConvention]:
+    """Return the convention in which a kind of claim is quoted."""
+    return CONVENTIONS[claim.quoted_as]
+
+
+def _implied(model: Model, claim: EquityClaim, prices: Array) -> Float[Array, "*claims n"]:
+    if isinstance(claim, EuropeanOption):
+        return implied_volatility(model, claim, prices)
+    return jnp.full((*prices.shape, model.regimes), jnp.nan)
+
+
+def _yield_and_duration(bond: Any, prices: Array) -> tuple[Array, Array]:
+    times, amounts = bond.cash_flows
+    if times.shape[-1] > 1:
+        return bond_yield(bond, prices), duration(bond, prices)
+    return -jnp.log(prices / _nonzero(amounts[..., 0])) / _nonzero(times[..., 0]), times[..., 0]
+
+
+def _nonzero(divisor: Array) -> Array:
+    """Keep claims that have matured, and serve as padding, from spoiling derivatives."""
+    return jnp.where(divisor == 0, 1, divisor)

@@ -1,0 +1,91 @@
+"""From a fit with a constant generator to a piecewise one that reprices every quote."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.calibration.parameters.free import Entry, FreeParameters
+from rsjax.calibration.single_date.findings import EXACT_MISFIT_BP
+from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.calibration.single_date.task import Task
+from rsjax.calibration.stacks import on_host
+from rsjax.checks import Values
+from rsjax.errors import InputError
+from rsjax.model.coefficients import has_constant_generator
+from rsjax.model.generators import PiecewiseGenerator
+from rsjax.model.model import Model
+
+STRENGTH_BP = 0.03
+"""The pull towards the constant fit: enough to choose among exact fits, too little to show."""
+
+MOST_RATES = 1000
+
+
+def check_start(model: Model, free_parameters: FreeParameters) -> None:
+    """Refuse a calibration from which no piecewise generator can be made."""
+    if not has_constant_generator(model):
+        raise InputError("exact=True makes its own PiecewiseGenerator. Start from a matrix.")
+    if not free_parameters.frees("generator"):
+        raise InputError(
+            'exact=True varies the generator: free "generator", and give 2 regimes or more.'
+        )
+
+
+def exact_task(task: Task, constant: Outcome) -> Task:
+    """Give each maturity a generator of its own, pulled gently towards the constant fit."""
+    knots = _knots(*on_host(jax.lax.stop_gradient((constant.maturities, constant.used))))
+    pieces = knots.shape[1] + 1
+    free_parameters = on_host(task.free_parameters)
+    rates = [i for i, entry in enumerate(free_parameters.entries) if entry.field == "generator"]
+    if pieces * len(rates) > MOST_RATES:
+        raise InputError(
+            f"An exact fit to {pieces} maturities has {pieces * len(rates)} rates. The limit is "
+            f"{MOST_RATES}. Use fewer maturities or regimes."
+        )
+    entries = [
+        Entry("generator", (piece, *free_parameters.entries[i].place))
+        for piece in range(pieces)
+        for i in rates
+    ]
+    source = np.array([*rates * pieces, *range(len(rates), len(free_parameters.entries))])
+    models = _piecewise(constant.model, knots)
+    return task._replace(
+        models=models,
+        priors=models,
+        regimes=constant.regime,
+        free_parameters=FreeParameters(
+            (*entries, *free_parameters.entries[len(rates) :]),
+            free_parameters.lower[source],
+            free_parameters.upper[source],
+        ),
+        strength_bp=STRENGTH_BP,
+        robust_bp=np.inf,
+    )
+
+
+def exact_outcome(constant: Outcome, piecewise: Outcome) -> Outcome:
+    """Count an exact fit as converged if it reprices the quotes, and only then."""
+    close = abs(on_host(piecewise.comparison.errors_bp)) <= EXACT_MISFIT_BP
+    reprices = (close | ~on_host(piecewise.used)).all(axis=1) & on_host(piecewise.used).any(axis=1)
+    return piecewise._replace(converged=reprices, regime_rmse_bp=constant.regime_rmse_bp)
+
+
+def _knots(maturities: Values, used: Values) -> Float[Values, "curves knots"]:
+    """Return every maturity but the last. A curve with fewer than the others repeats its last."""
+    if not checks.is_concrete(maturities, used):
+        return jnp.sort(maturities, axis=1)[:, :-1]
+    rows = [np.unique(row[mask]) for row, mask in zip(maturities, used, strict=True)]
+    count = max(map(len, rows))
+    padded = [
+        np.pad(row, (0, count - len(row)), constant_values=row.max(initial=0)) for row in rows
+    ]
+    return np.array(padded)[:, :-1]
+
+
+@jax.jit
+def _piecewise(models: Model, knots: Array) -> Model:
+    matrices = jnp.repeat(models.generator_at()[:, None], knots.shape[1] + 1, axis=1)
+    return eqx.tree_at(lambda model: model.generator, models, PiecewiseGenerator(knots, matrices))

@@ -1,0 +1,185 @@
+"""A fit's diagnostics, in plain words."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import qr
+
+from rsjax.calibration.parameters.free import Entry
+from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.errors import InputError
+
+MISFIT_BP = 10.0
+EXACT_MISFIT_BP = 0.1
+MOST_LISTED = 8
+MOST_COMBINATIONS = 3
+CLEAR_LIKELIHOOD_RATIO = 20.0
+
+
+def status(outcome: Outcome) -> np.ndarray:
+    """Name how each search ended."""
+    causes = [np.isnan(outcome.rmse_bp), outcome.interrupted, outcome.converged]
+    return np.select(causes, ["invalid", "interrupted", "converged"], "unfinished")
+
+
+def misfits(outcome: Outcome, purpose: str) -> np.ndarray:
+    """Mark the quotes that are missed by more than half their bid-ask spread, or a fixed margin."""
+    widths = np.asarray(outcome.half_spreads_bp)
+    margin = np.where(np.isnan(widths), MISFIT_BP, np.maximum(widths, EXACT_MISFIT_BP))
+    errors = np.abs(outcome.comparison.errors_bp)
+    return np.asarray(outcome.used) & (errors > (EXACT_MISFIT_BP if purpose == "exact" else margin))
+
+
+def explain(
+    outcome: Outcome, entries: Sequence[Entry], purpose: str, labels: Sequence[str] | None
+) -> list[str]:
+    """Return the warnings about one curve's fit, the gravest first."""
+    if status(outcome) == "invalid":
+        return ["Not fitted: a price cannot be used, or there is none. Fit it alone to see which."]
+    names = [f"quote {i} (maturity {years:.4g})" for i, years in enumerate(outcome.maturities)]
+    if labels is not None:
+        if len(labels) > len(names):
+            raise InputError(f"There are {len(labels)} labels for {len(names)} quotes.")
+        names[: len(labels)] = labels
+    inexact = purpose == "exact" and status(outcome) == "unfinished"
+    return [
+        *(
+            ["No exact fit was found. This is the nearest."]
+            if inexact
+            else convergence(str(status(outcome)), int(outcome.steps))
+        ),
+        *_quotes(outcome, names, purpose),
+        *_determinacy(outcome, entries, purpose),
+        *(() if purpose == "exact" else _regime(outcome)),
+        *bounded(entries, outcome.values, outcome.at_bound & (purpose != "exact")),
+    ]
+
+
+def convergence(ending: str, steps: int) -> Iterator[str]:
+    """Say so if a search did not end at a minimum."""
+    if ending == "interrupted":
+        yield f"Interrupted after {steps} steps, before convergence. This is the best fit so far."
+    elif ending == "unfinished":
+        yield (
+            f"The search did not converge in {steps} steps. This is the best point found. Allow "
+            "more steps, or free fewer parameters."
+        )
+
+
+def bounded(names: Sequence[object], values: np.ndarray, at_bound: np.ndarray) -> Iterator[str]:
+    """Name the parameters that ended on a bound."""
+    if at_bound.any():
+        items = listing(f"{names[i]} = {values[i]:.4g}" for i in np.flatnonzero(at_bound).tolist())
+        yield f"At a bound, where a standard error is only a rough guide: {items}."
+
+
+def loose(
+    names: Sequence[object], values: np.ndarray, errors: np.ndarray, scales: np.ndarray
+) -> Iterator[str]:
+    """Name the parameters whose standard errors are finite, but larger than their scales."""
+    if (marked := np.flatnonzero(np.isfinite(errors) & (errors > scales))).size:
+        items = listing(f"{names[i]} = {values[i]:.3g} ± {errors[i]:.2g}" for i in marked.tolist())
+        yield f"Poorly determined, with a standard error above the value: {items}."
+
+
+def listing(items: Iterable[object]) -> str:
+    """Join items with commas, counting those past the first few."""
+    texts = list(map(str, items))
+    more = f" and {len(texts) - MOST_LISTED} more" if len(texts) > MOST_LISTED else ""
+    return ", ".join(texts[:MOST_LISTED]) + more
+
+
+def _quotes(outcome: Outcome, names: Sequence[str], purpose: str) -> Iterator[str]:
+    errors = outcome.comparison.errors_bp
+    marked = np.flatnonzero(misfits(outcome, purpose))
+    if marked.size:
+        worst_first = marked[np.argsort(-np.abs(errors[marked]))]
+        items = listing(f"{names[i]} by {errors[i]:+.1f} bp" for i in worst_first)
+        remedy = "Check them, or free more parameters."
+        if purpose == "exact":
+            remedy = (
+                "Quotes of one maturity must agree, and forward spreads must lie between the "
+                "regimes' spreads, which move only if hazard is free."
+            )
+        yield f"Quotes that do not fit: the model misses {items}. {remedy}"
+    if outcome.missing.any():
+        items = listing(names[i] for i in np.flatnonzero(outcome.missing).tolist())
+        yield f"Left out for lack of a price: {items}."
+
+
+def _determinacy(outcome: Outcome, entries: Sequence[Entry], purpose: str) -> Iterator[str]:
+    count = len(entries)
+    rank = int(outcome.rank)
+    if _confounded(outcome, entries):
+        yield (
+            "hazard and loss are both free, but only their product is determined by these quotes. "
+            "Fix one of them."
+        )
+    if rank < count:
+        summary = (
+            f"Not all parameters are determined: {outcome.used.sum()} quotes determine only {rank} "
+            f"independent combinations of the {count} free parameters."
+        )
+        if purpose == "exact":
+            yield f"{summary} The rest stay near the best constant generator."
+        elif purpose == "prior":
+            yield f"{summary} The prior settles the rest."
+        else:
+            yield f"{summary} Other values fit as well. Add a prior, or fix some."
+            yield from _combinations(outcome, entries)
+    if purpose != "exact":
+        scales = np.where(outcome.at_bound, np.inf, outcome.slopes)
+        yield from loose(entries, outcome.values, outcome.standard_errors, scales)
+
+
+def _confounded(outcome: Outcome, entries: Sequence[Entry]) -> bool:
+    """Tell whether a regime's hazard and loss move every quote as their product does."""
+    elasticities = dict(
+        zip(entries, (outcome.jacobian * outcome.values / outcome.slopes).T, strict=True)
+    )
+    pairs = [
+        (column, elasticities[Entry("loss", entry.place)])
+        for entry, column in elasticities.items()
+        if entry.field == "hazard" and Entry("loss", entry.place) in elasticities
+    ]
+    if not pairs:
+        return False
+    hazards, losses = np.array(pairs).swapaxes(0, 1)
+    return bool(np.abs(hazards - losses).max() <= 1e-4 * np.abs(hazards).max())
+
+
+def _combinations(outcome: Outcome, entries: Sequence[Entry]) -> Iterator[str]:
+    """Describe the moves that change no quote: one spare parameter each, and what offsets it."""
+    jacobian = outcome.jacobian
+    rank = int(outcome.rank)
+    basic, spare = np.split(qr(jacobian, mode="r", pivoting=True)[1], [rank])
+    offsets = -np.linalg.lstsq(jacobian[:, basic], jacobian[:, spare])[0].T
+    idle = np.abs(offsets).max(axis=1, initial=0) < 1e-4
+    if idle.any():
+        items = listing(entries[i] for i in np.sort(spare[idle]))
+        yield f"Not determined, having no effect on any quote: {items}."
+    for moved, offset in list(zip(spare[~idle], offsets[~idle], strict=True))[:MOST_COMBINATIONS]:
+        ratios = offset * outcome.slopes[basic] / outcome.slopes[moved]
+        main = [i for i in np.argsort(basic) if abs(offset[i]) > 0.02 * np.abs(offset).max()]
+        items = listing(f"{entries[basic[i]]} by {ratios[i]:+.2g}" for i in main)
+        yield f"Not determined: each unit added to {entries[moved]} is offset by moving {items}."
+
+
+def _regime(outcome: Outcome) -> Iterator[str]:
+    """Say so unless the current regime is much likelier than any other, given Gaussian errors."""
+    rmse = outcome.regime_rmse_bp
+    regime = int(outcome.regime)
+    spare = max(outcome.used.sum() - outcome.rank, 1)
+    clear = rmse[regime] * CLEAR_LIKELIHOOD_RATIO ** (1 / spare) + EXACT_MISFIT_BP / 10
+    rivals = [
+        i
+        for i in np.argsort(rmse)
+        if i != regime and rmse[i] <= min(clear, rmse[regime] + MISFIT_BP)
+    ]
+    if rivals:
+        names = outcome.model.names or range(len(rmse))
+        items = listing(f"regime {names[i]} with {rmse[i]:.2f} bp" for i in rivals)
+        yield (
+            f"The current regime is not clearly determined: regime {names[regime]} fits with an "
+            f"RMSE of {rmse[regime]:.2f} bp, and {items}. Give the regime if you know it."
+        )

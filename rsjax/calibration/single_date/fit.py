@@ -1,0 +1,157 @@
+"""The result of a calibration."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from rsjax import checks
+from rsjax.calibration.parameters.free import Entry
+from rsjax.calibration.quotes.arrangement import Layout
+from rsjax.calibration.quotes.comparison import BASIS_POINT
+from rsjax.calibration.single_date import findings
+from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.checks import Values
+from rsjax.errors import InputError
+from rsjax.model.model import Model
+
+
+class Fit(eqx.Module):
+    """A fitted model, and how much of it to believe.
+
+    For a batch of curves every attribute gains the batch's axes, and `fit[index]` is one curve's
+    fit. Whatever has a value for each quote is arranged as the prices were.
+    """
+
+    _outcome: Outcome
+    _layout: Layout = eqx.field(static=True)
+    _entries: tuple[Entry, ...] = eqx.field(static=True)
+    _purpose: str = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        """The best model found."""
+        return jax.tree.map(checks.as_array, self._outcome.model)
+
+    @property
+    def regime(self) -> Any:
+        """The current regime."""
+        return _plain(self._outcome.regime)
+
+    @property
+    def prices(self) -> Any:
+        """The model's prices in that regime."""
+        return self._layout.restore(self._outcome.comparison.prices)
+
+    @property
+    def quotes(self) -> Any:
+        """The market's continuously compounded yields, par spreads or volatilities, as decimals."""
+        return self._layout.restore(self._outcome.comparison.levels)
+
+    @property
+    def price_per_bp(self) -> Any:
+        """The change in each market price that raises its entry of `quotes` by a basis point."""
+        return self._layout.restore(self._outcome.comparison.units * BASIS_POINT)
+
+    @property
+    def errors_bp(self) -> Any:
+        """The model's yields, spreads or volatilities less the market's, or NaN if missing."""
+        return self._layout.restore(self._outcome.comparison.errors_bp)
+
+    @property
+    def rmse_bp(self) -> Any:
+        """The root mean square, without weights, of the errors of the quotes that were used."""
+        return _plain(self._outcome.rmse_bp)
+
+    @property
+    def misfits(self) -> Any:
+        """Which quotes the model misses by more than their bid-ask spread, or than is usual."""
+        return self._layout.restore(findings.misfits(self._outcome, self._purpose))
+
+    @property
+    def converged(self) -> Any:
+        """Whether the search came to rest at a minimum."""
+        return _plain(self._outcome.converged)
+
+    @property
+    def status(self) -> Any:
+        """One of "converged", "unfinished", "interrupted" and "invalid" (unusable quotes)."""
+        return _plain(findings.status(self._outcome))
+
+    @property
+    def steps(self) -> Any:
+        """The number of optimiser steps taken."""
+        return _plain(self._outcome.steps)
+
+    @property
+    def rank(self) -> Any:
+        """How many independent combinations of the free parameters the quotes determine."""
+        return _plain(self._outcome.rank)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the free parameters, such as "hazard[1]"."""
+        return tuple(map(str, self._entries))
+
+    @property
+    def values(self) -> Float[Values, "*curves p"]:
+        """The fitted value of each parameter."""
+        return self._outcome.values
+
+    @property
+    def standard_errors(self) -> Float[Values, "*curves p"]:
+        """Each parameter's standard error, which is infinite if it is not determined."""
+        return self._outcome.standard_errors
+
+    @property
+    def at_bound(self) -> Bool[Values, "*curves p"]:
+        """Which parameters ended on a bound."""
+        return self._outcome.at_bound
+
+    @property
+    def regime_rmse_bp(self) -> Float[Values, "*curves n"]:
+        """The RMSE of the best fit found with each regime as the current one, or NaN if none."""
+        return self._outcome.regime_rmse_bp
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of this fit should know, in plain words."""
+        return self.explain()
+
+    def explain(self, labels: Sequence[str] | None = None) -> list[str]:
+        """Return the warnings, calling the quotes of a curve by `labels`, taken in order."""
+        if not self._layout.batch:
+            return findings.explain(
+                jax.device_get(self._outcome), self._entries, self._purpose, labels
+            )
+        return [
+            f"Curve {', '.join(map(str, index))}: {line}"
+            for index in np.ndindex(self._layout.batch)
+            for line in self[index].explain(labels)
+        ]
+
+    def __getitem__(self, index: Any) -> "Fit":
+        if not self._layout.batch:
+            raise InputError("This is the fit of one curve, so it cannot be indexed.")
+        index = np.arange(np.prod(self._layout.batch)).reshape(self._layout.batch)[index]
+        place = np.unravel_index(index, self._layout.batch)
+        outcome = jax.tree.map(lambda leaf: leaf[place], self._outcome)
+        layout = dataclasses.replace(self._layout, batch=index.shape)
+        return Fit(outcome, layout, self._entries, self._purpose)
+
+    def __repr__(self) -> str:
+        if self._layout.batch or not checks.is_concrete(self):
+            return f"Fit(curves={self._layout.batch}, parameters={len(self._entries)})"
+        return (
+            f"Fit(rmse_bp={self.rmse_bp:.4g}, regime={self.regime}, status={self.status!r}, "
+            f"rank={self.rank} of {len(self._entries)}, warnings={len(self.warnings)})"
+        )
+
+
+def _plain(value: Values) -> Any:
+    """Return one concrete number as Python's own."""
+    return value.item() if checks.is_concrete(value) and not value.ndim else value

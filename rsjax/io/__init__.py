@@ -1,0 +1,1 @@
+"""Files: tables of instruments and quotes, and models."""

@@ -1,0 +1,1 @@
+"""Cells to typed columns: what each header means, and its numbers, dates and units."""

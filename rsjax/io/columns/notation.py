@@ -1,0 +1,47 @@
+"""How a table writes its numbers and dates. Any cell may show it, even in a row not chosen."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.table import Table
+from rsjax.text.dates import day_comes_first
+from rsjax.text.numbers import decimal_mark, parse_number
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What the flags say or a whole table shows, worked out once for all its dates and issuers."""
+
+    table: Table
+    settings: ReadSettings
+    positions: Mapping[str, tuple[int, ...]]
+
+    @cached_property
+    def decimal_marks(self) -> set[str]:
+        """The marks that any cells show, of which a careless file has two."""
+        if self.settings.decimal:
+            return {"," if self.settings.decimal == "comma" else "."}
+        cells = self._cells(set(self.positions) - {"id"})
+        return {mark for cell in cells if (mark := decimal_mark([cell]))}
+
+    @cached_property
+    def day_first(self) -> bool | None:
+        found = self.settings.day_first
+        if found is None:
+            found = day_comes_first(self._cells({"date", "maturity", "issue", "first_coupon"}))
+        if found is not None:
+            self.table.reading.use("date order", "day first" if found else "month first")
+        return found
+
+    @cached_property
+    def largest_value(self) -> float:
+        """The size of a wide table's largest quote on any date."""
+        numbers = filter(None, map(parse_number, self._cells({"value"})))
+        return max((abs(value) for value, _ in numbers), default=0.0)
+
+    def _cells(self, names: Collection[str]) -> dict[str, None]:
+        """Return the different cells of some columns, in order."""
+        positions = [found[0] for name, found in self.positions.items() if name in names]
+        return dict.fromkeys(row[n] for n in positions for row in self.table.rows)

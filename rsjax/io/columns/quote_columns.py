@@ -1,0 +1,85 @@
+"""What is quoted under a vague header, such as "spread", "value" or "bid"."""
+
+from dataclasses import replace
+
+from rsjax.io.columns.titles import quote_in_title
+from rsjax.io.columns.typed import Columns
+from rsjax.io.headers import remarks, split_header
+from rsjax.io.reading import quoted
+from rsjax.io.settings import QUOTES
+from rsjax.text.numbers import fold
+
+
+def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
+    """Give columns with vague headers, such as "spread", "yield" or "value", their meaning."""
+    settings = columns.settings
+    positions = dict(columns.positions)
+    if settings.parent:
+        for name in ("upfront", "cds_spread", "spread", "strike"):
+            positions.pop(name, None)
+        if sides_quote(columns) == "cds_spread":
+            positions = {name: at for name, at in positions.items() if name not in ("bid", "ask")}
+    words, unit = split_header(columns.table.headers[positions.get("price", (0,))[0]])
+    if words == "premium" and "price" in positions and "strike" not in positions:
+        # With no option in sight, a premium may be a default swap's.
+        positions.setdefault("spread" if unit == "bp" else "value", positions.pop("price"))
+    if "discount" in positions and "price" not in positions:
+        positions["price"] = positions.pop("discount")
+        units = ("price=decimal", *settings.units)
+        columns = replace(columns, settings=replace(settings, units=units))
+    if "spot" in positions and not {"strike", "kind", "coupon"} & set(positions):
+        positions.setdefault("zero_yield", positions.pop("spot"))
+    if "spread" in positions:
+        positions.setdefault("cds_spread", positions.pop("spread"))
+    vague = [name for name in ("value", "yield") if name in positions]
+    if "yield" in vague and "coupon" in positions:
+        vague.remove("yield")
+    if not vague:
+        return replace(columns, positions=positions)
+    found, *_ = (positions.pop(name) for name in vague)
+    explicit = set(positions) & set(QUOTES)
+    quote = settings.quote or (None if explicit else quote_in_title(columns.table.title))
+    if quote is None and not explicit and columns.wide and settings.parent:
+        quote = "par_yield"
+        if settings.parent.quote == "zero_yield":
+            columns.reading.notes.append(
+                "the curve is read as par yields: `quote` is not the curve's. Set `curve_quote`."
+            )
+    if (
+        quote is None
+        and not explicit
+        and vague == ["value"]
+        and {"coupon", "strike"} & {*positions}
+    ):
+        quote = "price"
+    if quote is None and not explicit and priced:
+        what = "its columns" if columns.wide else quoted(columns.table.headers[found[0]])
+        flag = settings.flag("quote")
+        raise columns.reading.error(
+            f"nothing says what is quoted in {what}. Pass {flag} zero_yield, {flag} par_yield, "
+            f"{flag} cds_spread or {flag} price."
+        )
+    if quote:
+        positions.setdefault(quote, found)
+    return replace(columns, positions=positions)
+
+
+def sides_quote(columns: Columns) -> str | None:
+    """Return what the bid and ask quote, if their header, their unit or the title says."""
+    if "bid" not in columns:
+        return None
+    words, unit = split_header(columns.header("bid"))
+    titled = quote_in_title(columns.table.title)
+    if "spread" in words:
+        return "cds_spread"
+    if "yield" in words:
+        return titled if titled and "yield" in titled else "yield"
+    said = set(remarks(columns.header("bid")))
+    if said & {"dirty", "full"}:
+        return "dirty_price"
+    if "price" in words or "px" in words or "clean" in said:
+        return "price"
+    if columns.settings.quote or any(name in columns for name in (*QUOTES, "kind", "strike")):
+        return None
+    in_bp = unit == "bp" or any("bp" in fold(cell) for cell in columns.cells("bid"))
+    return titled or ("cds_spread" if in_bp else None)

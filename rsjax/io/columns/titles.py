@@ -1,0 +1,56 @@
+"""What the text above a table says of its numbers."""
+
+import re
+
+from rsjax.text.numbers import fold
+
+# After a number, as in "5 % notes" or "shifted by 10 bp", a unit is that number's alone.
+_UNITS = {
+    "percent": r"(?<!\d )(per ?cent\b|(?<=[( ])%)",
+    "bp": r"(?<!\d )(basis points|\bbps?\b)",
+}
+_QUOTES = {
+    "zero_yield": r"\b(spot|zero([ -]coupon)?)[ _](rate|yield|curve)|\bsveny\d",
+    "par_yield": r"\bpar[ _](rate|yield|curve)",
+    "cds_spread": r"\bcds(\b|_|\d)",
+}
+_SUBJECTS = {
+    "yield": r"yield|\brates?\b",
+    "spread": r"spread|\bcds\b|premium",
+    "other": r"price|upfront|(?<!zero.)coupon",
+}
+_TIME_UNITS = {
+    unit: rf"(maturit|tenor|term)\w*\W+((is|are) )?(in )?{unit}\b|\b{unit} to maturity"
+    for unit in ("days", "weeks", "months")
+}
+
+
+def unit_in_title(title: str) -> str | None:
+    """Return the unit of rates that a title names, if it names just one."""
+    lines = [line for line in title.splitlines() if not re.search("recover|loss", fold(line))]
+    return _only(_UNITS, " ; ".join(lines))
+
+
+def unit_for(subject: str, title: str, *, alone: bool) -> str | None:
+    """Return the unit given to "yield" or "spread". A table's only rate need not be named."""
+
+    def is_about(line: str) -> bool:
+        named = {name for name, pattern in _SUBJECTS.items() if re.search(pattern, fold(line))}
+        return named == {subject} or (alone and not named)
+
+    return unit_in_title("\n".join(filter(is_about, title.splitlines())))
+
+
+def quote_in_title(title: str) -> str | None:
+    """Return the kind of quote that a title names, if it names just one."""
+    return _only(_QUOTES, title)
+
+
+def time_unit_in_title(title: str) -> str | None:
+    """Return the unit in words such as "maturity in months"."""
+    return _only(_TIME_UNITS, title)
+
+
+def _only(patterns: dict[str, str], title: str) -> str | None:
+    found = [name for name, pattern in patterns.items() if re.search(pattern, fold(title))]
+    return found[0] if len(found) == 1 else None

@@ -1,0 +1,198 @@
+"""A table's columns by what they mean, as numbers, rates, dates or words."""
+
+import datetime
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rsjax.errors import InputError
+from rsjax.io import headers
+from rsjax.io.columns.notation import Notation
+from rsjax.io.columns.titles import time_unit_in_title
+from rsjax.io.reading import Reading, quoted
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.table import Table
+from rsjax.text.dates import TENOR_UNITS, parse_date, parse_tenor, years_between
+from rsjax.text.numbers import is_ambiguous, is_missing, parse_number
+from rsjax.text.words import choose
+
+T = TypeVar("T")
+Missing = TypeVar("Missing")
+
+MAX_MATURITY = 200.0
+# A two-digit maturity may be this many years past before it is taken for the next century's.
+YEARS_LOOKED_BACK = 20
+
+
+class Maturity(NamedTuple):
+    """Years from the valuation date, and the day itself if the table gave one."""
+
+    years: float
+    date: datetime.date | None = None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some rows of a table, and which header holds each column of `headers.SYNONYMS`."""
+
+    table: Table
+    notation: Notation
+    settings: ReadSettings
+    positions: Mapping[str, tuple[int, ...]]
+    date: datetime.date | None = None
+    wide: bool = False
+
+    def __len__(self) -> int:
+        return len(self.table.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.positions
+
+    @property
+    def reading(self) -> Reading:
+        return self.table.reading
+
+    def select(self, chosen: Sequence[Any] | np.ndarray) -> "Columns":
+        """Return the rows for which `chosen` is true."""
+        return replace(self, table=self.table.select(list(chosen)))
+
+    def skip(self, reasons: Sequence[str | None]) -> "Columns":
+        """Leave out, on the record, each row that has a reason."""
+        return replace(self, table=self.table.skip(reasons))
+
+    def position(self, name: str) -> int:
+        first, *others = self.positions[name]
+        if others:
+            rivals = " and ".join(quoted(self.table.headers[n]) for n in self.positions[name])
+            raise self.reading.error(
+                f"the headers {rivals} could each be the {name}. Rename one, or choose with "
+                f"{self.settings.flag('column')} {name}=HEADER."
+            )
+        return first
+
+    def header(self, name: str) -> str:
+        return self.table.headers[self.position(name)] if name in self else ""
+
+    def cells(self, name: str) -> list[str]:
+        """Return a column as it was written, or blanks if the table lacks it."""
+        if name not in self:
+            return [""] * len(self)
+        position = self.position(name)
+        return [row[position] for row in self.table.rows]
+
+    def filled(self, name: str) -> np.ndarray:
+        """Mark the rows that have a value in a column."""
+        return np.array(self.parse(name, lambda _: True, False), dtype=bool)
+
+    def parse(self, name: str, parser: Callable[[str], T], missing: Missing) -> list[T | Missing]:
+        """Apply `parser` once to each different cell, adding the line to its errors."""
+        if name not in self:
+            return [missing] * len(self)
+        cells = self.cells(name)
+        parsed = {}
+        for cell in dict.fromkeys(cells):
+            try:
+                parsed[cell] = missing if is_missing(cell) else parser(cell)
+            except InputError as error:
+                raise self.reading.error(str(error), self.table.lines[cells.index(cell)]) from None
+        return [parsed[cell] for cell in cells]
+
+    def require(self, name: str, holds: np.ndarray, complaint: str) -> None:
+        """Refuse the first row in which `holds` is false, showing its cell."""
+        if not holds.all():
+            row = int(np.argmin(holds))
+            message = f"{name} is {quoted(self.cells(name)[row])}, which {complaint}"
+            raise self.reading.error(message, self.table.lines[row])
+
+    def words(self, name: str, choices: Mapping[str, T], default: T) -> list[T]:
+        """Return a column of words, each one of `choices`."""
+        return self.parse(name, lambda cell: choose(name, cell, choices), default)
+
+    def with_units(
+        self, name: str, allowed: Sequence[str], large: bool
+    ) -> tuple[np.ndarray, list[str | None]]:
+        """Return numbers, NaN where missing, and their units. Only `large` ones reach thousands."""
+
+        def read(cell: str) -> tuple[float, str | None]:
+            found = self._number(cell, large)
+            if found is None or (found[1] and found[1] not in allowed):
+                expected = (
+                    f"a number in {found[1]}, which does not fit" if found else "not a number"
+                )
+                raise InputError(f"{name} is {quoted(cell)}, {expected}. Mend or empty the cell.")
+            return found
+
+        pairs = self.parse(name, read, (np.nan, None))
+        return np.array([value for value, _ in pairs]), [unit for _, unit in pairs]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Return a column of counts or amounts of money, NaN where missing."""
+        return self.with_units(name, ("currency",), large=True)[0]
+
+    def dates(self, name: str) -> list[datetime.date | None]:
+        """Return a column of dates that are mostly in the past."""
+
+        def read(cell: str) -> datetime.date:
+            found = parse_date(cell, self.notation.day_first, needs_day=name != "date")
+            if found is None:
+                raise InputError(f"{name} is {quoted(cell)}, not a date. {self._date_remedy}")
+            return found
+
+        return self.parse(name, read, None)
+
+    def maturity(self, cell: str, unit: str | None = None) -> Maturity:
+        """Read a number of years (or of `unit`), a tenor or a date."""
+        first_year = (self.date.year if self.date else 2000) - YEARS_LOOKED_BACK
+        in_days = unit in ("d", "day", "days") and cell.isdecimal()
+        if not in_days and (
+            day := parse_date(cell, self.notation.day_first, first_year, needs_day=True)
+        ):
+            if self.date is None:
+                raise InputError(
+                    f"{quoted(cell)} is a date, so the settlement date is needed. Pass --date."
+                )
+            found = Maturity(years_between(self.date, day), day)
+        elif (number := self._number(cell, in_days)) and not number[1] and number[0] >= 0:
+            found = Maturity(number[0] * TENOR_UNITS.get(unit or "", 1.0))
+        elif (years := parse_tenor(cell)) is not None:
+            found = Maturity(years)
+        else:
+            raise InputError(
+                f"{quoted(cell)} is not a maturity. Give years from today, a tenor such as 6M, or "
+                f"a date. {self._date_remedy}"
+            )
+        if found.years > MAX_MATURITY:
+            raise InputError(
+                f"{quoted(cell)} is more than {MAX_MATURITY:.0f} years away. Give a whole date, or "
+                'put the unit in the header, as in "maturity (days)".'
+            )
+        return found
+
+    def maturities(self) -> list[Maturity]:
+        header = self.header("maturity")
+        unit = headers.split_header(header)[1] or headers.unit_named(header)
+        unit = unit or time_unit_in_title(self.table.title)
+        return self.parse("maturity", lambda cell: self.maturity(cell, unit), Maturity(np.nan))
+
+    def _number(self, cell: str, large: bool) -> tuple[float, str | None] | None:
+        if not (large or self.settings.decimal or "," in cell) or not is_ambiguous(cell):
+            return parse_number(cell)
+        if not (large or self.settings.decimal):
+            return parse_number(cell, "," if "," in cell else ".")
+        marks = self.notation.decimal_marks
+        delimiter = self.table.delimiter
+        if len(marks) == 1:
+            return parse_number(cell, *marks)
+        if not marks and (delimiter == "," or ("," not in cell and delimiter != ";")):
+            return parse_number(cell)
+        raise InputError(
+            f"the mark in {quoted(cell)} could part thousands or decimals. Pass --decimal point or "
+            "--decimal comma, whichever this file writes before its decimals."
+        )
+
+    @property
+    def _date_remedy(self) -> str:
+        order = {True: ", or with the day first", False: ", or with the month first", None: ""}
+        return f"Write dates as 2030-11-25{order[self.notation.day_first]}."

@@ -1,0 +1,124 @@
+"""Percent, decimal or basis points: what the cell, the header or the flag says, or else doubt."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rsjax.io.columns.titles import unit_for, unit_in_title
+from rsjax.io.columns.typed import Columns
+from rsjax.io.headers import split_header
+from rsjax.io.reading import quoted
+from rsjax.text.numbers import SCALES
+
+
+class Usual(NamedTuple):
+    """A quantity's usual unit, and sizes as decimals.
+
+    A column whose largest entry is outside `low` to `high` in that unit is probably in another.
+    No entry passes `limit`.
+    """
+
+    unit: str
+    low: float
+    high: float
+    limit: float
+
+
+USUAL = {
+    "zero_yield": Usual("percent", 0.0025, 0.6, 1.0),
+    "par_yield": Usual("percent", 0.0025, 0.6, 1.0),
+    "yield": Usual("percent", 0.0025, 0.6, 10.0),
+    "coupon": Usual("percent", 0.0025, 0.6, 1.0),
+    "cds_coupon": Usual("percent", 0.0025, 0.2, 1.0),
+    "cds_spread": Usual("bp", 0.0005, 5.0, 5.0),
+    "upfront": Usual("percent", 0.0025, 1.0, 1.0),
+    "price": Usual("percent", 0.025, 10.0, 10.0),
+    "dirty_price": Usual("percent", 0.025, 10.0, 10.0),
+}
+PRICES = ("price", "dirty_price")
+NAMES = {"percent": "percent", "decimal": "decimals", "bp": "basis points"}
+
+
+def read_rates(columns: Columns, name: str, quantity: str, hint: str | None = None) -> np.ndarray:
+    """Return a column as decimals, NaN where missing. `hint` is believed only in a doubt."""
+    allowed = ("percent", "currency", "32nds") if quantity in PRICES else ("percent", "bp")
+    values, units = columns.with_units(name, allowed, large=quantity == "cds_spread")
+    bare = np.array([unit is None for unit in units]) & ~np.isnan(values)
+    used = [unit if unit in SCALES else "percent" for unit in units]
+    if bare.any():
+        column_unit = _column_unit(columns, name, quantity, np.where(bare, np.abs(values), 0), hint)
+        used = [column_unit if unit is None else own for unit, own in zip(units, used, strict=True)]
+    for unit in sorted({u for u, value in zip(used, values, strict=True) if not np.isnan(value)}):
+        per_face = {"percent": "per 100", "decimal": "per 1"} if quantity in PRICES else {}
+        columns.reading.use(quantity.replace("_", " "), per_face.get(unit, NAMES[unit]))
+    rates = values / np.array([round(1 / SCALES[unit]) for unit in used])
+    limit = USUAL[quantity].limit
+    columns.require(
+        name,
+        ~(np.abs(rates) > limit),
+        f"comes to more than {limit:.0%}. Mend it, or give its unit with "
+        f"{columns.settings.flag('units')} {name}=percent or {name}=bp.",
+    )
+    return rates
+
+
+def _column_unit(
+    columns: Columns, name: str, quantity: str, sizes: np.ndarray, hint: str | None
+) -> str:
+    """Choose the unit of the cells that carry none."""
+    settings = columns.settings
+    usual = USUAL[quantity]
+    borrowed = settings.parent.column_units if settings.parent else {}
+    flags = borrowed | settings.column_units
+    own = "coupon" if quantity == "cds_coupon" else quantity
+    if unit := flags.get(name) or flags.get(own):
+        return unit
+
+    def fits(unit: str, size: float = sizes.max()) -> bool:
+        return size == 0 or usual.low <= size * SCALES[unit] <= usual.high
+
+    for_all = settings.column_units.get(None)
+    header = split_header(columns.header(name))[1]
+    if header == "bp" and quantity in PRICES:
+        raise columns.reading.error(
+            f"{quoted(columns.header(name))} is in basis points, which a price is not. Say what it "
+            f"is with {settings.flag('column')} cds_spread=HEADER or {settings.flag('quote')}."
+        )
+    # An xls cell shown as 5.25% holds 0.0525, and its format is not known.
+    if header in SCALES and (fits(header) or not columns.reading.source.lower().endswith(".xls")):
+        return header
+    # One flag serves a table of several quantities, so it yields where it cannot be meant.
+    if for_all and quantity not in PRICES and (for_all, quantity) != ("bp", "coupon"):
+        return for_all
+    titled = _titled_unit(columns, quantity)
+    plausible = fits(usual.unit) or (
+        columns.wide and fits(usual.unit, columns.notation.largest_value)
+    )
+    if plausible and not (titled and titled != usual.unit and fits(titled)):
+        return usual.unit
+    for unit in (titled, hint, for_all, borrowed.get(None), unit_in_title(columns.table.title)):
+        if unit and (unit == usual.unit or fits(unit)):
+            whose = " of a CDS" if quantity == "cds_coupon" else ""
+            columns.reading.notes.append(
+                f"{quoted(columns.header(name))}{whose} is read as {NAMES[unit]}. If that is "
+                f"wrong, pass {settings.flag('units')} {name}=UNIT."
+            )
+            return unit
+    row = int(np.argmax(sizes))
+    likely = next((unit for unit in SCALES if fits(unit)), "decimal")
+    raise columns.reading.error(
+        f"the largest {quoted(columns.header(name))} is {columns.cells(name)[row]}, which is too "
+        f"{'small' if sizes.max() * SCALES[usual.unit] < usual.low else 'large'} to be sure that "
+        f"it is in {NAMES[usual.unit]}. Pass {settings.flag('units')} {likely} or "
+        f"{settings.flag('units')} {usual.unit}.",
+        columns.table.lines[row],
+    )
+
+
+def _titled_unit(columns: Columns, quantity: str) -> str | None:
+    """Return the unit that the title gives to yields or to spreads, as the quantity may be."""
+    subject = quantity.rpartition("_")[2]
+    if subject not in ("yield", "spread"):
+        return None
+    alone = sum(name in columns for name in USUAL) < 2
+    return unit_for(subject, columns.table.title, alone=alone)

@@ -1,0 +1,1 @@
+"""Typed columns to books, quotes, curves and transition matrices."""

@@ -1,0 +1,166 @@
+"""Tables of instruments, as one padded batch of claims for each kind."""
+
+import datetime
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsjax.claims.base import Claim
+from rsjax.errors import InputError
+from rsjax.io.columns.long_form import check_one_curve, on_date, read_columns
+from rsjax.io.headers import MULTIPLES, multiple
+from rsjax.io.instruments.families import FAMILIES, read_quoted
+from rsjax.io.instruments.rows import Rows, usable_rows
+from rsjax.io.reading import Reading
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.table import Source
+
+
+class Batch(NamedTuple):
+    """Instruments of one kind as a single claim, and their places in the book."""
+
+    claim: Claim
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Book:
+    """Instruments, in the order of their table.
+
+    Attributes:
+        batches: The claims to price.
+        ids: Each identifier as it was written, or the maturity if there is none.
+        kinds: "zero_bond", "coupon_bond", "cds", "european_call", "american_put" and so on.
+        labels: Each maturity as it was written.
+        maturities: Years from `date`.
+        positions: Face value, protection bought, or options held; 1 if the table has none.
+        accrued: Accrued interest per unit of face value, and NaN but for coupon bonds.
+        lines: Each instrument's line in the file.
+        date: The valuation and settlement date, if there is one.
+        reading: The conventions used and the rows skipped.
+    """
+
+    batches: tuple[Batch, ...]
+    ids: tuple[str, ...]
+    kinds: tuple[str, ...]
+    labels: tuple[str, ...]
+    maturities: np.ndarray
+    positions: np.ndarray
+    accrued: np.ndarray
+    lines: tuple[int, ...]
+    date: datetime.date | None
+    reading: Reading
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def claims(self) -> tuple[Claim, ...]:
+        """The claim of each batch."""
+        return tuple(batch.claim for batch in self.batches)
+
+    def in_row_order(self, results: Sequence[Any], axis: int = 0) -> np.ndarray:
+        """Join one array for each batch along its claims' `axis`, in the order of the table."""
+        order = np.argsort(np.concatenate([batch.rows for batch in self.batches]))
+        return np.concatenate([np.asarray(part) for part in results], axis).take(order, axis)
+
+    def by_batch(self, values: Any) -> tuple[np.ndarray, ...]:
+        """Split an array with an entry for each row into one array for each batch."""
+        return tuple(np.asarray(values)[batch.rows] for batch in self.batches)
+
+
+def read_instruments(source: Source, settings: ReadSettings | None = None) -> Book:
+    """Read bonds, default swaps and options from a file or a mapping of columns."""
+    columns = on_date(read_columns(source, settings or ReadSettings()), priced=False)
+    check_one_curve(columns)
+    book = Book(**assemble(usable_rows(columns, priced=False), priced=False)[0])
+    book.reading.warn()
+    return book
+
+
+def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the fields of a `Book`, and the quoted `values`, `prices`, `bid` and `ask`."""
+    columns = rows.columns
+    families = np.array([kind.family for kind in rows.kinds])
+    kinds = np.empty(len(rows), object)
+    accrued = np.empty(len(rows))
+    quoted = {name: np.full(len(rows), np.nan) for name in ("values", "prices", "bid", "ask")}
+    batches = []
+    for name in dict.fromkeys(families.tolist()):
+        members = rows.select(families == name)
+        places = np.flatnonzero(families == name)
+        values, bid, ask = _quotes(members) if priced else np.full((3, len(members)), np.nan)
+        family = FAMILIES[name](members, values)
+        groups = defaultdict(list)
+        for row, key in enumerate(family.keys):
+            groups[key].append(row)
+        for (kind, _), group in groups.items():
+            try:
+                batches.append(Batch(family.claim(np.array(group)), places[group]))
+            except InputError as error:
+                raise columns.reading.error(f"in its rows of kind {kind}, {error}") from None
+            kinds[places[group]] = kind
+        accrued[places] = family.accrued
+        if priced:
+            with np.errstate(all="ignore"):
+                prices = family.price(values)
+                sides = [family.price(bid), family.price(ask)]
+            if not np.isfinite(prices).all():
+                line = members.columns.table.lines[int(np.argmin(np.isfinite(prices)))]
+                raise columns.reading.error("no price has this yield. Check its units.", line)
+            quoted["values"][places] = values
+            quoted["prices"][places] = prices
+            quoted["bid"][places], quoted["ask"][places] = np.sort(sides, axis=0)
+    labels = columns.cells("maturity")
+    fields = {
+        "batches": tuple(batches),
+        "ids": tuple(
+            name or label for name, label in zip(columns.cells("id"), labels, strict=True)
+        ),
+        "kinds": tuple(kinds),
+        "labels": tuple(labels),
+        "maturities": rows.years,
+        "positions": _positions(rows),
+        "accrued": accrued,
+        "lines": tuple(columns.table.lines),
+        "date": columns.date,
+        "reading": columns.reading,
+    }
+    return fields, quoted
+
+
+def _quotes(rows: Rows) -> np.ndarray:
+    """Return each row's quote, bid and ask, as decimals."""
+    found = np.full((3, len(rows)), np.nan)
+    for quote in dict.fromkeys(rows.quotes.tolist()):
+        rows.columns.reading.use("quote", quote)
+        chosen = rows.quotes == quote
+        some = rows.select(chosen)
+        found[:, chosen] = [read_quoted(some, quote, side) for side in (None, "bid", "ask")]
+        if quote in ("price", "dirty_price"):
+            _, bid, ask = found[:, chosen]
+            some.columns.require("bid", ~(bid > ask), "is above the ask. Are the two swapped?")
+    return found
+
+
+def _positions(rows: Rows) -> np.ndarray:
+    columns = rows.columns
+    sizes = columns.numbers("position") if "position" in columns else np.ones(len(rows))
+    if word := multiple(columns.header("position")):
+        sizes = sizes * MULTIPLES[word]
+        columns.reading.use("positions", f"times {MULTIPLES[word]:,.0f}")
+        if word == "m":
+            columns.reading.notes.append(
+                'positions in "M" are read as millions. Head them "(k)" if they are thousands.'
+            )
+    sides = np.array([kind.side for kind in rows.kinds])
+    columns.require("position", ~((sizes < 0) & (sides == "buy")), "is negative on a buy. Mend it.")
+    return np.where(sides == "sell", -abs(sizes), sizes)
+
+
+def is_option(kind: str) -> bool:
+    """Tell whether a kind of instrument is an option on the stock."""
+    return kind.endswith(("call", "put"))

@@ -1,0 +1,119 @@
+"""Quotes and curves on many dates, with gaps."""
+
+import datetime
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.io.columns.long_form import matching_dates, read_columns, row_dates
+from rsjax.io.instruments.book import assemble
+from rsjax.io.instruments.curves import curve_in
+from rsjax.io.instruments.rows import Rows, usable_rows
+from rsjax.io.reading import Reading
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.sheets import check_shape
+from rsjax.io.tables.table import Source
+from rsjax.model.curve import Curve
+
+# If a larger share of the quotes are repeats, they are not slips but several issuers.
+MOST_MISDATED = 0.05
+
+
+@dataclass(frozen=True)
+class History:
+    """Quotes of one kind, with a row a date, in order, and a column a tenor. Gaps are NaN.
+
+    Attributes:
+        claims: The instruments. Zero bonds have a batch of tenors. Coupon bonds and default swaps
+            have one of dates by tenors, and in a gap they repeat the tenor's first instrument.
+        prices: What `price` should give for them.
+        values: The quotes themselves, as decimals.
+    """
+
+    dates: tuple[datetime.date, ...]
+    labels: tuple[str, ...]
+    maturities: np.ndarray
+    quote: str
+    values: np.ndarray
+    claims: Claim
+    prices: np.ndarray
+    reading: Reading
+
+
+def read_history(source: Source, settings: ReadSettings | None = None) -> History:
+    """Read every date of a wide table, or of a long one with a column of dates."""
+    columns = read_columns(source, settings or ReadSettings())
+    reading = columns.reading
+    if "date" not in columns:
+        raise reading.error("a history needs a column of dates. Name it with --column date=HEADER.")
+    columns = columns.skip([None if day else "no date" for day in columns.dates("date")])
+    columns = replace(columns, date=min(filter(None, columns.dates("date"))))
+    rows = _without_repeats(usable_rows(columns, priced=True))
+    if any(rows.dates) or columns.settings.standard_cds:
+        raise reading.error("a history needs constant tenors, in years or like 5Y, and not dates.")
+    fields, quoted = assemble(rows, priced=True)
+    quote, *others = dict.fromkeys(rows.quotes.tolist())
+    if others or len(fields["batches"]) > 1:
+        raise reading.error(
+            "a history holds one kind of instrument. Choose with --quote or --where."
+        )
+    days, by_day = np.unique(np.array(rows.columns.dates("date"), "M8[D]"), return_inverse=True)
+    years, first, by_tenor = np.unique(rows.years, return_index=True, return_inverse=True)
+    check_shape(reading.source, len(days), len(years))
+    grid = np.full((len(days), len(years)), -1)
+    grid[by_day, by_tenor] = np.arange(len(rows))
+    taken = first if fields["kinds"][0] == "zero_bond" else np.where(grid < 0, first[None], grid)
+    claim = fields["batches"][0].claim
+    claims = jax.tree.map(lambda leaf: checks.as_array(np.asarray(leaf)[taken]), claim)
+    values, prices = (np.where(grid < 0, np.nan, quoted[key][grid]) for key in ("values", "prices"))
+    reading.use("dates", f"{len(days):,}, from {days[0]} to {days[-1]}")
+    reading.warn()
+    labels = tuple(fields["labels"][row] for row in first)
+    return History(tuple(days.tolist()), labels, years, quote, values, claims, prices, reading)
+
+
+def read_curves(
+    source: Source, settings: ReadSettings, dates: Sequence[datetime.date]
+) -> tuple[Curve, Reading]:
+    """Return a batch of risk-free curves, one for each date. A table without dates serves all.
+
+    Each is built from its own date's quotes, and then given every date's knots, which does not
+    change it.
+    """
+    columns = read_columns(source, replace(settings, date=None).for_curve())
+    members = defaultdict(list)
+    for row, day in enumerate(row_dates(columns)):
+        members[day].append(row)
+    found: Sequence[datetime.date | None] = [None] * len(dates)
+    if any(members):
+        found = matching_dates(columns, set(filter(None, members)), dates)
+    knots = []
+    for day, own in zip(dates, found, strict=True):
+        curve = curve_in(replace(columns, table=columns.table.take(members[own]), date=day)).curve
+        times = np.asarray(curve.times, float)
+        knots.append((np.append(0, times), np.append(0, times * np.asarray(curve.zero_rates))))
+    grid = np.unique(np.concatenate([times[1:] for times, _ in knots]))
+    growth = [
+        np.interp(grid, times, logs)
+        + np.maximum(grid - times[-1], 0) * (logs[-1] - logs[-2]) / (times[-1] - times[-2])
+        for times, logs in knots
+    ]
+    columns.reading.warn()
+    return Curve(grid, np.array(growth) / grid), columns.reading
+
+
+def _without_repeats(rows: Rows) -> Rows:
+    """Skip the quotes that share a date and a tenor, since nothing says which is misdated."""
+    keys = list(zip(rows.columns.dates("date"), rows.years.tolist(), strict=True))
+    counts = Counter(keys)
+    alone = np.array([counts[key] == 1 for key in keys])
+    if alone.mean() < 1 - MOST_MISDATED:
+        complaint = "comes again on the same date. Choose one issuer with --where."
+        rows.columns.require("maturity", alone, complaint)
+    rows.columns.skip([None if counts[key] == 1 else f"{key[0]} comes twice" for key in keys])
+    return rows.select(alone)

@@ -1,0 +1,78 @@
+"""Tables of transitions between ratings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rsjax.io.reading import quoted
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.table import Source, Table, filter_rows, read_table
+from rsjax.text.numbers import SCALES, decimal_mark, parse_number
+
+
+def read_transitions(
+    source: Source, settings: ReadSettings | None = None
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Read a matrix of transition probabilities or counts, and its ratings if it names them.
+
+    The header names or numbers the ratings moved to, and a column may name those moved
+    from. Only cells marked % are scaled.
+    """
+    settings = settings or ReadSettings()
+    table = filter_rows(read_table(source, settings, _is_header), settings)
+    table = table.skip([_why_skipped(row) for row in table.rows])
+    used = _rating_columns(table)
+    names = tuple(table.headers[n] for n in used)
+    shown = decimal_mark(row[n] for row in table.rows for n in used)
+    mark = {"comma": ",", "point": ".", None: shown or "."}[settings.decimal]
+    matrix = np.empty((len(table.rows), len(used)))
+    for i, (line, row) in enumerate(zip(table.lines, table.rows, strict=True)):
+        for j, cell in enumerate(row[n] for n in used):
+            number = (0.0, None) if cell == "-" else parse_number(cell, mark)
+            if number is None or number[1] not in (None, *SCALES):
+                message = f"the move to {quoted(names[j])} is {quoted(cell)}. Give a number."
+                raise table.reading.error(message, line)
+            matrix[i, j] = number[0] * SCALES[number[1] or "decimal"]
+    if not 0 <= len(names) - len(matrix) <= 1:
+        raise table.reading.error(
+            f"it has {len(matrix)} rows and {len(names)} columns. A transition matrix has a "
+            "header, and a row for each column; the last, for default, may be left out."
+        )
+    if len(matrix) < len(names):
+        total = matrix.sum(axis=1)
+        absorbing = np.eye(len(names))[-1] * (total[0].round() if np.ptp(total) < 0.5 else 0)
+        matrix = np.vstack([matrix, absorbing])
+    table.reading.warn()
+    return matrix, None if all(name.isdecimal() for name in names) else names
+
+
+def _why_skipped(row: Sequence[str]) -> str | None:
+    if not any(map(parse_number, row)):
+        return "a heading or a footer"
+    return "a total" if row[0].casefold() == "total" else None
+
+
+def _rating_columns(table: Table) -> list[int]:
+    """Return the columns of numbers, in the order of the rows if those are named."""
+    numeric = [any(map(parse_number, cells)) for cells in zip(*table.rows, strict=True)]
+    used = [n for n, header in enumerate(table.headers) if header and numeric[n]]
+    if all(numeric):
+        return used
+    labels = numeric.index(False)
+    if not any(row[labels] for row in table.rows):
+        return used
+    remaining = {table.headers[n].casefold(): n for n in used}
+    ordered = []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        if row[labels].casefold() not in remaining:
+            message = f"the row {quoted(row[labels])} has no column of its own. Name both alike."
+            raise table.reading.error(message, line)
+        ordered.append(remaining.pop(row[labels].casefold()))
+    return [*ordered, *remaining.values()]
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    """Take a row of names, or of the numbers of the columns, for the header."""
+    filled = [cell for cell in cells if cell]
+    counts = [[str(n + first) for n in range(len(filled))] for first in (0, 1)]
+    return len(filled) > 1 and (filled in counts or not any(map(parse_number, filled)))

@@ -1,0 +1,198 @@
+"""Models as TOML: `format = 1`, then the arguments of `Model`, in decimals."""
+
+import dataclasses
+import datetime
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tomli_w
+
+from rsjax.errors import InputError, shown, suggestion, warn
+from rsjax.io.tables.delimited import LEGACY_ENCODINGS, read_text
+from rsjax.io.tables.writing import atomic_path
+from rsjax.model.coefficients import array_of, has_constant_generator, is_smooth
+from rsjax.model.curve import Curve
+from rsjax.model.fields import FIELDS, PER_REGIME
+from rsjax.model.generators import PiecewiseGenerator
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import with_diagonal
+from rsjax.model.regimes import as_regime
+from rsjax.text.dates import parse_date, parse_tenor
+from rsjax.text.numbers import SCALES, parse_number
+
+FORMAT = 1
+MAX_MODEL_BYTES = 50_000_000
+TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, "curve": Curve}
+"""The parts of a model that are TOML tables, whose keys are their classes' fields."""
+
+KEYS = ("format", "names", "regime", "date", *dict.fromkeys([*FIELDS, *TABLES]))
+BRACKETS = {"generator": 2, "matrices": 3}
+
+_TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"''-")
+
+
+class ModelFile(NamedTuple):
+    """A model, with the current regime and the date of its fit if its file has them."""
+
+    model: Model
+    regime: int | None
+    date: datetime.date | None
+
+
+def load_model(path: str | Path) -> Model:
+    """Read the model in a TOML file."""
+    return read_model_file(path).model
+
+
+def read_model_file(path: str | Path) -> ModelFile:
+    """Read a TOML file's model, regime and date."""
+    text, encoding = read_text(path, limit=MAX_MODEL_BYTES)
+    try:
+        found = _interpret(_parse(text))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if encoding in LEGACY_ENCODINGS and not "".join(found.model.names or ()).isascii():
+        warn(f"{path} is not UTF-8, so it was read as {encoding}. Check the regimes' names.")
+    return found
+
+
+def save_model(
+    path: str | Path,
+    model: Model,
+    *,
+    regime: int | None = None,
+    date: datetime.date | None = None,
+) -> None:
+    """Write one model, with its current regime and its date if given. Every digit is kept."""
+    if not isinstance(model, Model):
+        raise InputError(f"model is {shown(model)}. Call save_model(path, model).")
+    if model.batch_shape:
+        raise InputError(f"A file holds one model, not a batch of shape {model.batch_shape}.")
+    if is_smooth(model):
+        raise InputError(
+            "A SmoothGenerator is a function, which a file cannot hold. Save a PiecewiseGenerator "
+            "made from its values."
+        )
+    current = None if regime is None else as_regime(int(regime), model)
+    facts = {"format": FORMAT, "names": model.names, "regime": current, "date": date}
+    blocks = [tomli_w.dumps({key: value for key, value in facts.items() if value is not None})]
+    blocks.append(_assignments({key: getattr(model, key) for key in PER_REGIME}))
+    matrices = with_diagonal(np.asarray(array_of(model, "generator")))
+    if has_constant_generator(model):
+        blocks.append(_assignments({"generator": matrices}))
+    for name, kind in TABLES.items():
+        if isinstance(part := getattr(model, name), kind):
+            arrays = {key: getattr(part, key) for key in _keys(kind)}
+            if name == "generator":
+                arrays["matrices"] = matrices
+            blocks.append(f"[{name}]\n{_assignments(arrays)}")
+    with atomic_path(path) as temporary:
+        temporary.write_text("\n".join(blocks), encoding="utf-8", newline="\n")
+
+
+def _assignments(fields: dict[str, Any]) -> str:
+    """Write arrays a row to a line, which TOML writers do not."""
+
+    def show(values: np.ndarray, indent: str) -> str:
+        if values.ndim == 1:
+            return repr((values + 0.0).tolist())
+        rows = "".join(f"{indent}    {show(row, indent + '    ')},\n" for row in values)
+        return f"[\n{rows}{indent}]"
+
+    arrays = {key: np.asarray(value) for key, value in fields.items() if value is not None}
+    for key, values in arrays.items():
+        if not np.isfinite(values).all():
+            raise InputError(f"The model's {key} is not finite, so it was not saved.")
+    return "".join(f"{key} = {show(values, '')}\n" for key, values in arrays.items())
+
+
+def _parse(text: str) -> dict[str, Any]:
+    """Parse TOML, forgiving what copying it from a web page or a document does to it."""
+    text = re.sub(r"\r\n?", "\n", text)
+    tidied = re.sub(r"(?m)^```\w* *$", "", text).translate(_TYPOGRAPHY)
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(tidied)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"this is not valid TOML: {error}. A model file has lines like hazard = [0.01, 0.08]."
+        ) from None
+
+
+def _interpret(document: dict[str, Any]) -> ModelFile:
+    version = document.get("format", FORMAT)
+    if type(version) is int and version > FORMAT:
+        raise InputError(
+            f"it has format {version}, which is newer than the format {FORMAT} that this version "
+            "of rsjax reads. Upgrade rsjax."
+        )
+    if str(version) not in ("1", "1.0"):
+        raise InputError(f"format is {shown(version)}. Write format = {FORMAT}.")
+    _check_keys(document, "", KEYS, required=["generator"])
+    names = document.get("names")
+    if names is not None and not isinstance(names, list):
+        raise InputError(f'names is {shown(names)}. Give a list, such as ["calm", "stressed"].')
+    fields = {key: _field(key, document[key]) for key in (*FIELDS, *TABLES) if key in document}
+    model = Model(**fields, names=names)
+    regime = as_regime(document["regime"], model) if "regime" in document else None
+    date = parse_date(str(document["date"])) if "date" in document else None
+    if "date" in document and date is None:
+        raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")
+    return ModelFile(model, regime, date)
+
+
+def _field(name: str, entry: Any) -> Any:
+    """Return an argument of `Model`."""
+    if name in FIELDS and not (name in TABLES and isinstance(entry, dict)):
+        return _numbers(name, entry, BRACKETS.get(name, 1))
+    keys = _keys(TABLES[name])
+    if not isinstance(entry, dict):
+        raise InputError(
+            f"{name} is {shown(entry)}. Give a table [{name}] with {' and '.join(keys)}."
+        )
+    _check_keys(entry, name, keys, required=keys)
+    return TABLES[name](*(_numbers(key, entry[key], BRACKETS.get(key, 1)) for key in keys))
+
+
+def _keys(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def _numbers(key: str, entry: Any, depth: int) -> Any:
+    """Return numbers nested at most `depth` deep. Text such as "3%", "25bp" or "6M" is read."""
+    if isinstance(entry, list):
+        if depth == 0:
+            raise InputError(f"{key} has too many brackets. A file holds one model, not a batch.")
+        return [_numbers(key, item, depth - 1) for item in entry]
+    if type(entry) is float:
+        return entry
+    number = parse_number(str(entry))
+    if number and (number[1] is None or number[1] in SCALES):
+        return number[0] / round(1 / SCALES[number[1] or "decimal"])
+    if key == "times" and (years := parse_tenor(str(entry))) is not None:
+        return years
+    raise InputError(f"{key} holds {shown(entry)}, which is not a number.")
+
+
+def _check_keys(
+    entry: dict[str, Any], table: str, known: Collection[str], required: Collection[str]
+) -> None:
+    place = f" in [{table}]" if table else ""
+    for key in entry:
+        if key in known:
+            continue
+        if table and key in KEYS:
+            raise InputError(f"{key} comes below [{table}], which takes it in. Move it above.")
+        raise InputError(
+            f"unknown key {shown(key)}{place}.{suggestion(key, known)} "
+            f"The keys are {', '.join(known)}."
+        )
+    for key in required:
+        if key not in entry:
+            raise InputError(f"the key {key!r} is missing{place}. Add it.")

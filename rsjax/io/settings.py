@@ -1,0 +1,142 @@
+"""The choices that a table may leave open, each named after its flag."""
+
+import codecs
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from rsjax.errors import InputError
+from rsjax.io.headers import SYNONYMS
+from rsjax.market.conventions import (
+    CALENDARS,
+    COMPOUNDINGS,
+    DAY_COUNTS,
+    FREQUENCIES,
+    RECOVERIES,
+)
+from rsjax.text.dates import parse_date
+from rsjax.text.numbers import SCALES, UNIT_WORDS
+from rsjax.text.words import choose
+
+QUOTES = ("price", "dirty_price", "upfront", "cds_spread", "zero_yield", "par_yield", "yield")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadSettings:
+    """How to read tables. Each field holds what was typed after the flag of its name."""
+
+    date: str | datetime.date | None = None
+    quote: str | None = None
+    units: tuple[str, ...] = ()
+    compounding: str | int | None = None
+    frequency: str | int | None = None
+    day_count: str | None = None
+    calendar: str | None = None
+    ex_dividend: int = 0
+    recovery: str | None = None
+    standard_cds: bool = False
+    columns: tuple[str, ...] = ()
+    where: tuple[str, ...] = ()
+    day_first: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    curve_quote: str | None = None
+    curve_units: tuple[str, ...] = ()
+    curve_compounding: str | int | None = None
+    curve_columns: tuple[str, ...] = ()
+    curve_where: tuple[str, ...] = ()
+    curve_sheet: str | None = None
+    # Set by `for_curve` alone: the quotes' settings, from which a curve borrows what fits it.
+    parent: "ReadSettings | None" = None
+
+    def __post_init__(self) -> None:
+        quotes = {name: name for name in QUOTES}
+        marks = {"point": "point", "dot": "point", "comma": "comma"}
+        worded: dict[str, Mapping[str, object]] = {
+            **dict.fromkeys(("quote", "curve_quote"), quotes),
+            **dict.fromkeys(("compounding", "curve_compounding"), COMPOUNDINGS),
+            "frequency": FREQUENCIES,
+            "day_count": DAY_COUNTS,
+            "calendar": CALENDARS,
+            "recovery": RECOVERIES,
+            "decimal": marks,
+        }
+        for field, choices in worded.items():
+            if (word := getattr(self, field)) is not None:
+                flag = "--" + field.replace("_", "-")
+                object.__setattr__(self, field, choose(flag, word, choices))
+        for field in ("units", "columns", "where", "curve_units", "curve_columns", "curve_where"):
+            entries = getattr(self, field) or ()
+            object.__setattr__(self, field, (entries,) if isinstance(entries, str) else (*entries,))
+        if self.encoding:
+            _check_encoding(self.encoding)
+        # Reading these refuses a bad flag now, and not only if some file comes to need it.
+        _ = self.valuation_date, self.column_headers, self.column_units
+
+    def for_curve(self) -> "ReadSettings":
+        """Return the settings for the risk-free curve's file, whose own flags start --curve-."""
+        return replace(
+            self,
+            quote=self.curve_quote,
+            units=self.curve_units,
+            compounding=self.curve_compounding,
+            columns=self.curve_columns,
+            where=self.curve_where,
+            sheet=self.curve_sheet,
+            recovery=None,
+            parent=self,
+        )
+
+    def flag(self, name: str) -> str:
+        """Return the flag that sets `name` for this file, for use in a message."""
+        return f"--curve-{name}" if self.parent else f"--{name}"
+
+    @property
+    def valuation_date(self) -> datetime.date | None:
+        """The date that was asked for."""
+        if self.date is None:
+            return None
+        found = parse_date(str(self.date), self.day_first)
+        if found is None:
+            raise InputError(
+                f'--date is "{self.date}", which is not a date. Write it as 2016-11-30.'
+            )
+        return found
+
+    @property
+    def column_headers(self) -> dict[str, str]:
+        """The header given for each column. An empty one means that the column is ignored."""
+        headers = {}
+        for entry in self.columns:
+            name, equals, header = entry.partition("=")
+            if not equals:
+                raise InputError(
+                    f'{self.flag("column")} is "{entry}". Write NAME=HEADER, as in maturity=Expiry.'
+                )
+            headers[self._column("column", name)] = header.strip()
+        return headers
+
+    @property
+    def column_units(self) -> dict[str | None, str]:
+        """The unit given for each column, with the one for all columns under None."""
+        words = {**{unit: unit for unit in SCALES}, **UNIT_WORDS}
+        units = {}
+        for entry in self.units:
+            name, _, word = entry.rpartition("=")
+            column = self._column("units", name) if name else None
+            units[column] = choose(self.flag("units"), word, words)
+        return units
+
+    def _column(self, flag: str, name: str) -> str:
+        return choose(f"The name in {self.flag(flag)}", name, {name: name for name in SYNONYMS})
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        b"0000".decode(encoding, "ignore")
+        codecs.getincrementaldecoder(encoding)
+    except (LookupError, ValueError) as error:
+        raise InputError(
+            f'--encoding is "{encoding}", which is unknown. Try utf-8, cp1252, cp1251 or gbk.'
+        ) from error

@@ -1,0 +1,192 @@
+"""Text files: their size, their encoding, their delimiter and where their header is."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from pathlib import Path
+
+from rsjax.errors import InputError
+from rsjax.text.numbers import is_missing, parse_number
+
+MAX_BYTES = 200_000_000
+HEAD_BYTES = 1 << 20
+HEAD_ROWS = 200
+LEGACY_ENCODINGS = ("cp1252", "latin-1")
+DELIMITERS = (",", ";", "\t", "|", " ")
+
+IsHeader = Callable[[Sequence[str]], bool]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a text table is written. Its rows follow `line`, the header's, counted from 1."""
+
+    encoding: str
+    delimiter: str
+    headers: list[str]
+    line: int
+
+
+def read_bytes(path: str | Path, count: int) -> bytes:
+    """Return at most `count` bytes from the start of a file."""
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            raise InputError(
+                f"Cannot read {path}: it is a folder, a pipe or a device. Name a file."
+            )
+        with Path(path).open("rb") as file:
+            return file.read(min(count, Path(path).stat().st_size))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def file_format(path: str | Path) -> str:
+    """Return "parquet", "workbook" or "text", going by a file's first bytes and not its name."""
+    start = read_bytes(path, 4)
+    if start == b"PAR1":
+        return "parquet"
+    return "workbook" if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else "text"
+
+
+def check_size(path: str | Path, size: int | None = None, limit: int = MAX_BYTES) -> None:
+    """Refuse a file that is larger than `limit`, on disk or, if `size` is given, unpacked."""
+    size = Path(path).stat().st_size if size is None else size
+    if size > limit:
+        raise InputError(
+            f"{path} is too large: it holds {size / 1e6:,.0f} MB and the limit is "
+            f"{limit / 1e6:,.0f} MB. Split it into smaller files."
+        )
+
+
+def detect_encoding(data: bytes) -> str:
+    """Name the encoding of a file that starts with `data`: Unicode if it can be, else Western."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:512:2], data[1:512:2]
+    if odd and 2 * max(even.count(0), odd.count(0)) > len(odd):
+        return "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
+    for encoding in ("utf-8", LEGACY_ENCODINGS[0]):
+        try:
+            codecs.getincrementaldecoder(encoding)().decode(data)
+        except UnicodeError:
+            continue
+        return encoding
+    return LEGACY_ENCODINGS[1]
+
+
+def read_text(
+    path: str | Path, encoding: str | None = None, limit: int = MAX_BYTES, *, whole: bool = True
+) -> tuple[str, str]:
+    """Return a file's text, or just its beginning, and the encoding in which it was read."""
+    if file_format(path) != "text":
+        raise InputError(f"{path} is a workbook or a Parquet file, but a text file is needed here.")
+    if whole:
+        check_size(path, limit=limit)
+    return _decode(path, read_bytes(path, limit if whole else HEAD_BYTES), encoding, whole)
+
+
+def split_rows(path: str | Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line on which each row ends and its trimmed cells. A space means any spacing."""
+    lines = io.StringIO(text, newline=None)
+    if delimiter == " ":
+        yield from ((n, _split_spaced(line.strip())) for n, line in enumerate(lines, 1))
+        return
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 1
+    try:
+        for cells in reader:
+            if reader.line_num > start and any(
+                _swallowed(cell, delimiter, cells) for cell in cells
+            ):
+                raise csv.Error("a quotation mark opens and is not closed")
+            yield reader.line_num, [cell.strip() for cell in cells]
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path} line {start}: {error}. Mend its quotation marks.") from error
+
+
+def find_header(rows: Iterable[Sequence[str]], is_header: IsHeader) -> int | None:
+    """Return the position of the header: the fullest candidate before the numbers begin."""
+    best = None
+    most = 0
+    for position, cells in enumerate(islice(rows, HEAD_ROWS)):
+        filled = [cell for cell in cells if not is_missing(cell)]
+        if filled and not re.match(r"#\s*\w+:", filled[0]) and is_header(cells):
+            if len(filled) > most:
+                best = position
+                most = len(filled)
+        elif most > 2 or (most and len(filled) >= most and any(map(parse_number, filled))):
+            break
+    return best
+
+
+def find_delimiter(path: str | Path, text: str, is_header: IsHeader) -> tuple[str, int] | None:
+    """Return the delimiter that gives the fullest header, and that header's row."""
+    found: list[tuple[int, str, int]] = []
+    for delimiter in DELIMITERS:
+        rows = []
+        with suppress(InputError):  # The rows up to a fault may still hold the header.
+            for _, cells in islice(split_rows(path, text[:HEAD_BYTES], delimiter), HEAD_ROWS):
+                rows.append(cells)
+        if delimiter == " ":
+            # Spaces part words too, so they are the last resort, and need numbers to follow.
+            rows = (
+                []
+                if found
+                else [row if _heads(row, below) else [] for row, below in pairwise(rows)]
+            )
+        if (position := find_header(rows, is_header)) is not None:
+            found.append((len(rows[position]), delimiter, position))
+    if not found:
+        return None
+    width, delimiter, position = max(found, key=lambda entry: entry[0])
+    # A single column has no delimiter, and a comma in it belongs to a number or a date.
+    return delimiter if width > 1 else "\t", position
+
+
+def _decode(path: str | Path, data: bytes, encoding: str | None, whole: bool) -> tuple[str, str]:
+    encoding = encoding or detect_encoding(data)
+    try:
+        text = codecs.getincrementaldecoder(encoding)().decode(data, whole)
+    except UnicodeError as error:
+        raise InputError(
+            f"{path} is not valid {encoding} text. Save it as UTF-8 or, for a table, name its "
+            "encoding with --encoding."
+        ) from error
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file: it may be compressed or damaged.")
+    text = text.removeprefix("\ufeff")
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
+    return text, encoding
+
+
+def _split_spaced(line: str) -> list[str]:
+    """Part columns at runs of spaces if there are any, which keeps "1 Mo" whole."""
+    return re.split(r"\s{2,}", line) if "  " in line else line.split()
+
+
+def _heads(row: Sequence[str], below: Sequence[str]) -> bool:
+    return len(row) == len(below) and any(map(parse_number, below))
+
+
+def _swallowed(cell: str, delimiter: str, cells: Sequence[str]) -> bool:
+    """Tell whether a cell that spans lines holds other rows, and not a remark of its own."""
+    _, _, rest = cell.partition("\n")
+    return rest.count(delimiter) >= max(len(cells) - 1, 1) or (
+        rest.endswith("\n") and cell is cells[-1]
+    )

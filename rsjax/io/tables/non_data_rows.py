@@ -1,0 +1,72 @@
+"""The rows below a header that are not data: headings, totals, footers and further headers."""
+
+import re
+
+from rsjax.io.headers import split_header
+from rsjax.io.tables.delimited import IsHeader
+from rsjax.io.tables.table import Table
+from rsjax.text.dates import is_date, parse_tenor
+from rsjax.text.numbers import fold, is_missing, parse_number
+
+_SUMMARY = re.compile(r"(grand |sub-? ?)?totals?\b|(sum|average|mean|median|minimum|maximum)\b")
+
+
+def check_one_header(table: Table, key: int, is_header: IsHeader, *, wide: bool) -> None:
+    """Refuse a second table, whose rows would be read under the first one's header.
+
+    `key` is the column of maturities, or in a wide table that of a tenor.
+    """
+    is_data = parse_number if wide else _looks_like_data
+    sound = {cell for cell in {row[key] for row in table.rows} if is_data(cell)}
+    last = max((n for n, row in enumerate(table.rows) if row[key] in sound), default=0)
+    for line, row in zip(table.lines[:last], table.rows, strict=False):
+        if row[key] in sound or sum(map(bool, row)) < 2 or any(map(parse_number, row)):
+            continue
+        if is_header(row) and not all(map(_repeats, row, table.headers)):
+            raise table.reading.error(
+                "a second table starts here, with other headers. Give it a file or a sheet of its "
+                "own, or put all the columns under one header.",
+                line,
+            )
+
+
+def without_remarks(table: Table, key: int, name: str) -> Table:
+    """Skip the rows that are no instrument. One that merely has a bad cell is kept, and refused."""
+    sound = {cell for cell in {row[key] for row in table.rows} if _looks_like_data(cell)}
+
+    def sums_up(row: list[str]) -> bool:
+        """A last row may add up the maturities too, but Total is also an issuer's name."""
+        label = next(filter(None, row))
+        if not (_SUMMARY.fullmatch(fold(label).rstrip(":")) and parse_number(row[key])):
+            return False
+        return sum(label in other for other in table.rows) == 1
+
+    data = (n for n in reversed(range(len(table.rows))) if table.rows[n][key] in sound)
+    last = next((n for n in data if not sums_up(table.rows[n])), -1)
+
+    def reason(n: int, row: list[str]) -> str | None:
+        if row[key] in sound:
+            return "a total" if n > last else None
+        filled = [cell for cell in row if cell]
+        if filled and _SUMMARY.match(fold(filled[0])):
+            return "a total"
+        if is_missing(row[key]):
+            return f"no {name}" if len(filled) > 1 or row[key] else "a heading or a footer"
+        words_only = not any(map(_looks_like_data, filled)) and not filled[0][0].isdigit()
+        remark = filled[0].startswith(("#", "*", "//")) or filled[0].endswith(":")
+        if remark or (words_only and (len(row) > 1 or n > last)):
+            return "a heading or a footer"
+        return None
+
+    return table.skip([reason(n, row) for n, row in enumerate(table.rows)])
+
+
+def _looks_like_data(cell: str) -> bool:
+    return bool(parse_number(cell) or is_date(cell)) or parse_tenor(cell) is not None
+
+
+def _repeats(cell: str, header: str) -> bool:
+    """Tell whether a cell says no more than its header, which may have been given a unit."""
+    words, unit = split_header(cell)
+    own_words, own_unit = split_header(header)
+    return not cell or (words == own_words and unit in (None, own_unit))

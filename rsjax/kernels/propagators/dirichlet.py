@@ -1,0 +1,113 @@
+"""The Laplace transform of the flat Dirichlet distribution.
+
+A path with m switches splits a step into m + 1 stays, whose shares λ are uniform on the simplex.
+With x the exponents of its regimes, the transform is E[exp(-⟨x, λ⟩)]: the paper's L_m of the
+differences x_j - x_m, times exp(-x_m).
+
+The exponents run along the first axis, and those after the first `jumps` + 1 repeat the last.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from rsjax.kernels.linalg import identity_like, multiply
+
+Exponents = Float[Array, "stays paths batch"]
+
+
+def exact_transform(exponents: Exponents, jumps: Int[np.ndarray, " paths"]) -> Array:
+    """Return the transform to rounding, whether the exponents are equal, close or far apart.
+
+    It is a divided difference of the exponential. Its derivative in an exponent is the transform
+    with that exponent repeated, so derivatives of every order are as accurate as the value.
+    """
+
+    @jax.custom_jvp
+    def transform(exponents: Exponents) -> Float[Array, "paths batch"]:
+        lowest = functools.reduce(jnp.minimum, exponents)
+        excess = exponents - lowest[None]
+        if len(excess) == 2:
+            gap = excess[0] + excess[1]
+            return jnp.exp(-lowest) * jnp.where(gap > 0, -jnp.expm1(-gap) / gap, 1)
+        return jnp.exp(-lowest) * _on_intervals(excess)[0, jumps, np.arange(len(jumps))]
+
+    @transform.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        (exponents,) = primals
+        (change,) = tangents
+        stays, paths, batch = exponents.shape
+        repeated = exponents.reshape(1, stays * paths, batch)
+        longer = jnp.concatenate([repeated, jnp.tile(exponents, (1, stays, 1))])
+        slopes = exact_transform(longer, np.tile(jumps + 1, stays)).reshape(exponents.shape)
+        shares = ((np.arange(stays)[:, None] <= jumps) / (jumps + 1)).astype(exponents.dtype)
+        return transform(exponents), -(slopes * shares[..., None] * change).sum(axis=0)
+
+    return transform(exponents)
+
+
+def taylor_transform(exponents: Exponents, jumps: Int[np.ndarray, " paths"], order: int) -> Array:
+    """Return the transform with L_m replaced by its Taylor polynomial.
+
+    The term of order l is m! h_l / (m + l)!, where h_l is the complete homogeneous polynomial in
+    x_m - x_j. Those differences are 0 on the padding, which h_l ignores.
+    """
+    gaps = [exponents[-1] - exponent for exponent in exponents[:-1]]
+    ones = jnp.ones_like(exponents[-1])
+    divisors = (jumps[:, None] + np.arange(1, order + 1)[:, None, None]).astype(ones.dtype)
+
+    def raise_order(state: tuple[list[Array], Array], divisor: Array) -> tuple[tuple, None]:
+        # The j-th of `terms` is the term of this order in the first j + 1 gaps alone.
+        terms, total = state
+        raised = [gaps[0] * terms[0] / divisor]
+        for gap, term in zip(gaps[1:], terms[1:], strict=True):
+            raised.append(raised[-1] + gap * term / divisor)
+        return (raised, total + raised[-1]), None
+
+    (_, total), _ = lax.scan(raise_order, ([ones] * len(gaps), ones), divisors, unroll=4)
+    return jnp.exp(-exponents[-1]) * total
+
+
+def _on_intervals(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
+    """Return C(j, i) times the transform of exponents i to j, which must not be negative.
+
+    By Opitz's formula this is the exponential of the matrix with -x on its diagonal and 1, 2, ...
+    above it. Its entries are positive, so squaring it from a fraction of x cancels nothing.
+    """
+    stays = len(excess)
+    dtype = excess.dtype
+    largest = jnp.where(excess < jnp.inf, excess, 0).max()
+    doublings = jnp.maximum(jnp.frexp(largest)[1] + 1, 0)
+    scale = jnp.ldexp(jnp.ones((), dtype), -doublings)
+    scaled = excess * scale
+    powers = stays + _order_to_rounding(largest * scale)
+    index = np.arange(stays)
+    column = index.astype(dtype)[None, :, None, None]
+    halving = np.triu(0.5 ** abs(index - index[:, None])).astype(dtype)[..., None, None]
+    blank = jnp.zeros((stays, *excess.shape), dtype)
+    identity = identity_like(blank)
+
+    def horner(done: Array, table: Array) -> Array:
+        shifted = jnp.pad(table[:, :-1], ((0, 0), (1, 0), (0, 0), (0, 0)))
+        return identity + (shifted * column - table * scaled[None]) / (powers - done)
+
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, scaled = state
+        # Taking the diagonal afresh keeps its rounding from doubling with every round.
+        fresh = jnp.exp(-2 * scaled)[None]
+        return jnp.where(identity > 0, fresh, multiply(table, table) * halving), 2 * scaled
+
+    table = lax.fori_loop(0, powers, horner, blank + identity)
+    return lax.fori_loop(0, doublings, double, (table, scaled))[0]
+
+
+def _order_to_rounding(largest: Float[Array, ""]) -> Int[Array, ""]:
+    """Count the terms of the series of exp(`largest`) that rounding keeps, up to exp(1/2)."""
+    eps = float(jnp.finfo(largest.dtype).eps)
+    limits = [(eps / 4 * math.factorial(n)) ** (1 / n) for n in range(1, 16)]
+    return (largest > jnp.asarray(limits, largest.dtype)).sum()

@@ -1,0 +1,1 @@
+"""Methods for claims that depend on the regime and on default alone."""

@@ -1,0 +1,53 @@
+"""A few models, each solved by doubling at the nodes of a mesh, in place of a book's dates."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from rsjax.claims.base import ChainClaim
+from rsjax.methods.chain.shared.mesh import ROOM
+from rsjax.methods.chain.shared.series import Rates
+from rsjax.methods.chain.shared.streams import Payments, Streams, map_streams
+from rsjax.methods.chain.shared.timetable import MeshedPayments, discount_factors
+from rsjax.methods.chain.system import Solver
+from rsjax.model.model import Model, member
+
+
+def price_on_own_mesh(
+    solve: Solver, model: Model, claim: ChainClaim, at: Array, depth: int, error: float
+) -> tuple[Float[Array, "1 claims n"], Bool[Array, " 1"]]:
+    """Price a batch of one model, and tell whether a mesh of this depth resolves it."""
+    alone = member(model, 0)
+
+    def price(streams: Streams, payments: Payments) -> tuple[Array, Array]:
+        speed = ROOM * Rates.of(streams, model, alone, own_curves=False).speeds[0]
+        meshed = MeshedPayments.of(payments, alone, at, speed, depth, error)
+        return price_on_mesh(solve, meshed, model, at, streams, payments)
+
+    return map_streams(price, model, claim)
+
+
+def price_on_mesh(
+    solve: Solver,
+    meshed: MeshedPayments,
+    models: Model,
+    at: Array,
+    streams: Streams,
+    payments: Payments,
+) -> tuple[Float[Array, "models claims n"], Bool[Array, " models"]]:
+    """Price models that have the mesh's knots, and tell which of them it resolves."""
+    mesh = meshed.mesh
+    count = len(models.rate)
+    nodes = mesh.nodes
+    values = streams.solve(solve, at, nodes.ravel())
+    values = values.reshape(len(values), models.regimes, *nodes.shape, count)
+    rates = Rates.of(streams, models, member(models, 0), own_curves=False)
+    steepness = jnp.broadcast_to(rates.growths, (len(nodes), count))
+    if models.curve is not None:
+        factors = jax.vmap(discount_factors, (0, None, None, None), -1)
+        values *= factors(models.curve, at, nodes, mesh.starts[:, None])[None, None]
+        steepness += lax.stop_gradient(jnp.abs(models.curve.forward(mesh.starts))).T
+    columns = values.transpose(0, 2, 3, 4, 1).reshape(len(values), *nodes.shape, -1)
+    prices = meshed.prices(columns, payments).reshape(-1, count, models.regimes)
+    return prices.swapaxes(0, 1), mesh.resolves(rates.speeds, steepness)

@@ -1,0 +1,163 @@
+"""A claim's legs, split into what depends on the model and what does not."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rsjax.claims.base import ChainClaim, Leg, discounting, group_numbers
+from rsjax.methods.chain.system import Solver, System, have_one_system, leg_system, legs_and_amounts
+from rsjax.model.coefficients import without_curve
+from rsjax.model.model import Model, member
+
+
+class Payments(eqx.Module):
+    """When the legs of a flat batch of claims pay, and how much, in any model.
+
+    Attributes:
+        dates: A row for each claim, or one for all.
+        integrals: How many times each leg is integrated.
+        stream: Each leg's stream. Legs that differ in amounts and integrals alone have the same.
+    """
+
+    dates: Float[Array, "#claims times"]
+    amounts: Float[Array, "legs claims times"]
+    integrals: tuple[int, ...] = eqx.field(static=True)
+    stream: tuple[int, ...] = eqx.field(static=True)
+
+
+class Streams(eqx.Module):
+    """The distinct payoffs of a claim's legs in a batch of models, without the curve.
+
+    Attributes:
+        systems: Stacked on a first axis: one for all the streams if they are discounted alike, and
+            otherwise one for each.
+        payoffs: Those of each system, in the order of the streams.
+    """
+
+    systems: System
+    payoffs: Float[Array, "systems payoffs states models"]
+
+    def rates(self, time: Array) -> tuple[Array, Array]:
+        """Return each system's switching rates and discount just after `time`."""
+        return jax.vmap(lambda system: system.rates(time))(self.systems)
+
+    def solve(
+        self, solve: Solver, at: Array, times: Float[Array, " times"]
+    ) -> Float[Array, "streams n times models"]:
+        """Return the value at `at` of each stream's payoff at each time."""
+
+        def value(system: System, payoff: Array) -> Array:
+            paying = eqx.tree_at(lambda system: system.payoff, system, payoff)
+            return solve(paying, at, times)[: system.models.regimes]
+
+        values = jax.vmap(jax.vmap(value, (None, 0)))(self.systems, self.payoffs)
+        return values.reshape(-1, *values.shape[2:])
+
+
+class Outline(NamedTuple):
+    """What decides how a batch of claims is best priced. It follows from shapes alone.
+
+    Attributes:
+        dates: The number of dates in one system, which is that of all claims or of each.
+        runs: Whether any leg is a running payment.
+        one_date_each: Whether each claim has a single date.
+        one_system: Whether the claims differ in their dates and amounts alone.
+    """
+
+    dates: int
+    runs: bool
+    one_date_each: bool
+    one_system: bool
+
+
+def outline(models: Model, claim: ChainClaim) -> Outline:
+    """Describe a claim without computing anything."""
+    leaves, tree = jax.tree.flatten((models, claim))
+    own = len(jax.tree.leaves(models))
+    rank = len(models.batch_shape)
+    types = [jax.typeof(leaf) for leaf in leaves]
+    shapes = [(1, *one.shape[rank:]) for one in types[:own]] + [one.shape for one in types[own:]]
+    return _outline(tree, tuple(shapes), tuple(one.dtype for one in types))
+
+
+@functools.lru_cache(256)
+def _outline(tree: Any, shapes: tuple[tuple[int, ...], ...], types: tuple[Any, ...]) -> Outline:
+    def legs_and_dates(model: Model, claim: ChainClaim) -> tuple[tuple[Leg, ...], Array]:
+        return legs_and_amounts(claim, model)[0], claim.dates
+
+    arguments = tree.unflatten(map(jax.ShapeDtypeStruct, shapes, types))
+    legs, dates = jax.eval_shape(legs_and_dates, *arguments)
+    one_system = have_one_system(legs)
+    return Outline(
+        dates=dates.size if one_system else dates.shape[-1],
+        runs=any(leg.integrals for leg in legs),
+        one_date_each=dates.shape[-1] == 1,
+        one_system=one_system,
+    )
+
+
+def payments_of(claim: ChainClaim, model: Model) -> Payments:
+    """Return the claim's dates and amounts. Any one model will do."""
+    legs = claim.legs(model)
+    dates = claim.dates
+    shape = (*claim.batch_shape, dates.shape[-1])
+    amounts = jnp.stack([jnp.broadcast_to(leg.amounts, shape) for leg in legs], dtype=float)
+    return Payments(
+        dates.reshape(-1, shape[-1]),
+        amounts.reshape(len(legs), -1, shape[-1]),
+        integrals=tuple(leg.integrals for leg in legs),
+        stream=group_numbers([(leg.payoff, *discounting(leg)) for leg in legs]),
+    )
+
+
+def map_streams(
+    function: Callable[[Streams, Payments], tuple[Array, Array]], models: Model, claim: ChainClaim
+) -> tuple[Float[Array, "models claims n"], Array]:
+    """Apply a pricer, which also tells which models it has priced, to a claim's two parts.
+
+    Claims that have payoffs or barriers of their own go through it side by side.
+    """
+    first = member(models, 0)
+    payments = payments_of(claim, first)
+    regimes = models.regimes
+    leaders = [payments.stream.index(stream) for stream in range(max(payments.stream) + 1)]
+    alike = not any(group_numbers([discounting(leg) for leg in claim.legs(first)]))
+    every_leg = legs_and_amounts(claim, models)[0]
+    legs = tuple(dataclasses.replace(every_leg[leader], integrals=0) for leader in leaders)
+    bare = without_curve(models)
+    masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
+    converts = any(leg.conversion is not None for leg in legs)
+    one_system = have_one_system(legs)
+
+    def price(payoffs: list[Array], alive: list[Array], payments: Payments) -> tuple[Array, Array]:
+        chains = [
+            leg_system(bare, leg, paid.T, mask.T if masked else None, 0, converts)[0]
+            for leg, paid, mask in zip(legs, payoffs, alive, strict=True)
+        ]
+        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *(chains[:1] if alike else chains))
+        paid = jnp.stack([system.payoff for system in chains])
+        return function(Streams(stacked, paid[None] if alike else paid[:, None]), payments)
+
+    @jax.vmap
+    def spread(part: Array | float) -> Array:
+        if one_system:
+            return jnp.broadcast_to(part, (regimes,))
+        return jnp.broadcast_to(part, (*claim.batch_shape, regimes)).reshape(-1, regimes)
+
+    parts = [spread(leg.payoff) for leg in legs], [spread(leg.alive) for leg in legs]
+    if one_system:
+        return price(*parts, payments)
+
+    def of_claim(payoffs: list[Array], alive: list[Array], dates: Array, amounts: Array) -> Any:
+        own = dataclasses.replace(payments, dates=dates[None], amounts=amounts[:, None])
+        return price(payoffs, alive, own)
+
+    dates = jnp.broadcast_to(payments.dates, payments.amounts.shape[1:])
+    prices, priced = jax.vmap(of_claim, (1, 1, 0, 1), 1)(*parts, dates, payments.amounts)
+    return prices[:, :, 0], priced.all(axis=1)

@@ -1,0 +1,200 @@
+"""From a claim's legs to the one linear system that the methods for the chain solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax.claims.base import ChainClaim, Leg
+from rsjax.kernels.linalg import einsum, row_sums
+from rsjax.model.coefficients import all_knots, is_smooth, without_curve
+from rsjax.model.model import Model, switching_rates
+
+
+class System(eqx.Module):
+    """A leg in a batch of models, as a discounted chain that pays `payoff` at a given time.
+
+    The first states are the regimes. A conversion adds a second copy of them, and each integral
+    an undiscounted state that collects running payments. Arrays have the models on their last
+    axis, as the kernels want.
+
+    Attributes:
+        models: The models, with one batch axis.
+        alive: 0 in the regimes that end the leg.
+        links: The constant rates into the added states.
+        diagonal: The rate at which value decays in each state, apart from switching.
+        payoff: What each state pays.
+        copies: The number of copies of the regimes.
+    """
+
+    models: Model
+    alive: Float[Array, "n models"] | None
+    links: Float[Array, "states states models"] | None
+    diagonal: Float[Array, "states models"]
+    payoff: Float[Array, "states models"]
+    copies: int = eqx.field(static=True)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the rates change continuously with time."""
+        return is_smooth(self.models)
+
+    @property
+    def knots(self) -> Float[Array, "models knots"]:
+        """The sorted times at which the rates jump."""
+        return jnp.sort(all_knots(self.models))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the rates are the same at all times."""
+        return not self.is_smooth and self.knots.shape[-1] == 0
+
+    def rates(
+        self, time: Float[Array, ""], curve_time: Float[Array, ""] | None = None
+    ) -> tuple[Float[Array, "states states models"], Float[Array, "states models"]]:
+        """Return the switching rates, with a zero diagonal, and the discount just after `time`.
+
+        The curve is read at `curve_time`, if that is given.
+        """
+        switches = switching_rates(self.models, time).transpose(1, 2, 0)
+        regimes = self.models.regimes
+        states = len(self.diagonal)
+        discount = jnp.zeros_like(self.diagonal[:regimes])
+        if self.models.curve is not None:
+            discount += self.models.curve.forward(time if curve_time is None else curve_time)[None]
+        if self.alive is not None:
+            discount += row_sums(switches * (1 - self.alive)[None])[:, 0] * self.alive
+            switches *= self.alive[None] * self.alive[:, None]
+        if self.links is None:
+            return switches, self.diagonal + discount
+        total = self.links
+        decay = self.diagonal - row_sums(self.links)[:, 0]
+        for before in range(0, self.copies * regimes, regimes):
+            block = (before, states - before - regimes)
+            total += jnp.pad(switches, (block, block, (0, 0)))
+            decay += jnp.pad(discount, (block, (0, 0)))
+        return total, decay
+
+    def each_model(self, function: Callable[["System"], Array]) -> Array:
+        """Apply a function to systems of one model, and join the results on their last axis."""
+
+        def alone(models: Model, *arrays: Array | None) -> Array:
+            batch_of_one = jax.tree.map(lambda leaf: leaf[None], models)
+            columns = jax.tree.map(lambda leaf: leaf[..., None], arrays)
+            return function(System(batch_of_one, *columns, copies=self.copies))[..., 0]  # type: ignore[misc]
+
+        arrays = (self.alive, self.links, self.diagonal, self.payoff)
+        return jax.vmap(alone, (0, -1, -1, -1, -1), -1)(self.models, *arrays)
+
+
+Solver: TypeAlias = Callable[
+    [System, Float[Array, ""], Float[Array, " times"]], Float[Array, "states times models"]
+]
+"""`solve(system, at, times)`: the value at `at` of the payoff paid at each later time."""
+
+
+def price_legs(
+    solve: Solver, models: Model, claim: ChainClaim, at: Float[Array, ""], *, absolute: bool = False
+) -> Float[Array, "models *claims n"]:
+    """Price a claim with a solver. With `absolute`, add up sizes, as a bound on errors needs."""
+    batch = claim.batch_shape
+    regimes = models.regimes
+    dates = claim.dates.reshape(-1, claim.dates.shape[-1])
+    legs, amounts = legs_and_amounts(claim, models)
+    depth = max(leg.integrals for leg in legs)
+    masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
+    converts = any(leg.conversion is not None for leg in legs)
+    shared = have_one_system(legs)
+    dates = dates if shared else jnp.broadcast_to(dates, amounts.shape[1:])
+    # A scalar discount factor comes out of a lump's value, but not out of an integral.
+    chains, outer_curve = (models, None) if depth else (without_curve(models), models.curve)
+
+    def value(system: System, unit: Array, dates: Array, amounts: Array) -> Array:
+        times = jnp.where(dates < at, at, dates).ravel()
+        values = solve(system, at, times)[:regimes] * unit[None, None]
+        if outer_curve is not None:
+            logs = outer_curve.log_discount(times) - outer_curve.log_discount(at)[:, None]
+            values *= jnp.exp(logs).T[None]
+        weights = jnp.where(dates < at, 0, jnp.abs(amounts) if absolute else amounts)
+        if dates.shape != weights.shape:  # The claims have their dates in common.
+            return einsum("ck,nkm->ncm", weights, values)
+        return (values.reshape(regimes, *weights.shape, -1) * weights[None, ..., None]).sum(axis=-2)
+
+    def lower(leg: Leg) -> tuple[System, Array]:
+        def build(payoff: Array, alive: Array) -> tuple[System, Array]:
+            return leg_system(chains, leg, payoff.T, alive.T if masked else None, depth, converts)
+
+        @jax.vmap
+        def spread(part: Array | float) -> Array:
+            if shared:
+                return jnp.broadcast_to(part, (regimes,))
+            return jnp.broadcast_to(part, (*batch, regimes)).reshape(-1, regimes)
+
+        return (build if shared else jax.vmap(build, 1))(spread(leg.payoff), spread(leg.alive))
+
+    def leg_value(lowered: tuple[System, Array], amounts: Array) -> Array:
+        return (value if shared else jax.vmap(value, out_axes=1))(*lowered, dates, amounts)
+
+    if len(legs) == 1:
+        total = leg_value(lower(legs[0]), amounts[0])
+    else:  # All legs go through the solver together, so that it is compiled once.
+        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *map(lower, legs))
+        total = jax.vmap(leg_value)(stacked, amounts).sum(axis=0)
+    return total.transpose(2, 1, 0).reshape(*models.batch_shape, *batch, regimes)
+
+
+def legs_and_amounts(
+    claim: ChainClaim, models: Model
+) -> tuple[tuple[Leg, ...], Float[Array, "legs claims times"]]:
+    """Return the legs in each model, and apart from them their amounts, which all models share."""
+    shape = (*claim.batch_shape, claim.dates.shape[-1])
+
+    def split(model: Model) -> tuple[tuple[Leg, ...], Array]:
+        legs = claim.legs(model)
+        amounts = jnp.stack([jnp.broadcast_to(leg.amounts, shape) for leg in legs], dtype=float)
+        bare = tuple(dataclasses.replace(leg, amounts=0.0) for leg in legs)
+        return bare, amounts.reshape(len(legs), -1, shape[-1])
+
+    return jax.vmap(split, out_axes=(0, None))(models)
+
+
+def have_one_system(legs: tuple[Leg, ...]) -> bool:
+    """Tell whether the claims of a batch differ in their dates and amounts alone."""
+    return not any(jnp.ndim(part) > 2 for leg in legs for part in (leg.payoff, leg.alive))
+
+
+def leg_system(
+    models: Model, leg: Leg, payoff: Array, alive: Array | None, depth: int, converts: bool
+) -> tuple[System, Float[Array, " models"]]:
+    """Return a leg's system, with room for `depth` integrals, and the unit of its values."""
+    regimes, count = payoff.shape
+    diagonal = leg.discount.T
+    scale = jnp.ones(count)
+    payoff = payoff if alive is None else payoff * alive
+    if not depth and not converts:
+        return System(models, alive, None, diagonal, payoff, copies=1), scale
+
+    copies = 2 if converts else 1
+    chain = copies * regimes
+    links = jnp.zeros((chain + depth, chain + depth, count))
+    if converts:
+        rate, discount = leg.conversion or (0 * leg.discount, leg.discount)
+        rate = rate.T if alive is None else rate.T * alive
+        links = links.at[jnp.arange(regimes), regimes + jnp.arange(regimes)].set(rate)
+        diagonal = jnp.concatenate([diagonal, discount.T])
+        payoff = jnp.tile(payoff, (2, 1))
+    padding = ((0, depth), (0, 0))
+    final = jnp.pad(payoff, padding)
+    if leg.integrals:
+        # A large payment must not pass for a fast switching rate.
+        scale = lax.stop_gradient(jnp.maximum(jnp.abs(payoff).max(axis=0), 1))
+        links = links.at[:chain, chain].set(payoff / scale[None])
+        for state in range(chain, chain + leg.integrals - 1):
+            links = links.at[state, state + 1].set(1)
+        final = jnp.zeros_like(final).at[chain + leg.integrals - 1].set(1)
+    return System(models, alive, links, jnp.pad(diagonal, padding), final, copies), scale

@@ -1,0 +1,1 @@
+"""Methods for claims on the stock."""

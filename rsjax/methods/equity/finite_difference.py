@@ -1,0 +1,234 @@
+"""The default method for early exercise and for barriers on the stock."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.options import Barrier, EquityClaim
+from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.kernels import parabolic
+from rsjax.kernels.black_scholes import Lognormal, at_least, with_derivatives
+from rsjax.methods.base import Method
+from rsjax.methods.equity.diffusion import (
+    carry_and_variance,
+    not_before,
+    price_each_pair,
+    switching_integral,
+)
+from rsjax.model.coefficients import all_knots, curve_growth
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import with_diagonal
+
+DEVIATIONS = 5.0
+NARROWEST_GRID = 0.01
+MOST_POINTS = MOST_STEPS = 100_000
+MOST_CELLS = 10**9
+
+
+class FiniteDifference(Method):
+    """The coupled PDE system, solved to second order in time and in the stock price.
+
+    Each claim has its own grid, fine near the spot and ending on the barrier, if there is one.
+    Exercise dates and knots add to the `steps`. With the defaults the error is a few millionths of
+    the spot, and it falls fourfold when both are doubled. The cost is O(steps × points × N).
+    """
+
+    steps: int = eqx.field(static=True)
+    points: int = eqx.field(static=True)
+
+    def __init__(self, steps: int = 120, points: int = 1200) -> None:
+        self.steps = checks.check_count("steps", steps)
+        self.points = checks.check_count("points", points, least=8)
+        if steps > MOST_STEPS or points > MOST_POINTS or self.steps * self.points > MOST_CELLS:
+            raise InputError(
+                f"FiniteDifference(steps={steps}, points={points}) is too large. Give at most "
+                f"{MOST_STEPS:,} steps and {MOST_POINTS:,} points, with a product of at most "
+                f"{MOST_CELLS:,}."
+            )
+
+    def accepts(self, claim: Claim) -> bool:
+        return isinstance(claim, EquityClaim)
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        return price_each_pair(self._price, models, claim, at)
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        assert isinstance(claim, EquityClaim)
+        horizon = max(float(np.max(np.asarray(claim.maturity), initial=0)) - at, 0)
+        xp = checks.where_it_lies(model)
+        volatility = xp.asarray(model.volatility)
+        carry = xp.asarray(model.rate) - xp.asarray(model.dividend)
+        if _follows_forward(claim):
+            carry = carry - (carry.max(-1, keepdims=True) + carry.min(-1, keepdims=True)) / 2
+        elif model.curve is not None and horizon:
+            carry = carry + xp.asarray(model.curve.zero_rates).mean(-1, keepdims=True)
+        reach = DEVIATIONS * volatility.max(-1, keepdims=True) * horizon**0.5 + abs(carry) * horizon
+        if (abs(carry) * reach > self.points * volatility**2).any():
+            warn(
+                "A regime's volatility is too low beside its drift for this grid, so prices near a "
+                "strike or barrier are good to first order only. Raise FiniteDifference's points "
+                "and steps until they settle.",
+                AccuracyWarning,
+            )
+
+    def _price(self, model: Model, at: Array, claim: EquityClaim) -> Float[Array, " n"]:
+        clock = _clock(model, claim, at, self.steps)
+        solve = functools.partial(self._solve, claim, clock)
+        payout = claim.payout(claim.spot)
+        barrier = claim.barrier
+        if barrier is None:
+            value = solve(jnp.array(False))
+        else:
+            touched = _distance(barrier, claim.spot) <= 0
+            if barrier.knock == "out":
+                value = jnp.where(touched, 0, solve(~touched))
+                payout = payout * ~touched
+            else:
+                plain, out = lax.map(solve, jnp.array([False, ~touched]))
+                value = plain - jnp.where(touched, 0, out)
+                payout = payout * touched
+            value = at_least(value, 0.0)
+
+        value = jnp.where(claim.maturity > at, value, with_derivatives(payout, value))
+        dates = claim.exercise_dates
+        now = claim.is_american if dates is None else (dates == at).any()
+        return jnp.where(now & (value < payout), payout, value)
+
+    def _solve(
+        self, claim: EquityClaim, clock: "_Clock", watched: Bool[Array, ""]
+    ) -> Float[Array, " n"]:
+        """March back from maturity, on a grid that ends at the barrier if that is `watched`."""
+        stock, gaps, alive = _grid(claim, clock, watched, self.points)
+
+        def back(state: parabolic.State, tick: _Clock) -> tuple[parabolic.State, None]:
+            terms = parabolic.IMPLICIT * jnp.stack([tick.carry, tick.variance, tick.discount])
+            operator = parabolic.black_scholes_operator(gaps, alive, *terms[..., None])
+            payout = claim.payout(stock * tick.start_growth)[None]
+            state = parabolic.step(
+                state, operator, tick.mixing, payout if claim.is_american else None
+            )
+            if claim.exercise_dates is not None:
+                best = parabolic.exercise_once(state.values, payout)
+                state = state._replace(values=jnp.where(tick.exercise, best, state.values))
+            return state, None
+
+        final = stock * clock.end_growth[-1]
+        values = jnp.tile(_smoothed_payout(claim, final, gaps) * alive, (clock.carry.shape[1], 1))
+        state = parabolic.State(values, values, jnp.zeros_like(values))
+        state = lax.scan(jax.checkpoint(back), state, clock, reverse=True)[0]
+        value = parabolic.interpolate(stock, state.values, claim.spot)
+        return at_least(value, jnp.where(claim.payout(final).min() < 0, -jnp.inf, 0))
+
+
+class _Clock(NamedTuple):
+    """The time steps, in order from the valuation time.
+
+    Attributes:
+        exercise: Whether the holder may exercise at its start.
+        carry: The stock's growth over it, less the grid's.
+        variance: The variance of the log price over it.
+        discount: The integral of the discount rate over it.
+        mixing: The chain's part in it, as `parabolic.step` takes it.
+        start_growth: The factor by which the grid has grown at its start.
+        end_growth: The same at its end.
+    """
+
+    exercise: Bool[Array, " steps"]
+    carry: Float[Array, "steps n"]
+    variance: Float[Array, "steps n"]
+    discount: Float[Array, "steps n"]
+    mixing: Float[Array, "steps n n"]
+    start_growth: Float[Array, " steps"]
+    end_growth: Float[Array, " steps"]
+
+
+def _follows_forward(claim: EquityClaim) -> bool:
+    """Tell whether the grid may grow with the forward, which removes most of the drift."""
+    return not claim.is_american and claim.barrier is None
+
+
+def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
+    # Steps shorten towards the payoff's kink, and towards any exercise date that is just ahead.
+    fractions = np.polynomial.polynomial.polyval(np.arange(steps) / steps, [0, 0, 3, -2])
+    maturity = not_before(claim.maturity, at)
+    times = jnp.append(at + (maturity - at) * jnp.asarray(fractions, at.dtype), maturity)
+    dates = jnp.zeros(0) if claim.exercise_dates is None else claim.exercise_dates
+    extra = jnp.append(all_knots(model), dates)
+    times = jnp.sort(
+        jnp.append(times, jnp.where((at < extra) & (extra < maturity), extra, maturity))
+    )
+    starts = times[:-1]
+    exercise = (starts[:, None] == dates[None]).any(axis=1) & (starts > at) & (times[1:] > starts)
+
+    length = jnp.diff(times)
+    curve = curve_growth(model, at, times)
+    carry, variance = carry_and_variance(model)
+    moving = _follows_forward(claim)
+    frame = moving * (curve + lax.stop_gradient(carry.max() + carry.min()) / 2 * (times - at))
+    generator = with_diagonal(switching_integral(model, times[:-1], times[1:]))
+    implicit = jnp.eye(model.regimes)[None] - parabolic.IMPLICIT * generator
+    return _Clock(
+        exercise,
+        length[:, None] * carry[None] + jnp.diff(curve - frame)[:, None],
+        length[:, None] * variance[None],
+        length[:, None] * model.risky_rate[None] + jnp.diff(curve)[:, None],
+        with_diagonal(jnp.linalg.inv(implicit)),
+        jnp.exp(frame[:-1]),
+        jnp.exp(frame[1:]),
+    )
+
+
+def _distance(barrier: Barrier, spot: Array) -> Array:
+    """Return how far the logarithm of the stock has to move to touch the barrier."""
+    return jnp.log(barrier.level / spot) * (1 if barrier.direction == "up" else -1)
+
+
+def _grid(
+    claim: EquityClaim, clock: _Clock, watched: Array, points: int
+) -> tuple[Float[Array, " points"], Float[Array, " points-1"], Bool[Array, " points"]]:
+    """Return the stock prices, their gaps in log price, and which are short of the barrier.
+
+    The prices do not move with the spot, so delta and gamma come from interpolation. They do move
+    with the barrier, which has to stay on the last of them.
+    """
+    barrier = claim.barrier
+    spot, clock = lax.stop_gradient((claim.spot, clock))
+    variance = clock.variance.sum(axis=0)
+    drifts = jnp.cumsum(clock.carry, axis=0)
+    reach = jnp.maximum(DEVIATIONS * jnp.sqrt(variance.max()) + variance.max() / 2, NARROWEST_GRID)
+    low, high = drifts.min(initial=0) * 1.1 - reach, drifts.max(initial=0) * 1.1 + reach
+    core = jnp.array(
+        [jnp.sqrt(variance.min()), abs(drifts).max() / 2, reach / 500, NARROWEST_GRID / 5]
+    ).max()
+    if barrier is None:
+        logs, gaps = parabolic.stretched_grid(low, high, core, points)
+        return spot * jnp.exp(logs), gaps, jnp.ones(points, bool)
+
+    distance = lax.stop_gradient(_distance(barrier, spot))
+    upward = barrier.direction == "up"
+    watched &= distance < (high if upward else -low)
+    if upward:
+        high = jnp.where(watched, distance, high)
+    else:
+        low = jnp.where(watched, -distance, low)
+    logs, gaps = parabolic.stretched_grid(low, high, core, points)
+    edge = points - 1 if upward else 0
+    stock = jnp.where(watched, barrier.level / jnp.exp(logs[edge]), spot) * jnp.exp(logs)
+    return stock, gaps, ~watched | (jnp.arange(points) != edge)
+
+
+def _smoothed_payout(claim: EquityClaim, stock: Array, gaps: Array) -> Float[Array, " points"]:
+    """Blur the payoff over a node or two, at two widths so that the blur's bias cancels."""
+    variance = (0.8 * jnp.append(gaps, gaps[-1])) ** 2
+    once, twice = claim.mean_payout(
+        Lognormal(stock, jnp.stack([variance, 2 * variance]), rough=True)
+    )
+    return 2 * once - twice

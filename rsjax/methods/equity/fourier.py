@@ -1,0 +1,203 @@
+"""The default method for European claims on the stock."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import AccuracyWarning, warn
+from rsjax.kernels.black_scholes import Kind, Lognormal, Payoff, at_least, direction, is_digital
+from rsjax.kernels.linalg import dot
+from rsjax.kernels.loops import by_platform, in_chunks, map_rows
+from rsjax.kernels.quadrature import adaptive_rule
+from rsjax.methods.base import Method, count_unpriced
+from rsjax.methods.equity import spectrum
+from rsjax.methods.equity.diffusion import carry_and_variance, not_before, price_each_model
+from rsjax.model.coefficients import curve_growth
+from rsjax.model.model import Model
+
+CLAIMS_AT_ONCE = 1024
+PAIRS_ON_CPU, PAIRS_ON_ACCELERATOR = 32, 4096
+"""Of a model and a claim, priced side by side."""
+
+FINEST_TOLERANCE = 1e-14
+PAYOFF_TOLERANCE = 1e-12
+
+
+class Fourier(Method):
+    """The factored series with a complex discount at each Fourier node.
+
+    The range and the number of nodes follow from the model and the maturity, traced or not, to
+    meet `tol` per unit of spot. Claims with one maturity share their nodes, of which there are
+    about 12 times the highest volatility over the lowest. A price that cannot meet `tol` is NaN.
+    """
+
+    tol: float = eqx.field(static=True, default=1e-8, converter=checks.check_tolerance)
+
+    def accepts(self, claim: Claim) -> bool:
+        return isinstance(claim, EquityClaim) and claim.is_european
+
+    def prepare(self, model: Model, claim: Claim, at: Array | float) -> Method:
+        if self.tol < FINEST_TOLERANCE:
+            message = f"tol is {self.tol:g}, which rounding does not allow."
+            warn(f"{message} Prices are good to about {FINEST_TOLERANCE:g}.", AccuracyWarning)
+        return self
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        tol = max(self.tol, float(jnp.finfo(at.dtype).eps))
+
+        def price_chunk(model: Model, claims: EquityClaim) -> Array:
+            maturity = not_before(claims.maturity, at)
+            growth = curve_growth(model, at, maturity)
+            forward = claims.spot * jnp.exp(
+                growth + spectrum.centred_carry(model)[0] * (maturity - at)
+            )
+            law = _Law(model, at, maturity, claims.spot, forward, tol)
+            return claims.mean_payout(law).T * jnp.exp(-growth)[:, None]
+
+        def price_all(model: Model, claims: EquityClaim) -> Array:
+            if len(claims.spot) <= CLAIMS_AT_ONCE:
+                return price_chunk(model, claims)
+            order = jnp.argsort(claims.maturity)
+            claims = jax.tree.map(lambda leaf: leaf[order], claims)
+            prices = in_chunks(lambda chunk: price_chunk(model, chunk), claims, CLAIMS_AT_ONCE)
+            return jnp.empty_like(prices).at[order].set(prices)
+
+        def models_in(pairs: int) -> int:
+            return min(max(pairs // claim.maturity.size, 1), len(models.rate))
+
+        in_chunks_of = functools.partial(price_each_model, price_all, models, claim, at)
+        return by_platform(in_chunks_of, models_in(PAIRS_ON_CPU), models_in(PAIRS_ON_ACCELERATOR))
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        if missed := count_unpriced(model, prices):
+            warn(
+                f"Fourier cannot meet tol={self.tol:g} for {missed} of {prices.size} prices, which "
+                "are NaN. That happens beside the forward of a regime with next to no volatility, "
+                "and for a payoff that is rough, undefined or fast-growing. Give a larger tol, or "
+                "use FiniteDifference or MonteCarlo.",
+                AccuracyWarning,
+            )
+
+
+class _Law(NamedTuple):
+    """The law of the final price, discounted but for the curve. Means are n x claims."""
+
+    model: Model
+    at: Float[Array, ""]
+    maturity: Float[Array, " claims"]
+    spot: Float[Array, " claims"]
+    forward: Float[Array, " claims"]
+    tol: float
+
+    def option(self, kind: Kind, strike: Array) -> Array:
+        """Price the lesser of stock and strike, whose slope in the strike is the digital call."""
+        digital = is_digital(kind)
+        horizon = self.maturity - self.at
+        grid = spectrum.choose_grid(self.model, horizon, self.tol)
+        moneyness = jnp.log(lax.stop_gradient(strike / self.forward))
+        inside = (grid.nodes > 0) & (grid.low < moneyness) & (moneyness < grid.high)
+        ratio = jnp.where(inside, strike / self.forward, 1)
+        divisor = (lambda z: z) if digital else (lambda z: z - z * z)
+        parts = spectrum.invert(
+            self.model, self.at, self.maturity, jnp.log(ratio), divisor, self.tol
+        )
+
+        # The midpoint rule adds copies of the price a period apart. They lie where the option is
+        # sure to be exercised or sure not to be, so they sum to a geometric series.
+        copies = jax.nn.sigmoid(-grid.period / 2)[None]
+        below = (1 - jnp.sign(moneyness - (grid.low + grid.high) / 2))[None] / 2
+        cash = parts.mass * strike[None]
+        stock = parts.mean * self.forward[None]
+        # What is paid if the strike is below the range, and if it is above.
+        if digital:
+            scale = lax.rsqrt(ratio)[None]
+            if_low = parts.mass
+            if_high = jnp.zeros_like(cash)
+        else:
+            scale = (jnp.sqrt(ratio) * self.forward)[None]
+            if_low = cash
+            if_high = stock
+        lesser = jnp.where(
+            inside[None],
+            scale * parts.series + copies * (if_low + if_high),
+            below * if_low + (1 - below) * if_high,
+        )
+        call = lesser if digital else stock - lesser
+        others = call if direction(kind) > 0 else if_low - lesser
+        value = parts.steady * self._steady().option(kind, strike) + others
+        error = jnp.where(inside[None], scale * jnp.abs(parts.error), 0)
+        return self._if_accurate(at_least(value, 0.0), error, self.spot[None])
+
+    def expect(self, payoff: Payoff) -> Array:
+        """Integrate the payoff against the density, one claim at a time."""
+
+        def alone(terms: tuple[Array, ...]) -> Array:
+            maturity, spot, forward = (term[None] for term in terms)
+            return self._replace(maturity=maturity, spot=spot, forward=forward)._integrate(payoff)
+
+        return map_rows(alone, (self.maturity, self.spot, self.forward), 1).T
+
+    def _integrate(self, payoff: Payoff) -> Float[Array, " n"]:
+        """Hold the stock prices fixed, so that derivatives fall on the density, not the payoff."""
+        eps = float(jnp.finfo(self.at.dtype).eps)
+        # A growing payoff magnifies errors in the tails, so the density is found in full.
+        tol = max(eps, PAYOFF_TOLERANCE)
+        forward = self.forward[0]
+        horizon = self.maturity[0] - self.at
+        grid = spectrum.choose_grid(self.model, horizon, tol)
+        anchor = lax.stop_gradient(forward)
+        edges, envelope = _panels(self.model, horizon, grid)
+        points, weights, missed = adaptive_rule(
+            lambda x: payoff(anchor * jnp.exp(x)) * envelope(x), edges
+        )
+        moved = points - jnp.log(forward / anchor)
+        parts = spectrum.invert(self.model, self.at, self.maturity, moved, jnp.ones_like, tol)
+        terms = weights * payoff(anchor * jnp.exp(points)) * jnp.exp(-moved / 2)
+
+        paid, slope = jax.jvp(payoff, (forward,), (forward,))
+        if_certain = (parts.mass * paid + (parts.mean - parts.mass) * slope)[:, 0]
+        others = jnp.where(grid.nodes > 0, dot(parts.series, terms), if_certain)
+        value = (parts.steady * self._steady().expect(payoff))[:, 0] + others
+        rounding = 10 * eps * jnp.abs(terms).sum() / grid.period
+        error = jnp.where(grid.nodes > 0, jnp.abs(dot(parts.error, terms)) + missed + rounding, 0)
+        return self._if_accurate(value, error, jnp.maximum(self.spot, jnp.abs(value)))
+
+    def _steady(self) -> Lognormal:
+        carry = spectrum.centred_carry(self.model)[1]
+        variance = carry_and_variance(self.model)[1]
+        horizon = (self.maturity - self.at)[None]
+        forward = self.forward[None] * jnp.exp(carry[:, None] * horizon)
+        return Lognormal(forward, variance[:, None] * horizon)
+
+    def _if_accurate(self, value: Array, error: Array, unit: Array) -> Array:
+        tol = max(self.tol, 1000 * float(jnp.finfo(value.dtype).eps))
+        return value * checks.nan_unless(error <= tol * unit)
+
+
+def _panels(model: Model, horizon: Array, grid: spectrum.FourierGrid) -> tuple[Array, Payoff]:
+    """Return panels that resolve the density of X, and roughly the density's outline."""
+    model, horizon = lax.stop_gradient((model, horizon))
+    variance = carry_and_variance(model)[1] * horizon
+    carry = spectrum.centred_carry(model)[1] * horizon
+    means = carry - variance / 2
+    # Beside a regime without volatility, the density has ripples as fine as the last node.
+    reach = jnp.maximum(8 * jnp.sqrt(variance), 50 * grid.period / spectrum.most_nodes(model))
+    near = means[:, None] + reach[:, None] * jnp.linspace(-1, 1, 33)[None]
+    edges = jnp.append(jnp.linspace(grid.low, grid.high, 97), near.clip(grid.low, grid.high))
+
+    def envelope(x: Array) -> Array:
+        def in_regime(variance: Array) -> Array:
+            distance = jnp.maximum(jnp.abs(x + variance / 2) - carry.max(), 0)
+            return jnp.exp(-(distance**2) / (2 * variance + jnp.finfo(x.dtype).tiny))
+
+        return jax.vmap(in_regime)(variance).max(axis=0) / grid.period
+
+    return jnp.sort(edges), envelope

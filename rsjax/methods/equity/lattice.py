@@ -1,0 +1,166 @@
+"""The paper's Algorithm 2."""
+
+import math
+import numbers
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import AccuracyWarning, InputError, warn
+from rsjax.kernels.black_scholes import Lognormal, at_least, normal_cdf, with_derivatives
+from rsjax.kernels.linalg import multiply
+from rsjax.methods.base import Method
+from rsjax.methods.equity.diffusion import (
+    carry_and_variance,
+    not_before,
+    price_each_pair,
+    transitions,
+)
+from rsjax.model.coefficients import curve_growth
+from rsjax.model.model import Model
+
+CHAIN_TOLERANCE = 1e-10
+DEVIATIONS = 6.0
+FEWEST_DEVIATIONS = 3.0
+USUAL_REACH = 10.0
+LONGEST_REACH = 80.0
+MOST_HALF_WIDTH = 10**6
+MOST_CELLS = 10**9
+
+
+class Lattice(Method):
+    """A lattice of log prices, on which each step takes the volatility and rate of its last regime.
+
+    The step that ends at maturity is Black's formula, so `steps=1` is the paper's first-order
+    approximation. The error is of first order in the step. The cost is O(steps × B log B) a claim.
+
+    Attributes:
+        steps: The number of equal steps until maturity.
+        spacing: The gap between log prices (Δ). Rounding to it adds Δ²/12 of variance a step, so a
+            fixed one does not converge. If left out it shrinks with the step, and that variance
+            is allowed for.
+        half_width: The number of points on each side of the spot (B).
+    """
+
+    steps: int = eqx.field(static=True)
+    spacing: float | None = eqx.field(static=True)
+    half_width: int = eqx.field(static=True)
+
+    def __init__(
+        self, steps: int = 200, spacing: float | None = None, half_width: int | None = None
+    ) -> None:
+        self.steps = checks.check_count("steps", steps)
+        if spacing is not None and not (isinstance(spacing, numbers.Real) and 0 < spacing < np.inf):
+            raise InputError(f"spacing is {spacing!r}. Give a gap in log price, such as 0.002.")
+        self.spacing = None if spacing is None else float(spacing)
+        if half_width is None and self.spacing is None:
+            half_width = 2 ** (8 * self.steps + 255).bit_length() - 1
+        elif half_width is None and self.spacing is not None:
+            half_width = math.ceil(USUAL_REACH / max(self.spacing, 1e-12))
+        self.half_width = checks.check_count("half_width", half_width)
+        if self.half_width > MOST_HALF_WIDTH or self.steps * self.half_width > MOST_CELLS:
+            raise InputError(
+                f"A lattice of {self.steps:,} steps with half_width {self.half_width:,} is too "
+                f"large: the limits are {MOST_HALF_WIDTH:,} for half_width and {MOST_CELLS:,} for "
+                "the product. Give fewer steps or a wider spacing, or use Fourier."
+            )
+
+    def accepts(self, claim: Claim) -> bool:
+        return isinstance(claim, EquityClaim) and claim.is_european
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        return price_each_pair(self._price, models, claim, at)
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        horizon = np.asarray(claim.maturity) - at
+        if self.spacing is None or self.steps == 1 or not (horizon > 0).any():
+            return
+        volatility = checks.where_it_lies(model).asarray(model.volatility)
+        horizon = horizon[horizon > 0]
+        finest = volatility.min() * np.sqrt(horizon.min() / self.steps)
+        widest = FEWEST_DEVIATIONS * volatility.max() * np.sqrt(horizon.max())
+        remedy = "so prices may be far off. Leave spacing and half_width out."
+        if self.spacing > finest:
+            fault = f"spacing is {self.spacing:g}, but the stock moves by only {finest:.2g} a step"
+            warn(f"{fault}, {remedy}", AccuracyWarning)
+        if (reach := self.spacing * self.half_width) < widest:
+            fault = f"The lattice reaches {reach:.2g} in log price, and the stock {widest:.2g}"
+            warn(f"{fault}, {remedy}", AccuracyWarning)
+
+    def _price(self, model: Model, at: Array, claim: EquityClaim) -> Float[Array, " n"]:
+        maturity = not_before(claim.maturity, at)
+        length = (maturity - at) / self.steps
+        growth = curve_growth(model, at, maturity)
+        starts = at + length * jnp.arange(self.steps, dtype=at.dtype)
+        discount = jnp.broadcast_to(model.risky_rate[:, None], (model.regimes, self.steps))
+        chain = transitions(model, starts, starts + length, discount, CHAIN_TOLERANCE)
+        carry, variance = (part[:, None] * length for part in carry_and_variance(model))
+        # Growth that all regimes share moves the lattice, and not the stock across it.
+        centre = 0.0 if self.spacing else lax.stop_gradient(carry.max() + carry.min()) / 2
+        carry = carry - centre
+        forward = claim.spot * jnp.exp(growth + centre * self.steps)
+        if self.steps == 1:
+            last = claim.mean_payout(Lognormal(forward * jnp.exp(carry), variance))
+            return multiply(chain[..., 0], last)[:, 0] * jnp.exp(-growth)
+
+        spacing = self.spacing or _spacing(
+            carry * self.steps, variance * self.steps, self.half_width
+        )
+        logs = spacing * jnp.arange(-self.half_width, self.half_width + 1, dtype=at.dtype)
+        stock = jnp.exp(logs.clip(-LONGEST_REACH, LONGEST_REACH))[None]
+        rounding = 0.0 if self.spacing else spacing**2 / 12
+        # With less variance than this, the cells would round the drift away.
+        too_calm = variance == 0 if self.spacing else variance < spacing**2 * 0.6
+        variance += lax.stop_gradient(jnp.where(too_calm, spacing**2 * 0.6 - variance, 0))
+        diffuse = _diffusion(stock, spacing, carry - variance / 2, variance - rounding)
+
+        def back(values: Array, matrix: Array) -> tuple[Array, None]:
+            return diffuse(multiply(matrix, values)), None
+
+        last = claim.mean_payout(Lognormal(forward * stock * jnp.exp(carry), variance, rough=True))
+        later = jnp.moveaxis(chain[..., 1:], -1, 0)
+        values = lax.scan(jax.checkpoint(back), last, later, reverse=True)[0]
+        value = multiply(chain[..., 0], values[:, self.half_width, None])[:, 0] * jnp.exp(-growth)
+        value = at_least(value, jnp.where(last.min() < 0, -jnp.inf, 0))
+        return jnp.where(maturity > at, value, with_derivatives(claim.payout(claim.spot), value))
+
+
+def _spacing(carry: Array, variance: Array, half_width: int) -> Array:
+    """Return the spacing at which the lattice just covers the stock's range."""
+    reach = DEVIATIONS * jnp.sqrt(variance.max()) + variance.max() / 2 + 1.25 * abs(carry).max()
+    return lax.stop_gradient(jnp.maximum(reach, 0.01)) / half_width
+
+
+def _diffusion(
+    stock: Float[Array, "1 points"],
+    spacing: Array | float,
+    mean: Float[Array, "n 1"],
+    variance: Float[Array, "n 1"],
+) -> Callable[[Array], Array]:
+    """Return the map that averages values over a normal move, rounded to the nearest point."""
+    points = stock.shape[1]
+    size = 2 ** (2 * points - 2).bit_length()
+    moves = spacing * jnp.asarray(np.fft.fftfreq(size, -1 / size), stock.dtype)[None]
+    scale = lax.rsqrt(variance)
+    # Measured from the nearer tail, a cell's small chance is not a difference of numbers near 1.
+    gap = (moves - mean) * jnp.where(moves < mean, -1, 1)
+    cells = normal_cdf((spacing / 2 - gap) * scale) - normal_cdf((-spacing / 2 - gap) * scale)
+    kernels = jnp.fft.rfft(jnp.stack([cells, cells * jnp.exp(moves.clip(max=LONGEST_REACH))]))
+    to_edge = spacing * (jnp.arange(points, dtype=stock.dtype)[None] + 0.5)
+    under, over = (normal_cdf(x * scale) for x in (-to_edge - mean, mean - to_edge[:, ::-1]))
+
+    def diffuse(values: Array) -> Array:
+        # A transform's rounding is relative to its largest entry, so the stock is divided out.
+        spectrum = jnp.fft.rfft(values / (1 + stock), size)
+        cash, shares = jnp.fft.irfft(spectrum[None] * kernels, size)[..., :points]
+        return cash + stock * shares + under * values[:, :1] + over * values[:, -1:]
+
+    return diffuse

@@ -1,0 +1,1 @@
+"""Prices as averages over paths of the regime."""

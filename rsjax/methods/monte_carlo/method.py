@@ -1,0 +1,144 @@
+"""Prices as averages over paths of the regime."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rsjax import checks
+from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.decomposable import DecomposableClaim
+from rsjax.claims.options import EquityClaim
+from rsjax.errors import AccuracyWarning, warn
+from rsjax.kernels.chain_paths import Chain, walk
+from rsjax.kernels.loops import by_platform, map_rows
+from rsjax.methods.base import Method, count_unpriced
+from rsjax.methods.monte_carlo.path_values import (
+    RegimePaths,
+    chain_values,
+    decomposable_values,
+    european_values,
+)
+from rsjax.methods.monte_carlo.sampling import as_key, check_work, with_knots
+from rsjax.model.coefficients import is_smooth
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import off_diagonal
+
+EXPLORATION = 0.1
+SPARE = np.uint32(2**32 - 1)  # The paths count their keys up from 0.
+PATHS_AT_ONCE = 4096
+NUMBERS_AT_ONCE = 2**22
+MODELS_ON_ACCELERATOR = 64
+NUMBERS_ON_ACCELERATOR = 2**26
+
+
+class MonteCarlo(Method):
+    """The mean over exact paths of the regime, `paths` of them from each starting regime.
+
+    Default and the stock are integrated out given the path. `key` is a JAX key or a seed, and all
+    the models of a batch share it. The error falls as 1/√paths, and `standard_error` measures it.
+
+    Derivatives in the generator come from likelihood ratios. So that they hold at a rate of zero
+    too, rare switches are drawn more often than they happen, and their paths weighed down. Past
+    some 400 switches between two dates, derivatives are NaN.
+    """
+
+    paths: int = eqx.field(static=True)
+    key: PRNGKeyArray
+
+    def __init__(self, paths: int = 100_000, key: PRNGKeyArray | int = 0) -> None:
+        self.paths = checks.check_count("paths", paths, least=2)
+        self.key = as_key(key)
+
+    def accepts(self, claim: Claim) -> bool:
+        if isinstance(claim, EquityClaim):
+            return claim.is_european
+        return isinstance(claim, ChainClaim | DecomposableClaim)
+
+    def prepare(self, model: Model, claim: Claim, at: Array | float) -> "MonteCarlo":
+        if isinstance(claim, DecomposableClaim):
+            claim.explain(model.regimes)
+        remedy = "The default method has no such limit."
+        check_work(model, at, _dates(claim), self.paths * model.regimes, remedy)
+        return self
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        return self._each_model(models, claim, at)[:, 0]
+
+    def standard_error(
+        self, models: Model, claim: Claim, at: Array
+    ) -> Float[Array, "models *claims n"]:
+        variance = self._each_model(models, claim, at)[:, 1]
+        exact = variance <= 0
+        return jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, variance)))
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        if count_unpriced(model, prices):
+            warn(
+                "MonteCarlo gave NaN: a payoff is not finite, the paths are too few, or the chain "
+                "is too erratic to sample or too fast to differentiate. Try the default method.",
+                AccuracyWarning,
+            )
+
+    def _each_model(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models 2 ..."]:
+        def in_chunks_of(chunk: int) -> Array:
+            return map_rows(lambda one: jnp.stack(self._estimate(one, claim, at)), models, chunk)
+
+        numbers = min(PATHS_AT_ONCE * _dates(claim).size, NUMBERS_AT_ONCE)
+        together = min(len(models.rate), NUMBERS_ON_ACCELERATOR // numbers, MODELS_ON_ACCELERATOR)
+        return by_platform(in_chunks_of, 1, together)
+
+    def _estimate(self, model: Model, claim: Claim, at: Array) -> tuple[Array, Array]:
+        """Return the weighted mean and its variance in one model, from chunks of paths."""
+        at_once = min(PATHS_AT_ONCE, NUMBERS_AT_ONCE // _dates(claim).size) // model.regimes
+        chunks = math.ceil(self.paths / max(at_once, 1))
+        size = math.ceil(self.paths / chunks)
+
+        @jax.checkpoint
+        def add(sums: Array, index: Array) -> tuple[Array, None]:
+            sample = _sample(model, claim, at, jax.random.fold_in(self.key, index), size)
+            values, weights = (part.reshape(-1, model.regimes, size) for part in sample)
+            weights *= (index * size + jnp.arange(size) < self.paths)[None, None]
+            # Sums of gaps from one of the values keep their digits, in float32 too.
+            origin = jnp.where(index == 0, lax.stop_gradient(values[..., 0]), sums[0])
+            gaps = weights * (values - origin[..., None])
+            terms = jnp.stack([weights, gaps, weights**2, weights * gaps, gaps**2]).sum(axis=-1)
+            return jnp.concatenate([origin[None], sums[1:] + terms]), None
+
+        blank = jnp.zeros((6, math.prod(claim.batch_shape), model.regimes))
+        sums = lax.scan(add, blank, jnp.arange(chunks))[0].reshape(6, *claim.batch_shape, -1)
+        origin, weight, gap, weights_squared, cross, gaps_squared = sums
+        mean = gap / weight
+        scatter = gaps_squared - 2 * mean * cross + mean**2 * weights_squared
+        return origin + mean, scatter / weight**2 * (self.paths / (self.paths - 1))
+
+
+def _dates(claim: Claim) -> Array:
+    return claim.dates if isinstance(claim, ChainClaim) else claim.maturity
+
+
+def _sample(
+    model: Model, claim: Any, at: Array, key: PRNGKeyArray, size: int
+) -> tuple[Array, Array]:
+    """Return the claims' values and weights on `size` paths from each regime."""
+    regimes = jnp.repeat(jnp.arange(model.regimes), size)
+    smooth = is_smooth(model)
+    chain = Chain(lambda time: off_diagonal(model.generator_at(time)), smooth, EXPLORATION)
+
+    def through(dates: Array, *tracking: Any) -> Any:
+        stops = with_knots(model, at, jnp.where(dates < at, at, dates))
+        results = walk(key, chain, regimes, at, stops, *tracking)[:2]
+        return jax.tree.map(lambda leaf: leaf[: len(dates)], results)
+
+    paths = RegimePaths(regimes, through, jax.random.fold_in(key, SPARE))
+    if isinstance(claim, EquityClaim):
+        return european_values(model, claim, at, paths)
+    if isinstance(claim, ChainClaim):
+        return chain_values(model, claim, at, paths)
+    values, weights = decomposable_values(model, claim, at, paths)
+    return values * checks.nan_unless(claim.decomposes(model.regimes).all()), weights

@@ -1,0 +1,217 @@
+"""A claim's discounted value given the path of the regime, with default integrated out.
+
+Each function takes one model, and `walk(dates, state, hold, read)`, which runs the paths as
+`kernels.chain_paths.walk` does. It returns each claim's value and weight on each path.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rsjax.claims.base import ChainClaim, Leg
+from rsjax.claims.decomposable import DecomposableClaim
+from rsjax.claims.options import EquityClaim
+from rsjax.kernels.black_scholes import Kind, Payoff, black
+from rsjax.kernels.chain_paths import Stretch
+from rsjax.kernels.linalg import multiply
+from rsjax.model.coefficients import forward_rate
+from rsjax.model.model import Model
+
+STRATA = 8
+"""The final stock prices drawn for each path of the regime, where a payoff has no closed form."""
+
+Sample: TypeAlias = tuple[Float[Array, "claims paths"], Float[Array, "claims paths"]]
+
+
+class RegimePaths(NamedTuple):
+    """The paths to value a claim on: where they start, how to run them, and a key to spare."""
+
+    regimes: Array
+    walk: Callable[..., tuple[Any, Array]]
+    key: PRNGKeyArray
+
+
+def chain_values(model: Model, claim: ChainClaim, at: Array, paths: RegimePaths) -> Sample:
+    """Value each leg along the paths, with its running payments integrated exactly."""
+    batch = claim.batch_shape
+    size = claim.dates.shape[-1]
+    dates = jnp.broadcast_to(claim.dates, (*batch, size)).reshape(-1, size)
+
+    def by_claim(part: Any) -> Array:
+        claims = batch if jnp.ndim(part) > 1 else ()
+        return jnp.broadcast_to(part, (*claims, model.regimes)).reshape(-1, model.regimes)
+
+    legs = [
+        Leg(
+            jnp.where(dates.ravel() < at, 0, jnp.broadcast_to(leg.amounts, (*batch, size)).ravel()),
+            leg.discount,
+            by_claim(leg.payoff),
+            leg.integrals,
+            by_claim(leg.alive),
+            leg.conversion,
+        )
+        for leg in claim.legs(model)
+    ]
+
+    def hold(accounts: list[_Account], stretch: Stretch) -> list[_Account]:
+        forward = forward_rate(model, stretch.last_stop)
+        return [_accrue(*pair, stretch, forward) for pair in zip(legs, accounts, strict=True)]
+
+    def read(accounts: list[_Account], regime: Array, index: Array) -> Array:
+        def row(table: Any) -> Array:
+            return jnp.take(table, index // size, axis=0, mode="clip")
+
+        def value(leg: Any, account: _Account) -> Array:
+            if leg.integrals:
+                return row(account.integrals[leg.integrals - 1])
+            return row(sum(account.discounts)) * row(leg.payoff)[regime]
+
+        pairs: Any = zip(legs, accounts, strict=True)
+        return sum(leg.amounts[index] * value(leg, account) for leg, account in pairs)  # type: ignore[return-value]
+
+    opened = [_open(leg, len(paths.regimes)) for leg in legs]
+    values, weights = paths.walk(dates.ravel(), opened, hold, read)
+    # Of equal dates the last is reached last.
+    last = size * jnp.arange(1, len(dates) + 1) - 1 - jnp.argmax(dates[:, ::-1], axis=-1)
+    return values.reshape(*dates.shape, -1).sum(axis=1), weights[last]
+
+
+def european_values(model: Model, claim: EquityClaim, at: Array, paths: RegimePaths) -> Sample:
+    """Given the regime's path, the final stock price is lognormal."""
+    rates = jnp.stack([model.risky_rate, model.rate - model.dividend, model.volatility**2])  # type: ignore[operator]
+    maturity = claim.maturity.ravel()
+    count = len(paths.regimes)
+
+    def hold(integrals: Array, stretch: Stretch) -> Array:
+        return integrals + rates[:, stretch.regime] * stretch.length[None]
+
+    integrals, weights = paths.walk(maturity, jnp.zeros((3, count)), hold, lambda held, *_: held)
+    discount, growth, variance = integrals.transpose(1, 2, 0).reshape(3, count, *claim.batch_shape)
+    shared = _curve_growth(model, at, claim.maturity)[None]
+    law = _Sampled(claim.spot[None] * jnp.exp(growth + shared), variance, paths.key)
+    values = jnp.exp(-discount - shared) * claim.mean_payout(law) * (claim.maturity >= at)[None]
+    return values.reshape(count, -1).T, weights
+
+
+def decomposable_values(
+    model: Model, claim: DecomposableClaim, at: Array, paths: RegimePaths
+) -> Sample:
+    """Multiply up the claim's factors, one for each switch."""
+    regimes = model.regimes
+    count = len(paths.regimes)
+    maturity = claim.maturity.ravel()
+    factors = claim.switch_factors(regimes).transpose(2, 3, 0, 1)
+    final = claim.final_values(regimes).T
+    payoff = jnp.broadcast_to(claim.payoff, (*claim.batch_shape, regimes)).reshape(-1, regimes)
+
+    def hold(state: tuple[Array, ...], stretch: Stretch) -> tuple[Array, ...]:
+        before, product, discount = state
+        switched = multiply(product, factors[:, :, before, stretch.regime])
+        product = jnp.where((before != stretch.regime)[None, None], switched, product)
+        return stretch.regime, product, discount + model.risky_rate[stretch.regime] * stretch.length
+
+    def read(state: tuple[Array, ...], regime: Array, index: Array) -> Array:
+        _, product, discount = state
+        value = (product[index % claim.members] * final[:, regime]).sum(axis=0)
+        return value * payoff[index, regime] * jnp.exp(-discount)
+
+    identity = jnp.eye(len(final))[..., None] * jnp.ones((1, 1, count))
+    values, weights = paths.walk(maturity, (paths.regimes, identity, jnp.zeros(count)), hold, read)
+    shared = jnp.exp(-_curve_growth(model, at, maturity)) * (maturity >= at)
+    return values * shared[:, None], weights
+
+
+def _curve_growth(model: Model, at: Array, times: Array) -> Array:
+    if model.curve is None:
+        return jnp.zeros_like(times)
+    return model.curve.log_discount(at) - model.curve.log_discount(times)
+
+
+class _Account(NamedTuple):
+    """A leg's discount factor, with a second for what has converted, and its running payments.
+
+    Each has a row for each claim, or one for all.
+    """
+
+    discounts: tuple[Float[Array, "#claims paths"], ...]
+    integrals: tuple[Float[Array, "#claims paths"], ...]
+
+
+def _open(leg: Any, count: int) -> _Account:
+    whole = jnp.ones((len(leg.alive), count))
+    nothing = jnp.zeros((max(len(leg.alive), len(leg.payoff)), count))
+    discounts = (whole,) if leg.conversion is None else (whole, 0 * whole)
+    return _Account(discounts, (nothing,) * leg.integrals)
+
+
+def _accrue(leg: Any, account: _Account, stretch: Stretch, forward: Any) -> _Account:
+    """Carry a leg's account over one stretch."""
+    regime = stretch.regime
+    length = stretch.length[None]
+    discounts = [discount * leg.alive[:, regime] for discount in account.discounts]
+    rates = [(leg.discount + forward)[None, regime]]
+    if leg.conversion is not None:
+        rates.append((leg.conversion[1] + forward)[None, regime])
+    ends = [start * jnp.exp(-rate * length) for start, rate in zip(discounts, rates, strict=True)]
+    streams = [(start, rate, length) for start, rate in zip(discounts, rates, strict=True)]
+    if leg.conversion is not None:
+        converting = discounts[0] * leg.conversion[0][None, regime] * length
+        ends[1] += (
+            converting * jnp.exp(-rates[1] * length) * _decay((rates[0] - rates[1]) * length)[0]
+        )
+        # What converts and then pays within one stretch is taken at a uniform time in it.
+        early = length * jax.random.uniform(stretch.key, length.shape, length.dtype)
+        streams.append((converting * jnp.exp(-rates[0] * early), rates[1], length - early))
+
+    integrals = list(account.integrals)
+    if leg.integrals > 1:
+        integrals[1] += integrals[0] * length
+    for start, rate, time in streams:
+        for depth, mean in enumerate(_decay(rate * time)[: leg.integrals]):
+            integrals[depth] += start * leg.payoff[:, regime] * time ** (depth + 1) * mean
+    return _Account(tuple(ends), tuple(integrals))
+
+
+def _decay(exponent: Array) -> tuple[Array, Array]:
+    """Return the integrals over u from 0 to 1 of exp(-exponent u), and of (1 - u) times it."""
+    small = jnp.abs(exponent) < 0.1
+    near = jnp.where(small, exponent, 0)
+    far = jnp.where(small, 1, exponent)
+    series = jnp.polyval(jnp.array([1 / math.factorial(n) for n in range(10, 1, -1)]), -near)
+    second = jnp.where(small, series, (jnp.expm1(-far) + far) / far**2)
+    return 1 - exponent * second, second
+
+
+class _Sampled(NamedTuple):
+    """A lognormal law that takes the mean of a general payoff from a stratified sample."""
+
+    forward: Array
+    variance: Array
+    key: PRNGKeyArray
+
+    def option(self, kind: Kind, strike: Array) -> Array:
+        return black(kind, self.forward, strike, self.variance)
+
+    def expect(self, payoff: Payoff) -> Array:
+        """Draw fixed stock prices, so that derivatives fall on the density and jumps count."""
+        eps = jnp.finfo(self.variance.dtype).eps
+        rank = self.variance.ndim
+        certain = self.variance <= eps**2
+        deviation = jnp.sqrt(jnp.where(certain, 1e-2, self.variance))[None]
+        centre = jnp.log(self.forward)[None] - deviation**2 / 2
+        shifts = jax.random.uniform(self.key, (1, len(self.variance)))
+        levels = jnp.clip((jnp.arange(STRATA)[:, None] + shifts) / STRATA, eps, 1 - eps)
+        normal = ndtri(levels).reshape(*levels.shape, *[1] * (rank - 1))
+        fixed_centre, unit = lax.stop_gradient((centre, deviation))
+        score = (unit * normal + (fixed_centre - centre)) / deviation
+        ratio = jnp.exp((normal**2 - score**2) / 2) * unit / deviation
+        # The ratio has mean 1 whatever the parameters, so a baseline only takes away noise.
+        baseline = payoff(jnp.exp(fixed_centre))
+        paid = baseline + ratio * (payoff(jnp.exp(fixed_centre + unit * normal)) - baseline)
+        return jnp.where(certain, payoff(self.forward), paid.mean(axis=0))

@@ -1,0 +1,123 @@
+"""A model's coefficients at a time, and the knots at which they jump.
+
+Outside `model/`, code asks these functions, and does not look at the kind of the generator.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Values
+from rsjax.model.curve import Curve
+from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
+from rsjax.model.model import Model
+
+
+def is_smooth(model: Model) -> bool:
+    """Tell whether the switching rates change between knots too."""
+    return isinstance(model.generator, SmoothGenerator)
+
+
+def has_constant_generator(model: Model) -> bool:
+    """Tell whether the generator is a plain matrix."""
+    return not isinstance(model.generator, TimeDependent)
+
+
+def generator_knots(model: Model) -> Float[Array, "*batch knots"]:
+    """Return the times at which the generator jumps."""
+    if isinstance(model.generator, PiecewiseGenerator):
+        return model.generator.times
+    return _no_knots(model)
+
+
+def curve_knots(model: Model) -> Float[Array, "*batch knots"]:
+    """Return the times at which the curve's forward rate jumps."""
+    return _no_knots(model) if model.curve is None else model.curve.times[..., :-1]
+
+
+def all_knots(model: Model) -> Float[Array, "*batch knots"]:
+    """Return the generator's knots, and then the curve's."""
+    return jnp.concatenate([generator_knots(model), curve_knots(model)], axis=-1)
+
+
+def knot_counts(model: Model) -> tuple[int, int]:
+    """Return how many knots the generator has, and the curve, without computing anything."""
+    cuts = 0 if model.curve is None else model.curve.times.shape[-1] - 1
+    return generator_knots(model).shape[-1], cuts
+
+
+def forward_rate(model: Model, time: Float[Array, ""]) -> Float[Array, ""] | float:
+    """Return what one model's curve adds to its short rate just after a time."""
+    return 0.0 if model.curve is None else model.curve.forward(time)
+
+
+def curve_growth(model: Model, start: Array, end: Array) -> Array:
+    """Return the integral of the curve's forward rate."""
+    start, end = jnp.broadcast_arrays(start, end)
+    if model.curve is None:
+        return jnp.zeros_like(end)
+    return model.curve.log_discount(start) - model.curve.log_discount(end)
+
+
+def speed_limits(models: Model) -> tuple[Float[Values, " models"], Float[Values, " models"]]:
+    """Return the fastest that value can leave a regime, and grow in one, apart from the curve.
+
+    They hold for any claim that is discounted at the short rate and at most the hazard, in models
+    whose generator is constant between knots.
+    """
+    xp = checks.where_it_lies(models)
+    matrices = xp.asarray(array_of(models, "generator"))
+    rate = xp.asarray(models.rate)
+    hazard = xp.asarray(models.hazard)
+    diagonals = xp.diagonal(matrices, axis1=-2, axis2=-1).reshape(len(rate), -1, models.regimes)
+    speeds = growths = xp.zeros(len(rate), rate.dtype)
+    # NumPy is slow along a short last axis, so this goes a column at a time.
+    for piece, regime in np.ndindex(diagonals.shape[1:]):
+        leaving = abs(rate[:, regime]) + hazard[:, regime] - diagonals[:, piece, regime]
+        speeds = xp.maximum(speeds, leaving)
+        growths = xp.maximum(growths, -rate[:, regime])
+    return speeds, growths
+
+
+def check_generator(model: Model, start: float, end: float) -> None:
+    """Raise if a concrete generator's function gives no generator at some time between these."""
+    if isinstance(model.generator, SmoothGenerator):
+        model.generator.check(np.linspace(start, end, 257))
+
+
+def array_of(model: Model, field: str) -> Any:
+    """Return what holds a field's numbers: for a generator, its matrices or its parameters."""
+    values = getattr(model, field)
+    if isinstance(values, PiecewiseGenerator):
+        return values.matrices
+    return values.params if isinstance(values, SmoothGenerator) else values
+
+
+def with_array(model: Model, field: str, values: Array) -> Model:
+    """Return the model with that array replaced, unchecked."""
+    return eqx.tree_at(lambda model: array_of(model, field), model, values)
+
+
+def generator_like(model: Model, matrices: Values) -> Values | PiecewiseGenerator:
+    """Return a generator with the model's knots and these matrices."""
+    if isinstance(model.generator, PiecewiseGenerator):
+        return PiecewiseGenerator(model.generator.times, matrices)
+    return matrices
+
+
+def with_curve(model: Model, curve: Curve | None) -> Model:
+    """Swap the curve for none, or for one with the same batch, without checking the rest again."""
+    return eqx.tree_at(lambda model: model.curve, model, curve, is_leaf=lambda node: node is None)
+
+
+def without_curve(model: Model) -> Model:
+    """Return the model with no risk-free curve."""
+    return with_curve(model, None)
+
+
+def _no_knots(model: Model) -> Any:
+    return np.zeros((*model.batch_shape, 0), model.rate.dtype)

@@ -1,0 +1,1 @@
+"""Pricing a file of scenarios of any length, resumably, on one host or many."""

@@ -1,0 +1,149 @@
+"""What the headers of a scenario table mean: `hazard_1`, `generator_0_2`, `rate_shift (bp)`."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import NamedTuple
+
+from rsjax.errors import InputError, warn
+from rsjax.io.headers import split_header
+from rsjax.io.reading import quoted
+from rsjax.model.fields import FIELDS
+from rsjax.model.regimes import regime_labels
+from rsjax.text.numbers import SCALES, UNIT_WORDS, fold, parse_number
+
+SPELLINGS = {name: "|".join(field.spellings) for name, field in FIELDS.items()}
+OPERATIONS = ("set", "scale", "shift")
+_LABELS = {
+    "id": "id|(scenario|scen)( ?(id|name|number|no))?|name|label|path",
+    "regime": "(current )?(regime|state)",
+    "ignore": "|unnamed \\d+|index( level \\d+)?|row",
+}
+_NEAR_MISS = re.compile(rf"({'|'.join(SPELLINGS.values())}) \d.*|{_LABELS['regime']}")
+_UNIT = re.compile(rf"(?: in)? (?:{'|'.join(word for word in UNIT_WORDS if word[0].isalpha())})$")
+
+
+class Change(NamedTuple):
+    """A column that sets, scales or shifts a field: in some regimes, or in all if none is named."""
+
+    field: str
+    regimes: tuple[int, ...]
+    operation: str
+    position: int
+    header: str
+    unit: float
+
+
+@dataclass(frozen=True)
+class ScenarioColumns:
+    """The positions of the identifier and the current regime, and the changes in their order."""
+
+    id: int | None
+    regime: int | None
+    changes: tuple[Change, ...]
+
+
+class Vocabulary:
+    """The column names that a model with these regimes allows.
+
+    `renames` holds what was typed after --scenario-column.
+    """
+
+    def __init__(self, names: Sequence[str], renames: Sequence[str] = ()) -> None:
+        self.names = names
+        labels = regime_labels(names).items()
+        self.regimes = {_words(label): index for label, index in labels if _words(label)}
+        regime = "|".join(map(re.escape, self.regimes))
+        self._rest = re.compile(rf"(?: ({regime})(?:(?: to)? ({regime}))?)?(?: (scale|shift))?")
+        self._renames = {}
+        for entry in renames:
+            name, equals, header = entry.partition("=")
+            if not equals:
+                raise InputError(
+                    f"--scenario-column is {quoted(entry)}. Write NAME=HEADER, as in hazard_0=PD1, "
+                    "or ignore=HEADER."
+                )
+            self._renames[fold(header)] = name
+
+    def is_header(self, cells: Sequence[str]) -> bool:
+        """Tell whether a row names any number of a model, rightly or not."""
+        names = map(self._name, cells)
+        named = any(self._target(name) or _NEAR_MISS.fullmatch(name) for name in names)
+        return named and not any(map(parse_number, cells))
+
+    def read(self, source: str, headers: Sequence[str], wordy: Collection[int]) -> ScenarioColumns:
+        """Return what each header means. An unknown one is refused, unless its column is words."""
+        if unused := set(self._renames) - set(map(fold, headers)):
+            raise InputError(
+                f"--scenario-column names {quoted(min(unused))}, which {source} lacks."
+            )
+        found: dict[object, int] = {}
+        changes = []
+        for position, header in enumerate(headers):
+            name = self._name(header)
+            target = self._target(name)
+            label = _label(name) or (None if target else _label(self._name(header.split(" (")[0])))
+            if label == "ignore":
+                continue
+            if not (target or label):
+                if position not in wordy:
+                    raise InputError(f"{source}: {self._unknown(header, name)}")
+                warn(f"{source}: column {quoted(header)} holds no numbers, and is not used.")
+                continue
+            if (earlier := found.setdefault(target or label, position)) != position:
+                raise InputError(
+                    f"{source}: columns {quoted(headers[earlier])} and {quoted(header)} mean the "
+                    "same. Remove one, or pass --scenario-column ignore=HEADER."
+                )
+            if target:
+                unit = (
+                    split_header(self._renames.get(fold(header), ""))[1] or split_header(header)[1]
+                )
+                changes.append(Change(*target, position, header, SCALES.get(unit or "", 1.0)))
+        changes.sort(key=lambda change: (OPERATIONS.index(change.operation), len(change.regimes)))
+        return ScenarioColumns(found.get("id"), found.get("regime"), tuple(changes))
+
+    def regime(self, cell: str) -> int | None:
+        """Return the regime that a cell gives by name or by number."""
+        text = cell.strip().removesuffix(".0")
+        return None if text.startswith("-") else self.regimes.get(_words(text))
+
+    def _name(self, header: str) -> str:
+        return _UNIT.sub("", _words(self._renames.get(fold(header), header)))
+
+    def _target(self, name: str) -> tuple[str, tuple[int, ...], str] | None:
+        for field, spellings in SPELLINGS.items():
+            if start := re.match(rf"({spellings})\b", name):
+                rest = name[start.end() :]
+                if field == "generator" and len(self.names) <= 10:
+                    rest = re.sub(r"^ (\d)(\d)\b", r" \1 \2", rest)
+                if match := self._rest.fullmatch(rest):
+                    regimes = tuple(self.regimes[word] for word in match.groups()[:2] if word)
+                    if len(regimes) in (0, 2 if field == "generator" else 1):
+                        return field, regimes, match[3] or "set"
+        return None
+
+    def _unknown(self, header: str, name: str) -> str:
+        last = len(self.names) - 1
+        if any(int(number) > last for number in re.findall(r"\b\d{1,3}\b", name)):
+            hint = f"Regimes count from 0, and this model's last is {last}."
+        else:
+            endings = ["", "_scale", "_shift", *(f"_{word}" for word in list(self.regimes)[:100])]
+            known = ["id", "regime", *(field + end for field in FIELDS for end in endings)]
+            nearest = get_close_matches(name.replace(" ", "_"), known, n=1, cutoff=0.7)
+            hint = f'Did you mean "{nearest[0]}"?' if nearest else "Names are like hazard_0."
+        return (
+            f"column {quoted(header)} is no number of the model. {hint} Pass --scenario-column "
+            "NAME=HEADER to say what it is, with the name id or ignore for a label."
+        )
+
+
+def _label(name: str) -> str | None:
+    """Return which of the columns that hold no number a header names, if any."""
+    return next((k for k, p in _LABELS.items() if name == k or re.fullmatch(p, name)), None)
+
+
+def _words(text: str) -> str:
+    """Keep words and numbers, and the signs that tell ratings such as A+ and A- apart."""
+    return " ".join(re.findall(r"[^\W\d_]+(?:[+-](?![^\W_]))?|\d+", fold(text[:200])))

@@ -1,0 +1,93 @@
+"""A table of scenarios: its decimal mark, and a digest by which a change to it is noticed."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rsjax.errors import InputError
+from rsjax.io.reading import quoted
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables import delimited as text
+from rsjax.io.tables.blocks import Block, open_table
+from rsjax.io.tables.table import NoHeaderError
+from rsjax.text.numbers import decimal_mark, is_ambiguous, parse_number
+
+SAMPLE_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class ScenarioFile:
+    """An open table. `blocks(size)` reads it from the start.
+
+    `length` estimates its rows, and `wordy` holds the columns whose first rows have no number.
+    """
+
+    path: Path
+    headers: list[str]
+    wordy: frozenset[int]
+    decimal: str
+    length: int
+    digest: str
+    stamp: tuple[int, int]
+    blocks: Callable[[int], Iterator[Block]]
+
+    def check_unchanged(self) -> None:
+        """Refuse a file that was written to after its digest was taken."""
+        if _stamp(self.path) != self.stamp:
+            raise InputError(f"{self.path} changed while it was being read. Run the command again.")
+
+
+def open_scenarios(path: Path, settings: ReadSettings, is_header: text.IsHeader) -> ScenarioFile:
+    """Find the layout of a text, Parquet or workbook file, and take its digest."""
+    form = text.file_format(path)
+    stamp = _stamp(path)
+    try:
+        headers, length, blocks = open_table(path, settings, is_header)
+    except NoHeaderError as error:
+        raise InputError(f"{error} Scenarios need a header like id,hazard_0,rate_shift.") from None
+    decimal = "."
+    first = next(blocks(SAMPLE_ROWS), None)
+    if first is None:
+        raise InputError(f"{path} has no scenarios below its header.")
+    sample = [list(map(str, column)) for column in first.cells().columns]
+    wordy = frozenset(n for n, cells in enumerate(sample) if not any(map(parse_number, cells)))
+    if settings.decimal:
+        decimal = "," if settings.decimal == "comma" else "."
+    elif form != "parquet":
+        named = zip(headers, sample, strict=True)
+        decimal = _decimal_mark(
+            path, [cell for h, cells in named if is_header([h]) for cell in cells]
+        )
+    digest, lines = _survey(path)
+    return ScenarioFile(
+        path, headers, wordy, decimal, length or max(lines - 1, 1), digest, stamp, blocks
+    )
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def _survey(path: Path) -> tuple[str, int]:
+    """Return a file's digest and its number of lines."""
+    digest = hashlib.sha256()
+    lines = 0
+    with path.open("rb") as file:
+        while data := file.read(1 << 22):
+            digest.update(data)
+            lines += data.count(b"\n") or data.count(b"\r")
+    return digest.hexdigest(), lines
+
+
+def _decimal_mark(path: Path, cells: Sequence[str]) -> str:
+    if mark := decimal_mark(cells):
+        return mark
+    for cell in cells:
+        if "," in cell and is_ambiguous(cell):
+            raise InputError(
+                f"{path}: the comma in {quoted(cell)} could mark decimals or thousands. Pass "
+                "--decimal comma or --decimal point."
+            )
+    return "."

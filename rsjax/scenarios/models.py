@@ -1,0 +1,188 @@
+"""Rows of a scenario table as a batch of models. A bad row is set aside, and spoils no other."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsjax.errors import InputError, InputWarning
+from rsjax.io.reading import quoted
+from rsjax.io.tables.blocks import Block, Column
+from rsjax.model.coefficients import array_of, generator_like
+from rsjax.model.fields import FIELDS
+from rsjax.model.model import Model
+from rsjax.model.rate_matrix import off_diagonal, with_diagonal
+from rsjax.scenarios.columns import Change, ScenarioColumns, Vocabulary
+from rsjax.text.numbers import SCALES, is_missing, parse_number
+
+TOTALS = ("total", "totals", "grand total", "sum")
+
+Faults = dict[int, str]
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """A block's models and current regimes. Rows in `faults` hold the base model as a stand-in."""
+
+    models: Model
+    regimes: np.ndarray
+    ids: list[str] | None
+    faults: Faults
+    doubts: list[str]
+
+
+@dataclass(frozen=True)
+class ScenarioReader:
+    """Applies a table's columns to a base model and its current regime."""
+
+    model: Model
+    regime: int
+    vocabulary: Vocabulary
+    columns: ScenarioColumns
+    decimal: str
+
+    def __post_init__(self) -> None:
+        for change in self.columns.changes:
+            if getattr(self.model, change.field) is None:
+                raise InputError(
+                    f"Scenario column {quoted(change.header)} changes {change.field}, but the "
+                    f"model has none. Add {change.field} to the model file."
+                )
+
+    def read(self, block: Block) -> Scenarios:
+        """Return the block's scenarios."""
+        cells, faults = block.cells()
+        count = len(block.rows)
+        fields: dict[str, np.ndarray] = {}
+        diagonals = []
+        for change in self.columns.changes:
+            numbers = _numbers(cells[change.position], change, self.decimal, faults)
+            if change.field not in fields:
+                fields[change.field] = np.repeat(self._base(change.field)[None], count, axis=0)
+            if len(change.regimes) == 2 and change.regimes[0] == change.regimes[1]:
+                diagonals.append((change, numbers))
+            else:
+                _apply(fields[change.field], change, numbers)
+        if "generator" in fields:
+            fields["generator"] = off_diagonal(fields["generator"])
+        for change, numbers in diagonals:
+            _check_diagonal(fields["generator"], change, numbers, faults)
+        doubts = [self._check(name, values, block, faults) for name, values in fields.items()]
+        regimes = np.full(count, self.regime)
+        if self.columns.regime is not None:
+            regimes = self._regimes(_texts(cells[self.columns.regime]), faults)
+        ids = None if self.columns.id is None else _texts(cells[self.columns.id])
+        if ids and ids[-1].casefold().rstrip(":") in TOTALS:
+            faults[count - 1] = "it is a total, not a scenario"
+        for name, values in fields.items():
+            values[list(faults)] = self._base(name)
+        return Scenarios(self._models(fields, count), regimes, ids, faults, [*filter(None, doubts)])
+
+    def _base(self, field: str) -> np.ndarray:
+        return np.asarray(array_of(self.model, field))
+
+    def _check(self, field: str, values: np.ndarray, block: Block, faults: Faults) -> str | None:
+        """Record the rows that are out of range, and describe the first that looks like percent."""
+        least, most, like_percent, *_ = FIELDS[field]
+        table = values.reshape(len(values), -1)
+
+        def describe(row: int, marked: np.ndarray) -> str:
+            place = np.unravel_index(marked[row].argmax(), values.shape[1:])[-2:]
+            name = "_".join([field, *(self.vocabulary.names[regime] for regime in place)])
+            return f"{name} is {table[row, marked[row].argmax()]:g}"
+
+        for marked, complaint in (
+            (table < least, "which is negative"),
+            (table > most, "which is above 1: give 0.4 for 40 %"),
+            (~np.isfinite(table), "which is not finite"),
+        ):
+            for row in np.flatnonzero(marked.any(axis=1)).tolist():
+                faults.setdefault(row, f"{describe(row, marked)}, {complaint}")
+        large = abs(table) >= like_percent
+        for row in np.flatnonzero(large.any(axis=1)).tolist():
+            if row not in faults:
+                return (
+                    f"row {block.rows[row]}: {describe(row, large)}, which looks like percent. "
+                    "Give decimals, or put (%) in the header."
+                )
+        return None
+
+    def _regimes(self, cells: list[str], faults: Faults) -> np.ndarray:
+        known = {cell: self.vocabulary.regime(cell) for cell in set(cells)}
+        for row, cell in enumerate(cells):
+            if known[cell] is None:
+                last = self.model.regimes - 1
+                faults.setdefault(row, f"regime is {quoted(cell)}: give its name, or 0 to {last}")
+        return np.array([known[cell] or 0 for cell in cells])
+
+    def _models(self, fields: dict[str, np.ndarray], count: int) -> Model:
+        changed: dict[str, object] = {"rate": np.tile(self._base("rate"), (count, 1)), **fields}
+        if "generator" in fields:
+            changed["generator"] = generator_like(self.model, with_diagonal(fields["generator"]))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # `doubts` names the row in the file.
+            return self.model.replace(**changed)
+
+
+def _numbers(cells: Column, change: Change, decimal: str, faults: Faults) -> np.ndarray:
+    """Convert a column to decimals, with a fault for each cell that is no finite number."""
+    numbers = _plain_numbers(cells, decimal) * change.unit
+    for row in np.flatnonzero(~np.isfinite(numbers)).tolist():
+        cell = str(cells[row])
+        value, unit = parse_number(cell, decimal) or (np.nan, "unreadable")
+        if unit is None or unit in SCALES:
+            numbers[row] = value * (SCALES[unit] if unit else change.unit)
+        else:
+            numbers[row] = 0.0
+            found = "missing" if is_missing(cell) else f"{quoted(cell)}, which is not a number"
+            faults.setdefault(row, f"{change.header} is {found}")
+    return numbers
+
+
+def _plain_numbers(cells: Column, decimal: str) -> np.ndarray:
+    """Convert the cells that Python can read as they stand, and leave NaN for the others."""
+    if isinstance(cells, np.ndarray):
+        return cells.astype(float)
+    if decimal == ",":
+        cells = ["" if "." in cell else cell.replace(",", ".") for cell in cells]
+    if "_" not in "".join(cells):  # Python reads 1_0 as ten.
+        try:
+            return np.fromiter(map(float, cells), float, len(cells))
+        except ValueError:
+            pass
+    return np.fromiter(map(_float_or_nan, cells), float, len(cells))
+
+
+def _float_or_nan(cell: str) -> float:
+    try:
+        return np.nan if "_" in cell else float(cell)
+    except ValueError:
+        return np.nan
+
+
+def _texts(cells: Column) -> list[str]:
+    return [
+        str(cell).strip() for cell in (cells.tolist() if isinstance(cells, np.ndarray) else cells)
+    ]
+
+
+def _apply(values: np.ndarray, change: Change, numbers: np.ndarray) -> None:
+    index: tuple = (..., *change.regimes)
+    part = values[index]
+    numbers = numbers.reshape(-1, *[1] * (part.ndim - 1))
+    with np.errstate(all="ignore"):
+        if change.operation == "scale":
+            part *= numbers
+        elif change.operation == "shift":
+            part += numbers
+        else:
+            part[...] = numbers
+
+
+def _check_diagonal(rates: np.ndarray, change: Change, numbers: np.ndarray, faults: Faults) -> None:
+    """A diagonal follows from its row's rates, so one that is given can only be checked."""
+    exits = rates[..., change.regimes[0], :].sum(axis=-1).reshape(len(rates), -1)[:, 0]
+    for row in np.flatnonzero(abs(numbers + exits) > 2e-4 + 1e-3 * abs(exits)).tolist():
+        faults.setdefault(
+            row, f"{change.header} is {numbers[row]:g}, but its row's rates make it {-exits[row]:g}"
+        )

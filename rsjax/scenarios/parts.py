@@ -1,0 +1,104 @@
+"""Finished blocks of a long job, kept on disk so that it can resume and hosts can share it."""
+
+import contextlib
+import os
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+
+from rsjax.errors import InputError
+from rsjax.io.tables.writing import atomic_path
+
+_PART = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.npz")
+
+
+class Fault(NamedTuple):
+    """A scenario that has no prices. `line` is None where the file has no lines."""
+
+    row: int
+    line: int | None
+    reason: str
+
+
+class Part(NamedTuple):
+    """The results of consecutive scenarios: a row of `values` each, NaN for those in `faults`."""
+
+    rows: range
+    ids: list[str] | None
+    values: np.ndarray
+    faults: list[Fault]
+    doubts: list[str]
+
+
+class Parts:
+    """The folder beside an output file that holds its parts until all are there.
+
+    A part is written atomically, and its name holds its rows and the fingerprint of the job's
+    inputs. So one that exists is whole, and one made from other inputs is never picked up.
+    """
+
+    def __init__(self, out: Path, fingerprint: str) -> None:
+        self._out = Path(os.path.realpath(out))
+        self._key = fingerprint[:16]
+        self.folder = self._out.with_name(f"{self._out.name}.parts")
+        try:
+            self.folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {self.folder}: {error.strerror}.") from error
+
+    def finished(self) -> set[range]:
+        """Return the rows of each part that is on disk."""
+        return {range(int(m[2]), int(m[3]) + 1) for m in self._listing() if m[1] == self._key}
+
+    def discard_stale(self) -> bool:
+        """Delete the parts that other inputs left, and tell whether there were any."""
+        stale = [match[0] for match in self._listing() if match[1] != self._key]
+        for name in stale:
+            (self.folder / name).unlink(missing_ok=True)
+        return bool(stale)
+
+    def save(self, part: Part) -> None:
+        """Keep a part."""
+        notes = orjson.dumps([part.ids, list(map(tuple, part.faults)), part.doubts])
+        with atomic_path(self._path(part.rows)) as temporary:
+            np.savez(temporary, values=part.values, notes=np.frombuffer(notes, np.uint8))
+
+    def load(self, rows: range) -> Part:
+        """Return a part. One that fails its checksum is deleted, so that a new run replaces it."""
+        path = self._path(rows)
+        try:
+            with path.open("rb") as file, np.load(file) as arrays:
+                ids, faults, doubts = orjson.loads(arrays["notes"].tobytes())
+                return Part(rows, ids, arrays["values"], [Fault(*f) for f in faults], doubts)
+        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
+            path.unlink(missing_ok=True)
+            raise InputError(f"{path} is damaged or gone. Run the command again.") from error
+
+    @contextlib.contextmanager
+    def assembling(self) -> Iterator[Path]:
+        """Give a path that becomes the output file if the block succeeds, and then clear up.
+
+        The path is inside the folder, so a kill leaves nothing else behind.
+        """
+        whole = self.folder / f".rsjax-whole{self._out.suffix}"
+        with atomic_path(whole) as temporary:
+            yield temporary
+        if self._out.exists():
+            shutil.copymode(self._out, whole)
+        whole.replace(self._out)
+        for path in [*(self.folder / m[0] for m in self._listing()), *self.folder.glob(".rsjax-*")]:
+            path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # Files that are not ours stay.
+            self.folder.rmdir()
+
+    def _path(self, rows: range) -> Path:
+        return self.folder / f"{self._key}-{rows[0]:09d}-{rows[-1]:09d}.npz"
+
+    def _listing(self) -> list[re.Match[str]]:
+        return [*filter(None, (_PART.fullmatch(path.name) for path in self.folder.iterdir()))]

@@ -1,0 +1,174 @@
+"""Pricing a scenario file of any length in bounded memory, resumably, on one host or many."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rsjax.errors import InputError, warn
+from rsjax.io.tables.blocks import Block
+from rsjax.io.tables.writing import table_format, write_blocks
+from rsjax.model.model import Model
+from rsjax.scenarios.file import ScenarioFile
+from rsjax.scenarios.hosts import Hosts, LostWorkerError
+from rsjax.scenarios.models import ScenarioReader
+from rsjax.scenarios.parts import Fault, Part, Parts
+from rsjax.scenarios.results import result_columns
+
+BLOCK_ROWS = (16, 65_536)
+BLOCK_CELLS = 2_000_000
+FAULTS_KEPT = 1000
+
+Progress = Callable[[str, int, int], None]
+"""Takes the name of a stage, the rows done and the rows in all."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """Scenarios, and what to compute in each.
+
+    Attributes:
+        price: Takes a batch of models and their current regimes, and returns a row of values each.
+        names: The names of the values.
+        inputs: Everything that `price` and `names` depend on, as a pytree of arrays and text.
+        effort: Roughly how many numbers one scenario's prices take to compute.
+    """
+
+    file: ScenarioFile
+    reader: ScenarioReader
+    price: Callable[[Model, np.ndarray], np.ndarray]
+    names: Sequence[str]
+    inputs: Any
+    effort: int
+
+    def blocks(self) -> Iterator[Block]:
+        """Read the file in blocks whose size does not depend on the number of hosts."""
+        base = sum(leaf.size for leaf in jax.tree.leaves(self.reader.model))
+        cells = self.effort + base + len(self.file.headers)
+        size = min(BLOCK_CELLS // cells, max(self.file.length // 16, 1))
+        yield from self.file.blocks(int(np.clip(1 << size.bit_length(), *BLOCK_ROWS)))
+        self.file.check_unchanged()
+
+    def fingerprint(self) -> str:
+        """Return a digest that changes with anything that the results depend on."""
+        reader = self.reader
+        leaves, structure = jax.tree.flatten((reader.model, self.inputs))
+        described = (version("rsjax"), self.file.digest, reader.regime, reader.columns, self.names)
+        digest = hashlib.sha256(repr((described, reader.decimal, structure)).encode())
+        for leaf in map(np.asarray, leaves):
+            digest.update(repr(leaf.shape).encode() + leaf.tobytes())
+        return digest.hexdigest()
+
+    def compute(self, block: Block) -> Part:
+        """Price one block."""
+        scenarios = self.reader.read(block)
+        values = np.array(self.price(scenarios.models, scenarios.regimes))
+        reasons = scenarios.faults
+        for index in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
+            reasons.setdefault(index, "its numbers are too extreme to give finite prices")
+        values[list(reasons)] = np.nan
+        faults = [
+            Fault(block.rows[index], block.lines[index] if block.lines else None, reason)
+            for index, reason in sorted(reasons.items())
+        ]
+        return Part(block.rows, scenarios.ids, values, faults, scenarios.doubts)
+
+
+@dataclass
+class Summary:
+    """Counts, the first faults, and each value's statistics over the scenarios that were priced."""
+
+    rows: int = 0
+    failed: int = 0
+    resumed: int = 0
+    faults: list[Fault] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    _moments: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, part: Part) -> Part:
+        """Count a part in, and pass it on."""
+        self.rows += len(part.rows)
+        self.failed += len(part.faults)
+        self.faults += part.faults[: FAULTS_KEPT - len(self.faults)]
+        self.doubts = self.doubts or part.doubts
+        if len(good := part.values[~np.isnan(part.values[:, 0])]):
+            count = np.full(good.shape[1], len(good))
+            self._moments.append(
+                np.stack([count, good.mean(0), good.var(0), good.min(0), good.max(0)])
+            )
+            self._moments = [_pool(np.stack(self._moments, axis=1))]
+        return part
+
+    def statistics(self) -> dict[str, np.ndarray]:
+        """Return the mean, standard deviation and extremes, or nothing if no row was good."""
+        if not self._moments:
+            return {}
+        _, mean, variance, least, greatest = self._moments[0]
+        return {"mean": mean, "deviation": np.sqrt(variance), "min": least, "max": greatest}
+
+
+def stream(job: Job, summary: Summary, progress: Progress) -> Iterator[Part]:
+    """Yield each block's results, keeping nothing on disk."""
+    for block in job.blocks():
+        yield summary.add(job.compute(block))
+        progress("Pricing", summary.rows, job.file.length)
+
+
+def stream_to_file(job: Job, out: Path, hosts: Hosts, progress: Progress) -> Summary | None:
+    """Price this process's blocks that are not yet on disk. Process 0 then writes `out`, whole."""
+    parts = Parts(out, job.fingerprint())
+    summary = Summary()
+    if hosts.index == 0 and parts.discard_stale():
+        warn(
+            f"An unfinished run for {out} had other inputs, so this one starts from the first row."
+        )
+    earlier = parts.finished()
+    spans = []
+    for number, block in enumerate(job.blocks()):
+        spans.append(block.rows)
+        summary.resumed += len(block.rows) * (block.rows in earlier)
+        if number % hosts.count == hosts.index and block.rows not in earlier:
+            part = job.compute(block)
+            job.file.check_unchanged()
+            parts.save(part)
+        progress("Pricing", block.rows[-1], job.file.length)
+    if hosts.index:
+        return None
+    hosts.wait_for_the_others()
+    _check_delivered(parts, spans, hosts, out)
+
+    def loaded() -> Iterable[dict[str, Any]]:
+        for rows in spans:
+            yield result_columns(summary.add(parts.load(rows)), job.names)
+            progress("Writing", rows[-1], spans[-1][-1])
+
+    with parts.assembling() as path:
+        write_blocks(path, table_format(out), loaded())
+    return summary
+
+
+def _check_delivered(parts: Parts, spans: Sequence[range], hosts: Hosts, out: Path) -> None:
+    finished = parts.finished()
+    missing = {number: rows for number, rows in enumerate(spans) if rows not in finished}
+    if missing and hosts.count == 1:
+        raise InputError(f"Parts vanished from {parts.folder}. Is another run writing {out} too?")
+    if missing:
+        owners = ", ".join(map(str, sorted({number % hosts.count for number in missing})))
+        raise LostWorkerError(
+            f"Process {owners} was lost: {sum(map(len, missing.values())):,} of {spans[-1][-1]:,} "
+            f"scenarios are not priced, and {out} was not written. Run the same command again to "
+            f"resume. All processes need the same inputs, and must share {parts.folder}."
+        )
+
+
+def _pool(moments: np.ndarray) -> np.ndarray:
+    """Combine groups' counts, means, variances and extremes, which lie along the second axis."""
+    counts, means, variances, least, greatest = moments
+    mean = np.average(means, axis=0, weights=counts)
+    variance = np.average(variances + (means - mean) ** 2, axis=0, weights=counts)
+    return np.stack([counts.sum(axis=0), mean, variance, least.min(axis=0), greatest.max(axis=0)])

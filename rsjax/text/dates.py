@@ -1,0 +1,137 @@
+"""Dates and tenors as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+from datetime import date, timedelta
+
+from rsjax.errors import InputError
+from rsjax.text.numbers import fold
+
+DAYS_A_YEAR = 365.0
+FIRST_YEAR, LAST_YEAR = 1905, 2195  # Inside the range of QuantLib's dates, with room for a coupon.
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+TENOR_UNITS = {
+    **dict.fromkeys(("d", "day", "days"), 1 / DAYS_A_YEAR),
+    **dict.fromkeys(("w", "wk", "wks", "week", "weeks"), 7 / DAYS_A_YEAR),
+    **dict.fromkeys(("m", "mo", "mos", "mt", "mth", "mths", "mon", "month", "months"), 1 / 12),
+    **dict.fromkeys(("y", "yr", "yrs", "year", "years"), 1.0),
+}
+
+_TENOR_PART = r"(\d{1,5}(?:[.,]\d{1,17})?|\.\d{1,17}) ?[-_]? ?([a-z]+)\.? ?"
+_TIME = re.compile(r"[ t]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_TWO_THEN_YEAR = re.compile(r"(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d\d)")
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?(\d{1,2})[-/.月] ?(\d{1,2})日?|[-/m](\d{1,2}))")
+_COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:\.0+)?")
+_SMALL_NUMBER = re.compile(r"\d{1,3}(?:\.\d*)?")
+_SERIAL = re.compile(r"([1-9]\d{4})(?:[.,]\d+)?")
+_SPREADSHEET_EPOCH = date(1899, 12, 30)
+_LONGEST = 64
+
+
+def parse_tenor(cell: str) -> float | None:
+    """Return the years in a tenor such as 6M, 1.5 Month, 10-year or 1Y6M, or None."""
+    text = fold(cell)
+    if text in ("on", "o/n", "overnight"):
+        return 1 / DAYS_A_YEAR
+    if not re.fullmatch(f"(?:{_TENOR_PART}){{1,3}}", text):
+        return None
+    parts = re.findall(_TENOR_PART, text)
+    if any(unit not in TENOR_UNITS for _, unit in parts):
+        return None
+    return round(sum(float(n.replace(",", ".")) * TENOR_UNITS[unit] for n, unit in parts), 14)
+
+
+def parse_date(
+    cell: str, day_first: bool | None = None, first_year: int = 1950, *, needs_day: bool = False
+) -> date | None:
+    """Return the date in a cell, or None.
+
+    A two-digit year falls in the hundred years from `first_year`, and a month alone stands for
+    its first day unless `needs_day`. Raises `InputError` if day and month could be swapped and
+    `day_first` is None.
+    """
+    if len(cell) > _LONGEST or _SMALL_NUMBER.fullmatch(cell):
+        return None
+    text = _bare(cell)
+    no_day = "0" if needs_day else "1"
+    if match := _SERIAL.fullmatch(text):
+        return _SPREADSHEET_EPOCH + timedelta(days=int(match[1]))
+    if match := _COMPACT.fullmatch(text):
+        return _date(match[1], match[2], match[3], first_year)
+    if match := _YEAR_FIRST.fullmatch(text):
+        return _date(match[1], match[2] or match[4], match[3] or no_day, first_year)
+    if match := re.fullmatch(r"(\d{1,2})/(\d{4})", text):
+        return _date(match[2], match[1], no_day, first_year)
+    if match := _TWO_THEN_YEAR.fullmatch(text):
+        by_day = _date(match[3], match[2], match[1], first_year)
+        by_month = _date(match[3], match[1], match[2], first_year)
+        if day_first is None and by_day and by_month and by_day != by_month:
+            one, other = (f"{d.day} {MONTHS[d.month - 1].title()}" for d in (by_day, by_month))
+            raise InputError(
+                f'"{cell}" could be {one} or {other}. Pass --day-first or --month-first.'
+            )
+        return {True: by_day, False: by_month, None: by_day or by_month}[day_first]
+    return _with_month_name(text, first_year, no_day)
+
+
+def is_date(cell: str) -> bool:
+    """Tell whether a cell is a date with the day or the month first."""
+    return bool(parse_date(cell, day_first=True) or parse_date(cell, day_first=False))
+
+
+def day_comes_first(cells: Iterable[str]) -> bool | None:
+    """Tell from a cell that reads only one way, as 31/01/2024 does, or from a monthly series."""
+    firsts = set()
+    seconds = set()
+    years = set()
+    for cell in cells:
+        if match := _TWO_THEN_YEAR.fullmatch(_bare(cell[:_LONGEST])):
+            first, second = int(match[1]), int(match[2])
+            if (first > 12) != (second > 12):
+                return first > 12
+            firsts.add(first)
+            seconds.add(second)
+            years.add(match[3])
+    monthly = len(years) > 1 and sorted((len(firsts), len(seconds))) == [1, 12]
+    return len(firsts) == 1 if monthly else None
+
+
+def years_between(start: date, end: date) -> float:
+    """Return the model's time from one date to another: actual days over 365."""
+    return (end - start).days / DAYS_A_YEAR
+
+
+def _bare(cell: str) -> str:
+    """Drop the weekday and the time of day."""
+    return _TIME.sub("", _WEEKDAY.sub("", fold(cell)))
+
+
+def _with_month_name(text: str, first_year: int, no_day: str) -> date | None:
+    """Read 22-Jan-60, 22JAN2060, January 22nd, 2060, 2060-Jan-22 or Jan 2060."""
+    if re.search(r"[^a-z0-9 ,./'-]", text):
+        return None
+    tokens = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
+    numbers = [token for token in tokens if token.isdecimal()]
+    words = [token for token in tokens if not token.isdecimal()]
+    if len(words) != 1 or len(words[0]) < 3 or len(numbers) not in (1, 2):
+        return None
+    month = next((n for n, name in enumerate(MONTHS, 1) if name.startswith(words[0])), 0)
+    day, year = numbers if len(numbers) == 2 else (no_day, numbers[0])
+    if len(day) == 4:
+        day, year = year, day
+    return _date(year, str(month), day, first_year) if len(day) <= 2 else None
+
+
+def _date(year: str, month: str, day: str, first_year: int) -> date | None:
+    if len(year) not in (2, 4):
+        return None
+    full_year = int(year) if len(year) == 4 else first_year + (int(year) - first_year) % 100
+    try:
+        found = date(full_year, int(month), int(day))
+    except ValueError:
+        return None
+    return found if FIRST_YEAR <= full_year <= LAST_YEAR else None

@@ -1,0 +1,104 @@
+"""Fitting sets of quotes as they were read, with the results in the order of their tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from rsjax.calibration.optimize.search import Progress, stage
+from rsjax.calibration.quotes.arrangement import BidAsk
+from rsjax.calibration.single_date.calibrate import calibrate
+from rsjax.calibration.single_date.fit import Fit
+from rsjax.errors import InputError
+from rsjax.io.instruments.quotes import Quotes
+from rsjax.model.coefficients import with_curve
+from rsjax.model.curve import Curve
+from rsjax.model.model import Model
+from rsjax.workflows.padding import Stack, padded_curve, stack_quotes
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One set of quotes and its fit, if it has one. `rows` holds the fit's arrays in table order.
+
+    `status` is the fit's, or "inexact" where an exact fit was asked for and a quote is missed.
+    """
+
+    quotes: Quotes | None
+    status: str
+    warnings: Sequence[str] = ()
+    fit: Fit | None = None
+    model: Model | None = None
+    rows: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+UNQUOTED = Fitted(None, "invalid", ["None of its rows has a quote that can be used."])
+
+
+def fit_sets(
+    start: Model,
+    sets: Sequence[Quotes],
+    curves: Sequence[Curve] | None = None,
+    *,
+    bid_ask: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> list[Fitted]:
+    """Fit every set of quotes on its own curve, in one call for each mixture of instruments.
+
+    `options` are those of `calibrate`. A set that cannot be fitted is "invalid", unless all are.
+    """
+    if bid_ask and all(np.isnan(quotes.bid).all() for quotes in sets):
+        raise InputError(
+            f"--bid-ask needs columns bid and ask, and {sets[0].reading.source} has none."
+        )
+    own_curves: Sequence[Curve | None] = curves or [start.curve] * len(sets)
+    fitted = [Fitted(quotes, "interrupted") for quotes in sets]
+    stacks = stack_quotes(sets)
+    failures = []
+    for done, stack in enumerate(stacks):
+        options["progress"] = stage(progress, done, len(stacks))
+        try:
+            fit = _fit_stack(start, stack, own_curves, bid_ask, options)
+        except InputError as error:
+            failures.append(error)
+            for member in stack.members:
+                fitted[member] = Fitted(sets[member], "invalid", [str(error)])
+            continue
+        exact = options.get("exact", False)
+        for member in dict.fromkeys(stack.members):
+            row = stack.members.index(member)
+            fitted[member] = _unpadded(fit[row], stack, row, own_curves[member], exact)
+        if "interrupted" in fit.status:
+            break
+    if len(failures) == len(stacks):
+        raise failures[0]
+    return fitted
+
+
+def _fit_stack(
+    start: Model,
+    stack: Stack,
+    curves: Sequence[Curve | None],
+    bid_ask: bool,
+    options: dict[str, Any],
+) -> Fit:
+    models, curve = jax.tree.map(
+        lambda *leaves: np.stack(leaves), *((start, curves[member]) for member in stack.members)
+    )
+    weights: Any = stack.arrange("weights", 0.0)
+    if bid_ask:
+        weights = BidAsk(stack.arrange("bid"), stack.arrange("ask"), weights)
+    models = with_curve(models, curve and padded_curve(curve))
+    return calibrate(models, stack.claims, stack.arrange("prices"), weights=weights, **options)
+
+
+def _unpadded(fit: Fit, stack: Stack, row: int, curve: Curve | None, exact: bool) -> Fitted:
+    names = ("prices", "quotes", "errors_bp", "misfits")
+    rows = {name: stack.restore(row, getattr(fit, name)) for name in names}
+    missed = exact and fit.status in ("converged", "unfinished") and rows["misfits"].any()
+    status = "inexact" if missed else fit.status
+    model = with_curve(fit.model, curve)
+    return Fitted(stack.quotes[row], status, fit.explain(stack.labels(row)), fit, model, rows)

@@ -1,0 +1,126 @@
+"""Quotes and curves padded to a few standard sizes, so that other days' files compile nothing."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.io.instruments.quotes import Quotes
+from rsjax.model.curve import Curve
+
+FEWEST_QUOTES = 12
+FEWEST_KNOTS = 16
+FEWEST_PAYMENTS = 32
+EXTRA_KNOT_SPACING = 0.25
+
+
+def standard_size(count: int, least: int = 1) -> int:
+    """Round up to one of 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on."""
+    power = 1 << (max(count, least) - 1).bit_length()
+    return 3 * power // 4 if 3 * power // 4 >= max(count, least) else power
+
+
+def padded_curve(curve: Curve) -> Curve:
+    """Return the same discount factors, with knots added past the last."""
+    times = np.asarray(curve.times)
+    rates = np.asarray(curve.zero_rates)
+    extra = standard_size(times.shape[-1], FEWEST_KNOTS) - times.shape[-1]
+    spans = np.diff(times, prepend=0.0)[..., -1:]
+    forward = np.diff(times * rates, prepend=0.0)[..., -1:] / spans
+    later = times[..., -1:] + EXTRA_KNOT_SPACING * np.arange(1, extra + 1)
+    held = forward + (rates[..., -1:] - forward) * times[..., -1:] / later
+    return Curve(np.concatenate([times, later], -1), np.concatenate([rates, held], -1))
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Sets of quotes that hold the same kinds of instrument, as one batch for `calibrate`.
+
+    Padding repeats the last set, and within a set the last quote of each kind, with no weight.
+
+    Attributes:
+        members: Which of the sets given to `stack_quotes` each row of the batch is.
+        quotes: Those sets.
+        orders: For each, the order of its batches that matches `claims`.
+        claims: One for each kind, with the sets' axis in front unless all sets have the same.
+    """
+
+    members: tuple[int, ...]
+    quotes: tuple[Quotes, ...]
+    orders: tuple[tuple[int, ...], ...]
+    claims: tuple[Claim, ...]
+
+    def arrange(self, field: str, fill: Any = None) -> tuple[np.ndarray, ...]:
+        """Return a field of the quotes as an array for each claim. Padding is `fill`, if given."""
+        rows = [self._padded(row, field, fill) for row in range(len(self.quotes))]
+        return tuple(map(np.stack, zip(*rows, strict=True)))
+
+    def labels(self, row: int) -> list[str]:
+        """Return a set's identifiers, in the order in which `calibrate` counts its quotes."""
+        return np.concatenate(self._padded(row, "ids", None)).tolist()
+
+    def restore(self, row: int, results: Sequence[Any]) -> np.ndarray:
+        """Put one set's results, an array for each claim, in the order of its table."""
+        quotes = self.quotes[row]
+        own = [np.asarray(results[kind]) for kind in np.argsort(self.orders[row])]
+        return quotes.in_row_order(
+            [r[: len(b.rows)] for r, b in zip(own, quotes.batches, strict=True)]
+        )
+
+    def _padded(self, row: int, field: str, fill: Any) -> list[np.ndarray]:
+        parts = self.quotes[row].by_batch(getattr(self.quotes[row], field))
+        pairs = zip(self.orders[row], self.claims, strict=True)
+        return [_pad(parts[index], 0, claim.batch_shape[-1], fill) for index, claim in pairs]
+
+
+def stack_quotes(sets: Sequence[Quotes]) -> list[Stack]:
+    """Return a stack for each mixture of instruments that occurs among the sets."""
+    mixtures = defaultdict(list)
+    for member, quotes in enumerate(sets):
+        kinds = [repr(jax.tree.structure(claim)) for claim in quotes.claims]
+        order = tuple(sorted(range(len(kinds)), key=kinds.__getitem__))
+        mixtures[tuple(sorted(kinds))].append((member, order))
+    stacks = []
+    for found in mixtures.values():
+        members, orders = zip(
+            *found, *found[-1:] * (standard_size(len(found)) - len(found)), strict=True
+        )
+        claims = [
+            [sets[m].claims[i] for i in order] for m, order in zip(members, orders, strict=True)
+        ]
+        joined = tuple(map(_join, zip(*claims, strict=True)))
+        stacks.append(Stack(members, tuple(sets[m] for m in members), orders, joined))
+    return stacks
+
+
+def _join(claims: Sequence[Claim]) -> Claim:
+    """Pad claims of one kind to one size, and stack them unless they are all the same."""
+    # One set takes little time but for compiling. With many, the padding's work would show.
+    alone = len(claims) == 1
+
+    def pad(path: Any, *leaves: jax.Array) -> np.ndarray:
+        arrays = list(map(np.asarray, leaves))
+        if arrays[0].ndim > 1 and (dates := max(array.shape[1] for array in arrays)) > 1:
+            fill = 0.0 if path[-1].name == "amounts" else None
+            size = standard_size(dates, FEWEST_PAYMENTS if alone else 1)
+            arrays = [_pad(array, 1, size, fill) for array in arrays]
+        size = standard_size(max(map(len, arrays)), FEWEST_QUOTES if alone else 1)
+        return np.stack([_pad(array, 0, size, None) for array in arrays])
+
+    stacked = jax.tree.map_with_path(pad, *claims)
+    shared = all((leaf == leaf[0]).all() for leaf in jax.tree.leaves(stacked))
+    return jax.tree.map(lambda leaf: checks.as_array(leaf[0] if shared else leaf), stacked)
+
+
+def _pad(array: np.ndarray, axis: int, size: int, fill: Any) -> np.ndarray:
+    """Lengthen an axis with `fill`, or else by repeating its last entry."""
+    length = array.shape[axis]
+    padded = array.take(np.minimum(np.arange(size), length - 1), axis)
+    if fill is not None:
+        padded.swapaxes(0, axis)[length:] = fill
+    return padded

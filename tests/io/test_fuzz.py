@@ -1,0 +1,132 @@
+"""Whatever the parsers are given, the outcome is a result or an InputError."""
+
+import os
+import random
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rsjax as rs
+from rsjax.io.instruments.book import read_instruments
+from rsjax.io.instruments.curves import read_curve
+from rsjax.io.instruments.history import read_history
+from rsjax.io.instruments.quotes import read_quotes
+from rsjax.io.instruments.transitions import read_transitions
+from rsjax.io.settings import ReadSettings
+from rsjax.text.dates import FIRST_YEAR, LAST_YEAR, parse_date, parse_tenor
+from rsjax.text.numbers import parse_number
+
+pytestmark = pytest.mark.filterwarnings("ignore::rsjax.InputWarning", "error::RuntimeWarning")
+
+ROUNDS = int(os.environ.get("RSJAX_FUZZ_ROUNDS", "150"))
+PIECES = [
+    *"0123456789,;\t\n\r\"'.-+%/ #=()[]{}\0é−²٣",
+    *(
+        "",
+        "NA",
+        "nan",
+        "inf",
+        "1e308",
+        "1e-320",
+        "-100",
+        "99999",
+        "9" * 400,
+        "true",
+        "bp",
+        "Y",
+        "M",
+    ),
+    *(
+        "Jan",
+        "2024-02-29",
+        "1905-01-01",
+        "2195-12-31",
+        "1/2/03",
+        "Total",
+        "maturity",
+        "date",
+        "put",
+    ),
+]
+TABLES = [
+    "id,maturity,coupon,bid,ask,frequency,day_count,issue,first_coupon,accrued,position\n"
+    "A,2030-05-20,5.25,99,100,2,30/360,2024-01-10,2024-11-20,0.95,1000\nB,5Y,4,98,99,1,,,,,-5\n",
+    "kind;maturity;coupon;spread;upfront;price;spot;strike;barrier;times\ncds;20.06.2029;1;;2,5;;;;;\n"
+    "cds;3;;80;;;;;;\nup in put;1;;;;3;100;90;120;\nbermudan call;2;;;;9;100;90;;1 1,5\n",
+    "Zero rates, percent\nDate,6M,2Y\n2024-03-15,1.5,2.5\n2024-03-14,,2.4\n",
+    "maturity\tpar yield\tzero_yield (bp)\n1\t3\t\n18M\t\t310\n",
+    ",A,D\nA,0.9,0.1\nD,0,1\n",
+]
+
+
+def mutants(original, seed):
+    """Yield the bytes with a few stretches replaced by awkward pieces."""
+    chance = random.Random(seed)
+    for _ in range(ROUNDS):
+        data = bytearray(original)
+        for _ in range(chance.randint(1, 3)):
+            start = chance.randrange(len(data) + 1)
+            piece = (
+                chance.choice(PIECES).encode() if chance.random() < 0.95 else chance.randbytes(2)
+            )
+            data[start : start + chance.choice((0, 1, 1, 2, 4, 12))] = piece
+        yield bytes(data)
+
+
+def is_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in map(np.asarray, jax.tree.leaves(tree)))
+
+
+@given(st.lists(st.sampled_from(PIECES) | st.text(max_size=2), max_size=8).map("".join))
+def test_a_cell_is_a_sound_number_tenor_or_date_or_none(cell):
+    number, years = parse_number(cell), parse_tenor(cell)
+    assert number is None or np.isfinite(number[0])
+    assert years is None or 0 <= years < np.inf
+    with suppress(rs.InputError):
+        day = parse_date(cell)
+        assert day is None or FIRST_YEAR <= day.year <= LAST_YEAR
+
+
+@pytest.mark.parametrize("seed", range(len(TABLES)))
+def test_a_damaged_table_gives_finite_claims_or_an_input_error(write, seed):
+    settings = ReadSettings(date="2024-03-15")
+    for data in mutants(TABLES[seed].encode(), seed):
+        path = write(data)
+        with suppress(rs.InputError):
+            quotes = read_quotes(path, settings)
+            assert is_finite((quotes.claims, quotes.prices)), data
+        with suppress(rs.InputError):
+            book = read_instruments(path, settings)
+            assert is_finite((book.claims, book.positions)), data
+        with suppress(rs.InputError):
+            assert is_finite(read_history(path, settings).claims), data
+        with suppress(rs.InputError):
+            assert is_finite(read_transitions(path)[0]), data
+        with suppress(rs.InputError):
+            # Zero yields compile nothing, where other curves would for each new shape.
+            assert is_finite(
+                read_curve(path, ReadSettings(date="2024-03-15", curve_quote="zero_yield")).curve
+            ), data
+
+
+def test_a_damaged_workbook_gives_its_rows_or_an_input_error(tmp_path, write):
+    workbook = openpyxl.Workbook()
+    for row in (["maturity"], [1], [2]):
+        workbook.active.append(row)
+    workbook.save(tmp_path / "book.xlsx")
+    for data in mutants((tmp_path / "book.xlsx").read_bytes(), 0):
+        with suppress(rs.InputError):
+            assert read_instruments(write(data)).maturities.tolist() == [1, 2]
+
+
+def test_a_damaged_model_file_gives_a_finite_model_or_an_input_error(write):
+    original = (Path(__file__).parent / "data" / "format_1.toml").read_bytes()
+    for data in mutants(original, 0):
+        with suppress(rs.InputError):
+            assert is_finite(rs.load_model(write(data))), data

@@ -1,0 +1,84 @@
+import datetime
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import rsjax as rs
+from rsjax.io.model_file import read_model_file
+
+FORMAT_1 = Path(__file__).parent / "data" / "format_1.toml"
+SMALL = "format = 1\ngenerator = [[-1, 1], [2, -2]]\n"
+
+
+def assert_same(model, other):
+    assert jax.tree.structure(model) == jax.tree.structure(other)
+    for leaf, other_leaf in zip(jax.tree.leaves(model), jax.tree.leaves(other), strict=True):
+        np.testing.assert_array_equal(leaf, other_leaf)
+
+
+def test_a_file_of_format_1_still_loads():
+    matrices = [[[-0.4, 0.4], [0.2, -0.2]], [[-0.1, 0.1], [0.5, -0.5]]]
+    expected = rs.Model(
+        rs.PiecewiseGenerator([2.0], matrices),
+        *([0.0, 0.005], [0.01, 0.08], 0.6, [0.15, 0.4], 0.02),
+        curve=rs.Curve([1.0, 10.0], [0.01, 0.025]),
+        names=["calm", "stressed"],
+    )
+    model, regime, date = read_model_file(FORMAT_1)
+    assert_same(model, expected)
+    assert (regime, date) == (1, datetime.date(2016, 11, 30))
+
+
+def test_saving_and_loading_changes_no_bit(tmp_path):
+    random = np.random.default_rng(0)
+    rates = random.lognormal(0, 8, (3, 3)) * (1 - np.eye(3))
+    names = ['a "quoted" name', "危機", "back\\slash"]
+    constant = rs.Model(rates - np.diag(rates.sum(1)), *random.random((3, 3)) / 9, names=names)
+    for model in (constant, rs.load_model(FORMAT_1), rs.Model([[0.0]])):
+        rs.save_model(tmp_path / "model.toml", model, regime=0, date=datetime.date(2020, 2, 29))
+        loaded, regime, date = read_model_file(tmp_path / "model.toml")
+        assert_same(loaded, model)
+        assert (regime, date) == (0, datetime.date(2020, 2, 29))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_a_model_file_reads_the_same_however_it_was_saved(write, encoding):
+    content = "```toml\n# Société\n" + SMALL + 'rate\u00a0= “3%”\nhazard = ["50bp", "0.08"]\n```\n'
+    path = write(content.replace("\n", "\r\n").encode(encoding))
+    assert_same(rs.load_model(path), rs.Model([[-1, 1], [2, -2]], 0.03, [0.005, 0.08]))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (SMALL + "hazzard = 0.1", "unknown key 'hazzard'. Did you mean 'hazard'"),
+        (
+            SMALL + "[curve]\ntimes = [1]\nzero_rate = [0.1]",
+            r"in \[curve\]. Did you mean 'zero_rates'",
+        ),
+        (SMALL + "[curve]\ntimes = [1]\nzero_rates = [0.1]\nloss = 0.6", "Move it above"),
+        ("format = 2\nnew_key = 1", "format 2, which is newer.* Upgrade"),
+        ("format = 1", "'generator' is missing"),
+        (SMALL + "loss = 40", "table.csv: loss is 40.*percent"),
+        (SMALL + "loss = true", "not a number"),
+        (SMALL + "rate = nan", "not finite"),
+        (SMALL + "rate = [[0.1, 0.2], [0.1, 0.2]]", "one model, not a batch"),
+        (SMALL + "regime = 2", "from 0 to 1"),
+        (SMALL + 'names = ["calm", "wild"]\nregime = "clam"', "Did you mean 'calm'"),
+        (SMALL + "rate = 0,03", "not valid TOML.*line 3"),
+    ],
+)
+def test_a_bad_model_file_is_refused_with_its_cause(write, content, message):
+    with pytest.raises(rs.InputError, match=message):
+        rs.load_model(write(content))
+
+
+def test_a_model_that_a_file_cannot_hold_leaves_the_earlier_file_whole(write):
+    path, model = write(SMALL), rs.Model([[0.0]])
+    spoilt = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), model)
+    for bad, message in [(rs.Model([[0.0]], [[0.1], [0.2]]), "batch"), (spoilt, "not finite")]:
+        with pytest.raises(rs.InputError, match=message):
+            rs.save_model(path, bad)
+    assert path.read_text() == SMALL
