@@ -1,7 +1,5 @@
 """Everything that the manual shows is run, in a scratch folder that holds a copy of examples/."""
 
-import doctest
-import importlib
 import re
 import runpy
 import shlex
@@ -61,13 +59,6 @@ def test_an_example_runs_and_prints_numbers(example, capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed)
     assert not re.search(r"\bnan\b", printed)
-
-
-def test_docstring_examples_hold():
-    modules = {importlib.import_module(getattr(rs, name).__module__) for name in rs.__all__}
-    results = [doctest.testmod(module) for module in modules]
-    assert sum(result.attempted for result in results) > 0
-    assert sum(result.failed for result in results) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -35,7 +35,7 @@ def as_regime(
             return number
         if np.all((number >= 0) & (number < model.regimes)):
             return number if number.ndim else int(number)
-    names = f", or one of {', '.join(map(repr, model.names))}" if model.names else ""
+    names = f", or one of {', '.join(model.names)}" if model.names else ""
     each = " Give one for all curves, or one for each." if batch else ""
     raise InputError(
         f"{field} is {shown(regime)}. Give a whole number from 0 to {model.regimes - 1}{names}."
