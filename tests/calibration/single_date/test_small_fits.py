@@ -147,7 +147,7 @@ def test_derivatives_under_jit_match_the_closed_form_with_one_regime():
         ({"free": "hazard[2]"}, r"hazard\[0\] to hazard\[1\]"),
         ({"free": "volatility"}, "the model has none"),
         ({"model": ONE_REGIME}, "Nothing is free"),
-        ({"regime": 2}, "count from 0 to 1"),
+        ({"regime": 2}, "whole number from 0 to 1"),
         ({"regime": 0.5}, "whole number"),
         ({"bounds": {"hazard": (0.5, 0.1)}}, "lower first"),
         ({"bounds": {"loss": (40, 60)}}, "within 0 and 1"),
