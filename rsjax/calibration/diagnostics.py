@@ -23,6 +23,8 @@ def unit_errors(jacobian: Float[Array, "q p"], strength: Float[Array, ""]) -> Fl
 
     A coordinate that can move, with others, at no cost in fit or prior has an infinite one.
     """
+    # The covariance is (JᵀJ + s²I)⁻¹ for a prior of strength s. With [J; sI] = U Σ Vᵀ that is
+    # V Σ⁻² Vᵀ, whose diagonal sums (V / Σ)² over the directions that the quotes or the prior see.
     stacked = jnp.concatenate([jacobian, strength * jnp.eye(jacobian.shape[1])])
     _, singular_values, directions = jnp.linalg.svd(stacked, full_matrices=False)
     seen = (singular_values > negligible(singular_values))[:, None]

@@ -9,23 +9,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rsjax.calibration.optimize.optimizers import pressed
+from rsjax.calibration.optimize.optimizers import active_bounds
 
 Tree = TypeVar("Tree")
 
 
 class Expansion(NamedTuple):
-    """The objective near one point of each lane, and what its problem wants kept from there."""
+    """The objective to second order at each start's point, and what else it keeps from there."""
 
-    point: Float[Array, "lanes p"]
-    value: Float[Array, " lanes"]
-    gradient: Float[Array, "lanes p"]
-    curvature: Float[Array, "lanes p p"]
+    point: Float[Array, "starts p"]
+    value: Float[Array, " starts"]
+    gradient: Float[Array, "starts p"]
+    curvature: Float[Array, "starts p p"]
     details: Any
 
 
 class Objective(eqx.Module):
-    """A function to minimise inside a box. Each start runs in a lane of its own."""
+    """A function to minimise inside a box.
+
+    A start is one run of the optimiser, from a starting point of its own. The methods are told the
+    starts' indices, since the function may differ among them, as in the regime that it assumes.
+    """
 
     @property
     @abc.abstractmethod
@@ -33,15 +37,15 @@ class Objective(eqx.Module):
         """The lower and upper bounds."""
 
     def prepared(self) -> "Objective":
-        """Return the same problem, with the work done that all its evaluations share."""
+        """Return the same objective, with the work done that all its evaluations share."""
         return self
 
     @abc.abstractmethod
-    def value(self, point: Float[Array, " p"], lane: Int[Array, ""]) -> Float[Array, ""]:
-        """Return the objective in one lane."""
+    def value(self, point: Float[Array, " p"], start: Int[Array, ""]) -> Float[Array, ""]:
+        """Return the objective at one start's point."""
 
     @abc.abstractmethod
-    def expand(self, points: Float[Array, "lanes p"], lanes: Int[Array, " lanes"]) -> Expansion:
+    def expand(self, points: Float[Array, "starts p"], starts: Int[Array, " starts"]) -> Expansion:
         """Return the objective with its gradient and a positive semidefinite curvature."""
 
     @abc.abstractmethod
@@ -49,27 +53,33 @@ class Objective(eqx.Module):
         """Return the least change in the objective that is worth pursuing."""
 
 
-def is_stationary(problem: Objective, best: Expansion) -> Bool[Array, " lanes"]:
-    """Tell in which lanes no single parameter could lower the objective much."""
-    within_reach = easy_gain(problem, best) <= 10 * problem.resolution(best.value)
+def is_stationary(objective: Objective, best: Expansion) -> Bool[Array, " starts"]:
+    """Tell which starts are where no single parameter could lower the objective much."""
+    within_reach = coordinate_gain(objective, best) <= 10 * objective.resolution(best.value)
     return within_reach & jnp.isfinite(best.value)
 
 
-def easy_gain(problem: Objective, best: Expansion) -> Float[Array, " lanes"]:
+def coordinate_gain(objective: Objective, best: Expansion) -> Float[Array, " starts"]:
     """Estimate the most that a modest move of one parameter could lower the objective."""
-    lower, upper = problem.box
-    held = pressed(best.point, best.gradient, lower[None], upper[None])
+    lower, upper = objective.box
+    held = active_bounds(best.point, best.gradient, lower[None], upper[None])
     curvature = jnp.diagonal(best.curvature, axis1=1, axis2=2)
+    # Along one coordinate, g s + (c + 1) s² / 2 falls by at most g² / (2c + 2). The 1 that is
+    # added to the curvature c keeps the move modest where the objective is flat.
     return jnp.where(held, 0, best.gradient**2 / (2 * curvature + 2)).max(axis=1)
 
 
-def with_slopes(
-    function: Callable[[Array], Tree], points: Float[Array, "lanes p"]
+def value_and_jacobian(
+    function: Callable[[Array], Tree], points: Float[Array, "starts p"]
 ) -> tuple[Tree, Tree]:
-    """Return a function of independent lanes, and each lane's derivatives on a new last axis."""
+    """Return a function of independent starts, and each one's derivatives on a new last axis.
+
+    No start depends on another's point, so one shift of them all gives every Jacobian in p passes.
+    """
 
     def shifted(shift: Array) -> Any:
-        return (function(points + shift[None]),) * 2
+        values = function(points + shift[None])
+        return values, values
 
     slopes, values = jax.jacfwd(shifted, has_aux=True)(jnp.zeros_like(points[0]))
     return values, slopes

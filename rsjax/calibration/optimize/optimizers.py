@@ -32,6 +32,14 @@ class Anchor(NamedTuple):
 
 
 class MarquardtState(NamedTuple):
+    """What Levenberg-Marquardt carries from step to step.
+
+    Attributes:
+        damping: λ.
+        growth: The factor by which λ grows if the next trial is rejected.
+        corrected: Whether the secant correction made the last prediction better.
+    """
+
     anchor: Anchor
     damping: Float[Array, ""]
     growth: Float[Array, ""]
@@ -79,8 +87,10 @@ def _judge(state: MarquardtState, trial: Anchor) -> MarquardtState:
     step = trial.point - anchor.point
     decrease = anchor.value - trial.value
     # Near the minimum the values differ by rounding alone, but gradients still tell the change.
+    # This is the trapezium rule for the gradient along the step.
     by_gradients = -dot(anchor.gradient + trial.gradient, step) / 2
     decrease = jnp.where(abs(decrease) < eps**0.5 * abs(trial.value), by_gradients, decrease)
+    # The decrease that each quadratic model predicted: -gᵀs - sᵀCs / 2, and that less sᵀSs / 2.
     plain = -dot(step, anchor.gradient + dot(anchor.curvature, step) / 2)
     corrected = plain - dot(step, dot(anchor.correction, step)) / 2
     ratio = decrease / abs(jnp.where(state.corrected, corrected, plain))
@@ -91,6 +101,8 @@ def _judge(state: MarquardtState, trial: Anchor) -> MarquardtState:
     anchor = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, anchor)
 
     scale = jnp.maximum(jnp.diagonal(anchor.curvature).max(), eps)
+    # λ falls by up to 5 times as the ratio of actual to predicted decrease nears 1, and doubles as
+    # it nears 0. Rejections in a row multiply it by 2, 4, 8 and so on, up to 64.
     factor = jnp.where(accepted, jnp.maximum(0.2, 1 - (2 * ratio - 1) ** 3), state.growth)
     damping = jnp.where(first, FIRST_DAMPING * scale, state.damping * factor)
     return MarquardtState(
@@ -105,10 +117,14 @@ def _secant_correction(anchor: Anchor, trial: Anchor) -> Matrix:
     """Return the correction that explains the change in gradient which the curvature does not."""
     step = trial.point - anchor.point
     change = trial.gradient - anchor.gradient
+    # With the step s and the change y in gradient, S should satisfy S s = y - C s, for the mean C.
     wanted = change - dot(anchor.curvature + trial.curvature, step) / 2
     given = dot(anchor.correction, step)
+    # First shrink S if it overstates the curvature along s, so that it fades as the errors do.
     size = jnp.fmin(1, abs(dot(step, wanted) / dot(step, given)))
     miss = wanted - size * given
+    # Then add m aᵀ + a mᵀ - (mᵀs) a aᵀ, with the miss m and a = y / yᵀs. It is symmetric, and it
+    # takes s to m, because aᵀs = 1.
     along = change / dot(change, step)
     half = jnp.outer(miss - dot(miss, step) / 2 * along, along)
     updated = size * anchor.correction + half + half.T
@@ -123,21 +139,25 @@ def _step(state: MarquardtState, lower: Vector, upper: Vector) -> Vector:
     plain = curvature + state.damping * identity
 
     def solve(matrix: Matrix, held: Array, held_step: Vector) -> Vector:
+        # With the held entries h given, the free ones f solve M_ff s_f = -g_f - M_fh s_h. Rows and
+        # columns of the identity stand in for h, so that no shape depends on which are held.
         reduced = jnp.where(held[:, None] | held[None], identity, matrix)
         right = jnp.where(held, held_step, -gradient - dot(matrix, jnp.where(held, held_step, 0)))
         return cho_solve((jnp.linalg.cholesky(reduced), True), right)
 
-    held = pressed(point, gradient, lower, upper)
-    rest = jnp.zeros_like(point)
-    hopeful = solve(plain + correction, held, rest)
-    usable = state.corrected & jnp.isfinite(hopeful.sum())
-    step = jnp.where(usable, hopeful, solve(plain, held, rest))
+    held = active_bounds(point, gradient, lower, upper)
+    no_step = jnp.zeros_like(point)
+    corrected = solve(plain + correction, held, no_step)
+    # S can make the matrix indefinite. Cholesky then gives NaN, and the plain step is taken.
+    usable = state.corrected & jnp.isfinite(corrected.sum())
+    step = jnp.where(usable, corrected, solve(plain, held, no_step))
+    # Clipping alone would leave the other entries counting on a move that is not made.
     inside = jnp.clip(step, lower - point, upper - point)
     step = solve(jnp.where(usable, plain + correction, plain), held | (inside != step), inside)
     return jnp.nan_to_num(step * jnp.minimum(1, LONGEST_STEP / abs(step).max()))
 
 
-def pressed(point: Array, gradient: Array, lower: Array, upper: Array) -> Bool[Array, "..."]:
+def active_bounds(point: Array, gradient: Array, lower: Array, upper: Array) -> Bool[Array, "..."]:
     """Tell which entries are at a bound that keeps the objective from falling."""
     return ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
 
@@ -170,11 +190,12 @@ def in_box(optimizer: optax.GradientTransformation) -> optax.GradientTransformat
         def unfold(variable: Vector) -> Vector:
             return centre + radius * jnp.sin(variable / radius)
 
-        variable, memory = state
+        variable, inner_state = state
+        # The chain rule, through `unfold`.
         slope = gradient * jnp.cos(variable / radius)
         change, updated = inner.update(
             jnp.nan_to_num(slope),
-            memory,
+            inner_state,
             jnp.nan_to_num(variable),
             value=value,
             grad=jnp.nan_to_num(slope),
@@ -184,7 +205,9 @@ def in_box(optimizer: optax.GradientTransformation) -> optax.GradientTransformat
         first = jnp.isnan(variable).all()
         start = radius * jnp.arcsin(jnp.clip((point - centre) / radius, -0.999, 0.999))
         variable = jnp.where(first, start, variable + change)
-        memory = jax.tree.map(lambda old, new: jnp.where(first, old, new), memory, updated)
-        return unfold(variable) - point, (variable, memory)
+        inner_state = jax.tree.map(
+            lambda old, new: jnp.where(first, old, new), inner_state, updated
+        )
+        return unfold(variable) - point, (variable, inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,4 +1,4 @@
-"""Minimising from many starts at once, for each of many problems."""
+"""Minimising from many starts at once, for each of many objectives."""
 
 import dataclasses
 import functools
@@ -26,19 +26,33 @@ MOST_STARTS = 4096
 CATCH_UP = 3
 """A start is given up if, at its present pace, this many reviews would not put it well ahead."""
 
-LANES_AT_ONCE = 8
-"""On a CPU: enough to fill the vector unit, and few enough that a finished lane costs nothing."""
+STARTS_AT_ONCE = 8
+"""On a CPU: enough to fill the vector unit, and few enough that a finished start costs nothing."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """How hard a calibration looks for the best fit.
+    """How hard a calibration looks for the best fit: the settings of its multi-start search.
+
+    The objective has local minima, so a local optimiser is run from several starting points, and
+    the lowest minimum is taken. A start stops once it has stalled or cannot catch the leader. A
+    new number of starts compiles again, and a new seed or number of steps does not.
 
     Attributes:
         starts: The number of starting points. The model given is the first, once for each regime
             that might be the current one, and the rest are random. 1 refines the model given.
         steps: The most optimiser steps: by default 500, or 5,000 with an `optimizer` of your own.
         seed: The seed of the random starts.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> prices = [0.9556, 0.7568, 0.5498]
+        >>> fit = rs.calibrate(model, bonds, prices, regime=0)
+        >>> again = rs.calibrate(model, bonds, prices, regime=0, search=rs.Search(seed=1))
+        >>> abs(again.rmse_bp - fit.rmse_bp) < 0.01  # Other starts find the same minimum.
+        True
     """
 
     starts: int = 32
@@ -86,137 +100,159 @@ def stepper_for(optimizer: optax.GradientTransformation) -> Stepper:
 
 
 class SearchState(NamedTuple):
-    """The state of one problem's search."""
+    """The state of one objective's search.
 
-    points: Float[Array, "lanes p"]
-    memory: optax.OptState
+    Attributes:
+        points: Where each start is to be evaluated next.
+        best: The objective at each start's best point so far.
+        reviewed: Each start's best value at the last review.
+        stalled: Which starts stopped because they had ceased to gain.
+        running: Which have neither stalled nor been given up.
+    """
+
+    points: Float[Array, "starts p"]
+    optimizer_state: optax.OptState
     best: Expansion
-    reviewed: Float[Array, " lanes"]
-    stalled: Bool[Array, " lanes"]
-    running: Bool[Array, " lanes"]
+    reviewed: Float[Array, " starts"]
+    stalled: Bool[Array, " starts"]
+    running: Bool[Array, " starts"]
     steps: Int[Array, ""]
 
 
 def descend(
-    problems: Objective,
-    starts: Float[checks.Values, "problems lanes p"],
+    objectives: Objective,
+    starting_points: Float[checks.Values, "objectives starts p"],
     stepper: Stepper,
     steps: int,
     watch: Callable[[float, Expansion], None] | None = None,
 ) -> tuple[SearchState, bool]:
-    """Run a stack of problems until each is done. Also tell whether the user interrupted.
+    """Run a stack of objectives until each is done. Also tell whether the user interrupted.
 
-    Concrete problems advance a few steps a call, so that `watch` can report and an interrupt can
-    keep the best points so far. No derivative flows through the steps.
+    Concrete ones advance a few steps a call, so that `watch` can report and an interrupt can keep
+    the best points so far. No derivative flows through the steps.
     """
-    lanes = _begin(problems, starts, stepper)
-    if not checks.is_concrete(problems, starts):
-        return _advance(problems, lanes, steps, stepper), False
+    state = _begin(objectives, starting_points, stepper)
+    if not checks.is_concrete(objectives, starting_points):
+        return _advance(objectives, state, steps, stepper), False
     taken = 0
     try:
         while taken < steps:
             until = min(taken + stepper.patience, steps)
-            lanes = jax.block_until_ready(_advance(problems, lanes, until, stepper))
+            state = jax.block_until_ready(_advance(objectives, state, until, stepper))
             taken = until
-            done = ~np.asarray(lanes.running).any(axis=1)
+            done = ~np.asarray(state.running).any(axis=1)
             if watch:
-                watch(float(np.where(done, 1, taken / steps).mean()), lanes.best)
+                watch(float(np.where(done, 1, taken / steps).mean()), state.best)
             if done.all():
                 break
     except KeyboardInterrupt:
         if not taken:
             raise
-        return lanes, True
-    return lanes, False
+        return state, True
+    return state, False
 
 
-def choose(flags: Bool[Array, " lanes"], first: Tree, second: Tree) -> Tree:
-    """Take each lane from `first` where its flag is set, and from `second` elsewhere."""
+def select_starts(flags: Bool[Array, " starts"], first: Tree, second: Tree) -> Tree:
+    """Take each start from `first` where its flag is set, and from `second` elsewhere."""
     return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: flags, first), first, second)
 
 
 @jax.jit
-def _expand(problem: Objective, points: Array, lanes: Array) -> Expansion:
-    return problem.expand(points, lanes)
+def _expand(objective: Objective, points: Array, starts: Array) -> Expansion:
+    return objective.expand(points, starts)
 
 
-def _group_size(lanes: int) -> int:
-    return min(lanes, LANES_AT_ONCE) if jax.default_backend() == "cpu" else lanes
+def _group_size(count: int) -> int:
+    return min(count, STARTS_AT_ONCE) if jax.default_backend() == "cpu" else count
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=2)
-def _begin(problems: Objective, starts: Array, stepper: Stepper) -> SearchState:
-    def begin(problem: Objective, points: Array) -> SearchState:
+def _begin(objectives: Objective, starting_points: Array, stepper: Stepper) -> SearchState:
+    def begin(objective: Objective, points: Array) -> SearchState:
         count = len(points)
         group = jnp.arange(_group_size(len(points)))
         blank = jax.tree.map(
             lambda leaf: jnp.full((count, *leaf.shape[1:]), jnp.nan, leaf.dtype),
-            jax.eval_shape(_expand, problem.prepared(), points[group], group),
+            jax.eval_shape(_expand, objective.prepared(), points[group], group),
         )
         worst = jnp.full(count, jnp.inf, points.dtype)
         running = jnp.ones(count, bool)
-        memory = jax.vmap(stepper.optimizer.init)(points)
+        optimizer_state = jax.vmap(stepper.optimizer.init)(points)
         best = blank._replace(point=points, value=worst)
-        return SearchState(points, memory, best, worst, ~running, running, jnp.int32(0))
+        return SearchState(
+            points,
+            optimizer_state,
+            best,
+            reviewed=worst,
+            stalled=~running,
+            running=running,
+            steps=jnp.int32(0),
+        )
 
-    return jax.vmap(begin)(problems, starts)
+    return jax.vmap(begin)(objectives, starting_points)
 
 
 @functools.partial(quick_jit, static_argnums=3)
-def _advance(problems: Objective, lanes: SearchState, until: int, stepper: Stepper) -> SearchState:
+def _advance(
+    objectives: Objective, state: SearchState, until: int, stepper: Stepper
+) -> SearchState:
     def run(arguments: tuple[Objective, SearchState]) -> SearchState:
-        problem, lanes = arguments
-        problem = problem.prepared()
+        objective, state = arguments
+        objective = objective.prepared()
         return lax.while_loop(
-            lambda lanes: lanes.running.any() & (lanes.steps < until),
-            lambda lanes: _review(problem, _step(problem, lanes, stepper), stepper.patience),
-            lanes,
+            lambda state: state.running.any() & (state.steps < until),
+            lambda state: _review(objective, _step(objective, state, stepper), stepper.patience),
+            state,
         )
 
-    # On a CPU problems go one by one, so that each can stop by itself.
+    # On a CPU the objectives go one by one, so that each can stop by itself.
     together = None if jax.default_backend() == "cpu" else 1024
-    return lax.map(run, lax.stop_gradient((problems, lanes)), batch_size=together)
+    return lax.map(run, lax.stop_gradient((objectives, state)), batch_size=together)
 
 
-def _step(problem: Objective, lanes: SearchState, stepper: Stepper) -> SearchState:
-    """Advance the running lanes by one step, a group at a time."""
-    size = _group_size(len(lanes.points))
-    places = jnp.where(lanes.running, running_total(lanes.running.astype(int)) - 1, -1)
+def _step(objective: Objective, state: SearchState, stepper: Stepper) -> SearchState:
+    """Advance the running starts by one step, a group at a time."""
+    size = _group_size(len(state.points))
+    # Number the running starts from 0. Group k is those numbered from k × size.
+    places = jnp.where(state.running, running_total(state.running.astype(int)) - 1, -1)
 
-    def advance_group(number: Array, state: Any) -> Any:
+    def advance_group(number: Array, carry: Any) -> Any:
         seats = places - number * size
         taken = seats[None] == jnp.arange(size)[:, None]
-        # A short group is filled with copies of its first lane, whose results are dropped.
+        # A short group is filled with copies of its first start, whose results are dropped.
         members = jnp.where(taken.any(axis=1)[:, None], taken, taken[:1]).argmax(axis=1)
-        moved = _move(problem, stepper, members, *jax.tree.map(lambda leaf: leaf[members], state))
-        # Each lane looks its result up, as a scatter for each array would be slow to compile.
+        group = jax.tree.map(lambda leaf: leaf[members], carry)
+        moved = _move(objective, stepper, members, *group)
+        # Each start looks its result up, as a scatter for each array would be slow to compile.
         found = jax.tree.map(lambda leaf: leaf[jnp.clip(seats, 0, size - 1)], moved)
-        return choose(taken.any(axis=0), found, state)
+        return select_starts(taken.any(axis=0), found, carry)
 
-    needed = -(-lanes.running.sum() // size)
-    state = (lanes.points, lanes.memory, lanes.best)
-    points, memory, best = lax.fori_loop(0, needed, advance_group, state)
-    return lanes._replace(points=points, memory=memory, best=best, steps=lanes.steps + 1)
+    needed = -(-state.running.sum() // size)
+    carry = (state.points, state.optimizer_state, state.best)
+    points, optimizer_state, best = lax.fori_loop(0, needed, advance_group, carry)
+    return state._replace(
+        points=points, optimizer_state=optimizer_state, best=best, steps=state.steps + 1
+    )
 
 
 def _move(
-    problem: Objective,
+    objective: Objective,
     stepper: Stepper,
-    lanes: Array,
+    starts: Array,
     points: Array,
-    memory: optax.OptState,
+    optimizer_state: optax.OptState,
     best: Expansion,
 ) -> tuple[Array, optax.OptState, Expansion]:
-    here = _expand(problem, points, lanes)
-    lower, upper = problem.box
+    here = _expand(objective, points, starts)
+    lower, upper = objective.box
 
-    def update(here: Expansion, memory: optax.OptState, lane: Array) -> tuple[Array, Any]:
-        change, memory = stepper.optimizer.update(
+    def update(here: Expansion, optimizer_state: optax.OptState, start: Array) -> tuple[Array, Any]:
+        change, optimizer_state = stepper.optimizer.update(
             here.gradient,
-            memory,
+            optimizer_state,
             here.point,
             value=here.value,
-            value_fn=lambda point: problem.value(point, lane),
+            value_fn=lambda point: objective.value(point, start),
             curvature=here.curvature,
             lower=lower,
             upper=upper,
@@ -225,26 +261,28 @@ def _move(
         point = here.point + change
         hair = 32 * jnp.finfo(change.dtype).eps
         point = jnp.where(point < lower + hair, lower, point)
-        return jnp.where(point > upper - hair, upper, point), memory
+        return jnp.where(point > upper - hair, upper, point), optimizer_state
 
     # Of two values that differ by rounding, the later point is the nearer to the minimum.
     rounding = jnp.finfo(points.dtype).eps ** 0.7 * abs(here.value)
-    best = choose(here.value - rounding < best.value, here, best)
-    return *jax.vmap(update)(here, memory, lanes), best
+    best = select_starts(here.value - rounding < best.value, here, best)
+    points, optimizer_state = jax.vmap(update)(here, optimizer_state, starts)
+    return points, optimizer_state, best
 
 
-def _review(problem: Objective, lanes: SearchState, patience: int) -> SearchState:
-    """Every `patience` steps, stop the lanes that have stalled or are not going to lead."""
-    value = lanes.best.value
-    gain = jnp.where(jnp.isinf(value), 0, lanes.reviewed - value)
+def _review(objective: Objective, state: SearchState, patience: int) -> SearchState:
+    """Every `patience` steps, stop the starts that have stalled or are not going to lead."""
+    value = state.best.value
+    gain = jnp.where(jnp.isinf(value), 0, state.reviewed - value)
     gap = value - value.min()
-    stalled = jnp.where(lanes.running, gain <= problem.resolution(value), lanes.stalled)
-    resolution = problem.resolution(value.min())
+    stalled = jnp.where(state.running, gain <= objective.resolution(value), state.stalled)
+    resolution = objective.resolution(value.min())
+    # Once one of the leaders has stalled, those that tie with it have nothing more to find.
     leads = (gap <= resolution) & ~(stalled & (gap <= resolution)).any()
-    running = lanes.running & ~stalled & (leads | (CATCH_UP * gain > gap + 100 * resolution))
-    due = lanes.steps % patience == 0
-    return lanes._replace(
-        reviewed=jnp.where(due, value, lanes.reviewed),
-        stalled=jnp.where(due, stalled, lanes.stalled),
-        running=jnp.where(due, running, lanes.running),
+    running = state.running & ~stalled & (leads | (CATCH_UP * gain > gap + 100 * resolution))
+    due = state.steps % patience == 0
+    return state._replace(
+        reviewed=jnp.where(due, value, state.reviewed),
+        stalled=jnp.where(due, stalled, state.stalled),
+        running=jnp.where(due, running, state.running),
     )

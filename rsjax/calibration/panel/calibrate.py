@@ -19,11 +19,11 @@ from rsjax.calibration.panel.starts import panel_starts
 from rsjax.calibration.parameters import ordering
 from rsjax.calibration.parameters.free import Bounds, Entry, FreeParameters, resolve
 from rsjax.calibration.parameters.resizing import with_regimes
-from rsjax.calibration.parameters.space import Space
+from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import (
     BidAsk,
     Claims,
-    Layout,
+    QuoteLayout,
     QuoteRows,
     arrange,
     check_prices,
@@ -53,16 +53,27 @@ def calibrate_panel(
     search: Search = Search(starts=16),  # noqa: B008 (it is frozen)
     progress: Progress | None = None,
 ) -> PanelFit:
-    """Fit one generator and one set of hazards to a history, and tell each date's regime.
+    """Fit one model to a history of quotes by maximum likelihood, and tell each date's regime.
 
-    The regime is a hidden Markov chain, and each quote is that regime's plus Gaussian noise. The
-    free parameters, the historical generator and the noise maximise the likelihood together.
+    This is a hidden Markov (Markov-switching) model. The regime X follows a historical generator
+    Aᴾ, and each quote y, a yield, par spread or volatility in basis points, is the risk-neutral
+    model's in that regime plus independent Gaussian noise:
+
+        y[d, q] ~ N(model[d, q, X_d], σ² / w[d, q]),    P_d = exp((t_d - t_{d-1}) Aᴾ).
+
+    The Hamilton filter gives the likelihood, from equal probabilities on the first date. With
+    f_d[j] the density of date d's quotes in regime j, and π the filtered probabilities,
+
+        ℓ_d = Σᵢⱼ π_{d-1}[i] P_d[i, j] f_d[j],    π_d[j] = Σᵢ π_{d-1}[i] P_d[i, j] f_d[j] / ℓ_d.
+
+    The free parameters, Aᴾ and σ maximise Σ log ℓ_d together. The weights w are scaled to a mean
+    of 1. It takes concrete numbers, so call it outside `jit` and `grad`.
 
     Args:
         model: The first start. To give each date its own curve, give it a batch of curves.
         claims: The claims quoted, with maturities counted from each date. They may have the dates
             as a first axis.
-        prices: A row for each date, with NaN for a missing quote.
+        prices: What `price` should give, with shape (dates, *claims). NaN is a missing quote.
         times: The dates, in increasing order: years, or `datetime.date`s.
         free: The fields or entries to fit, which are the same on all dates.
         regimes: The number of regimes, if not the model's. Compare `bic` to choose it.
@@ -70,6 +81,30 @@ def calibrate_panel(
         weights: As in `calibrate`.
         search: The number of starts, the most steps and the seed.
         progress: Called now and then with the fraction done and the best RMSE so far.
+
+    Returns:
+        A `PanelFit`, with its regimes from best to worst.
+
+    Examples:
+        Four years of monthly prices, with a switch each year and 5 bp of noise in each yield:
+
+        >>> import rsjax as rs
+        >>> import numpy as np
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> regimes = np.repeat([0, 1, 0, 1], 12)
+        >>> noise = 5e-4 * np.random.default_rng(0).normal(size=(48, 3))
+        >>> prices = rs.price(model, bonds).T[regimes] * np.exp(-noise * [1, 5, 10])
+        >>> guess = model.replace(hazard=[0.02, 0.05])
+        >>> panel = rs.calibrate_panel(guess, bonds, prices, np.arange(48) / 12, free="hazard")
+        >>> [round(float(hazard), 3) for hazard in panel.model.hazard]
+        [0.01, 0.08]
+        >>> bool((panel.regimes == regimes).all())
+        True
+
+    References:
+        J. D. Hamilton (1989), "A New Approach to the Economic Analysis of Nonstationary Time
+        Series and the Business Cycle", Econometrica 57.
     """
     check_settings(search, progress)
     if not checks.is_concrete(model, claims, prices, times):
@@ -88,44 +123,42 @@ def calibrate_panel(
     model, free_parameters = resolve(model, free, bounds)
     last, dated = _split_dated(model, free_parameters)
     gaps, gap_before = np.unique(np.diff(years, prepend=years[0]).round(9), return_inverse=True)
-    problem = _pose(last, free_parameters, dated, quotes, gaps, gap_before, layout)
-    problems = stack(problem, (), (1,))
+    likelihood = _likelihood(last, free_parameters, dated, quotes, gaps, gap_before, layout)
+    stacked = stack(likelihood, (), (1,))
 
     def evaluate(points: Float[np.ndarray, "k p"]) -> Expansion:
         """Expand any number of points with what the search has compiled."""
-        groups = np.resize(
-            points, (-(-len(points) // search.starts), 1, search.starts, points.shape[1])
-        )
-        parts = [descend(problems, group, MARQUARDT, steps=1)[0].best for group in groups]
+        count = -(-len(points) // search.starts)
+        groups = np.resize(points, (count, 1, search.starts, points.shape[1]))
+        parts = [descend(stacked, group, MARQUARDT, steps=1)[0].best for group in groups]
         return jax.tree.map(lambda *leaves: np.hstack(leaves)[0, : len(points)], *on_host(parts))
 
     def watch(fraction: float, best: Expansion) -> None:
         assert progress is not None
-        history = _leader(on_host(best)).details
-        squares = history.smoothed[..., None] * history.comparison.errors_bp**2
-        progress(
-            fraction, float(np.sqrt(squares.sum(axis=1)[np.asarray(problem.weights) > 0].mean()))
-        )
+        observations = _leader(on_host(best)).details
+        squares = observations.smoothed[..., None] * observations.comparison.errors_bp**2
+        used = np.asarray(likelihood.weights) > 0
+        progress(fraction, float(np.sqrt(squares.sum(axis=1)[used].mean())))
 
-    starts = panel_starts(problem, evaluate, search)
+    starting_points = panel_starts(likelihood, evaluate, search)
     steps = search.steps or MARQUARDT.steps
-    lanes, interrupted = descend(
-        problems, starts[None], MARQUARDT, steps, watch if progress else None
+    state, interrupted = descend(
+        stacked, starting_points[None], MARQUARDT, steps, watch if progress else None
     )
-    best = _leader(on_host(lanes.best))
+    best = _leader(on_host(state.best))
     if not np.isfinite(best.value):
         raise InputError("No start gave finite errors. Check that the model prices these claims.")
     if interrupted:
         warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
 
-    point, stationary = on_host(_in_order(problem, best))
+    point, stationary = on_host(_in_order(likelihood, best))
     ordered = jax.tree.map(lambda leaf: leaf[0], evaluate(point[None]))
-    best = ordered if abs(ordered.value - best.value) <= problem.resolution(best.value) else best
+    best = ordered if abs(ordered.value - best.value) <= likelihood.resolution(best.value) else best
     # A start is stopped once its equal has stalled, but may still win by rounding.
-    tied = np.asarray(lanes.best.value) <= best.value + problem.resolution(best.value)
-    converged = (tied & np.asarray(lanes.stalled)).any() and stationary
+    tied = np.asarray(state.best.value) <= best.value + likelihood.resolution(best.value)
+    converged = (tied & np.asarray(state.stalled)).any() and stationary
     status = "interrupted" if interrupted else "converged" if converged else "unfinished"
-    return summarise(problem, best, evaluate, status, int(np.asarray(lanes.steps)[0]))
+    return summarise(likelihood, best, evaluate, status, int(np.asarray(state.steps)[0]))
 
 
 def _years(times: Any) -> Float[np.ndarray, " dates"]:
@@ -158,27 +191,28 @@ def _split_dated(model: Model, free_parameters: FreeParameters) -> tuple[Model, 
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def _pose(
+def _likelihood(
     model: Model,
     free_parameters: FreeParameters,
     dated: dict[str, Any],
     quotes: QuoteRows,
     gaps: Array,
     gap_before: Array,
-    layout: Layout,
+    layout: QuoteLayout,
 ) -> Likelihood:
+    """Return the likelihood, with a historical generator that starts from rare switches."""
     size = model.regimes
     rates = tuple(Entry("generator", (i, j)) for i, j in np.ndindex(size, size) if i != j)
     typical_gap = jnp.median(gaps[gap_before[1:]])
-    start = jnp.full((size, size), SWITCHES_A_DATE / typical_gap / max(size - 1, 1))
+    guess = jnp.full((size, size), SWITCHES_A_DATE / typical_gap / max(size - 1, 1))
     fastest = jnp.full(len(rates), 5 / typical_gap)
-    chain = eqx.tree_at(lambda model: model.generator, model, start)
+    chain = eqx.tree_at(lambda model: model.generator, model, guess)
     weights = each_curve(
         lambda quotes: QuotedCurve.of(quotes, layout, model).weights, quotes, layout
     )
     return Likelihood(
-        Space(model, free_parameters),
-        Space(chain, FreeParameters(rates, 0 * fastest, fastest)),
+        ParameterSpace(model, free_parameters),
+        ParameterSpace(chain, FreeParameters(rates, 0 * fastest, fastest)),
         dated,
         quotes,
         normalised(weights),
@@ -189,16 +223,17 @@ def _pose(
 
 
 def _leader(best: Expansion) -> Expansion:
-    lane = int(best.value[0].argmin())
-    return jax.tree.map(lambda leaf: leaf[0, lane], best)
+    """Return the best start of a stack of one objective."""
+    start = int(best.value[0].argmin())
+    return jax.tree.map(lambda leaf: leaf[0, start], best)
 
 
 @jax.jit
-def _in_order(problem: Likelihood, best: Expansion) -> tuple[Array, Array]:
+def _in_order(likelihood: Likelihood, best: Expansion) -> tuple[Array, Array]:
     """Return the point with its regimes from best to worst, and whether it is stationary."""
-    pricing, historical, log_noise = problem.parts(best.point)
-    found = ordering.severity(problem.pricing.model_at(pricing), problem.pricing)
-    pricing, source = ordering.relabel(problem.pricing, pricing, jnp.argsort(found))
-    historical = ordering.relabel(problem.chain, historical, source)[0]
-    stationary = is_stationary(problem, jax.tree.map(lambda leaf: leaf[None], best))[0]
+    pricing, historical, log_noise = likelihood.parts(best.point)
+    found = ordering.severity(likelihood.pricing.model_at(pricing), likelihood.pricing)
+    pricing, source = ordering.relabel(likelihood.pricing, pricing, jnp.argsort(found))
+    historical = ordering.relabel(likelihood.chain, historical, source)[0]
+    stationary = is_stationary(likelihood, jax.tree.map(lambda leaf: leaf[None], best))[0]
     return jnp.concatenate([pricing, historical, log_noise[None]]), stationary

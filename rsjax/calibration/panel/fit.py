@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from rsjax import checks
 from rsjax.calibration.optimize.objective import Expansion
-from rsjax.calibration.panel import standard_errors as information
 from rsjax.calibration.panel.likelihood import Likelihood
-from rsjax.calibration.parameters.space import Space
+from rsjax.calibration.panel.standard_errors import autocorrelation, coordinate_errors
+from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.single_date import findings
 from rsjax.calibration.stacks import on_host
 from rsjax.claims.base import Claim
@@ -29,7 +29,16 @@ PERSISTENT = 0.3
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PanelFit:
-    """One model for a whole history, and each date's regime.
+    """What `calibrate_panel` returns: one model for a whole history, and each date's regime.
+
+    The regime probabilities are the Hamilton filter's and its smoother's, with shape (dates,
+    regimes). Whatever has a value for each quote is arranged as the prices were, and rates are
+    decimals a year. With k parameters, m quotes used and the likelihood L,
+
+        bic = k log m - 2 log L.
+
+    With H the Hessian of -log L, and Ω the Newey-West long-run covariance of the dates' scores,
+    each variance is the larger of those in H⁻¹ and in the sandwich H⁻¹ Ω H⁻¹.
 
     Attributes:
         model: The risk-neutral model, on the last date's curve.
@@ -49,6 +58,29 @@ class PanelFit:
         values: Their estimates.
         standard_errors: Infinite for a parameter that is not determined.
         warnings: What a reader of this fit should know, in plain words.
+
+    Examples:
+        Four years of monthly prices, with a switch each year and 5 bp of noise in each yield:
+
+        >>> import rsjax as rs
+        >>> import numpy as np
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> regimes = np.repeat([0, 1, 0, 1], 12)
+        >>> noise = 5e-4 * np.random.default_rng(0).normal(size=(48, 3))
+        >>> prices = rs.price(model, bonds).T[regimes] * np.exp(-noise * [1, 5, 10])
+        >>> guess = model.replace(hazard=[0.02, 0.05])
+        >>> panel = rs.calibrate_panel(guess, bonds, prices, np.arange(48) / 12, free="hazard")
+        >>> panel.smoothed.shape, round(panel.noise_bp)
+        ((48, 2), 5)
+        >>> panel.parameters
+        ('hazard[0]', 'hazard[1]', 'historical[0,1]', 'historical[1,0]', 'noise_bp')
+        >>> panel.intervals(0.95)[1].round(3).tolist()
+        [0.08, 0.081]
+
+    References:
+        W. K. Newey and K. D. West (1987), "A Simple, Positive Semi-Definite, Heteroskedasticity
+        and Autocorrelation Consistent Covariance Matrix", Econometrica 55.
     """
 
     model: Model
@@ -110,54 +142,57 @@ class PanelFit:
 
 
 def summarise(
-    problem: Likelihood,
+    likelihood: Likelihood,
     best: Expansion,
     evaluate: Callable[[np.ndarray], Expansion],
     status: str,
     steps: int,
 ) -> PanelFit:
     """Describe the best point. `evaluate` expands the objective at other points."""
-    model, historical, values, units, limits, box = on_host(_read(problem, best.point))
-    history = best.details
-    weights = np.asarray(problem.weights)
-    regimes = history.smoothed.argmax(axis=1)
+    model, historical, values, units, limits, box = on_host(_read(likelihood, best.point))
+    observations = best.details
+    weights = np.asarray(likelihood.weights)
+    regimes = observations.smoothed.argmax(axis=1)
     used = weights > 0
     prices, levels, _, errors = (
-        part[np.arange(len(regimes)), regimes] for part in history.comparison
+        part[np.arange(len(regimes)), regimes] for part in observations.comparison
     )
-    levels, errors = np.where(np.isnan(problem.quotes.prices), np.nan, [levels, errors])
+    levels, errors = np.where(np.isnan(likelihood.quotes.prices), np.nan, [levels, errors])
 
-    persistence = information.autocorrelation(np.where(used, errors, 0))
-    standard_errors = information.standard_errors(best, box, evaluate, persistence)
+    persistence = autocorrelation(np.where(used, errors, 0))
+    standard_errors = coordinate_errors(best, box, evaluate, persistence)
+    # The delta method: a value is unit × sinh(coordinate), whose slope is √(value² + unit²).
     slopes = np.hypot(values, units)
     at_bound = (best.point <= box[0]) | (best.point >= box[1])
     standard_errors *= slopes
     names = (
-        *map(str, problem.pricing.entries),
-        *(str(entry._replace(field="historical")) for entry in problem.chain.entries),
+        *map(str, likelihood.pricing.entries),
+        *(str(entry._replace(field="historical")) for entry in likelihood.chain.entries),
         "noise_bp",
     )
-    likelihood = float(np.log(weights[used] / (2 * np.pi)).sum() / 2 - best.value)
+    undetermined = np.array(names)[np.isinf(standard_errors)]
+    # The objective leaves out each Gaussian density's constant, √(weight / 2π).
+    log_likelihood = float(np.log(weights[used] / (2 * np.pi)).sum() / 2 - best.value)
     return PanelFit(
         model=jax.tree.map(checks.as_array, model),
         historical=historical,
-        filtered=history.filtered,
-        smoothed=history.smoothed,
+        filtered=observations.filtered,
+        smoothed=observations.smoothed,
         regimes=regimes,
-        prices=problem.layout.restore(prices),
-        quotes=problem.layout.restore(levels),
-        errors_bp=problem.layout.restore(errors),
+        prices=likelihood.layout.restore(prices),
+        quotes=likelihood.layout.restore(levels),
+        errors_bp=likelihood.layout.restore(errors),
         rmse_bp=float(np.sqrt(np.mean(errors[used] ** 2))),
         noise_bp=float(values[-1]),
-        log_likelihood=likelihood,
-        bic=float(len(names) * np.log(used.sum()) - 2 * likelihood),
+        log_likelihood=log_likelihood,
+        bic=float(len(names) * np.log(used.sum()) - 2 * log_likelihood),
         status=status,
         parameters=names,
         values=values,
         standard_errors=standard_errors,
         warnings=[
             *findings.convergence(status, steps),
-            *_cautions(history.smoothed, persistence, np.array(names)[np.isinf(standard_errors)]),
+            *_cautions(observations.smoothed, persistence, undetermined),
             *findings.loose(names, values, standard_errors, np.where(at_bound, np.inf, slopes)),
             *findings.bounded(names, values, at_bound),
         ],
@@ -167,16 +202,16 @@ def summarise(
 
 
 @jax.jit
-def _read(problem: Likelihood, point: Array) -> tuple[Any, ...]:
+def _read(likelihood: Likelihood, point: Array) -> tuple[Any, ...]:
     """Return the models at a point, and each parameter's value, unit, limits and box."""
-    pricing, historical, log_noise = problem.parts(point)
-    spaces = (problem.pricing, problem.chain)
-    box = jnp.stack(problem.box)
+    pricing, historical, log_noise = likelihood.parts(point)
+    spaces = (likelihood.pricing, likelihood.chain)
+    box = jnp.stack(likelihood.box)
     noise = jnp.exp(log_noise)
     return (
-        problem.pricing.model_at(pricing),
-        problem.chain.model_at(historical).generator_at(),
-        jnp.hstack([*map(Space.values, spaces, (pricing, historical)), noise]),
+        likelihood.pricing.model_at(pricing),
+        likelihood.chain.model_at(historical).generator_at(),
+        jnp.hstack([*map(ParameterSpace.values, spaces, (pricing, historical)), noise]),
         jnp.hstack([*(space.unit for space in spaces), 1e-6 * noise]),  # In effect, a logarithm.
         jnp.hstack([*(space.limits for space in spaces), jnp.exp(box[:, -1:])]),
         box,

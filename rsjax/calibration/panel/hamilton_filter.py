@@ -1,4 +1,12 @@
-"""The filter and smoother of a hidden Markov chain, for many parameter sets at once."""
+"""The Hamilton filter and its smoother, for many starts' parameters at once.
+
+Let π be the filtered probabilities of the date before, P the transition matrix into this date, and
+f the density of this date's observations in each regime. Then
+
+    joint[j] = Σᵢ π[i] P[i, j] f[j],    evidence = Σⱼ joint[j],    new π = joint / evidence.
+
+The evidence is the density of this date given those before, so the likelihood is its product.
+"""
 
 from typing import NamedTuple
 
@@ -7,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-Steps = Float[Array, "dates n n lanes"]
-Table = Float[Array, "dates n lanes"]
+Transitions = Float[Array, "dates n n starts"]
+ByRegime = Float[Array, "dates n starts"]
 
 
 class Posterior(NamedTuple):
@@ -21,17 +29,20 @@ class Posterior(NamedTuple):
         odds: The probability, given all of them, of each move into a date, over its prior one.
     """
 
-    log_likelihood: Float[Array, " lanes"]
-    filtered: Table
-    smoothed: Table
-    odds: Steps
+    log_likelihood: Float[Array, " starts"]
+    filtered: ByRegime
+    smoothed: ByRegime
+    odds: Transitions
 
 
-def run_filter(log_densities: Table, transitions: Steps) -> tuple[Float[Array, " lanes"], Table]:
+def run_filter(
+    log_densities: ByRegime, transitions: Transitions
+) -> tuple[Float[Array, " starts"], ByRegime]:
     """Return the log-likelihood and the filtered probabilities.
 
     `transitions[d]` leads into date d, and is applied at the first date to equal probabilities.
     """
+    # Each date's densities are scaled to a largest of 1, so that they do not all underflow.
     peaks = lax.stop_gradient(log_densities.max(axis=1, keepdims=True))
 
     def observe(belief: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -40,18 +51,20 @@ def run_filter(log_densities: Table, transitions: Steps) -> tuple[Float[Array, "
         evidence = joint.sum(axis=0, keepdims=True)
         return joint / evidence, (joint / evidence, evidence)
 
-    start = jnp.full_like(log_densities[0], 1 / log_densities.shape[1])
+    uniform = jnp.full_like(log_densities[0], 1 / log_densities.shape[1])
     dates = (jnp.exp(log_densities - peaks), transitions)
-    history = lax.scan(observe, start, dates)[1]
-    filtered, evidence = history
+    by_date = lax.scan(observe, uniform, dates)[1]
+    filtered, evidence = by_date
     return (jnp.log(evidence) + peaks).sum(axis=(0, 1)), filtered
 
 
-def posterior(log_densities: Table, transitions: Steps) -> Posterior:
+def posterior(log_densities: ByRegime, transitions: Transitions) -> Posterior:
     """Smooth by differentiating the filter.
 
     The log-likelihood's derivative in the logarithm of a factor is the probability that the
-    hidden path uses that factor, so reverse mode is the backward pass.
+    hidden path uses that factor, because the likelihood is a sum over paths of products of factors.
+    So reverse mode is the backward pass. The derivative in log f[j] is regime j's smoothed
+    probability, and that in P[i, j] is the probability of the move, over P[i, j].
     """
     likelihood, pull_back, filtered = jax.vjp(run_filter, log_densities, transitions, has_aux=True)
     smoothed, odds = pull_back(jnp.ones_like(likelihood))

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from rsjax.calibration.optimize.objective import Expansion, Objective, with_slopes
+from rsjax.calibration.optimize.objective import Expansion, Objective, value_and_jacobian
 from rsjax.calibration.panel.hamilton_filter import posterior
-from rsjax.calibration.parameters.space import Space
-from rsjax.calibration.quotes.arrangement import Layout, QuoteRows, each_curve
+from rsjax.calibration.parameters.space import ParameterSpace
+from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_curve
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagators.doubling import propagator
@@ -20,7 +20,7 @@ NOISE_RANGE_BP = (0.01, 1e5)
 
 
 class Observations(NamedTuple):
-    """What one set of parameters makes of the quotes. The lanes are on the first axis.
+    """What one set of parameters makes of the quotes. The starts are on the first axis.
 
     Attributes:
         comparison: Of each date's quotes with each regime's prices.
@@ -30,9 +30,9 @@ class Observations(NamedTuple):
     """
 
     comparison: Comparison
-    filtered: Float[Array, "lanes dates n"]
-    smoothed: Float[Array, "lanes dates n"]
-    scores: Float[Array, "lanes dates p"]
+    filtered: Float[Array, "starts dates n"]
+    smoothed: Float[Array, "starts dates n"]
+    scores: Float[Array, "starts dates p"]
 
 
 class Likelihood(Objective):
@@ -53,14 +53,14 @@ class Likelihood(Objective):
         gap_before: Which of them leads into each date.
     """
 
-    pricing: Space
-    chain: Space
+    pricing: ParameterSpace
+    chain: ParameterSpace
     dated: dict[str, Any]
     quotes: QuoteRows
     weights: Float[Array, "dates q"]
     gaps: Float[Array, " gaps"]
     gap_before: Int[Array, " dates"]
-    layout: Layout = eqx.field(static=True)
+    layout: QuoteLayout = eqx.field(static=True)
 
     @property
     def box(self) -> tuple[Array, Array]:
@@ -76,51 +76,55 @@ class Likelihood(Objective):
     def resolution(self, value: Array) -> Array:
         return 1e-4 + 30 * jnp.finfo(value.dtype).eps * abs(value)
 
-    def value(self, point: Array, lane: Array) -> Array:
-        return self.expand(point[None], lane[None]).value[0]
+    def value(self, point: Array, start: Array) -> Array:
+        return self.expand(point[None], start[None]).value[0]
 
-    def expand(self, points: Array, lanes: Array) -> Expansion:
+    def expand(self, points: Array, starts: Array) -> Expansion:
         pricing, historical, log_noise = self.parts(points)
-        comparison, slopes = with_slopes(self._compare, pricing)
-        transitions, transition_slopes = with_slopes(self._transitions, historical)
+        comparison, slopes = value_and_jacobian(self._compare, pricing)
+        transitions, transition_slopes = value_and_jacobian(self._transitions, historical)
         precisions = self.weights[:, None, None] * jnp.exp(-2 * log_noise)[None, None, :, None]
         errors = jnp.where(precisions > 0, comparison.errors_bp, 0)
         error_slopes = jnp.where(precisions[..., None] > 0, slopes.errors_bp, 0)
         squares = (precisions * errors**2).sum(axis=-1)
         counts = (self.weights > 0).sum(axis=-1)
-        hidden = posterior(
-            -squares / 2 - counts[:, None, None] * log_noise[None, None], transitions
-        )
+        log_densities = -squares / 2 - counts[:, None, None] * log_noise[None, None]
+        hidden = posterior(log_densities, transitions)
 
+        # Fisher's identity: the gradient is that for known regimes, averaged over their posterior.
+        # With errors e and precisions w / σ², minus a log density has the slopes Σ w e ∂e / σ² in
+        # the model, and count - Σ w e² / σ² in log σ. A move's is -∂P / P, and `odds` holds 1 / P.
         weighted = (hidden.smoothed[..., None] * precisions)[..., None] * error_slopes
-        noise_scores = counts[:, None] - (hidden.smoothed * squares).sum(axis=1)
+        expected_squares = hidden.smoothed * squares
+        noise_scores = counts[:, None] - expected_squares.sum(axis=1)
         scores = [
             (weighted * errors[..., None]).sum(axis=(1, 3)),
             -(hidden.odds[..., None] * transition_slopes).sum(axis=(1, 2)),
             noise_scores[..., None],
         ]
+
+        # The information has a block for each part: Gauss-Newton's Σ w ∂e ∂eᵀ / σ², the
+        # multinomial's Σ Pr(from i) ∂P ∂Pᵀ / P, and for log σ twice the squares or their count.
+        departures = (hidden.odds * transitions).sum(axis=2, keepdims=True)
         # A move that was never made must not seem infinitely well known to be impossible.
-        starts = (hidden.odds * transitions).sum(axis=2, keepdims=True)
-        starts /= transitions + 0.1 / len(counts)
+        move_weights = departures / (transitions + 0.1 / len(counts))
+        weighted_moves = move_weights[..., None] * transition_slopes
+        noise_information = 2 * jnp.maximum(expected_squares.sum(axis=(0, 1)), counts.sum())
         blocks = (
-            einsum("dnlqp,dnlqr->lpr", weighted, error_slopes),
-            einsum("dijlp,dijlr->lpr", starts[..., None] * transition_slopes, transition_slopes),
-            2
-            * jnp.maximum((hidden.smoothed * squares).sum(axis=(0, 1)), counts.sum())[
-                :, None, None
-            ],
+            einsum("dnsqp,dnsqr->spr", weighted, error_slopes),
+            einsum("dijsp,dijsr->spr", weighted_moves, transition_slopes),
+            noise_information[:, None, None],
         )
-        tables = Observations(
-            comparison, hidden.filtered, hidden.smoothed, jnp.concatenate(scores, -1).swapaxes(1, 2)
-        )
-        details = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), tables)
+        all_scores = jnp.concatenate(scores, -1).swapaxes(1, 2)
+        observations = Observations(comparison, hidden.filtered, hidden.smoothed, all_scores)
+        details = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), observations)
         curvature = jax.vmap(jax.scipy.linalg.block_diag)(*blocks)
         return Expansion(
             points, -hidden.log_likelihood, details.scores.sum(axis=1), curvature, details
         )
 
     def _compare(self, points: Array) -> Comparison:
-        """Return arrays with the axes date, regime, lane and quote."""
+        """Return arrays with the axes date, regime, start and quote."""
 
         def on_date(quotes: QuoteRows, fields: dict[str, Any]) -> Comparison:
             def replaced(model: Any) -> Any:
@@ -128,13 +132,14 @@ class Likelihood(Objective):
                     lambda m: [getattr(m, f) for f in fields], model, [*fields.values()]
                 )
 
-            market = QuotedCurve.of(quotes, self.layout, replaced(self.pricing.model))
+            quoted = QuotedCurve.of(quotes, self.layout, replaced(self.pricing.model))
             models = jax.vmap(lambda point: replaced(self.pricing.model_at(point)))(points)
-            return jax.vmap(jax.vmap(market.compare, 1), -1)(market.values(models))
+            return jax.vmap(jax.vmap(quoted.compare, 1), -1)(quoted.values(models))
 
         return each_curve(on_date, self.quotes, self.layout, self.dated)
 
-    def _transitions(self, points: Array) -> Float[Array, "dates n n lanes"]:
+    def _transitions(self, points: Array) -> Float[Array, "dates n n starts"]:
+        """Return exp(gap × historical generator) for the gap before each date."""
         rates = off_diagonal(jax.vmap(self.chain.model_at)(points).generator).transpose(1, 2, 0)
 
         def over(gap: Array) -> Array:

@@ -1,4 +1,9 @@
-"""Standard errors of a maximum-likelihood estimate from a time series."""
+"""Standard errors of a maximum-likelihood estimate from a time series.
+
+The estimate sets the sum of the dates' scores to 0, so to first order its error is H⁻¹ times that
+sum, with H the Hessian of minus the log-likelihood. If the sum has the covariance Ω, the estimate
+has the sandwich H⁻¹ Ω H⁻¹. When the model is right Ω = H, which leaves H⁻¹.
+"""
 
 from collections.abc import Callable
 
@@ -13,7 +18,7 @@ def autocorrelation(errors: Float[np.ndarray, "dates q"]) -> float:
     return float((errors[1:] * errors[:-1]).sum() / max((errors**2).sum(), 1e-6))
 
 
-def standard_errors(
+def coordinate_errors(
     best: Expansion,
     box: Float[np.ndarray, "2 p"],
     evaluate: Callable[[np.ndarray], Expansion],
@@ -27,10 +32,12 @@ def standard_errors(
     hessian = _hessian(np.asarray(best.point), box, evaluate)
     # On a bound the likelihood falls off like an exponential density, with 95 % within 3 / slope.
     at_bound = (best.point <= box[0]) | (best.point >= box[1])
+    # A Gaussian has the same reach, 1.96 σ = 3 / slope, if its curvature is (1.96 slope / 3)².
     hessian += np.diag(np.where(at_bound, best.gradient * 1.96 / 3, 0) ** 2)
     eigenvalues, directions = np.linalg.eigh(hessian)
     rounding = np.finfo(best.point.dtype).eps ** (2 / 3) * np.abs(best.curvature).max()
     seen = eigenvalues > rounding
+    # H⁻¹, in the directions in which the likelihood is curved.
     covariance = directions[:, seen] / eigenvalues[seen] @ directions[:, seen].T
     sandwich = covariance @ _long_run_covariance(best.details.scores, persistence) @ covariance
     errors = np.sqrt(np.maximum(np.diag(covariance), np.diag(sandwich)))
@@ -52,6 +59,8 @@ def _hessian(
 def _long_run_covariance(scores: Float[np.ndarray, "dates p"], persistence: float) -> np.ndarray:
     """Sum the scores' autocovariances under Bartlett's window, with Andrews's choice of width."""
     dates = len(scores)
+    # Ω = Γ₀ + Σₖ (1 - k / width)(Γₖ + Γₖᵀ) over lags k below the width, where Γₖ = Σ s[d] s[d-k]ᵀ.
+    # For an AR(1) with correlation ρ, the best width is 1.1447 (dates × (2ρ / (1 - ρ²))²)^(1/3).
     correlation = min(abs(persistence), 0.97)
     width = 1.1447 * (dates * (2 * correlation / (1 - correlation**2)) ** 2) ** (1 / 3)
     scores = scores - scores.mean(axis=0)

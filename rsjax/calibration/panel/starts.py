@@ -15,39 +15,41 @@ from rsjax.model.fields import FIELDS
 
 
 def panel_starts(
-    problem: Likelihood, evaluate: Callable[[np.ndarray], Expansion], search: Search
-) -> Float[np.ndarray, "lanes p"]:
+    likelihood: Likelihood, evaluate: Callable[[np.ndarray], Expansion], search: Search
+) -> Float[np.ndarray, "starts p"]:
     """Return the model given, and then random starts."""
-    comparison = evaluate(np.asarray(_riskless(problem))[None]).details.comparison
-    used = np.asarray(problem.weights) > 0
+    comparison = evaluate(np.asarray(_riskless(likelihood))[None]).details.comparison
+    used = np.asarray(likelihood.weights) > 0
     rng = np.random.default_rng(search.seed)
     spreads_bp = np.ma.masked_array(-comparison.errors_bp[0, :, 0], ~used)
     levels = spreads_bp.mean(axis=1).compressed()
     # Half the starts follow the dates' density. The rest span the range, and find rare crises.
-    ranks = np.sort(rng.random((search.starts, problem.pricing.model.regimes)))
+    ranks = np.sort(rng.random((search.starts, likelihood.pricing.model.regimes)))
     chosen = np.quantile(levels, ranks)
     chosen[1::2] = levels.min() + ranks[1::2] ** 2 * np.ptp(levels)
     spreads = np.maximum(chosen, 1) * BASIS_POINT
     noise_bp = max(float(spreads_bp.std()) / 2, 1.0)
-    draws = rng.random((search.starts, len(problem.pricing.entries)))
-    return np.asarray(_starts(problem, spreads, noise_bp, draws))
+    draws = rng.random((search.starts, len(likelihood.pricing.entries)))
+    return np.asarray(_starting_points(likelihood, spreads, noise_bp, draws))
 
 
 @jax.jit
-def _riskless(problem: Likelihood) -> Float[Array, " p"]:
+def _riskless(likelihood: Likelihood) -> Float[Array, " p"]:
     """Return a point without default risk, whose errors are the market's credit spreads."""
-    space = problem.pricing
+    space = likelihood.pricing
     pricing = jnp.where(space.in_field("hazard"), space.box[0], space.origin)
-    return jnp.concatenate([pricing, problem.chain.origin, problem.box[1][-1:]])
+    return jnp.concatenate([pricing, likelihood.chain.origin, likelihood.box[1][-1:]])
 
 
 @jax.jit
-def _starts(problem: Likelihood, spreads: Array, noise_bp: Array, draws: Array) -> Array:
-    space = problem.pricing
+def _starting_points(
+    likelihood: Likelihood, spreads: Array, noise_bp: Array, draws: Array
+) -> Array:
+    space = likelihood.pricing
     # Fast switching would make all regimes' curves alike, and hide which date is in which.
-    pricing = space.scatter(draws * np.where(space.in_field("generator"), 0.8, 1)[None])
+    pricing = space.random_points(draws * np.where(space.in_field("generator"), 0.8, 1)[None])
     hazards = jnp.arcsinh(spreads[:, space.regime_of] / FIELDS["hazard"].search.unit)
     pricing = jnp.where(space.in_field("hazard")[None], hazards, pricing).at[0].set(space.origin)
-    rest = jnp.append(problem.chain.origin, jnp.log(noise_bp))
+    rest = jnp.append(likelihood.chain.origin, jnp.log(noise_bp))
     points = jnp.hstack([pricing, jnp.tile(rest, (len(draws), 1))])
-    return jnp.clip(points, *(bound[None] for bound in problem.box))
+    return jnp.clip(points, *(bound[None] for bound in likelihood.box))

@@ -71,7 +71,7 @@ def resolve(
 
 
 def shape_of(model: Model, field: str) -> tuple[int, ...]:
-    """Return that array's shape in one model."""
+    """Return the shape of a field's array in one model."""
     return array_of(model, field).shape[len(model.batch_shape) :]
 
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rsjax.calibration.parameters.space import Space
+from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.model.model import Model
 
 
-def severity(model: Model, space: Space) -> Float[Array, " n"]:
+def severity(model: Model, space: ParameterSpace) -> Float[Array, " n"]:
     """Return what ranks the regimes: r + hL if it is being fitted, and else the volatility."""
     fields = {entry.field for entry in space.entries}
     if "volatility" in fields and not fields & {"rate", "hazard", "loss"}:
@@ -25,12 +25,13 @@ def sources(
     Regime `kept` stays where it is.
     """
     is_kept = jnp.arange(len(wanted)) == kept
-    wanted, found = (jnp.where(is_kept, -jnp.inf, part) for part in (wanted, found))
+    wanted = jnp.where(is_kept, -jnp.inf, wanted)
+    found = jnp.where(is_kept, -jnp.inf, found)
     return jnp.argsort(found)[jnp.argsort(jnp.argsort(wanted))]
 
 
 def relabel(
-    space: Space, point: Float[Array, " p"], source: Int[Array, " n"]
+    space: ParameterSpace, point: Float[Array, " p"], source: Int[Array, " n"]
 ) -> tuple[Float[Array, " p"], Int[Array, " n"]]:
     """Return the point with its regimes rearranged, and the arrangement that was made.
 

@@ -20,7 +20,8 @@ def with_regimes(model: Model, regimes: int) -> Model:
         raise InputError(f"regimes is {regimes}. Give at most {MOST_REGIMES}.")
     if regimes == model.regimes:
         return model
-    old, new = np.linspace(0, 1, model.regimes), np.linspace(0, 1, regimes)
+    old = np.linspace(0, 1, model.regimes)
+    new = np.linspace(0, 1, regimes)
     fields: dict[str, Any] = {
         field: np.apply_along_axis(lambda row: np.interp(new, old, row), -1, np.asarray(values))
         for field in PER_REGIME

@@ -20,8 +20,14 @@ from rsjax.model.rate_matrix import with_diagonal
 SMALLEST_LOSS = 0.01
 
 
-class Space(eqx.Module):
-    """The models that differ from one model in its free entries alone."""
+class ParameterSpace(eqx.Module):
+    """The models that differ from one model in its free entries alone.
+
+    Attributes:
+        unit: The size of each entry below which its coordinate is linear.
+        limits: The lower and upper bounds, as values.
+        start_range: The values between which random starts are drawn.
+    """
 
     model: Model
     entries: tuple[Entry, ...] = eqx.field(static=True)
@@ -32,11 +38,9 @@ class Space(eqx.Module):
     def __init__(self, model: Model, free_parameters: FreeParameters) -> None:
         self.model = model
         self.entries = free_parameters.entries
-        scales = (
-            jnp.array([FIELDS[entry.field].search for entry in self.entries], float)
-            .reshape(-1, 5)
-            .T
-        )
+        ranges = [FIELDS[entry.field].search for entry in self.entries]
+        # A row for each field of `SearchRange`: unit, least, most, low_start and high_start.
+        scales = jnp.array(ranges, float).reshape(-1, 5).T
         if not free_parameters.frees("loss"):
             loss = jnp.maximum(model.loss[self.regime_of], SMALLEST_LOSS)
             scales /= jnp.where(self.in_field("hazard"), loss, 1)[None]
@@ -56,19 +60,19 @@ class Space(eqx.Module):
     @property
     def box(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """The bounds, in coordinates."""
-        return self.locate(self.limits[0]), self.locate(self.limits[1])
+        return self.point_of(self.limits[0]), self.point_of(self.limits[1])
 
     @property
     def origin(self) -> Float[Array, " p"]:
         """The model given, moved inside the bounds."""
-        return jnp.clip(self.locate(self.read(self.model)), *self.box)
+        return jnp.clip(self.point_of(self.read(self.model)), *self.box)
 
     def read(self, model: Model) -> Float[Array, " p"]:
         """Return a model's values of the free entries."""
         parts = [array_of(model, field)[places] for field, places in self._places().items()]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
-    def locate(self, values: Float[Array, " p"]) -> Float[Array, " p"]:
+    def point_of(self, values: Float[Array, " p"]) -> Float[Array, " p"]:
         """Return the point at which the free entries have these values."""
         return jnp.arcsinh(values / self.unit)
 
@@ -78,6 +82,7 @@ class Space(eqx.Module):
         lower, upper = self.box
         exact = jnp.where(point <= lower, self.limits[0], jnp.clip(values, *self.limits))
         exact = jnp.where(point >= upper, self.limits[1], exact)
+        # The value of `exact`, with the derivative of `values`, which a clip would lose.
         return lax.stop_gradient(exact) + (values - lax.stop_gradient(values))
 
     def slopes(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -94,12 +99,15 @@ class Space(eqx.Module):
             model = with_array(model, field, array)
         return model
 
-    def scatter(self, draws: Float[Array, "lanes p"]) -> Float[Array, "lanes p"]:
+    def random_points(self, draws: Float[Array, "starts p"]) -> Float[Array, "starts p"]:
         """Return random starts, given uniform draws."""
         lower, upper = self.box
-        low, high = map(self.locate, self.start_range)
-        low, high = jnp.maximum(low, lower), jnp.minimum(high, upper)
-        low, high = jnp.where(low < high, low, lower), jnp.where(low < high, high, upper)
+        low, high = map(self.point_of, self.start_range)
+        low = jnp.maximum(low, lower)
+        high = jnp.minimum(high, upper)
+        overlaps = low < high
+        low = jnp.where(overlaps, low, lower)
+        high = jnp.where(overlaps, high, upper)
         # The best fits often have slow or absent switches, which even draws would seldom try.
         draws = jnp.where(self.in_field("generator")[None], draws**2, draws)
         return low[None] + draws * (high - low)[None]

@@ -29,10 +29,29 @@ USUAL_SPEED, USUAL_DEPTH = 100.0, 14
 
 @dataclasses.dataclass(frozen=True)
 class BidAsk:
-    """Weights from bid and ask prices, each shaped like `prices`, with NaN where there are none.
+    """Weights for a calibration from bid and ask prices, so that tight quotes count for more.
 
-    An error counts in proportion to its quote's bid-ask spread, and a quote fits if the model is
-    inside that spread. `weights` multiply those that the spreads give.
+    Let s be half a quote's bid-ask spread, in basis points of yield, par spread or volatility. Its
+    squared error has the weight `weights` / s², before all weights are scaled to a mean of 1. A
+    quote with no spread takes the mean s, and no s counts as less than a thirtieth of the mean.
+    A quote is among the fit's `misfits` if its error is above its own s, and above 0.1 bp.
+
+    Attributes:
+        bid: Prices, in the units and the arrangement of `prices`, with NaN where there is none.
+        ask: The same.
+        weights: Factors for the weights that the spreads give.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> prices = [0.9556, 0.7568, 0.5498]
+        >>> spreads = rs.BidAsk(bid=[0.9496, 0.7567, 0.5497], ask=[0.9616, 0.7569, 0.5499])
+        >>> fit = rs.calibrate(model, bonds, prices, regime=0, weights=spreads)
+        >>> [round(float(error)) for error in fit.errors_bp]  # The wide quote gives way.
+        [-20, 0, 0]
+        >>> bool(fit.misfits.any())
+        False
     """
 
     bid: Numbers
@@ -41,7 +60,7 @@ class BidAsk:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class QuoteLayout:
     """How the user arranged the quotes.
 
     Attributes:
@@ -84,10 +103,13 @@ class Layout:
 
 
 class QuoteRows(NamedTuple):
-    """Quotes, with the curves on the first axis of everything but shared claims."""
+    """Quotes, with the curves on the first axis of everything but shared claims.
+
+    `claims` and `common_dates` have an entry for each group of claims.
+    """
 
     claims: tuple[Claim, ...]
-    grids: tuple[CommonDates | None, ...]
+    common_dates: tuple[CommonDates | None, ...]
     prices: Float[Values, "*curves q"]
     weights: Float[Values, "*curves q"]
     half_spreads: Float[Values, "*curves q"]
@@ -95,20 +117,20 @@ class QuoteRows(NamedTuple):
 
 
 def each_curve(
-    function: Callable[..., Any], quotes: QuoteRows, layout: Layout, *others: Any
+    function: Callable[..., Any], quotes: QuoteRows, layout: QuoteLayout, *others: Any
 ) -> Any:
     """Apply `function(quotes, *others)` to each curve. What the curves share is computed once."""
     own: Any = tuple(None if shared else 0 for shared in layout.shared)
     common: Any = None
-    pairs = zip(quotes.grids, own, strict=True)
-    grids = tuple(grid and CommonDates(common, axis) for grid, axis in pairs)
-    axes = QuoteRows(own, grids, 0, 0, 0, common)
+    pairs = zip(quotes.common_dates, own, strict=True)
+    date_axes = tuple(dates and CommonDates(common, axis) for dates, axis in pairs)
+    axes = QuoteRows(own, date_axes, 0, 0, 0, common)
     return jax.vmap(function, (axes, *[0] * len(others)))(quotes, *others)
 
 
 def arrange(
     model: Model, claims: Claims, prices: Any, weights: Any, batch: tuple[int, ...] | None = None
-) -> tuple[QuoteRows, Layout]:
+) -> tuple[QuoteRows, QuoteLayout]:
     """Check the user's quotes. `batch` gives the axes of curves, if not the model's."""
     groups = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
     if not groups:
@@ -125,23 +147,24 @@ def arrange(
             "(ask - bid)", 2 * half_spreads.squeeze(), ~(half_spreads.squeeze() < 0), complaint
         )
         weights = weights.weights
-    counts = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
-    checks.require("weights", counts.squeeze(), counts.squeeze() >= 0, "is not 0 or more.")
+    weight_rows = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
+    given = weight_rows.squeeze()
+    checks.require("weights", given, given >= 0, "is not 0 or more.")
     stacked = []
-    grids = []
+    common_dates = []
     for claim, shared, shape in zip(groups, layout.shared, layout.shapes, strict=True):
-        grid = _grid(claim, shape)
+        dates = _common_dates(claim, shape)
         own = claim.batch_shape[: -len(shape)]
         stacked.append(claim if shared else stack(claim, own, layout.batch))
-        if grid and not shared:
-            grid = grid._replace(places=stack(grid.places, own, layout.batch))
-        grids.append(grid)
-    return QuoteRows(
-        tuple(stacked), tuple(grids), rows, counts, half_spreads, _method(model)
-    ), layout
+        if dates and not shared:
+            dates = dates._replace(places=stack(dates.places, own, layout.batch))
+        common_dates.append(dates)
+    method = _method(model)
+    quotes = QuoteRows(tuple(stacked), tuple(common_dates), rows, weight_rows, half_spreads, method)
+    return quotes, layout
 
 
-def check_prices(quotes: QuoteRows, layout: Layout) -> None:
+def check_prices(quotes: QuoteRows, layout: QuoteLayout) -> None:
     """Refuse the first concrete price that cannot be used, and the lack of any."""
     if not checks.is_concrete(quotes):
         return
@@ -164,7 +187,7 @@ def _method(model: Model) -> Variants:
     return Variants() if (speeds > USUAL_SPEED).any() else Variants(depth=USUAL_DEPTH)
 
 
-def _grid(claim: Claim, shape: tuple[int, ...]) -> CommonDates | None:
+def _common_dates(claim: Claim, shape: tuple[int, ...]) -> CommonDates | None:
     """Return the claims' distinct dates, if they are known and far fewer than one curve's."""
     if not isinstance(claim, ChainClaim) or claim.quoted_as == "price":
         return None
@@ -182,16 +205,15 @@ def _layout(
     prices: Any,
     grouped: bool,
     batch: tuple[int, ...] | None,
-) -> Layout:
+) -> QuoteLayout:
     """Tell the axes of curves from those of claims."""
     known = model.batch_shape if batch is None else batch
-    draft = Layout(known, tuple(claim.batch_shape for claim in claims), (), grouped)
+    draft = QuoteLayout(known, tuple(claim.batch_shape for claim in claims), (), grouped)
     shapes = []
     shared = []
     batches = {"model": known}
-    for group, (own, part) in enumerate(
-        zip(draft.shapes, _groups("prices", prices, draft), strict=True)
-    ):
+    groups = zip(draft.shapes, _groups("prices", prices, draft), strict=True)
+    for group, (own, part) in enumerate(groups):
         extra = part.ndim - len(own)
         if extra < 0 or part.shape[extra:] != own:
             every_regime = part.shape[-len(own) - 1 :] == (*own, model.regimes)
@@ -204,13 +226,13 @@ def _layout(
         shapes.append(own[len(known) :] if per_curve else own)
         shared.append(not per_curve)
         batches[f"prices[{group}]" if grouped else "prices"] = part.shape[:extra]
-    layout = Layout(checks.common_shape(**batches), tuple(shapes), tuple(shared), grouped)
+    layout = QuoteLayout(checks.common_shape(**batches), tuple(shapes), tuple(shared), grouped)
     if not math.prod(layout.batch) * sum(map(math.prod, shapes)):
         raise InputError("There is nothing to fit: prices is empty.")
     return layout
 
 
-def _groups(field: str, value: Any, layout: Layout) -> list[Values]:
+def _groups(field: str, value: Any, layout: QuoteLayout) -> list[Values]:
     """Return floats, which may be NaN, for each group of claims."""
     count = len(layout.shapes)
     if not layout.grouped or not (isinstance(value, Sequence) or np.ndim(value)):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rsjax import checks
-from rsjax.calibration.quotes.arrangement import Layout, QuoteRows
+from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows
 from rsjax.calibration.quotes.conventions import QuoteConvention, convention_of
 from rsjax.checks import Values
 from rsjax.model.model import Model
@@ -22,7 +22,7 @@ class QuotedCurve(NamedTuple):
     """One curve's quotes, ready to be compared with models.
 
     Attributes:
-        measures: One for each group of claims.
+        conventions: One for each group of claims.
         present: Which quotes have a usable price.
         weights: The weights of the squared errors: all NaN if a price that counts is unusable.
         half_spreads_bp: Half the bid-ask spread, or NaN.
@@ -34,17 +34,17 @@ class QuotedCurve(NamedTuple):
     half_spreads_bp: Float[Array, " q"]
 
     @classmethod
-    def of(cls, quotes: QuoteRows, layout: Layout, model: Model) -> "QuotedCurve":
+    def of(cls, quotes: QuoteRows, layout: QuoteLayout, model: Model) -> "QuotedCurve":
         """Prepare one curve's traced quotes."""
         conventions = []
         present = []
-        groups = zip(quotes.claims, quotes.grids, layout.split(quotes.prices), strict=True)
-        for claim, grid, prices in groups:
+        groups = zip(quotes.claims, quotes.common_dates, layout.split(quotes.prices), strict=True)
+        for claim, dates, prices in groups:
             kind = convention_of(claim)
             usable = jnp.isfinite(kind.check(claim, prices, jnp.ones(prices.shape, bool)))
             convention = kind.of(claim, jnp.where(usable, prices, STAND_IN_PRICE), model)
             method = quotes.method if quotes.method.accepts(claim) else None
-            conventions.append(dataclasses.replace(convention, grid=grid, method=method))
+            conventions.append(dataclasses.replace(convention, common_dates=dates, method=method))
             present.append(usable)
         used = (quotes.weights != 0) & ~jnp.isnan(quotes.prices)
         units = abs(_row([convention.unit for convention in conventions]))
@@ -62,9 +62,8 @@ class QuotedCurve(NamedTuple):
 
     def prepared(self, model: Model) -> "QuotedCurve":
         """Return the quotes with the work done that all variants of a model share."""
-        return self._replace(
-            conventions=tuple(convention.prepared(model) for convention in self.conventions)
-        )
+        conventions = tuple(convention.prepared(model) for convention in self.conventions)
+        return self._replace(conventions=conventions)
 
     def values(self, models: Model) -> tuple[Float[Array, "parts models *claims n"], ...]:
         """Price the claims in a stack of models."""
@@ -72,9 +71,8 @@ class QuotedCurve(NamedTuple):
 
     def compare(self, values: Sequence[Float[Array, "parts *claims"]]) -> "Comparison":
         """Compare the quotes with one model in one regime. A missing quote's error is 0."""
-        parts = [
-            convention.compare(v) for convention, v in zip(self.conventions, values, strict=True)
-        ]
+        groups = zip(self.conventions, values, strict=True)
+        parts = [convention.compare(group_values) for convention, group_values in groups]
         prices, levels, units, errors = map(_row, zip(*parts, strict=True))
         return Comparison(prices, levels, units, jnp.where(self.present, errors / BASIS_POINT, 0))
 

@@ -1,4 +1,4 @@
-"""How far a model's price is from a quote, in the terms in which each market thinks."""
+"""Quote conventions: a model's error in price, yield, par spread or implied volatility."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -37,9 +37,9 @@ class QuoteConvention(eqx.Module):
     Attributes:
         claim: The claims quoted.
         price: Their market prices.
-        level: The same, in this measure.
-        unit: The change in price that goes with a change of 1 in the measure, near the quote.
-        grid: The dates that the claims have in common, if pricing on those saves work.
+        level: The same, as this convention quotes them.
+        unit: The change in price that goes with a change of 1 in the level, near the quote.
+        common_dates: The dates that the claims have in common, if pricing on those saves work.
         method: The method for the claims, if not the default.
     """
 
@@ -47,17 +47,17 @@ class QuoteConvention(eqx.Module):
     price: Float[Array, "*claims"]
     level: Float[Array, "*claims"]
     unit: Float[Array, "*claims"]
-    grid: CommonDates | None = None
+    common_dates: CommonDates | None = None
     method: Method | None = None
 
     @staticmethod
     def check(claim: Any, prices: Values, used: Values) -> Values:
-        """Refuse a used price that has no value in this measure, or make it NaN if it is traced."""
+        """Refuse a used price that has no level in this convention, or make it NaN if traced."""
         return prices
 
     @classmethod
     def of(cls, claim: Any, prices: Float[Array, "*claims"], model: Model) -> "QuoteConvention":
-        """Return the measure around these market prices."""
+        """Return the convention around these market prices."""
         return cls(claim, prices, prices, jnp.ones_like(prices))
 
     @property
@@ -66,7 +66,7 @@ class QuoteConvention(eqx.Module):
         return self.claim
 
     def prepared(self, model: Model) -> "QuoteConvention":
-        """Return the measure with the work done that all variants of a model share."""
+        """Return the convention with the work done that all variants of a model share."""
         if not isinstance(self.method, Variants):
             return self
         return dataclasses.replace(self, method=self.method.for_claim(model, self._priced))
@@ -87,10 +87,10 @@ class QuoteConvention(eqx.Module):
     @property
     def _priced(self) -> Claim:
         parts: Any = self.parts
-        if self.grid is None:
+        if self.common_dates is None:
             return parts
-        places = jnp.broadcast_to(self.grid.places, parts.dates.shape)
-        return OnDistinctDates(parts, self.grid.nodes, places)
+        places = jnp.broadcast_to(self.common_dates.places, parts.dates.shape)
+        return OnDistinctDates(parts, self.common_dates.nodes, places)
 
 
 class YieldConvention(QuoteConvention):
@@ -101,7 +101,8 @@ class YieldConvention(QuoteConvention):
         times, amounts = claim.cash_flows
         promised = amounts.sum(axis=-1)
         last = (times * (amounts != 0)).max(axis=-1)
-        promised, last = (checks.broadcast(part, prices.shape) for part in (promised, last))
+        promised = checks.broadcast(promised, prices.shape)
+        last = checks.broadcast(last, prices.shape)
         for holds, complaint in (
             (prices > 0, "is not positive, so it has no yield. Mark a missing quote with NaN."),
             (prices < 3 * promised, PER_100),
@@ -121,15 +122,14 @@ class YieldConvention(QuoteConvention):
 
 
 class SpreadConvention(QuoteConvention):
-    """Errors in par spread. An upfront payment is spread over the model's own annuity."""
+    """Errors in par spread. An upfront payment is spread over the model's risky annuity (RPV01)."""
 
     claim: Any
 
     @staticmethod
     def check(claim: Any, prices: Values, used: Values) -> Values:
-        spread = on_host(claim).spread
-        last = on_host(claim).maturity
-        spread, last = (checks.broadcast(part, prices.shape) for part in (spread, last))
+        spread = checks.broadcast(on_host(claim).spread, prices.shape)
+        last = checks.broadcast(on_host(claim).maturity, prices.shape)
         at_par = "equals the swap's spread. Its price is the upfront payment, which is 0 at par."
         checks.suspect("prices", prices, used & (prices == spread) & (spread != 0), at_par)
         for holds, complaint in (
@@ -150,6 +150,7 @@ class SpreadConvention(QuoteConvention):
         return at_two_spreads(self.claim)
 
     def compare(self, values: Array) -> tuple[Array, ...]:
+        # A swap is worth protection - spread × annuity, and was priced at the spreads 0 and 1.
         protection = values[0]
         annuity = values[0] - values[1]
         upfront = protection - self.claim.spread * annuity
@@ -187,12 +188,8 @@ class VolatilityConvention(QuoteConvention):
         distance = (jnp.log(claim.spot / strike) + growth) / deviation + deviation / 2
         # Far from the money the vega vanishes, and a price's last digit would rule the fit.
         vega = claim.spot * jnp.sqrt(years) * norm.pdf(jnp.clip(distance, -3, 3))
-        return cls(
-            claim,
-            prices,
-            jnp.where(level > 0, level, jnp.nan),
-            vega * jnp.exp(-model.dividend.mean() * years),
-        )
+        vega *= jnp.exp(-model.dividend.mean() * years)
+        return cls(claim, prices, jnp.where(level > 0, level, jnp.nan), vega)
 
     def level_in(self, model: Model, regime: Array, level: Array) -> Array:
         return _implied(model, self.claim, self.price)[..., regime].ravel()

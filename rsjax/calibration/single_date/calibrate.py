@@ -22,7 +22,7 @@ from rsjax.calibration.quotes.arrangement import (
     USUAL_SPEED,
     BidAsk,
     Claims,
-    Layout,
+    QuoteLayout,
     arrange,
     check_prices,
 )
@@ -58,20 +58,25 @@ def calibrate(
 ) -> Fit:
     """Find the model that best reprices the quotes, and say how much of it they determine.
 
-    Errors are in basis points of continuously compounded yield for bonds, of par spread for
-    default swaps and of volatility for options. The search is global and seeded, so the same
-    input gives the same answer. `jax.grad` differentiates through the fit, implicitly.
+    Each error e is the model's quote less the market's, in basis points: of continuously compounded
+    yield for bonds, of par spread for default swaps, of volatility for options, and otherwise of
+    price. Within the bounds, the fit minimises the weighted least squares
 
-    >>> import rsjax as rs
-    >>> start = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
-    >>> rs.calibrate(start, rs.ZeroBond([1, 5, 10]), [0.96, 0.80, 0.62], regime=0).converged
-    True
+        ½ Σ w ρ(e) + ½ s² |x - x₀|².
+
+    The weights w are scaled to a mean of 1. ρ(e) is e², or with `robust_bp` = δ the pseudo-Huber
+    loss 2δ² (√(1 + e²/δ²) - 1). The last term is the `Prior`'s, and is 0 without one.
+
+    The search is Levenberg-Marquardt from many seeded starts, so the same input gives the same
+    answer. `jax.grad` differentiates through the fit, by the implicit function theorem.
 
     Args:
         model: The first start, and the values of whatever is not free.
         claims: A claim, or a sequence of claims of any kinds.
-        prices: What `price` should give for them; a sequence of arrays for a sequence of claims.
-            NaN is a missing quote. Leading axes, here or in `model`, are independent curves.
+        prices: What `price` should give for them in the current regime: dirty prices per unit of
+            face value, swaps' upfronts or options' premiums. The shape is (*curves, *claims), with
+            a sequence of arrays for a sequence of claims. NaN is a missing quote. Leading axes,
+            here or in `model`, are independent curves.
         free: The fields to fit, such as "hazard", or single entries, such as "generator[0,1]".
         regime: The current regime, by number or name. None infers it.
         optimizer: Any optax optimiser, in place of Levenberg-Marquardt.
@@ -82,6 +87,24 @@ def calibrate(
         exact: Go on to a `PiecewiseGenerator` that reprices every quote.
         search: The number of starts, the most steps and the seed.
         progress: Called now and then with the fraction done and the best RMSE so far.
+
+    Returns:
+        A `Fit`, with the model, its errors and its diagnostics.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> prices = [0.9556, 0.7568, 0.5498]
+        >>> fit = rs.calibrate(model, bonds, prices, regime=0)
+        >>> fit.converged, round(fit.rmse_bp, 1)
+        (True, 5.7)
+        >>> [round(float(rate), 2) for rate in fit.model.generator[0]]
+        [-0.57, 0.57]
+
+    References:
+        J. E. Dennis, D. M. Gay and R. E. Welsch (1981), "An Adaptive Nonlinear Least-Squares
+        Algorithm", ACM Transactions on Mathematical Software 7, for the secant correction.
     """
     check_settings(search, progress)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
@@ -89,16 +112,15 @@ def calibrate(
     calibration = Calibration.of(
         model, claims, prices, free, regime, bounds, weights, robust_bp, prior, exact
     )
-    return calibration.run(
-        search, MARQUARDT if optimizer is None else stepper_for(optimizer), progress
-    )
+    stepper = MARQUARDT if optimizer is None else stepper_for(optimizer)
+    return calibration.run(search, stepper, progress)
 
 
 class Calibration(NamedTuple):
     """A checked request for a fit. `purpose` is "plain", "prior" or "exact"."""
 
     task: Task
-    layout: Layout
+    layout: QuoteLayout
     purpose: str
 
     @classmethod
@@ -169,14 +191,16 @@ def _any(flags: Values) -> bool:
     return checks.is_concrete(flags) and bool(np.asarray(flags).any())
 
 
-def _regimes(model: Model, regime: Any, layout: Layout) -> Values:
+def _regimes(model: Model, regime: Any, layout: QuoteLayout) -> Values:
     """Return each curve's current regime."""
     number = UNKNOWN if regime is None else as_regime(regime, model, batch=layout.batch)
     regimes = checks.namespace(number).asarray(number)
     return stack(regimes.astype(int), regimes.shape, layout.batch)
 
 
-def _priors(prior: Prior, model: Model, free_parameters: FreeParameters, layout: Layout) -> Model:
+def _priors(
+    prior: Prior, model: Model, free_parameters: FreeParameters, layout: QuoteLayout
+) -> Model:
     """Return the model towards which each curve's fit is pulled."""
     if not isinstance(prior, Prior):
         raise InputError(f"prior is a {type(prior).__name__}. Give rsjax.Prior(model).")

@@ -152,6 +152,7 @@ def _combinations(outcome: Outcome, entries: Sequence[Entry]) -> Iterator[str]:
     """Describe the moves that change no quote: one spare parameter each, and what offsets it."""
     jacobian = outcome.jacobian
     rank = int(outcome.rank)
+    # Pivoted QR picks `rank` independent columns. Each other column is a combination of those.
     basic, spare = np.split(qr(jacobian, mode="r", pivoting=True)[1], [rank])
     offsets = -np.linalg.lstsq(jacobian[:, basic], jacobian[:, spare])[0].T
     idle = np.abs(offsets).max(axis=1, initial=0) < 1e-4
@@ -170,6 +171,8 @@ def _regime(outcome: Outcome) -> Iterator[str]:
     rmse = outcome.regime_rmse_bp
     regime = int(outcome.regime)
     spare = max(outcome.used.sum() - outcome.rank, 1)
+    # With the noise estimated, the likelihood ratio of two fits is their RMSEs' ratio to the power
+    # of the number of quotes, of which only the spare ones are counted here.
     clear = rmse[regime] * CLEAR_LIKELIHOOD_RATIO ** (1 / spare) + EXACT_MISFIT_BP / 10
     rivals = [
         i

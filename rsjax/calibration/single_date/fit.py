@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from rsjax import checks
 from rsjax.calibration.parameters.free import Entry
-from rsjax.calibration.quotes.arrangement import Layout
+from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.calibration.single_date import findings
 from rsjax.calibration.single_date.outcome import Outcome
@@ -21,14 +21,37 @@ from rsjax.model.model import Model
 
 
 class Fit(eqx.Module):
-    """A fitted model, and how much of it to believe.
+    """What `calibrate` returns: a fitted model, and how much of it to believe.
 
-    For a batch of curves every attribute gains the batch's axes, and `fit[index]` is one curve's
-    fit. Whatever has a value for each quote is arranged as the prices were.
+    Start with `model`, `regime`, `rmse_bp` and `warnings`. Errors are the model's quote less the
+    market's, in basis points of yield, par spread or volatility. Whatever has a value for each
+    quote is arranged as the prices were. For a batch of curves every attribute gains the batch's
+    axes, and `fit[index]` is one curve's fit.
+
+    Let r be the weighted errors of the m quotes used, J their Jacobian in the search's coordinates,
+    and s the prior's strength, or 0. `rank` is J's, and `standard_errors` are carried to the
+    parameters by the delta method from the covariance
+
+        σ² (JᵀJ + s² I)⁻¹,    σ² = Σ r² / (m - rank), or (1 bp)² if no quote is spare.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> prices = [0.9556, 0.7568, 0.5498]
+        >>> fit = rs.calibrate(model, bonds, prices, regime=0)
+        >>> fit
+        Fit(rmse_bp=5.718, regime=0, status='converged', rank=2 of 2, warnings=0)
+        >>> for name, value, error in zip(fit.parameters, fit.values, fit.standard_errors):
+        ...     print(f"{name} = {value:.2f} ± {error:.2f}")
+        generator[0,1] = 0.57 ± 0.08
+        generator[1,0] = 0.33 ± 0.09
+        >>> [round(float(error)) for error in fit.errors_bp]
+        [-4, 8, -5]
     """
 
     _outcome: Outcome
-    _layout: Layout = eqx.field(static=True)
+    _layout: QuoteLayout = eqx.field(static=True)
     _entries: tuple[Entry, ...] = eqx.field(static=True)
     _purpose: str = eqx.field(static=True)
 
@@ -69,7 +92,7 @@ class Fit(eqx.Module):
 
     @property
     def misfits(self) -> Any:
-        """Which quotes the model misses by more than their bid-ask spread, or than is usual."""
+        """Which quotes the model misses by over half their bid-ask spread, or else 10 bp."""
         return self._layout.restore(findings.misfits(self._outcome, self._purpose))
 
     @property

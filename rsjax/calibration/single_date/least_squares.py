@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from rsjax.calibration.optimize.objective import Expansion, Objective, with_slopes
-from rsjax.calibration.parameters.space import Space
+from rsjax.calibration.optimize.objective import Expansion, Objective, value_and_jacobian
+from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
 from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum
@@ -22,12 +22,31 @@ RELATIVE_RESOLUTION = 1e-5
 class Prior:
     """A pull towards a model, such as yesterday's fit or one with the historical generator.
 
-    It settles what the quotes leave open, and makes the fit unique.
+    It settles what the quotes leave open, and makes the fit unique. This is Tikhonov (ridge)
+    regularisation: to half the sum of the squared errors, in basis points, `calibrate` adds
+
+        ½ strength_bp² Σ (x - x₀)²,    x = asinh(value / unit),
+
+    over the free parameters, with x₀ from `model`. Each field has a small unit, such as 0.01 a year
+    for a switching rate, so x is in effect the logarithm of any value well above that.
 
     Attributes:
-        model: The values towards which the free parameters are pulled.
+        model: The values towards which the free parameters are pulled: one model, or one for each
+            curve, with the regimes and the kind of generator of the model that is fitted.
         strength_bp: The error in one quote that costs as much as a parameter's being e times, or
             1/e of, its value in `model`. Near 0 the distance is in absolute terms instead.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> prices = [0.9556, 0.7568, 0.5498]
+        >>> fit = rs.calibrate(model, bonds, prices, regime=0)
+        >>> held = rs.calibrate(model, bonds, prices, regime=0, prior=rs.Prior(model, 100.0))
+        >>> fit.values.round(2).tolist(), round(fit.rmse_bp)
+        ([0.57, 0.33], 6)
+        >>> held.values.round(2).tolist(), round(held.rmse_bp)  # Nearer to 0.4 and 0.2, at a cost.
+        ([0.44, 0.2], 11)
     """
 
     model: Model
@@ -50,8 +69,8 @@ class Details(NamedTuple):
     """How the quotes compare, their weighted errors, and the derivatives of those in the point."""
 
     comparison: Comparison
-    residuals: Float[Array, "lanes q"]
-    jacobian: Float[Array, "lanes q p"]
+    residuals: Float[Array, "starts q"]
+    jacobian: Float[Array, "starts q p"]
 
 
 class LeastSquares(Objective):
@@ -59,16 +78,16 @@ class LeastSquares(Objective):
 
     Attributes:
         space: The models to choose from.
-        market: The quotes.
-        regimes: The current regime that each lane assumes.
+        quoted: The quotes.
+        regimes: The current regime that each start assumes.
         robust_bp: The size past which an error counts linearly (the pseudo-Huber loss).
         centre: The point towards which the prior pulls.
         strength: How hard it pulls: 0 without a prior.
     """
 
-    space: Space
-    market: QuotedCurve
-    regimes: Int[Array, " lanes"]
+    space: ParameterSpace
+    quoted: QuotedCurve
+    regimes: Int[Array, " starts"]
     robust_bp: Float[Array, ""]
     centre: Float[Array, " p"]
     strength: Float[Array, ""]
@@ -78,34 +97,37 @@ class LeastSquares(Objective):
         return self.space.box
 
     def prepared(self) -> "LeastSquares":
-        return dataclasses.replace(self, market=self.market.prepared(self.space.model))
+        return dataclasses.replace(self, quoted=self.quoted.prepared(self.space.model))
 
-    def compare(self, points: Float[Array, "lanes p"], regimes: Int[Array, " lanes"]) -> Comparison:
-        """Price all lanes as one batch, which is several times faster than a `vmap` over them."""
+    def compare(
+        self, points: Float[Array, "starts p"], regimes: Int[Array, " starts"]
+    ) -> Comparison:
+        """Price all starts as one batch, which is several times faster than a `vmap` over them."""
 
         def in_regime(values: tuple[Array, ...], regime: Array) -> Comparison:
-            return self.market.compare([part[..., regime] for part in values])
+            return self.quoted.compare([part[..., regime] for part in values])
 
-        values = self.market.values(jax.vmap(self.space.model_at)(points))
+        values = self.quoted.values(jax.vmap(self.space.model_at)(points))
         return jax.vmap(in_regime, (1, 0))(values, regimes)
 
-    def value(self, point: Array, lane: Array) -> Array:
-        errors = self.compare(point[None], self.regimes[lane][None]).errors_bp
+    def value(self, point: Array, start: Array) -> Array:
+        errors = self.compare(point[None], self.regimes[start][None]).errors_bp
         return self._total(self.residuals(errors), point[None])[0]
 
-    def expand(self, points: Array, lanes: Array) -> Expansion:
+    def expand(self, points: Array, starts: Array) -> Expansion:
         def evaluate(points: Array) -> tuple[Array, Comparison]:
-            comparison = self.compare(points, self.regimes[lanes])
+            comparison = self.compare(points, self.regimes[starts])
             return self.residuals(comparison.errors_bp), comparison
 
-        (residuals, comparison), (jacobian, _) = with_slopes(evaluate, points)
+        (residuals, comparison), (jacobian, _) = value_and_jacobian(evaluate, points)
         pull = self.strength**2
         identity = jnp.eye(len(self.centre))
+        # The gradient is Jᵀr + s²(x - x₀), and the Gauss-Newton curvature is JᵀJ + s²I.
         return Expansion(
             points,
             self._total(residuals, points),
-            einsum("lqp,lq->lp", jacobian, residuals) + pull * (points - self.centre[None]),
-            einsum("lqp,lqr->lpr", jacobian, jacobian) + pull * identity[None],
+            einsum("sqp,sq->sp", jacobian, residuals) + pull * (points - self.centre[None]),
+            einsum("sqp,sqr->spr", jacobian, jacobian) + pull * identity[None],
             Details(comparison, residuals, jacobian),
         )
 
@@ -113,14 +135,16 @@ class LeastSquares(Objective):
         rounding_bp = max(2e4 * float(jnp.finfo(value.dtype).eps), 1e-6)
         # Only a prior makes the minimum unique, and so worth finding to the last digit.
         relative = jnp.where(self.strength > 0, 0, RELATIVE_RESOLUTION)
+        # Residuals r that are each off by ε change |r|² / 2 by about ε |r|, and |r| = √(2 value).
         return relative * value + rounding_bp * (jnp.sqrt(2 * value) + rounding_bp)
 
-    def residuals(self, errors_bp: Float[Array, "lanes q"]) -> Float[Array, "lanes q"]:
+    def residuals(self, errors_bp: Float[Array, "starts q"]) -> Float[Array, "starts q"]:
         """Return the numbers whose squares are the weighted losses."""
-        used = self.market.weights != 0
+        used = self.quoted.weights != 0
         errors = jnp.where(used[None], errors_bp, 0)
+        # The pseudo-Huber loss 2δ²(√(1 + e²/δ²) - 1) is e² times this, which is 1 at δ = ∞.
         softening = 2 / (1 + jnp.sqrt(1 + (errors * (1 / self.robust_bp)) ** 2))
-        return errors * jnp.sqrt(softening * jnp.where(used, self.market.weights, 1)[None])
+        return errors * jnp.sqrt(softening * jnp.where(used, self.quoted.weights, 1)[None])
 
     def _total(self, residuals: Array, points: Array) -> Array:
         pull = self.strength * (points - self.centre[None])

@@ -1,4 +1,4 @@
-"""From the lanes of a finished search to one answer, with its diagnostics."""
+"""From the starts of a finished search to one answer, with its diagnostics."""
 
 import functools
 from typing import NamedTuple
@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rsjax import checks
 from rsjax.calibration import diagnostics
-from rsjax.calibration.optimize.implicit import follow
-from rsjax.calibration.optimize.objective import Expansion, easy_gain, is_stationary
-from rsjax.calibration.optimize.search import SearchState, choose
+from rsjax.calibration.optimize.implicit import implicit_minimum
+from rsjax.calibration.optimize.objective import Expansion, coordinate_gain, is_stationary
+from rsjax.calibration.optimize.search import SearchState, select_starts
 from rsjax.calibration.quotes.comparison import Comparison
 from rsjax.calibration.single_date.least_squares import LeastSquares
 from rsjax.checks import Values
@@ -49,113 +49,113 @@ class Outcome(NamedTuple):
 
 @functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=6)
 def conclude(
-    problems: LeastSquares,
-    lanes: SearchState,
+    objectives: LeastSquares,
+    state: SearchState,
     ordered: Expansion,
-    regimes: Int[Array, "curves lanes"],
+    regimes: Int[Array, "curves starts"],
     missing: Bool[Array, "curves q"],
     interrupted: bool,
     traced: bool,
 ) -> Outcome:
     """Return each curve's outcome.
 
-    `ordered` and `regimes` are the lanes with their regimes relabelled, and are preferred where
-    they fit as well. If the problems are `traced`, the outcome is differentiable in them.
+    `ordered` and `regimes` are the starts with their regimes relabelled, and are preferred where
+    they fit as well. If the objectives are `traced`, the outcome is differentiable in them.
     """
     one = functools.partial(_conclude, interrupted=interrupted, traced=traced)
-    return jax.vmap(one)(problems, lanes, ordered, regimes, missing)
+    return jax.vmap(one)(objectives, state, ordered, regimes, missing)
 
 
 def _conclude(
-    problem: LeastSquares,
-    lanes: SearchState,
+    objective: LeastSquares,
+    state: SearchState,
     ordered: Expansion,
     regimes: Array,
     missing: Array,
     interrupted: bool,
     traced: bool,
 ) -> Outcome:
-    stationary = is_stationary(problem, lanes.best)
-    converged = lanes.stalled & stationary
-    same = abs(ordered.value - lanes.best.value) <= problem.resolution(lanes.best.value)
-    best, regimes = choose(same, (ordered, regimes), (lanes.best, problem.regimes))
-    problem = eqx.tree_at(lambda problem: problem.regimes, problem, regimes)
-    lane = _winner(problem, best, converged)
-    winner = jax.tree.map(lambda leaf: leaf[lane], best)
+    stationary = is_stationary(objective, state.best)
+    converged = state.stalled & stationary
+    same = abs(ordered.value - state.best.value) <= objective.resolution(state.best.value)
+    best, regimes = select_starts(same, (ordered, regimes), (state.best, objective.regimes))
+    objective = eqx.tree_at(lambda objective: objective.regimes, objective, regimes)
+    start = _winner(objective, best, converged)
+    winner = jax.tree.map(lambda leaf: leaf[start], best)
     point = winner.point
     comparison = winner.details.comparison
     if traced:
-        point = follow(problem, point, lane, stationary[lane])
-        comparison = problem.compare(point[None], regimes[lane][None])
+        point = implicit_minimum(objective, point, start, stationary[start])
+        comparison = objective.compare(point[None], regimes[start][None])
         comparison = jax.tree.map(lambda leaf: leaf[0], comparison)
 
-    market = problem.market
-    space = problem.space
+    quoted = objective.quoted
+    space = objective.space
     nan_if_invalid = checks.nan_unless(jnp.isfinite(winner.value))
-    used = market.weights > 0
+    used = quoted.weights > 0
     model = space.model_at(point * nan_if_invalid)
-    levels = market.levels_in(model, regimes[lane], comparison.levels)
-    quoted = jnp.stack([levels, comparison.units, comparison.errors_bp])
+    levels = quoted.levels_in(model, regimes[start], comparison.levels)
+    by_quote = jnp.stack([levels, comparison.units, comparison.errors_bp])
     jacobian = jnp.nan_to_num(winner.details.jacobian)
     lower, upper = space.box
     rank = diagnostics.rank(jacobian)
     slopes = space.slopes(point)
-    errors = diagnostics.unit_errors(jacobian, lax.stop_gradient(problem.strength))
-    errors = jnp.where(jnp.isinf(errors), errors, errors * _noise_bp(problem, winner, rank))
+    errors = diagnostics.unit_errors(jacobian, lax.stop_gradient(objective.strength))
+    errors = jnp.where(jnp.isinf(errors), errors, errors * _noise_bp(objective, winner, rank))
     return Outcome(
         model=model,
-        regime=regimes[lane],
+        regime=regimes[start],
         comparison=Comparison(
             comparison.prices * nan_if_invalid,
-            *jnp.where(market.present[None], quoted, jnp.nan) * nan_if_invalid,
+            *jnp.where(quoted.present[None], by_quote, jnp.nan) * nan_if_invalid,
         ),
         rmse_bp=rmse(comparison.errors_bp, used) * nan_if_invalid,
-        converged=converged[lane],
-        interrupted=interrupted & lanes.running.any(),
-        steps=lanes.steps,
+        converged=converged[start],
+        interrupted=interrupted & state.running.any(),
+        steps=state.steps,
         values=space.values(point * nan_if_invalid),
         standard_errors=lax.stop_gradient(errors * slopes * nan_if_invalid),
         at_bound=(point <= lower) | (point >= upper),
         rank=rank,
-        regime_rmse_bp=_by_regime(problem, best, used),
+        regime_rmse_bp=_by_regime(objective, best, used),
         jacobian=jacobian,
         slopes=slopes,
-        maturities=market.maturities,
+        maturities=quoted.maturities,
         used=used,
         missing=missing,
-        half_spreads_bp=market.half_spreads_bp,
+        half_spreads_bp=quoted.half_spreads_bp,
         point=point,
         box=jnp.stack([lower, upper]),
-        stationary=stationary[lane],
+        stationary=stationary[start],
     )
 
 
-def _winner(problem: LeastSquares, best: Expansion, converged: Array) -> Int[Array, ""]:
-    """Of the lanes that fit as well as any, take the converged one nearest to the model given.
+def _winner(objective: LeastSquares, best: Expansion, converged: Array) -> Int[Array, ""]:
+    """Of the starts that fit as well as any, take the converged one nearest to the model given.
 
-    With a prior those lanes are at one point, and the one that found it most precisely is taken.
+    With a prior those starts are at one point, and the one that found it most precisely is taken.
     """
     least = best.value.min()
-    tied = converged & (best.value <= least + problem.resolution(least))
-    distance = ((best.point - problem.space.origin[None]) ** 2).sum(axis=1)
-    distance = jnp.where(problem.strength > 0, easy_gain(problem, best), distance)
+    tied = converged & (best.value <= least + objective.resolution(least))
+    distance = ((best.point - objective.space.origin[None]) ** 2).sum(axis=1)
+    distance = jnp.where(objective.strength > 0, coordinate_gain(objective, best), distance)
     return jnp.where(tied.any(), jnp.where(tied, distance, jnp.inf).argmin(), best.value.argmin())
 
 
-def _noise_bp(problem: LeastSquares, winner: Expansion, rank: Array) -> Float[Array, ""]:
+def _noise_bp(objective: LeastSquares, winner: Expansion, rank: Array) -> Float[Array, ""]:
     """Estimate the quotes' noise from what is left, or take 1 bp if nothing could be left."""
-    residuals = problem.residuals(winner.details.comparison.errors_bp[None])
-    spare = (problem.market.weights > 0).sum() - rank
+    residuals = objective.residuals(winner.details.comparison.errors_bp[None])
+    spare = (objective.quoted.weights > 0).sum() - rank
     return jnp.where(spare > 0, jnp.sqrt((residuals**2).sum() / jnp.maximum(spare, 1)), 1)
 
 
-def _by_regime(problem: LeastSquares, best: Expansion, used: Array) -> Float[Array, " n"]:
-    """Return the RMSE of the best lane that has each regime as the current one."""
-    in_regime = problem.regimes[None] == jnp.arange(problem.space.model.regimes)[:, None]
+def _by_regime(objective: LeastSquares, best: Expansion, used: Array) -> Float[Array, " n"]:
+    """Return the RMSE of the best start that has each regime as the current one."""
+    in_regime = objective.regimes[None] == jnp.arange(objective.space.model.regimes)[:, None]
     values = jnp.where(in_regime, best.value[None], jnp.inf)
     errors = best.details.comparison.errors_bp[values.argmin(axis=1)]
-    by_lane = jax.vmap(rmse, (0, None))(errors, used)
-    return jnp.where(jnp.isfinite(values.min(axis=1)), by_lane, jnp.nan)
+    by_regime = jax.vmap(rmse, (0, None))(errors, used)
+    return jnp.where(jnp.isfinite(values.min(axis=1)), by_regime, jnp.nan)
 
 
 def rmse(errors_bp: Values, used: Values) -> Values:

@@ -5,7 +5,7 @@ derivatives in the point x, and s the prior's strength. It stays 0 if x moves by
 
     H = JᵀJ + s² + Σ rᵢ ∂Jᵢ/∂x,    dg = Jᵀ dr + dJᵀ r.
 
-`implicit.follow` does the same under any transformation, by compiling second derivatives. Here the
+`implicit_minimum` does the same under any transformation, by compiling second derivatives. Here the
 exact r and J that the search has compiled already are differenced, which is good to about 1e-7 and
 compiles nothing.
 """
@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from rsjax.calibration.quotes.arrangement import Layout
+from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.calibration.single_date.task import Task, expand_at
@@ -49,7 +49,7 @@ class _Errors(NamedTuple):
     slopes: Float[np.ndarray, "q p"]
 
 
-def respond(task: Task, layout: Layout, outcome: Outcome, *, to_curve: bool) -> Response:
+def respond(task: Task, layout: QuoteLayout, outcome: Outcome, *, to_curve: bool) -> Response:
     """Return the response of one curve's concrete fit. It is NaN if that is not at a minimum."""
     point = np.asarray(outcome.point)
 
@@ -95,8 +95,8 @@ def _difference(errors: Callable[[float], _Errors], step: float) -> _Errors:
     return jax.tree.map(lambda up, down: (up - down) / (2 * step), errors(step), errors(-step))
 
 
-def _with_quotes_raised(task: Task, layout: Layout, outcome: Outcome, bp: float) -> Task:
-    """Raise a swap's spread, and any other claim's price by what goes with its own measure."""
+def _with_quotes_raised(task: Task, layout: QuoteLayout, outcome: Outcome, bp: float) -> Task:
+    """Raise a swap's spread, and any other claim's price by what raises its own quote."""
     quotes = task.quotes
     rise = bp * BASIS_POINT
     claims = []

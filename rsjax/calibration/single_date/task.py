@@ -15,8 +15,8 @@ from rsjax.calibration.optimize.objective import Expansion
 from rsjax.calibration.optimize.search import MARQUARDT, Progress, Search, Stepper, descend
 from rsjax.calibration.parameters import ordering
 from rsjax.calibration.parameters.free import FreeParameters
-from rsjax.calibration.parameters.space import Space
-from rsjax.calibration.quotes.arrangement import Layout, QuoteRows, each_curve
+from rsjax.calibration.parameters.space import ParameterSpace
+from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_curve
 from rsjax.calibration.quotes.comparison import QuotedCurve, normalised
 from rsjax.calibration.single_date.least_squares import LeastSquares
 from rsjax.calibration.single_date.outcome import Outcome, conclude, rmse
@@ -41,64 +41,72 @@ class Task(NamedTuple):
 
 
 def fit_curves(
-    task: Task, layout: Layout, search: Search, stepper: Stepper, progress: Progress | None
+    task: Task, layout: QuoteLayout, search: Search, stepper: Stepper, progress: Progress | None
 ) -> Outcome:
     """Search from many starts, and return each curve's best fit with its regimes in order."""
     infers = checks.is_concrete(task.regimes) and (task.regimes == UNKNOWN).any()
     given = task.models.regimes if infers else 1
     size = (max(search.starts, given), len(task.free_parameters.entries))
     draws = np.random.default_rng(search.seed).random(size)
-    problems, starts = _pose(task, draws, layout)
-    traced = not checks.is_concrete(problems)
-    fixed, starts = lax.stop_gradient((problems, starts)) if traced else (problems, starts)
+    objectives, starting_points = _objectives(task, draws, layout)
+    traced = not checks.is_concrete(objectives)
+    fixed = objectives
+    if traced:
+        fixed, starting_points = lax.stop_gradient((objectives, starting_points))
 
     def watch(fraction: float, best: Expansion) -> None:
         assert progress is not None
-        progress(fraction, _leading_rmse(best, np.asarray(fixed.market.weights) > 0))
+        progress(fraction, _leading_rmse(best, np.asarray(fixed.quoted.weights) > 0))
 
     steps = search.steps or stepper.steps
-    lanes, interrupted = descend(fixed, starts, stepper, steps, watch if progress else None)
-    relabelled, points = _in_order(fixed, lanes.best.point, task.regimes)
+    watcher = watch if progress else None
+    state, interrupted = descend(fixed, starting_points, stepper, steps, watcher)
+    relabelled, points = _in_order(fixed, state.best.point, task.regimes)
     ordered = descend(relabelled, points, stepper, steps=1)[0].best
     missing = checks.namespace(task.quotes).isnan(task.quotes.prices) & (task.quotes.weights > 0)
-    return conclude(problems, lanes, ordered, relabelled.regimes, missing, interrupted, traced)
+    return conclude(objectives, state, ordered, relabelled.regimes, missing, interrupted, traced)
 
 
-def expand_at(task: Task, layout: Layout, point: np.ndarray | None) -> Expansion:
+def expand_at(task: Task, layout: QuoteLayout, point: np.ndarray | None) -> Expansion:
     """Evaluate one curve at a point, or at its start, as a search from one start has compiled."""
-    problems, starts = _pose(task, np.zeros((1, len(task.free_parameters.entries))), layout)
-    points = starts if point is None else checks.as_array(point[None, None])
-    best = descend(problems, points, MARQUARDT, steps=1)[0].best
+    draws = np.zeros((1, len(task.free_parameters.entries)))
+    objectives, starting_points = _objectives(task, draws, layout)
+    points = starting_points if point is None else checks.as_array(point[None, None])
+    best = descend(objectives, points, MARQUARDT, steps=1)[0].best
     return jax.tree.map(lambda leaf: np.asarray(leaf)[0, 0], best)
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=2)
-def _pose(task: Task, draws: Float[Array, "lanes p"], layout: Layout) -> tuple[LeastSquares, Array]:
-    def pose(
+def _objectives(
+    task: Task, draws: Float[Array, "starts p"], layout: QuoteLayout
+) -> tuple[LeastSquares, Array]:
+    """Return each curve's objective, and its starting points."""
+
+    def for_curve(
         quotes: QuoteRows, model: Model, regime: Array, prior: Model
     ) -> tuple[LeastSquares, Array]:
-        space = Space(model, task.free_parameters)
-        lane = jnp.arange(len(draws))
-        market = QuotedCurve.of(quotes, layout, model)
-        problem = LeastSquares(
+        space = ParameterSpace(model, task.free_parameters)
+        starts = jnp.arange(len(draws))
+        quoted = QuotedCurve.of(quotes, layout, model)
+        objective = LeastSquares(
             space,
-            market._replace(weights=normalised(market.weights)),
-            regimes=jnp.where(regime == UNKNOWN, lane % model.regimes, regime),
+            quoted._replace(weights=normalised(quoted.weights)),
+            regimes=jnp.where(regime == UNKNOWN, starts % model.regimes, regime),
             robust_bp=jnp.array(task.robust_bp, float),
-            centre=space.locate(space.read(prior)),
+            centre=space.point_of(space.read(prior)),
             strength=jnp.array(task.strength_bp, float),
         )
-        given = lane < jnp.where(regime == UNKNOWN, model.regimes, 1)
-        return problem, jnp.where(given[:, None], space.origin[None], space.scatter(draws))
+        given = starts < jnp.where(regime == UNKNOWN, model.regimes, 1)
+        return objective, jnp.where(given[:, None], space.origin[None], space.random_points(draws))
 
-    return each_curve(pose, task.quotes, layout, task.models, task.regimes, task.priors)
+    return each_curve(for_curve, task.quotes, layout, task.models, task.regimes, task.priors)
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED)
 @jax.vmap
-def _in_order(problem: LeastSquares, points: Array, kept: Array) -> tuple[LeastSquares, Array]:
-    """Rank each lane's regimes as the starting model ranks its own."""
-    space = problem.space
+def _in_order(objective: LeastSquares, points: Array, kept: Array) -> tuple[LeastSquares, Array]:
+    """Rank each start's regimes as the starting model ranks its own."""
+    space = objective.space
     wanted = ordering.severity(space.model, space)
 
     def arrange(point: Array, regime: Array) -> tuple[Array, Array]:
@@ -106,12 +114,12 @@ def _in_order(problem: LeastSquares, points: Array, kept: Array) -> tuple[LeastS
         point, source = ordering.relabel(space, point, ordering.sources(wanted, found, kept))
         return point, jnp.argmax(source == regime).astype(regime.dtype)
 
-    points, regimes = jax.vmap(arrange)(points, problem.regimes)
-    return eqx.tree_at(lambda problem: problem.regimes, problem, regimes), points
+    points, regimes = jax.vmap(arrange)(points, objective.regimes)
+    return eqx.tree_at(lambda objective: objective.regimes, objective, regimes), points
 
 
 def _leading_rmse(best: Expansion, used: np.ndarray) -> float:
-    """Return the RMSE, over all curves, of each one's best lane so far."""
+    """Return the RMSE, over all curves, of each one's best start so far."""
     leaders = np.asarray(best.value).argmin(axis=1)
     errors = np.asarray(best.details.comparison.errors_bp)[np.arange(len(leaders)), leaders]
     return float(rmse(errors, used))

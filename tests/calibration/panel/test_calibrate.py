@@ -165,12 +165,12 @@ def test_a_bad_history_is_refused_with_its_remedy(changes, message):
 
 def test_convergence_does_not_depend_on_which_of_two_equal_starts_wins(monkeypatch):
     def all_tied(*arguments, **settings):
-        lanes, interrupted = descend(*arguments, **settings)
-        if lanes.steps[0] > 1:
-            leaders = np.full(4, lanes.best.value[0].argmin())
-            best = jax.tree.map(lambda leaf: leaf[:, leaders], lanes.best)
-            lanes = lanes._replace(best=best, stalled=np.array([[False, True, False, False]]))
-        return lanes, interrupted
+        state, interrupted = descend(*arguments, **settings)
+        if state.steps[0] > 1:
+            leaders = np.full(4, state.best.value[0].argmin())
+            best = jax.tree.map(lambda leaf: leaf[:, leaders], state.best)
+            state = state._replace(best=best, stalled=np.array([[False, True, False, False]]))
+        return state, interrupted
 
     monkeypatch.setattr("rsjax.calibration.panel.calibrate.descend", all_tied)
     assert fit(simulate(0)[1]).converged
