@@ -25,7 +25,24 @@ from rsjax.pricing import price
 def transition_probabilities(
     model: Model, time: Numbers, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_times n n"]:
-    """Return the probability of each regime at `time` (last axis), from each regime at `at`."""
+    """Return the probability of each regime at `time` (last axis), from each regime at `at`.
+
+    For a constant generator A it is the transition matrix exp((time - at) A), whose rows sum to 1.
+    Default plays no part. The probabilities are risk-neutral, unless the model holds the historical
+    generator.
+
+    Times are years from today, and `time` may be an array, with none before `at`. The shape is the
+    models' batch, then that of `time`, then N × N.
+
+    Examples:
+        With two regimes, the chance of going from 0 to 1 is 0.4 / 0.6 × (1 - exp(-0.6 t)).
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> print(rs.transition_probabilities(model, 1.0).round(4))
+        [[0.6992 0.3008]
+         [0.1504 0.8496]]
+    """
     ends = _ends(time, at)
     undiscounted = _chain_alone(model, loss=0.0)
     claims = RegimeClaim(np.eye(model.regimes), ends[..., None])
@@ -35,19 +52,62 @@ def transition_probabilities(
 def survival_probability(
     model: Model, time: Numbers, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_times n"]:
-    """Return the probability of no default by `time`, from each regime at `at`."""
+    """Return the probability of no default by `time`, from each regime at `at`.
+
+    It is E[exp(-∫ h ds)], with h the hazard rate along the chain's path from `at` to `time`, given
+    no default before `at`. It is risk-neutral, unless the model holds the historical generator and
+    hazard rates.
+
+    Times are years from today, and `time` may be an array, with none before `at`. The shape is the
+    models' batch, then that of `time`, then the N regimes.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> print(rs.survival_probability(model, 5.0).round(4))  # exp(-0.02 × 5)
+        [0.9048]
+    """
     return price(_chain_alone(model, loss=1.0), ZeroBond(_ends(time, at)), at=at)
 
 
 def default_probability(
     model: Model, time: Numbers, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_times n"]:
-    """Return the probability of default by `time`, from each regime at `at`."""
+    """Return the cumulative probability of default by `time`, from each regime at `at`.
+
+    It is 1 - `survival_probability`, or 1 - E[exp(-∫ h ds)] with h the hazard rate, given no
+    default before `at`. It is risk-neutral, unless the model holds the historical generator and
+    hazard rates.
+
+    Times are years from today, and `time` may be an array, with none before `at`. The shape is the
+    models' batch, then that of `time`, then the N regimes.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> print(rs.default_probability(model, 5.0).round(4))  # 1 - exp(-0.02 × 5)
+        [0.0952]
+    """
     return 1 - survival_probability(model, time, at=at)
 
 
 def stationary_distribution(model: Model) -> Float[Array, "*models n"]:
-    """Return the long-run share of time in each regime, for a constant generator."""
+    """Return the long-run share of time in each regime, for a constant generator.
+
+    It is the π with πA = 0 that sums to 1, where A is the generator, and its shape is the models'
+    batch, then the N regimes. A regime that the chain leaves for good has the share 0. Default
+    plays no part.
+
+    Raises:
+        InputError: If the generator changes with time, or has several closed groups of regimes,
+            so that the long run depends on the start.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> print(rs.stationary_distribution(model).round(4))  # The flows balance: 0.4 π₀ = 0.2 π₁
+        [0.3333 0.6667]
+    """
     _check_model(model)
     if not has_constant_generator(model):
         raise InputError(

@@ -8,7 +8,18 @@ from rsjax.errors import AccuracyWarning, warn
 
 
 def enable_x64() -> None:
-    """Make JAX compute in float64. Call it before building any model or claim."""
+    """Make JAX compute in float64. Call it before building any model or claim.
+
+    JAX starts in float32, in which prices are good to about 1e-5, and importing rsjax does not
+    change that. This sets `jax_enable_x64` for the whole process. Arrays that were built before
+    keep only the digits of float32.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> rs.enable_x64()
+        >>> rs.Model([[0.0]], rate=0.03).rate.dtype
+        dtype('float64')
+    """
     jax.config.update("jax_enable_x64", True)
 
 

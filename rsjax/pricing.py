@@ -33,12 +33,34 @@ def price(
 ) -> Float[Array, "*models_then_claims n"]:
     """Return the price before default, for each model, claim and regime at time `at`.
 
-    Payments before `at` are gone, and one at that very time still counts. The function is pure:
-    it works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+    It is the risk-neutral mean of the discounted payments. Under recovery of market value, a claim
+    that pays Ξ at T is worth, in regime i at time t,
 
-    >>> import rsjax as rs
-    >>> rs.price(rs.Model([[0.0]], rate=0.03), rs.ZeroBond([1.0, 5.0])).shape
-    (2, 1)
+        E[ Ξ exp(-∫ (r + hL) ds) | Xₜ = i ],
+
+    where the short rate r, the hazard rate h and the loss given default L follow the chain X. The
+    function is pure: it works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    Args:
+        model: A market, or a batch of them. Every model prices every claim.
+        claim: A contract, or a batch of them.
+        method: By default `FactoredSeries` for claims on the chain, `Fourier` for European claims
+            on the stock, and `FiniteDifference` for early exercise and barriers on the stock.
+        at: One time of valuation, in years from today. Payments before it are gone, and one at
+            that very time still counts.
+
+    Returns:
+        Prices in the claim's units, with shape `model.batch_shape + claim.batch_shape + (N,)`.
+        The last axis is the regime at `at`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> print(rs.price(model, rs.ZeroBond(5.0)).round(4))  # exp(-5 × (0.03 + 0.02 × 0.6))
+        [0.8106]
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> print(rs.price(model, rs.ZeroBond(5.0)).round(4))  # From the calm regime, and the other
+        [0.7607 0.7113]
     """
     method, at = prepare(model, claim, method, at)
     prices = solve(evaluate, model, claim, method, at)
@@ -49,10 +71,29 @@ def price(
 def error_bound(
     model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
-    """Return a bound on the error of `price` with this method, shaped like the price.
+    """Return a bound on the absolute error of `price` with this method, shaped like the price.
 
-    For a `SmoothGenerator` no bound follows from finitely many of the function's values: the
-    result is then an estimate, and an `AccuracyWarning` says so.
+    The arguments are those of `price`, and the method is `FactoredSeries` or `PathSeries`. With
+    constant rates, `PathSeries` with M terms and k steps misses a payment Ξ at T by at most
+
+        max|Ξ| × exp(-cT) × (ΛT)ᴹ / (M! k^(M-1)),
+
+    where Λ is the largest rate of leaving a regime and c the least discount rate. This differs from
+    the bound printed by Capponi, Figueroa-López and Nisen, which fails for a fast chain. Rounding
+    is added, and so is the effect of a Taylor polynomial.
+
+    For a `SmoothGenerator` no bound follows from finitely many of the function's values: the result
+    is then an estimate, and an `AccuracyWarning` says so.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bond = rs.ZeroBond(5.0)
+        >>> method = rs.PathSeries(terms=3, steps=20)
+        >>> print(rs.error_bound(model, bond, method).round(4))  # exp(-0.18) × 2³ / (3! × 20²)
+        [0.0028 0.0028]
+        >>> print((rs.price(model, bond) - rs.price(model, bond, method)).round(4))  # The error
+        [0.0009 0.0007]
     """
     bound = evaluate(model, claim, *prepare(model, claim, method, at), quantity="error_bound")
     if is_smooth(model):
@@ -67,14 +108,45 @@ def error_bound(
 def standard_error(
     model: Model, claim: Claim, method: Method, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
-    """Return the standard error of `price` with a `MonteCarlo` method, shaped like the price."""
+    """Return the standard error of `price` with a `MonteCarlo` method, shaped like the price.
+
+    It is the standard deviation of the estimate, in the price's units, and falls as 1/√paths. The
+    arguments are those of `price`, and the same method draws the same paths in both. The price is
+    within two standard errors of the true one about 95 % of the time.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bond = rs.ZeroBond(5.0)
+        >>> method = rs.MonteCarlo(paths=1000)
+        >>> error = rs.standard_error(model, bond, method)
+        >>> print(error.round(3))
+        [0.002 0.001]
+        >>> print(abs(rs.price(model, bond, method) - rs.price(model, bond)) < 4 * error)
+        [ True  True]
+    """
     return evaluate(model, claim, *prepare(model, claim, method, at), quantity="standard_error")
 
 
 def par_spread(
     model: Model, cds: CDS, method: Method | None = None, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
-    """Return the spread, as a decimal a year, at which a default swap is worth nothing."""
+    """Return the spread, as a decimal a year, at which a default swap is worth nothing.
+
+    It is the protection leg over the risky annuity (RPV01), which includes the premium accrued at
+    default. With one regime and no interest it is hazard × loss, the credit triangle. The swap's
+    own `spread` plays no part. The arguments and the result's shape are those of `price`: models,
+    then swaps, then the regime at `at`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> swap = rs.CDS.regular(spread=0.01, maturity=5.0)
+        >>> print(rs.par_spread(model.replace(rate=0.0), swap).round(6))  # 0.02 × 0.6
+        [0.012]
+        >>> print(rs.par_spread(model, swap).round(6))  # A little more, as premiums are in arrears
+        [0.012045]
+    """
     if getattr(cds, "quoted_as", None) != "spread":
         raise InputError(f"cds is a {type(cds).__name__}. Give a CDS(times, spread).")
     protection, annuity = swap_legs(model, cds, method, at)

@@ -20,7 +20,24 @@ Quoted = Literal["price", "yield", "spread", "volatility"]
 
 
 class Claim(Pytree):
-    """A contract, or a batch of them."""
+    """A contract, or a batch of them: the base class of all that `price` takes.
+
+    A claim is an immutable pytree that holds terms and no market data, apart from a stock's spot.
+    Times are years from today. Terms given as arrays broadcast together into a batch, and prices
+    have those axes after the models' and before the regime. To add a claim of your own, subclass
+    `ChainClaim`, or give functions to `DecomposableClaim` or `StockClaim`.
+
+    Attributes:
+        maturity: The time of the last payment, with the claims' whole batch shape.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> swaps = rs.CDS.regular(spread=[[0.01], [0.05]], maturity=[1.0, 3.0, 5.0])
+        >>> isinstance(swaps, rs.Claim)
+        True
+        >>> swaps.batch_shape  # Two spreads by three maturities
+        (2, 3)
+    """
 
     if TYPE_CHECKING:  # Which would take an abstract variable for an argument of every subclass.
 
@@ -64,20 +81,38 @@ class Claim(Pytree):
 
 
 class Leg(eqx.Module):
-    """One stream of a claim's payments, on the claim's `dates`.
+    """One stream of a `ChainClaim`'s payments, on the claim's `dates`.
 
     Let V(t) be the value today of `payoff[regime]` paid at t. The leg is worth the sum over the
-    times of `amounts` times V(t), integrated `integrals` times from today: once is a running
-    payment until t, and twice is one that runs down to 0 at t.
+    dates t of `amounts` times
+
+        V(t)                   if `integrals` is 0: a lump payment,
+        ∫₀ᵗ V(s) ds            if it is 1: a running payment until t,
+        ∫₀ᵗ (t - s) V(s) ds    if it is 2: one that runs down to 0 at t.
 
     Attributes:
-        amounts: The weight of each time, which must not depend on the model.
-        discount: The discount rate in each regime, on top of the model's curve.
-        payoff: What is paid in each regime.
+        amounts: The weight of each date, on the last axis. It must not depend on the model.
+        discount: The discount rate a year in each of the N regimes, on top of the model's curve:
+            r + hL for recovery of market value, and r + h for payments that default ends.
+        payoff: What is paid in each regime, on the last axis. For a running payment it is a year.
         integrals: 0 for lump payments, 1 or 2 for running ones.
         alive: 0 in the regimes that end the leg when they are entered, and 1 elsewhere.
         conversion: The rate at which, and the discount rate with which, a holder also gets the
-            remaining payments as a second claim.
+            remaining payments as a second claim. Recovery of treasury is (h(1 - L), r).
+
+    Examples:
+        A payment of 1 on default is worth as much as a running payment of h until default.
+
+        >>> import rsjax as rs
+        >>> import jax
+        >>> class DefaultDigital(rs.ChainClaim):
+        ...     maturity: jax.Array
+        ...     def legs(self, model):
+        ...         return (rs.Leg(1.0, model.rate + model.hazard, model.hazard, integrals=1),)
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> digital = DefaultDigital(jax.numpy.array(5.0))
+        >>> print(rs.price(model, digital).round(4))  # 0.02 / 0.05 × (1 - exp(-0.05 × 5))
+        [0.0885]
     """
 
     amounts: Float[Array, "*claims times"] | float
@@ -91,7 +126,21 @@ class Leg(eqx.Module):
 class ChainClaim(Claim):
     """A claim whose payments depend on the regime and on default alone.
 
-    A subclass gives its maturity and its legs, and every method for the chain can then price it.
+    A subclass gives its `maturity`, as a JAX array of years with the claims' batch shape, and its
+    `legs`. If it pays before maturity it gives its `dates` too. Every method for the chain can then
+    price it, and what it pays on default follows from its legs. See `Leg`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> import jax
+        >>> class Annuity(rs.ChainClaim):
+        ...     maturity: jax.Array
+        ...     def legs(self, model):
+        ...         return (rs.Leg(1.0, model.risky_rate, integrals=1),)
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> annuity = Annuity(jax.numpy.array(5.0))
+        >>> print(rs.price(model, annuity).round(4))  # (1 - exp(-0.042 × 5)) / 0.042
+        [4.5099]
     """
 
     @property

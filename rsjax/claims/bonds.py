@@ -19,7 +19,22 @@ Recovery = Literal["market", "face", "treasury"]
 
 
 class ZeroBond(ChainClaim):
-    """Pays 1 at `maturity`, with recovery of market value."""
+    """A defaultable zero-coupon bond, which pays 1 at `maturity`, with recovery of market value.
+
+    Default costs the holder the fraction L of the bond's value just before, so the price is
+    E[exp(-∫ (r + hL) ds)], with r the short rate and h the hazard rate. `maturity` is in years from
+    today, and an array of them is a batch of bonds. For another rule of recovery, use a
+    `CouponBond` with one payment.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> print(rs.price(model, rs.ZeroBond(5.0)).round(4))  # exp(-5 × (0.03 + 0.02 × 0.6))
+        [0.8106]
+
+    References:
+        Duffie and Singleton (1999), "Modeling Term Structures of Defaultable Bonds".
+    """
 
     maturity: Float[Array, "*claims"]
 
@@ -41,11 +56,24 @@ class ZeroBond(ChainClaim):
 
 
 class CouponBond(ChainClaim):
-    """Pays `amounts` at `times`, per unit of face value. Its price is the dirty price.
+    """A defaultable bond that pays `amounts` at `times`. Its price is the dirty price.
 
-    The amounts include the principal, and are padded with zeros in a batch. On default the holder
-    gets 1 - loss of the bond's value just before (`recovery="market"`), of its face value
-    (`"face"`), or of the default-free value of its remaining payments (`"treasury"`).
+    Attributes:
+        times: Years from today, on the last axis. Axes before it are a batch of bonds.
+        amounts: The payments per unit of face value, the principal included. In a batch, pad them
+            with zeros.
+        recovery: On default the holder gets 1 - loss of the bond's value just before (`"market"`,
+            as in Duffie and Singleton), of its face value (`"face"`), or of the default-free value
+            of its remaining payments (`"treasury"`).
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> bond = rs.CouponBond.regular(coupon=0.05, maturity=2.0, frequency=1)
+        >>> print(bond.times, bond.amounts)
+        [1. 2.] [0.05 1.05]
+        >>> print(rs.price(model, bond).round(4))  # 0.05 exp(-0.042) + 1.05 exp(-0.084)
+        [1.0133]
     """
 
     times: Float[Array, "*claims payments"]
@@ -67,7 +95,12 @@ class CouponBond(ChainClaim):
     def regular(
         cls, coupon: Numbers, maturity: Numbers, frequency: int = 2, recovery: Recovery = "market"
     ) -> "CouponBond":
-        """Return bonds whose coupons, a decimal a year, run back from maturity in full."""
+        """Return bonds of face value 1 whose coupons run back from maturity in full.
+
+        `coupon` is a decimal a year, paid in `frequency` equal parts, and `maturity` is in years
+        from today. The two broadcast into the batch. The maturity fixes the number of payments, so
+        it cannot be traced.
+        """
         rate = checks.as_values("coupon", coupon)
         checks.suspect("coupon", rate, abs(rate) >= 1, PERCENT_FOR_DECIMAL)
         times, real = periods_before(maturity, frequency)

@@ -25,20 +25,31 @@ SIGNATURES = {"segment": "segment(regimes, jumps)", "f": "f(value)", "g": "g(val
 class DecomposableClaim(Claim):
     """Pays Σ times `payoff[regime]` at `maturity`, where Σ depends on the regimes passed through.
 
-    Σ must decompose wherever the path is cut: Σ(whole) = f(Σ(early)) + g(Σ(early)) Σ(late).
-    `segment(regimes, jumps)` gives Σ for one short path, whose `jumps` switches lead through
-    `regimes`, an integer array of any length, padded by repeating its last regime. Write all
-    three with `jax.numpy`, and define them once: new functions are compiled anew.
+    Σ must decompose wherever the path is cut:
 
-    For a mutually decomposable family, `segment` and `f` return K values and `g` a K x K matrix.
+        Σ(whole) = f(Σ(early)) + g(Σ(early)) Σ(late).
+
+    `segment(regimes, jumps)` gives Σ for one short path, whose `jumps` switches lead through
+    `regimes`, an integer array of any length, padded by repeating its last regime. Write all three
+    with `jax.numpy`, and define them once: new functions are compiled anew. `maturity` is in years
+    from today, and `payoff` is one number, or one a regime on its last axis.
+
+    For a mutually decomposable family, `segment` and `f` return K values and `g` a K × K matrix.
     The members are then the last axis of the batch of claims.
 
     Recovery is of market value. A price at a later time is that of a path which starts then.
 
-    >>> import rsjax as rs
-    >>> switches = rs.DecomposableClaim(lambda _, jumps: jumps, lambda s: s, lambda s: 1, 5.0)
-    >>> rs.price(rs.Model([[-1, 1], [1, -1]]), switches).round(3).tolist()
-    [5.0, 5.0]
+    Examples:
+        The number of switches adds up across a cut. At one a year, five are expected in five years.
+
+        >>> import rsjax as rs
+        >>> switches = rs.DecomposableClaim(lambda _, jumps: jumps, lambda s: s, lambda s: 1, 5.0)
+        >>> print(rs.price(rs.Model([[-1, 1], [1, -1]]), switches).round(4))
+        [5. 5.]
+
+    References:
+        Capponi, Figueroa-López and Nisen, "Pricing and Semimartingale Representations of
+        Vulnerable Contingent Claims in Regime-Switching Markets", on decomposable claims.
     """
 
     segment: Callable[[Array, Array], Numbers] = eqx.field(static=True)

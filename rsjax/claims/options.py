@@ -101,7 +101,28 @@ class Option(EquityClaim):
 
 
 class EuropeanOption(Option):
-    """A `"call"`, `"put"`, `"digital_call"` or `"digital_put"`. A digital pays 1."""
+    """A vulnerable European option: one on the stock, whose writer may default.
+
+    The stock is a geometric Brownian motion with the present regime's volatility, and grows at the
+    short rate less the dividend yield. It does not jump at the writer's default, which costs the
+    holder the fraction `loss` of the option's value. With one regime, the price is that of Black
+    and Scholes times exp(-hazard × loss × maturity).
+
+    Attributes:
+        kind: `"call"`, `"put"`, `"digital_call"` or `"digital_put"`. A digital pays 1.
+        spot: The stock's price at the time of valuation, whether that is today or a later `at`.
+        strike: In the spot's currency, as the option's price is.
+        maturity: Years from today. The three numbers broadcast into a batch of options.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> call = rs.EuropeanOption("call", spot=100.0, strike=100.0, maturity=1.0)
+        >>> print(rs.price(model.replace(hazard=0.0), call).round(4))  # Black and Scholes
+        [9.4134]
+        >>> print(rs.price(model, call).round(4))  # That times exp(-0.02 × 0.6)
+        [9.3011]
+    """
 
     kind: Kind = eqx.field(static=True)
     spot: Float[Array, "*claims"]
@@ -115,10 +136,22 @@ class EuropeanOption(Option):
 
 
 class StockClaim(EquityClaim):
-    """Pays `payoff(stock)` at `maturity`.
+    """Pays `payoff(stock)` at `maturity`, with recovery of market value if its writer defaults.
 
-    `payoff` takes one price and returns one number, and is written with `jax.numpy`. It may have
-    kinks and jumps. Define it once: a new function is compiled anew.
+    Attributes:
+        payoff: Takes one price and returns one number, and is written with `jax.numpy`. It may have
+            kinks and jumps. Define it once: a new function is compiled anew.
+        spot: The stock's price at the time of valuation.
+        maturity: Years from today. It broadcasts with `spot` into a batch of claims.
+
+    Examples:
+        A promise of the stock itself is worth the spot, less the writer's credit spread.
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> share = rs.StockClaim(lambda stock: stock, spot=100.0, maturity=1.0)
+        >>> print(rs.price(model, share).round(4))  # 100 exp(-0.02 × 0.6)
+        [98.8072]
     """
 
     payoff: Callable[[Array], Any] = eqx.field(static=True)
@@ -149,7 +182,25 @@ class StockClaim(EquityClaim):
 
 
 class AmericanOption(Option):
-    """A `"call"` or a `"put"` that may be exercised at any time until `maturity`."""
+    """A `"call"` or a `"put"` that may be exercised at any time until `maturity`.
+
+    Its price is the greatest over all rules of exercise, which may depend on the regime. The
+    writer's default costs the fraction `loss` of the option's value, so even a call on a stock
+    without dividends may be exercised early. `FiniteDifference` prices it.
+
+    `spot` is the stock's price at the time of valuation, `strike` is in the same currency, and
+    `maturity` is in years from today. The three broadcast into a batch of options.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> put = rs.AmericanOption("put", spot=100.0, strike=100.0, maturity=1.0)
+        >>> print(rs.price(model, put).round(2))  # The European put is worth 6.38
+        [6.69]
+        >>> deep = rs.AmericanOption("put", spot=50.0, strike=100.0, maturity=1.0)
+        >>> print(rs.price(model, deep).round(2))  # Exercised at once
+        [50.]
+    """
 
     kind: Kind = eqx.field(static=True)
     spot: Float[Array, "*claims"]
@@ -167,7 +218,19 @@ class AmericanOption(Option):
 class BermudanOption(Option):
     """A `"call"` or a `"put"` that may be exercised at any of `times`, the last being its maturity.
 
-    The times are on the last axis, in any order. In a batch, pad a short schedule with repeats.
+    Its price lies between the European option's and the American's. The writer's default costs the
+    fraction `loss` of its value. `FiniteDifference` prices it.
+
+    `spot` is the stock's price at the time of valuation, and `strike` is in the same currency. The
+    times are years from today, on the last axis, in any order. Their other axes broadcast with the
+    spot and the strike into a batch, in which a short schedule is padded with repeats.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> put = rs.BermudanOption("put", spot=100.0, strike=100.0, times=[0.25, 0.5, 0.75, 1.0])
+        >>> print(rs.price(model, put).round(2))  # The European put is worth 6.38
+        [6.6]
     """
 
     kind: Kind = eqx.field(static=True)
@@ -202,8 +265,23 @@ class BermudanOption(Option):
 class StockBarrier(Option):
     """A European option that is knocked `"out"` or `"in"` when the stock touches `level`.
 
+    The barrier is watched continuously, and there is no rebate, so a knock-in and a knock-out add
+    up to the `EuropeanOption` with the same `kind`, `spot`, `strike` and `maturity` (in years).
+    Those numbers broadcast with `level` into a batch. The writer's default costs the fraction
+    `loss` of the option's value. `FiniteDifference` prices it.
+
     `direction` is `"up"` for a level above the stock and `"down"` for one below. A spot at or
     beyond the level counts as a touch; otherwise a later `at` assumes that there was none before.
+
+    Examples:
+        With no interest or default, a down-and-out call struck at its barrier is worth spot less
+        strike: a holder of the stock who sells on a touch ends with the same.
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], volatility=0.2)
+        >>> call = rs.StockBarrier("call", 100.0, 90.0, maturity=1.0, level=90.0, direction="down")
+        >>> print(rs.price(model, call).round(3))
+        [10.]
     """
 
     kind: Kind = eqx.field(static=True)

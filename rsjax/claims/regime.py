@@ -17,7 +17,25 @@ Kind = Literal["digital", "call", "put"]
 
 
 class RegimeClaim(ChainClaim):
-    """Pays `payoff[regime]` at `maturity` (the paper's Ξ)."""
+    """Pays `payoff[regime]` at `maturity`, with recovery of market value.
+
+    With Ξ the payoff, A a constant generator and c = rate + hazard × loss, the prices in the N
+    regimes are exp(T (A - diag c)) Ξ.
+
+    Attributes:
+        payoff: One number, or one a regime on the last axis. Axes before it are a batch of claims.
+        maturity: Years from today. It broadcasts with that batch.
+
+    Examples:
+        Claims on each of the regimes add up to a zero-coupon bond.
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> calm = rs.price(model, rs.RegimeClaim([1.0, 0.0], 5.0))
+        >>> stressed = rs.price(model, rs.RegimeClaim([0.0, 1.0], 5.0))
+        >>> print((calm + stressed).round(4), rs.price(model, rs.ZeroBond(5.0)).round(4))
+        [0.7607 0.7113] [0.7607 0.7113]
+    """
 
     payoff: Float[Array, "*#claims n"]
     maturity: Float[Array, "*claims"]
@@ -35,7 +53,20 @@ class RegimeClaim(ChainClaim):
 class RegimeAccrual(ChainClaim):
     """Pays continuously, at `payoff[regime]` a year, until `maturity`.
 
-    With ones in chosen regimes and zeros elsewhere, it pays for the time spent in them.
+    It is the integral over all maturities of a `RegimeClaim`, and likewise has recovery of market
+    value. With ones in chosen regimes and zeros elsewhere, it pays for the time spent in them
+    (their occupation time).
+
+    Attributes:
+        payoff: One number, or one a regime on the last axis. Axes before it are a batch of claims.
+        maturity: Years from today. It broadcasts with that batch.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> annuity = rs.RegimeAccrual(1.0, 5.0)
+        >>> print(rs.price(model, annuity).round(4))  # (1 - exp(-0.042 × 5)) / 0.042
+        [4.5099]
     """
 
     payoff: Float[Array, "*#claims n"]
@@ -54,8 +85,24 @@ class RegimeAccrual(ChainClaim):
 class RegimeBarrier(ChainClaim):
     """Pays `payoff[regime]` at `maturity`, unless or only if the chain has been in a marked regime.
 
-    `barrier` is true in the marked regimes. Starting in one counts as a hit. A price at a later
-    time assumes that there was none before.
+    Starting in a marked regime counts as a hit. A price at a later time assumes that there was none
+    before. Recovery is of market value, and a knock-in and a knock-out add up to the `RegimeClaim`.
+    `on_level` marks the regimes by a quantity such as their volatility.
+
+    Attributes:
+        payoff: One number, or one a regime on the last axis.
+        maturity: Years from today. It broadcasts with the others' earlier axes into a batch.
+        barrier: True in the marked regimes, with one entry a regime on the last axis.
+        knock: `"out"` if a hit cancels the payment, and `"in"` if the payment needs one.
+
+    Examples:
+        This pays only if regime 0 lasts, which is discounted at 0.036 and left at the rate 0.4.
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> claim = rs.RegimeBarrier(1.0, 5.0, barrier=[False, True])
+        >>> print(rs.price(model, claim).round(4))  # exp(-5 × 0.436), and knocked out
+        [0.113 0.   ]
     """
 
     payoff: Float[Array, "*#claims n"]
@@ -91,6 +138,9 @@ class RegimeBarrier(ChainClaim):
 
         It is hit where `values` reach `level`, from below (`direction="up"`) or from above. A
         `"call"` or a `"put"` on the same values, struck at `strike`, multiplies the payoff.
+
+        `values` has one entry a regime on its last axis. `level` and `strike` are in its units, and
+        broadcast with `maturity`, in years, into a batch of claims.
         """
         check_choice("direction", direction, get_args(Direction))
         check_choice("kind", kind, get_args(Kind))

@@ -12,13 +12,31 @@ from rsjax.model.model import Model
 
 
 class CDS(ChainClaim):
-    """A default swap, valued to the protection buyer, with the accrued premium paid on default.
+    """A credit default swap on a notional of 1, valued to the protection buyer.
+
+    The buyer pays the premium in arrears until default, and then pays what has accrued and gets the
+    loss given default. So the value is
+
+        protection leg - spread × risky annuity (RPV01).
+
+    It is the dirty value: the premium of a period that is under way counts in full.
 
     Attributes:
-        times: The premium dates. In a batch, pad with zeros or by repeating the last.
-        spread: The premium, as a decimal a year.
+        times: The premium dates, in years from today, on the last axis. In a batch, pad with zeros
+            or by repeating the last.
+        spread: The premium, as a decimal a year: 0.01 for 100 basis points.
         accruals: Each period's year fraction, if not its length (as under ACT/360).
         start: The start of the first period: negative if it is under way, later if forward.
+
+    Examples:
+        With one regime and no interest, the annuity is (1 - exp(-hT)) / h, and the protection is
+        worth hL times that.
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.0, hazard=0.02, loss=0.6)
+        >>> swap = rs.CDS.regular(spread=0.01, maturity=5.0)
+        >>> print(rs.price(model, swap).round(6))  # (0.012 - 0.01) × 4.758
+        [0.009516]
     """
 
     times: Float[Array, "*claims periods"]
@@ -58,7 +76,12 @@ class CDS(ChainClaim):
 
     @classmethod
     def regular(cls, spread: Numbers, maturity: Numbers, frequency: int = 4) -> "CDS":
-        """Return swaps that start today, with premium dates that run back from maturity."""
+        """Return swaps that start today, with premium dates that run back from maturity.
+
+        `spread` is a decimal a year, paid `frequency` times a year, and the first period may be
+        short. `maturity` is in years from today. The two broadcast into the batch. The maturity
+        fixes the number of payments, so it cannot be traced.
+        """
         return cls(periods_before(maturity, frequency)[0], spread)
 
     @property

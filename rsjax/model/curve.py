@@ -21,8 +21,24 @@ PERCENT_FOR_DECIMAL = "looks like percent. Rates are decimals: 0.05 for 5 %."
 class Curve(eqx.Module):
     """Risk-free discount factors, log-linear between knots, with the last forward rate held.
 
-    `times` are years and `zero_rates` continuously compounded decimals. Knots may come in any
-    order and are stored sorted. Axes before the last are a batch of curves.
+    The discount factor at a knot t with the zero rate z is exp(-z t). The instantaneous forward
+    rate is constant between knots, and from today to the first. A `Model` adds it to each regime's
+    short rate.
+
+    Attributes:
+        times: The knots, in years, on the last axis. They may come in any order and are stored
+            sorted. Axes before the last are a batch of curves.
+        zero_rates: A continuously compounded decimal for each knot, or one number for all.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> curve = rs.Curve([1.0, 2.0], [0.03, 0.04])
+        >>> print(curve.forwards.round(4))  # The second is 2 × 0.04 - 1 × 0.03
+        [0.03 0.05]
+        >>> print(curve.discount(1.5).round(4))  # exp(-0.03 - 0.5 × 0.05)
+        0.9465
+        >>> print(rs.Curve.from_par_yields([1.0, 2.0], 0.04).zero_rates.round(4))  # 2 log(1.02)
+        [0.0396 0.0396]
     """
 
     times: Float[Array, "*batch knots"]
@@ -37,8 +53,10 @@ class Curve(eqx.Module):
     def from_par_yields(cls, times: Numbers, yields: Numbers, frequency: int = 2) -> "Curve":
         """Return the curve on which a bond paying each yield until its maturity is worth par.
 
-        Coupons run back from maturity, `frequency` times a year, and a short first period pays
-        in proportion. The result is differentiable in `yields`; `times` fix the schedules.
+        `times` are the maturities in years, as one list. `yields` are decimals a year, one for each
+        time on the last axis, and axes before it are a batch of curves. Coupons run back from
+        maturity, `frequency` times a year, and a short first period pays in proportion. The result
+        is differentiable in `yields`; `times` fix the schedules.
         """
         frequency = checks.check_count("frequency", frequency)
         if not checks.is_concrete(times) or np.ndim(times) > 1:
@@ -55,20 +73,29 @@ class Curve(eqx.Module):
 
     @property
     def forwards(self) -> Float[Array, "*batch knots"]:
-        """The forward rate over the interval that ends at each knot."""
+        """The continuously compounded forward rate over the interval that ends at each knot."""
         growth = jnp.diff(self.zero_rates * self.times, prepend=0.0)
         return growth / jnp.diff(self.times, prepend=0.0)
 
     def forward(self, time: Numbers) -> Float[Array, "..."]:
-        """Return the forward rate just after each time, with shape curve batch + time's."""
+        """Return the instantaneous forward rate just after each time, as a decimal a year.
+
+        `time` is in years from today. The shape is the curves' batch, then that of `time`.
+        """
         return self._look_up(time)[0]
 
     def log_discount(self, time: Numbers) -> Float[Array, "..."]:
-        """Return the logarithm of the discount factor, with shape curve batch + time's."""
+        """Return the logarithm of the discount factor, which is minus the zero rate times `time`.
+
+        `time` is in years from today. The shape is the curves' batch, then that of `time`.
+        """
         return self._look_up(time)[1]
 
     def discount(self, time: Numbers) -> Float[Array, "..."]:
-        """Return the discount factor, with shape curve batch + time's."""
+        """Return the discount factor: the value today of 1 that is sure to be paid at each time.
+
+        `time` is in years from today. The shape is the curves' batch, then that of `time`.
+        """
         return jnp.exp(self.log_discount(time))
 
     def _look_up(self, time: Numbers) -> tuple[Array, Array]:

@@ -23,10 +23,24 @@ from rsjax.model.rate_matrix import (
 
 
 class PiecewiseGenerator(eqx.Module):
-    """A generator that is constant between switching times.
+    """A generator that is constant between given times, to pass to `Model` in place of a matrix.
 
-    `matrices[k]` applies from `times[k - 1]` until `times[k]`: K matrices take K - 1 times, and
-    the last holds for ever. Axes before the K are a batch.
+    `matrices[k]` applies from `times[k - 1]` until `times[k]`: K matrices take K - 1 times, and the
+    last holds for ever. Calling it with one time gives the matrix in force just after it.
+
+    Attributes:
+        times: Years from today, in increasing order, with shape `(..., K - 1)`.
+        matrices: Switching rates a year, in rows that sum to 0, with shape `(..., K, N, N)`. Axes
+            before the K are a batch.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> early = [[-0.4, 0.4], [0.2, -0.2]]
+        >>> late = [[-0.1, 0.1], [0.5, -0.5]]
+        >>> model = rs.Model(rs.PiecewiseGenerator([2.0], [early, late]), hazard=[0.01, 0.08])
+        >>> print(model.generator_at(2.0))
+        [[-0.1  0.1]
+         [ 0.5 -0.5]]
     """
 
     times: Float[Array, "*batch pieces-1"]
@@ -53,7 +67,7 @@ class PiecewiseGenerator(eqx.Module):
         return self.matrices.shape[:-3] + self.matrices.shape[-2:]
 
     def __call__(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
-        """Return the generator just after `time`."""
+        """Return the generator just after one `time` in years, with shape batch + (N, N)."""
         return with_diagonal(self.switching_rates(time))
 
     def switching_rates(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
@@ -65,11 +79,26 @@ class PiecewiseGenerator(eqx.Module):
 
 
 class SmoothGenerator(eqx.Module):
-    """A generator given by `function(params, t)`, written with `jax.numpy`.
+    """A generator given by `function(params, t)`, to pass to `Model` in place of a matrix.
+
+    The function is written with `jax.numpy`. It takes one time in years from today, and returns
+    N × N switching rates a year, in rows that sum to 0. Define it once: a new one is compiled anew.
+    Methods only sample it, so rates that jump belong in a `PiecewiseGenerator`.
 
     `params` is any pytree of numbers, and prices are differentiable in it. For a batch, build the
     generator under `jax.vmap`, or let the function return a stack of matrices for parameters that
-    all begin with the same batch axes. Define the function once: a new one is compiled anew.
+    all begin with the same batch axes.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> import jax.numpy as jnp
+        >>> def fading(decay, t):
+        ...     stress = 0.4 * jnp.exp(-decay * t)
+        ...     return jnp.array([[-stress, stress], [0.2, -0.2]])
+        >>> model = rs.Model(rs.SmoothGenerator(fading, 0.5), hazard=[0.01, 0.08])
+        >>> print(model.generator_at(2.0).round(4))  # 0.4 / e
+        [[-0.1472  0.1472]
+         [ 0.2    -0.2   ]]
     """
 
     function: Callable[[Any, Array], Numbers] = eqx.field(static=True)
@@ -112,7 +141,7 @@ class SmoothGenerator(eqx.Module):
         return (*leaf.shape[: leaf.ndim - self._rank], self._regimes, self._regimes)
 
     def __call__(self, time: ArrayLike) -> Float[Array, "*batch n n"]:
-        """Return the generator just after `time`."""
+        """Return the generator at one `time` in years, with shape batch + (N, N)."""
         return with_diagonal(self.switching_rates(time))
 
     def switching_rates(self, time: ArrayLike) -> Float[Array, "*batch n n"]:

@@ -25,23 +25,40 @@ Tree = TypeVar("Tree")
 
 
 class Model(Pytree):
-    """A Markov chain of regimes, each with its own rate, default intensity, loss and volatility.
+    """A reduced-form credit model whose coefficients switch with a Markov chain of N regimes.
 
-    Each field takes one number for all regimes or one a regime, as a decimal a year. Axes before
-    the last are a batch of models. Every array is stored broadcast to the whole batch, so a
-    batched model can be passed to `jax.vmap` as it is.
+    The chain moves in continuous time, from regime i to j at the rate `generator[i][j]` a year.
+    Default comes at the present regime's hazard rate. Under Duffie and Singleton's recovery of
+    market value it costs the fraction L of a claim, which is then discounted at r + hL.
+
+    The fields from `rate` to `dividend` take one number for all regimes or one a regime, as
+    decimals. Axes before the last are a batch of models. Every array is stored broadcast to the
+    whole batch, so a batched model can be passed to `jax.vmap` as it is.
 
     Attributes:
-        generator: The risk-neutral switching rates (the paper's A^Q): a matrix whose rows sum to
-            0, a `PiecewiseGenerator` or a `SmoothGenerator`. The diagonal is checked, then
+        generator: The risk-neutral switching rates (the paper's A^Q): an N × N matrix whose rows
+            sum to 0, a `PiecewiseGenerator` or a `SmoothGenerator`. The diagonal is checked, then
             derived, so a gradient has zeros there.
-        rate: The short rate (r), on top of the forward rate of `curve`.
-        hazard: The default intensity (h).
-        loss: The fraction lost on default (L).
-        volatility: The stock's volatility (σ), needed by claims on the stock only.
-        dividend: The stock's dividend yield.
+        rate: The short rate (r), continuously compounded, on top of the forward rate of `curve`.
+        hazard: The hazard rate, or default intensity (h), a year.
+        loss: The loss given default (L), from 0 to 1: one less the recovery rate.
+        volatility: The stock's annual volatility (σ), needed by claims on the stock only.
+        dividend: The stock's continuous dividend yield.
         curve: The risk-free curve.
         names: A name for each regime, used in messages and reports.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> print(model.risky_rate)  # r + hL
+        [0.036 0.078]
+        >>> model.replace(loss=[[0.4], [0.6], [0.8]]).batch_shape  # Three models
+        (3,)
+
+    References:
+        Capponi, Figueroa-López and Nisen, "Pricing and Semimartingale Representations of
+        Vulnerable Contingent Claims in Regime-Switching Markets".
+        Duffie and Singleton (1999), "Modeling Term Structures of Defaultable Bonds".
     """
 
     generator: Generator
@@ -101,14 +118,21 @@ class Model(Pytree):
         return self.rate + self.hazard * self.loss
 
     def replace(self, **fields: Any) -> "Model":
-        """Return a model with the given fields changed, and checked."""
+        """Return a model with the given fields changed, and checked.
+
+        The keywords, their units and their shapes are the constructor's. A field with batch axes
+        makes a batch of models, by broadcasting against those that are kept.
+        """
         kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if not isinstance(self.generator, TimeDependent):
             kept["generator"] = with_diagonal(self.generator)
         return Model(**kept | fields)
 
     def generator_at(self, time: ArrayLike = 0.0) -> Float[Array, "*batch n n"]:
-        """Return the generator just after one time, with its diagonal derived from its rates."""
+        """Return the generator just after one time, with its diagonal derived from its rates.
+
+        `time` is in years from today. The rates are a year, with shape `batch_shape + (N, N)`.
+        """
         return with_diagonal(switching_rates(self, time))
 
 
