@@ -30,15 +30,26 @@ def price_batch(
     progress: bool = False,
     memory: float | None = None,
 ) -> Float[Array, "*models_then_claims n"]:
-    """Return what `price` does, computed in chunks on every core or device.
+    """Return what `price` does today, computed in chunks on every core or device.
 
-    Memory is that of the result, and batches of any large size share one compilation.
+    It is for batches of models too large for one call. Memory is that of the result, and batches of
+    any large size share one compilation. The result has the models' axes, then the claims', then
+    the present regime.
 
     Args:
+        models: A `Model` with batch axes.
+        claim, method: As in `price`.
         devices: Where to compute, and where the result stays. By default, all of this process's.
         progress: Whether to show a progress bar on standard error.
         memory: The bytes that the work may take on each device, beside the models and the result.
             By default it is `RSJAX_MEMORY`, or half of what the device has free.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> models = rs.Model([[0.0]], rate=0.03, hazard=[[0.02], [0.04]], loss=0.6)
+        >>> print(rs.price_batch(models, rs.ZeroBond(5.0)).round(4))  # exp(-5 (0.03 + 0.6 h))
+        [[0.8106]
+         [0.7634]]
     """
     method, at = prepare(models, claim, method, 0.0)
     quick = method.for_blocks(models, claim)

@@ -88,8 +88,30 @@ def book_risk(
 ) -> BookRisk:
     """Return the value and exposures of positions, in one model and its present regime.
 
-    `claims` is a claim or a list of them, and `positions` has an entry for each: face values,
-    notionals or numbers of options, 1 if left out. The rows are the claims' members, in order.
+    Args:
+        model: One market, without batch axes.
+        claims: A claim or a list of them, each of which may be a batch.
+        positions: An entry for each claim: face values, notionals or numbers of options, negative
+            if short, and 1 if left out.
+        regime: The present regime, by number or by name.
+        at: The time of valuation, in years from today.
+
+    Returns:
+        A `BookRisk`, with a row for each of the claims' members, in order, and `total()` for their
+        sums. Exposures are gains in the positions' currency: `dv01` and `key_rates` for a rise of a
+        basis point in interest rates, `cs01` for one in hazard × loss, `vega` for a volatility
+        point, `jump_to_default` and `jump_to_regime`. The derivatives of `sensitivities` follow.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> risk = rs.book_risk(model, rs.ZeroBond(5.0), 1_000_000, regime=0)
+        >>> print(risk.value.round())
+        [810584.]
+        >>> print(risk.dv01.round(1), risk.cs01.round(1))  # Five years × value × a basis point
+        [-405.3] [-405.3]
+        >>> print(risk.jump_to_default.round())  # 0.6 of the value is lost
+        [-486351.]
     """
     members = as_claims("claims", claims)
     prepared = [prepare(model, claim, None, at) for claim in members]

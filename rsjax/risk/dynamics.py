@@ -52,14 +52,38 @@ def dynamics(
 ) -> Dynamics:
     """Return the drifts, jumps and diffusion of a claim's price at time `at`, in each regime.
 
-    `historical` is the generator under P, of any kind. `stock_drift` (the paper's μ) is the
-    stock's mean return under P in each regime, dividends included; left out, it is the short rate.
+    They are the terms of its semimartingale representation, under the risk-neutral measure Q and
+    the historical measure P. With Γ the price until default and 0 after it,
 
-    >>> import rsjax as rs
-    >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.5)
-    >>> terms = rs.dynamics(model, rs.ZeroBond(5.0), historical=[[-0.1, 0.1], [0.5, -0.5]])
-    >>> [round(float(drift), 4) for drift in terms.drift_q]
-    [0.025, -0.01]
+        dΓ/Γ = drift dt + Σⱼ jumpⱼ dMⱼ + diffusion dW - dM,
+
+    where Mⱼ counts switches to regime j and M counts default, each less its compensator, and W
+    drives the stock. Each regime's hazard rate is the same under both measures.
+
+    Args:
+        model, claim, method, at: As in `price`.
+        historical: The generator under P, of any kind.
+        stock_drift: The stock's mean return a year under P in each regime (μ), dividends included.
+            Left out, it is the short rate.
+
+    Returns:
+        A `Dynamics`, with the `price` and, shaped like it, `drift_q` and `drift_p` (decimals a
+        year), `premium` (what the historical switching rates add to the drift), `diffusion`, and
+        `default` (the holder's return on default, recovery included). `jump` adds an axis for the
+        regime entered. All but the price are NaN where that is 0.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> terms = rs.dynamics(model, rs.ZeroBond(5.0), historical=[[-0.1, 0.1], [0.5, -0.5]])
+        >>> print(terms.drift_q.round(4))  # r + h(L - 1): with the recovery, the holder earns r
+        [ 0.026 -0.002]
+        >>> print(terms.default.round(4))  # -L
+        [-0.6 -0.6]
+
+    References:
+        Capponi, Figueroa-López and Nisen, "Pricing and Semimartingale Representations of
+        Vulnerable Contingent Claims in Regime-Switching Markets".
     """
     method, at = prepare(model, claim, method, at)
     result = _dynamics(model, *under_history(model, historical, stock_drift), claim, method, at)

@@ -55,10 +55,32 @@ def hedge(
 ) -> Hedge:
     """Return the holdings of `instruments` that cancel a claim's exposures at time `at`.
 
-    `instruments` is a batch of claims, or a list of batches, on the same issuer as the claim. N
-    regimes need N of them: one for each switch, and one for default. The stock cancels the
-    diffusion; with `stock=False` the instruments must. If they cannot cancel everything, the
-    holdings minimise `risk`. If they can in several ways, the holdings are the smallest.
+    The hedge is instantaneous, and for one unit of the claim held long. N regimes need N
+    instruments: one for each switch, and one for default. The stock cancels the diffusion; with
+    `stock=False` the instruments must. If they cannot cancel everything, the holdings minimise the
+    variance a year under Q: each event's rate times the square of its gain, summed, plus the square
+    of the diffusion. If they can in several ways, the holdings are the smallest.
+
+    Args:
+        model, claim, at: As in `price`.
+        instruments: A batch of claims, or a list of batches, on the same issuer as the claim.
+        stock: Whether the stock may be traded too.
+
+    Returns:
+        A `Hedge`, whose fields begin with the price's axes, so there is one for each present
+        regime. `holdings` has the units of each instrument to buy on its last axis, and `stock` is
+        the value of stock to buy. `jump`, `default`, `diffusion` and `risk` are what is left.
+
+    Examples:
+        With one regime only default matters, so sell an equal value of the other bond.
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> result = rs.hedge(model, rs.ZeroBond(5.0), rs.ZeroBond(10.0))
+        >>> print(result.holdings.round(4))  # -exp(-0.21) / exp(-0.42)
+        [[-1.2337]]
+        >>> print(result.risk.round(8))
+        [0.]
     """
     if not isinstance(stock, bool):
         raise InputError(f"stock is {shown(stock)}. Give True to trade the stock, or False.")

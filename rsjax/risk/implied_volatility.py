@@ -37,10 +37,25 @@ def implied_volatility(
         model: The market. Its volatility is used only if `prices` is left out.
         option: Calls or puts.
         prices: One for each option, or an array shaped like `price`. By default, the model's.
-        at: The time of valuation.
+        at: The time of valuation, in years from today.
 
     Returns:
-        NaN where a price is outside its no-arbitrage bounds, or too near them to fix a volatility.
+        Annual volatilities, as decimals. They are NaN where a price is outside its no-arbitrage
+        bounds, or too near them to fix a volatility.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> call = rs.EuropeanOption("call", spot=100.0, strike=100.0, maturity=1.0)
+        >>> quote = rs.price(model, call)
+        >>> print(rs.implied_volatility(model, call, quote).round(4))
+        [0.2]
+        >>> safe = model.replace(hazard=0.0)  # Credit risk then passes for a lower volatility
+        >>> print(rs.implied_volatility(safe, call, quote).round(4))
+        [0.1971]
+
+    References:
+        Black (1976), "The Pricing of Commodity Contracts".
     """
     if not isinstance(option, EuropeanOption) or is_digital(option.kind):
         name = option.kind if isinstance(option, EuropeanOption) else type(option).__name__

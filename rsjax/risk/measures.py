@@ -24,21 +24,66 @@ Kappa: TypeAlias = Numbers | Callable[[Array], Numbers]
 def risk_neutral_generator(historical: Rates, kappa: Kappa) -> Generator:
     """Return the generator whose switching rates are the historical ones times 1 + `kappa`.
 
-    `kappa` exceeds -1. It is a number, a matrix whose diagonal is ignored, a stack with one for
-    each piece or model, or a function of time, which makes the result a `SmoothGenerator`.
+    This is the change of measure from P to Q for the chain: κᵢⱼ is the risk premium of a switch
+    from i to j, and the diagonal follows, so that rows sum to 0.
+
+    Args:
+        historical: Rates a year under P: an N × N matrix or a stack of them, a `PiecewiseGenerator`
+            or a `SmoothGenerator`. The result is of the same kind.
+        kappa: Above -1. It is a number, a matrix whose diagonal is ignored, a stack with one for
+            each piece or model, or a function of time, which makes the result a `SmoothGenerator`.
+
+    Examples:
+        The market prices stress as twice as likely to start, and half as likely to end.
+
+        >>> import rsjax as rs
+        >>> historical = [[-0.2, 0.2], [0.4, -0.4]]
+        >>> print(rs.risk_neutral_generator(historical, kappa=[[0.0, 1.0], [-0.5, 0.0]]))
+        [[-0.4  0.4]
+         [ 0.2 -0.2]]
     """
     return _rescale(_as_rates("historical", historical), kappa, 1)
 
 
 def historical_generator(risk_neutral: Rates, kappa: Kappa) -> Generator:
-    """Return the generator whose switching rates are the risk-neutral ones over 1 + `kappa`."""
+    """Return the generator whose switching rates are the risk-neutral ones over 1 + `kappa`.
+
+    It undoes `risk_neutral_generator`, and gives the `historical` argument of `dynamics` and
+    `simulate`. κᵢⱼ is the risk premium of a switch from i to j.
+
+    Args:
+        risk_neutral: Rates a year under Q: an N × N matrix or a stack of them, a
+            `PiecewiseGenerator` or a `SmoothGenerator`. The result is of the same kind.
+        kappa: Above -1. It is a number, a matrix whose diagonal is ignored, a stack with one for
+            each piece or model, or a function of time, which makes the result a `SmoothGenerator`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> risk_neutral = [[-0.4, 0.4], [0.2, -0.2]]
+        >>> print(rs.historical_generator(risk_neutral, kappa=[[0.0, 1.0], [-0.5, 0.0]]))
+        [[-0.2  0.2]
+         [ 0.4 -0.4]]
+    """
     return _rescale(_as_rates("risk_neutral", risk_neutral), kappa, -1)
 
 
 def switching_premia(
     risk_neutral: Rates, historical: Rates, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*batch n n"]:
-    """Return κ at one time. It is 0 on the diagonal, and for a switch that neither measure has."""
+    """Return the risk premium κ of each switch: its risk-neutral rate over its historical, less 1.
+
+    The generators are of any kind, and are read at the one time `at`, in years from today. The
+    result has their batch axes, then N × N. It is 0 on the diagonal, and for a switch that neither
+    measure has. A switch that only one has is refused, as the measures are then not equivalent.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> risk_neutral = [[-0.4, 0.4], [0.2, -0.2]]
+        >>> historical = [[-0.2, 0.2], [0.4, -0.4]]
+        >>> print(rs.switching_premia(risk_neutral, historical))
+        [[ 0.   1. ]
+         [-0.5  0. ]]
+    """
     time = checks.as_years("at", at)
     if time.ndim:
         raise InputError(f"at has shape {time.shape}. Give one time, and jax.vmap for more.")

@@ -58,12 +58,26 @@ def sensitivities(
 ) -> Sensitivities:
     """Return the price and its derivatives in every parameter, by automatic differentiation.
 
-    In a batch of models, each price is differentiated in its own model's parameters.
+    The arguments are those of `price`. In a batch of models, each price is differentiated in its
+    own model's parameters. Derivatives are per unit of the parameter, not per basis point:
+    `book_risk` has a desk's units.
 
-    >>> import rsjax as rs
-    >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], hazard=[0.01, 0.08])
-    >>> rs.sensitivities(model, rs.ZeroBond([1.0, 5.0, 10.0])).generator.shape
-    (3, 2, 2, 2)
+    Returns:
+        A `Sensitivities`, with `price`, `generator`, `rate`, `hazard`, `loss` and `theta` (in `at`,
+        a year). A model with a curve adds `curve`, and a claim on the stock adds `volatility`,
+        `dividend`, `delta` and `gamma`. Each has the price's axes, then its parameter's: for one
+        claim, `hazard[i, j]` is the derivative of the price in regime i in the hazard of regime j.
+
+    Examples:
+        The price is P = exp(-(r + hL)(T - at)), which is 0.8106.
+
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> slopes = rs.sensitivities(model, rs.ZeroBond(5.0))
+        >>> print(slopes.rate.round(4), slopes.hazard.round(4))  # -TP and -LTP
+        [[-4.0529]] [[-2.4318]]
+        >>> print(slopes.theta.round(4))  # (r + hL) P
+        [0.034]
     """
     method, at = prepare(model, claim, method, at)
     result = solve(differentiate, model, claim, method, at)
@@ -80,7 +94,22 @@ def sensitivities_batch(
     progress: bool = False,
     memory: float | None = None,
 ) -> Sensitivities:
-    """Return what `sensitivities` does, computed in chunks on every core or device."""
+    """Return what `sensitivities` does today, computed in chunks on every core or device.
+
+    Each field has the models' axes, the claims', the present regime, and then its parameter's. That
+    is a whole Jacobian for each model: if only a portfolio's derivatives are wanted,
+    `gradient_batch` is quicker and smaller. The arguments are those of `price_batch`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> models = rs.Model([[0.0]], rate=0.03, hazard=[[0.02], [0.04]], loss=0.6)
+        >>> slopes = rs.sensitivities_batch(models, rs.ZeroBond(5.0))
+        >>> slopes.rate.shape  # Models, present regimes, and the regimes whose rate moves
+        (2, 1, 1)
+        >>> print((slopes.rate[..., 0] / slopes.price).round(4))  # Minus the duration
+        [[-5.]
+         [-5.]]
+    """
     method, at = prepare(models, claim, method, 0.0)
     problems = method.specialise(models, claim, at), Problem(models, claim, method)
     return map_models(_today, *problems, devices=devices, progress=progress, memory=memory)
@@ -103,7 +132,21 @@ def gradient_batch(
     """Return each model's weighted sum of prices, and its gradient as a `Model` of derivatives.
 
     `weights` broadcast against one model's prices, claims by starting regimes. However many
-    parameters and claims there are, this is one reverse pass, on every core or device.
+    parameters and claims there are, this is one reverse pass, on every core or device. The other
+    arguments are those of `price_batch`.
+
+    Returns:
+        The sums, with the models' batch shape, and a `Model` whose every array holds the sum's
+        derivatives in that array of `models`. It is not a market, and cannot be priced.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> models = rs.Model([[0.0]], rate=0.03, hazard=[[0.02], [0.04]], loss=0.6)
+        >>> value, gradient = rs.gradient_batch(models, rs.ZeroBond(5.0), weights=100.0)
+        >>> print(value.round(2))
+        [81.06 76.34]
+        >>> print(gradient.hazard[:, 0].round(1))  # -0.6 × 5 × value
+        [-243.2 -229. ]
     """
     method, _ = prepare(models, claim, method, 0.0)
     amounts = checks.as_values("weights", weights)

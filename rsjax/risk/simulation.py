@@ -72,11 +72,34 @@ def simulate(
     spot: Numbers | None = None,
     method: Method | None = None,
 ) -> Paths:
-    """Return exact paths from `regime` today, seen at increasing `times`.
+    """Return exact paths of the regime, default, the stock and a claim's price, seen at `times`.
 
-    The measure is Q, or P given `historical` and `stock_drift` as in `dynamics`. Either way the
-    claim is priced in `model`. `key` is a JAX key or a seed, and gives the same market whatever
-    the claim. The stock starts at `spot`, or at the claim's own, or at 1.
+    Switches and default are drawn at their own times, so the grid adds no error.
+
+    Args:
+        model: The market, in which the claim is priced under either measure.
+        times: Increasing years from today.
+        claim, method: What to price along the paths, if anything, and how.
+        paths: How many to draw.
+        key: A JAX key or a seed. It gives the same market whatever the claim.
+        regime: Today's regime, by number or by name.
+        historical, stock_drift: As in `dynamics`. With them the measure is P, and without them Q.
+        spot: Where the stock starts. By default at the claim's own spot, or at 1.
+
+    Returns:
+        A `Paths`. Its `regime`, `switches`, `discount` and `stock` are paths × times, and `price`
+        and `recovery` have the claims' axes before those. `default_time` and `weight` have an entry
+        a path. A batch of models adds its axes in front.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> market = rs.simulate(model, [1.0, 5.0], paths=500)
+        >>> market.regime.shape
+        (500, 2)
+        >>> defaulted = (market.default_time <= 5.0).mean()
+        >>> print(abs(defaulted - rs.default_probability(model, 5.0)[0]) < 0.06)
+        True
     """
     if not isinstance(model, Model):
         raise InputError(f"model is {shown(model)}. Give a model, such as Model(generator, ...).")
