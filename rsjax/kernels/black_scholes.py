@@ -16,6 +16,8 @@ Kind = Literal["call", "put", "digital_call", "digital_put"]
 Payoff = Callable[[Array], Array]
 
 DEVIATIONS = 9.0
+"""How far the quadrature reaches: the normal law has 1e-19 beyond it."""
+
 PANELS = 128
 
 
@@ -54,16 +56,18 @@ def at_least(value: Array, floor: Array | float) -> Array:
 def black(kind: Kind, forward: Array, strike: Array, variance: Array) -> Array:
     """Return an option's mean payoff, given the stock's mean and the variance of its logarithm.
 
-    The value and its derivatives are finite at zero variance and at a zero strike.
+    With v the variance, d₂ = log(F/K)/√v - √v/2 and ω = 1 for a call or -1 for a put, a digital is
+    worth N(ωd₂), and the others ω (F N(ω(d₂ + √v)) - K N(ωd₂)). The value and its derivatives are
+    finite at zero variance and at a zero strike.
     """
     forward, strike, variance = jnp.broadcast_arrays(forward, strike, variance)
     certain = (variance <= jnp.finfo(variance.dtype).eps ** 2) | (strike == 0)
     deviation = jnp.sqrt(jnp.where(certain, 1, variance))
-    low = jnp.log(forward / jnp.where(certain, 1, strike)) / deviation - deviation / 2
+    d2 = jnp.log(forward / jnp.where(certain, 1, strike)) / deviation - deviation / 2
     sign = direction(kind)
-    value = normal_cdf(sign * low)
+    value = normal_cdf(sign * d2)
     if not is_digital(kind):
-        value = sign * (forward * normal_cdf(sign * (low + deviation)) - strike * value)
+        value = sign * (forward * normal_cdf(sign * (d2 + deviation)) - strike * value)
     return jnp.where(certain, intrinsic(kind, forward, strike), at_least(value, 0.0))
 
 
@@ -99,6 +103,7 @@ def _mean(payoff: Payoff, rough: bool, forward: Array, variance: Array) -> Array
         return anchor * jnp.exp(unit * z - unit**2 / 2)
 
     # The range reaches further up, where a payoff that grows like a power has its weight.
+    # The power p moves the peak of the integrand to z = p × deviation, so this allows for cubes.
     points = jnp.linspace(-DEVIATIONS, DEVIATIONS + 3 * unit, PANELS)
     weights = points[1] - points[0]
     error = jnp.zeros_like(unit)
@@ -106,6 +111,8 @@ def _mean(payoff: Payoff, rough: bool, forward: Array, variance: Array) -> Array
         points, weights, error = adaptive_rule(
             lambda z: payoff(stock(z)) * jnp.exp(-(z**2) / 2), points
         )
+    # Each fixed log price less the mean log price, log(forward) - variance/2. In value it is
+    # unit × z, and `density` is the standard normal's; only their derivatives differ.
     moved = unit * points + (deviation**2 - unit**2) / 2 - jnp.log(forward / anchor)
     density = jnp.exp(-((moved / deviation) ** 2) / 2) * unit / deviation / (2 * jnp.pi) ** 0.5
     terms = payoff(stock(points)) * density * weights
@@ -114,6 +121,7 @@ def _mean(payoff: Payoff, rough: bool, forward: Array, variance: Array) -> Array
     def slope(price: Array) -> Array:
         return jax.jvp(payoff, (price,), (jnp.ones_like(price),))[1]
 
+    # Near zero variance, E f(S) = f(F) + f''(F) F² variance / 2, which keeps the slope in it.
     bend = lax.stop_gradient(jnp.nan_to_num(jax.jacfwd(slope)(anchor), posinf=0, neginf=0))
     sure = payoff(forward) + variance * anchor**2 * bend / 2
     return jnp.where(certain, sure, terms.sum() * nan_unless(resolved | certain))

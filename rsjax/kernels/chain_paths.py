@@ -6,6 +6,11 @@ caller's `hold` sees every stretch of every path, so there is no buffer for a pa
 
 The draws are constants to JAX. A path's weight is its likelihood over its chance of being drawn,
 so derivatives in the rates, and in the times, fall on the weight.
+
+Where candidates ring at the rate λ, one in regime i is a switch to j with the chance aᵢⱼ/λ, and a
+stay with the chance 1 - Σⱼ aᵢⱼ/λ. If it is drawn with the rates bᵢⱼ ≥ aᵢⱼ instead, a switch
+multiplies the weight by aᵢⱼ/bᵢⱼ, and a stay by (λ - Σⱼ aᵢⱼ)/(λ - Σⱼ bᵢⱼ). There is no time step,
+and so no bias, as long as λ stays above Σⱼ bᵢⱼ.
 """
 
 from collections.abc import Callable
@@ -82,6 +87,7 @@ def walk(
     ends = stops[order]
     starts = jnp.append(start, ends[:-1])
     span = jnp.maximum(ends[-1] - start, jnp.finfo(ends.dtype).tiny)
+    # The exploration is shared among the gaps: half by their length, and half equally.
     floors = lax.stop_gradient(chain.exploration * ((ends - starts) / span + 1 / len(ends)) / 2)
 
     @jax.checkpoint
@@ -120,6 +126,7 @@ def _cross(
         for_draws, for_hold = (jax.random.fold_in(key, 2 * rounds + part) for part in range(2))
         choice, wait = jax.random.uniform(for_draws, (2, len(regime)), before.dtype)
         intensity = jnp.where(ceiling > 0, ceiling, 1)[regime]
+        # -log(1 - U) / λ is an exponential wait at the rate λ.
         candidate = before - jnp.log1p(-wait) / intensity
         rings = (candidate < 1) & (ceiling[regime] > 0)
         done = jnp.where(rings, candidate, 1)

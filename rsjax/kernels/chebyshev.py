@@ -1,4 +1,9 @@
-"""Polynomials on [-1, 1], held as their values at Chebyshev points."""
+"""Polynomials on [-1, 1], held as their values at Chebyshev points.
+
+The interpolant through n points is Σₖ cₖ Tₖ(x), where Tₖ(cos θ) = cos kθ and Tₖ₊₁ = 2x Tₖ - Tₖ₋₁.
+For a function that is analytic in the ellipse with foci ±1 whose semi-axes add up to ρ (a Bernstein
+ellipse), its error falls as ρ⁻ⁿ.
+"""
 
 import functools
 

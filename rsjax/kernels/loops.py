@@ -117,4 +117,5 @@ def _depth_reached(leaves: list[Array], order: int) -> Array:
 
 @_depth_reached.defjvp
 def _(order: int, primals: tuple[list[Array]], _tangents: Any) -> tuple[Array, Array]:
+    # Each differentiation runs this rule once, so the value is 1 only under `order` of them.
     return jnp.ones(()) if order == 1 else _depth_reached(*primals, order - 1), jnp.zeros(())

@@ -2,6 +2,13 @@
 
 Values are regimes x nodes. Differences are taken in the stock price and not in its logarithm, so
 they are exact for cash and for stock.
+
+With τ the time to maturity, b the carry, c the discount rate and A the generator, regime i obeys
+
+    ∂Vᵢ/∂τ = ½ σᵢ² S² ∂²Vᵢ/∂S² + bᵢ S ∂Vᵢ/∂S - cᵢ Vᵢ + Σⱼ Aᵢⱼ Vⱼ.
+
+The error is of second order in the step and, on a smoothly stretched grid, in the gaps. It is of
+first order in the gaps where a regime's drift swamps its diffusion.
 """
 
 from typing import NamedTuple
@@ -38,6 +45,7 @@ class Operator(NamedTuple):
     def resolve(self, values: Values) -> Values:
         """Return (I - operator)⁻¹ times the values, for each regime on its own."""
         bands = -self.down, 1 + self.down + self.up + self.decay, -self.up
+        # (I - L)⁻¹ v = v + (I - L)⁻¹ L v, so that only the small change is rounded.
         return values + lax.linalg.tridiagonal_solve(*bands, self.apply(values)[..., None])[..., 0]
 
 
@@ -49,6 +57,7 @@ def stretched_grid(low: Array, high: Array, core: Array, nodes: int) -> tuple[Ar
     first, last = jnp.arcsinh(jnp.stack([low, high]) / core)
     angles = jnp.linspace(first, last, nodes)
     half = (last - first) / (nodes - 1) / 2
+    # sinh(a + 2h) - sinh(a) = 2 sinh(h) cosh(a + h).
     return core * jnp.sinh(angles), 2 * core * jnp.sinh(half) * jnp.cosh(angles[:-1] + half)
 
 
@@ -65,6 +74,9 @@ def black_scholes_operator(
     # Where drift swamps diffusion, the least added diffusion that keeps the scheme monotone.
     needed = jnp.maximum(carry * above, -carry * below)
     variance = variance + lax.stop_gradient(jnp.maximum(needed - variance, 0))
+    # `below` and `above` are the relative moves to the neighbours. The rates match the stock's
+    # first two moments:
+    #     up × above - down × below = carry,    up × above² + down × below² = variance.
     down = (variance - carry * above) / (below * (below + above))
     up = (variance + carry * below) / (above * (below + above))
     index = np.arange(len(alive))[None]
@@ -91,6 +103,14 @@ def step(
     With L and A the diffusion and the generator times the step times `IMPLICIT`, `operator` is L
     and `mixing` is (I - A)⁻¹ - I. Each stage solves (I - L - A) x = y by solving for L and for A in
     turn, twice over. That keeps the order however fast the chain, and needs no block matrices.
+
+    For V' = MV, a step h and γ = `IMPLICIT`, the stages of this diagonally implicit Runge-Kutta
+    scheme (Alexander, 1977) are
+
+        x₁ = V + γhM x₁,    x₂ = V + (1 - γ) hM x₁ + γhM x₂,
+
+    and x₂ is the result. Second order needs γ² - 2γ + ½ = 0. The first stage gives
+    hM x₁ = (x₁ - V)/γ, so the second needs no product with M.
     """
     start = state.values
 
@@ -98,6 +118,8 @@ def step(
         # The first stage starts from `start` itself, and the second from beyond the first's result.
         known = start + (1 / IMPLICIT - 1) * (state.values - start)
 
+        # With m = `mixed` standing for Ax, solve (I - L) d = y + m, and then (I - A) x = d - m. The
+        # new m is Ax = `mixing` (d - m). Once m settles, x = d solves the stage.
         def sweep(_: int, state: State) -> State:
             if payout is None:
                 diffused = operator.resolve(known + state.mixed)
@@ -122,6 +144,8 @@ def _resolve_above(operator: Operator, values: Values, floor: Values, before: Va
     fixed, known, level = lax.stop_gradient((operator, values, floor))
     short = level - fixed.resolve(known)
     diagonal = 1 + fixed.down + fixed.up + fixed.decay
+    # Away from a lifted node the lift falls by a factor ρ a node. Going up, ρ is the smaller root
+    # of up ρ² - diagonal ρ + down = 0, which is share × down. Going down it is share × up.
     share = 2 / (diagonal + jnp.sqrt(diagonal**2 - 4 * fixed.down * fixed.up))
     below, above = _neighbours(short)
     made_up = share * jnp.maximum(fixed.down * below, fixed.up * above)
@@ -155,6 +179,7 @@ def interpolate(stock: Float[Array, " nodes"], values: Values, spot: Array) -> F
     differences = values[:, chosen]
     total = differences[:, 0]
     product = jnp.ones_like(spot)
+    # Newton's form: each divided difference, times the product of (spot - node) before it.
     for order in (1, 2, 3):
         differences = jnp.diff(differences) / (nodes[order:] - nodes[:-order])[None]
         product *= spot - nodes[order - 1]
@@ -175,6 +200,7 @@ def _boundary_lift(gain: Values, payout: Values, exercised: Array) -> Values:
     bend = jnp.add(*_neighbours(fixed)) - 2 * fixed
     curved = (bend > noise) & ~flat
     slope = jnp.where(curved, jnp.subtract(*_neighbours(gain - fixed)), 0) / 2
+    # A parabola with the slope s and the second difference b is s²/(2b) above its vertex.
     heights = slope**2 / jnp.where(curved, 2 * bend, 1)
     sides = zip(_neighbours(flat), _neighbours(exercised)[::-1], strict=True)
     lifts = [

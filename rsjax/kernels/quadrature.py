@@ -1,4 +1,10 @@
-"""A quadrature rule that finds a function's kinks and jumps for itself."""
+"""A quadrature rule that finds a function's kinks and jumps for itself.
+
+Each panel has Gauss and Legendre's 8 points, which are exact to degree 15. Its error is estimated
+as its width times the last two coefficients of the function's Chebyshev interpolant of degree 10:
+they vanish quickly where the function is smooth, and not at a kink or a jump. A panel that holds a
+jump is halved in every round, so its error falls by 2 to the power `ROUNDS`.
+"""
 
 from collections.abc import Callable
 
@@ -50,6 +56,7 @@ def adaptive_rule(
     starts = edges[:-1]
     widths = jnp.diff(edges)
     first = jnp.stack([starts, widths, roughness(starts, widths)])
+    # A column is a panel's start, width and error. A negative error keeps spare ones unchosen.
     spare = jnp.full((3, ROUNDS * SPLITS), -1, edges.dtype)
     free = count + jnp.arange(ROUNDS * SPLITS, dtype=jnp.int32).reshape(ROUNDS, SPLITS)
     starts, widths, errors = lax.scan(split, jnp.concatenate([first, spare], axis=1), free)[0]

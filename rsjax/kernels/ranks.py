@@ -16,6 +16,7 @@ def order_and_ranks(times: Float[Array, " k"]) -> tuple[Int[Array, " k"], Int[Ar
     if len(times) > MOST_COMPARED:
         order = jnp.argsort(times)
         return order, jnp.argsort(order)
+    # A time's rank is the number of times before it, and the order is the inverse permutation.
     earlier = times[None] < times[:, None]
     ranks = (earlier | (times[None] == times[:, None]) & (index[None] < index[:, None])).sum(axis=1)
     return jnp.where(ranks[None] == index[:, None], index[None], 0).sum(axis=1), ranks

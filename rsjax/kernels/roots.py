@@ -1,4 +1,9 @@
-"""Roots of many scalar equations at once, differentiated implicitly."""
+"""Roots of many scalar equations at once, differentiated implicitly.
+
+Newton's method converges quadratically at a simple root, and a bracket with bisection keeps it from
+straying. Differentiating f(x, θ) = 0 gives dx/dθ = -(∂f/∂θ) / (∂f/∂x), so the root has no finite
+derivative where the function is flat.
+"""
 
 from collections.abc import Callable
 
@@ -40,6 +45,7 @@ def find_root(
         return _bracketed_newton(residual, x, low, high, sign_low)
 
     def divide(linear: Callable[[Array], Array], tangent: Array) -> Array:
+        # The Jacobian is diagonal, so its product with ones is its diagonal.
         return tangent / jnp.where(bracketed, linear(jnp.ones_like(tangent)), 1)
 
     start = jnp.clip(jnp.where(jnp.isnan(start), low, start), low, high)

@@ -5,6 +5,11 @@ With x the exponents of its regimes, the transform is E[exp(-⟨x, λ⟩)]: the 
 differences x_j - x_m, times exp(-x_m).
 
 The exponents run along the first axis, and those after the first `jumps` + 1 repeat the last.
+
+Call the transform D. By the formula of Hermite and Genocchi, it is (-1)ᵐ m! times the divided
+difference of exp(-x) at x₀, …, xₘ. So it is symmetric in its arguments, and
+
+    D(x + s) = exp(-s) D(x),    D(0, g) = (1 - exp(-g)) / g,    ∂D/∂xⱼ = -D(xⱼ, x) / (m + 1).
 """
 
 import functools
@@ -56,6 +61,9 @@ def taylor_transform(exponents: Exponents, jumps: Int[np.ndarray, " paths"], ord
 
     The term of order l is m! h_l / (m + l)!, where h_l is the complete homogeneous polynomial in
     x_m - x_j. Those differences are 0 on the padding, which h_l ignores.
+
+    That follows from E[⟨g, λ⟩ˡ] = l! m! h_l(g) / (m + l)! on the simplex. The remainder is of order
+    `order` + 1 in the differences, so they must be small.
     """
     gaps = [exponents[-1] - exponent for exponent in exponents[:-1]]
     ones = jnp.ones_like(exponents[-1])
@@ -64,6 +72,7 @@ def taylor_transform(exponents: Exponents, jumps: Int[np.ndarray, " paths"], ord
     def raise_order(state: tuple[list[Array], Array], divisor: Array) -> tuple[tuple, None]:
         # The j-th of `terms` is the term of this order in the first j + 1 gaps alone.
         terms, total = state
+        # h_l(g₀, …, gⱼ) = h_l(g₀, …, gⱼ₋₁) + gⱼ h_(l-1)(g₀, …, gⱼ), and the divisor is m + l.
         raised = [gaps[0] * terms[0] / divisor]
         for gap, term in zip(gaps[1:], terms[1:], strict=True):
             raised.append(raised[-1] + gap * term / divisor)
@@ -82,12 +91,16 @@ def _on_intervals(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
     stays = len(excess)
     dtype = excess.dtype
     largest = jnp.where(excess < jnp.inf, excess, 0).max()
+    # Enough halvings to bring every exponent below 1/2.
     doublings = jnp.maximum(jnp.frexp(largest)[1] + 1, 0)
     scale = jnp.ldexp(jnp.ones((), dtype), -doublings)
     scaled = excess * scale
+    # Entry (i, j) first appears in the power j - i, so the series needs that many more terms.
     powers = stays + _order_to_rounding(largest * scale)
     index = np.arange(stays)
     column = index.astype(dtype)[None, :, None, None]
+    # Squaring doubles the entries above the diagonal as well as x. That multiplies entry (i, j) of
+    # the exponential by 2^(j - i), which this undoes.
     halving = np.triu(0.5 ** abs(index - index[:, None])).astype(dtype)[..., None, None]
     blank = jnp.zeros((stays, *excess.shape), dtype)
     identity = identity_like(blank)

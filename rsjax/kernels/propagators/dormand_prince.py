@@ -1,4 +1,12 @@
-"""The propagator of a chain by the adaptive Runge-Kutta pair of Dormand and Prince, order five."""
+"""The propagator of a chain by the adaptive Runge-Kutta pair of Dormand and Prince, order five.
+
+The equation is P' = P M(t). A step h has the slopes kᵢ = (P + Σⱼ aᵢⱼ kⱼ) h M(t + cᵢh), with c in
+`_NODES` and a in `_STAGES` (Dormand and Prince, 1980). The last row of a gives the result, and a
+seventh slope is taken there. `_ERROR` is the weights of order five less those of order four.
+
+The scheme is explicit, and stable on the negative axis only to about -3.3. So the number of steps
+grows with ‖M‖ × horizon, however smooth the solution.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -89,10 +97,12 @@ def _cross(
 
         length = share * width
         stable = STABLE_NORM / jnp.where(sound, norms, 0).max()
+        # Each step gets its share of `tol` by length, and at least a thousandth of it.
         allowed = jnp.maximum(tol * jnp.where(length > 1e-3 * horizon, length / horizon, 1e-3), eps)
         errors = _norm(estimate) / jnp.maximum(_norm(matrix), jnp.finfo(dtype).tiny) / allowed
         error = jnp.where(sound, jnp.nan_to_num(errors, nan=1e30), 0).max()
         accepted = ((error <= 1) & (length <= 1.1 * stable)) | (step <= shortest)
+        # The estimate goes as h⁵ and the allowance as h, so their ratio goes as h⁴.
         change = jnp.clip(0.9 * error**-0.25, 0.2, 5.0)
         proposal = jnp.maximum(length * change, jnp.where(change >= 1, step, 0))
         return (

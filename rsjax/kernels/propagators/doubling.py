@@ -7,6 +7,10 @@ matrix recursion adds up the paths of one short step in O(N³), and doubling rea
 
 Matrices have their batch on the last axis. `switches` is J, with a zero diagonal, and `discount`
 is c, which may be complex.
+
+With G = A - diag c and a step δ for which ‖δG‖ ≤ `STEP_NORM`, P(δ) is the Taylor series of exp(δG),
+and P(2t) = P(t)². The horizon T takes about log₂(‖G‖T) squarings. A member that needs more than
+`MOST_STEPS` short steps is NaN.
 """
 
 import itertools
@@ -59,6 +63,9 @@ def increment(matrix: Inexact[Array, "n m batch"], order: int) -> Inexact[Array,
     """Return exp(M) - I up to the power `order`, by Paterson and Stockmeyer's scheme.
 
     A wide matrix stands for the square one that rows of zeros would complete.
+
+    The series is cut into blocks of w = ⌊√order⌋ terms, each a sum of M, …, Mʷ, and Horner's rule
+    in Mʷ joins them. That takes about 2√order products, and not `order`.
     """
     size = len(matrix)
     width = math.isqrt(order)
@@ -94,6 +101,7 @@ def short_step(
 def double(step: Step) -> Step:
     """Return the step of twice the length, with its rows rescaled to the sums they must have."""
     matrix = multiply(step.matrix, step.matrix)
+    # With s = 1 - P1, the square has 1 - P²1 = s + Ps.
     shortfall = step.shortfall + multiply(step.matrix, step.shortfall)
     # Once most of the value is discounted away, the matrix is the more accurate of the two.
     trusted = jnp.abs(shortfall) < 0.5
@@ -147,6 +155,7 @@ def propagate(
 
     matrix = system_matrix(switches, discount) * length
 
+    # The terms (δG)ⁿ Ξ / n! serve every time: P(fδ) Ξ is their polynomial in the fraction f.
     def next_term(term: Array, n: Array) -> tuple[Array, Array]:
         return multiply(matrix, term) / n, term
 
@@ -189,12 +198,15 @@ def speed_and_growth(
     """Return the fastest rate at which value leaves a state, and the fastest at which it grows."""
     switches, discount = lax.stop_gradient((switches, discount))
     exits = row_sums(jnp.abs(switches))[:, 0]
+    # A row of A - diag c lets values grow at its diagonal plus the sizes of its other entries. That
+    # is -c, unless a decomposable claim has made some of those entries negative.
     growths = jnp.maximum(exits - row_sums(switches)[:, 0] - discount, 0)
     return (exits + jnp.abs(discount)).max(axis=0), growths.max(axis=0)
 
 
 def step_error(order: int) -> float:
     """Return a bound on what the series of this order leaves out of one short step."""
+    # The first term left out, times a geometric series in the largest ratio of later terms.
     return STEP_NORM ** (order + 1) / math.factorial(order + 1) / (1 - STEP_NORM / (order + 2))
 
 

@@ -3,6 +3,16 @@
 A step replaces the changing matrix by a constant one that has the same effect to order six
 (Blanes, Casas and Ros, BIT 40, 2000), and sums the series for that. Taking each step both whole
 and in halves measures its error, and extrapolating from the two gives order eight.
+
+The equation is P' = P M(t). Over a step h, let α₁, α₂ and α₃ (`mean`, `slope` and `bend`) be h
+times the coefficients of the quadratic that fits M, in the share of the step from its middle. The
+step multiplies P by exp(Ω), where
+
+    C₁ = [α₁, α₂],    C₂ = -[α₁, 2α₃ + C₁] / 60,
+    Ω = α₁ + α₃/12 + [-20α₁ - α₃ + C₁, α₂ + C₂] / 240.
+
+exp(Ω) is a Taylor polynomial with no squaring, so the number of steps grows with ‖M‖ × horizon.
+`tol` limits each step's estimated error, beside the size of P, before extrapolation.
 """
 
 from collections.abc import Callable
@@ -31,7 +41,9 @@ def _sampling() -> tuple[np.ndarray, np.ndarray]:
     Lobatto's nodes include both ends, so a jump in the function cannot hide at a step's edge.
     """
     lobatto = np.array([-1, -(0.2**0.5), 0.2**0.5, 1]) / 2
+    # Lobatto's four-point rule on [-1/2, 1/2], exact to degree 5, gives the moments ∫ uᵏ M du.
     moments = np.array([1, 5, 5, 1]) / 12 * lobatto ** np.arange(3)[:, None]
+    # Those of a + bu + cu² are a + c/12, b/12 and a/12 + c/80. This matrix is the inverse.
     taylor = np.array([[9 / 4, 0, -15], [0, 12, 0], [-15, 0, 180]]) @ moments
     centres = np.array([[0.5], [0.25], [0.75]])
     widths = np.array([[1.0], [0.5], [0.5]])
@@ -93,6 +105,7 @@ def _cross(
         errors = row_sums(jnp.abs(multiply(matrix, difference))).max(axis=(0, 1)) / size / tol
         error = lax.stop_gradient(jnp.where(sound, jnp.nan_to_num(errors, nan=1e30), 0).max())
         accepted = (error <= 1) | (share * width <= _shortest(start + gap))
+        # One step of order six has an error like h⁷.
         change = jnp.clip(0.85 * error ** (-1 / 7), 0.2, 4.0)
         proposal = jnp.maximum(share * width * change, jnp.where(change >= 1, step, 0))
         return (
@@ -119,6 +132,8 @@ def _extrapolated(samples: Float[Array, "nodes n n batch"], length: Array) -> tu
     """Return P - I over one step, and how much taking it in halves changes that."""
     moments = einsum("mps,sijb->mpijb", length * jnp.asarray(_WEIGHTS, length.dtype), samples)
     whole, early, late = jax.vmap(_magnus_step)(*moments)
+    # (I + E)(I + L) - I. Halving divides the error by 2⁶, so what is left of it is the difference
+    # over 2⁶ - 1. The scheme is symmetric in time, so removing that gains two orders.
     halves = early + late + multiply(early, late)
     return halves + (halves - whole) / 63, halves - whole
 

@@ -3,6 +3,10 @@
 Over a step of length δ, a path with m switches weighs δ^m / m! times the product of the rates
 along it times the Dirichlet transform of δx, where x is the rate of leaving or being discounted
 in each regime that it visits. Arrays have their batch on the last axis.
+
+The m switching times range over a simplex of volume δ^m / m!, and the transform is the mean over it
+of exp(-∫ x), the discount times the chance of no other switch. Keeping the paths with fewer than M
+switches loses at most (Λδ)^M / M! of probability a step, with Λ the largest exit rate.
 """
 
 import functools
@@ -158,12 +162,14 @@ def repeat(step: SeriesStep, count: int) -> SeriesStep:
 def advance(step: SeriesStep, values: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
     """Return the values one step earlier."""
     switched = multiply(step.switching, values[:, None])[:, 0]
+    # Where little is lost, add the change to the values: a factor near 1 would round it.
     slight = step.log_staying > -0.5
     kept = jnp.where(slight, jnp.expm1(step.log_staying), jnp.exp(step.log_staying))
     return jnp.where(slight, values, 0) + (kept * values + switched)
 
 
 def _join(first: SeriesStep, second: SeriesStep) -> SeriesStep:
+    # With D the diagonal of staying and S the rest, (D₁ + S₁)(D₂ + S₂) = D₁D₂ + D₁S₂ + S₁D₂ + S₁S₂.
     switching = (
         jnp.exp(first.log_staying)[:, None] * second.switching
         + first.switching * jnp.exp(second.log_staying)[None]
@@ -189,6 +195,7 @@ def _weights(
         ]
     transform = jnp.concatenate([*transforms, jnp.zeros_like(exponents[:1])])
 
+    # Dividing the k-th switch's rate by k builds the path's 1/m!.
     def rate(switch: int) -> Array:
         # The padding switches from a regime to itself, and so picks up a 1.
         table = (scaled / switch + identity_like(scaled)).reshape(-1, scaled.shape[-1])

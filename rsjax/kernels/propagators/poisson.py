@@ -60,6 +60,7 @@ def rough_terms(mean: Values, tail: float) -> Values:
 
     It is the Cornish-Fisher expansion of the quantile, at the z of Chernoff's bound.
     """
+    # The normal tail beyond z is below exp(-z²/2). The skewness 1/√mean adds about z²/6.
     z = math.sqrt(-2 * math.log(tail))
     return mean + z * mean**0.5 + z**2 / 6
 
@@ -110,6 +111,7 @@ def tabulate(
         means = jnp.where(inside, jnp.append(ticks, lengths[owner]), 0)
         chances = jnp.where(within == 0, inside * jnp.exp(-means), chances)
 
+        # Poisson(m; μ) = Poisson(m - 1; μ) μ/m, from exp(-μ) at the start of a piece.
         # Products, unlike logarithms, are smooth at a mean of 0.
         def next_count(chances: Array, count: Array) -> tuple[Array, Array]:
             return chances * means / count, chances

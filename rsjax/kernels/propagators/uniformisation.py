@@ -3,6 +3,10 @@
 Let a Poisson clock tick at a rate λ above every rate of leaving, and K = I + (A - diag c) / λ be
 the effect of one tick. Then P(t) is the mean of Kⁿ over the number n of ticks by time t. Each term
 costs O(N²), where a doubling costs O(N³).
+
+That is, P(t) Ξ = Σₙ Poisson(n; λt) KⁿΞ, since exp(tG) = exp(-λt) exp(λtK) for G = λ(K - I). The
+clock is set to tick `TICKS` times by the last date, whatever the chain, so that the number of terms
+is fixed.
 """
 
 from collections.abc import Callable
@@ -34,6 +38,7 @@ def uniformise_or(
     clock = TICKS / lax.stop_gradient(most(times))
     change = jnp.moveaxis(system_matrix(switches, discount), -1, 0) / clock
     diagonal = jnp.diagonal(change, axis1=1, axis2=2)
+    # The absolute row sums of K, whose diagonal 1 + d is not negative where d ≥ -1.
     norms = 1 + jnp.abs(change).sum(axis=2) + 2 * jnp.minimum(diagonal, 0)
     slow = ((diagonal >= -1) & (norms <= LARGEST_NORM)).all()
 

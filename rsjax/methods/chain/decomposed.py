@@ -3,6 +3,13 @@
 Cutting a path after each switch writes its payoff as a product of one factor a switch. So the
 claim's members and the plain claim together solve a linear system on several copies of the
 regimes, whose switching rates carry those factors.
+
+The rule Σ(whole) = f + g Σ(late) says that a switch from i to j acts on the pair (Σ, 1) as
+Fᵢⱼ = [[g, f], [0, 1]]. So the vector vᵢ of the copies' values in regime i obeys, in the time left,
+
+    vᵢ' = Σⱼ aᵢⱼ (Fᵢⱼ vⱼ - vᵢ) - cᵢ vᵢ,
+
+over the regimes j other than i, from the (Σ, 1) of a path that stays in i, times the payoff.
 """
 
 from collections.abc import Callable
@@ -44,6 +51,8 @@ class DecomposedSystem(System):
         switches, discount = self.chain_rates(time, curve_time)
         factors = self._in_units(self.claim.switch_factors(len(discount))).transpose(2, 0, 3, 1)
         copied = (factors[..., None] * switches[None, :, None]).reshape(-1, *self.payoff.shape)
+        # The kernels take the rows' sums from the diagonal, but a regime is left at the chain's own
+        # rate, whatever the factors. The discount makes up the difference.
         leaving = jnp.tile(row_sums(switches)[:, 0], (len(factors), 1))
         return copied, jnp.tile(discount, (len(factors), 1)) + (leaving - row_sums(copied)[:, 0])
 

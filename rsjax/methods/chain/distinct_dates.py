@@ -1,4 +1,8 @@
-"""A batch of claims that pay on the same dates, solved once for each date."""
+"""A batch of claims that pay on the same dates, solved once for each date.
+
+A price is linear in the amounts: Σₖ wₖ V(tₖ), where V does not depend on them. So adding up each
+claim's amounts by date changes nothing, and V is needed only at the distinct dates.
+"""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,9 @@
-"""The series summed over one short step and doubled, which solves any system at any date."""
+"""The series summed over one short step and doubled, which solves any system at any date.
+
+It gives P(t) Ξ, where P' = P G and G is the system's matrix. For a constant G that is exp(tG) Ξ.
+Where G jumps at knots, P is the product, in order of time, of the exponentials of the whole pieces
+before t and of the part of the last. A G that changes smoothly goes to the Magnus scheme.
+"""
 
 import functools
 

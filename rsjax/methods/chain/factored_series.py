@@ -1,4 +1,13 @@
-"""The default method for claims on the chain: which way the series is summed, and when."""
+"""The default method for claims on the chain: which way the series is summed, and when.
+
+Every way computes P(t) Ξ, where P' = P G and G = A - diag c. They differ in cost alone:
+
+    Doubling      One model at each date, by exp(2tG) = exp(tG)². Any system, at any speed.
+    Even dates    P(kδ) Ξ = P(δ)ᵏ Ξ, from one propagator.
+    A mesh        One model at the nodes of a mesh, where the dates are many or payments run.
+    A table       Many models, by exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ with one λ for all, so
+                  that they share the weights. Those too fast for λ are priced apart.
+"""
 
 import dataclasses
 import functools
@@ -42,13 +51,25 @@ SHARING_NUMBERS = 2**20
 
 
 class FactoredSeries(Doubling):
-    """The Poisson series with its paths summed by matrix recursion.
+    """The Poisson series with its paths summed by matrix recursion: the default for the chain.
 
-    The step and the number of terms follow from the rates, traced or not, so `tol` (per unit paid)
-    is met with no other setting. What does not depend on the model, such as dates, accruals and a
-    shared curve, is done once for a batch. A model then costs O(N²) for each expected switch,
-    whatever the number of dates. A fast chain doubles a short step instead, in O(N³ log(rate ×
-    maturity)), and a smooth generator takes adaptive steps of order eight.
+    It solves v' = (diag c - A) v back from each payment, where A is the generator and c the
+    discount rate of each regime. This is the series of `PathSeries`, with no list of paths.
+
+    The step and the number of terms follow from the rates, traced or not, so `tol` is met with no
+    other setting. What does not depend on the model, such as dates, accruals and a shared curve, is
+    done once for a batch. A model then costs O(N²) for each expected switch, whatever the number of
+    dates. A fast chain doubles a short step instead, in O(N³ log(rate × maturity)), and a smooth
+    generator takes adaptive steps of order eight.
+
+    Attributes:
+        tol: The absolute error allowed, per unit paid.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> print(rs.price(model, rs.ZeroBond(5.0), rs.FactoredSeries(tol=1e-10)).round(4))
+        [0.7607 0.7113]
     """
 
     def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:

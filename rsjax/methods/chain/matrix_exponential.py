@@ -25,8 +25,19 @@ SQUARING_BLOCKS = (32,)
 class MatrixExponential(ChainMethod):
     """`jax.scipy.linalg.expm` for each date, and for each stretch of a piecewise generator.
 
+    A payoff Ξ at T is worth exp(T (A - diag c)) Ξ, where A is the generator and c the discount rate
+    of each regime. The exponential is a Padé approximant, with scaling and squaring, and costs
+    O(N³) a date. The method has no settings, and is there for comparison.
+
     Its error is about rate × maturity times the machine's precision. A chain for which that would
     cost half the digits is refused, or is NaN if traced. A smooth generator is refused.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> bond = rs.ZeroBond(5.0)
+        >>> print(rs.price(model, bond, rs.MatrixExponential()).round(4))  # exp(-0.042 × 5)
+        [0.8106]
     """
 
     def prepare(self, model: Model, claim: Claim, at: Array | float) -> "MatrixExponential":
@@ -50,6 +61,8 @@ def _one_model(system: System, at: Array, times: Array) -> Float[Array, "states 
 
     def back(values: Array, stretch: tuple[Array, Array]) -> tuple[Array, None]:
         start, end = stretch
+        # The part of this stretch before each date. Stretches are applied from the last to the
+        # first, and one that is after a date gives the identity.
         lengths = jnp.where(times >= end, end, jnp.where(times < start, start, times)) - start
         matrix = system_matrix(*system.rates(start))[..., 0]
         return dot(_exponentials(matrix[None] * lengths[:, None, None]), values), None
@@ -63,6 +76,7 @@ def _exponentials(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
     """Scale and square here, since `expm` squares once too few and gives up after 16 times."""
     norms = lax.stop_gradient(jnp.abs(matrices).sum(axis=1, keepdims=True).max(2, keepdims=True))
     usable = norms <= _largest_norm(matrices.dtype)
+    # exp(M) = exp(M / 2ˢ) squared s times, for the least s that brings the norm below the limit.
     squarings = jnp.maximum(jnp.frexp(jnp.where(usable, norms, 0) / PADE_NORM)[1], 0)
     scale = jnp.ldexp(jnp.ones_like(norms), -squarings) * nan_unless(usable)
     small = jax.scipy.linalg.expm(matrices * scale, max_squarings=0) * nan_unless(usable)
@@ -76,4 +90,5 @@ def _exponentials(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
 
 
 def _largest_norm(dtype: jnp.dtype) -> float:
+    # Each squaring doubles the rounding error, which so ends near norm × eps: here, √eps.
     return float(jnp.finfo(dtype).eps) ** -0.5

@@ -1,4 +1,10 @@
-"""The paper's Algorithm 1."""
+"""The paper's Algorithm 1.
+
+`series_step` sums the paths with fewer than M switches over a step δ = T/k, which gives a matrix S
+close to exp(δ(A - diag c)). The price of a payoff Ξ is SᵏΞ. Each step drops paths whose chance is
+O(δᴹ), so the k steps miss by O(k^(1 - M)). A Taylor polynomial of order p errs by O(δ^(p + 1)) on
+paths of weight O(δ²), which is O(δ^(p + 3)) a step.
+"""
 
 import dataclasses
 import math
@@ -41,9 +47,13 @@ REFERENCE_ERROR = 1e-10
 class PathSeries(ChainMethod):
     """The Poisson series, summed path by path, with a backward recursion through equal steps.
 
+    Over a step δ, a path of the chain with m switches weighs δᵐ / m!, times the product of its
+    switching rates, times the mean discount over all ways to share the step among its stays (the
+    Laplace transform of the flat Dirichlet distribution).
+
     The error falls as `steps` to the power 1 - M, or 1 - min(M, p + 3) with a Taylor polynomial.
-    Rates that change in time are frozen at the start of each step, which makes it 1 / `steps`.
-    A step costs about N^M paths, and constant rates take only log(`steps`) products. Nothing checks
+    Rates that change in time are frozen at the start of each step, which makes it 1 / `steps`. A
+    step costs about N^M paths, and constant rates take only log(`steps`) products. Nothing checks
     that the settings suit the model: see `error_bound` and `for_tolerance`.
 
     Attributes:
@@ -54,6 +64,20 @@ class PathSeries(ChainMethod):
         periods: If given, one recursion of `steps` steps passes through all dates, which is far
             quicker. The time to the last date is cut into this many equal periods, and each date
             must end one. The rates must be constant.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bond = rs.ZeroBond(5.0)
+        >>> print(rs.price(model, bond).round(4))
+        [0.7607 0.7113]
+        >>> print(rs.price(model, bond, rs.PathSeries(terms=3, steps=20)).round(4))  # Paths dropped
+        [0.7598 0.7106]
+
+    References:
+        Capponi, Figueroa-López and Nisen, "Pricing and Semimartingale Representations of
+        Vulnerable Contingent Claims in Regime-Switching Markets", Algorithm 1. Here the steps are
+        T / k, so that they end at maturity, and switching rates may be 0.
     """
 
     terms: int = eqx.field(static=True)
@@ -93,7 +117,12 @@ class PathSeries(ChainMethod):
     ) -> "PathSeries":
         """Return settings whose `error_bound` is at most `tol` for every model and claim given.
 
-        Left out, `terms` is the most, up to 6, that keeps a step cheap.
+        `tol` is an absolute error, in the price's units, at the time `at` in years. Left out,
+        `terms` is the most, up to 6, that keeps a step cheap. The steps are found by trial, and
+        each trial is compiled, so call this once, outside `jit`, and keep the result.
+
+        Raises:
+            InputError: If no number of steps that the method takes meets `tol`.
         """
         if terms is None:
             cheap = (m for m in CHEAP_TERMS if path_count(model.regimes, m) <= CHEAP_PATHS)
@@ -235,6 +264,7 @@ def _moved(values: Array, matrix: Array, offsets: Array) -> Array:
 @_moved.defjvp
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     def expansion(values: Array, matrix: Array, offsets: Array) -> Array:
+        # exp(offset × G) times the values by Horner's rule, so three derivatives are right.
         moved = values
         for order in (3, 2, 1):
             moved = values + multiply(matrix, moved) * offsets[None, :, None] / order

@@ -48,6 +48,7 @@ def refine(
         return float(_largest_bound(with_steps(steps), models, claim, time))
 
     exits = -np.diagonal(models.generator_at(time), axis1=1, axis2=2)
+    # Start from a step for each switch at the fastest rate: with fewer, the bound says little.
     steps = 1 + int(np.nanmax(exits, initial=0) * np.nanmax(claim.maturity, initial=0))
     error = bound(steps)
     slope = float(order)
@@ -61,6 +62,7 @@ def refine(
             smaller = bound(more)
         except InputError:  # More steps than the method takes.
             break
+        # The order observed: if the bound is C k⁻ᵖ, this is p.
         slope = math.log(error / smaller) / math.log(more / steps)
         steps = more
         error = smaller

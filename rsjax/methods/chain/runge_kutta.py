@@ -17,9 +17,21 @@ from rsjax.model.model import Model
 class RungeKutta(ChainMethod):
     """The adaptive explicit pair of Dormand and Prince, of order five, as in MATLAB's `ode45`.
 
+    It integrates P' = P (A(t) - diag c) from P = I, where A is the generator and c the discount
+    rate of each regime. A payoff Ξ at t is then worth P(t) Ξ. It is there for comparison.
+
     It takes every kind of generator, and stops at each date and switching time. `tol` is per unit
-    paid. The cost grows in proportion to rate × maturity, and a chain that is too fast for it is
-    refused, or is NaN if traced.
+    paid. The cost grows in proportion to rate × maturity, and a chain that is too fast for it
+    (about 2e6, or 1,400 in float32) is refused, or is NaN if traced.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> print(rs.price(model, rs.ZeroBond(5.0), rs.RungeKutta()).round(4))  # exp(-0.042 × 5)
+        [0.8106]
+
+    References:
+        Dormand and Prince (1980), "A family of embedded Runge-Kutta formulae".
     """
 
     tol: float = eqx.field(static=True, default=1e-8, converter=checks.check_tolerance)

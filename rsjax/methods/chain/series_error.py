@@ -26,6 +26,10 @@ def series_error(
     The series drops the paths that switch `terms` times within one step. With Λ the largest exit
     rate and c the least discount rate, which may be negative, they are worth at most
     ‖Ξ‖ exp(-cT) (T/δ) (Λδ)^M / M!.
+
+    The switches in a step are no more than the ticks of a Poisson clock at the rate Λ, and M or
+    more of those have a chance of at most (Λδ)^M / M!. The chances of the T/δ steps add, and no
+    path pays more than ‖Ξ‖ exp(-cT).
     """
     horizon = (times - at)[:, None]
     fastest, norm, size = _extremes(system, at[None], horizon)
@@ -66,6 +70,8 @@ def _extremes(system: System, samples: Array, horizon: Array) -> tuple[Array, Ar
     rates = jnp.abs(switches)[:, :, :, None]
     units = _units(rates.max(axis=2), _tiers(system), horizon)
     exits = row_sums(rates * units[:, None, None] / units[None, :, None])[:, 0]
+    # The largest diagonal entry plus the sizes of the rest of its row is the logarithmic norm μ,
+    # and ‖P(T)‖ ≤ exp(μT). For a plain chain μ is minus the least discount rate.
     growth = (exits - decay).max(axis=(0, 1))
     size = (jnp.abs(system.payoff)[:, None] * units).max(axis=0) * jnp.exp(growth * horizon)
     return exits.max(axis=(0, 1)), (exits + jnp.abs(decay)).max(axis=(0, 1)), size

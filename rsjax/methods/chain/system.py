@@ -1,4 +1,13 @@
-"""From a claim's legs to the one linear system that the methods for the chain solve."""
+"""From a claim's legs to the one linear system that the methods for the chain solve.
+
+A system has switching rates J and a discount c. With G = J - diag(J1 + c), a payoff Ξ paid at t is
+worth P(t) Ξ, where P' = P G and P = I at the time of valuation. Each kind of leg is a choice of G:
+
+    Knock-out     A switch into a marked regime leaves J and joins c, so it pays nothing.
+    Running       [[G, p], [0, 0]] has ∫ P(s) p ds in the corner of its propagator, so a payment
+                  at the rate p is the value of 1 in an added state. One more integrates that.
+    Conversion    [[G, diag κ], [0, G₂]] leads at the rate κ into a copy with its own discount.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -73,6 +82,8 @@ class System(eqx.Module):
         if self.links is None:
             return switches, self.diagonal + discount
         total = self.links
+        # The kernels take every rate out of a state from its diagonal. A link takes nothing away
+        # from the state that it leaves, so its rate is given back here.
         decay = self.diagonal - row_sums(self.links)[:, 0]
         for before in range(0, self.copies * regimes, regimes):
             block = (before, states - before - regimes)

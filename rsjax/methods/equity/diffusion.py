@@ -1,4 +1,12 @@
-"""What the methods for claims on the stock share. A `model` here has no batch axes."""
+"""What the methods for claims on the stock share. A `model` here has no batch axes.
+
+Under the pricing measure, in regime i and with f the curve's forward rate, the stock obeys
+
+    dS/S = (f(t) + rᵢ - qᵢ) dt + σᵢ dW,
+
+and a claim on it is discounted at f(t) + rᵢ + hᵢLᵢ. The stock jumps neither at a switch nor at the
+writer's default. So given the chain's path, its logarithm is normal with the variance ∫ σ² dt.
+"""
 
 from collections.abc import Callable
 
@@ -77,6 +85,7 @@ def switching_integral(
 ) -> Float[Array, "steps n n"]:
     """Integrate the switching rates over short steps."""
     if is_smooth(model):
+        # Gauss and Legendre's four points on [0, 1], which are exact to degree 7.
         nodes, weights = jnp.asarray(np.stack([_NODES + 1, _WEIGHTS]) / 2, start.dtype)
         times = start[None] + nodes[:, None] * (end - start)[None]
         rates = off_diagonal(jax.vmap(jax.vmap(model.generator_at))(times))
@@ -139,6 +148,7 @@ def _smooth_transitions(
         switches = off_diagonal(jax.vmap(model.generator_at)(start + pace * clock))
         matrix = system_matrix(*rates(switches.transpose(1, 2, 0))) * pace[None, None]
         real, imaginary = matrix.real, matrix.imag
+        # X + iY acts on the real and imaginary parts of a vector as [[X, -Y], [Y, X]].
         doubled = jnp.vstack([jnp.hstack([real, -imaginary]), jnp.hstack([imaginary, real])])
         # A last state that never decays makes the tolerance absolute, for nodes that die away.
         return jnp.pad(doubled, ((0, 1), (0, 1), (0, 0)))

@@ -1,4 +1,12 @@
-"""The default method for early exercise and for barriers on the stock."""
+"""The default method for early exercise and for barriers on the stock.
+
+This file lays out the times and the grid, and `kernels/parabolic.py` takes the steps. Each step
+uses the integrals of the coefficients over it, and steps end at knots, so jumps in the rates cost
+no order. A knock-out is held at 0 on its barrier, and a knock-in is the plain option less that.
+
+Without a barrier or American exercise, the grid grows with a central forward. Writing S as a node
+times exp(frame) takes the frame's growth out of every regime's carry, and changes nothing else.
+"""
 
 import functools
 from typing import NamedTuple
@@ -34,11 +42,27 @@ MOST_CELLS = 10**9
 
 
 class FiniteDifference(Method):
-    """The coupled PDE system, solved to second order in time and in the stock price.
+    """The Black-Scholes equations of all regimes, solved to second order in time and stock price.
 
-    Each claim has its own grid, fine near the spot and ending on the barrier, if there is one.
-    Exercise dates and knots add to the `steps`. With the defaults the error is a few millionths of
-    the spot, and it falls fourfold when both are doubled. The cost is O(steps × points × N).
+    It prices any claim on the stock, and is the default for early exercise and for barriers. With q
+    the dividend yield and A the generator, the value Vᵢ in regime i obeys
+
+        ∂Vᵢ/∂t + ½ σᵢ² S² ∂²Vᵢ/∂S² + (rᵢ - qᵢ) S ∂Vᵢ/∂S - (rᵢ + hᵢLᵢ) Vᵢ + Σⱼ Aᵢⱼ Vⱼ = 0.
+
+    Each claim has its own grid, fine near the spot and ending on the barrier, if there is one. With
+    the defaults the error is a few millionths of the spot, and it falls fourfold when both are
+    doubled. The cost is O(steps × points × N).
+
+    Attributes:
+        steps: The number of time steps until maturity. Exercise dates and knots add to them.
+        points: The number of stock prices on the grid.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> call = rs.EuropeanOption("call", spot=100.0, strike=100.0, maturity=1.0)
+        >>> print(rs.price(model, call, rs.FiniteDifference()).round(3))  # Exactly, 9.3011
+        [9.301]
     """
 
     steps: int = eqx.field(static=True)
@@ -71,6 +95,8 @@ class FiniteDifference(Method):
         elif model.curve is not None and horizon:
             carry = carry + xp.asarray(model.curve.zero_rates).mean(-1, keepdims=True)
         reach = DEVIATIONS * volatility.max(-1, keepdims=True) * horizon**0.5 + abs(carry) * horizon
+        # Central differences are monotone while |carry| × gap ≤ σ² (the cell's Péclet number), and
+        # the gap is of the order of reach / points.
         if (abs(carry) * reach > self.points * volatility**2).any():
             warn(
                 "A regime's volatility is too low beside its drift for this grid, so prices near a "
@@ -157,6 +183,7 @@ def _follows_forward(claim: EquityClaim) -> bool:
 
 def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     # Steps shorten towards the payoff's kink, and towards any exercise date that is just ahead.
+    # The map 3u² - 2u³ is flat at both ends.
     fractions = np.polynomial.polynomial.polyval(np.arange(steps) / steps, [0, 0, 3, -2])
     maturity = not_before(claim.maturity, at)
     times = jnp.append(at + (maturity - at) * jnp.asarray(fractions, at.dtype), maturity)
@@ -174,6 +201,7 @@ def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     moving = _follows_forward(claim)
     frame = moving * (curve + lax.stop_gradient(carry.max() + carry.min()) / 2 * (times - at))
     generator = with_diagonal(switching_integral(model, times[:-1], times[1:]))
+    # The rows of its inverse sum to 1, so deriving the diagonal subtracts I with no cancellation.
     implicit = jnp.eye(model.regimes)[None] - parabolic.IMPLICIT * generator
     return _Clock(
         exercise,
@@ -231,4 +259,5 @@ def _smoothed_payout(claim: EquityClaim, stock: Array, gaps: Array) -> Float[Arr
     once, twice = claim.mean_payout(
         Lognormal(stock, jnp.stack([variance, 2 * variance]), rough=True)
     )
+    # A blur of variance v adds v S² f''/2 to a smooth payoff f, and this is 0 to first order in v.
     return 2 * once - twice

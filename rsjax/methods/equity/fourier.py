@@ -1,4 +1,16 @@
-"""The default method for European claims on the stock."""
+"""The default method for European claims on the stock.
+
+With F the central forward, X = log(S/F) and k = log(K/F), let I[d](x) be `spectrum.invert` with the
+divisor d. Transforming each payoff in k gives, all discounted,
+
+    the mean of min(S, K)     F exp(k/2) I[z - z²](k),
+    the digital call          exp(-k/2) I[z](k),
+    the density of X at x     exp(-x/2) I[1](x).
+
+A call is S - min(S, K) and a put is K - min(S, K). Any other payoff is integrated against the
+density. These serve the paths on which the volatility or the carry changes, and the rest are
+lognormal.
+"""
 
 import functools
 from typing import NamedTuple
@@ -32,11 +44,25 @@ PAYOFF_TOLERANCE = 1e-12
 
 
 class Fourier(Method):
-    """The factored series with a complex discount at each Fourier node.
+    """Fourier inversion of the log price's transform: the default for European stock claims.
 
-    The range and the number of nodes follow from the model and the maturity, traced or not, to
-    meet `tol` per unit of spot. Claims with one maturity share their nodes, of which there are
-    about 12 times the highest volatility over the lowest. A price that cannot meet `tol` is NaN.
+    The discounted characteristic function solves the chain's linear system with a complex discount
+    rate, so each Fourier node is one factored series.
+
+    The range and the number of nodes follow from the model and the maturity, traced or not, to meet
+    `tol` per unit of spot. Claims with one maturity share their nodes, of which there are about 12
+    times the highest volatility over the lowest. A price that cannot meet `tol` is NaN.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> call = rs.EuropeanOption("call", spot=100.0, strike=100.0, maturity=1.0)
+        >>> print(rs.price(model, call, rs.Fourier()).round(4))  # Black-Scholes × exp(-0.012)
+        [9.3011]
+
+    References:
+        Lewis (2001), "A Simple Option Formula for General Jump-Diffusion and Other Exponential
+        Lévy Processes", for the contour.
     """
 
     tol: float = eqx.field(static=True, default=1e-8, converter=checks.check_tolerance)
@@ -112,6 +138,7 @@ class _Law(NamedTuple):
 
         # The midpoint rule adds copies of the price a period apart. They lie where the option is
         # sure to be exercised or sure not to be, so they sum to a geometric series.
+        # With q = exp(-period/2), they add -q + q² - … = -q/(1 + q) times each side's payment.
         copies = jax.nn.sigmoid(-grid.period / 2)[None]
         below = (1 - jnp.sign(moneyness - (grid.low + grid.high) / 2))[None] / 2
         cash = parts.mass * strike[None]
@@ -162,6 +189,7 @@ class _Law(NamedTuple):
         parts = spectrum.invert(self.model, self.at, self.maturity, moved, jnp.ones_like, tol)
         terms = weights * payoff(anchor * jnp.exp(points)) * jnp.exp(-moved / 2)
 
+        # Where X is all but certain, the payoff is taken as linear about the forward.
         paid, slope = jax.jvp(payoff, (forward,), (forward,))
         if_certain = (parts.mass * paid + (parts.mean - parts.mass) * slope)[:, 0]
         others = jnp.where(grid.nodes > 0, dot(parts.series, terms), if_certain)

@@ -1,4 +1,14 @@
-"""The paper's Algorithm 2."""
+"""The paper's Algorithm 2.
+
+Over a step δ the chain is exact, but the stock moves as if the regime j at the step's end had held
+throughout. With P the chain's propagator, discounted at r + hL, and b the carry,
+
+    Vᵢ(t, x) = Σⱼ Pᵢⱼ(δ) E[ Vⱼ(t + δ, x + Z) ],    Z ~ Normal((bⱼ - σⱼ²/2) δ, σⱼ²δ).
+
+A step has a switch with the chance O(δ), and then errs by O(δ), so the price errs by O(δ) in all. Z
+is rounded to the lattice, which makes the mean a convolution, done by the FFT. Beyond its ends the
+lattice keeps the values of its end points.
+"""
 
 import math
 import numbers
@@ -39,8 +49,9 @@ MOST_CELLS = 10**9
 class Lattice(Method):
     """A lattice of log prices, on which each step takes the volatility and rate of its last regime.
 
-    The step that ends at maturity is Black's formula, so `steps=1` is the paper's first-order
-    approximation. The error is of first order in the step. The cost is O(steps × B log B) a claim.
+    It prices European claims on the stock. The step that ends at maturity is Black's formula, so
+    `steps=1` is the paper's first-order approximation. The error is of first order in the step. The
+    cost is O(steps × B log B) a claim. `Fourier`, the default, is far more accurate.
 
     Attributes:
         steps: The number of equal steps until maturity.
@@ -48,6 +59,17 @@ class Lattice(Method):
             fixed one does not converge. If left out it shrinks with the step, and that variance
             is allowed for.
         half_width: The number of points on each side of the spot (B).
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6, volatility=0.2)
+        >>> call = rs.EuropeanOption("call", spot=100.0, strike=100.0, maturity=1.0)
+        >>> print(rs.price(model, call, rs.Lattice(steps=20)).round(2))  # Exactly, 9.3011
+        [9.3]
+
+    References:
+        Capponi, Figueroa-López and Nisen, "Pricing and Semimartingale Representations of
+        Vulnerable Contingent Claims in Regime-Switching Markets", Algorithm 2, which fixes Δ.
     """
 
     steps: int = eqx.field(static=True)
@@ -116,6 +138,7 @@ class Lattice(Method):
         )
         logs = spacing * jnp.arange(-self.half_width, self.half_width + 1, dtype=at.dtype)
         stock = jnp.exp(logs.clip(-LONGEST_REACH, LONGEST_REACH))[None]
+        # Sheppard's correction: a rounding error that is uniform on a cell has the variance Δ²/12.
         rounding = 0.0 if self.spacing else spacing**2 / 12
         # With less variance than this, the cells would round the drift away.
         too_calm = variance == 0 if self.spacing else variance < spacing**2 * 0.6
@@ -147,7 +170,9 @@ def _diffusion(
 ) -> Callable[[Array], Array]:
     """Return the map that averages values over a normal move, rounded to the nearest point."""
     points = stock.shape[1]
+    # At least 2 × points - 1, so that the circular convolution does not wrap around.
     size = 2 ** (2 * points - 2).bit_length()
+    # In the FFT's order and negated, since a convolution reads the value at x - move.
     moves = spacing * jnp.asarray(np.fft.fftfreq(size, -1 / size), stock.dtype)[None]
     scale = lax.rsqrt(variance)
     # Measured from the nearer tail, a cell's small chance is not a difference of numbers near 1.
@@ -160,6 +185,7 @@ def _diffusion(
     def diffuse(values: Array) -> Array:
         # A transform's rounding is relative to its largest entry, so the stock is divided out.
         spectrum = jnp.fft.rfft(values / (1 + stock), size)
+        # With V = (1 + S) w, the mean of V after a move Z is E[w] + S E[exp(Z) w].
         cash, shares = jnp.fft.irfft(spectrum[None] * kernels, size)[..., :points]
         return cash + stock * shares + under * values[:, :1] + over * values[:, -1:]
 

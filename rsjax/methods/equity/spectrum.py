@@ -4,6 +4,18 @@ Let X be the log of the final price over a central forward. Its discounted trans
 exp(zX), solves the chain's system with a complex discount. Paths that keep their first volatility
 and growth are lognormal, and are left to Black's formula: they are the ones whose transform may
 not decay. What remains is summed by the midpoint rule on the line Re z = 1/2 (Lewis's contour).
+
+In a regime with the excess carry b and the variance σ², the mean of exp(zX) grows at the rate
+
+    ψ(z) = z b + (z² - z) σ²/2,
+
+so the transform is φ(z) = P(T) 1 for the chain that is discounted at r + hL - ψ(z). With
+z = 1/2 + iu, `invert` computes, at a point x,
+
+    (1/π) ∫₀^∞ Re[ exp(-iux) φ(z) / divisor(z) ] du.
+
+Nodes spaced 2π/period apart give that exactly, but for copies of it at whole periods from x, with
+alternating signs (Poisson's summation formula), and for the nodes beyond the last.
 """
 
 import functools
@@ -84,10 +96,13 @@ def choose_grid(model: Model, horizon: Array, tol: float) -> FourierGrid:
     model, horizon = lax.stop_gradient((model, horizon))
     carry = centred_carry(model)[1]
     variance = carry_and_variance(model)[1]
+    # A normal tail beyond d deviations is below exp(-d²/2), and this d makes that `tol`.
     deviations = math.sqrt(2 * -math.log(min(tol, 1e-4)))
     reach = deviations * jnp.sqrt(variance.max() * horizon) + carry.max() * horizon / 8
     low = (carry - variance / 2).min() * horizon - reach
     high = (carry + variance / 2).max() * horizon + reach
+    # The transform decays as exp(-u²σ²T/2) at worst, so u must reach d/(σ√T), in steps of
+    # 2π/period.
     nodes = deviations / jnp.sqrt(variance.min() * horizon) * (high - low) / (2 * jnp.pi)
     return FourierGrid(low, high, jnp.where(high - low > 16 * jnp.finfo(low.dtype).eps, nodes, 0))
 
@@ -184,11 +199,14 @@ def _transforms(
 
     rates = jnp.tile(jax.vmap(model.generator_at, out_axes=-1)(ends), z.shape[1])
     system = jnp.where(allowed, rates, 0) - identity_like(rates) * discount[None]
+    # P' = PG gives the Taylor coefficients in maturity: the row sums of P, PG and PG²/2.
     slope = row_sums(system)
     sums = row_sums(matrix), multiply(matrix, slope), multiply(matrix, multiply(system, slope)) / 2
     whole = [part.reshape(growth.shape) for part in sums]
     steady = [part[:, :1] for part in whole]
     lognormal = jnp.exp(growth * (ends - at)[None, None])
+    # The steady paths' transform is exp(ψT) times their value, and its coefficients follow by the
+    # product rule.
     others = (
         whole[0] - lognormal * steady[0],
         whole[1] - lognormal * (steady[1] + growth * steady[0]),
@@ -223,5 +241,6 @@ def _pick(values: Array, group: Array) -> Array:
 def _fades(nodes: int) -> Float[np.ndarray, "blocks 2 block"]:
     """Return weights that go smoothly from 1 to 0, over all the nodes and over half of them."""
     fractions = np.outer([1, 2], np.arange(nodes) + 0.5) / nodes
+    # With this width, the weights are within 2e-15 of 1 and of 0 at the two ends.
     fades = np.vectorize(math.erfc)((fractions - 0.5) / 0.09) / 2
     return fades.reshape(2, -1, BLOCK).swapaxes(0, 1)

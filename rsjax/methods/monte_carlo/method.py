@@ -1,4 +1,9 @@
-"""Prices as averages over paths of the regime."""
+"""Prices as averages over paths of the regime.
+
+With v a path's value and w its likelihood ratio, the estimate is m = Σ wv / Σ w, and its variance
+is Σ w²(v - m)² / (Σ w)², by the delta method. Dividing by Σ w, and not by the number of paths,
+gives a constant its exact price, for a bias of order 1/paths.
+"""
 
 import math
 from typing import Any
@@ -40,12 +45,22 @@ NUMBERS_ON_ACCELERATOR = 2**26
 class MonteCarlo(Method):
     """The mean over exact paths of the regime, `paths` of them from each starting regime.
 
-    Default and the stock are integrated out given the path. `key` is a JAX key or a seed, and all
-    the models of a batch share it. The error falls as 1/√paths, and `standard_error` measures it.
+    It prices claims on the chain and European claims on the stock. There is no time step, and
+    default and the stock are integrated out given the path (conditional Monte Carlo). `key` is a
+    JAX key or a seed, and all the models of a batch share it. The error falls as 1/√paths, and
+    `standard_error` measures it.
 
     Derivatives in the generator come from likelihood ratios. So that they hold at a rate of zero
     too, rare switches are drawn more often than they happen, and their paths weighed down. Past
     some 400 switches between two dates, derivatives are NaN.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bond = rs.ZeroBond(5.0)
+        >>> estimate = rs.price(model, bond, rs.MonteCarlo(paths=1000, key=0))
+        >>> print(abs(estimate - rs.price(model, bond)) < 0.01)
+        [ True  True]
     """
 
     paths: int = eqx.field(static=True)
@@ -114,6 +129,7 @@ class MonteCarlo(Method):
         sums = lax.scan(add, blank, jnp.arange(chunks))[0].reshape(6, *claim.batch_shape, -1)
         origin, weight, gap, weights_squared, cross, gaps_squared = sums
         mean = gap / weight
+        # Σ w²(v - m)², expanded so that it follows from sums over the chunks.
         scatter = gaps_squared - 2 * mean * cross + mean**2 * weights_squared
         return origin + mean, scatter / weight**2 * (self.paths / (self.paths - 1))
 

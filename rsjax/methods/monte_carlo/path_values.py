@@ -2,6 +2,14 @@
 
 Each function takes one model, and `walk(dates, state, hold, read)`, which runs the paths as
 `kernels.chain_paths.walk` does. It returns each claim's value and weight on each path.
+
+Given the path, the chance of no default is exp(-∫ h), so default enters through the discount rate
+alone. The rates are constant on a stretch of length ℓ. With c the discount rate and D the discount
+factor at its start, a running payment p adds to its first and second integrals
+
+    D p ℓ ∫₀¹ exp(-cℓu) du    and    D p ℓ² ∫₀¹ (1 - u) exp(-cℓu) du,
+
+and the second also gains ℓ times the first's value at the start.
 """
 
 import math
@@ -161,6 +169,8 @@ def _accrue(leg: Any, account: _Account, stretch: Stretch, forward: Any) -> _Acc
     ends = [start * jnp.exp(-rate * length) for start, rate in zip(discounts, rates, strict=True)]
     streams = [(start, rate, length) for start, rate in zip(discounts, rates, strict=True)]
     if leg.conversion is not None:
+        # What converts at the rate κ is worth ∫ κ exp(-c₀s) exp(-c₁(ℓ - s)) ds at the stretch's
+        # end, which is κℓ exp(-c₁ℓ) times the mean of exp(-(c₀ - c₁)ℓu).
         converting = discounts[0] * leg.conversion[0][None, regime] * length
         ends[1] += (
             converting * jnp.exp(-rates[1] * length) * _decay((rates[0] - rates[1]) * length)[0]
@@ -180,6 +190,8 @@ def _accrue(leg: Any, account: _Account, stretch: Stretch, forward: Any) -> _Acc
 
 def _decay(exponent: Array) -> tuple[Array, Array]:
     """Return the integrals over u from 0 to 1 of exp(-exponent u), and of (1 - u) times it."""
+    # The second is (exp(-x) - 1 + x) / x², which cancels near 0, where it is Σ (-x)ⁿ / (n + 2)!. By
+    # parts, the first is 1 - x times the second.
     small = jnp.abs(exponent) < 0.1
     near = jnp.where(small, exponent, 0)
     far = jnp.where(small, 1, exponent)
@@ -210,6 +222,7 @@ class _Sampled(NamedTuple):
         normal = ndtri(levels).reshape(*levels.shape, *[1] * (rank - 1))
         fixed_centre, unit = lax.stop_gradient((centre, deviation))
         score = (unit * normal + (fixed_centre - centre)) / deviation
+        # The density of each drawn log price over its density with the parameters held fixed.
         ratio = jnp.exp((normal**2 - score**2) / 2) * unit / deviation
         # The ratio has mean 1 whatever the parameters, so a baseline only takes away noise.
         baseline = payoff(jnp.exp(fixed_centre))

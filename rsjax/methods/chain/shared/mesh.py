@@ -78,6 +78,7 @@ class Mesh(eqx.Module):
         lengths = _next_after(origins, origins, end) - origins
         levels = np.arange(1, depth + 1)[None]
         halves = lengths[:, None] * jnp.asarray(0.5**levels, lengths.dtype)
+        # A halving is needed while the panel that it would split is too wide for the speed.
         needed = (2 * halves * speed > FIRST_PANEL) | (levels == 1)
         graded = jnp.where(needed, origins[:, None] + halves, end).ravel()
 
@@ -156,9 +157,11 @@ def horizon(at: Float[Array, ""], dates: Float[Array, "..."]) -> Float[Array, ""
 def points_needed(regimes: int, error: float) -> int:
     """Return the points in a panel that bring the error of interpolation down to `error`."""
     # The ellipse with foci 1 and 2 that touches the sector has the minor semi-axis √2 sin(π/N).
+    # Scaling the panel to [-1, 1] doubles it. The error of n points falls as ρ⁻ⁿ, where ρ is the
+    # sum of the scaled semi-axes.
     minor = 2 * math.sqrt(2) * math.sin(math.pi / max(regimes, 2))
-    radius = minor + math.hypot(minor, 1)
-    return min(max(math.ceil(-math.log(error, radius)), FEWEST_POINTS), MOST_POINTS)
+    rho = minor + math.hypot(minor, 1)
+    return min(max(math.ceil(-math.log(error, rho)), FEWEST_POINTS), MOST_POINTS)
 
 
 def _next_after(times: Array, marks: Array, end: Array) -> Array:

@@ -1,4 +1,9 @@
-"""A few models, each solved by doubling at the nodes of a mesh, in place of a book's dates."""
+"""A few models, each solved by doubling at the nodes of a mesh, in place of a book's dates.
+
+The value V(t) of each stream is found at the nodes and multiplied by the curve's discount factor.
+The claims' prices are then weighted sums of the Chebyshev coefficients of that product and of its
+integrals. The error is that of interpolation, which holds only for models that the mesh resolves.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -6,6 +6,9 @@ not fit, being far faster than the rest or having other knots, is marked and lef
 
 A model's curve may differ from the table's. The difference of the forward rates is then added to
 its discount, and the series starts again at each knot.
+
+With λ the clock's rate and G = A - diag c, the series is exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ. It
+takes a little over λt terms, so the fastest model that is kept sets the cost of them all.
 """
 
 from collections.abc import Callable
@@ -74,6 +77,7 @@ def choose_clock(
     speeds: Float[Array, " groups"], growths: Float[Array, " groups"], span: Array, count: ArrayLike
 ) -> Clock:
     """Return the clock at which `count` models are priced soonest, if the fastest are left out."""
+    # The candidates: the most ticks in the span that a mesh of each depth resolves.
     ticks = FIRST_PANEL * 2.0 ** np.arange(DEPTHS[speeds.dtype], -1, -1)
     limits = jnp.asarray(ticks, speeds.dtype) / span
     kept = (speeds[None] <= limits[:, None]) & (growths * span <= MOST_GROWTH)[None]

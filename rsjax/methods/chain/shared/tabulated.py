@@ -102,6 +102,8 @@ class Tabulated(Method):
         prices, fits = priced(weights, models)
         if slopes.size:
             numbers = jax.vmap(lambda curve: ravel_pytree(curve)[0])(models.curve)
+            # Zeros with the derivatives of the curve's numbers: adding slope × change leaves the
+            # prices as they are, and gives them their first derivatives in the curve.
             changes = numbers - lax.stop_gradient(numbers)
             slopes = priced(slopes, lax.stop_gradient(models))[0].reshape(*changes.shape, -1)
             prices += (changes[:, :, None] * slopes).sum(axis=1).reshape(prices.shape)

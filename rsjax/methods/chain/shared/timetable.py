@@ -1,4 +1,9 @@
-"""The work on a claim that all models share: its dates, its accruals and the curve."""
+"""The work on a claim that all models share: its dates, its accruals and the curve.
+
+Let V(t) be the value of a stream's payoff at t, without the curve. A claim is a linear function of
+V, and on a mesh V is a linear function of its values at the nodes. So every claim, running payments
+included, is worth Σₖ wₖ D(tₖ) V(tₖ) for some lump amounts w, with D the curve's discount factor.
+"""
 
 from typing import NamedTuple
 
