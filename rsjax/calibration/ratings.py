@@ -1,5 +1,6 @@
 """Generators and models from published rating transitions."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
@@ -19,6 +20,10 @@ Matrix = Float[np.ndarray, "n n"]
 ROW_ROUNDING = 0.025
 LARGEST_QUIET_MISS = 0.01
 MOST_EM_STEPS = 20_000
+WITHDRAWN = re.compile(
+    r"(to|rating)?(nr|wr|wd|rw|na|notrated|unrated|norating|withdraw\w*|withoutrating)(ratings?)?"
+)
+DEFAULTED = re.compile(r"d|def|default(ed|s)?|dsd|sdd")
 
 
 def generator_from_transitions(
@@ -40,6 +45,11 @@ def generator_from_transitions(
             row is an absorbing state, and the last row may be left out if it is one.
         horizon: The years over which the transitions were observed.
         method: One of the above.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> rs.generator_from_transitions([[0.9, 0.1], [0.0, 1.0]])[0].round(4).tolist()  # log 0.9
+        [-0.1054, 0.1054]
     """
     if not checks.is_concrete(transitions, horizon):
         raise InputError("generator_from_transitions takes concrete numbers. Call it outside jit.")
@@ -54,12 +64,11 @@ def generator_from_transitions(
     probabilities = np.where(
         totals > 0, table / np.where(totals > 0, totals, 1), np.eye(len(table))
     )
-    if method == "likelihood" and counted:
-        rates = _most_likely(table, probabilities)
+    if method == "likelihood":
+        rates = _most_likely(table if counted else probabilities, probabilities)
     else:
-        logarithm = _logarithm(probabilities)
-        adjust = {"diagonal": _clipped, "weighted": _weighted, "nearest": _nearest}.get(method)
-        rates = adjust(logarithm) if adjust else _most_likely(probabilities, probabilities)
+        adjust = {"diagonal": _clipped, "weighted": _weighted, "nearest": _nearest}[method]
+        rates = adjust(_logarithm(probabilities))
     generator = with_diagonal(rates)
 
     # Counts may differ from any generator's probabilities by sampling error alone.
@@ -82,10 +91,22 @@ def model_from_ratings(
 
     The last column becomes the hazard. `names` may include the default state's, and `fields` are
     `Model`'s other arguments, such as `rate`, `loss` and `curve`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> generator = [[-0.11, 0.1, 0.01], [0.05, -0.1, 0.05], [0.0, 0.0, 0.0]]
+        >>> model = rs.model_from_ratings(generator, names=["A", "B", "D"], loss=0.6)
+        >>> model.names, model.hazard.tolist()
+        (('A', 'B'), [0.01, 0.05])
     """
     matrix = as_generator("generator", generator, names)
     if matrix.shape[-1] < 2:
         raise InputError("generator has one state. Give the ratings, and then default.")
+    if names is not None and (withdrawn := next(filter(is_withdrawn, names), None)):
+        raise InputError(
+            f"names holds {withdrawn!r}, which is a withdrawn rating and not default. Drop its "
+            "column and rescale the rows, as read_transitions does."
+        )
     if "hazard" in fields:
         raise InputError("The hazard is the generator's last column. Leave hazard out.")
     exits = -matrix[..., -1, -1]
@@ -95,6 +116,20 @@ def model_from_ratings(
         names = list(names)[:-1]
     hazard = matrix[..., :-1, -1] + exits[..., None]
     return Model(with_diagonal(matrix[..., :-1, :-1]), hazard=hazard, names=names, **fields)
+
+
+def is_withdrawn(name: str) -> bool:
+    """Tell whether a state's name, such as NR or WR, means that the rating was withdrawn."""
+    return bool(WITHDRAWN.fullmatch(_letters(name)))
+
+
+def is_default(name: str) -> bool:
+    """Tell whether a state's name means default."""
+    return bool(DEFAULTED.fullmatch(_letters(name)))
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, re.sub(r"\(.*\)", "", str(name)).casefold()))
 
 
 def _table(transitions: Numbers) -> tuple[Matrix, bool]:
@@ -126,6 +161,12 @@ def _table(transitions: Numbers) -> tuple[Matrix, bool]:
 
 def _logarithm(probabilities: Matrix) -> Matrix:
     eigenvalues = np.linalg.eigvals(probabilities)
+    if (np.abs(eigenvalues) < 1e-12).any():
+        raise InputError(
+            "The horizon is too long to recover a generator: the matrix has an eigenvalue of 0 to "
+            "rounding, so it has no logarithm. Use transitions over a shorter horizon, or "
+            'method="likelihood" for one of the generators that fit best.'
+        )
     impossible = (np.abs(eigenvalues.imag) < 1e-9) & (eigenvalues.real < 1e-12)
     if impossible.any():
         raise InputError(

@@ -160,27 +160,32 @@ class ChainClaim(Claim):
         If default comes at the rate h and pays R, a value v obeys v' = (r + h) v - hR - ..., and a
         leg's obeys v' = c v - (running payments) - (conversion rate × converted value) - ...
         Equating the derivatives in h gives R = (1 - ∂c/∂h) v + ∂(running)/∂h + ∂(conversion)/∂h.
+        Only a leg that ends at default, and so is discounted at r + h, can pay at default. In any
+        other, a running payment that follows the hazard is a coupon.
         """
 
-        def legs_at(hazard: Array) -> tuple[Leg, ...]:
+        def legs_at(hazard: Array, model: Model = model) -> tuple[Leg, ...]:
             return self.legs(with_array(model, "hazard", hazard))
+
+        def slopes_in(model: Model) -> tuple[Leg, ...]:
+            ones = jnp.ones_like(model.hazard)
+            return jax.jvp(lambda hazard: legs_at(hazard, model), (model.hazard,), (ones,))[1]
 
         def per_regime(values: Array | float) -> Array:
             return jnp.broadcast_to(values, price.shape)
 
         legs = self.legs(model)
-        slopes = jax.jvp(legs_at, (model.hazard,), (jnp.ones_like(model.hazard),))[1]
+        slopes = slopes_in(model)
+        # With half lost, a discount at r + h is told apart from one at r + hL.
+        halved = slopes_in(with_array(model, "loss", jnp.full_like(model.loss, 0.5)))
         paid = jnp.zeros_like(price)
-        for leg, slope in zip(legs, slopes, strict=True):
+        for leg, slope, probe in zip(legs, slopes, halved, strict=True):
             if leg.integrals:
                 left = self.dates - at
                 rates = jnp.where(left >= 0, left if leg.integrals == 2 else 1, 0)
                 running = jnp.multiply(*jnp.broadcast_arrays(leg.amounts, rates)).sum(axis=-1)
-                paid += (
-                    per_regime(running[..., None])
-                    * per_regime(slope.payoff)
-                    * per_regime(leg.alive)
-                )
+                each = per_regime(slope.payoff) * per_regime(leg.alive)
+                paid += per_regime(running[..., None]) * each * per_regime(probe.discount == 1)
 
         groups = group_numbers([(leg.discount, *(leg.conversion or ())) for leg in legs])
         for group in set(groups):

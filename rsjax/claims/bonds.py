@@ -65,6 +65,8 @@ class CouponBond(ChainClaim):
         recovery: On default the holder gets 1 - loss of the bond's value just before (`"market"`,
             as in Duffie and Singleton), of its face value (`"face"`), or of the default-free value
             of its remaining payments (`"treasury"`).
+        principal: The part of each amount that repays face value, if not all is repaid at the end.
+            Recovery of face value is on what is outstanding.
 
     Examples:
         >>> import rsjax as rs
@@ -79,16 +81,33 @@ class CouponBond(ChainClaim):
     times: Float[Array, "*claims payments"]
     amounts: Float[Array, "*claims payments"]
     recovery: Recovery = eqx.field(static=True)
+    principal: Float[Array, "*claims payments"] | None
 
-    def __init__(self, times: Numbers, amounts: Numbers, recovery: Recovery = "market") -> None:
+    def __init__(
+        self,
+        times: Numbers,
+        amounts: Numbers,
+        recovery: Recovery = "market",
+        principal: Numbers | None = None,
+    ) -> None:
         check_choice("recovery", recovery, get_args(Recovery))
         years = checks.as_years("times", times)
         paid = checks.as_values("amounts", amounts)
-        shape = checks.common_shape(times=years.shape, amounts=paid.shape) or (1,)
+        repaid = checks.as_values("principal", 0.0 if principal is None else principal)
+        shapes = {"times": years.shape, "amounts": paid.shape, "principal": repaid.shape}
+        shape = checks.common_shape(**shapes) or (1,)
+        years, paid, repaid = (checks.broadcast(part, shape) for part in (years, paid, repaid))
+        sound = (repaid == 0) | ((repaid > 0) & (paid != 0))
+        repaid = checks.require(
+            "principal", repaid, sound, "is negative, or not part of a payment."
+        )
         if recovery == "face":
             checks.suspect("amounts", paid, paid > 10, "looks like a price per 100. Face is 1.")
-        self.times = checks.as_array(checks.broadcast(years, shape))
-        self.amounts = checks.as_array(checks.broadcast(paid, shape))
+        if recovery == "face" and principal is None and checks.is_concrete(years, paid):
+            _doubt_bullet(years, paid)
+        self.principal = None if principal is None else checks.as_array(repaid)
+        self.times = checks.as_array(years)
+        self.amounts = checks.as_array(paid)
         self.recovery = recovery
 
     @classmethod
@@ -139,6 +158,19 @@ class CouponBond(ChainClaim):
         recovered = model.hazard * (1 - model.loss)
         if self.recovery == "treasury":
             return (Leg(self.amounts, survival, conversion=(recovered, model.rate)),)
-        final = (self.times == self.maturity[..., None]) & (self.amounts != 0)
-        until_maturity = final / jnp.maximum(final.sum(axis=-1, keepdims=True), 1)
-        return Leg(self.amounts, survival), Leg(until_maturity, survival, recovered, integrals=1)
+        # Each repayment is outstanding, and so can be recovered, until its own date.
+        repaid = self.principal
+        if repaid is None:
+            final = (self.times == self.maturity[..., None]) & (self.amounts != 0)
+            repaid = final / jnp.maximum(final.sum(axis=-1, keepdims=True), 1)
+        return Leg(self.amounts, survival), Leg(repaid, survival, recovered, integrals=1)
+
+
+def _doubt_bullet(times: np.ndarray, amounts: np.ndarray) -> None:
+    """Warn if what is paid at maturity cannot be the whole face value."""
+    maturity = np.where(amounts != 0, times, 0).max(axis=-1, keepdims=True, initial=0)
+    last = np.where(times == maturity, amounts, 0).sum(axis=-1)
+    complaint = (
+        "is less than the face value of 1 that is recovered. If it amortises, give principal."
+    )
+    checks.suspect("The last amount", last, (last > 0) & (last < 0.9), complaint)

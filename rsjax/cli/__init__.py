@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from rsjax.cli import calibrate, panel, price, risk, simulate
+from rsjax.cli import calibrate, inspect, panel, price, risk, simulate
 from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, plain_warnings, say
 from rsjax.errors import InputError
 
@@ -39,13 +39,14 @@ class Commands(click.Group):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
             message = f"{error.filename or 'output'}: {error.strerror}."
             status = BAD_INPUT
-        say(f"error: {message}")
+        for line in message.splitlines():
+            say(f"error: {line}")
         raise click.exceptions.Exit(status)
 
 
 @click.group(
     cls=Commands,
-    commands=[module.command for module in (calibrate, panel, price, risk, simulate)],
+    commands=[module.command for module in (calibrate, inspect, panel, price, risk, simulate)],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="rsjax", prog_name="rsjax")

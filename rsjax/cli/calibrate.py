@@ -64,7 +64,7 @@ def command(
         raise InputError("--plot draws one fit. Replace --by with --date or --where to choose it.")
     # The start and the prior may be overwritten: that is how one day's fit leads to the next.
     outputs = [Output(out, table_format if by else model_format), Output(plot, picture_format)]
-    check_outputs(outputs, [quotes, curve])
+    check_outputs(outputs, [quotes, curve, settings.terms])
     start_jax()
     import rsjax as rs
     from rsjax.calibration.parameters.resizing import with_regimes

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from rsjax.cli.startup import clear_cache
+from rsjax.cli.startup import drop_damaged
 
 FELL_SHORT = 1
 BAD_INPUT = 2
@@ -52,7 +52,7 @@ def plain_warnings() -> Iterator[None]:
     def display(message: Warning | str, *_: Any, **__: Any) -> None:
         text = str(message)
         if text.startswith("Error reading persistent compilation cache"):
-            clear_cache()  # A kill cut an entry short, and JAX would never write it again.
+            drop_damaged(text)  # A kill cut an entry short, and JAX would never write it again.
         elif text not in seen and "persistent compilation cache" not in text:
             seen.add(text)
             say(f"warning: {text}")

@@ -111,6 +111,22 @@ tables = together(
     _reading("--decimal", metavar="MARK", help="The decimal mark: point or comma."),
     _reading("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
     _reading("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    _reading(
+        "--terms", metavar="FILE", type=FILE, help="A table of terms, joined by ISIN or another id."
+    ),
+    _reading(
+        "--settlement-days",
+        metavar="DAYS",
+        type=click.IntRange(0, 20),
+        default=0,
+        help="Business days from --date until a bond settles, if no column says.",
+    ),
+    _reading(
+        "--month-end/--no-month-end",
+        metavar="",
+        default=None,
+        help="Whether coupons keep to month ends. By default, as each bond's dates show.",
+    ),
 )
 
 curve_table = together(
@@ -125,6 +141,7 @@ curve_table = together(
             ("column", "curve_columns", "NAME=HEADER", True),
             ("where", "curve_where", "HEADER=VALUE", True),
             ("sheet", "curve_sheet", "NAME", False),
+            ("day-count", "curve_day_count", "NAME", False),
         )
     )
 )

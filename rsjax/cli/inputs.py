@@ -4,11 +4,12 @@ import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rsjax.errors import warn
-from rsjax.io.instruments.book import Book, is_option, read_instruments
+from rsjax.io.instruments.book import Book, book_in, is_option, note_recovery
 from rsjax.io.model_file import read_model_file
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model
@@ -48,8 +49,24 @@ def read_market(path: Path, regime: str | None, settings: ReadSettings) -> Valua
 
 def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Valuation, Book]:
     """Read instruments on the market's date, or on their own if it has none."""
-    book = read_instruments(path, replace(settings, date=market.date))
+    book = book_in(path, replace(settings, date=market.date))
+    note_recovery(book, np.asarray(market.model.loss))
+    book.reading.warn()
     return replace(market, date=market.date or book.date), book
+
+
+def swap_terms(book: Book, upfronts: np.ndarray) -> dict[str, Any]:
+    """Return the columns that a default swap's confirmation has, and a bond's accrued interest."""
+    is_swap = np.array(book.kinds) == "cds"
+    premiums = book.accrued_premiums
+    return {
+        "accrued": np.where(is_swap, premiums, book.accrued) * quote_units(book),
+        "end_date": book.end_dates,
+        "coupon_bp": np.where(is_swap, 1e4 * book.coupons, np.nan),
+        "cash_amount": np.where(
+            is_swap, book.positions * (upfronts - np.nan_to_num(premiums)), np.nan
+        ),
+    }
 
 
 def quote_units(book: Book) -> np.ndarray:

@@ -30,16 +30,24 @@ def picture_format(path: Path) -> None:
     require("matplotlib", "plot")
 
 
-def check_outputs(outputs: Sequence[Output], inputs: Sequence[Path | None]) -> None:
+def check_outputs(outputs: Sequence[Output], inputs: Sequence[object]) -> None:
     """Refuse a file that cannot be written, or that is also an input or another output."""
-    taken = {realpath(path) for path in inputs if path}
+    taken = [path for path in inputs if isinstance(path, Path)]
     for path, check in outputs:
         if path is not None:
             check_writable(path)
             check(path)
-            if realpath(path) in taken:
+            if any(_is_same_file(path, other) for other in taken):
                 raise InputError(f"Cannot write {path}: this command also uses it. Choose another.")
-            taken.add(realpath(path))
+            taken.append(path)
+
+
+def _is_same_file(path: Path, other: Path) -> bool:
+    """Compare the files themselves. Two that do not exist yet may differ only in letter case."""
+    if path.exists() and other.exists():
+        return path.samefile(other)
+    new = not (path.exists() or other.exists())
+    return new and realpath(path).casefold() == realpath(other).casefold()
 
 
 def as_records(columns: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -89,7 +89,8 @@ def command(
     if coordinator and (processes is None or process_id is None):
         raise InputError("--coordinator needs --processes and --process-id, which srun would set.")
     check_outputs(
-        [Output(out, table_format), Output(plot, picture_format)], [model, instruments, scenarios]
+        [Output(out, table_format), Output(plot, picture_format)],
+        [model, instruments, scenarios, settings.terms],
     )
     start_jax()
     from rsjax.cli.inputs import read_book, read_market

@@ -47,22 +47,31 @@ def command(
     the quotes in those parameters, with itself as the prior.
     """
     flags.needs("quotes", "free", "prior_strength")
-    check_outputs([Output(out, table_format)], [model, instruments, curve, quotes])
+    check_outputs([Output(out, table_format)], [model, instruments, curve, quotes, settings.terms])
     start_jax()
+    import numpy as np
+
     from rsjax.cli.inputs import read_book, read_market
     from rsjax.cli.reports.risk import report_risk
+    from rsjax.io.instruments.book import note_recovery
     from rsjax.io.instruments.curves import read_curve
-    from rsjax.io.instruments.quotes import read_quotes
+    from rsjax.io.instruments.quotes import quotes_of
     from rsjax.model.coefficients import with_curve
     from rsjax.workflows.inputs import beside_quotes, warn_of_rate
     from rsjax.workflows.quote_risk import Refit
 
     market, book = read_book(instruments, read_market(model, regime, settings), settings)
     settings = replace(settings, date=market.date)
-    refit = Refit(read_quotes(quotes, settings), free.lower(), prior_strength) if quotes else None
     quoted_curve = read_curve(curve, beside_quotes(settings)) if curve else None
     if quoted_curve:
         warn_of_rate(market.model, model)
         market = replace(market, model=with_curve(market.model, quoted_curve.curve))
+    refit = None
+    if quotes:
+        found = quotes_of(quotes, settings)
+        note_recovery(found, np.asarray(market.model.loss))
+        found.reading.warn()
+        rate = float(np.mean(np.asarray(market.model.rate)))
+        refit = Refit(found.on_curve(market.model.curve, rate), free.lower(), prior_strength)
     if not report_risk(market, book, refit, quoted_curve, out=out, as_json=as_json):
         sys.exit(FELL_SHORT)

@@ -73,7 +73,7 @@ def command(
     """
     flags.needs("historical", "stock_drift")
     outputs = [Output(out, table_format), Output(plot, picture_format)]
-    check_outputs(outputs, [model, instruments, historical])
+    check_outputs(outputs, [model, instruments, historical, settings.terms])
     start_jax()
     import numpy as np
 

@@ -3,8 +3,11 @@
 import atexit
 import contextlib
 import gc
+import glob
 import os
+import re
 import sys
+import zlib
 from pathlib import Path
 
 from rsjax.errors import warn
@@ -40,19 +43,41 @@ def cache_folder() -> Path | None:
         folder = Path(base, "compiled").expanduser()
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.stat()
+        shared = [place for place in (folder, folder.parent) if _is_shared(place)]
     except (OSError, RuntimeError):
         return None  # No home, or a read-only one, costs only time.
-    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        warn(f"Others can write to {folder}, so compiled code is not cached. Set RSJAX_CACHE_DIR.")
+    if shared:
+        warn(
+            f"Others can write to {shared[0]}, so compiled code is not cached. Set RSJAX_CACHE_DIR "
+            "to a folder of your own."
+        )
         return None
     return folder
 
 
-def clear_cache() -> None:
-    """Delete all compiled code."""
-    if folder := cache_folder():
-        _trim(folder, 0)
+def drop_damaged(message: str) -> None:
+    """Delete the entries of the function that JAX names in a message that one could not be read."""
+    name = re.search(r"entry for '([^']*)'", message)
+    with contextlib.suppress(OSError):
+        if name and (folder := cache_folder()):
+            for path in folder.glob(f"{glob.escape(name[1])}-*-cache"):
+                if not _is_whole(path.read_bytes()):
+                    path.unlink()
+
+
+def _is_whole(entry: bytes) -> bool:
+    """Tell whether an entry decompresses. One that is not zlib's is compiled again."""
+    try:
+        return bool(zlib.decompress(entry))
+    except zlib.error:
+        return False
+
+
+def _is_shared(folder: Path) -> bool:
+    status = folder.stat()
+    return os.name == "posix" and bool(
+        status.st_uid not in (os.getuid(), 0) or status.st_mode & 0o022
+    )
 
 
 def _trim(folder: Path, limit: int) -> None:

@@ -4,95 +4,23 @@ import re
 from collections.abc import Sequence
 from functools import lru_cache
 
+from rsjax.io.known_columns import KNOWN, MULTIPLES
 from rsjax.text.dates import TENOR_UNITS, is_date, parse_tenor
 from rsjax.text.numbers import CURRENCY, UNIT_WORDS, fold, parse_number
 
-_RATE = "(rates?|yields?|curve)"
-_PRICE = "(price|px)"
-MULTIPLES = {
-    **dict.fromkeys(("k", "000", "000s", "1000", "1000s", "thousand", "thousands"), 1e3),
-    **dict.fromkeys(("m", "mm", "mn", "mio", "mln", "mil", "million", "millions"), 1e6),
-    **dict.fromkeys(("bn", "bln", "billion", "billions"), 1e9),
-}
-_AMOUNT = f"(amount|amt|value|size)?(in|{CURRENCY}|{'|'.join(MULTIPLES)}){{0,3}}"
+PURE_UNITS = re.compile(
+    r"factor|multiplier|multiple|ratio|times|x|(per |a |/)(year|annum|yr)|p\.?a\.?|1/y(ea)?r"
+    r"|text|string|label|number|float|absolute|relative"
+)
+"""Words in a row of units that change no number."""
 
-# For each column, patterns for its header without case, spaces or punctuation, the best first.
-SYNONYMS = {
-    "id": (
-        "id|identifier",
-        "(trade|instrument|security|bond|position|deal)id",
-        *("isin(code)?", "cusip", "sedol", "epic", "ticker|symbol", "code"),
-        *("instrument|security|bond|trade", "(security|instrument|bond)?name", "description"),
-    ),
-    "maturity": (
-        "(final)?maturity(date)?|mat(date|dt)?|maturities",
-        "(redemption|expiry|expiration|end|termination)date|expiry|expiration|matures",
-        "(time|years?)to(maturity|expiry)|ttm",
-        "tenors?|term",
-        "years?|yrs|months|days|time|t",
-    ),
-    "date": (
-        "settle(ment)?(date|dt)?",
-        "(asof|valuation|value|quote|price|pricing|observation|curve|business)?dates?",
-        "asof|today|month|day|period|timeperiod|datum",
-    ),
-    "coupon": ("(annual|fixed|running)?(coupon|cpn)(rate)?", "running(spread)?|fixedrate"),
-    "frequency": ("(coupon|cpn|payment|pay)?(frequency|freq|frq)", "(coupons|payments)(per|a)year"),
-    "compounding": ("compounding(frequency|convention)?",),
-    "day_count": ("day(count|cnt)(er|basis|convention|des)?|dcc?", "accrualbasis"),
-    "calendar": ("(holiday)?calendar",),
-    "issue": (
-        "(dated|accrualstart|interestaccrual)date",
-        "(issue|start|effective)(date|dt)|issued",
-    ),
-    "first_coupon": ("first(coupon|cpn)(date|dt)?",),
-    "ex_dividend": ("ex(dividend|div|coupon)days|exdividend",),
-    "accrued": ("accrued(interest|int)?|ai",),
-    "recovery": ("recovery(rule|type|convention)?",),
-    "price": (
-        f"clean{_PRICE}?|{_PRICE}clean",
-        _PRICE,
-        f"(mid|market|bond|option|quoted){_PRICE}|{_PRICE}mid",
-        f"(last|close|closing){_PRICE}|{_PRICE}(last|close)|premium",
-    ),
-    "dirty_price": (f"(dirty|full|invoice){_PRICE}|{_PRICE}dirty|dirty",),
-    "discount": ("discount(factors?)?|df",),
-    "bid": (f"bid{_PRICE}?|{_PRICE}bid", "bid(spread|yield)"),
-    "ask": (f"(ask|asked|offer){_PRICE}?|{_PRICE}(ask|offer)", "(ask|asked|offer)(spread|yield)"),
-    "upfront": ("(points)?upfront(points)?|puf",),
-    "cds_spread": ("(cds|par|cdspar|parcds)spreads?|cds(premium|rate|mid)?",),
-    "spread": ("(mid|quoted)?spreads?",),
-    "zero_yield": (f"(zero(coupon)?|spot|zc){_RATE}|zero", f"[a-z]+zero(coupon)?{_RATE}"),
-    "par_yield": (f"par(coupon)?{_RATE}",),
-    "yield": ("ytm|yieldtomaturity|(gross)?redemptionyield|gry", "(mid)?yields?|yld"),
-    "value": ("value|quote|mid", "(interest)?rates?"),
-    "position": (
-        f"(net)?(positions?|pos)(size)?(in|{CURRENCY}|{'|'.join(MULTIPLES)}){{0,3}}",
-        f"(notional|nominal){_AMOUNT}",
-        f"(quantity|qty|holdings?|size){_AMOUNT}",
-        f"(current)?(face|par|amount|principal){_AMOUNT}",
-        "(numberof)?contracts",
-    ),
-    "weight": ("weights?",),
-    "spot": ("spot(price)?|underlyingprice|stockprice|s0?",),
-    "strike": ("strike(price)?|exerciseprice|k",),
-    "barrier": ("barrier(level)?", "level"),
-    "times": ("(exercise)?times|exercisedates",),
-    "kind": ("kind", "(instrument|product|security|asset)?type|product"),
-    "option_type": ("option(type|kind)|callput|putcall|cp|right",),
-    "style": ("(exercise|option)?style|exercise(type)?",),
-    "direction": ("direction|barrier(type|direction|kind)",),
-    "knock": ("knock(type)?",),
-    "side": ("side|buysell|bs|longshort|protection",),
-}
-
-_PATTERNS = {name: [re.compile(p) for p in patterns] for name, patterns in SYNONYMS.items()}
+_PATTERNS = {name: [re.compile(p) for p in known.synonyms] for name, known in KNOWN.items()}
 _UNITS = {**UNIT_WORDS, **{word: word for word in TENOR_UNITS if len(word) > 2}, "y": "years"}
 # A letter alone in a cell may be a rating, but after a header it is a unit: "Tenor (M)".
 _SUFFIXES = {**{word: word for word in TENOR_UNITS}, **_UNITS}
 _UNIT_AT_END = re.compile(rf"(?:[ _.,/]+(?:in[ _])?|(?=%))({'|'.join(map(re.escape, _SUFFIXES))})$")
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
-_SERIES = re.compile(r"(?:dgs|gs|sveny|svenpy)(\d\d?)")
+_SERIES = re.compile(r"(?:dgs|gs|sveny|svenpy|svenf|sven1f)(\d\d?)")
 _YEARS = re.compile(r"\d{1,3}(?:[.,]\d{1,17})?")
 _LONGEST = 200
 
@@ -120,10 +48,10 @@ def multiple(header: str) -> str | None:
 
 @lru_cache(maxsize=4096)
 def ranked_meaning(header: str) -> tuple[str, int] | None:
-    """Return the column of `SYNONYMS` that a header names, and how well: 0 is best."""
+    """Return the column of `KNOWN` that a header names, and how well: 0 is best."""
     # Words in brackets count if they can, so that "Price (dirty)" is not taken for "Price".
     words, _ = _without_unit(header)
-    for key in (_key(words), _key(_BRACKETED.sub("", words)), _key(fold(header[:_LONGEST]))):
+    for key in (_key(fold(header[:_LONGEST])), _key(words), _key(_BRACKETED.sub("", words))):
         for name, patterns in _PATTERNS.items():
             for order, pattern in enumerate(patterns):
                 if key == _key(name) or pattern.fullmatch(key):
@@ -132,7 +60,7 @@ def ranked_meaning(header: str) -> tuple[str, int] | None:
 
 
 def meaning(header: str) -> str | None:
-    """Return the column of `SYNONYMS` that a header names."""
+    """Return the column of `KNOWN` that a header names."""
     found = ranked_meaning(header)
     return found[0] if found else None
 
@@ -142,11 +70,11 @@ def header_tenor(header: str) -> tuple[str, float] | None:
     text = _BRACKETED.sub("", fold(header[:_LONGEST])).strip(" %")
     if match := _SERIES.fullmatch(text):
         return "dgs" if "gs" in text else text[: match.start(1)], float(match[1])
-    prefix, rest = re.split(r"(?=\d)|$", text, maxsplit=1)
-    words = re.split("[ _]", rest)
-    for count in range(min(len(words), 4), 0, -1):
-        if years := parse_tenor(" ".join(words[:count])):
-            return _key(prefix + "".join(words[count:])), years
+    for start in re.finditer(r"(?<![\d,])(?<!\d\.)\d", text):
+        words = re.split("[ _]", text[start.start() :])
+        for count in range(min(len(words), 4), 0, -1):
+            if years := parse_tenor(" ".join(words[:count])):
+                return _key(text[: start.start()] + "".join(words[count:])), years
     return None
 
 

@@ -44,7 +44,15 @@ class ModelFile(NamedTuple):
 
 
 def load_model(path: str | Path) -> Model:
-    """Read the model in a TOML file."""
+    """Read the model in a TOML file, whose keys are the arguments of `Model`, in decimals.
+
+    Examples:
+        >>> import pathlib
+        >>> import rsjax as rs
+        >>> _ = pathlib.Path("flat.toml").write_text('generator = [[0.0]]\\nhazard = "200bp"')
+        >>> rs.load_model("flat.toml").hazard.tolist()
+        [0.02]
+    """
     return read_model_file(path).model
 
 
@@ -67,7 +75,16 @@ def save_model(
     regime: int | None = None,
     date: datetime.date | None = None,
 ) -> None:
-    """Write one model, with its current regime and its date if given. Every digit is kept."""
+    """Write one model as TOML, with its current regime and its date if given.
+
+    Every digit is kept, and a failure leaves any earlier file whole.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> rs.save_model("flat.toml", rs.Model([[0.0]], hazard=0.02, loss=0.6), regime=0)
+        >>> rs.load_model("flat.toml").loss.tolist()
+        [0.6]
+    """
     if not isinstance(model, Model):
         raise InputError(f"model is {shown(model)}. Call save_model(path, model).")
     if model.batch_shape:

@@ -17,20 +17,44 @@ class Skipped(NamedTuple):
     reason: str
 
 
+class TableError(InputError):
+    """A table cannot be read as it stands. `reading` holds what was learnt of it."""
+
+    def __init__(self, message: str, reading: "Reading | None" = None) -> None:
+        super().__init__(message)
+        self.reading = reading
+
+
 @dataclass
 class Reading:
-    """The conventions used on a table, the rows left out, and what its owner should know."""
+    """How a table was read.
+
+    Attributes:
+        conventions: What was taken for granted, or learnt from the table.
+        skipped: The rows left out.
+        notes: What its owner should know.
+        doubts: What it leaves open or has wrong. Reading goes on with a guess, so that all of these
+            are reported at once, but no result is ever returned while there is one.
+        columns: What each header was read as; "" if it was not used.
+    """
 
     source: str
     conventions: dict[str, str] = field(default_factory=dict)
     skipped: list[Skipped] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     noun: str = "row"  # A wide table loses single quotes as well as whole rows.
+    doubts: dict[str, str] = field(default_factory=dict)
+    columns: dict[str, str] = field(default_factory=dict)
 
-    def error(self, message: str, line: int | None = None) -> InputError:
-        """Return an error that starts with the place of the fault."""
+    def doubt(self, topic: str, message: str, line: int | None = None) -> None:
+        """Record the first doubt on a topic."""
         place = self.source if line is None else f"{self.source} line {line}"
-        return InputError(f"{place}: {message}")
+        self.doubts.setdefault(topic, f"{place}: {message}")
+
+    def error(self, message: str, line: int | None = None) -> TableError:
+        """Return an error that gives every doubt so far, and then this fault, with its place."""
+        place = self.source if line is None else f"{self.source} line {line}"
+        return TableError("\n".join([*self.doubts.values(), f"{place}: {message}"]), self)
 
     def use(self, convention: str, value: str) -> None:
         """Record a convention, beside any other value that other rows gave it."""
@@ -49,7 +73,9 @@ class Reading:
         return f"skipped {count}: {'; '.join(parts[:REASONS_SHOWN])}{rest}."
 
     def warn(self) -> None:
-        """Raise the notes, and the count of skipped rows, as `InputWarning`s."""
+        """Refuse a table that leaves any doubt. Otherwise warn of the notes and skipped rows."""
+        if self.doubts:
+            raise TableError("\n".join(self.doubts.values()), self)
         self.notes = list(dict.fromkeys(self.notes))
         for message in [*self.notes, *([self.skipped_summary()] if self.skipped else [])]:
             warn(f"{self.source}: {message}")

@@ -4,9 +4,11 @@ import codecs
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 from rsjax.errors import InputError
-from rsjax.io.headers import SYNONYMS
+from rsjax.io.known_columns import KNOWN
 from rsjax.market.conventions import (
     CALENDARS,
     COMPOUNDINGS,
@@ -18,12 +20,42 @@ from rsjax.text.dates import parse_date
 from rsjax.text.numbers import SCALES, UNIT_WORDS
 from rsjax.text.words import choose
 
-QUOTES = ("price", "dirty_price", "upfront", "cds_spread", "zero_yield", "par_yield", "yield")
+QUOTES = (
+    "price",
+    "dirty_price",
+    "upfront",
+    "cds_spread",
+    "zero_yield",
+    "par_yield",
+    "yield",
+    "forward_rate",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadSettings:
-    """How to read tables. Each field holds what was typed after the flag of its name."""
+    """How to read tables, where they do not say. Each field is the flag of the same name.
+
+    Attributes:
+        date: The valuation date, and the row of a table of several dates.
+        quote: What is quoted: "price", "zero_yield", "par_yield", "cds_spread" and so on.
+        units: "percent", "decimal" or "bp", or entries such as "coupon=decimal".
+        compounding: That of yields: "continuous", "simple", "annual", "semiannual" and so on.
+        frequency, day_count, calendar, ex_dividend, settlement_days, month_end, recovery: The
+            terms of bonds that have no column for them, as in `dated_bonds`.
+        standard_cds: Whether a default swap's tenor runs to a standard date.
+        columns: Entries such as "maturity=Expiry", which name a column's header.
+        where: Entries such as "rating=A,BBB", which choose rows.
+        day_first, decimal, encoding, sheet: How dates, numbers and text are written, and where.
+        terms: A second table that holds each instrument's terms, joined by identifier.
+        curve_quote, curve_units and the like: The same for a risk-free curve's table.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> settings = rs.ReadSettings(quote="zero_yield", compounding="continuous")
+        >>> rs.read_quotes({"tenor": ["10Y"], "value": [5.0]}, settings).prices.round(4).tolist()
+        [0.6065]
+    """
 
     date: str | datetime.date | None = None
     quote: str | None = None
@@ -49,6 +81,10 @@ class ReadSettings:
     curve_sheet: str | None = None
     # Set by `for_curve` alone: the quotes' settings, from which a curve borrows what fits it.
     parent: "ReadSettings | None" = None
+    terms: "str | Path | Mapping[str, Any] | None" = None
+    settlement_days: int = 0
+    month_end: bool | None = None
+    curve_day_count: str | None = None
 
     def __post_init__(self) -> None:
         quotes = {name: name for name in QUOTES}
@@ -57,7 +93,7 @@ class ReadSettings:
             **dict.fromkeys(("quote", "curve_quote"), quotes),
             **dict.fromkeys(("compounding", "curve_compounding"), COMPOUNDINGS),
             "frequency": FREQUENCIES,
-            "day_count": DAY_COUNTS,
+            **dict.fromkeys(("day_count", "curve_day_count"), DAY_COUNTS),
             "calendar": CALENDARS,
             "recovery": RECOVERIES,
             "decimal": marks,
@@ -85,6 +121,8 @@ class ReadSettings:
             where=self.curve_where,
             sheet=self.curve_sheet,
             recovery=None,
+            terms=None,
+            day_count=self.curve_day_count or self.day_count,
             parent=self,
         )
 
@@ -129,7 +167,7 @@ class ReadSettings:
         return units
 
     def _column(self, flag: str, name: str) -> str:
-        return choose(f"The name in {self.flag(flag)}", name, {name: name for name in SYNONYMS})
+        return choose(f"The name in {self.flag(flag)}", name, {name: name for name in KNOWN})
 
 
 def _check_encoding(encoding: str) -> None:

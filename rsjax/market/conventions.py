@@ -22,10 +22,16 @@ DAY_COUNTS = {
     "ACT/ACT ISDA": "ACT/ACT ISDA",
     **dict.fromkeys(("ACT/360", "A/360"), "ACT/360"),
     **dict.fromkeys(("ACT/365", "ACT/365F", "ACT/365 fixed", "A/365", "A/365F"), "ACT/365"),
-    **dict.fromkeys(("30/360", "30/360 bond basis", "bond basis"), "30/360"),
-    **dict.fromkeys(("30/360 US", "30U/360"), "30/360 US"),
+    **dict.fromkeys(("ACT/365 Canadian", "ACT/365 Canada", "ACT/365 CAN"), "ACT/365 Canadian"),
+    **dict.fromkeys(("30/360", "30/360 bond basis", "bond basis", "30A/360"), "30/360"),
+    **dict.fromkeys(("30/360 ISDA", "360/360"), "30/360"),
+    **dict.fromkeys(("30/360 US", "30U/360", "30US/360", "30/360 SIA", "30/360 EOM"), "30/360 US"),
+    **dict.fromkeys(("30/360 NON-EOM", "30/360 US NON-EOM", "30/360 no EOM"), "30/360 NON-EOM"),
+    **dict.fromkeys(("30E/360 NON-EOM", "ISMA-30/360 NONEOM"), "30E/360 NON-EOM"),
+    **dict.fromkeys(("30E/360 ISDA", "30/360 German", "German:30/360"), "30E/360 ISDA"),
     **dict.fromkeys(("30E/360", "30/360 European", "30/360 ICMA", "eurobond basis"), "30E/360"),
-    "ISMA-30/360": "30E/360",
+    **dict.fromkeys(("ISMA-30/360", "30/360 ISMA", "30S/360"), "30E/360"),
+    "ACT/ACT NON-EOM": "ACT/ACT NON-EOM",
 }
 CALENDARS = {
     **{name: name for name in ("none", "weekends", "TARGET", "US", "UK", "Japan", "Germany")},
@@ -33,4 +39,10 @@ CALENDARS = {
     **dict.fromkeys(("EUR", "TARGET2"), "TARGET"),
     **dict.fromkeys(("USD", "United States", "New York"), "US"),
     **dict.fromkeys(("GBP", "United Kingdom", "London"), "UK"),
+    **dict.fromkeys(("CAD", "Toronto"), "Canada"),
+}
+FINAL_PERIODS = {"simple": "simple", "compounded": "compounded"}
+YES_OR_NO = {
+    **dict.fromkeys(("yes", "y", "true", "t", "1", "eom"), True),
+    **dict.fromkeys(("no", "n", "false", "f", "0", "non-eom"), False),
 }

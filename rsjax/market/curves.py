@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from rsjax import checks
-from rsjax.checks import Numbers
+from rsjax.checks import Numbers, Values
 from rsjax.claims.bonds import CouponBond
 from rsjax.errors import InputError
 from rsjax.kernels.linalg import dot
@@ -21,8 +21,15 @@ GAUSS_NEWTON_STEPS = 20
 def curve_from_bonds(bonds: CouponBond, prices: Numbers) -> Curve:
     """Return the curve, with a knot at each maturity, on which default-free bonds have `prices`.
 
-    Prices are dirty, and the curve is differentiable in them. Bonds that mature within a few weeks
-    of each other share a knot, and are then fitted by least squares in yield.
+    It solves Σ amount × D(time) = price for each bond, with log D linear between the knots. Prices
+    are dirty and per unit of face value, and the curve is differentiable in them. Bonds that mature
+    within a few weeks of each other share a knot, and are then fitted by least squares in yield.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> bonds = rs.CouponBond.regular(0.04, [1.0, 2.0], frequency=1)
+        >>> round(float(rs.curve_from_bonds(bonds, [1.0, 1.0]).zero_rates[1]), 4)  # log(1.04)
+        0.0392
     """
     if not (isinstance(bonds, CouponBond) and checks.is_concrete(bonds) and bonds.times.ndim == 2):
         raise InputError("bonds must be a CouponBond with one batch axis, made outside jit.")
@@ -47,6 +54,26 @@ def curve_from_bonds(bonds: CouponBond, prices: Numbers) -> Curve:
     with jax.ensure_compile_time_eval():
         zero_rates = _fit_zero_rates(grid, times, amounts, dirty)
     return Curve(grid[1:], zero_rates)
+
+
+def curve_from_forwards(times: np.ndarray, forwards: Values) -> Curve:
+    """Return the curve of instantaneous forward rates: linear between times, and flat before."""
+    xp = checks.namespace(forwards)
+    order = np.argsort(times)
+    rates = forwards[order]
+    means = (rates + xp.append(rates[:1], rates[:-1])) / 2
+    return Curve(times[order], xp.cumsum(means * np.diff(times[order], prepend=0.0)) / times[order])
+
+
+def discount_factors(curve: Curve | None, rate: float, times: np.ndarray) -> np.ndarray:
+    """Discount on a concrete curve, plus a flat rate, without compiling anything."""
+    growth = rate * times
+    if curve is not None:
+        knots = np.append(0, curve.times)
+        logs = knots * np.append(0, curve.zero_rates)
+        beyond = np.maximum(times - knots[-1], 0) * (logs[-1] - logs[-2]) / (knots[-1] - knots[-2])
+        growth = growth + np.interp(times, knots, logs) + beyond
+    return np.exp(-growth)
 
 
 @jax.jit

@@ -12,11 +12,13 @@ from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.bonds import CouponBond, Recovery
 from rsjax.errors import InputError
-from rsjax.market.conventions import CALENDARS, DAY_COUNTS, FREQUENCIES
-from rsjax.market.schedules import BondTerms, Schedule, bond_schedule
+from rsjax.market.compounding import to_continuous
+from rsjax.market.conventions import CALENDARS, DAY_COUNTS, FINAL_PERIODS, FREQUENCIES, YES_OR_NO
+from rsjax.market.coupon_dates import BondTerms
+from rsjax.market.schedules import Schedule, bond_schedule
 from rsjax.market.yields import bond_yield, convexity, duration
 from rsjax.model.curve import PERCENT_FOR_DECIMAL
-from rsjax.text.dates import parse_date
+from rsjax.text.dates import is_date, parse_date, range_of_years
 from rsjax.text.words import choose
 
 MAX_PAYMENTS = 100_000_000
@@ -26,19 +28,29 @@ Dates = str | datetime.date | Sequence[Any] | np.ndarray
 
 @dataclass(frozen=True)
 class DatedBonds:
-    """Bonds as of their settlement date. Prices are per unit of face value.
+    """Bonds as of their settlement date, from `dated_bonds`. Prices are per unit of face value.
 
     Attributes:
         claim: What to price. The model's price is dirty: subtract `accrued` for the clean one.
         accrued: The accrued interest.
-        frequency: The coupons a year, which is also how each bond's yield compounds.
+        frequency: The coupons a year.
         periods: The years to each payment by the bond's day count, where `claim` has ACT/365.
+        compounding: How many times a year its street yield y compounds, as f in
+            dirty price = Σ amount × (1 + y/f)^(-f × period). It is `frequency`, unless the yield is
+            simple in the last period.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> bond = rs.dated_bonds(coupon=0.05, maturity="2030-03-15", settlement="2026-03-15")
+        >>> round(float(bond.redemption_yield(1.0)), 6)
+        0.05
     """
 
     claim: CouponBond
     accrued: np.ndarray
     frequency: np.ndarray
     periods: np.ndarray
+    compounding: np.ndarray
 
     def redemption_yield(self, clean_price: Numbers) -> Float[Array, "*bonds"]:
         """Return the yield as the market quotes it, in each bond's own day count and frequency."""
@@ -56,7 +68,7 @@ class DatedBonds:
         clean = checks.as_values("clean_price", clean_price)
         shape = checks.common_shape(clean_price=clean.shape, bonds=self.accrued.shape)
         dirty = checks.broadcast(clean, shape) + np.broadcast_to(self.accrued, shape)
-        return CouponBond(self.periods, self.claim.amounts), dirty, self.frequency
+        return CouponBond(self.periods, self.claim.amounts), dirty, self.compounding
 
 
 def dated_bonds(
@@ -69,19 +81,47 @@ def dated_bonds(
     calendar: str | Sequence[str] = "none",
     issue: Dates | None = None,
     first_coupon: Dates | None = None,
-    ex_dividend: int | Sequence[int] = 0,
+    ex_dividend: int | Dates = 0,
     recovery: Recovery = "market",
+    last_coupon: Dates | None = None,
+    month_end: bool | Sequence[bool | None] | None = None,
+    settlement_days: int | Sequence[int] = 0,
+    final_period: str | Sequence[str | None] | None = None,
 ) -> DatedBonds:
     """Return fixed-coupon bonds as one padded batch. All but `settlement` broadcast together.
 
-    `coupon` is a decimal a year. `issue` and `first_coupon` matter only while an odd first coupon
-    is still to come. `calendar` moves payments to the next business day, and a bond loses its next
-    coupon `ex_dividend` business days before it.
+    Args:
+        coupon: A decimal a year.
+        settlement: The day from which time is counted; with `settlement_days`, the trade date.
+        frequency: The coupons a year: 1, 2, 4 or 12.
+        day_count: ACT/ACT (ICMA), ACT/ACT ISDA, ACT/360, ACT/365, ACT/365 Canadian, 30/360,
+            30/360 US, 30E/360 or 30E/360 ISDA.
+        calendar: Moves payments to the next business day, and counts business days.
+        issue, first_coupon: The start and the end of an odd first period. A first coupon off the
+            maturity's cycle makes the last period short.
+        ex_dividend: The business days before a coupon from which the buyer does not get it, or that
+            date. On the UK's calendar it is still paid on the date itself, as with gilts.
+        recovery: What default pays, as in `CouponBond`.
+        last_coupon: The last coupon before maturity, if the last period is odd.
+        month_end: Whether coupons keep to the ends of months. By default they do if all the dates
+            given allow it.
+        settlement_days: The business days from `settlement` until the bond settles.
+        final_period: Whether the yield is "simple" or "compounded" when one payment is left. By
+            default it is simple on the US and Canadian calendars and for 30/360, outside the UK.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> bond = rs.dated_bonds(coupon=0.05, maturity="2030-03-15", settlement="2026-02-10")
+        >>> round(100 * float(bond.accrued), 4)  # 2.5 × 148 / 181
+        2.0442
     """
     today = _as_date("settlement", settlement)
     rates = checks.as_values("coupon", coupon)
     checks.suspect("coupon", rates, abs(rates) >= 1, PERCENT_FOR_DECIMAL)
-    given = (maturity, frequency, day_count, calendar, issue, first_coupon, ex_dividend)
+    given = (
+        *(maturity, frequency, day_count, calendar, issue, first_coupon, ex_dividend),
+        *(last_coupon, month_end, settlement_days, final_period),
+    )
     fields = {name: np.asarray(x) for name, x in zip(BondTerms._fields, given, strict=True)}
     shape = checks.common_shape(coupon=rates.shape, **{n: x.shape for n, x in fields.items()})
     if today is None or 0 in shape:
@@ -96,6 +136,7 @@ def dated_bonds(
         (flat_rates * np.array([schedule.accrued for schedule in schedules])).reshape(shape),
         np.reshape([bond.frequency for bond in terms], shape),
         padded([schedule.periods for schedule in schedules]).reshape(*shape, -1),
+        np.reshape([schedule.compounding for schedule in schedules], shape),
     )
 
 
@@ -106,6 +147,26 @@ def bond_payments(schedules: Sequence[Schedule], coupons: Any) -> tuple[np.ndarr
     principal = np.arange(fractions.shape[1]) == counts[:, None] - 1
     times = padded([schedule.times for schedule in schedules])
     return times, coupons[:, None] * fractions + principal
+
+
+def price_at_yield(
+    schedules: Sequence[Schedule], coupons: np.ndarray, yields: Any, compounding: str | int | None
+) -> Any:
+    """Return dirty prices at street yields, or at yields that compound in another way."""
+    xp = checks.namespace(yields)
+    periods = padded([schedule.periods for schedule in schedules])
+    counts = np.array([schedule.compounding for schedule in schedules])
+    rates = (counts * xp.log1p(yields / counts))[:, None]
+    if compounding:
+        rates = to_continuous(yields[:, None], np.maximum(periods, 1e-12), str(compounding))
+    return (bond_payments(schedules, coupons)[1] * xp.exp(-rates * periods)).sum(axis=-1)
+
+
+def street_yields(schedules: Sequence[Schedule], amounts: Any, dirty: np.ndarray) -> np.ndarray:
+    """Return the yields at which `price_at_yield` gives these concrete prices."""
+    counts = np.array([schedule.compounding for schedule in schedules])
+    bonds = CouponBond(padded([schedule.periods for schedule in schedules]), amounts)
+    return counts * np.expm1(np.asarray(bond_yield(bonds, dirty)) / counts)
 
 
 def padded(rows: Sequence[np.ndarray], fill: float | None = None) -> np.ndarray:
@@ -124,18 +185,26 @@ def padded(rows: Sequence[np.ndarray], fill: float | None = None) -> np.ndarray:
 
 
 def _terms(settlement: datetime.date, *row: Any) -> BondTerms:
-    maturity, frequency, day_count, calendar, issue, first_coupon, ex_dividend = row
-    end = _as_date("maturity", maturity, first_year=settlement.year)
+    given: Any = BondTerms(*row)
+    end = _as_date("maturity", given.maturity, first_year=settlement.year)
     if end is None or end <= settlement:
         raise InputError(f"maturity is {end}, which is not after settlement on {settlement}.")
+    if is_date(str(given.ex_dividend)):
+        ex_dividend: Any = _as_date("ex_dividend", given.ex_dividend)
+    else:
+        ex_dividend = checks.check_count("ex_dividend", given.ex_dividend, least=0)
     return BondTerms(
         end,
-        choose("frequency", frequency, FREQUENCIES),
-        choose("day_count", day_count, DAY_COUNTS),
-        choose("calendar", calendar, CALENDARS),
-        _as_date("issue", issue),
-        _as_date("first_coupon", first_coupon),
-        checks.check_count("ex_dividend", ex_dividend, least=0),
+        choose("frequency", given.frequency, FREQUENCIES),
+        choose("day_count", given.day_count, DAY_COUNTS),
+        choose("calendar", given.calendar, CALENDARS),
+        _as_date("issue", given.issue),
+        _as_date("first_coupon", given.first_coupon),
+        ex_dividend,
+        _as_date("last_coupon", given.last_coupon),
+        None if given.month_end is None else choose("month_end", given.month_end, YES_OR_NO),
+        checks.check_count("settlement_days", given.settlement_days, least=0),
+        given.final_period and choose("final_period", given.final_period, FINAL_PERIODS),
     )
 
 
@@ -147,5 +216,8 @@ def _as_date(field: str, value: Any, first_year: int = 1950) -> datetime.date | 
     except InputError:
         found = None
     if found is None:
-        raise InputError(f"{field} is {str(value)!r}. Give a date, or text such as '2030-11-25'.")
+        raise InputError(
+            f"{field} is {str(value)!r}. Give a date, or text such as '2030-11-25'."
+            f"{range_of_years(str(value))}"
+        )
     return found

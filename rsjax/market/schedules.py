@@ -1,22 +1,22 @@
-"""Payment dates and accruals, from QuantLib. Its global evaluation date is never used."""
+"""What a bond still has to pay, and what has accrued."""
 
 import datetime
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsjax.claims.schedule import SAME_DATE
-from rsjax.errors import InputError
+from rsjax.market.calendars import add_business_days, following, year_fraction
+from rsjax.market.coupon_dates import BondTerms, coupon_dates
 from rsjax.text.dates import DAYS_A_YEAR
 
 SCHEDULES_KEPT = 1 << 15
-# Default swaps have rolled twice a year, and not four times, since this day.
-SEMIANNUAL_ROLLS = datetime.date(2015, 12, 20)
-# Under these day counts a regular period pays the coupon over the frequency, whatever its days.
-EVEN_COUPONS = ("ACT/ACT", "30/360", "30/360 US", "30E/360")
+ACTUAL_DAYS = {"ACT/360": 360, "ACT/365": 365}
+CANADIAN = "ACT/365 Canadian"
+LONGEST_EX_DIVIDEND = 27  # Days, and less than a monthly period.
 
 
 class Schedule(NamedTuple):
@@ -27,24 +27,16 @@ class Schedule(NamedTuple):
         fractions: The coupon paid.
         periods: The years to each payment by the bond's own day count, which its yield uses.
         accrued: The coupon earned and not yet paid; negative when the bond is ex-dividend.
+        compounding: How many times a year its quoted yield compounds.
+        end: The day of maturity, if it has one.
     """
 
     times: np.ndarray
     fractions: np.ndarray
     periods: np.ndarray
     accrued: float
-
-
-class BondTerms(NamedTuple):
-    """What fixes a dated bond's schedule. Names are those of `settings`."""
-
-    maturity: datetime.date
-    frequency: int = 2
-    day_count: str = "ACT/ACT"
-    calendar: str = "none"
-    issue: datetime.date | None = None
-    first_coupon: datetime.date | None = None
-    ex_dividend: int = 0
+    compounding: float
+    end: datetime.date | None = None
 
 
 @lru_cache(maxsize=SCHEDULES_KEPT)
@@ -55,155 +47,87 @@ def plain_schedule(maturity: float, frequency: int, starts_today: bool) -> Sched
     fractions = np.full(count, 1 / frequency)
     if starts_today:
         fractions[0] = times[0]
-    return Schedule(times, fractions, times, max(round(float(fractions[0] - times[0]), 12), 0.0))
+    accrued = max(round(float(fractions[0] - times[0]), 12), 0.0)
+    return Schedule(times, fractions, times, accrued, frequency)
 
 
 @lru_cache(maxsize=SCHEDULES_KEPT)
-def bond_schedule(terms: BondTerms, settlement: datetime.date) -> Schedule:
-    """Return what the buyer of a dated bond receives. A payment on the settlement day is past."""
-    ql = _quantlib()
-    today = _to_quantlib(settlement)
-    schedule = _coupon_dates(terms, settlement)
-    dates = schedule.dates()
-    days = np.array([date.serialNumber() for date in dates]) - today.serialNumber()
-    past = max(int(np.searchsorted(days, 0, side="right")) - 1, 0)
-    dates = dates[past:]
-    days = days[past:]
-    odd = not schedule.isRegular(past + 1)
-    counter = _day_counter(terms.day_count)
-    calendar = _calendar(terms.calendar)
-    # An odd first period is measured against the regular one that ends with it.
-    back = ql.Period(-12 // terms.frequency, ql.Months)
-    notional = _calendar("none").advance(dates[1], back, ql.Unadjusted, schedule.endOfMonth())
+def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
+    """Return what the buyer of a dated bond receives, with times from its settlement."""
+    settlement = trade
+    if terms.settlement_days:
+        settlement = add_business_days(trade, terms.settlement_days, terms.calendar)
+    dates, regular = coupon_dates(terms, settlement)
+    today = np.datetime64(settlement)
+    day_count = day_count_of(terms)
 
-    def years(start: Any, end: Any) -> float:
-        return counter.yearFraction(start, end, notional if odd else dates[0], dates[1])
+    def years(start: np.datetime64, end: np.datetime64) -> float:
+        return _accrual(day_count, terms.frequency, regular, start, end)
 
-    fractions = np.full(len(dates) - 1, 1 / terms.frequency)
-    if terms.day_count not in EVEN_COUPONS:
-        fractions[:] = [counter.yearFraction(start, end) for start, end in pairwise(dates)]
-    elif odd:
-        fractions[0] = years(dates[0], dates[1])
-    accrued = years(dates[0], today) if days[0] < 0 else 0.0
-    periods = fractions.cumsum() - accrued + (years(today, dates[0]) if days[0] > 0 else 0.0)
-    if terms.calendar == "none":
-        calendar = _calendar("weekends")
+    if day_count in ACTUAL_DAYS:
+        fractions = np.diff(dates).astype(float) / ACTUAL_DAYS[day_count]
+    elif day_count == "ACT/ACT ISDA":
+        fractions = np.array([years(*period) for period in pairwise(dates)])
     else:
-        days = np.array([calendar.adjust(date) - today for date in dates])
-    if terms.ex_dividend and today >= calendar.advance(dates[1], -terms.ex_dividend, ql.Days):
-        accrued = accrued - fractions[0]
+        # A regular period pays the coupon over the frequency, whatever its days.
+        fractions = np.full(len(dates) - 1, 1 / terms.frequency)
+        for period in {0, len(fractions) - 1}:
+            start, end = dates[period : period + 2]
+            place = np.searchsorted(regular, start)
+            if regular[place] != start or regular[place + 1] != end:
+                fractions[period] = years(start, end)
+
+    accrued = years(dates[0], today) if dates[0] < today else 0.0
+    waiting = years(today, dates[0]) if dates[0] > today else 0.0
+    # Under 30/360, a period from the end of February accrues more than it pays in its last days.
+    periods = np.maximum(fractions.cumsum() - accrued + waiting, 0)
+    days = (following(dates[1:], terms.calendar) - today).astype(float)
+    if not periods[-1]:
+        periods = days / DAYS_A_YEAR
+    if _is_ex_dividend(terms, settlement, dates[1].item()):
+        accrued -= fractions[0]
         fractions[0] = 0.0
-    return Schedule(days[1:] / DAYS_A_YEAR, fractions, periods, accrued)
+    # Interest that compounds once, at the only payment, is simple.
+    simple = len(days) == 1 and _final_period(terms) == "simple"
+    compounding = 1 / periods[0] if simple else terms.frequency
+    return Schedule(days / DAYS_A_YEAR, fractions, periods, accrued, compounding, terms.maturity)
 
 
-@lru_cache(maxsize=SCHEDULES_KEPT)
-def swap_schedule(maturity: datetime.date, trade: datetime.date, frequency: int) -> Schedule:
-    """Return a default swap's premiums, ACT/360, from the day after the trade through maturity.
-
-    The premium accrued before that day is paid back to the buyer, so it is left out, and the
-    swap's value is its clean upfront.
-    """
-    ql = _quantlib()
-    today = _to_quantlib(trade)
-    end = _to_quantlib(maturity)
-    tenor = ql.Period(12 // frequency, ql.Months)
-    rule = ql.DateGeneration.Backward
-    start = today - ql.Period(13, ql.Months)
-    calendar = ql.WeekendsOnly()
-    dates = ql.Schedule(start, end, tenor, calendar, ql.Following, ql.Unadjusted, rule, False)
-    days = np.array([date.serialNumber() for date in dates.dates()]) - today.serialNumber()
-    days = days[(days > 1) | (days == days[-1])]
-    accrual_ends = np.append(days[:-1], days[-1] + 1)
-    times = days / DAYS_A_YEAR
-    return Schedule(times, np.diff(accrual_ends, prepend=1) / 360, times, 0.0)
+def day_count_of(terms: BondTerms) -> str:
+    """Return a bond's day count. What Canada calls ACT/365 is its own rule."""
+    is_canadian = (terms.day_count, terms.calendar) == ("ACT/365", "Canada")
+    return CANADIAN if is_canadian else terms.day_count.removesuffix(" NON-EOM")
 
 
-def standard_swap_maturity(years: float, trade: datetime.date) -> datetime.date:
-    """Return the day on which a standard default swap of this tenor ends."""
-    ql = _quantlib()
-    quarters = round(4 * years)
-    if quarters < 1 or abs(4 * years - quarters) > 1e-6:
-        raise InputError(f"a standard CDS lasts a whole number of quarters, not {years:g} years.")
-    rule = ql.DateGeneration.CDS2015 if trade >= SEMIANNUAL_ROLLS else ql.DateGeneration.CDS
-    try:
-        return ql.cdsMaturity(
-            _to_quantlib(trade), ql.Period(3 * quarters, ql.Months), rule
-        ).to_date()
-    except RuntimeError as error:
-        raise InputError(f"a standard CDS cannot last {years:g} years: {error}") from error
+def _accrual(day_count: str, frequency: int, regular: np.ndarray, start: Any, end: Any) -> float:
+    """Return the years from start to end. Two day counts go a regular period at a time."""
+    if day_count not in ("ACT/ACT", CANADIAN):
+        return year_fraction(day_count, start.item(), end.item())
+    lengths = np.diff(regular).astype(float)
+    days = np.diff(np.clip(regular, start, end)).astype(float)
+    if day_count == "ACT/ACT":
+        return float((days / lengths).sum() / frequency)
+    # In Canada days count over 365, but near a period's end they count back from its coupon.
+    late = (days >= 365 // frequency) | (days == lengths)
+    return float(np.where(late, 1 / frequency - (lengths - days) / 365, days / 365).sum())
 
 
-def _coupon_dates(terms: BondTerms, settlement: datetime.date) -> Any:
-    """Return unadjusted dates, back from maturity to the issue or to well before settlement."""
-    ql = _quantlib()
-    issue = terms.issue
-    first = terms.first_coupon
-    if first and first <= settlement:
-        issue = first
-        first = None
-    if first and not issue:
-        raise InputError(
-            f"the first coupon, on {first}, is still to come. Give the issue date too."
-        )
-    known = [day for day in (issue, first) if day]
-    if known != sorted(set(known)) or any(day > terms.maturity for day in known):
-        raise InputError("the issue, first coupon and maturity dates are out of order. Mend them.")
-    if issue == terms.maturity:
-        raise InputError("the bond is issued on the day it matures. Mend one of the dates.")
-    earliest = settlement - datetime.timedelta(days=400)
-    start = issue if issue and (first or issue > earliest) else earliest
-    end = _to_quantlib(terms.maturity)
-    month_end = ql.Date.isEndOfMonth(end)
-    dates = ql.Schedule(
-        *(_to_quantlib(start), end, ql.Period(12 // terms.frequency, ql.Months), ql.NullCalendar()),
-        *(ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward, month_end),
-        _to_quantlib(first) if first else ql.Date(),
-    )
-    if first and len(dates) > 2 and not dates.isRegular(2):
-        raise InputError(
-            f"the first coupon, on {first}, is not a whole number of periods before maturity. "
-            "Check the frequency: an odd last coupon is not supported."
-        )
-    return dates
+def _is_ex_dividend(terms: BondTerms, settlement: datetime.date, coupon: datetime.date) -> bool:
+    """Tell whether the next coupon goes to the seller."""
+    if not terms.ex_dividend:
+        return False
+    if isinstance(terms.ex_dividend, int):
+        day = add_business_days(coupon, -terms.ex_dividend, terms.calendar)
+    elif (coupon - terms.ex_dividend).days > LONGEST_EX_DIVIDEND or terms.ex_dividend > coupon:
+        return False  # The date is another coupon's.
+    else:
+        day = terms.ex_dividend
+    # A gilt that settles on its ex-dividend date still has the coupon.
+    return settlement > day if terms.calendar == "UK" else settlement >= day
 
 
-@cache
-def _day_counter(name: str) -> Any:
-    ql = _quantlib()
-    return {
-        "ACT/ACT": ql.ActualActual(ql.ActualActual.ISMA),
-        "ACT/ACT ISDA": ql.ActualActual(ql.ActualActual.ISDA),
-        "ACT/360": ql.Actual360(),
-        "ACT/365": ql.Actual365Fixed(),
-        "30/360": ql.Thirty360(ql.Thirty360.BondBasis),
-        "30/360 US": ql.Thirty360(ql.Thirty360.USA),
-        "30E/360": ql.Thirty360(ql.Thirty360.European),
-    }[name]
-
-
-@cache
-def _calendar(name: str) -> Any:
-    ql = _quantlib()
-    return {
-        "none": ql.NullCalendar,
-        "weekends": ql.WeekendsOnly,
-        "TARGET": ql.TARGET,
-        "US": lambda: ql.UnitedStates(ql.UnitedStates.GovernmentBond),
-        "UK": ql.UnitedKingdom,
-        "Japan": ql.Japan,
-        "Germany": ql.Germany,
-        "Switzerland": ql.Switzerland,
-        "Canada": ql.Canada,
-        "Australia": ql.Australia,
-    }[name]()
-
-
-def _to_quantlib(day: datetime.date) -> Any:
-    return _quantlib().Date(day.day, day.month, day.year)
-
-
-def _quantlib() -> Any:
-    """Import QuantLib when dates are first met, since most tables have none."""
-    import QuantLib
-
-    return QuantLib
+def _final_period(terms: BondTerms) -> str:
+    """Return how the yield is quoted when one payment is left: in North America, simply."""
+    american = terms.day_count in ("30/360", "30/360 US", "30/360 NON-EOM", CANADIAN)
+    simple = terms.calendar in ("US", "Canada") or (american and terms.calendar != "UK")
+    return terms.final_period or ("simple" if simple else "compounded")

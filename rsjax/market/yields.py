@@ -26,26 +26,61 @@ WIDEST_YIELD = 1000.0
 def bond_yield(
     bond: Bond, price: Numbers, frequency: Numbers | None = None
 ) -> Float[Array, "*bonds"]:
-    """Return the one rate that discounts a bond's payments to `price`."""
+    """Return the yield to maturity: the y at which Σ amount × (1 + y/f)^(-f t) is the price.
+
+    `price` is dirty and per unit of face value, and broadcasts against the batch of bonds.
+    `frequency` is how many times a year the yield compounds, and None is continuously.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> round(float(rs.bond_yield(rs.CouponBond.regular(0.05, 10.0), 1.0, frequency=2)), 4)
+        0.05
+    """
     return _measures(*_inputs(bond, price, frequency))[0]
 
 
 def duration(
     bond: Bond, price: Numbers, frequency: Numbers | None = None
 ) -> Float[Array, "*bonds"]:
-    """Return the modified duration, -P'(y) / P. With continuous yields it is Macaulay's too."""
+    """Return the modified duration, -P'(y) / P, in years: Macaulay's too, if y is continuous.
+
+    `price` is dirty and per unit of face value, and broadcasts against the batch of bonds.
+    `frequency` is how many times a year the yield compounds, and None is continuously.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> round(float(rs.duration(rs.ZeroBond(10.0), 0.6)), 4)
+        10.0
+    """
     return _measures(*_inputs(bond, price, frequency))[1]
 
 
 def convexity(
     bond: Bond, price: Numbers, frequency: Numbers | None = None
 ) -> Float[Array, "*bonds"]:
-    """Return P''(y) / P."""
+    """Return the convexity, P''(y) / P, in years squared.
+
+    `price` is dirty and per unit of face value, and broadcasts against the batch of bonds.
+    `frequency` is how many times a year the yield compounds, and None is continuously.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> round(float(rs.convexity(rs.ZeroBond(10.0), 0.6)), 4)
+        100.0
+    """
     return _measures(*_inputs(bond, price, frequency))[2]
 
 
 def z_spread(bond: Bond, price: Numbers, curve: Curve) -> Float[Array, "*bonds"]:
-    """Return the continuously compounded spread over one curve that discounts to `price`."""
+    """Return the Z-spread: the z at which Σ amount × D(t) × exp(-z t) is the price, on one curve.
+
+    `price` is dirty and per unit of face value, and z is a continuously compounded decimal.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> round(float(rs.z_spread(rs.ZeroBond(10.0), 0.606531, rs.Curve([10.0], [0.03]))), 4)
+        0.02
+    """
     if not isinstance(curve, Curve) or curve.times.ndim > 1:
         raise InputError("curve must be one Curve. For a batch of curves, use jax.vmap.")
     times, amounts, prices, _ = _inputs(bond, price, None)

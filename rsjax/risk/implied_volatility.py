@@ -1,5 +1,8 @@
 """Black volatilities of vulnerable options."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,27 +14,36 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.bonds import ZeroBond
-from rsjax.claims.options import EuropeanOption
+from rsjax.claims.options import AmericanOption, EuropeanOption
 from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.kernels.black_scholes import black, is_digital
 from rsjax.kernels.roots import find_root
 from rsjax.methods.chain.factored_series import FactoredSeries
+from rsjax.methods.equity.finite_difference import FiniteDifference
 from rsjax.methods.equity.fourier import Fourier
 from rsjax.model.model import Model
 from rsjax.pricing import evaluate, prepare
 
 TOLERANCE = 1e-10
 HIGHEST_DEVIATION = 12.0
+VOLATILITIES = (0.005, 5.0)
+EXERCISED = 1e-7
+MOST_STEPS = 60
+
+Vanilla: TypeAlias = EuropeanOption | AmericanOption
 
 
 def implied_volatility(
-    model: Model, option: EuropeanOption, prices: Numbers | None = None, *, at: ArrayLike = 0.0
+    model: Model, option: Vanilla, prices: Numbers | None = None, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
     """Return the volatility at which Black's formula gives each price, shaped like `price`.
 
     The formula takes its discount factor and forward from the model, default included, so a call
     and a put agree. To quote against a writer who cannot default, pass the prices with a model
     whose hazard is 0. The result is differentiable in every argument.
+
+    For an American option it is the volatility of one regime, with that discount factor and that
+    forward at constant rates, in which `FiniteDifference` gives the price.
 
     Args:
         model: The market. Its volatility is used only if `prices` is left out.
@@ -57,16 +69,17 @@ def implied_volatility(
     References:
         Black (1976), "The Pricing of Commodity Contracts".
     """
-    if not isinstance(option, EuropeanOption) or is_digital(option.kind):
-        name = option.kind if isinstance(option, EuropeanOption) else type(option).__name__
+    if not isinstance(option, Vanilla) or is_digital(option.kind):
+        name = option.kind if isinstance(option, Vanilla) else type(option).__name__
         raise InputError(
             f"option is a {name}, which has no implied volatility. Give "
-            "a EuropeanOption that is a call or a put."
+            "a EuropeanOption or an AmericanOption that is a call or a put."
         )
     at = prepare(model, ZeroBond(0.0), None, at)[1]
     if prices is None:
         option.check(model)
-    volatilities = _solve(
+    solve = _solve_american if option.is_american else _solve
+    volatilities = solve(
         model, option, None if prices is None else _as_prices(model, option, prices), at
     )
     if checks.is_concrete(volatilities) and (missed := int(np.isnan(volatilities).sum())):
@@ -78,7 +91,7 @@ def implied_volatility(
     return volatilities
 
 
-def _as_prices(model: Model, option: EuropeanOption, prices: Numbers) -> Array:
+def _as_prices(model: Model, option: Vanilla, prices: Numbers) -> Array:
     values = checks.as_values("prices", prices)
     shape = (*model.batch_shape, *option.batch_shape, model.regimes)
     try:
@@ -124,7 +137,55 @@ def _solve(model: Model, option: EuropeanOption, prices: Array | None, at: Array
     return jnp.where(fixed, deviation * lax.rsqrt(jnp.where(fixed, horizon, 1)), jnp.nan)
 
 
-def _bond_and_share(model: Model, option: EuropeanOption, at: ArrayLike) -> tuple[Array, Array]:
+@jax.jit
+def _solve_american(model: Model, option: Vanilla, prices: Array | None, at: ArrayLike) -> Array:
+    bond, share = _bond_and_share(model, option, at)
+    method = FiniteDifference()
+    prices = evaluate(model, option, method, at) if prices is None else prices
+    each = jax.tree.map(lambda term: jnp.broadcast_to(term[..., None], bond.shape), option)
+    alive = each.maturity > at
+    horizon = jnp.where(alive, each.maturity - at, 1)
+    # A price at the payout means exercise now, which all low volatilities give alike.
+    fixed = alive & (prices > each.payout(each.spot) + EXERCISED * each.spot)
+    each = eqx.tree_at(lambda option: option.maturity, each, horizon)
+
+    def solve(terms: tuple[Array, Array, Array, Vanilla]) -> Array:
+        rate, dividend, price, one = terms
+
+        def excess(volatility: Array) -> Array:
+            flat = Model([[0.0]], rate=rate, volatility=volatility, dividend=dividend)
+            return evaluate(flat, one, method, 0.0)[0] - price
+
+        return lax.custom_root(excess, jnp.full_like(price, 0.3), _secant, lambda f, y: y / f(1.0))
+
+    terms = (-jnp.log(bond) / horizon, -jnp.log(share) / horizon, prices, each)
+    found = lax.map(solve, jax.tree.map(jnp.ravel, terms))
+    return jnp.where(fixed, found.reshape(bond.shape), jnp.nan)
+
+
+def _secant(function: Callable[[Array], Array], guess: Array) -> Array:
+    """Find the root of a rising function with one evaluation a step, as each is a whole grid."""
+    resolution = jnp.finfo(guess.dtype).eps ** 0.6
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, before, value_before, low, high = state
+        value = function(x)
+        low = jnp.where(value < 0, x, low)
+        high = jnp.where(value < 0, high, x)
+        secant = x - value * (x - before) / (value - value_before)
+        trusted = (low <= secant) & (secant <= high)
+        return count + 1, jnp.where(trusted, secant, jnp.sqrt(low * high)), x, value, low, high
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[0] < MOST_STEPS) & ~(abs(state[1] - state[2]) < resolution)
+
+    lowest, highest = (jnp.full_like(guess, limit) for limit in VOLATILITIES)
+    first: tuple[Array, ...] = (jnp.int32(0), guess, guess * jnp.nan, guess, lowest, highest)
+    root = lax.while_loop(unfinished, step, first)[1]
+    return jnp.where((1.01 * lowest < root) & (root < 0.99 * highest), root, jnp.nan)
+
+
+def _bond_and_share(model: Model, option: Vanilla, at: ArrayLike) -> tuple[Array, Array]:
     """Value the writer's promise of 1, and of the stock per unit of spot."""
     in_shares = eqx.tree_at(lambda m: m.rate, model, model.dividend)
     if model.curve is not None:

@@ -112,7 +112,9 @@ def sensitivities_batch(
     """
     method, at = prepare(models, claim, method, 0.0)
     problems = method.specialise(models, claim, at), Problem(models, claim, method)
-    return map_models(_today, *problems, devices=devices, progress=progress, memory=memory)
+    result = map_models(_today, *problems, devices=devices, progress=progress, memory=memory)
+    review(models, claim, method, at, result.price)
+    return result
 
 
 def _today(problem: Problem) -> Sensitivities:
@@ -158,9 +160,11 @@ def gradient_batch(
         )
     plain = Problem(models, claim, method, checks.as_array(checks.broadcast(amounts, shape)))
     problems = method.for_blocks(models, claim, plain.weights), plain
-    return map_models(
+    totals, slopes = map_models(
         _weighted_gradient, *problems, devices=devices, progress=progress, memory=memory
     )
+    review(models, claim, method, 0.0, totals)
+    return totals, slopes
 
 
 @jax.jit

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from typing import NamedTuple
 
 from rsjax.errors import InputError, warn
-from rsjax.io.headers import split_header
+from rsjax.io.headers import PURE_UNITS, split_header
 from rsjax.io.reading import quoted
 from rsjax.model.fields import FIELDS
 from rsjax.model.regimes import regime_labels
@@ -22,6 +22,7 @@ _LABELS = {
 }
 _NEAR_MISS = re.compile(rf"({'|'.join(SPELLINGS.values())}) \d.*|{_LABELS['regime']}")
 _UNIT = re.compile(rf"(?: in)? (?:{'|'.join(word for word in UNIT_WORDS if word[0].isalpha())})$")
+_PURE_UNIT = re.compile(rf" \(+({PURE_UNITS.pattern})\)+$")
 
 
 class Change(NamedTuple):
@@ -110,7 +111,8 @@ class Vocabulary:
         return None if text.startswith("-") else self.regimes.get(_words(text))
 
     def _name(self, header: str) -> str:
-        return _UNIT.sub("", _words(self._renames.get(fold(header), header)))
+        name = self._renames.get(fold(header), header)
+        return _UNIT.sub("", _words(_PURE_UNIT.sub("", fold(name[:200]))))
 
     def _target(self, name: str) -> tuple[str, tuple[int, ...], str] | None:
         for field, spellings in SPELLINGS.items():

@@ -3,17 +3,19 @@
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from rsjax.errors import InputError
+from rsjax.errors import InputError, warn
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables import delimited as text
-from rsjax.io.tables.blocks import Block, open_table
+from rsjax.io.tables.blocks import Block, Cells, open_table
 from rsjax.io.tables.table import NoHeaderError
 from rsjax.text.numbers import decimal_mark, is_ambiguous, parse_number
 
 SAMPLE_ROWS = 1000
+TOTALS = ("total", "totals", "grand total", "sum")
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ def open_scenarios(path: Path, settings: ReadSettings, is_header: text.IsHeader)
         headers, length, blocks = open_table(path, settings, is_header)
     except NoHeaderError as error:
         raise InputError(f"{error} Scenarios need a header like id,hazard_0,rate_shift.") from None
+    blocks = partial(_without_totals, path, blocks)
     decimal = "."
     first = next(blocks(SAMPLE_ROWS), None)
     if first is None:
@@ -63,6 +66,29 @@ def open_scenarios(path: Path, settings: ReadSettings, is_header: text.IsHeader)
     return ScenarioFile(
         path, headers, wordy, decimal, length or max(lines - 1, 1), digest, stamp, blocks
     )
+
+
+def _without_totals(
+    path: Path, blocks: Callable[[int], Iterator[Block]], size: int
+) -> Iterator[Block]:
+    """Yield the blocks, but skip a last row that is a total."""
+    every = blocks(size)
+    last = next(every, None)
+    if last is None:
+        return
+    for block in every:
+        yield last
+        last = block
+    columns, faults = last.cells()
+    label = next(filter(None, (str(column[-1]).strip() for column in columns)), "")
+    if label.casefold().rstrip(":") not in TOTALS:
+        yield last
+        return
+    warn(f"{path}: skipped row {last.rows[-1]:,}, which is a total.")
+    faults.pop(len(last.rows) - 1, None)
+    if rows := last.rows[:-1]:
+        cells = partial(Cells, [column[:-1] for column in columns], faults)
+        yield Block(rows, last.lines and last.lines[:-1], cells)
 
 
 def _stamp(path: Path) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Several processes, on any number of hosts, as one job on `jax.distributed`."""
 
+import ipaddress
 import logging
 import os
 import socket
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 import jax
 from jax.experimental import multihost_utils
 
-from rsjax.errors import InputError
+from rsjax.errors import InputError, warn
 
 
 class LostWorkerError(RuntimeError):
@@ -90,12 +91,28 @@ def _check(coordinator: str, count: int, index: int) -> None:
     if index == 0:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
-            socket.create_server((host.strip("[]"), int(port)), family=family).close()
+            with socket.create_server((host.strip("[]"), int(port)), family=family) as server:
+                address = server.getsockname()[0]
         except (OSError, UnicodeError, TypeError) as error:
             raise InputError(
                 f"Process 0 cannot listen at {coordinator}: {error}. Give --coordinator an address "
                 "of its own host, and a free port."
             ) from error
+        _check_reach(host, address)
+
+
+def _check_reach(host: str, address: str) -> None:
+    """Speak up if the host's own name stands for an address that no other host can reach."""
+    if not ipaddress.ip_address(address).is_loopback:
+        return
+    message = (
+        f"On this host {host} is the loopback address {address}, which other nodes cannot reach. "
+        "Give --coordinator the host's address on the cluster's network, from `hostname -I`."
+    )
+    if os.environ.get("SLURM_JOB_NUM_NODES", "1") != "1":
+        raise InputError(message)
+    if host.strip("[]") not in ("localhost", address):
+        warn(message)
 
 
 def _give_up(coordinator: str, count: int, timeout: int) -> None:

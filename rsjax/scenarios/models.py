@@ -15,8 +15,6 @@ from rsjax.model.rate_matrix import off_diagonal, with_diagonal
 from rsjax.scenarios.columns import Change, ScenarioColumns, Vocabulary
 from rsjax.text.numbers import SCALES, is_missing, parse_number
 
-TOTALS = ("total", "totals", "grand total", "sum")
-
 Faults = dict[int, str]
 
 
@@ -72,8 +70,6 @@ class ScenarioReader:
         if self.columns.regime is not None:
             regimes = self._regimes(_texts(cells[self.columns.regime]), faults)
         ids = None if self.columns.id is None else _texts(cells[self.columns.id])
-        if ids and ids[-1].casefold().rstrip(":") in TOTALS:
-            faults[count - 1] = "it is a total, not a scenario"
         for name, values in fields.items():
             values[list(faults)] = self._base(name)
         return Scenarios(self._models(fields, count), regimes, ids, faults, [*filter(None, doubts)])

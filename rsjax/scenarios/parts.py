@@ -9,12 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import filelock
 import numpy as np
 import orjson
 
 from rsjax.errors import InputError
 from rsjax.io.tables.writing import atomic_path
 
+LOCK = "lock"
 _PART = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.npz")
 
 
@@ -51,6 +53,25 @@ class Parts:
             self.folder.mkdir(exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {self.folder}: {error.strerror}.") from error
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock when its process ends, killed or not."""
+        lock = filelock.FileLock(self.folder / LOCK, blocking=False)
+        try:
+            lock.acquire()
+        except (filelock.Timeout, FileNotFoundError):
+            raise InputError(
+                f"Another run is writing {self._out}. Wait for it, or choose another --out."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+            with contextlib.suppress(OSError):  # Unfinished parts stay, as do others' files.
+                if {path.name for path in self.folder.iterdir()} <= {LOCK}:
+                    (self.folder / LOCK).unlink(missing_ok=True)
+                    self.folder.rmdir()
 
     def finished(self) -> set[range]:
         """Return the rows of each part that is on disk."""
@@ -94,8 +115,6 @@ class Parts:
         whole.replace(self._out)
         for path in [*(self.folder / m[0] for m in self._listing()), *self.folder.glob(".rsjax-*")]:
             path.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):  # Files that are not ours stay.
-            self.folder.rmdir()
 
     def _path(self, rows: range) -> Path:
         return self.folder / f"{self._key}-{rows[0]:09d}-{rows[-1]:09d}.npz"

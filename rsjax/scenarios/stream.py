@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -122,6 +123,13 @@ def stream(job: Job, summary: Summary, progress: Progress) -> Iterator[Part]:
 def stream_to_file(job: Job, out: Path, hosts: Hosts, progress: Progress) -> Summary | None:
     """Price this process's blocks that are not yet on disk. Process 0 then writes `out`, whole."""
     parts = Parts(out, job.fingerprint())
+    with nullcontext() if hosts.index else parts.locked():
+        return _price_parts(job, parts, out, hosts, progress)
+
+
+def _price_parts(
+    job: Job, parts: Parts, out: Path, hosts: Hosts, progress: Progress
+) -> Summary | None:
     summary = Summary()
     if hosts.index == 0 and parts.discard_stale():
         warn(
@@ -156,7 +164,7 @@ def _check_delivered(parts: Parts, spans: Sequence[range], hosts: Hosts, out: Pa
     finished = parts.finished()
     missing = {number: rows for number, rows in enumerate(spans) if rows not in finished}
     if missing and hosts.count == 1:
-        raise InputError(f"Parts vanished from {parts.folder}. Is another run writing {out} too?")
+        raise InputError(f"Parts vanished from {parts.folder}. Run the same command again.")
     if missing:
         owners = ", ".join(map(str, sorted({number % hosts.count for number in missing})))
         raise LostWorkerError(

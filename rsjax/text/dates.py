@@ -83,6 +83,13 @@ def is_date(cell: str) -> bool:
     return bool(parse_date(cell, day_first=True) or parse_date(cell, day_first=False))
 
 
+def range_of_years(cell: str) -> str:
+    """Return a sentence on the limit, if a cell is no date because its year is past it."""
+    years = map(int, re.findall(r"(?<![\d.,])\d{4}(?=\d{4}$|\D|$)", cell[:_LONGEST]))
+    outside = any(not FIRST_YEAR <= year <= LAST_YEAR for year in years)
+    return f" Dates must lie in the years {FIRST_YEAR} to {LAST_YEAR}." * outside
+
+
 def day_comes_first(cells: Iterable[str]) -> bool | None:
     """Tell from a cell that reads only one way, as 31/01/2024 does, or from a monthly series."""
     firsts = set()

@@ -1,6 +1,6 @@
 """Fitting sets of quotes as they were read, with the results in the order of their tables."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ from rsjax.calibration.optimize.search import Progress, stage
 from rsjax.calibration.quotes.arrangement import BidAsk
 from rsjax.calibration.single_date.calibrate import calibrate
 from rsjax.calibration.single_date.fit import Fit
-from rsjax.errors import InputError
+from rsjax.errors import InputError, warn
 from rsjax.io.instruments.quotes import Quotes
 from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
@@ -55,13 +55,16 @@ def fit_sets(
             f"--bid-ask needs columns bid and ask, and {sets[0].reading.source} has none."
         )
     own_curves: Sequence[Curve | None] = curves or [start.curve] * len(sets)
+    rate = float(np.mean(np.asarray(start.rate)))
+    sets = [quotes.on_curve(curve, rate) for quotes, curve in zip(sets, own_curves, strict=True)]
+    starts = [_with_stated_loss(start, quotes, options.get("bounds") or {}) for quotes in sets]
     fitted = [Fitted(quotes, "interrupted") for quotes in sets]
     stacks = stack_quotes(sets)
     failures = []
     for done, stack in enumerate(stacks):
         options["progress"] = stage(progress, done, len(stacks))
         try:
-            fit = _fit_stack(start, stack, own_curves, bid_ask, options)
+            fit = _fit_stack(starts, stack, own_curves, bid_ask, options)
         except InputError as error:
             failures.append(error)
             for member in stack.members:
@@ -78,15 +81,37 @@ def fit_sets(
     return fitted
 
 
+def _with_stated_loss(start: Model, quotes: Quotes, bounds: Collection[str]) -> Model:
+    """Return the start with the loss that the quotes state, unless the user has set it."""
+    stated = np.unique(quotes.recovery_rates[~np.isnan(quotes.recovery_rates)])
+    source = quotes.reading.source
+    if not stated.size or any(name.startswith("loss") for name in bounds):
+        return start
+    if stated.size > 1:
+        warn(
+            f"{source} gives recovery rates from {stated[0]:.0%} to {stated[-1]:.0%}, and the "
+            "model has one loss, so they are not used. Choose rows with --where, or pass --fix "
+            "loss=VALUE."
+        )
+        return start
+    if not np.allclose(np.asarray(start.loss), 1 - stated[0]):
+        warn(
+            f"The loss is set to {1 - stated[0]:g}, from the recovery rate in {source}. Pass --fix "
+            "loss=VALUE for another."
+        )
+    return start.replace(loss=1 - stated[0])
+
+
 def _fit_stack(
-    start: Model,
+    starts: Sequence[Model],
     stack: Stack,
     curves: Sequence[Curve | None],
     bid_ask: bool,
     options: dict[str, Any],
 ) -> Fit:
     models, curve = jax.tree.map(
-        lambda *leaves: np.stack(leaves), *((start, curves[member]) for member in stack.members)
+        lambda *leaves: np.stack(leaves),
+        *((starts[member], curves[member]) for member in stack.members),
     )
     weights: Any = stack.arrange("weights", 0.0)
     if bid_ask:

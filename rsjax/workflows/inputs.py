@@ -11,7 +11,7 @@ from rsjax.errors import warn
 from rsjax.io.instruments.book import is_option
 from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_curves
-from rsjax.io.instruments.quotes import Quotes, read_quote_groups, read_quotes
+from rsjax.io.instruments.quotes import Quotes, quotes_of, read_quote_groups
 from rsjax.io.model_file import load_model
 from rsjax.io.settings import ReadSettings
 from rsjax.model.curve import Curve
@@ -37,8 +37,10 @@ def read_sets(
     path: Path, curve: Path | None, by: str | None, settings: ReadSettings
 ) -> tuple[Mapping[str, Quotes | None], list[Curve] | None, Conventions]:
     """Return the sets of quotes, the risk-free curve of each that has any, and the conventions."""
-    sets = read_quote_groups(path, settings, by) if by else {"": read_quotes(path, settings)}
+    sets = read_quote_groups(path, settings, by) if by else {"": quotes_of(path, settings)}
     filled = [quotes for quotes in sets.values() if quotes]
+    if not by:
+        filled[0].reading.warn()
     dates = [quotes.date for quotes in filled]
     used = {"quotes": filled[0].reading.conventions}
     if curve is None:

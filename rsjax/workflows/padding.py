@@ -106,7 +106,7 @@ def _join(claims: Sequence[Claim]) -> Claim:
     def pad(path: Any, *leaves: jax.Array) -> np.ndarray:
         arrays = list(map(np.asarray, leaves))
         if arrays[0].ndim > 1 and (dates := max(array.shape[1] for array in arrays)) > 1:
-            fill = 0.0 if path[-1].name == "amounts" else None
+            fill = 0.0 if path[-1].name in ("amounts", "principal") else None
             size = standard_size(dates, FEWEST_PAYMENTS if alone else 1)
             arrays = [_pad(array, 1, size, fill) for array in arrays]
         size = standard_size(max(map(len, arrays)), FEWEST_QUOTES if alone else 1)

@@ -91,7 +91,7 @@ def test_a_matrix_far_from_any_generator_gets_a_warning():
     ("table", "message"),
     [
         ([[0.2, 0.8], [0.8, 0.2]], "not embeddable"),
-        ([[0.5, 0.5], [0.5, 0.5]], "not embeddable"),
+        ([[0.5, 0.5], [0.5, 0.5]], "too long"),
         (RATINGS.T, "transposed"),
         (RATINGS * [[1], [0.93], [1]], "row 1 sums to 0.93.*withdrawn"),
         (PAPER["generator"], "not a generator"),

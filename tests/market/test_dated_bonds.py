@@ -8,7 +8,7 @@ import pytest
 import QuantLib as ql
 
 import rsjax as rs
-from rsjax.market.schedules import standard_swap_maturity, swap_schedule
+from rsjax.market.standard_cds import standard_swap_maturity, swap_schedule
 
 SETTLEMENT = "2024-03-15"
 ICMA = ql.ActualActual(ql.ActualActual.ISMA)

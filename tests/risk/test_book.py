@@ -61,7 +61,7 @@ def test_the_total_adds_up_the_rows(book):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"regime": 3}, "from 0 to 2, or one of 'calm'"),
+        ({"regime": 3}, "from 0 to 2, or one of calm"),
         ({"regime": "boom"}, "regime is 'boom'"),
         ({"regime": 1.0}, "whole number"),
         ({"positions": [1.0, 2.0]}, "an entry for each claim"),
@@ -96,3 +96,18 @@ def test_a_claims_legs_say_what_default_pays():
     risk = rs.book_risk(model, OwnBond(jax.numpy.array(10.0)), regime=0)
     recovered = 0.4 + 0.4 * 2 * np.exp(-10 * (0.03 + 0.02 * 0.6))
     np.testing.assert_allclose(risk.price + risk.jump_to_default, recovered, rtol=1e-12)
+
+
+class StepUpNote(rs.ChainClaim):
+    maturity: jax.Array
+
+    def legs(self, model):
+        coupon = model.risky_rate
+        return rs.Leg(1.0, model.risky_rate), rs.Leg(1.0, model.risky_rate, coupon, integrals=1)
+
+
+@pytest.mark.parametrize("loss", [0.6, 1.0])
+def test_a_coupon_that_follows_the_hazard_is_not_paid_on_default(loss):
+    model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=loss)
+    risk = rs.book_risk(model, StepUpNote(jax.numpy.array(10.0)), regime=0)
+    np.testing.assert_allclose(risk.jump_to_default, -loss, rtol=1e-12)

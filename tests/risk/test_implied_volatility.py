@@ -53,7 +53,7 @@ def test_the_derivative_in_a_price_is_one_over_vega_whatever_the_other_rows():
 
 
 def test_what_has_no_implied_volatility_is_refused():
-    for claim in (rs.EuropeanOption("digital_call", 1, 1, 1), rs.AmericanOption("put", 1, 1, 1)):
+    for claim in (rs.EuropeanOption("digital_call", 1, 1, 1), rs.BermudanOption("put", 1, 1, [1])):
         with pytest.raises(rs.InputError, match="call or a put"):
             rs.implied_volatility(two_regimes(), claim)
     with pytest.raises(rs.InputError, match="one for each option"):

@@ -100,9 +100,9 @@ def test_a_bad_row_gets_its_reason_and_the_next_is_read(read, row, reason):
 
 
 def test_remarks_and_a_total_are_set_aside_out_loud(read):
-    with pytest.warns(rs.InputWarning, match='"Remarks" holds no numbers'):
+    with pytest.warns(rs.InputWarning, match='"Remarks" holds no numbers|row 3, which is a total'):
         found = read("id,hazard,Remarks\na,0.1,mild\nb,0.2,\nTotal,0.3,\n")
-    assert found.faults == {2: "it is a total, not a scenario"}
+    assert (found.ids, found.faults) == (["a", "b"], {})
 
 
 def test_a_null_in_parquet_is_a_bad_row(read):

@@ -13,6 +13,7 @@ from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
 from rsjax.claims.base import Claim, Quoted
 from rsjax.claims.options import EquityClaim, EuropeanOption, Option
+from rsjax.market.standard_cds import STANDARD_RECOVERY, standard_annuity
 from rsjax.market.yields import bond_yield, duration
 from rsjax.methods.base import Method
 from rsjax.methods.chain.distinct_dates import OnDistinctDates
@@ -141,9 +142,11 @@ class SpreadConvention(QuoteConvention):
 
     @classmethod
     def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:
-        # Only weights from bid and ask use this rough annuity.
-        decay = jnp.maximum(claim.spread / jnp.maximum(model.loss.mean(), 0.1), 1e-3)
-        return cls(claim, prices, claim.spread, -jnp.expm1(-decay * claim.maturity) / decay)
+        # Only weights from bid and ask use this rough annuity. Around a par spread they stand for
+        # spreads, which became upfronts at the standard recovery whatever the model's.
+        loss = jnp.where(prices == 0, 1 - STANDARD_RECOVERY, jnp.maximum(model.loss.mean(), 0.1))
+        annuity = standard_annuity(claim.spread, claim.maturity, loss)
+        return cls(claim, prices, claim.spread, annuity)
 
     @property
     def parts(self) -> Claim:

@@ -7,10 +7,11 @@ import numpy as np
 
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
-from rsjax.cli.inputs import quote_units, quoted_prices
+from rsjax.cli.inputs import quoted_prices, swap_terms
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports import model as model_report
+from rsjax.cli.reports.prices import swap_table
 from rsjax.errors import warn
 from rsjax.io.instruments.book import is_option
 from rsjax.io.model_file import save_model
@@ -66,6 +67,7 @@ def report_fit(
     show(
         [*layout.heading(title), *layout.paragraph(summary)],
         *(_quote_table(columns, measure) for measure in MEASURES),
+        swap_table(columns),
         model_report.regime_table(
             model, ("RMSE if\ncurrent", fixed(fit.regime_rmse_bp, 2)), ("", current)
         ),
@@ -120,8 +122,8 @@ def _columns(fitted: Fitted) -> dict[str, Any]:
         "error_bp": rows["errors_bp"],
         "market_price": quoted_prices(quotes, quotes.prices),
         "model_price": quoted_prices(quotes, rows["prices"]),
-        "accrued": quotes.accrued * quote_units(quotes),
         "misfit": rows["misfits"],
+        **swap_terms(quotes, quotes.prices),
     }
 
 

@@ -9,12 +9,13 @@ import rsjax as rs
 from rsjax.claims.base import Claim
 from rsjax.cli import layout
 from rsjax.cli.console import progress, say, show, show_json
-from rsjax.cli.inputs import Valuation, quote_units, quoted_prices
+from rsjax.cli.inputs import Valuation, quote_units, quoted_prices, swap_terms
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.errors import InputError
 from rsjax.io.instruments.book import Book
 from rsjax.io.tables.writing import write_table
+from rsjax.market.dated_bonds import street_yields
 from rsjax.market.yields import bond_yield
 from rsjax.plots import plot_smile
 from rsjax.pricing import swap_legs
@@ -46,6 +47,8 @@ def report_prices(
         "value": dirty[market.regime] * book.positions,
         **dict(zip(MEASURES, book.in_row_order(measures).T, strict=True)),
     }
+    columns |= swap_terms(book, dirty[market.regime])
+    columns["street_yield_percent"] = 100 * _street_yields(book, dirty[market.regime])
     used = {"results": {**UNITS, "yields": "continuous"}, "instruments": book.reading.conventions}
     if out:
         named = zip(market.names, by_regime, strict=True)
@@ -76,6 +79,25 @@ def describe_rows(book: Book) -> dict[str, Any]:
     }
 
 
+def swap_table(columns: dict[str, Any]) -> list[str]:
+    """Return the terms of the default swaps that have dates, if there are any."""
+    pairs = zip(columns["kind"], columns["end_date"], strict=True)
+    chosen = np.array([kind == "cds" and bool(end) for kind, end in pairs])
+    if not chosen.any():
+        return []
+    rows = {name: np.asarray(cells)[chosen] for name, cells in columns.items()}
+    return layout.table(
+        "Default swaps: the buyer pays the upfront less the accrued premium",
+        [
+            ("Swap", Words(rows["id"].tolist())),
+            ("End", Words(map(str, rows["end_date"]))),
+            ("Coupon\nbp", fixed(rows["coupon_bp"], 1)),
+            ("Accrued", fixed(rows["accrued"], 4)),
+            ("Cash amount", amounts(rows["cash_amount"])),
+        ],
+    )
+
+
 def all_priced(book: Book, values: np.ndarray) -> bool:
     """Name the instruments whose results are not finite, and tell whether there are none."""
     failed = np.flatnonzero(~np.isfinite(values))
@@ -103,10 +125,22 @@ def _priced(market: Valuation, claim: Any) -> tuple[np.ndarray, np.ndarray]:
     if claim.quoted_as == "yield":
         found[:, 0] = 100 * np.asarray(bond_yield(claim, np.where(current > 0, current, 1.0)))
         found[~(current > 0), 0] = np.nan
-    elif _is_vanilla(claim):
+    elif _is_vanilla(claim) or isinstance(claim, rs.AmericanOption):
         volatilities = rs.implied_volatility(market.model, claim, np.nan_to_num(prices))
         found[:, 2] = 100 * np.asarray(volatilities)[:, market.regime]
     return prices, found
+
+
+def _street_yields(book: Book, dirty: np.ndarray) -> np.ndarray:
+    """Return each coupon bond's yield by its own day count and compounding, and NaN for others."""
+    found = np.full(len(book), np.nan)
+    for claim, rows in book.batches:
+        schedules = [schedule for row in rows if (schedule := book.schedules[row])]
+        if schedules and isinstance(claim, rs.CouponBond):
+            priced = dirty[rows] > 0
+            yields = street_yields(schedules, claim.amounts, np.where(priced, dirty[rows], 1.0))
+            found[rows] = np.where(priced, yields, np.nan)
+    return found
 
 
 def _tables(
@@ -121,11 +155,13 @@ def _tables(
         ("Price", fixed(columns["price"], 4)),
         ("Accrued", fixed(columns["accrued"], 4)),
         ("Yield\n%", fixed(columns["yield_percent"], 3)),
+        ("Street\nyield %", fixed(columns["street_yield_percent"], 3)),
         ("Spread\nbp", fixed(columns["par_spread_bp"], 1)),
         ("Implied\nvol. %", fixed(columns["volatility_percent"], 2)),
     ]
     named = zip(market.names, by_regime, strict=True)
     tables = [layout.table(f"Prices {market.describe()}", main)]
+    tables.append(swap_table(columns))
     if len(market.names) > 1:
         regimes = [("Instrument", ids), *((name, fixed(prices, 4)) for name, prices in named)]
         tables.append(layout.table("Prices if the regime were", regimes))

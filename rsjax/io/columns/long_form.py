@@ -7,24 +7,23 @@ from dataclasses import replace
 
 from rsjax.errors import InputError
 from rsjax.io import headers
+from rsjax.io.columns import wide
+from rsjax.io.columns.joining import has_identifier, with_terms
 from rsjax.io.columns.notation import Notation
-from rsjax.io.columns.titles import time_unit_in_title, unit_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.unit_column import with_units_joined
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import check_one_header, without_remarks
-from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows, read_table
-from rsjax.text.dates import TENOR_UNITS, is_date, parse_date
-from rsjax.text.numbers import fold, is_missing, parse_number
+from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows, list_cells, read_table
+from rsjax.text.dates import parse_date
+from rsjax.text.numbers import fold
 
 # A table of one date's prices may be given a settlement date this many days from its own.
 SETTLEMENT_DAYS = 10
 
-_SERIES_ID = re.compile(r"series id:\s*(\w+)")
 
-
-def read_columns(source: Source, settings: ReadSettings) -> Columns:
+def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True) -> Columns:
     """Read a table of any dates, in the long shape, without its headings, totals and footers."""
     own = settings.column_headers
     named = {**(settings.parent.column_headers if settings.parent else {}), **own}
@@ -37,40 +36,68 @@ def read_columns(source: Source, settings: ReadSettings) -> Columns:
             name for name in keys for c in names if headers.split_header(c)[0] == keys[name]
         }
         series = meanings == {"date", "value"}
-        return "maturity" in meanings or series or bool(headers.tenor_columns(cells))
+        joined = settings.terms is not None and has_identifier(cells, settings)
+        return "maturity" in meanings or series or joined or bool(headers.tenor_columns(cells))
 
     try:
         table = read_table(source, settings, is_header)
     except NoHeaderError as error:
         raise InputError(
             f"{error} A table of instruments needs a column `maturity` (name another with "
-            f"{settings.flag('column')} maturity=HEADER), or a column for each tenor."
+            f"{settings.flag('column')} maturity=HEADER), or a column for each tenor. If the "
+            "terms are in another file, join it by identifier with --terms FILE."
         ) from None
     if any(re.search(r"bank discount|discount (rate|basis)", fold(h)) for h in table.headers):
         raise table.reading.error(
             "these are Treasury bill rates on a bank discount basis, not a par or zero yield "
             "curve. Use the Treasury's par yield curve rates instead."
         )
+    if settings.terms is not None:
+        table = with_terms(table, settings)
+    table = wide.by_payoff(table)
+    tenors = {} if own.get("maturity") else wide.tenors_of(table)
     for name, header in own.items():
-        if header:
+        if header and not (tenors and name == "value"):
             table.require(header, f"{settings.flag('column')} {name}")
     positions = _positions(table, named)
-    tenors = {} if own.get("maturity") else _tenors(table)
-    if tenors:
-        check_one_header(table, min(tenors), is_header, wide=True)
-        return _lengthen(filter_rows(table, settings), settings, tenors, positions)
-    if "maturity" not in positions:
+    if not tenors and "maturity" not in positions:
         raise table.reading.error(
             f"none of the headers {table.listed()} gives a maturity or a tenor. Name one with "
             f"{settings.flag('column')} maturity=HEADER."
         )
-    check_one_header(table, key := positions["maturity"][0], is_header, wide=False)
-    table = without_remarks(filter_rows(table, settings), key, "maturity")
-    table = with_units_joined(table, positions)
-    for name, found in positions.items():
-        if fold(header := table.headers[found[0]]) != name:
-            table.reading.use("columns", f"{name} is {quoted(header)}")
-    return Columns(table, Notation(table, settings, positions), settings, positions)
+    key = min(tenors) if tenors else positions["maturity"][0]
+    check_one_header(table, key, is_header, wide=bool(tenors))
+    table = filter_rows(table, settings, only_known=True)
+    if tenors:
+        turned: tuple[Table, wide.Positions] | None = wide.by_tenor(
+            table, settings, tenors, positions
+        )
+    else:
+        table = with_units_joined(without_remarks(table, key, "maturity"), positions)
+        turned = wide.by_issuer(table, settings, positions) if priced else None
+    if turned:
+        table, positions = turned
+    else:
+        positions = _with_trade_date(table, settings, positions)
+        for name, found in positions.items():
+            if fold(header := table.headers[found[0]]) != name:
+                table.reading.use("columns", f"{name} is {quoted(header)}")
+    table = filter_rows(table, settings)
+    notation = Notation(table, settings, positions)
+    columns = Columns(table, notation, settings, positions, wide=bool(turned))
+    columns.record()
+    return columns
+
+
+def _with_trade_date(
+    table: Table, settings: ReadSettings, positions: wide.Positions
+) -> wide.Positions:
+    """Take the trade date for the table's, if nothing else gives one and all rows agree."""
+    if "date" in positions or settings.date or "trade_date" not in positions:
+        return positions
+    place = positions["trade_date"][0]
+    alike = len({row[place] for row in table.rows}) == 1
+    return positions | {"date": (place,)} if alike else positions
 
 
 def row_dates(columns: Columns) -> list[datetime.date | None]:
@@ -112,11 +139,12 @@ def on_date(columns: Columns, *, priced: bool) -> Columns:
     dates = row_dates(columns)
     available = {day for day in dates if day}
     if wanted is None and len(available) > 1:
-        raise columns.reading.error(
+        columns.reading.doubt(
+            "date",
             f"it holds {len(available):,} dates, from {min(available)} to {max(available)}. "
-            "Choose one with --date."
+            "Choose one with --date.",
         )
-    wanted = wanted or min(available, default=None)
+    wanted = wanted or max(available, default=None)
     if wanted is None:
         return columns
     columns.reading.use("date", str(wanted))
@@ -141,15 +169,30 @@ def on_date(columns: Columns, *, priced: bool) -> Columns:
     return replace(columns, date=wanted)
 
 
-def check_one_curve(columns: Columns) -> None:
-    """Refuse several rows of a wide table, each of which is a whole curve."""
-    first, *others = dict.fromkeys(columns.table.lines)
-    if columns.wide and others:
-        clash = f"are both dated {columns.date}" if "date" in columns else "each hold a curve"
-        raise columns.reading.error(
-            f"lines {first} and {others[0]} {clash}. Remove one, or choose with "
-            f"{columns.settings.flag('where')} HEADER=VALUE."
-        )
+def one_curve(columns: Columns) -> Columns:
+    """Return the rows, but refuse several whole curves from a wide table."""
+    if not columns.wide:
+        return columns
+    where = columns.settings.flag("where")
+    if (place := columns.table.find("issuer")) is not None:
+        issuers = [row[place] for row in columns.table.rows]
+        if len(set(issuers)) > 1:
+            each = "" if columns.settings.parent else ", or fit each with --by issuer"
+            columns.reading.doubt(
+                "issuer",
+                f"it has quotes for {list_cells(dict.fromkeys(issuers))}. Choose one with {where} "
+                f"issuer=NAME{each}.",
+            )
+            columns = columns.select([issuer == issuers[0] for issuer in issuers])
+    first: dict[str, int] = {}
+    for line, tenor in zip(columns.table.lines, columns.cells("maturity"), strict=True):
+        if first.setdefault(tenor, line) != line:
+            clash = f"are both dated {columns.date}" if "date" in columns else "each hold a curve"
+            raise columns.reading.error(
+                f"lines {first[tenor]} and {line} {clash}. Remove one, or choose with "
+                f"{where} HEADER=VALUE."
+            )
+    return columns
 
 
 def _positions(table: Table, named: dict[str, str]) -> dict[str, tuple[int, ...]]:
@@ -168,67 +211,3 @@ def _positions(table: Table, named: dict[str, str]) -> dict[str, tuple[int, ...]
     for name, rivals in ranked.items():
         positions[name] = tuple(position for rank, position in rivals if rank == min(rivals)[0])
     return positions
-
-
-def _tenors(table: Table) -> dict[int, float]:
-    """Return the years of each tenor's column. A FRED series names its one tenor in its title."""
-    if [headers.meaning(header) for header in table.headers] == ["date", "value"]:
-        series = _SERIES_ID.search(fold(table.title))
-        found = headers.header_tenor(series[1]) if series else None
-        return {1: found[1]} if found else {}
-    tenors = headers.tenor_columns(table.headers)
-    if any(headers.header_tenor(table.headers[n]) for n in tenors):
-        return tenors
-    unit = time_unit_in_title(f"{table.title}\n{table.headers[0]}") or "years"
-    return {n: count * TENOR_UNITS[unit] for n, count in tenors.items()}
-
-
-def _lengthen(
-    table: Table,
-    settings: ReadSettings,
-    tenors: dict[int, float],
-    positions: dict[str, tuple[int, ...]],
-) -> Columns:
-    """Turn a column a tenor into a row a tenor, keeping the other columns."""
-    others = [n for n in range(len(table.headers)) if n not in tenors]
-    dated = [n for n in others if any(is_date(row[n]) for row in table.rows[:3])]
-    date = next(iter(positions.get("date", dated)), None)
-    if date is not None:
-        table = without_remarks(table, date, "date")
-    else:
-        cells = ([row[n] for n in tenors if row[n]] for row in table.rows)
-        data = (any(parse_number(cell) or is_missing(cell) for cell in row) for row in cells)
-        table = table.skip([None if is_data else "a heading or a footer" for is_data in data])
-    units = {headers.split_header(table.headers[n])[1] for n in tenors} & {"percent", "bp"}
-    unit = units.pop() if len(units) == 1 else unit_in_title(table.title)
-    labels = {n: _label(years) for n, years in tenors.items()}
-    if len(set(labels.values())) < len(labels):
-        raise table.reading.error(
-            f"two of the headers {table.listed()} have the same tenor. Keep one column for each."
-        )
-    table.reading.noun = "item"
-    long = replace(
-        table,
-        headers=["maturity", f"quote ({unit})" if unit else "quote"]
-        + [table.headers[n] for n in others],
-        rows=[[labels[n], row[n], *(row[m] for m in others)] for row in table.rows for n in tenors],
-        lines=[line for line in table.lines for _ in tenors],
-        title="\n".join([table.title, *table.headers]),
-    )
-    found: dict[str, tuple[int, ...]] = {"maturity": (0,), "value": (1,)}
-    if date is not None:
-        found["date"] = (2 + others.index(date),)
-    return Columns(long, Notation(long, settings, found), settings, found, wide=True)
-
-
-def _label(years: float) -> str:
-    """Write a tenor in the largest unit that it fills."""
-    for unit, count in (
-        ("Y", years),
-        ("M", years * 12),
-        ("W", years * 365 / 7),
-        ("D", years * 365),
-    ):
-        if abs(count - round(count)) < 1e-9:
-            return f"{round(count)}{unit}"
-    return f"{years * 12:.12g}M"

@@ -4,10 +4,22 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from rsjax.io.settings import ReadSettings
+from rsjax.io.settings import QUOTES, ReadSettings
 from rsjax.io.tables.table import Table
 from rsjax.text.dates import day_comes_first
 from rsjax.text.numbers import decimal_mark, parse_number
+
+DATED = (
+    "date",
+    "trade_date",
+    "maturity",
+    "issue",
+    "effective",
+    "first_coupon",
+    "last_coupon",
+    "next_coupon",
+    "ex_dividend",
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +42,7 @@ class Notation:
     def day_first(self) -> bool | None:
         found = self.settings.day_first
         if found is None:
-            found = day_comes_first(self._cells({"date", "maturity", "issue", "first_coupon"}))
+            found = day_comes_first(self._cells(DATED))
         if found is not None:
             self.table.reading.use("date order", "day first" if found else "month first")
         return found
@@ -38,7 +50,7 @@ class Notation:
     @cached_property
     def largest_value(self) -> float:
         """The size of a wide table's largest quote on any date."""
-        numbers = filter(None, map(parse_number, self._cells({"value"})))
+        numbers = filter(None, map(parse_number, self._cells({"value", *QUOTES})))
         return max((abs(value) for value, _ in numbers), default=0.0)
 
     def _cells(self, names: Collection[str]) -> dict[str, None]:

@@ -1,5 +1,6 @@
 """What is quoted under a vague header, such as "spread", "value" or "bid"."""
 
+import re
 from dataclasses import replace
 
 from rsjax.io.columns.titles import quote_in_title
@@ -7,7 +8,10 @@ from rsjax.io.columns.typed import Columns
 from rsjax.io.headers import remarks, split_header
 from rsjax.io.reading import quoted
 from rsjax.io.settings import QUOTES
-from rsjax.text.numbers import fold
+from rsjax.text.numbers import fold, parse_number
+
+LARGEST_YIELD = 25
+_TREASURY_TENORS = re.compile(r"(?m)^\d+ (Mo|Yr)$")  # As the US Treasury heads its par yields.
 
 
 def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
@@ -15,7 +19,7 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
     settings = columns.settings
     positions = dict(columns.positions)
     if settings.parent:
-        for name in ("upfront", "cds_spread", "spread", "strike"):
+        for name in ("upfront", "cds_spread", "quoted_spread", "spread", "strike"):
             positions.pop(name, None)
         if sides_quote(columns) == "cds_spread":
             positions = {name: at for name, at in positions.items() if name not in ("bid", "ask")}
@@ -29,6 +33,10 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
         columns = replace(columns, settings=replace(settings, units=units))
     if "spot" in positions and not {"strike", "kind", "coupon"} & set(positions):
         positions.setdefault("zero_yield", positions.pop("spot"))
+    if conventional := positions.pop("quoted_spread", None):
+        # Par spreads need no conversion, so they come first. Otherwise the column has both names.
+        both = {"cds_spread": conventional, "quoted_spread": conventional}
+        positions |= {} if "cds_spread" in positions else both
     if "spread" in positions:
         positions.setdefault("cds_spread", positions.pop("spread"))
     vague = [name for name in ("value", "yield") if name in positions]
@@ -45,6 +53,11 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
             columns.reading.notes.append(
                 "the curve is read as par yields: `quote` is not the curve's. Set `curve_quote`."
             )
+        elif not _TREASURY_TENORS.search(columns.table.title):
+            columns.reading.notes.append(
+                "nothing says whether these are par, zero or forward rates, and they are read as "
+                "par yields. Say which with --curve-quote par_yield, zero_yield or forward_rate."
+            )
     if (
         quote is None
         and not explicit
@@ -55,10 +68,14 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
     if quote is None and not explicit and priced:
         what = "its columns" if columns.wide else quoted(columns.table.headers[found[0]])
         flag = settings.flag("quote")
-        raise columns.reading.error(
+        columns.reading.doubt(
+            "quote",
             f"nothing says what is quoted in {what}. Pass {flag} zero_yield, {flag} par_yield, "
-            f"{flag} cds_spread or {flag} price."
+            f"{flag} cds_spread or {flag} price.",
         )
+        numbers = filter(None, map(parse_number, columns.at("value", found[0]).cells("value")))
+        large = max((value for value, _ in numbers), default=0) > LARGEST_YIELD
+        quote = "cds_spread" if large else "par_yield"
     if quote:
         positions.setdefault(quote, found)
     return replace(columns, positions=positions)

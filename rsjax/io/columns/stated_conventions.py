@@ -3,14 +3,17 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from rsjax.io.columns.typed import Columns
-from rsjax.io.headers import remarks
+from rsjax.io.headers import remarks, split_header
 from rsjax.io.reading import quoted
+from rsjax.market.compounding import basis_factor
 from rsjax.market.conventions import COMPOUNDINGS, DAY_COUNTS, FREQUENCIES
-from rsjax.text.numbers import fold, is_missing
+from rsjax.text.numbers import fold, is_missing, parse_number
 from rsjax.text.words import is_one_of
 
-YIELDS = ("zero_yield", "par_yield", "yield", "bid")
+YIELDS = ("zero_yield", "par_yield", "yield", "forward_rate", "bid")
 
 _HOW = r"(continuous|simple|semi[- ]?annual|annual|quarterly|monthly)(?:ly)?"
 _COMPOUNDED = re.compile(rf"{_HOW}[ -]compound|compound(?:ed|ing)[ :=]+{_HOW}")
@@ -34,6 +37,26 @@ def with_stated_conventions(columns: Columns, has_bonds: bool) -> Columns:
     return replace(columns, settings=settings, positions=positions)
 
 
+def without_fund_weights(columns: Columns, priced: bool) -> Columns:
+    """Set aside a column of weights that holds shares of a fund, and not weights in a fit."""
+    if "weight" not in columns or "weight" in columns.settings.column_headers:
+        return columns
+    header = columns.header("weight")
+    numbers = [*filter(None, map(parse_number, columns.cells("weight")))]
+    percent = split_header(header)[1] == "percent" or any(unit for _, unit in numbers)
+    total = sum(value for value, _ in numbers)
+    whole = len({*numbers}) > 1 and any(abs(total / all_of_it - 1) < 0.02 for all_of_it in (1, 100))
+    if not (percent or (whole and "position" in columns)):
+        return columns
+    if priced:
+        columns.reading.notes.append(
+            f"{quoted(header)} is taken for a share of a fund, and does not weigh the fit. If it "
+            f'should, pass --column "weight={header}".'
+        )
+    positions = {name: at for name, at in columns.positions.items() if name != "weight"}
+    return replace(columns, positions=positions)
+
+
 def spare_columns(columns: Columns) -> list[int]:
     """Return the positions of the headers that have no part in the reading."""
     used = {position for found in columns.positions.values() for position in found}
@@ -54,6 +77,8 @@ def _compounding(columns: Columns) -> str | int | None:
         found |= {COMPOUNDINGS[word] for word in words if word in COMPOUNDINGS and word[1:]}
     if not found and any(name in columns for name in YIELDS):
         said = _COMPOUNDED.findall(fold(columns.table.title))
+        if not said and columns.wide:
+            said = [(how,) for line in columns.table.title.splitlines() for how in _said(line)]
         found = {COMPOUNDINGS[re.sub("[- ]", "", "".join(pair))] for pair in said}
     if len(found) > 1:
         raise columns.reading.error(
@@ -71,6 +96,34 @@ def _compounding(columns: Columns) -> str | int | None:
         )
         return parent.compounding
     return min(found, default=None)
+
+
+def zero_compounding(columns: Columns) -> str:
+    """Return how zero yields compound, and warn if that has to be assumed."""
+    if not columns.settings.compounding:
+        columns.reading.notes.append(
+            "nothing says how its zero yields compound, and they are read as semiannual. Say so in "
+            f'the header, as in "zero_yield (continuous)", or with '
+            f"{columns.settings.flag('compounding')} semiannual, annual or continuous."
+        )
+    compounding = str(columns.settings.compounding or "semiannual")
+    columns.reading.use("compounding", compounding)
+    return compounding
+
+
+def basis_factors(columns: Columns) -> np.ndarray:
+    """Return, for each row's rate, the years of its day count in one of the model's."""
+    # --day-count is for the bonds that come with the rates.
+    default = columns.settings.curve_day_count if columns.settings.parent else None
+    names = columns.words("day_count", DAY_COUNTS, default or "")
+    for name in sorted(set(names) - {""}):
+        columns.reading.use("day count", name)
+    return np.array([basis_factor(name) for name in names])
+
+
+def _said(header: str) -> list[str]:
+    """Return the compounding in the brackets of a header, if that cannot mean anything else."""
+    return [word for word in remarks(header) if word in ("continuous", "simple", "semiannual")]
 
 
 def _frequency(columns: Columns) -> str | None:

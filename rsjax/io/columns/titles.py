@@ -10,8 +10,11 @@ _UNITS = {
     "bp": r"(?<!\d )(basis points|\bbps?\b)",
 }
 _QUOTES = {
-    "zero_yield": r"\b(spot|zero([ -]coupon)?)[ _](rate|yield|curve)|\bsveny\d",
-    "par_yield": r"\bpar[ _](rate|yield|curve)",
+    "zero_yield": r"\b(spot|zero([ -]coupon)?)[ _](rate|yield|curve)",
+    "par_yield": (
+        r"\bpar[ _](rate|yield|curve)|(?<!default )\bswap (rate|curve)|\bois\b|constant maturit"
+    ),
+    "forward_rate": r"\b(forward|fwd)s?[ _](rate|yield|curve)|instantaneous|\bforwards\b|\bsven1f",
     "cds_spread": r"\bcds(\b|_|\d)",
 }
 _SUBJECTS = {
@@ -43,7 +46,11 @@ def unit_for(subject: str, title: str, *, alone: bool) -> str | None:
 
 def quote_in_title(title: str) -> str | None:
     """Return the kind of quote that a title names, if it names just one."""
-    return _only(_QUOTES, title)
+    found = [name for name, pattern in _QUOTES.items() if re.search(pattern, fold(title))]
+    # "OIS spot curve" and "swap forward rates" name the market, and then what is quoted.
+    if len(found) > 1 and not re.search(r"\bpar[ _]", fold(title)):
+        found = [name for name in found if name != "par_yield"]
+    return found[0] if len(found) == 1 else None
 
 
 def time_unit_in_title(title: str) -> str | None:

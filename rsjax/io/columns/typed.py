@@ -14,7 +14,7 @@ from rsjax.io.columns.titles import time_unit_in_title
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table
-from rsjax.text.dates import TENOR_UNITS, parse_date, parse_tenor, years_between
+from rsjax.text.dates import TENOR_UNITS, parse_date, parse_tenor, range_of_years, years_between
 from rsjax.text.numbers import is_ambiguous, is_missing, parse_number
 from rsjax.text.words import choose
 
@@ -22,6 +22,8 @@ T = TypeVar("T")
 Missing = TypeVar("Missing")
 
 MAX_MATURITY = 200.0
+FAULTS_SHOWN = 3
+MOST_DOUBTS = 20
 # A two-digit maturity may be this many years past before it is taken for the next century's.
 YEARS_LOOKED_BACK = 20
 
@@ -35,7 +37,7 @@ class Maturity(NamedTuple):
 
 @dataclass(frozen=True)
 class Columns:
-    """Some rows of a table, and which header holds each column of `headers.SYNONYMS`."""
+    """Some rows of a table, and which header holds each column of `KNOWN`."""
 
     table: Table
     notation: Notation
@@ -66,11 +68,22 @@ class Columns:
         first, *others = self.positions[name]
         if others:
             rivals = " and ".join(quoted(self.table.headers[n]) for n in self.positions[name])
-            raise self.reading.error(
+            self.reading.doubt(
+                f"header of {name}",
                 f"the headers {rivals} could each be the {name}. Rename one, or choose with "
-                f"{self.settings.flag('column')} {name}=HEADER."
+                f"{self.settings.flag('column')} {name}=HEADER.",
             )
         return first
+
+    def record(self) -> None:
+        """Note in the reading what each header is taken for."""
+        names = {found[0]: name for name, found in self.positions.items()}
+        pairs = enumerate(self.table.headers)
+        self.reading.columns = {header: names.get(n, "") for n, header in pairs if header}
+
+    def at(self, name: str, position: int) -> "Columns":
+        """Return these rows with another header as one of the columns."""
+        return replace(self, positions={**self.positions, name: (position,)})
 
     def header(self, name: str) -> str:
         return self.table.headers[self.position(name)] if name in self else ""
@@ -87,16 +100,22 @@ class Columns:
         return np.array(self.parse(name, lambda _: True, False), dtype=bool)
 
     def parse(self, name: str, parser: Callable[[str], T], missing: Missing) -> list[T | Missing]:
-        """Apply `parser` once to each different cell, adding the line to its errors."""
+        """Apply `parser` once to each different cell. One that it refuses is a doubt."""
         if name not in self:
             return [missing] * len(self)
         cells = self.cells(name)
-        parsed = {}
+        parsed: dict[str, T | Missing] = {}
+        faults = 0
         for cell in dict.fromkeys(cells):
             try:
                 parsed[cell] = missing if is_missing(cell) else parser(cell)
             except InputError as error:
-                raise self.reading.error(str(error), self.table.lines[cells.index(cell)]) from None
+                parsed[cell] = missing
+                if (faults := faults + 1) <= FAULTS_SHOWN:
+                    line = self.table.lines[cells.index(cell)]
+                    self.reading.doubt(f"{name} {cell}", str(error), line)
+                    if len(self.reading.doubts) >= MOST_DOUBTS:
+                        self.reading.warn()
         return [parsed[cell] for cell in cells]
 
     def require(self, name: str, holds: np.ndarray, complaint: str) -> None:
@@ -135,9 +154,9 @@ class Columns:
         """Return a column of dates that are mostly in the past."""
 
         def read(cell: str) -> datetime.date:
-            found = parse_date(cell, self.notation.day_first, needs_day=name != "date")
+            found = self._date(cell, needs_day=name != "date")
             if found is None:
-                raise InputError(f"{name} is {quoted(cell)}, not a date. {self._date_remedy}")
+                raise InputError(f"{name} is {quoted(cell)}, not a date. {self._date_remedy(cell)}")
             return found
 
         return self.parse(name, read, None)
@@ -146,13 +165,13 @@ class Columns:
         """Read a number of years (or of `unit`), a tenor or a date."""
         first_year = (self.date.year if self.date else 2000) - YEARS_LOOKED_BACK
         in_days = unit in ("d", "day", "days") and cell.isdecimal()
-        if not in_days and (
-            day := parse_date(cell, self.notation.day_first, first_year, needs_day=True)
-        ):
+        if not in_days and (day := self._date(cell, first_year, needs_day=True)):
             if self.date is None:
-                raise InputError(
+                message = (
                     f"{quoted(cell)} is a date, so the settlement date is needed. Pass --date."
                 )
+                self._doubt("date", message, cell)
+                return Maturity(1.0)
             found = Maturity(years_between(self.date, day), day)
         elif (number := self._number(cell, in_days)) and not number[1] and number[0] >= 0:
             found = Maturity(number[0] * TENOR_UNITS.get(unit or "", 1.0))
@@ -161,7 +180,7 @@ class Columns:
         else:
             raise InputError(
                 f"{quoted(cell)} is not a maturity. Give years from today, a tenor such as 6M, or "
-                f"a date. {self._date_remedy}"
+                f"a date. {self._date_remedy(cell)}"
             )
         if found.years > MAX_MATURITY:
             raise InputError(
@@ -187,12 +206,27 @@ class Columns:
             return parse_number(cell, *marks)
         if not marks and (delimiter == "," or ("," not in cell and delimiter != ";")):
             return parse_number(cell)
-        raise InputError(
+        self._doubt(
+            "decimal mark",
             f"the mark in {quoted(cell)} could part thousands or decimals. Pass --decimal point or "
-            "--decimal comma, whichever this file writes before its decimals."
+            "--decimal comma, whichever this file writes before its decimals.",
+            cell,
         )
+        return parse_number(cell)
 
-    @property
-    def _date_remedy(self) -> str:
+    def _date(self, cell: str, first_year: int = 1950, *, needs_day: bool) -> datetime.date | None:
+        try:
+            return parse_date(cell, self.notation.day_first, first_year, needs_day=needs_day)
+        except InputError as error:
+            self._doubt("date order", str(error), cell)
+            return parse_date(cell, True, first_year, needs_day=needs_day)
+
+    def _doubt(self, topic: str, message: str, cell: str) -> None:
+        """Record a doubt at the first line that holds a cell."""
+        if topic not in self.reading.doubts:
+            rows = zip(self.table.lines, self.table.rows, strict=True)
+            self.reading.doubt(topic, message, next((n for n, row in rows if cell in row), None))
+
+    def _date_remedy(self, cell: str) -> str:
         order = {True: ", or with the day first", False: ", or with the month first", None: ""}
-        return f"Write dates as 2030-11-25{order[self.notation.day_first]}."
+        return f"Write dates as 2030-11-25{order[self.notation.day_first]}.{range_of_years(cell)}"

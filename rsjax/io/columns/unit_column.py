@@ -9,7 +9,16 @@ from rsjax.io.tables.table import Table
 from rsjax.text.dates import TENOR_UNITS
 from rsjax.text.numbers import UNIT_WORDS, fold, is_missing, parse_number
 
-_QUOTES = ("cds_spread", "spread", "upfront", "zero_yield", "par_yield", "yield", "value")
+_QUOTES = (
+    "cds_spread",
+    "quoted_spread",
+    "spread",
+    "upfront",
+    "zero_yield",
+    "par_yield",
+    "yield",
+    "value",
+)
 _RATE_UNITS = {word for word, unit in UNIT_WORDS.items() if unit != "decimal"}
 
 

@@ -1,40 +1,16 @@
 """Percent, decimal or basis points: what the cell, the header or the flag says, or else doubt."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rsjax.io.columns.titles import unit_for, unit_in_title
 from rsjax.io.columns.typed import Columns
-from rsjax.io.headers import split_header
+from rsjax.io.headers import meaning, split_header
+from rsjax.io.known_columns import CDS_COUPON, KNOWN
 from rsjax.io.reading import quoted
 from rsjax.text.numbers import SCALES
 
-
-class Usual(NamedTuple):
-    """A quantity's usual unit, and sizes as decimals.
-
-    A column whose largest entry is outside `low` to `high` in that unit is probably in another.
-    No entry passes `limit`.
-    """
-
-    unit: str
-    low: float
-    high: float
-    limit: float
-
-
-USUAL = {
-    "zero_yield": Usual("percent", 0.0025, 0.6, 1.0),
-    "par_yield": Usual("percent", 0.0025, 0.6, 1.0),
-    "yield": Usual("percent", 0.0025, 0.6, 10.0),
-    "coupon": Usual("percent", 0.0025, 0.6, 1.0),
-    "cds_coupon": Usual("percent", 0.0025, 0.2, 1.0),
-    "cds_spread": Usual("bp", 0.0005, 5.0, 5.0),
-    "upfront": Usual("percent", 0.0025, 1.0, 1.0),
-    "price": Usual("percent", 0.025, 10.0, 10.0),
-    "dirty_price": Usual("percent", 0.025, 10.0, 10.0),
-}
+USUAL = {name: known.usual for name, known in KNOWN.items() if known.usual}
+USUAL["cds_coupon"] = CDS_COUPON
 PRICES = ("price", "dirty_price")
 NAMES = {"percent": "percent", "decimal": "decimals", "bp": "basis points"}
 
@@ -71,7 +47,7 @@ def _column_unit(
     borrowed = settings.parent.column_units if settings.parent else {}
     flags = borrowed | settings.column_units
     own = "coupon" if quantity == "cds_coupon" else quantity
-    if unit := flags.get(name) or flags.get(own):
+    if unit := flags.get(name) or flags.get(own) or flags.get(_alias(columns, name)):
         return unit
 
     def fits(unit: str, size: float = sizes.max()) -> bool:
@@ -106,13 +82,20 @@ def _column_unit(
             return unit
     row = int(np.argmax(sizes))
     likely = next((unit for unit in SCALES if fits(unit)), "decimal")
-    raise columns.reading.error(
+    columns.reading.doubt(
+        f"units of {name}",
         f"the largest {quoted(columns.header(name))} is {columns.cells(name)[row]}, which is too "
         f"{'small' if sizes.max() * SCALES[usual.unit] < usual.low else 'large'} to be sure that "
         f"it is in {NAMES[usual.unit]}. Pass {settings.flag('units')} {likely} or "
         f"{settings.flag('units')} {usual.unit}.",
         columns.table.lines[row],
     )
+    return likely
+
+
+def _alias(columns: Columns, name: str) -> str:
+    """Return the name under which a column was found, before it was given its meaning."""
+    return meaning(columns.header(name)) or name
 
 
 def _titled_unit(columns: Columns, quantity: str) -> str | None:
@@ -120,5 +103,5 @@ def _titled_unit(columns: Columns, quantity: str) -> str | None:
     subject = quantity.rpartition("_")[2]
     if subject not in ("yield", "spread"):
         return None
-    alone = sum(name in columns for name in USUAL) < 2
+    alone = len({columns.positions[name] for name in USUAL if name in columns}) < 2
     return unit_for(subject, columns.table.title, alone=alone)

@@ -10,13 +10,15 @@ import numpy as np
 
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
-from rsjax.io.columns.long_form import check_one_curve, on_date, read_columns
-from rsjax.io.headers import MULTIPLES, multiple
-from rsjax.io.instruments.families import FAMILIES, read_quoted
+from rsjax.io.columns.long_form import on_date, one_curve, read_columns
+from rsjax.io.headers import multiple
+from rsjax.io.instruments.families import FAMILIES, RECOVERY_COLUMNS, read_quoted, recovery_rates
 from rsjax.io.instruments.rows import Rows, usable_rows
-from rsjax.io.reading import Reading
+from rsjax.io.known_columns import MULTIPLES
+from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
+from rsjax.market.schedules import Schedule
 
 
 class Batch(NamedTuple):
@@ -35,12 +37,15 @@ class Book:
         ids: Each identifier as it was written, or the maturity if there is none.
         kinds: "zero_bond", "coupon_bond", "cds", "european_call", "american_put" and so on.
         labels: Each maturity as it was written.
-        maturities: Years from `date`.
+        maturities: Years from `date`; for a standard default swap, to its standard end.
         positions: Face value, protection bought, or options held; 1 if the table has none.
         accrued: Accrued interest per unit of face value, and NaN but for coupon bonds.
         lines: Each instrument's line in the file.
         date: The valuation and settlement date, if there is one.
         reading: The conventions used and the rows skipped.
+        schedules: The payments of each coupon bond and default swap, and None for the rest.
+        coupons: Their coupons, as decimals a year, and NaN for the rest.
+        recovery_rates: The rate of recovery that each row states, or NaN.
     """
 
     batches: tuple[Batch, ...]
@@ -53,6 +58,9 @@ class Book:
     lines: tuple[int, ...]
     date: datetime.date | None
     reading: Reading
+    schedules: tuple[Schedule | None, ...]
+    coupons: np.ndarray
+    recovery_rates: np.ndarray
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -61,6 +69,18 @@ class Book:
     def claims(self) -> tuple[Claim, ...]:
         """The claim of each batch."""
         return tuple(batch.claim for batch in self.batches)
+
+    @property
+    def end_dates(self) -> list[datetime.date | None]:
+        """The day on which each dated coupon bond or default swap ends."""
+        return [schedule and schedule.end for schedule in self.schedules]
+
+    @property
+    def accrued_premiums(self) -> np.ndarray:
+        """What the buyer of each dated default swap is paid back per unit, and NaN for the rest."""
+        pairs = zip(self.kinds, self.schedules, strict=True)
+        years = [s.accrued if kind == "cds" and s and s.end else np.nan for kind, s in pairs]
+        return self.coupons * years
 
     def in_row_order(self, results: Sequence[Any], axis: int = 0) -> np.ndarray:
         """Join one array for each batch along its claims' `axis`, in the order of the table."""
@@ -73,21 +93,55 @@ class Book:
 
 
 def read_instruments(source: Source, settings: ReadSettings | None = None) -> Book:
-    """Read bonds, default swaps and options from a file or a mapping of columns."""
-    columns = on_date(read_columns(source, settings or ReadSettings()), priced=False)
-    check_one_curve(columns)
-    book = Book(**assemble(usable_rows(columns, priced=False), priced=False)[0])
+    """Read bonds, default swaps and options from a file or a mapping of columns.
+
+    The source is CSV, TSV, a workbook, Parquet, or a data frame. All that it leaves open is raised
+    as one `InputError`, and what is assumed or ignored but could change a number is warned of.
+
+    Returns:
+        A book: `ids`, `kinds`, `maturities` (years), `positions`, `accrued` (per unit of face) and
+        `claims`, a padded batch for each kind, whose results `in_row_order` joins.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> table = {"kind": ["bond", "cds"], "maturity": ["10Y", "5Y"], "coupon": [5, 1]}
+        >>> rs.read_instruments(table).kinds
+        ('coupon_bond', 'cds')
+    """
+    book = book_in(source, settings or ReadSettings())
+    note_recovery(book)
     book.reading.warn()
     return book
 
 
+def book_in(source: Source, settings: ReadSettings) -> Book:
+    """Read a book, and leave its doubts and notes in its `reading`."""
+    columns = one_curve(on_date(read_columns(source, settings, priced=False), priced=False))
+    return Book(**assemble(usable_rows(columns, priced=False), priced=False)[0])
+
+
+def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
+    """Note that the table's rates of recovery are not the model's, unless `loss` shows they are."""
+    stated = book.recovery_rates[~np.isnan(book.recovery_rates)]
+    if stated.size and (loss is None or np.ptp(np.append(1 - stated, loss)) > 1e-9):
+        header = next(h for h, name in book.reading.columns.items() if name in RECOVERY_COLUMNS)
+        book.reading.notes.append(
+            f"{quoted(header)} is not used: the model's loss is 1 less the recovery rate. Set it "
+            "in the model, or in a calibration with --fix loss=VALUE."
+        )
+
+
 def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the fields of a `Book`, and the quoted `values`, `prices`, `bid` and `ask`."""
+    """Return the fields of a `Book`, and those that `Quotes` add to them."""
     columns = rows.columns
     families = np.array([kind.family for kind in rows.kinds])
     kinds = np.empty(len(rows), object)
     accrued = np.empty(len(rows))
-    quoted = {name: np.full(len(rows), np.nan) for name in ("values", "prices", "bid", "ask")}
+    market = {name: np.full(len(rows), np.nan) for name in ("values", "prices", "bid", "ask")}
+    market["spreads"] = np.full((3, len(rows)), np.nan)
+    schedules: list[Schedule | None] = [None] * len(rows)
+    coupons = np.empty(len(rows))
+    years = rows.years.copy()
     batches = []
     for name in dict.fromkeys(families.tolist()):
         members = rows.select(families == name)
@@ -104,16 +158,26 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
                 raise columns.reading.error(f"in its rows of kind {kind}, {error}") from None
             kinds[places[group]] = kind
         accrued[places] = family.accrued
+        coupons[places] = family.coupons
+        for place, schedule in zip(places, family.schedules or (), strict=False):
+            schedules[place] = schedule
+            years[place] = schedule.times[-1] if name == "cds" else years[place]
+        if family.quoted_spreads is not None:
+            market["spreads"][:, places] = np.where(
+                family.quoted_spreads, [values, bid, ask], np.nan
+            )
         if priced:
             with np.errstate(all="ignore"):
                 prices = family.price(values)
                 sides = [family.price(bid), family.price(ask)]
             if not np.isfinite(prices).all():
+                if columns.reading.doubts:
+                    columns.reading.warn()
                 line = members.columns.table.lines[int(np.argmin(np.isfinite(prices)))]
                 raise columns.reading.error("no price has this yield. Check its units.", line)
-            quoted["values"][places] = values
-            quoted["prices"][places] = prices
-            quoted["bid"][places], quoted["ask"][places] = np.sort(sides, axis=0)
+            market["values"][places] = values
+            market["prices"][places] = prices
+            market["bid"][places], market["ask"][places] = np.sort(sides, axis=0)
     labels = columns.cells("maturity")
     fields = {
         "batches": tuple(batches),
@@ -122,14 +186,17 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
         ),
         "kinds": tuple(kinds),
         "labels": tuple(labels),
-        "maturities": rows.years,
+        "maturities": years,
         "positions": _positions(rows),
         "accrued": accrued,
         "lines": tuple(columns.table.lines),
         "date": columns.date,
         "reading": columns.reading,
+        "schedules": tuple(schedules),
+        "coupons": coupons,
+        "recovery_rates": recovery_rates(columns),
     }
-    return fields, quoted
+    return fields, market
 
 
 def _quotes(rows: Rows) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Risk-free curves from tables of par yields, zero yields or government bond prices."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +10,8 @@ from rsjax import checks
 from rsjax.checks import Values
 from rsjax.claims.bonds import CouponBond
 from rsjax.errors import InputError
-from rsjax.io.columns.long_form import check_one_curve, on_date, read_columns
+from rsjax.io.columns.long_form import on_date, one_curve, read_columns
+from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
 from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.families import read_quoted
 from rsjax.io.instruments.rows import Rows, usable_rows
@@ -17,14 +19,17 @@ from rsjax.io.instruments.terms import bond_terms, frequencies
 from rsjax.io.reading import Reading
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
-from rsjax.market.compounding import to_continuous, to_periodic
+from rsjax.market.compounding import to_continuous, to_par_coupon
 from rsjax.market.conventions import FREQUENCIES, FREQUENCY_NAMES
-from rsjax.market.curves import curve_from_bonds
-from rsjax.market.dated_bonds import bond_payments, padded
-from rsjax.market.schedules import plain_schedule
+from rsjax.market.curves import curve_from_bonds, curve_from_forwards
+from rsjax.market.dated_bonds import bond_payments, price_at_yield
+from rsjax.market.schedules import Schedule, plain_schedule
 from rsjax.model.curve import Curve
+from rsjax.text.numbers import fold
 
 MAX_CURVE_QUOTES = 2_000
+
+_SWAPS = re.compile(r"\b(ois|swaps?|sofr|sonia|estr|deposits?|depo|libor|euribor)\b")
 
 Build = Callable[[Values], Curve]
 
@@ -51,7 +56,20 @@ class MarketCurve:
 
 
 def read_curve(source: Source, settings: ReadSettings | None = None) -> MarketCurve:
-    """Read one date's risk-free curve, under the settings whose names start `curve_`."""
+    """Read one date's risk-free curve, under the settings whose names start `curve_`.
+
+    The table holds par yields (deposit and swap rates too), zero yields, instantaneous forward
+    rates, discount factors, or the prices or yields of government bonds.
+
+    Returns:
+        The `curve`, its quotes as decimal `values`, and `build(values)`, which is differentiable.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> found = rs.read_curve({"tenor": ["1Y", "5Y"], "zero_yield (continuous)": [3.0, 4.0]})
+        >>> found.curve.zero_rates.tolist()
+        [0.03, 0.04]
+    """
     columns = read_columns(source, (settings or ReadSettings()).for_curve())
     found = curve_in(on_date(columns, priced=True))
     found.reading.warn()
@@ -60,8 +78,22 @@ def read_curve(source: Source, settings: ReadSettings | None = None) -> MarketCu
 
 def curve_in(columns: Columns) -> MarketCurve:
     """Return the curve that rows of one date quote."""
-    check_one_curve(columns)
-    rows = usable_rows(columns, priced=True)
+    rows, values, build = curve_quotes(columns)
+    try:
+        with np.errstate(all="ignore"):
+            curve = build(values)
+    except InputError as error:
+        raise columns.reading.error(f"these quotes give no curve: {error}") from None
+    names = zip(rows.columns.cells("id"), rows.columns.cells("maturity"), strict=True)
+    labels = tuple(name or maturity for name, maturity in names)
+    return MarketCurve(
+        curve, str(rows.quotes[0]), labels, rows.years, values, build, columns.reading
+    )
+
+
+def curve_quotes(columns: Columns) -> tuple[Rows, np.ndarray, Build]:
+    """Return a curve's rows, their quotes, and the function that makes the curve of those."""
+    rows = usable_rows(one_curve(columns), priced=True)
     quote, *others = dict.fromkeys(rows.quotes.tolist())
     reading = columns.reading
     families = {kind.family for kind in rows.kinds}
@@ -74,72 +106,94 @@ def curve_in(columns: Columns) -> MarketCurve:
     reading.use("quote", quote)
     values = read_quoted(rows, quote)
     build = _from_bonds(rows, quote) if "bond" in families else _from_rates(rows, quote)
-    try:
-        with np.errstate(all="ignore"):
-            curve = build(values)
-    except InputError as error:
-        raise reading.error(f"these quotes give no curve: {error}") from None
-    names = zip(rows.columns.cells("id"), rows.columns.cells("maturity"), strict=True)
-    labels = tuple(name or maturity for name, maturity in names)
-    return MarketCurve(curve, quote, labels, rows.years, values, build, reading)
+    return rows, values, build
 
 
 def _from_rates(rows: Rows, quote: str) -> Build:
-    """Zero-coupon prices, zero yields or par yields."""
+    """Zero-coupon prices, or zero, forward or par rates, each on its own day count."""
+    columns = rows.columns
     years = rows.years
-    compounding = str(rows.columns.settings.compounding or "semiannual")
     if quote in ("price", "dirty_price"):
         return lambda prices: Curve(years, -checks.namespace(prices).log(prices) / years)
+    factors = basis_factors(columns)
+    if quote == "forward_rate":
+        _check_instantaneous(columns)
+        how = str(columns.settings.compounding or "continuous")
+        columns.reading.use("compounding", how)
+        return lambda rates: curve_from_forwards(years, factors * to_continuous(rates, 1e-9, how))
     if quote != "par_yield":
-        rows.columns.reading.use("compounding", compounding)
-        return lambda yields: Curve(years, to_continuous(yields, years, compounding))
-    frequency = _par_frequency(rows.columns, FREQUENCIES.get(compounding, 2))
-    compounding = str(rows.columns.settings.compounding or FREQUENCY_NAMES[frequency])
-    rows.columns.reading.use("compounding", compounding)
+        how = zero_compounding(columns)
+        return lambda yields: Curve(years, factors * to_continuous(yields, factors * years, how))
+    frequency = _par_frequency(rows)
+    how = str(columns.settings.compounding or FREQUENCY_NAMES[frequency])
+    columns.reading.use("compounding", how)
     return lambda yields: Curve.from_par_yields(
-        years, to_periodic(yields, years, compounding, frequency), frequency
+        years, to_par_coupon(factors * yields, years, how, frequency), frequency
     )
 
 
-def _par_frequency(columns: Columns, usual: int) -> int:
-    """Return the coupons a year of the bonds that par yields stand for."""
-    counts = np.array(frequencies(columns, usual))
+def _check_instantaneous(columns: Columns) -> None:
+    said = fold(f"{columns.table.title} {columns.header('forward_rate')}")
+    if not (re.search(r"\binst", said) or columns.settings.quote):
+        columns.reading.doubt(
+            "quote",
+            "it holds forward rates, and does not say over what period. If they are instantaneous, "
+            "pass --curve-quote forward_rate. Otherwise give zero or par yields.",
+        )
+
+
+def _par_frequency(rows: Rows) -> int:
+    """Return the coupons a year of the bonds or swaps that par yields stand for."""
+    columns = rows.columns
     settings = columns.settings
-    complaint = "is not the first row's. Give a par curve one frequency, or give zero yields."
-    columns.require("frequency", counts == counts[0], complaint)
+    usual = FREQUENCIES.get(str(settings.compounding), 2)
+    counts = np.array(frequencies(columns, usual))
+    count = int(counts[rows.years.argmax()])
+    # A deposit that ends within one period pays once, at any frequency.
+    alike = (counts == count) | (rows.years * np.maximum(counts, count) <= 1 + 1e-9)
+    complaint = "is not the longest row's. Give a par curve one frequency, or give zero yields."
+    columns.require("frequency", alike, complaint)
     stated = "frequency" in columns or settings.compounding
     if not stated and settings.frequency not in (None, usual):
         columns.reading.notes.append(
             "these par yields are read as semiannual, whatever --frequency says. "
             "--curve-compounding sets theirs."
         )
-    return int(counts[0])
+    words = [columns.table.title, columns.header("par_yield"), *set(columns.cells("kind"))]
+    counted = "day_count" in columns or settings.curve_day_count
+    if _SWAPS.search(fold(" ".join(words))) and not (stated and counted):
+        columns.reading.notes.append(
+            f"swap and deposit rates are read as {FREQUENCY_NAMES[count]}, and as ACT/365 unless a "
+            "column says otherwise. For most OIS, pass --curve-compounding annual and "
+            "--curve-day-count ACT/360."
+        )
+    return count
 
 
 def _from_bonds(rows: Rows, quote: str) -> Build:
     """Prices or redemption yields of coupon bonds, with any bills among them."""
     paying = np.array([kind.family == "bond" for kind in rows.kinds])
     coupons = np.zeros(len(rows))
-    counts = np.full(len(rows), 2)
-    coupons[paying], dated, counts[paying] = bond_terms(rows.select(paying))
+    coupons[paying], dated = bond_terms(rows.select(paying))
     remaining = iter(dated)
     schedules = [
-        next(remaining) if pays else plain_schedule(years, 1, True)
+        _bill(years) if not pays else next(remaining)
         for pays, years in zip(paying, rows.years, strict=True)
     ]
-    times, amounts = bond_payments(schedules, coupons)
+    for row in np.flatnonzero((coupons == 0) & (rows.years <= 0.5)):
+        schedules[row] = _bill(schedules[row].times[-1])
     accrued = coupons * np.array([schedule.accrued for schedule in schedules])
-    periods = padded([schedule.periods for schedule in schedules])
-    bonds = CouponBond(times, amounts)
-    compounding = rows.columns.settings.compounding
+    bonds = CouponBond(*bond_payments(schedules, coupons))
 
     def build(values: Values) -> Curve:
         if quote == "yield":
-            growth = (1 + values / counts)[:, None] ** (counts[:, None] * periods)
-            if compounding:
-                rates = to_continuous(values[:, None], periods, str(compounding))
-                growth = checks.namespace(rates).exp(rates * periods)
-            return curve_from_bonds(bonds, (amounts / growth).sum(axis=-1))
+            compounding = rows.columns.settings.compounding
+            return curve_from_bonds(bonds, price_at_yield(schedules, coupons, values, compounding))
         return curve_from_bonds(bonds, values + accrued if quote == "price" else values)
 
     return build
+
+
+def _bill(years: float) -> Schedule:
+    """Return a bill, whose yield is simple for up to six months, and then semiannual."""
+    return plain_schedule(years, 1, True)._replace(compounding=max(1 / years, 2))

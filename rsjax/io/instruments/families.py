@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,21 +12,25 @@ from rsjax.claims.base import Claim
 from rsjax.claims.bonds import CouponBond, Recovery, ZeroBond
 from rsjax.claims.options import AmericanOption, BermudanOption, EuropeanOption, StockBarrier
 from rsjax.claims.swaps import CDS
+from rsjax.errors import InputError
+from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
 from rsjax.io.instruments.rows import Rows
 from rsjax.io.instruments.terms import bond_terms, frequencies, swap_schedules
-from rsjax.market.compounding import to_continuous, to_periodic
+from rsjax.io.reading import quoted
+from rsjax.market.compounding import to_continuous, to_par_coupon
 from rsjax.market.conventions import FREQUENCIES, FREQUENCY_NAMES, RECOVERIES
-from rsjax.market.dated_bonds import bond_payments, padded
+from rsjax.market.dated_bonds import bond_payments, padded, price_at_yield
 from rsjax.market.schedules import Schedule, plain_schedule
+from rsjax.market.standard_cds import standard_annuity
 from rsjax.text.numbers import parse_number
 from rsjax.text.words import choose
 
-# Turning a swap's bid and ask spreads into upfronts needs a hazard, and this loss gives one.
-USUAL_LOSS = 0.6
 # Among CDS coupons like 100 and 500, one no larger than this is in percent.
 LARGEST_PERCENT = 10
+RECOVERY_COLUMNS = ("recovery_rate", "recovery", "loss")
+_PAR = re.compile("par", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,17 @@ class Family:
         claim: Builds the batch for some rows that have one key.
         price: Turns each row's quote, or bid or ask, into the price that the model should give.
         accrued: Each row's accrued interest, for coupon bonds.
+        schedules, coupons: Each row's, if it has any.
+        quoted_spreads: The rows whose prices depend on the risk-free curve, if there are any.
     """
 
     keys: Sequence[tuple[str, Hashable]]
     claim: Callable[[np.ndarray], Claim]
     price: Callable[[np.ndarray], np.ndarray]
     accrued: np.ndarray | float = np.nan
+    schedules: Sequence[Schedule] | None = None
+    coupons: np.ndarray | float = np.nan
+    quoted_spreads: np.ndarray | None = None
 
 
 def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
@@ -50,9 +60,15 @@ def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     recoveries = _recoveries(rows.columns)
     years = rows.years
     by_yield = np.isin(rows.quotes, ("zero_yield", "yield"))
-    compounding = str(rows.columns.settings.compounding or "semiannual")
+    compounding = "semiannual"
+    counted = years
+    if (rows.quotes == "forward_rate").any():
+        raise rows.columns.reading.error(
+            "it holds forward rates, which only a risk-free curve may. Give zero or par yields."
+        )
     if by_yield.any() and not np.isnan(quotes).all():
-        rows.columns.reading.use("compounding", compounding)
+        compounding = zero_compounding(rows.columns)
+        counted = years * basis_factors(rows.columns)
 
     def claim(at: np.ndarray) -> Claim:
         if recoveries[at[0]] == "market":
@@ -61,7 +77,7 @@ def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
 
     def price(values: np.ndarray) -> np.ndarray:
         return np.where(
-            by_yield, np.exp(-years * to_continuous(values, years, compounding)), values
+            by_yield, np.exp(-counted * to_continuous(values, counted, compounding)), values
         )
 
     return Family([("zero_bond", rule) for rule in recoveries], claim, price)
@@ -69,7 +85,7 @@ def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
 
 def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     """Coupon bonds, quoted by clean price, dirty price or redemption yield."""
-    coupons, schedules, counts = bond_terms(rows)
+    coupons, schedules = bond_terms(rows)
     accrued = coupons * np.array([schedule.accrued for schedule in schedules])
     by_yield = rows.quotes == "yield"
     compounding = rows.columns.settings.compounding
@@ -79,7 +95,7 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     def price(values: np.ndarray) -> np.ndarray:
         dirty = np.where(rows.quotes == "price", values + accrued, values)
         if by_yield.any():
-            discounted = _discounted(schedules, coupons, values, counts, compounding)
+            discounted = price_at_yield(schedules, coupons, values, compounding)
             dirty[by_yield] = discounted[by_yield]
         return dirty
 
@@ -98,14 +114,17 @@ def par_bonds(rows: Rows, quotes: np.ndarray) -> Family:
         columns.reading.use("par coupons", FREQUENCY_NAMES[count])
     schedules = [plain_schedule(y, int(n), True) for y, n in zip(rows.years, counts, strict=True)]
 
+    factors = basis_factors(columns)
+
     def coupon(values: np.ndarray) -> np.ndarray:
-        return to_periodic(values, rows.years, compounding, counts) if compounding else values
+        rates = values * factors
+        return to_par_coupon(rates, rows.years, compounding, counts) if compounding else rates
 
     def price(values: np.ndarray) -> np.ndarray:
         # At another yield the bond is off par by the difference in coupon, times an annuity.
         rates = coupon(values)
-        annuity = _discounted(schedules, np.ones(len(rows)), rates, counts, None)
-        annuity -= _discounted(schedules, np.zeros(len(rows)), rates, counts, None)
+        annuity = price_at_yield(schedules, np.ones(len(rows)), rates, None)
+        annuity -= price_at_yield(schedules, np.zeros(len(rows)), rates, None)
         return 1 + (coupon(yields) - rates) * annuity
 
     if compounding:
@@ -118,7 +137,9 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
     columns = rows.columns
     schedules = swap_schedules(rows)
     by_spread = (rows.quotes == "cds_spread") & ~np.isnan(quotes)
-    running = columns.filled("coupon") & ~by_spread
+    converted = by_spread & columns.filled("coupon") & ("quoted_spread" in columns)
+    _review_spreads(columns, by_spread, converted)
+    running = columns.filled("coupon") & (converted | ~by_spread)
     spreads = np.empty(len(rows))
     if running.any():
         spreads[running] = _running_coupons(columns.select(running))
@@ -132,11 +153,28 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
         return CDS(times, spreads[at], accruals=None if plain else accruals)
 
     def price(values: np.ndarray) -> np.ndarray:
-        hazard = np.maximum(spreads, 1e-8) / USUAL_LOSS
-        annuity = -np.expm1(-hazard * rows.years) / hazard
-        return np.where(by_spread, (values - spreads) * annuity, values)
+        # Calibration turns a bid and an ask back into spreads by the same annuity.
+        ends = np.array([schedule.times[-1] for schedule in schedules])
+        return np.where(by_spread, (values - spreads) * standard_annuity(spreads, ends), values)
 
-    return Family([("cds", None)] * len(rows), claim, price)
+    return Family([("cds", None)] * len(rows), claim, price, np.nan, schedules, spreads, converted)
+
+
+def _review_spreads(columns: Columns, by_spread: np.ndarray, converted: np.ndarray) -> None:
+    """Say how spreads are read, if they could be par spreads or quoted ones."""
+    header = quoted(columns.header("cds_spread") or columns.header("bid"))
+    if converted.any():
+        columns.reading.use("CDS spreads", "quoted, and converted to upfronts by the ISDA model")
+    doubtful = by_spread & ~converted
+    if doubtful.any() and "quoted_spread" in columns:
+        columns.reading.notes.append(
+            f"{header} is read as par spreads where a row has no `coupon`. Add each swap's coupon."
+        )
+    elif (doubtful & columns.filled("coupon")).any() and not _PAR.search(header):
+        columns.reading.notes.append(
+            f"{header} is read as par spreads, so {quoted(columns.header('coupon'))} is not used. "
+            "If they are quoted spreads, pass --column quoted_spread=HEADER."
+        )
 
 
 def options(rows: Rows, quotes: np.ndarray) -> Family:
@@ -177,7 +215,7 @@ def read_quoted(rows: Rows, quote: str, side: str | None = None) -> np.ndarray:
             )
             if quote in ("price", "dirty_price", "cds_spread"):
                 columns.require(
-                    name, values[chosen] > 0, "is not positive. Mend or empty the cell."
+                    name, ~(values[chosen] <= 0), "is not positive. Mend or empty the cell."
                 )
         return values
 
@@ -202,22 +240,9 @@ def _bonds(
         payments = bond_payments([schedules[row] for row in at], coupons[at])
         return CouponBond(*payments, recoveries[at[0]])
 
-    return Family([("coupon_bond", rule) for rule in recoveries], claim, price, accrued)
-
-
-def _discounted(
-    schedules: Sequence[Schedule],
-    coupons: np.ndarray,
-    yields: np.ndarray,
-    counts: np.ndarray,
-    compounding: str | int | None,
-) -> np.ndarray:
-    """Return dirty prices at redemption yields, which compound as the coupons do by default."""
-    periods = padded([schedule.periods for schedule in schedules])
-    rates = (counts * np.log1p(yields / counts))[:, None]
-    if compounding:
-        rates = to_continuous(yields[:, None], periods, str(compounding))
-    return (bond_payments(schedules, coupons)[1] * np.exp(-rates * periods)).sum(axis=-1)
+    return Family(
+        [("coupon_bond", rule) for rule in recoveries], claim, price, accrued, schedules, coupons
+    )
 
 
 def _recoveries(columns: Columns) -> list[Recovery]:
@@ -233,13 +258,30 @@ def _recoveries(columns: Columns) -> list[Recovery]:
     return cast(list[Recovery], chosen)
 
 
+def recovery_rates(columns: Columns) -> np.ndarray:
+    """Return the rate of recovery that each row states, or NaN. A bare 40 is percent."""
+
+    def rate(name: str, cell: str) -> float:
+        value, unit = parse_number(cell) or (np.nan, None)
+        value /= 100 if unit == "percent" or value > 1 else 1
+        if not 0 <= value <= 1 and (name != "recovery" or parse_number(cell)):
+            raise InputError(f"{name} is {quoted(cell)}. Give a rate from 0 to 100 %.")
+        return 1 - value if name == "loss" else value
+
+    rates = np.full(len(columns), np.nan)
+    for name in RECOVERY_COLUMNS:
+        found = np.array(columns.parse(name, partial(rate, name), np.nan))
+        rates = np.where(np.isnan(rates), found, rates)
+    return rates
+
+
 def _running_coupons(columns: Columns) -> np.ndarray:
     """Read 1 and 5 as percent, like any coupon, but 100 and 500 as basis points."""
     coupons = np.empty(len(columns))
     small = columns.with_units("coupon", ("percent", "bp"), large=False)[0] <= LARGEST_PERCENT
     for alike in filter(np.any, (small, ~small)):
         coupons[alike] = read_rates(columns.select(alike), "coupon", "cds_coupon", hint="bp")
-    columns.require("coupon", coupons >= 0, "is negative. Give the premium that the buyer pays.")
+    columns.require("coupon", ~(coupons < 0), "is negative. Give the premium that the buyer pays.")
     return coupons
 
 

@@ -11,13 +11,14 @@ import numpy as np
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.io.columns.long_form import matching_dates, read_columns, row_dates
-from rsjax.io.instruments.book import assemble
+from rsjax.io.instruments.book import Book, assemble, note_recovery
 from rsjax.io.instruments.curves import curve_in
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.reading import Reading
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.sheets import check_shape
 from rsjax.io.tables.table import Source
+from rsjax.market.curves import discount_factors
 from rsjax.model.curve import Curve
 
 # If a larger share of the quotes are repeats, they are not slips but several issuers.
@@ -46,7 +47,19 @@ class History:
 
 
 def read_history(source: Source, settings: ReadSettings | None = None) -> History:
-    """Read every date of a wide table, or of a long one with a column of dates."""
+    """Read every date of a wide table, or of a long one with a column of dates.
+
+    Returns:
+        `dates`, in order, and `claims` and `prices` for `calibrate_panel`: a row a date and a
+        column a tenor, with NaN in the gaps.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> table = {"date": ["2024-01-31", "2024-02-29"], "1Y": [80, 95], "5Y": [150, None]}
+        >>> history = rs.read_history(table, rs.ReadSettings(quote="cds_spread"))
+        >>> history.values.tolist()
+        [[0.008, 0.015], [0.0095, nan]]
+    """
     columns = read_columns(source, settings or ReadSettings())
     reading = columns.reading
     if "date" not in columns:
@@ -57,6 +70,12 @@ def read_history(source: Source, settings: ReadSettings | None = None) -> Histor
     if any(rows.dates) or columns.settings.standard_cds:
         raise reading.error("a history needs constant tenors, in years or like 5Y, and not dates.")
     fields, quoted = assemble(rows, priced=True)
+    if np.isfinite(quoted["spreads"]).any():
+        raise reading.error(
+            "a history cannot convert quoted spreads. Give par spreads, or take these for them "
+            "with --column cds_spread=HEADER."
+        )
+    note_recovery(Book(**fields))
     quote, *others = dict.fromkeys(rows.quotes.tolist())
     if others or len(fields["batches"]) > 1:
         raise reading.error(
@@ -83,7 +102,16 @@ def read_curves(
     """Return a batch of risk-free curves, one for each date. A table without dates serves all.
 
     Each is built from its own date's quotes, and then given every date's knots, which does not
-    change it.
+    change it. The record of the reading comes second.
+
+    Examples:
+        >>> import datetime
+        >>> import rsjax as rs
+        >>> table = {"date": ["2024-01-31", "2024-02-29"], "1Y": [4.7, 5.0], "5Y": [3.9, 4.3]}
+        >>> settings = rs.ReadSettings(curve_quote="par_yield")
+        >>> dates = [datetime.date(2024, 1, 31), datetime.date(2024, 2, 29)]
+        >>> rs.read_curves(table, settings, dates)[0].zero_rates.shape
+        (2, 2)
     """
     columns = read_columns(source, replace(settings, date=None).for_curve())
     members = defaultdict(list)
@@ -92,17 +120,12 @@ def read_curves(
     found: Sequence[datetime.date | None] = [None] * len(dates)
     if any(members):
         found = matching_dates(columns, set(filter(None, members)), dates)
-    knots = []
-    for day, own in zip(dates, found, strict=True):
-        curve = curve_in(replace(columns, table=columns.table.take(members[own]), date=day)).curve
-        times = np.asarray(curve.times, float)
-        knots.append((np.append(0, times), np.append(0, times * np.asarray(curve.zero_rates))))
-    grid = np.unique(np.concatenate([times[1:] for times, _ in knots]))
-    growth = [
-        np.interp(grid, times, logs)
-        + np.maximum(grid - times[-1], 0) * (logs[-1] - logs[-2]) / (times[-1] - times[-2])
-        for times, logs in knots
+    curves = [
+        curve_in(replace(columns, table=columns.table.take(members[own]), date=day)).curve
+        for day, own in zip(dates, found, strict=True)
     ]
+    grid = np.unique(np.concatenate([np.asarray(curve.times, float) for curve in curves]))
+    growth = [-np.log(discount_factors(curve, 0.0, grid)) for curve in curves]
     columns.reading.warn()
     return Curve(grid, np.array(growth) / grid), columns.reading
 

@@ -36,16 +36,31 @@ WORDS = {
     "direction": {"up": "up", "down": "down"},
     "knock": {"in": "in", "out": "out"},
     "side": {"buy": "buy long bought buyer b", "sell": "sell short sold seller s"},
-    "": {"": "and knock vanilla stock equity protection rate senior unsecured subordinated"},
+    "": {
+        "": "and knock vanilla stock equity protection rate plain straight at maturity income debt "
+        "senior sr unsecured unsec secured subordinated sub junior covered debenture mtn emtn "
+        "medium term global domestic euro eurobond eurodollar dollar yankee 144a reg regs private "
+        "placement priv public us uk sovereign agency supranational conventional nominal "
+        "single name"
+    },
 }
 # The quotes that fit each family, in the order of preference.
 FAMILY_QUOTES = {
-    "zero": ("price", "dirty_price", "zero_yield", "yield"),
+    "zero": ("price", "dirty_price", "zero_yield", "yield", "forward_rate"),
     "bond": ("price", "dirty_price", "yield"),
     "par": ("par_yield",),
     "cds": ("upfront", "cds_spread"),
     "option": ("price",),
 }
+
+FEATURES = re.compile(
+    r"\b(float(ing|er)?|frn|variable|step|callable|put+able|sink(able|ing)|amorti[sz]\w+"
+    r"|convertible|perpetual|linke[dr]|pik)\b"
+)
+"""Words for bonds that are not fixed bullets."""
+
+MONEY_MARKET = ("deposit", "depo", "cash", "mm", "money", "market", "ois", "swap", "irs", "par")
+"""In a curve, these are kinds of par yield."""
 
 Facets = tuple[tuple[str, str], ...]
 
@@ -72,7 +87,7 @@ class Kind(NamedTuple):
 def describe_rows(columns: Columns, *, priced: bool) -> list[Kind]:
     """Return each row's kind, from its words and, where they are silent, from its columns."""
     described = [
-        columns.parse(name, partial(_words, name), ())
+        columns.parse(name, partial(_words, columns, name), ())
         for name in DESCRIBING_COLUMNS
         if name in columns
     ]
@@ -125,7 +140,8 @@ def _families(columns: Columns, priced: bool) -> list[str]:
         sided = sides_quote(columns)
         if sided in ("cds_spread", "zero_yield", "par_yield"):
             has[sided] |= columns.filled("bid")
-        bare = meaning(columns.header("cds_spread")) != "cds_spread" and not _names_swaps(columns)
+        named = meaning(columns.header("cds_spread")) in ("cds_spread", "quoted_spread")
+        bare = not (named or "quoted_spread" in columns or _names_swaps(columns))
         if bare:  # Beside a coupon, a bare "spread" is the bond's.
             has["cds_spread"] &= ~has["coupon"]
     by_price = has["price"] | has["dirty_price"]
@@ -135,7 +151,7 @@ def _families(columns: Columns, priced: bool) -> list[str]:
         "option": has["strike"],
         "cds": has["upfront"] | ((has["cds_spread"] | protected) & ~by_price),
         "bond": has["coupon"] & ~by_curve,
-        "zero": has["zero_yield"],
+        "zero": has["zero_yield"] | (has["forward_rate"] & ~has["par_yield"]),
         "par": has["par_yield"] & ~by_price,
     }
     # A blank coupon or spread is a gap in the data, and does not make a zero-coupon bond.
@@ -184,8 +200,16 @@ def _split(cell: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(credit.)?default.swaps?", "cds", text))
 
 
-def _words(column: str, cell: str) -> Facets:
-    words = _split(cell)
+def _words(columns: Columns, column: str, cell: str) -> Facets:
+    words = [w for w in _split(cell) if not (columns.settings.parent and w in MONEY_MARKET)]
+    if feature := FEATURES.search(" ".join(words)):
+        name = columns.cells("id")[columns.cells(column).index(cell)]
+        lacks = " with no call dates" * (feature[0] == "callable")
+        raise InputError(
+            f"{column} is {feature[0]!r}: {quoted(name) if name else 'this'} is a {feature[0]} "
+            f"bond{lacks}, and only fixed bullets are priced. Leave it out with --where "
+            f'"{columns.header(column)}!={cell}", or price it as a bullet with --column {column}=.'
+        )
     for word in words:
         if word not in _FACETS:
             usual = ("zero", "bond", "cds", "call", "put", "american", "bermudan", "barrier")

@@ -1,18 +1,22 @@
 """Tables of quotes, as claims with the prices that a model should give them."""
 
 import datetime
+import functools
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsjax.io.columns.long_form import check_one_curve, on_date, read_columns, row_dates
+from rsjax.io.columns.long_form import on_date, one_curve, read_columns, row_dates
 from rsjax.io.columns.typed import Columns
-from rsjax.io.instruments.book import Book, assemble
+from rsjax.io.instruments.book import Book, assemble, note_recovery
 from rsjax.io.instruments.rows import usable_rows
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import NoRowsError, Source
+from rsjax.market.curves import discount_factors
+from rsjax.market.standard_cds import STANDARD_RECOVERY, quoted_upfront
+from rsjax.model.curve import Curve
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Quotes(Book):
         quote_kinds: How each row is quoted: one of `settings.QUOTES`.
         values: The quotes themselves, as decimals.
         weights: The column `weight`, and 1 where there is none.
+        spreads: Rows of quoted spreads, with their bids and asks; NaN for any other quote.
     """
 
     prices: np.ndarray
@@ -35,13 +40,60 @@ class Quotes(Book):
     quote_kinds: tuple[str, ...]
     values: np.ndarray
     weights: np.ndarray
+    spreads: np.ndarray
+
+    @property
+    def has_quoted_spreads(self) -> bool:
+        """Whether any price is the upfront for a quoted spread, and so depends on the curve."""
+        return bool(np.isfinite(self.spreads[0]).any())
+
+    def on_curve(self, curve: Curve | None, rate: float = 0.0) -> "Quotes":
+        """Return the quotes with quoted spreads converted on this curve, plus a flat rate."""
+        if not self.has_quoted_spreads:
+            return self
+        discount = functools.partial(discount_factors, curve, rate)
+        found = np.stack([self.prices, self.bid, self.ask])
+        for side, row in np.argwhere(np.isfinite(self.spreads)):
+            schedule = self.schedules[row]
+            assert schedule is not None
+            recovery = np.nan_to_num(self.recovery_rates[row], nan=STANDARD_RECOVERY)
+            terms = (self.spreads[side, row], self.coupons[row], recovery)
+            found[side, row] = quoted_upfront(schedule, *terms, discount, self.date)
+        bid, ask = np.sort(found[1:], axis=0)
+        return replace(self, prices=found[0], bid=bid, ask=ask)
 
 
-def read_quotes(source: Source, settings: ReadSettings | None = None) -> Quotes:
-    """Read one date's quotes, long or wide, from a file or a mapping of columns."""
-    quotes = quotes_in(on_date(read_columns(source, settings or ReadSettings()), priced=True))
+def read_quotes(
+    source: Source, settings: ReadSettings | None = None, *, curve: Curve | None = None
+) -> Quotes:
+    """Read one date's quotes, long or wide, from a file or a mapping of columns.
+
+    Args:
+        curve: The risk-free curve, on which the quoted spreads of default swaps become upfronts.
+
+    Returns:
+        What `read_instruments` does, with `prices`, `bid`, `ask` and `weights`: dirty prices per
+        unit of face value, upfronts and premiums, which `by_batch` arranges for `calibrate`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> quotes = rs.read_quotes({"maturity": ["5Y"], "coupon": [4.0], "price": [97.5]})
+        >>> quotes.prices.tolist(), quotes.reading.conventions["coupon frequency"]
+        ([0.975], 'semiannual')
+    """
+    quotes = quotes_of(source, settings or ReadSettings())
+    if quotes.has_quoted_spreads and curve is None:
+        quotes.reading.notes.append(
+            "quoted spreads are converted to upfronts with no discounting. Pass curve=."
+        )
+    note_recovery(quotes)
     quotes.reading.warn()
-    return quotes
+    return quotes if curve is None else quotes.on_curve(curve)
+
+
+def quotes_of(source: Source, settings: ReadSettings) -> Quotes:
+    """Read one date's quotes, and leave their doubts and notes in their `reading`."""
+    return quotes_in(on_date(read_columns(source, settings), priced=True))
 
 
 def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[str, Quotes | None]:
@@ -79,9 +131,12 @@ def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[s
 
 def quotes_in(columns: Columns) -> Quotes:
     """Return the quotes in rows of one date."""
-    check_one_curve(columns)
+    columns = one_curve(columns)
     rows = usable_rows(columns, priced=True)
     fields, quoted = assemble(rows, priced=True)
-    weights = np.nan_to_num(rows.columns.numbers("weight"), nan=1.0)
+    weights = np.nan_to_num(
+        rows.columns.with_units("weight", ("percent", "currency"), large=True)[0], nan=1.0
+    )
     rows.columns.require("weight", weights >= 0, "is negative. Give 0 to leave the quote out.")
-    return Quotes(**fields, **quoted, quote_kinds=tuple(rows.quotes.tolist()), weights=weights)
+    kinds = tuple(rows.quotes.tolist())
+    return Quotes(**fields, **quoted, quote_kinds=kinds, weights=weights).on_curve(None)

@@ -7,11 +7,16 @@ from itertools import compress
 import numpy as np
 
 from rsjax.io.columns.quote_columns import name_quote_columns
-from rsjax.io.columns.stated_conventions import with_stated_conventions
+from rsjax.io.columns.stated_conventions import with_stated_conventions, without_fund_weights
 from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.kinds import Kind, describe_rows, quotes_of_rows
 from rsjax.io.instruments.unused import note_unused
+from rsjax.io.reading import TableError
 from rsjax.io.settings import QUOTES
+
+
+class NoQuotesError(TableError):
+    """No column of a table holds a quote."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Rows:
 
 def usable_rows(columns: Columns, *, priced: bool) -> Rows:
     """Describe the rows, and skip those that have matured or lack a value that they need."""
-    columns = name_quote_columns(columns, priced=priced)
+    columns = without_fund_weights(name_quote_columns(columns, priced=priced), priced)
     kinds = describe_rows(columns, priced=priced)
     maturities = columns.maturities()
     quotes, sides = map(np.array, quotes_of_rows(columns, kinds))
@@ -60,10 +65,11 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
         wanted = columns.settings.quote or "price, zero_yield, par_yield or cds_spread"
         flag = columns.settings.flag
         sided = f", or say what the bid and ask are with {flag('quote')}" * ("bid" in columns)
-        raise columns.reading.error(
+        fault = columns.reading.error(
             f"none of the headers {columns.table.listed()} gives a {wanted}. Name one with "
             f"{flag('column')} NAME=HEADER{sided}."
         )
+        raise NoQuotesError(str(fault), columns.reading)
     faults = _faults(rows, priced)
     reasons = np.select(list(faults.values()), list(faults), "")
     if columns.wide:
@@ -72,6 +78,7 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
         )
     columns.skip(reasons.tolist())
     rows = rows.select(reasons == "")
+    columns.record()
     note_unused(rows.columns, rows.kinds, priced=priced)
     return rows
 
@@ -95,6 +102,7 @@ def _faults(rows: Rows, priced: bool) -> dict[str, np.ndarray]:
     no_spread = lacks("cds_spread") & (rows.sides != "cds_spread")
     remedy = "write 0 if there is none" if "coupon" in columns else "pass --column coupon=HEADER"
     return {
+        "no maturity": np.isnan(rows.years),
         "matured": (rows.years <= 0) & (dated | priced | np.isin(family, ("bond", "par", "cds"))),
         "no quote": (rows.quotes == "") & (priced | (family == "par")),
         f"no coupon; {remedy}": (family == "bond") & lacks("coupon"),

@@ -1,5 +1,7 @@
 """The schedules and coupons of a table's bonds and default swaps."""
 
+import datetime
+import re
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any, TypeVar
@@ -11,24 +13,27 @@ from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
 from rsjax.io.headers import split_header
 from rsjax.io.instruments.rows import Rows
+from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
-from rsjax.market.conventions import CALENDARS, DAY_COUNTS, FREQUENCIES, FREQUENCY_NAMES
-from rsjax.market.schedules import (
-    BondTerms,
-    Schedule,
-    bond_schedule,
-    plain_schedule,
-    standard_swap_maturity,
-    swap_schedule,
+from rsjax.market.conventions import (
+    CALENDARS,
+    DAY_COUNTS,
+    FINAL_PERIODS,
+    FREQUENCIES,
+    FREQUENCY_NAMES,
+    YES_OR_NO,
 )
-from rsjax.text.dates import DAYS_A_YEAR, TENOR_UNITS
-from rsjax.text.numbers import parse_number
+from rsjax.market.coupon_dates import BondTerms, has_odd_last_coupon
+from rsjax.market.schedules import Schedule, bond_schedule, day_count_of, plain_schedule
+from rsjax.market.standard_cds import standard_swap_maturity, swap_schedule
+from rsjax.text.dates import DAYS_A_YEAR, TENOR_UNITS, is_date
+from rsjax.text.numbers import fold, parse_number
 
 T = TypeVar("T")
 
 # Accrued interest, per unit of face value, agrees if it does to two decimals per 100.
 ACCRUED_TOLERANCE = 0.51e-4
-MAX_EX_DIVIDEND = 20
+MOST_BUSINESS_DAYS = 20
 BONDS_SAMPLED = 40
 
 
@@ -42,26 +47,22 @@ def frequencies(columns: Columns, default: int) -> list[int]:
     return columns.words("frequency", {**choices, "0": default}, default)
 
 
-def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule], np.ndarray]:
-    """Return the coupon rates, schedules and frequencies of coupon bonds."""
+def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule]]:
+    """Return the coupon rates and the schedules of coupon bonds."""
     columns = rows.columns
-    settings = rows.columns.settings
     stated = columns.numbers("accrued") / 100
     written = columns.with_units("coupon", ("percent", "bp"), large=False)[0]
     # No more than a year or two of coupons can accrue, so more shows that they are not percent.
     hint = "decimal" if (stated > 0.03 * written).any() else None
     coupons = read_rates(columns, "coupon", "coupon", hint)
-    columns.require("coupon", coupons >= 0, "is negative. Give the fixed coupon that is paid.")
+    columns.require("coupon", ~(coupons < 0), "is negative. Give the fixed coupon that is paid.")
     frequency, day_count = _fitting_conventions(rows, coupons, stated)
-    schedules = _bond_schedules(rows, frequency, day_count)
     counts = frequencies(columns, frequency)
+    terms = _dated_terms(rows, counts, day_count)
+    schedules = _bond_schedules(rows, counts, terms)
     for count in sorted(set(counts)):
         columns.reading.use("coupon frequency", FREQUENCY_NAMES[count])
-    if any(rows.dates):
-        for name in sorted(set(columns.words("day_count", DAY_COUNTS, day_count))):
-            columns.reading.use("day count", name)
-        for name in sorted(set(columns.words("calendar", CALENDARS, settings.calendar or "none"))):
-            columns.reading.use("calendar", name)
+    _review_dates(columns, terms, schedules)
     computed = coupons * np.array([schedule.accrued for schedule in schedules])
     if (wrong := np.flatnonzero(abs(computed - stated) > ACCRUED_TOLERANCE)).size:
         first = wrong[0]
@@ -70,7 +71,7 @@ def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule], np.ndarray]:
             f"{columns.table.lines[first]} it is {100 * computed[first]:.4f}, not "
             f"{100 * stated[first]:.4f}. Check --date, --frequency, --day-count and --ex-dividend."
         )
-    return coupons, schedules, np.array(counts)
+    return coupons, schedules
 
 
 def swap_schedules(rows: Rows) -> list[Schedule]:
@@ -79,7 +80,7 @@ def swap_schedules(rows: Rows) -> list[Schedule]:
     today = rows.columns.date
     standard = columns.settings.standard_cds
     if standard and today is None:
-        raise columns.reading.error("--standard-cds needs the trade date. Pass --date.")
+        columns.reading.doubt("date", "--standard-cds needs the trade date. Pass --date.")
 
     def schedule(years: float, end: Any, start: Any, frequency: int, day_count: str) -> Schedule:
         if today and start and (start - today).days > 1:
@@ -100,7 +101,7 @@ def swap_schedules(rows: Rows) -> list[Schedule]:
     flags = ReadSettings() if rows.beside_bonds else columns.settings
     counts = frequencies(columns, int(flags.frequency or 4))
     day_counts = columns.words("day_count", DAY_COUNTS, flags.day_count or "")
-    starts = columns.dates("issue")
+    starts = columns.dates("effective" if "effective" in columns else "issue")
     return _by_row(columns, schedule, rows.years.tolist(), rows.dates, starts, counts, day_counts)
 
 
@@ -118,7 +119,9 @@ def _fitting_conventions(rows: Rows, coupons: np.ndarray, stated: np.ndarray) ->
     sample = rows.select(known)
     for frequency, day_count in candidates:
         try:
-            accrued = [s.accrued for s in _bond_schedules(sample, frequency, day_count)]
+            own = frequencies(sample.columns, frequency)
+            terms = _dated_terms(sample, own, day_count)
+            accrued = [s.accrued for s in _bond_schedules(sample, own, terms)]
         except InputError:
             continue
         if (abs(coupons[known] * accrued - stated[known]) <= ACCRUED_TOLERANCE).all():
@@ -131,39 +134,124 @@ def _fitting_conventions(rows: Rows, coupons: np.ndarray, stated: np.ndarray) ->
     return candidates[0]
 
 
-def _bond_schedules(rows: Rows, frequency: int, day_count: str) -> list[Schedule]:
+def _bond_schedules(
+    rows: Rows, counts: Sequence[int], terms: Sequence[BondTerms | None]
+) -> list[Schedule]:
+    """Return the schedules of bonds with these terms, or of equal periods if they have no dates."""
+    today: Any = rows.columns.date
+
+    def schedule(years: float, count: int, terms: BondTerms | None) -> Schedule:
+        return bond_schedule(terms, today) if terms else plain_schedule(years, count, False)
+
+    return _by_row(rows.columns, schedule, rows.years.tolist(), counts, terms)
+
+
+def _dated_terms(rows: Rows, counts: Sequence[int], day_count: str) -> list[BondTerms | None]:
+    """Return the terms of each bond that has a day of maturity. Flags stand in for blank cells."""
     columns = rows.columns
-    today = rows.columns.date
-    counts = frequencies(columns, frequency)
-    if today is None or not any(rows.dates):
-        return [
-            plain_schedule(y, n, False) for y, n in zip(rows.years.tolist(), counts, strict=True)
-        ]
-
-    def schedule(years: float, end: Any, count: int, *terms: Any) -> Schedule:
-        if end is None:
-            return plain_schedule(years, count, starts_today=False)
-        return bond_schedule(BondTerms(end, count, *terms), today)
-
-    return _by_row(
-        columns,
-        schedule,
-        *(rows.years.tolist(), rows.dates, counts),
+    settings = columns.settings
+    if columns.date is None or not any(rows.dates):
+        return [None] * len(rows)
+    fields = zip(
+        rows.dates,
+        counts,
         columns.words("day_count", DAY_COUNTS, day_count),
-        columns.words("calendar", CALENDARS, columns.settings.calendar or "none"),
-        *(columns.dates("issue"), columns.dates("first_coupon")),
-        columns.parse("ex_dividend", _business_days, _business_days(columns.settings.ex_dividend)),
+        columns.words("calendar", CALENDARS, settings.calendar or "none"),
+        columns.dates("issue"),
+        columns.dates("first_coupon"),
+        _ex_dividends(columns),
+        _last_coupons(columns),
+        columns.words("month_end", YES_OR_NO, settings.month_end),
+        _settlement_lags(columns),
+        columns.words("final_period", FINAL_PERIODS, None),
+        strict=True,
+    )
+    return [BondTerms._make(row) if row[0] else None for row in fields]
+
+
+def _ex_dividends(columns: Columns) -> list[Any]:
+    """Return business days before each coupon, or the next coupon's ex-dividend date."""
+    default = _business_days("ex_dividend", columns.settings.ex_dividend)
+    if any(map(is_date, set(columns.cells("ex_dividend")))):
+        return [day or default for day in columns.dates("ex_dividend")]
+    return columns.parse("ex_dividend", lambda cell: _business_days("ex_dividend", cell), default)
+
+
+def _last_coupons(columns: Columns) -> list[datetime.date | None]:
+    """Return the last coupon before maturity. Some files mean the latest paid, which is past."""
+    today: Any = columns.date
+    sure = re.search("penult|regular", fold(columns.header("last_coupon")))
+    days = columns.dates("last_coupon")
+    if (
+        sure
+        or "last_coupon" in columns.settings.column_headers
+        or any(d and d > today for d in days)
+    ):
+        return days
+    return [None] * len(columns)
+
+
+def _settlement_lags(columns: Columns) -> list[int]:
+    """Return the business days until each bond settles: none if the table's date is that day."""
+    if "settle" in fold(columns.header("date")) and columns.date in columns.dates("date"):
+        return [0] * len(columns)
+    default = _business_days("settlement_days", columns.settings.settlement_days)
+    return columns.parse(
+        "settlement_days",
+        lambda cell: _business_days("settlement_days", re.sub(r"(?i)^t ?\+", "", cell)),
+        default,
     )
 
 
-def _business_days(cell: object) -> int:
+def _business_days(name: str, cell: object) -> int:
     number = parse_number(str(cell or 0))
-    if number is None or number[0] not in range(MAX_EX_DIVIDEND + 1):
+    if number is None or number[0] not in range(MOST_BUSINESS_DAYS + 1):
         raise InputError(
-            f"ex_dividend is {shown(cell)}. Give business days before the coupon, from 0 to "
-            f"{MAX_EX_DIVIDEND}."
+            f"{name} is {shown(cell)}. Give business days, from 0 to {MOST_BUSINESS_DAYS}."
         )
     return int(number[0])
+
+
+def _review_dates(
+    columns: Columns, terms: Sequence[BondTerms | None], schedules: Sequence[Schedule]
+) -> None:
+    """Record the dated bonds' conventions, and warn of what had to be assumed or disagrees."""
+    reading = columns.reading
+    dated = {bond: line for line, bond in zip(columns.table.lines, terms, strict=True) if bond}
+    for name in sorted(set(map(day_count_of, dated))):
+        reading.use("day count", name)
+    for name in sorted({bond.calendar for bond in dated}):
+        reading.use("calendar", name)
+    for lag in sorted({bond.settlement_days for bond in dated} - {0}):
+        reading.use("settlement", f"T+{lag}")
+    guessed = (bond for bond in dated if bond.first_coupon and not bond.last_coupon)
+    if odd := next(filter(has_odd_last_coupon, guessed), None):
+        reading.notes.append(
+            f"on line {dated[odd]} the maturity is off the first coupon's cycle, so the last "
+            "period is taken to be short. If it is long give `last_coupon`, or else check the "
+            "frequency."
+        )
+    unlagged = not ("settlement_days" in columns or columns.settings.settlement_days)
+    if dated and unlagged and columns.date in columns.dates("trade_date"):
+        reading.notes.append(
+            f"bonds are taken to settle on their {quoted(columns.header('trade_date'))}. Give the "
+            "lag with --settlement-days."
+        )
+    stated = zip(columns.table.lines, terms, schedules, columns.dates("next_coupon"), strict=True)
+    for line, bond, schedule, day in stated:
+        if not (bond and day and columns.date and day > columns.date):
+            continue
+        # A payment may be moved off a holiday, and its time runs from settlement.
+        slack = (
+            0 if bond.calendar == "none" and not bond.settlement_days else 4 + bond.settlement_days
+        )
+        gaps = abs(DAYS_A_YEAR * schedule.times[:2] - (day - columns.date).days)
+        if gaps.min() > slack + 0.5:
+            reading.notes.append(
+                f"on line {line} no coupon falls on the {quoted(columns.header('next_coupon'))}. "
+                "Check the frequency, or give `issue`, `first_coupon` or `month_end`."
+            )
+            break
 
 
 def _by_row(columns: Columns, build: Callable[..., T], *fields: Sequence[Any]) -> list[T]:

@@ -1,13 +1,17 @@
 """Tables of transitions between ratings."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from rsjax.io.reading import quoted
+from rsjax.calibration.ratings import is_default, is_withdrawn
+from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source, Table, filter_rows, read_table
-from rsjax.text.numbers import SCALES, decimal_mark, parse_number
+from rsjax.text.numbers import SCALES, decimal_mark, fold, parse_number
+
+_NO_RATING = re.compile(r"total|sum|(number of |no\.? of )?(issuers|obligors)|count|n")
 
 
 def read_transitions(
@@ -15,10 +19,26 @@ def read_transitions(
 ) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """Read a matrix of transition probabilities or counts, and its ratings if it names them.
 
-    The header names or numbers the ratings moved to, and a column may name those moved
-    from. Only cells marked % are scaled.
+    The header names or numbers the ratings moved to, and a column may name those moved from. Only
+    cells marked % are scaled. Withdrawn ratings (NR, WR) are shared out among the others in
+    proportion, and default is put last.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> table = {"From": ["A"], "A": [76.0], "D": [4.0], "NR": [20.0]}
+        >>> matrix, names = rs.read_transitions(table)
+        >>> matrix.round(6).tolist(), names
+        ([[95.0, 5.0], [0.0, 100.0]], ('A', 'D'))
     """
-    settings = settings or ReadSettings()
+    matrix, names, reading = transitions_in(source, settings or ReadSettings())
+    reading.warn()
+    return matrix, None if all(name.isdecimal() for name in names) else names
+
+
+def transitions_in(
+    source: Source, settings: ReadSettings
+) -> tuple[np.ndarray, tuple[str, ...], Reading]:
+    """Read a matrix and its ratings, and leave any notes in the record of the reading."""
     table = filter_rows(read_table(source, settings, _is_header), settings)
     table = table.skip([_why_skipped(row) for row in table.rows])
     used = _rating_columns(table)
@@ -33,6 +53,7 @@ def read_transitions(
                 message = f"the move to {quoted(names[j])} is {quoted(cell)}. Give a number."
                 raise table.reading.error(message, line)
             matrix[i, j] = number[0] * SCALES[number[1] or "decimal"]
+    matrix, names = _without_withdrawals(matrix, names, table.reading)
     if not 0 <= len(names) - len(matrix) <= 1:
         raise table.reading.error(
             f"it has {len(matrix)} rows and {len(names)} columns. A transition matrix has a "
@@ -42,8 +63,28 @@ def read_transitions(
         total = matrix.sum(axis=1)
         absorbing = np.eye(len(names))[-1] * (total[0].round() if np.ptp(total) < 0.5 else 0)
         matrix = np.vstack([matrix, absorbing])
-    table.reading.warn()
-    return matrix, None if all(name.isdecimal() for name in names) else names
+    order = np.argsort([is_default(name) for name in names], kind="stable")
+    table.reading.columns = {h: "rating" if h in names else "" for h in table.headers if h}
+    return matrix[np.ix_(order, order)], tuple(names[n] for n in order), table.reading
+
+
+def _without_withdrawals(
+    matrix: np.ndarray, names: tuple[str, ...], reading: Reading
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Drop withdrawn ratings. Counts stay as they are, and probabilities keep their totals."""
+    rated = np.array([not is_withdrawn(name) for name in names])
+    if rated.all() or len(matrix) > len(names):
+        return matrix, names
+    matrix = matrix[rated[: len(matrix)]]
+    totals = matrix.sum(axis=1, keepdims=True)
+    kept = matrix[:, rated]
+    filled = totals[totals > 0]
+    if (matrix % 1).any() or any(np.allclose(filled, whole, rtol=0.025) for whole in (1, 100)):
+        remaining = kept.sum(axis=1, keepdims=True)
+        kept = kept * totals / np.where(remaining > 0, remaining, 1)
+    withdrawn = ", ".join(quoted(name) for name in names if is_withdrawn(name))
+    reading.notes.append(f"withdrawn ratings, {withdrawn}, are shared out among the others.")
+    return kept, tuple(name for name in names if not is_withdrawn(name))
 
 
 def _why_skipped(row: Sequence[str]) -> str | None:
@@ -56,6 +97,7 @@ def _rating_columns(table: Table) -> list[int]:
     """Return the columns of numbers, in the order of the rows if those are named."""
     numeric = [any(map(parse_number, cells)) for cells in zip(*table.rows, strict=True)]
     used = [n for n, header in enumerate(table.headers) if header and numeric[n]]
+    used = [n for n in used if not _NO_RATING.fullmatch(fold(table.headers[n]))]
     if all(numeric):
         return used
     labels = numeric.index(False)

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from rsjax.io.columns.stated_conventions import YIELDS, cells_at, spare_columns
 from rsjax.io.columns.typed import Columns
-from rsjax.io.headers import MULTIPLES, meaning, multiple, remarks, split_header, unit_named
-from rsjax.io.instruments.kinds import WORDS, Kind
+from rsjax.io.headers import meaning, multiple, remarks, split_header, unit_named
+from rsjax.io.instruments.kinds import FEATURES, WORDS, Kind
+from rsjax.io.known_columns import KNOWN, MULTIPLES
 from rsjax.io.reading import quoted
 from rsjax.io.settings import QUOTES
 from rsjax.market.conventions import COMPOUNDINGS, FREQUENCIES
@@ -15,21 +16,15 @@ from rsjax.text.words import is_one_of
 
 CELLS_SAMPLED = 50
 
-# For each term of an instrument, what gives away a header that is not known, or its cells.
-_TERMS = {
-    "side": ("buy|sell|side|longshort", " ".join(WORDS["side"].values()).split()),
-    "frequency": ("freq|frq|peryear|periodicity", [word for word in FREQUENCIES if word[2:]]),
-    "day_count": ("dayc|basis$|accrual(method|conv)", []),
-    "compounding": ("compound", ["continuous", "simple"]),
-    "first_coupon": ("first(coupon|cpn|pay|int)", []),
+# The words that give a column away, whatever its header.
+_TELLING_CELLS = {
+    "side": " ".join(WORDS["side"].values()).split(),
+    "frequency": [word for word in FREQUENCIES if word[2:]],
+    "compounding": ["continuous", "simple"],
 }
 _FEATURE_HEADER = re.compile(
     r"callable|put+able|(call|put)(date|dt|price|flag)|float|frn|sink|amorti[sz]|convertible"
     r"|perpetual|inflation|linke[dr]|stepup|indexratio|^(pool)?factor|multiplier|(contract|lot)size"
-)
-_FEATURE_CELL = re.compile(
-    r"\b(float(ing|er)?|frn|variable|step|callable|put+able|sink(able|ing)|amorti[sz]\w+"
-    r"|convertible|perpetual|linke[dr]|pik)\b"
 )
 _NO_AMOUNT = re.compile("yield|spread|price|change|duration|convexity|rating")
 _PLAIN_CELL = re.compile(r"n|no|f|false|0(\.0*)?|fixed|bullet|no[nt]\b.*")
@@ -41,18 +36,21 @@ _PLAIN_REMARK = re.compile(
 
 def note_unused(columns: Columns, kinds: Sequence[Kind], *, priced: bool) -> None:
     """List the headers that were not understood, and warn of those that might matter."""
-    spare = {} if columns.wide else {n: cells_at(columns, n) for n in spare_columns(columns)}
+    spare = {n: cells_at(columns, n) for n in spare_columns(columns)}
     if spare:
         columns.reading.use("unused columns", _listed(columns, list(spare)))
     notes = columns.reading.notes
-    notes.extend(_missing_columns(columns, kinds, spare, priced))
+    if not columns.wide:
+        notes.extend(_missing_columns(columns, kinds, spare, priced))
+    notes.extend(_unusable_columns(columns, kinds, spare))
     notes.extend(_idle_columns(columns, kinds))
     notes.extend(_ignored_remarks(columns))
     notes.extend(_ignored_headings(columns, kinds, priced))
     notes.extend(_ignored_numbers(columns, spare, priced))
     for position, cells in spare.items():
         if cells:
-            notes.extend(_ignored_column(columns, columns.table.headers[position], cells, priced))
+            header = columns.table.headers[position]
+            notes.extend(_ignored_column(columns, kinds, header, cells, priced))
 
 
 def _missing_columns(
@@ -85,17 +83,40 @@ def _missing_columns(
         )
 
 
+def _unusable_columns(
+    columns: Columns, kinds: Sequence[Kind], spare: dict[int, list[str]]
+) -> Iterator[str]:
+    """Warn of known columns with a value in a row that cannot use it."""
+    for name in columns.positions:
+        if not (idle := dict(KNOWN[name].idle)):
+            continue
+        neutral = (100 if name == "redemption" else 1 if name == "payout" else 0, None)
+        telling = columns.parse(name, lambda cell, n=neutral: parse_number(cell) != n, False)  # type: ignore[misc]
+        for kind, line, tells in zip(kinds, columns.table.lines, telling, strict=True):
+            if tells and kind.family in idle:
+                yield (
+                    f"{quoted(columns.header(name))} is not used, from line {line}: "
+                    f"{idle[kind.family]}. Leave such rows out with "
+                    f"{columns.settings.flag('where')}, or accept it with --column {name}=."
+                )
+                break
+    for position, cells in spare.items() if columns.wide else ():
+        header = columns.table.headers[position]
+        if cells and meaning(header) in {*QUOTES, "coupon", "position", "weight"} - _settled(
+            columns
+        ):
+            yield f"{quoted(header)} is not used in a wide table. Give a row for each tenor."
+
+
 def _idle_columns(columns: Columns, kinds: Sequence[Kind]) -> Iterator[str]:
     """Warn of known columns that these instruments have no use for."""
     families = {kind.family for kind in kinds}
-    if families == {"zero"} and "zero_yield" in columns:
-        if "frequency" in columns and not columns.settings.compounding:
-            yield (
-                f"{quoted(columns.header('frequency'))} is not used: zero yields are read as "
-                f"semiannual. {columns.settings.flag('compounding')} sets that."
-            )
-        if "day_count" in columns:
-            yield f"{quoted(columns.header('day_count'))} is not used: zero yields are ACT/365."
+    zeros = families == {"zero"} and "zero_yield" in columns
+    if zeros and "frequency" in columns and not columns.settings.compounding:
+        yield (
+            f"{quoted(columns.header('frequency'))} is not used: zero yields are read as "
+            f"semiannual. {columns.settings.flag('compounding')} sets that."
+        )
     words, unit = split_header(columns.header("bid"))
     told = columns.settings.quote or unit or "spread" in words
     beside = "cds_spread" in columns or "upfront" in columns
@@ -154,43 +175,46 @@ def _ignored_headings(columns: Columns, kinds: Sequence[Kind], priced: bool) -> 
 
 
 def _ignored_numbers(columns: Columns, spare: dict[int, list[str]], priced: bool) -> Iterator[str]:
-    """Warn of recovery rates, of a second size beside the position, and of units left apart."""
-    rules = {n: cells_at(columns, n) for n in columns.positions.get("recovery", ())}
-    for position, cells in (spare | rules).items():
+    """Warn of a second size beside the position, and of units left apart."""
+    for position, cells in spare.items():
         header = columns.table.headers[position]
         key = split_header(header)[0]
         numeric = any(map(parse_number, cells[:CELLS_SAMPLED]))
-        if numeric and re.search("recover|^lgd|^loss(given|$)", key):
+        sized = "position" in columns and not priced
+        if sized and numeric and (meaning(header) == "position" or key == "units"):
             yield (
-                f"{quoted(header)} is not used: the model's loss is 1 less the recovery rate. "
-                "Set it in the model, or in a calibration with --fix loss=VALUE."
+                f"the position is {quoted(columns.header('position'))} alone, and "
+                f"{quoted(header)} is not used. For a bond it must be the face value held."
             )
-        elif numeric and (meaning(header) == "position" or key == "units"):
-            if "position" in columns and not priced:
-                yield (
-                    f"the position is {quoted(columns.header('position'))} alone, and "
-                    f"{quoted(header)} is not used. For a bond it must be the face value held."
-                )
         elif "unit" in key and cells and all(map(unit_named, cells)):
             yield f"{quoted(header)} is not used. Pass {columns.settings.flag('units')} NAME=UNIT."
 
 
-def _ignored_column(columns: Columns, header: str, cells: list[str], priced: bool) -> Iterator[str]:
+def _ignored_column(
+    columns: Columns, kinds: Sequence[Kind], header: str, cells: list[str], priced: bool
+) -> Iterator[str]:
     """Warn of a column of terms, of features that cannot be priced, or of several currencies."""
     key = split_header(header)[0]
     settings = columns.settings
     where = f"Choose rows with {settings.flag('where')} HEADER=VALUE."
-    for name, (pattern, words) in _TERMS.items():
+    families = {kind.family for kind in kinds}
+    for name, known in KNOWN.items():
+        # A second column for what no instrument can use is as bad as the first.
+        unusable = set(known.of) <= dict(known.idle).keys()
+        settled = name in (settings.column_headers if unusable else _settled(columns))
+        if not (known.hint and families & set(known.of)) or settled:
+            continue
         if (
-            name in _settled(columns)
-            or getattr(settings, name, None)
+            getattr(settings, name, None)
             or (priced and name == "side")
+            or meaning(header) == "date"
         ):
             continue
+        words = _TELLING_CELLS.get(name, ())
         by_cells = "rating" not in key and all(is_one_of(cell, words) for cell in cells)
-        if by_cells or re.search(pattern, key):
-            flag = settings.flag("column")
-            yield f"{quoted(header)} is not used. If it is the {name}, pass {flag} {name}=HEADER."
+        if by_cells or re.search(known.hint, key):
+            remedy = f"If it is the {name}, pass {settings.flag('column')} {name}=HEADER."
+            yield f"{quoted(header)} is not used. {'' if unusable else remedy}".strip()
             return
     if re.search("currency|ccy|crncy|^curr?$", key) and len({fold(cell) for cell in cells}) > 1:
         yield f"{quoted(header)} holds several currencies, which are all taken as one. {where}"
@@ -199,7 +223,7 @@ def _ignored_column(columns: Columns, header: str, cells: list[str], priced: boo
     for cell in cells if flagged or len(cells) <= CELLS_SAMPLED else ():
         plain = _PLAIN_CELL.fullmatch(fold(cell))
         unity = re.search("factor|multiplier|size|ratio", key) and parse_number(cell) == (1, None)
-        if not (plain or unity) and (flagged or _FEATURE_CELL.search(fold(cell))):
+        if not (plain or unity) and (flagged or FEATURES.search(fold(cell))):
             yield (
                 f"{quoted(header)} holds {quoted(cell)}, which is not used: every row is priced "
                 f"as a plain instrument, and a bond as a fixed bullet. {where}"

@@ -11,6 +11,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from rsjax.errors import InputError
+from rsjax.text.dates import is_date, parse_tenor
 from rsjax.text.numbers import is_missing, parse_number
 
 MAX_BYTES = 200_000_000
@@ -186,7 +187,20 @@ def _heads(row: Sequence[str], below: Sequence[str]) -> bool:
 
 def _swallowed(cell: str, delimiter: str, cells: Sequence[str]) -> bool:
     """Tell whether a cell that spans lines holds other rows, and not a remark of its own."""
-    _, _, rest = cell.partition("\n")
-    return rest.count(delimiter) >= max(len(cells) - 1, 1) or (
-        rest.endswith("\n") and cell is cells[-1]
+    rest = cell.partition("\n")[2]
+    if rest.endswith("\n") and cell is cells[-1]:
+        return True
+    rows = [[part.strip() for part in line.split(delimiter)] for line in rest.splitlines()]
+    return any(
+        len(row) >= max(len(cells), 2) and 3 * sum(map(looks_like_data, row)) >= len(row)
+        for row in rows
+    ) or (
+        len(cells) > 1
+        and rest.count(delimiter) >= len(cells) - 1
+        and any(map(looks_like_data, cells))
     )
+
+
+def looks_like_data(cell: str) -> bool:
+    """Tell whether a cell is a number, a date or a tenor."""
+    return bool(parse_number(cell)) or is_date(cell) or parse_tenor(cell) is not None

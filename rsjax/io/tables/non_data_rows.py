@@ -3,9 +3,8 @@
 import re
 
 from rsjax.io.headers import split_header
-from rsjax.io.tables.delimited import IsHeader
+from rsjax.io.tables.delimited import IsHeader, looks_like_data
 from rsjax.io.tables.table import Table
-from rsjax.text.dates import is_date, parse_tenor
 from rsjax.text.numbers import fold, is_missing, parse_number
 
 _SUMMARY = re.compile(r"(grand |sub-? ?)?totals?\b|(sum|average|mean|median|minimum|maximum)\b")
@@ -16,7 +15,7 @@ def check_one_header(table: Table, key: int, is_header: IsHeader, *, wide: bool)
 
     `key` is the column of maturities, or in a wide table that of a tenor.
     """
-    is_data = parse_number if wide else _looks_like_data
+    is_data = parse_number if wide else looks_like_data
     sound = {cell for cell in {row[key] for row in table.rows} if is_data(cell)}
     last = max((n for n, row in enumerate(table.rows) if row[key] in sound), default=0)
     for line, row in zip(table.lines[:last], table.rows, strict=False):
@@ -32,7 +31,7 @@ def check_one_header(table: Table, key: int, is_header: IsHeader, *, wide: bool)
 
 def without_remarks(table: Table, key: int, name: str) -> Table:
     """Skip the rows that are no instrument. One that merely has a bad cell is kept, and refused."""
-    sound = {cell for cell in {row[key] for row in table.rows} if _looks_like_data(cell)}
+    sound = {cell for cell in {row[key] for row in table.rows} if looks_like_data(cell)}
 
     def sums_up(row: list[str]) -> bool:
         """A last row may add up the maturities too, but Total is also an issuer's name."""
@@ -52,17 +51,13 @@ def without_remarks(table: Table, key: int, name: str) -> Table:
             return "a total"
         if is_missing(row[key]):
             return f"no {name}" if len(filled) > 1 or row[key] else "a heading or a footer"
-        words_only = not any(map(_looks_like_data, filled)) and not filled[0][0].isdigit()
+        words_only = not any(map(looks_like_data, filled)) and not filled[0][0].isdigit()
         remark = filled[0].startswith(("#", "*", "//")) or filled[0].endswith(":")
         if remark or (words_only and (len(row) > 1 or n > last)):
             return "a heading or a footer"
         return None
 
     return table.skip([reason(n, row) for n, row in enumerate(table.rows)])
-
-
-def _looks_like_data(cell: str) -> bool:
-    return bool(parse_number(cell) or is_date(cell)) or parse_tenor(cell) is not None
 
 
 def _repeats(cell: str, header: str) -> bool:

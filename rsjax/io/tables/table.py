@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rsjax.errors import InputError, shown
-from rsjax.io.headers import split_header, unit_named
-from rsjax.io.reading import Reading, Skipped, quoted
+from rsjax.io.headers import PURE_UNITS, split_header, unit_named
+from rsjax.io.reading import Reading, Skipped, TableError, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables import delimited as text
 from rsjax.io.tables import sheets
@@ -29,11 +29,12 @@ class NoHeaderError(InputError):
     """No row of the file was taken for its header."""
 
 
-class NoRowsError(InputError):
+class NoRowsError(TableError):
     """Every row was skipped."""
 
     def __init__(self, reading: Reading) -> None:
-        super().__init__(f"{reading.source}: no row can be used; {reading.skipped_summary()}")
+        fault = reading.error(f"no row can be used; {reading.skipped_summary()}")
+        super().__init__(str(fault), reading)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Table:
     """Trimmed cells under their headers, with each row's line and the text above the header.
 
     `headings` holds the line and text of each row, above the header or below, that fills one cell.
+    `met` holds the conditions by which rows have been chosen.
     """
 
     headers: list[str]
@@ -50,6 +52,7 @@ class Table:
     reading: Reading
     headings: Sequence[tuple[int, str]]
     delimiter: str | None = None
+    met: tuple[str, ...] = ()
 
     def find(self, header: str) -> int | None:
         """Return the position of a header, overlooking case and punctuation if need be."""
@@ -72,7 +75,7 @@ class Table:
 
     def listed(self) -> str:
         """List the headers for a message."""
-        return _list_cells(self.headers)
+        return list_cells(self.headers)
 
     def select(self, chosen: Sequence[Any]) -> "Table":
         """Return the rows for which `chosen` is true."""
@@ -114,9 +117,12 @@ def read_table(source: Source, settings: ReadSettings, is_header: text.IsHeader)
     return table
 
 
-def filter_rows(table: Table, settings: ReadSettings) -> Table:
-    """Keep the rows that meet every `where`."""
+def filter_rows(table: Table, settings: ReadSettings, only_known: bool = False) -> Table:
+    """Keep the rows that meet every `where`, or just those conditions whose headers it has."""
     for condition in settings.where:
+        header = condition.partition("=")[0].removesuffix("!").strip()
+        if condition in table.met or (only_known and table.find(header) is None):
+            continue
         table = _filter(table, condition, settings.flag("where"))
     return table
 
@@ -166,10 +172,13 @@ def _from_workbook(path: str | Path, settings: ReadSettings, is_header: text.IsH
             found[name] = rows, position
     if not found:
         raise _no_header(str(path), first_cells)
+    name, (rows, position) = next(iter(found.items()))
+    reading = Reading(str(path), {"sheet": name})
     if len(found) > 1:
-        raise InputError(f"{path} has tables on sheets {_list_cells(found)}. Pick one with {flag}.")
-    [(name, (rows, position))] = found.items()
-    return _assemble(Reading(str(path), {"sheet": name}), enumerate(rows, 1), position)
+        reading.doubt(
+            "sheet", f"it has tables on sheets {list_cells(found)}. Pick one with {flag}."
+        )
+    return _assemble(reading, enumerate(rows, 1), position)
 
 
 def _from_columns(source: str, rows: sheets.Rows, is_header: text.IsHeader) -> Table:
@@ -236,7 +245,10 @@ def _assemble(reading: Reading, numbered: Iterable[Numbered], position: int) -> 
 
 def _holds_units(cells: Sequence[str]) -> bool:
     """Tell whether a row gives the columns' units, as "years, %, bp" does."""
-    return any(map(unit_named, cells)) and not any(re.search(r"\d", cell) for cell in cells)
+    named = any(
+        unit_named(cell) or PURE_UNITS.fullmatch(fold(cell).strip("()[]")) for cell in cells
+    )
+    return named and not any(re.search(r"\d", cell) for cell in cells)
 
 
 def _filter(table: Table, condition: str, flag: str) -> Table:
@@ -248,17 +260,18 @@ def _filter(table: Table, condition: str, flag: str) -> Table:
     cells = [row[position] for row in table.rows]
     kept = table.select([(fold(cell) in wanted) == (match[2] == "=") for cell in cells])
     if not kept.rows:
-        held = _list_cells(dict.fromkeys(cells))
+        held = list_cells(dict.fromkeys(cells))
         raise table.reading.error(f"no row meets {flag} {condition}. That column holds {held}.")
     table.reading.use("filter", f"{condition} keeps {len(kept.rows):,} of {len(cells):,} rows")
-    return kept
+    return replace(kept, met=(*table.met, condition))
 
 
 def _no_header(source: str, first_cells: Sequence[str]) -> NoHeaderError:
-    start = f"it starts with {_list_cells(first_cells)}" if any(first_cells) else "it is empty"
+    start = f"it starts with {list_cells(first_cells)}" if any(first_cells) else "it is empty"
     return NoHeaderError(f"{source}: no row of known column names was found; {start}.")
 
 
-def _list_cells(cells: Iterable[str]) -> str:
+def list_cells(cells: Iterable[str]) -> str:
+    """List some cells for a message."""
     filled = [cell for cell in cells if cell]
     return ", ".join(map(quoted, filled[:12])) + (" and more" if len(filled) > 12 else "")

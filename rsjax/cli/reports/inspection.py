@@ -1,0 +1,60 @@
+"""How a table was read."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from rsjax.cli import layout
+from rsjax.cli.console import show, show_json
+from rsjax.cli.layout import Words
+from rsjax.cli.outputs import as_records
+from rsjax.workflows.inspection import Inspection
+
+
+def report_inspection(found: Inspection, count: int, *, as_json: bool) -> None:
+    """Print an inspection, with its first `count` rows."""
+    reading = found.reading
+    notes = list(dict.fromkeys(reading.notes))
+    total = len(next(iter(found.rows.values()), ()))
+    first = {name: cells[:count] for name, cells in found.rows.items()}
+    if as_json:
+        show_json(
+            {
+                "read_as": found.role,
+                "usable": not found.doubts,
+                "doubts": found.doubts,
+                "warnings": notes,
+                "columns": {header: name or None for header, name in reading.columns.items()},
+                "conventions": reading.conventions,
+                "skipped": [row._asdict() for row in reading.skipped],
+                "count": total,
+                "rows": as_records(first),
+            }
+        )
+        return
+    verdict = "It cannot be used until the points under To settle are." if found.doubts else ""
+    meanings = [
+        ("Header", Words(reading.columns)),
+        ("Read as", Words(name or "not used" for name in reading.columns.values())),
+    ]
+    title = f"The first of {total:,} rows, in decimals" + ", on those guesses" * bool(found.doubts)
+    cells = [
+        (name.replace("_", " ").capitalize(), _cells(column)) for name, column in first.items()
+    ]
+    show(
+        layout.paragraph(f"{reading.source} is read as {found.role}. {verdict}"),
+        layout.table("Columns", meanings) if reading.columns else [],
+        layout.bullets("To settle", found.doubts),
+        layout.table(title, cells) if total and count else [],
+        layout.bullets("Assumed or ignored", notes),
+        layout.bullets("Skipped", [reading.skipped_summary()] if reading.skipped else []),
+        layout.bullets("Conventions", (f"{k}: {v}" for k, v in reading.conventions.items())),
+    )
+
+
+def _cells(column: Sequence[Any]) -> Sequence[str]:
+    if all(isinstance(cell, int | float) for cell in column):
+        return [
+            f"{cell:,.{6 if abs(cell) < 1e5 else 15}g}" * math.isfinite(cell) for cell in column
+        ]
+    return Words(str(cell or "") for cell in column)

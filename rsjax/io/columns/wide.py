@@ -1,0 +1,308 @@
+"""Tables with a column for each tenor, issuer or kind of option, turned into a row for each."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from rsjax.io import headers
+from rsjax.io.columns.titles import quote_in_title, time_unit_in_title, unit_in_title
+from rsjax.io.reading import quoted
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.non_data_rows import without_remarks
+from rsjax.io.tables.table import Table, list_cells
+from rsjax.text.dates import TENOR_UNITS, is_date
+from rsjax.text.numbers import fold, is_missing, parse_number
+
+Positions = dict[str, tuple[int, ...]]
+
+SHARED_TERMS = ("recovery", "recovery_rate", "loss", "compounding", "day_count", "frequency")
+"""The columns of a wide table that hold for every tenor in their row."""
+
+QUOTED = (
+    *("price", "dirty_price", "discount", "upfront", "cds_spread", "quoted_spread", "spread"),
+    *("zero_yield", "par_yield", "forward_rate", "yield", "value", "bid", "ask"),
+)
+"""The columns that hold quotes, in the order in which a family of them is preferred."""
+
+# The words beside the tenor in central banks' series, what they quote, and how it compounds.
+SERIES = {
+    "sveny": ("zero_yield", "continuously compounded"),
+    "svenpy": ("par_yield", ""),
+    "svenf": ("forward_rate", "instantaneous"),
+    "hqmcbp": ("par_yield", ""),
+    "hqmcb": ("zero_yield", "semiannually compounded"),
+    "dgs": ("par_yield", ""),
+    "(yc.*)?sr": ("zero_yield", ""),
+    "(yc.*)?py": ("par_yield", ""),
+    "(yc.*)?if": ("forward_rate", "instantaneous"),
+}
+
+CURVE_QUOTES = ("zero_yield", "par_yield", "forward_rate")
+
+_SERIES_ID = re.compile(r"series id:\s*(\w+)")
+_PAYOFF = re.compile(r"(?<![a-z])(call|put)s?(?![a-z])|^([cp])[ _.]")
+
+
+class Family(NamedTuple):
+    """Columns that differ only in their tenors.
+
+    Attributes:
+        name: The words beside the tenor.
+        quote: The known column that those words stand for, if any.
+        years: The tenor at each position.
+    """
+
+    name: str
+    quote: str | None
+    remark: str
+    years: dict[int, float]
+
+
+def tenors_of(table: Table) -> dict[int, float]:
+    """Return the years of each tenor's column. A FRED series names its one tenor in its title."""
+    if [headers.meaning(header) for header in table.headers] == ["date", "value"]:
+        series = _SERIES_ID.search(fold(table.title))
+        found = headers.header_tenor(series[1]) if series else None
+        return {1: found[1]} if found else {}
+    tenors = headers.tenor_columns(table.headers)
+    if any(headers.header_tenor(table.headers[n]) for n in tenors):
+        return tenors
+    unit = time_unit_in_title(f"{table.title}\n{table.headers[0]}") or "years"
+    return {n: count * TENOR_UNITS[unit] for n, count in tenors.items()}
+
+
+def by_tenor(
+    table: Table, settings: ReadSettings, tenors: dict[int, float], positions: Positions
+) -> tuple[Table, Positions]:
+    """Turn a column a tenor into a row a tenor, keeping the other columns."""
+    others = [n for n in range(len(table.headers)) if n not in tenors]
+    dated = [n for n in others if any(is_date(row[n]) for row in table.rows[:3])]
+    date = next(iter(positions.get("date", dated)), None)
+    table = _data_rows(table, date, tenors)
+    curves = _curves(table, settings, _families(table, tenors))
+    first = next(iter(curves.values()))
+    columns = [n for curve in curves.values() for family in curve for n in family.years]
+    units = {headers.split_header(table.headers[n])[1] for n in columns} & {"percent", "bp"}
+    unit = units.pop() if len(units) == 1 else unit_in_title(table.title)
+    names = [family.name if len(first) > 1 else "quote" for family in first]
+    shown = ["maturity", *(f"{name} ({unit})" if unit else name for name in names)]
+    shown += ["issuer"] * (len(curves) > 1)
+
+    def cells(name: str, curve: Sequence[Family]) -> list[tuple[list[str], list[int], list[str]]]:
+        places = [{_label(years): n for n, years in family.years.items()} for family in curve]
+        labels = [label for label in places[0] if all(label in own for own in places)]
+        issuer = [name] * (len(curves) > 1)
+        return [([label], [own[label] for own in places], issuer) for label in labels]
+
+    plan = [entry for name, curve in curves.items() for entry in cells(name, curve)]
+    table.reading.noun = "item"
+    table.reading.use("tenors", list_cells(table.headers[n] for n in columns))
+    said = [f"{family.quote} {family.remark}" for family in first if family.quote in CURVE_QUOTES]
+    long = replace(
+        table,
+        headers=shown + [table.headers[n] for n in others],
+        rows=[
+            [*label, *(row[n] for n in quotes), *issuer, *(row[n] for n in others)]
+            for row in table.rows
+            for label, quotes, issuer in plan
+        ],
+        lines=[line for line in table.lines for _ in plan],
+        title="\n".join(
+            [table.title, *said, *(table.headers[n] for n in sorted(columns + others))]
+        ),
+    )
+    found: Positions = {"maturity": (0,)}
+    for place, family in enumerate(first, 1):
+        vague = family.quote is None or (settings.quote and family.quote not in ("bid", "ask"))
+        found["value" if vague else str(family.quote)] = (place,)
+    kept = {name: positions[name] for name in SHARED_TERMS if name in positions}
+    if "quoted_spread" in found or "upfront" in found or settings.quote == "upfront":
+        kept |= {"coupon": positions["coupon"]} if "coupon" in positions else {}
+    for name, places in (kept | ({} if date is None else {"date": (date,)})).items():
+        found[name] = tuple(len(shown) + others.index(n) for n in places)
+    return long, found
+
+
+def by_issuer(
+    table: Table, settings: ReadSettings, positions: Positions
+) -> tuple[Table, Positions] | None:
+    """Turn a row a tenor, with a column for each issuer or each date, into a row for each quote."""
+    if set(positions) - {"maturity", "date", *SHARED_TERMS}:
+        return None
+    used = {n for found in positions.values() for n in found}
+    curves = [
+        n
+        for n, header in enumerate(table.headers)
+        if header and n not in used and any(parse_number(row[n]) for row in table.rows)
+    ]
+    dated = "date" not in positions and all(is_date(table.headers[n]) for n in curves)
+    if len(curves) < 2 or not (dated or settings.quote or quote_in_title(table.title)):
+        return None
+    others = [n for n in range(len(table.headers)) if n not in curves]
+    units = {headers.split_header(table.headers[n])[1] for n in curves}
+    unit = units.pop() if len(units) == 1 and units <= {"percent", "bp"} else None
+    table.reading.noun = "item"
+    long = replace(
+        table,
+        headers=[f"quote ({unit})" if unit else "quote", "date" if dated else "issuer"]
+        + [table.headers[n] for n in others],
+        rows=[
+            [row[n], table.headers[n], *(row[m] for m in others)]
+            for n in curves
+            for row in table.rows
+        ],
+        lines=table.lines * len(curves),
+    )
+    found = {name: tuple(2 + others.index(n) for n in at) for name, at in positions.items()}
+    return long, found | {"value": (0,)} | ({"date": (1,)} if dated else {})
+
+
+def by_payoff(table: Table) -> Table:
+    """Turn an option chain, with calls beside puts, into a row an option. Leave any other table."""
+    meanings = [headers.meaning(header) for header in table.headers]
+    if "strike" not in meanings or "option_type" in meanings:
+        return table
+    sides = _sides_by_name(table) or _sides_of_strike(table, meanings.index("strike"))
+    if not sides:
+        return table
+    own = {n for side in sides.values() for n in side.values()}
+    others = [n for n in range(len(table.headers)) if n not in own]
+    names = list(dict.fromkeys([*sides["call"], *sides["put"]]))
+    table.reading.noun = "item"
+    table.reading.use("option chain", "a call and a put in each row")
+
+    def option(row: Sequence[str], payoff: str) -> list[str]:
+        cells = (row[sides[payoff][name]] if name in sides[payoff] else "" for name in names)
+        return [payoff, *cells, *(row[n] for n in others)]
+
+    return replace(
+        table,
+        headers=["option_type", *names, *(table.headers[n] for n in others)],
+        rows=[option(row, payoff) for row in table.rows for payoff in ("call", "put")],
+        lines=[line for line in table.lines for _ in sides],
+    )
+
+
+def _sides_by_name(table: Table) -> Mapping[str, dict[str, int]]:
+    """Find headers such as "Call Bid" and "Bid (put)". "Call" alone is its price."""
+    sides: dict[str, dict[str, int]] = defaultdict(dict)
+    for position, header in enumerate(table.headers):
+        words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))
+        if match := _PAYOFF.search(words):
+            rest = _PAYOFF.sub(" ", words, count=1).replace("( )", "").strip(" _.-")
+            sides["call" if (match[1] or match[2])[0] == "c" else "put"][rest or "price"] = position
+    both = set(sides["call"]) & set(sides["put"])
+    return sides if any(headers.meaning(name) in (*QUOTED, "position") for name in both) else {}
+
+
+def _sides_of_strike(table: Table, strike: int) -> Mapping[str, dict[str, int]]:
+    """Find the same headers on both sides of the strike, as exchanges print them."""
+    left = {fold(h): n for n, h in enumerate(table.headers[:strike]) if h}
+    right = {fold(h): n for n, h in enumerate(table.headers) if n > strike and fold(h) in left}
+    if not any(headers.meaning(name) in QUOTED for name in right):
+        return {}
+    said = re.findall(r"\b(call|put)s?\b", fold("\n".join([table.title, *table.headers])))[-2:]
+    if len(set(said)) < 2:
+        said = ["call", "put"]
+        table.reading.notes.append(
+            'calls are taken to be left of the strike. If they are not, head them "Call Bid" '
+            "and so on."
+        )
+    return dict(zip(said, ({name: left[name] for name in right}, right), strict=True))
+
+
+def _data_rows(table: Table, date: int | None, tenors: Mapping[int, float]) -> Table:
+    """Skip remarks, and any row that merely repeats an earlier one."""
+    if date is not None:
+        table = without_remarks(table, date, "date")
+    else:
+        cells = ([row[n] for n in tenors if row[n]] for row in table.rows)
+        data = (any(parse_number(cell) or is_missing(cell) for cell in row) for row in cells)
+        table = table.skip([None if is_data else "a heading or a footer" for is_data in data])
+    first: dict[tuple[str, ...], int] = {}
+    pairs = zip(table.lines, table.rows, strict=True)
+    repeats = [first.setdefault(tuple(row), line) != line for line, row in pairs]
+    return table.skip(["the same as an earlier row" if again else None for again in repeats])
+
+
+def _families(table: Table, tenors: dict[int, float]) -> list[Family]:
+    """Group the tenors' columns by their other words, if any tenor comes twice."""
+    groups: dict[str, dict[int, float]] = defaultdict(dict)
+    series = _SERIES_ID.search(fold(table.title))
+    for position, years in tenors.items():
+        header = table.headers[position]
+        found = headers.header_tenor(header) or (series and headers.header_tenor(series[1]))
+        groups[found[0] if found else ""][position] = years
+    families = [_family(words, years) for words, years in groups.items()]
+    distinct = len(set(map(_label, tenors.values()))) == len(tenors)
+    if distinct and len({family.quote for family in families}) == 1:
+        families = [families[0]._replace(years=tenors)]
+    for family in families:
+        if len(set(map(_label, family.years.values()))) < len(family.years):
+            raise table.reading.error(
+                f"two of the headers {list_cells(table.headers[n] for n in family.years)} have "
+                "the same tenor. Keep one column for each."
+            )
+    return families
+
+
+def _family(words: str, years: dict[int, float]) -> Family:
+    for pattern, (quote, remark) in SERIES.items():
+        if re.fullmatch(pattern, words):
+            # The ECB's keys start YC, and all its curves compound continuously.
+            remark += " continuously compounded" * words.startswith("yc")
+            return Family(words, quote, remark, years)
+    shorthand = {"spot": "zero_yield", "par": "par_yield", "fwd": "forward_rate"}
+    meaning = (shorthand | {"forward": "forward_rate"}).get(words) or headers.meaning(words)
+    return Family(words, meaning if meaning in QUOTED else None, "", years)
+
+
+def _curves(
+    table: Table, settings: ReadSettings, families: list[Family]
+) -> dict[str, list[Family]]:
+    """Choose the families to read: one quote and its bid and ask, or one family for each issuer."""
+    if len(families) == 1:
+        return {"": families}
+    flag = settings.flag("column")
+    names = list_cells(family.name for family in families)
+    if named := settings.column_headers.get("value"):
+        chosen = [f for f in families if f.name == headers.split_header(named)[0]]
+        if not chosen:
+            raise table.reading.error(f"{flag} value names {quoted(named)}. Choose among {names}.")
+        return {"": chosen}
+    # Tenors that stand alone are the quotes, beside others such as "Depth 5Y".
+    known = [f for f in families if f.quote or not f.name]
+    if not known:
+        return {family.name: [family] for family in families}
+    sides = [family for family in known if family.quote in ("bid", "ask")]
+    quotes = [family for family in known if family not in sides]
+    wanted = settings.quote
+    quotes.sort(
+        key=lambda f: (
+            not (wanted and wanted.endswith(str(f.quote))),
+            bool(settings.parent) != (f.quote in CURVE_QUOTES),
+            f.quote == "upfront",
+            QUOTED.index(f.quote or "value"),
+        )
+    )
+    if quotes[1:] and not wanted:
+        table.reading.notes.append(
+            f"of the columns {names}, those called {quoted(quotes[0].name)} are read. Choose "
+            f"others with {flag} value=NAME."
+        )
+    return {"": quotes[:1] + sides}
+
+
+def _label(years: float) -> str:
+    """Write a tenor in the largest unit that it fills."""
+    for unit, count in (
+        ("Y", years),
+        ("M", years * 12),
+        ("W", years * 365 / 7),
+        ("D", years * 365),
+    ):
+        if abs(count - round(count)) < 1e-9:
+            return f"{round(count)}{unit}"
+    return f"{years * 12:.12g}M"

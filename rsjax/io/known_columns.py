@@ -1,0 +1,237 @@
+"""Each column that a table of instruments may have, declared once.
+
+A header is matched without its case, spaces or punctuation. What is recognised is used, or else
+`unused` warns of it for the families of instrument whose prices it could change.
+"""
+
+from typing import NamedTuple
+
+from rsjax.text.numbers import CURRENCY
+
+
+class Usual(NamedTuple):
+    """A quantity's usual unit, and sizes as decimals.
+
+    A column whose largest entry is outside `low` to `high` in that unit is probably in another.
+    No entry passes `limit`.
+    """
+
+    unit: str
+    low: float
+    high: float
+    limit: float
+
+
+class Known(NamedTuple):
+    """What is known of a column.
+
+    Attributes:
+        synonyms: Patterns for its header, the best first.
+        usual: Its unit, if it holds rates or prices.
+        hint: A pattern that gives away a header which is not known but may be this column.
+        of: The families for which a hint matters.
+        idle: For each family that cannot use it, what is assumed in its place.
+    """
+
+    synonyms: tuple[str, ...]
+    usual: Usual | None = None
+    hint: str = ""
+    of: tuple[str, ...] = ("bond",)
+    idle: tuple[tuple[str, str], ...] = ()
+
+
+def _idle(families: str, assumed: str) -> tuple[tuple[str, str], ...]:
+    return tuple((family, assumed) for family in families.split())
+
+
+MULTIPLES = {
+    **dict.fromkeys(("k", "000", "000s", "1000", "1000s", "thousand", "thousands"), 1e3),
+    **dict.fromkeys(("m", "mm", "mn", "mio", "mln", "mil", "million", "millions"), 1e6),
+    **dict.fromkeys(("bn", "bln", "billion", "billions"), 1e9),
+}
+ALL = ("zero", "bond", "par", "cds", "option")
+CDS_COUPON = Usual("percent", 0.0025, 0.2, 1.0)
+
+_YIELD = Usual("percent", 0.0025, 0.6, 1.0)
+_PER_100 = Usual("percent", 0.025, 10.0, 10.0)
+_SPREAD = Usual("bp", 0.0005, 5.0, 5.0)
+_RATE = "(rates?|yields?|curve)"
+_PRICE = "(price|px)"
+_SCALE = f"(in|{CURRENCY}|{'|'.join(MULTIPLES)}){{0,3}}"
+_AMOUNT = f"(amount|amt|value|size)?{_SCALE}"
+_DATE = "(date|dt)?"
+_COUPON = "(coupon|cpn|interest|int|payment|pay|pmt)"
+_PLAIN_BOND = _idle("zero bond", "each bond is a fixed bullet")
+_UNDATED = _idle("par", "par yields have equal periods from today")
+
+KNOWN = {
+    "id": Known(
+        (
+            "id|identifier",
+            "(trade|instrument|security|bond|position|deal)id",
+            *("isin(code)?", "cusip", "sedol", "epic", "ticker|symbol", "code"),
+            *("instrument|security|bond|trade", "(security|instrument|bond)?name", "description"),
+        )
+    ),
+    "maturity": Known(
+        (
+            "(final)?maturity(date)?|mat(date|dt)?|maturities",
+            "(redemption|expiry|expiration|end|termination)date|expiry|expiration|matures",
+            "(time|years?)to(maturity|expiry)|ttm",
+            "tenors?|term",
+            "years?|yrs|months|days|time|t",
+        )
+    ),
+    "date": Known(
+        (
+            f"settle(ment)?{_DATE}",
+            "(asof|valuation|value|quote|price|pricing|observation|curve|business)?dates?",
+            "asof|today|month|day|period|timeperiod|datum",
+        )
+    ),
+    "trade_date": Known((f"(trade|deal|transaction){_DATE[:-1]}",)),
+    "settlement_days": Known(
+        ("settle(ment)?(days|lag|cycle|period|offset)|daystosettle(ment)?|spotlag|tplus",),
+        hint="settle|lag$",
+        idle=_idle("zero par option", "it settles on the day"),
+    ),
+    "coupon": Known(
+        ("(annual|fixed|running|standard)?(coupon|cpn)(rate)?", "running(spread)?|fixedrate"),
+        _YIELD,
+    ),
+    "frequency": Known(
+        (f"{_COUPON}?(frequency|freq|frq)", "(coupons|payments)(per|a)year"),
+        hint="freq|frq|peryear|periodicity",
+        of=ALL,
+    ),
+    "compounding": Known(("compounding(frequency|convention)?",), hint="compound", of=ALL),
+    "day_count": Known(
+        ("day(count|cnt)(er|basis|convention|des)?|dcc?", "accrualbasis"),
+        hint="dayc|basis$|accrual(method|conv)",
+        of=ALL,
+    ),
+    "calendar": Known(
+        ("(holiday)?calendar",),
+        hint="holiday|calendar",
+        idle=_idle("cds", "premiums move off weekends alone"),
+    ),
+    "issue": Known(
+        (
+            f"(dated|accrualstart|interestaccrual|firstaccrual){_DATE}",
+            f"(issue|start){_DATE}|issued",
+        ),
+        hint="^issue(?!r).*d|dated",
+        idle=_UNDATED,
+    ),
+    "effective": Known(
+        (f"effective{_DATE}",),
+        idle=_idle("bond", "a first coupon is odd only if the issue date is given, as `issue`"),
+    ),
+    "first_coupon": Known(
+        (f"(first|1st){_COUPON}{{1,2}}{_DATE}|{_COUPON}(first|1st){_DATE}",),
+        hint=f"(first|1st).*{_COUPON}|{_COUPON}.*(first|1st)|stub|odd",
+        idle=_UNDATED + _idle("cds", "premium dates run back from maturity"),
+    ),
+    "last_coupon": Known(
+        (
+            f"(penultimate|lastregular){_COUPON}?{_DATE}",
+            f"last{_COUPON}{_DATE}|{_COUPON}last{_DATE}",
+        ),
+        hint=f"penult|(last|final).*{_COUPON}",
+    ),
+    "next_coupon": Known((f"(next|nxt){_COUPON}{_DATE}|{_COUPON}(next|nxt){_DATE}",)),
+    "month_end": Known(("(eom|endofmonth|monthend)(rule|flag|convention)?",), hint="eom$|^eom"),
+    "ex_dividend": Known(
+        ("ex(dividend|div|coupon)(days|date|dt)|exdividend|exdiv|exdate|xd(date)?",),
+        hint="^ex(div|coup|int)|record(date|day)",
+    ),
+    "final_period": Known(("finalperiod(yield)?",)),
+    "accrued": Known(("accrued(interest|int)?|ai",)),
+    "recovery": Known(("recovery(rule|type|convention)?",)),
+    "recovery_rate": Known(
+        ("(assumed|real|cds|quoted?)?recoveryrates?|(assumed|real|cds)recovery|rr|rec(rate)?",),
+        hint="recover",
+        of=ALL,
+    ),
+    "loss": Known(("lgd|loss(givendefault)?",)),
+    "price": Known(
+        (
+            f"clean{_PRICE}?|{_PRICE}clean",
+            _PRICE,
+            f"(mid|market|bond|option|quoted){_PRICE}|{_PRICE}mid",
+            f"(last|close|closing){_PRICE}|{_PRICE}(last|close)|premium",
+            "last",
+        ),
+        _PER_100,
+    ),
+    "dirty_price": Known((f"(dirty|full|invoice){_PRICE}|{_PRICE}dirty|dirty",), _PER_100),
+    "discount": Known(("discount(factors?)?|df",)),
+    "bid": Known((f"bid{_PRICE}?|{_PRICE}bid", "bid(spread|yield)|(spread|yield)bid")),
+    "ask": Known(
+        (
+            f"(ask|asked|offer){_PRICE}?|{_PRICE}(ask|offer)",
+            "(ask|asked|offer)(spread|yield)|(spread|yield)(ask|offer)",
+        )
+    ),
+    "upfront": Known(("(points)?upfront(points)?|puf",), Usual("percent", 0.0025, 1.0, 1.0)),
+    "cds_spread": Known(("(cds|par|cdspar|parcds)spreads?|cds(premium|rate|mid)?",), _SPREAD),
+    "quoted_spread": Known(("(cds)?(quoted?|conventional|conv|flat)spreads?(mid)?",), _SPREAD),
+    "spread": Known(("(mid)?spreads?(mid)?",)),
+    "zero_yield": Known(
+        (f"(zero(coupon)?|spot|zc){_RATE}|zero", f"[a-z]+zero(coupon)?{_RATE}"), _YIELD
+    ),
+    "par_yield": Known((f"par(coupon|swap)?{_RATE}", f"(swap|ois|deposit){_RATE}"), _YIELD),
+    "forward_rate": Known((f"(instantaneous|inst)?(forward|fwd){_RATE}",), _YIELD),
+    "yield": Known(
+        ("ytm|yieldtomaturity|(gross)?redemptionyield|gry", "(mid)?yields?|yld"),
+        Usual("percent", 0.0025, 0.6, 10.0),
+    ),
+    "value": Known(("value|quote|mid", "(interest)?rates?")),
+    "position": Known(
+        (
+            f"(net)?(positions?|pos)(size)?{_SCALE}",
+            f"(notional(?!value)|nominal){_AMOUNT}",
+            f"(quantity|qty|holdings?|size){_AMOUNT}",
+            f"(current)?(face|par){_AMOUNT}",
+            f"notionalvalue{_SCALE}",  # Which funds use for a market value.
+            f"(current)?(amount|principal){_AMOUNT}",
+            "(numberof)?contracts",
+        )
+    ),
+    "weight": Known(("weights?",)),
+    "spot": Known(("spot(price)?|underlyingprice|stockprice|s0?",)),
+    "strike": Known(("strike(price)?|exerciseprice|k",)),
+    "barrier": Known(("barrier(level)?", "level"), hint="barrier|knock|trigger", of=("option",)),
+    "times": Known(("(exercise)?times|exercisedates",)),
+    "kind": Known(("kind", "(instrument|product|security|asset)?type|product")),
+    "option_type": Known(("option(type|kind)|callput|putcall|cp|right",)),
+    "style": Known(("(exercise|option)?style|exercise(type)?",)),
+    "direction": Known(("direction|barrier(type|direction|kind)",)),
+    "knock": Known(("knock(type)?",)),
+    "side": Known(
+        ("side|buysell|bs|longshort|protection",), hint="buy|sell|side|longshort", of=ALL
+    ),
+    # No instrument can use the rest.
+    "dividend": Known(
+        ("(cash|discrete|next|annual)?(dividends?|divs?|dvd)(amount|amt|yield|yld|rate)?",),
+        hint="divid|dvd|^div(?!i)|borrow|repo",
+        of=("option",),
+        idle=_idle("option", "the stock pays the model's continuous `dividend` alone"),
+    ),
+    "rebate": Known(
+        ("(cash|barrier|knockout|ko)?rebate(amount|amt)?",),
+        hint="rebate",
+        of=("option",),
+        idle=_idle("option", "a barrier pays no rebate"),
+    ),
+    "payout": Known(
+        ("(cash|digital)?pay(out|off)(amount|amt)?|cashamount",),
+        idle=_idle("option", "a digital pays 1"),
+    ),
+    "redemption": Known(
+        ("redemption(price|value|amount|amt)?",), idle=_idle("zero bond", "each bond repays 100")
+    ),
+    "margin": Known(
+        ("(quoted|floating|reset)?margin|(floating|reference)index",), idle=_PLAIN_BOND
+    ),
+}

@@ -1,0 +1,130 @@
+"""A bond's terms, and the dates on which its coupons fall due."""
+
+import calendar
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from rsjax.errors import InputError
+
+MONTH_END = 31
+"""As a day on which coupons roll: the last of each month."""
+
+
+class BondTerms(NamedTuple):
+    """What fixes a dated bond's schedule. `dated_bonds` explains each."""
+
+    maturity: datetime.date
+    frequency: int = 2
+    day_count: str = "ACT/ACT"
+    calendar: str = "none"
+    issue: datetime.date | None = None
+    first_coupon: datetime.date | None = None
+    ex_dividend: int | datetime.date = 0
+    last_coupon: datetime.date | None = None
+    month_end: bool | None = None
+    settlement_days: int = 0
+    final_period: str | None = None
+
+
+class CouponDates(NamedTuple):
+    """Unadjusted dates, as NumPy days.
+
+    Attributes:
+        accrual: The start of the period under way, or of the first, and each later coupon date.
+        regular: Dates a whole period apart that span those. Odd periods are measured against them.
+    """
+
+    accrual: np.ndarray
+    regular: np.ndarray
+
+
+def coupon_dates(terms: BondTerms, settlement: datetime.date) -> CouponDates:
+    """Return the dates that matter to a buyer. A coupon on the settlement day is past."""
+    _check_order(terms, settlement)
+    anchor, roll = _cycle(terms)
+    earliest = min(terms.issue or settlement, settlement)
+    if not terms.first_coupon or terms.first_coupon <= settlement:
+        earliest = min(terms.last_coupon or settlement, settlement)
+    regular = every_few_months(anchor, roll, 12 // terms.frequency, earliest, terms.maturity)
+
+    maturity = np.datetime64(terms.maturity)
+    paid = regular < maturity
+    if terms.last_coupon:
+        paid &= regular <= np.datetime64(terms.last_coupon)
+    if terms.first_coupon:
+        paid &= regular >= np.datetime64(terms.first_coupon)
+    dates = np.append(regular[paid], maturity)
+    if terms.issue:
+        issue = np.datetime64(terms.issue)
+        dates = np.append(issue, dates[dates > issue])
+    begun = np.searchsorted(dates, np.datetime64(settlement), side="right")
+    return CouponDates(dates[max(begun - 1, 0) :], regular)
+
+
+def has_odd_last_coupon(terms: BondTerms) -> bool:
+    """Tell whether the maturity is off the cycle of the coupons."""
+    return _cycle(terms)[0] != terms.maturity
+
+
+def every_few_months(
+    anchor: datetime.date, roll: int, step: int, start: datetime.date, end: datetime.date
+) -> np.ndarray:
+    """Return day `roll` of every `step`th month from the anchor's, from before start past end."""
+    first = _months_between(anchor, start) // step - 1
+    last = _months_between(anchor, end) // step + 1
+    months = np.datetime64(anchor, "M") + step * np.arange(first, last + 1)
+    return np.minimum(months.astype("M8[D]") + (roll - 1), (months + 1).astype("M8[D]") - 1)
+
+
+def _cycle(terms: BondTerms) -> tuple[datetime.date, int]:
+    """Return one regular coupon date, and the day of the month on which all of them fall."""
+    step = 12 // terms.frequency
+    month_end = False if terms.day_count.endswith("NON-EOM") else terms.month_end
+    coupons = [day for day in (terms.last_coupon, terms.first_coupon) if day]
+    # The maturity and the issue date are taken for regular dates too, if they can be.
+    issue = terms.issue if month_end is None else None
+    for dates in (
+        [terms.maturity, *coupons, issue],
+        [terms.maturity, *coupons],
+        [*coupons, issue],
+        coupons,
+    ):
+        known = [day for day in dates if day]
+        if any(_months_between(known[0], day) % step for day in known):
+            continue
+        roll = max(day.day for day in known)
+        if month_end is not False and all(_fits(MONTH_END, day) for day in known):
+            roll = MONTH_END
+        if all(_fits(roll, day) for day in known):
+            return known[0], roll
+    raise InputError(
+        f"the first coupon, on {terms.first_coupon}, and the last regular one, on "
+        f"{terms.last_coupon}, are not whole periods apart. Check them and the frequency."
+    )
+
+
+def _fits(roll: int, day: datetime.date) -> bool:
+    return day.day == min(roll, calendar.monthrange(day.year, day.month)[1])
+
+
+def _months_between(start: datetime.date, end: datetime.date) -> int:
+    return 12 * (end.year - start.year) + end.month - start.month
+
+
+def _check_order(terms: BondTerms, settlement: datetime.date) -> None:
+    first = terms.first_coupon
+    if first and first > settlement and not terms.issue:
+        raise InputError(
+            f"the first coupon, on {first}, is still to come. Give the issue date too."
+        )
+    known = [day for day in (terms.issue, first, terms.last_coupon, terms.maturity) if day]
+    if known != sorted(known) or (first and first == terms.issue and first > settlement):
+        raise InputError(
+            "the issue, first coupon, last coupon and maturity dates are out of order. Mend them."
+        )
+    if terms.issue == terms.maturity:
+        raise InputError("the bond is issued on the day it matures. Mend one of the dates.")
+    if terms.maturity <= settlement:
+        raise InputError(f"the bond matures before it settles, on {settlement}. Leave it out.")

@@ -1,0 +1,98 @@
+"""How a table is read, found without pricing or compiling anything."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsjax.io.columns.long_form import on_date, read_columns
+from rsjax.io.instruments.book import Book, book_in, note_recovery
+from rsjax.io.instruments.curves import curve_quotes
+from rsjax.io.instruments.quotes import Quotes, quotes_of
+from rsjax.io.instruments.rows import NoQuotesError
+from rsjax.io.instruments.transitions import transitions_in
+from rsjax.io.reading import Reading, TableError
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.table import Source
+
+
+class Inspection(NamedTuple):
+    """What a table was read as, the record of that, and its rows as they were understood.
+
+    Attributes:
+        doubts: What must be settled before the table can be used. While there are any, `rows` rest
+            on guesses, or are empty.
+    """
+
+    role: str
+    reading: Reading
+    doubts: list[str]
+    rows: dict[str, Any]
+
+
+def inspect_table(source: Source, settings: ReadSettings, role: str | None = None) -> Inspection:
+    """Read a table as "quotes", "instruments", a "curve" or "transitions".
+
+    By default it is read as quotes if it has any, and otherwise as instruments.
+    """
+    try:
+        reading, rows = READERS[role or "quotes"](source, settings)
+    except TableError as error:
+        if role is None and isinstance(error, NoQuotesError):
+            return inspect_table(source, settings, "instruments")
+        if error.reading is None:
+            raise
+        return Inspection(role or "quotes", error.reading, str(error).splitlines(), {})
+    return Inspection(role or "quotes", reading, list(reading.doubts.values()), rows)
+
+
+def _quotes(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
+    return _described(quotes_of(source, settings))
+
+
+def _instruments(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
+    return _described(book_in(source, settings))
+
+
+def _described(book: Book) -> tuple[Reading, dict[str, Any]]:
+    note_recovery(book)
+    rows = {
+        "line": book.lines,
+        "id": book.ids,
+        "kind": book.kinds,
+        "maturity": book.maturities,
+        "end_date": book.end_dates,
+        "coupon": book.coupons,
+        "accrued": np.where(np.isnan(book.accrued), book.accrued_premiums, book.accrued),
+        "position": book.positions,
+    }
+    if isinstance(book, Quotes):
+        rows |= {"quote": book.quote_kinds, "value": book.values}
+    return book.reading, rows
+
+
+def _curve(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
+    columns = on_date(read_columns(source, settings.for_curve()), priced=True)
+    rows, values, _ = curve_quotes(columns)
+    return columns.reading, {
+        "line": rows.columns.table.lines,
+        "id": rows.columns.cells("maturity"),
+        "maturity": rows.years,
+        "quote": rows.quotes.tolist(),
+        "value": values,
+    }
+
+
+def _transitions(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
+    matrix, names, reading = transitions_in(source, settings)
+    return reading, {
+        "from": names,
+        **{f"to {name}": column for name, column in zip(names, matrix.T, strict=True)},
+    }
+
+
+READERS = {
+    "quotes": _quotes,
+    "instruments": _instruments,
+    "curve": _curve,
+    "transitions": _transitions,
+}
