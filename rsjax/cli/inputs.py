@@ -63,9 +63,7 @@ def swap_terms(book: Book, upfronts: np.ndarray) -> dict[str, Any]:
         "accrued": np.where(is_swap, premiums, book.accrued) * quote_units(book),
         "end_date": book.end_dates,
         "coupon_bp": np.where(is_swap, 1e4 * book.coupons, np.nan),
-        "cash_amount": np.where(
-            is_swap, book.positions * (upfronts - np.nan_to_num(premiums)), np.nan
-        ),
+        "cash_amount": book.positions * (upfronts - premiums),
     }
 
 

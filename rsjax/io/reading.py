@@ -62,6 +62,12 @@ class Reading:
         if value not in known.split("; "):
             self.conventions[convention] = f"{known}; {value}"
 
+    def retract(self, convention: str, value: str) -> None:
+        """Take back what `use` recorded."""
+        others = [v for v in self.conventions.pop(convention, value).split("; ") if v != value]
+        if others:
+            self.conventions[convention] = "; ".join(others)
+
     def skipped_summary(self) -> str:
         """Count the skipped rows, by reason."""
         lines = defaultdict(list)

@@ -80,10 +80,10 @@ def test_yield_duration_and_convexity_are_quantlibs(bonds):
 
 
 def test_an_ex_dividend_gilt_loses_its_coupon_and_accrues_backwards():
-    # Seven London business days before 27 September 2012 is the 18th.
+    # Seven London business days before 27 September 2012 is the 18th, the last day cum.
     terms = {"coupon": 0.08, "maturity": "2013-09-27", "calendar": "UK", "ex_dividend": 7}
-    cum, ex = (rs.dated_bonds(settlement=f"2012-09-{d}", **terms) for d in (17, 18))
-    assert (cum.accrued, ex.accrued) == pytest.approx((0.04 * 174 / 184, -0.04 * 9 / 184))
+    cum, ex = (rs.dated_bonds(settlement=f"2012-09-{d}", **terms) for d in (18, 19))
+    assert (cum.accrued, ex.accrued) == pytest.approx((0.04 * 175 / 184, -0.04 * 8 / 184))
     np.testing.assert_allclose(ex.claim.amounts, [0, 0.04, 1.04])
 
 
@@ -115,7 +115,7 @@ def test_bonds_are_differentiable_in_their_coupon():
         ({"day_count": "ACT/356"}, "must be one of"),
         ({"first_coupon": "2024-11-20"}, "Give the issue date"),
         ({"issue": "2031-01-01"}, "out of order"),
-        ({"issue": "2024-01-01", "first_coupon": "2024-08-20"}, "whole number of periods"),
+        ({"first_coupon": "2023-08-20", "last_coupon": "2029-11-20"}, "not whole periods apart"),
     ],
 )
 def test_impossible_terms_are_refused(terms, message):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rsjax.io.columns.titles import USUALLY_CONTINUOUS
 from rsjax.io.columns.typed import Columns
 from rsjax.io.headers import remarks, split_header
 from rsjax.io.reading import quoted
@@ -53,6 +54,7 @@ def without_fund_weights(columns: Columns, priced: bool) -> Columns:
             f"{quoted(header)} is taken for a share of a fund, and does not weigh the fit. If it "
             f'should, pass --column "weight={header}".'
         )
+    columns.reading.retract("columns", f"weight is {quoted(header)}")
     positions = {name: at for name, at in columns.positions.items() if name != "weight"}
     return replace(columns, positions=positions)
 
@@ -100,13 +102,14 @@ def _compounding(columns: Columns) -> str | int | None:
 
 def zero_compounding(columns: Columns) -> str:
     """Return how zero yields compound, and warn if that has to be assumed."""
+    usual = "continuous" if USUALLY_CONTINUOUS in columns.table.title else "semiannual"
     if not columns.settings.compounding:
         columns.reading.notes.append(
-            "nothing says how its zero yields compound, and they are read as semiannual. Say so in "
+            f"nothing says how its zero yields compound, and they are read as {usual}. Say so in "
             f'the header, as in "zero_yield (continuous)", or with '
             f"{columns.settings.flag('compounding')} semiannual, annual or continuous."
         )
-    compounding = str(columns.settings.compounding or "semiannual")
+    compounding = str(columns.settings.compounding or usual)
     columns.reading.use("compounding", compounding)
     return compounding
 

@@ -4,6 +4,9 @@ import re
 
 from rsjax.text.numbers import fold
 
+USUALLY_CONTINUOUS = "of a series that is usually continuous"
+"""Added to the title of a table whose headers suggest the compounding, but do not settle it."""
+
 # After a number, as in "5 % notes" or "shifted by 10 bp", a unit is that number's alone.
 _UNITS = {
     "percent": r"(?<!\d )(per ?cent\b|(?<=[( ])%)",

@@ -74,6 +74,8 @@ def _column_unit(
         return usual.unit
     for unit in (titled, hint, for_all, borrowed.get(None), unit_in_title(columns.table.title)):
         if unit and (unit == usual.unit or fits(unit)):
+            if (quantity, unit) == ("cds_coupon", "bp"):
+                return unit  # As the market writes them: 100 and 500.
             whose = " of a CDS" if quantity == "cds_coupon" else ""
             columns.reading.notes.append(
                 f"{quoted(columns.header(name))}{whose} is read as {NAMES[unit]}. If that is "

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rsjax.io import headers
-from rsjax.io.columns.titles import quote_in_title, time_unit_in_title, unit_in_title
+from rsjax.io.columns.titles import USUALLY_CONTINUOUS, quote_in_title, time_unit_in_title, unit_in_title
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import without_remarks
@@ -34,12 +34,13 @@ SERIES = {
     "hqmcbp": ("par_yield", ""),
     "hqmcb": ("zero_yield", "semiannually compounded"),
     "dgs": ("par_yield", ""),
-    "(yc.*)?sr": ("zero_yield", ""),
+    "(yc.*)?sr": ("zero_yield", USUALLY_CONTINUOUS),
     "(yc.*)?py": ("par_yield", ""),
     "(yc.*)?if": ("forward_rate", "instantaneous"),
 }
 
 CURVE_QUOTES = ("zero_yield", "par_yield", "forward_rate")
+OPTION_CHAIN = "option chain"
 
 _SERIES_ID = re.compile(r"series id:\s*(\w+)")
 _PAYOFF = re.compile(r"(?<![a-z])(call|put)s?(?![a-z])|^([cp])[ _.]")
@@ -171,7 +172,7 @@ def by_payoff(table: Table) -> Table:
     others = [n for n in range(len(table.headers)) if n not in own]
     names = list(dict.fromkeys([*sides["call"], *sides["put"]]))
     table.reading.noun = "item"
-    table.reading.use("option chain", "a call and a put in each row")
+    table.reading.use(OPTION_CHAIN, "a call and a put in each row")
 
     def option(row: Sequence[str], payoff: str) -> list[str]:
         cells = (row[sides[payoff][name]] if name in sides[payoff] else "" for name in names)

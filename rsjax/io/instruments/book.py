@@ -11,6 +11,7 @@ import numpy as np
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
+from rsjax.io.columns.wide import OPTION_CHAIN
 from rsjax.io.headers import multiple
 from rsjax.io.instruments.families import FAMILIES, RECOVERY_COLUMNS, read_quoted, recovery_rates
 from rsjax.io.instruments.rows import Rows, usable_rows
@@ -34,7 +35,8 @@ class Book:
 
     Attributes:
         batches: The claims to price.
-        ids: Each identifier as it was written, or the maturity if there is none.
+        ids: Each identifier as it was written, or the maturity if there is none. In an option
+            chain it has the strike and the payoff too.
         kinds: "zero_bond", "coupon_bond", "cds", "european_call", "american_put" and so on.
         labels: Each maturity as it was written.
         maturities: Years from `date`; for a standard default swap, to its standard end.
@@ -178,14 +180,11 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             market["values"][places] = values
             market["prices"][places] = prices
             market["bid"][places], market["ask"][places] = np.sort(sides, axis=0)
-    labels = columns.cells("maturity")
     fields = {
         "batches": tuple(batches),
-        "ids": tuple(
-            name or label for name, label in zip(columns.cells("id"), labels, strict=True)
-        ),
+        "ids": _ids(rows),
         "kinds": tuple(kinds),
-        "labels": tuple(labels),
+        "labels": tuple(columns.cells("maturity")),
         "maturities": years,
         "positions": _positions(rows),
         "accrued": accrued,
@@ -197,6 +196,15 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
         "recovery_rates": recovery_rates(columns),
     }
     return fields, market
+
+
+def _ids(rows: Rows) -> tuple[str, ...]:
+    """Return each identifier, or else the maturity. A chain's options are named by their terms."""
+    names, labels, strikes = map(rows.columns.cells, ("id", "maturity", "strike"))
+    if OPTION_CHAIN in rows.columns.reading.conventions and len({*names} - {""}) < len(names):
+        terms = zip(names, labels, strikes, (kind.payoff for kind in rows.kinds), strict=True)
+        return tuple(" ".join(words).strip() for words in terms)
+    return tuple(name or label for name, label in zip(names, labels, strict=True))
 
 
 def _quotes(rows: Rows) -> np.ndarray:

@@ -94,11 +94,8 @@ def _unusable_columns(
         telling = columns.parse(name, lambda cell, n=neutral: parse_number(cell) != n, False)  # type: ignore[misc]
         for kind, line, tells in zip(kinds, columns.table.lines, telling, strict=True):
             if tells and kind.family in idle:
-                yield (
-                    f"{quoted(columns.header(name))} is not used, from line {line}: "
-                    f"{idle[kind.family]}. Leave such rows out with "
-                    f"{columns.settings.flag('where')}, or accept it with --column {name}=."
-                )
+                instead = _instead(columns, name, kind.family)
+                yield f"{quoted(columns.header(name))} is not used, from line {line}: {instead}"
                 break
     for position, cells in spare.items() if columns.wide else ():
         header = columns.table.headers[position]
@@ -106,6 +103,15 @@ def _unusable_columns(
             columns
         ):
             yield f"{quoted(header)} is not used in a wide table. Give a row for each tenor."
+
+
+def _instead(columns: Columns, name: str, family: str) -> str:
+    """Say what is assumed in place of a column that a family cannot use, and what to do."""
+    flag = columns.settings.flag
+    return (
+        f"{dict(KNOWN[name].idle)[family]}. Leave such rows out with {flag('where')}, or accept it "
+        f"with {flag('column')} {name}=."
+    )
 
 
 def _idle_columns(columns: Columns, kinds: Sequence[Kind]) -> Iterator[str]:
@@ -213,8 +219,11 @@ def _ignored_column(
         words = _TELLING_CELLS.get(name, ())
         by_cells = "rating" not in key and all(is_one_of(cell, words) for cell in cells)
         if by_cells or re.search(known.hint, key):
-            remedy = f"If it is the {name}, pass {settings.flag('column')} {name}=HEADER."
-            yield f"{quoted(header)} is not used. {'' if unusable else remedy}".strip()
+            if unusable:
+                yield f"{quoted(header)} is not used: {_instead(columns, name, known.of[0])}"
+            else:
+                flag = settings.flag("column")
+                yield f"{quoted(header)} is not used. If it is the {name}, pass {flag} {name}=HEADER."
             return
     if re.search("currency|ccy|crncy|^curr?$", key) and len({fold(cell) for cell in cells}) > 1:
         yield f"{quoted(header)} holds several currencies, which are all taken as one. {where}"
