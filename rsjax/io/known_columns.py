@@ -57,6 +57,7 @@ _PER_100 = Usual("percent", 0.025, 10.0, 10.0)
 _SPREAD = Usual("bp", 0.0005, 5.0, 5.0)
 _RATE = "(rates?|yields?|curve)"
 _PRICE = "(price|px)"
+_MEASURE = "((quoted|conventional|conv|flat|par|cds)?spread|yield)"
 _SCALE = f"(in|{CURRENCY}|{'|'.join(MULTIPLES)}){{0,3}}"
 _AMOUNT = f"(amount|amt|value|size)?{_SCALE}"
 _DATE = "(date|dt)?"
@@ -76,7 +77,7 @@ KNOWN = {
     "maturity": Known(
         (
             "(final)?maturity(date)?|mat(date|dt)?|maturities",
-            "(redemption|expiry|expiration|end|termination)date|expiry|expiration|matures",
+            "(redemption|exp|expir[ey]|expiration|end|termination)date|expiry|expiration|matures",
             "(time|years?)to(maturity|expiry)|ttm",
             "tenors?|term",
             "years?|yrs|months|days|time|t",
@@ -107,7 +108,7 @@ KNOWN = {
     "compounding": Known(("compounding(frequency|convention)?",), hint="compound", of=ALL),
     "day_count": Known(
         ("day(count|cnt)(er|basis|convention|des)?|dcc?", "accrualbasis"),
-        hint="dayc|basis$|accrual(method|conv)",
+        hint="^(?!bus).*dayc|basis$|accrual(method|conv)",
         of=ALL,
     ),
     "calendar": Known(
@@ -117,7 +118,8 @@ KNOWN = {
     ),
     "issue": Known(
         (
-            f"(dated|accrualstart|interestaccrual|firstaccrual){_DATE}",
+            f"(dated|firstaccrual|int(erest)?acc(rual)?(?!$)|interestaccrual){_DATE}",
+            f"(accrual|interest)(start|from|commencement){_DATE}",
             f"(issue|start){_DATE}|issued",
         ),
         hint="^issue(?!r).*d|dated",
@@ -166,11 +168,11 @@ KNOWN = {
     ),
     "dirty_price": Known((f"(dirty|full|invoice){_PRICE}|{_PRICE}dirty|dirty",), _PER_100),
     "discount": Known(("discount(factors?)?|df",)),
-    "bid": Known((f"bid{_PRICE}?|{_PRICE}bid", "bid(spread|yield)|(spread|yield)bid")),
+    "bid": Known((f"bid{_PRICE}?|{_PRICE}bid", f"bid{_MEASURE}|{_MEASURE}bid|quotedbidspread")),
     "ask": Known(
         (
             f"(ask|asked|offer){_PRICE}?|{_PRICE}(ask|offer)",
-            "(ask|asked|offer)(spread|yield)|(spread|yield)(ask|offer)",
+            f"(ask|asked|offer){_MEASURE}|{_MEASURE}(ask|offer)|quoted(ask|offer)spread",
         )
     ),
     "upfront": Known(("(points)?upfront(points)?|puf",), Usual("percent", 0.0025, 1.0, 1.0)),
@@ -199,7 +201,7 @@ KNOWN = {
         )
     ),
     "weight": Known(("weights?",)),
-    "spot": Known(("spot(price)?|underlyingprice|stockprice|s0?",)),
+    "spot": Known(("spot(price)?|(underlying|stock)(price|px|last|close)|s0?",)),
     "strike": Known(("strike(price)?|exerciseprice|k",)),
     "barrier": Known(("barrier(level)?", "level"), hint="barrier|knock|trigger", of=("option",)),
     "times": Known(("(exercise)?times|exercisedates",)),
@@ -227,6 +229,10 @@ KNOWN = {
     "payout": Known(
         ("(cash|digital)?pay(out|off)(amount|amt)?|cashamount",),
         idle=_idle("option", "a digital pays 1"),
+    ),
+    "adjustment": Known(
+        ("bus(iness)?day(convention|conv|adjustment|rule)|bdc",),
+        idle=_idle("bond", "a payment moves to the next business day of its `calendar`, unchanged"),
     ),
     "redemption": Known(
         ("redemption(price|value|amount|amt)?",), idle=_idle("zero bond", "each bond repays 100")

@@ -36,6 +36,7 @@ class Reading:
         doubts: What it leaves open or has wrong. Reading goes on with a guess, so that all of these
             are reported at once, but no result is ever returned while there is one.
         columns: What each header was read as; "" if it was not used.
+        joined: The second file from which a header came, if it did.
     """
 
     source: str
@@ -45,6 +46,7 @@ class Reading:
     noun: str = "row"  # A wide table loses single quotes as well as whole rows.
     doubts: dict[str, str] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
+    joined: dict[str, str] = field(default_factory=dict)
 
     def doubt(self, topic: str, message: str, line: int | None = None) -> None:
         """Record the first doubt on a topic."""
@@ -78,10 +80,14 @@ class Reading:
         count = f"{len(self.skipped):,} {self.noun}{'s' if len(self.skipped) > 1 else ''}"
         return f"skipped {count}: {'; '.join(parts[:REASONS_SHOWN])}{rest}."
 
-    def warn(self) -> None:
-        """Refuse a table that leaves any doubt. Otherwise warn of the notes and skipped rows."""
+    def refuse_doubts(self) -> None:
+        """Raise every doubt, if there is one. A later fault may only follow from their guesses."""
         if self.doubts:
             raise TableError("\n".join(self.doubts.values()), self)
+
+    def warn(self) -> None:
+        """Refuse a table that leaves any doubt. Otherwise warn of the notes and skipped rows."""
+        self.refuse_doubts()
         self.notes = list(dict.fromkeys(self.notes))
         for message in [*self.notes, *([self.skipped_summary()] if self.skipped else [])]:
             warn(f"{self.source}: {message}")

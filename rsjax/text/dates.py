@@ -42,6 +42,9 @@ def parse_tenor(cell: str) -> float | None:
     parts = re.findall(_TENOR_PART, text)
     if any(unit not in TENOR_UNITS for _, unit in parts):
         return None
+    sizes = [TENOR_UNITS[unit] for _, unit in parts]
+    if sizes != sorted(set(sizes), reverse=True):
+        return None  # 5Y5Y and 6M1Y are a forward's start and length.
     return round(sum(float(n.replace(",", ".")) * TENOR_UNITS[unit] for n, unit in parts), 14)
 
 
@@ -105,6 +108,13 @@ def day_comes_first(cells: Iterable[str]) -> bool | None:
             years.add(match[3])
     monthly = len(years) > 1 and sorted((len(firsts), len(seconds))) == [1, 12]
     return len(firsts) == 1 if monthly else None
+
+
+def month_in_words(cell: str, day_first: bool) -> str:
+    """Write a date such as 03/04/27 so that it reads one way. Leave any other cell as it is."""
+    match = _TWO_THEN_YEAR.fullmatch(_bare(cell[:_LONGEST]))
+    day = parse_date(cell, day_first) if match else None
+    return f"{day.day}-{MONTHS[day.month - 1][:3].title()}-{match[3]}" if match and day else cell
 
 
 def years_between(start: date, end: date) -> float:

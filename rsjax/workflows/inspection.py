@@ -54,7 +54,10 @@ def _instruments(source: Source, settings: ReadSettings) -> tuple[Reading, dict[
 
 
 def _described(book: Book) -> tuple[Reading, dict[str, Any]]:
-    note_recovery(book)
+    if not isinstance(book, Quotes):
+        note_recovery(book)
+    elif not np.isnan(book.recovery_rates).all():
+        book.reading.use("recovery rate", "sets the loss in a calibration")
     rows = {
         "line": book.lines,
         "id": book.ids,

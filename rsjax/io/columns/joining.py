@@ -4,14 +4,21 @@ import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
+from rsjax.errors import InputError
 from rsjax.io import headers
+from rsjax.io.columns.notation import DATED
+from rsjax.io.columns.wide import QUOTED
+from rsjax.io.known_columns import KNOWN
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table, read_table
-from rsjax.text.numbers import is_missing
+from rsjax.text.dates import day_comes_first, is_date, month_in_words, parse_date
+from rsjax.text.numbers import fold, is_missing, parse_number
 
-NOT_TERMS = ("date", "position", "side", "weight", "accrued", "bid", "ask", "value", "yield")
-"""With any price, these are of a day or a holder, so a file of terms never gives them."""
+NOT_TERMS = {"date", "trade_date", "position", "side", "weight", "accrued", *QUOTED} - {"spread"}
+"""These are of a day or a holder, so a file of terms never gives them."""
+
+CODES = ("isin", "isincode", "cusip", "sedol")
 
 
 def with_terms(table: Table, settings: ReadSettings) -> Table:
@@ -27,27 +34,41 @@ def with_terms(table: Table, settings: ReadSettings) -> Table:
     own, other = _best_keys(table, terms, settings)
     by_key: dict[str, tuple[int, list[str]]] = {}
     wanted = {_key(row[own]) for row in table.rows}
-    added = _added_columns(table, terms, other)
+    added, shared = _columns_of_terms(table, terms, other)
+    terms = _with_plain_dates(terms, settings, [*added, *shared.values()], other, wanted)
     for line, row in zip(terms.lines, terms.rows, strict=True):
-        cells = [row[n] for n in added]
+        cells = [row[n] for n in (*added, *shared.values())]
         first, earlier = by_key.setdefault(_key(row[other]), (line, cells))
         if cells != earlier and _key(row[other]) in wanted - {""}:
             raise terms.reading.error(
                 f"{quoted(row[other])} has other terms on line {first}. Keep one row.", line
             )
     by_key.pop("", None)
+    table.reading.doubts |= terms.reading.doubts
     source = terms.reading.source
     table.reading.use("terms", f"from {source}, by {quoted(table.headers[own])}")
     table.reading.notes += terms.reading.notes
+    table.reading.joined = {terms.headers[n]: source for n in added}
     if not complete:
         found = [_key(row[own]) in by_key for row in table.rows]
         table = table.skip([None if known else f"not in {source}" for known in found])
-    blank = (0, [""] * len(added))
-    return replace(
-        table,
-        headers=table.headers + [terms.headers[n] for n in added],
-        rows=[row + by_key.get(_key(row[own]), blank)[1] for row in table.rows],
-    )
+    blank = (0, [""] * (len(added) + len(shared)))
+    rows = []
+    differences: dict[int, tuple[int, str, str]] = {}
+    for line, row in zip(table.lines, table.rows, strict=True):
+        cells = by_key.get(_key(row[own]), blank)[1]
+        rows.append(row + cells[: len(added)])
+        for place, cell in zip(shared, cells[len(added) :], strict=True):
+            if is_missing(row[place]):
+                rows[-1][place] = cell
+            elif place not in differences and not _agree(row[place], cell):
+                differences[place] = (line, row[place], cell)
+    table.reading.notes += [
+        f"on line {line} {quoted(table.headers[place])} is {quoted(kept)}, which is used, but "
+        f"{source} has {quoted(cell)}. Remove the column that is wrong."
+        for place, (line, kept, cell) in differences.items()
+    ]
+    return replace(table, headers=table.headers + [terms.headers[n] for n in added], rows=rows)
 
 
 def has_identifier(cells: Sequence[str], settings: ReadSettings) -> bool:
@@ -67,8 +88,16 @@ def _identifiers(names: Sequence[str], settings: ReadSettings) -> list[int]:
 def _best_keys(table: Table, terms: Table, settings: ReadSettings) -> tuple[int, int]:
     """Return the pair of columns in which the most identifiers agree."""
 
+    def codes(source: Table) -> dict[int, str]:
+        names = (headers.split_header(header)[0] for header in source.headers)
+        return {n: name for n, name in enumerate(names) if name in CODES}
+
+    # An issuer's bonds share its name, so a code that both files have decides alone.
+    by_code = {*codes(table).values()} & {*codes(terms).values()}
+    by_code = set() if settings.column_headers.get("id") else by_code
+
     def keys(source: Table) -> dict[int, set[str]]:
-        places = _identifiers(source.headers, settings)
+        places = codes(source) if by_code else _identifiers(source.headers, settings)
         return {n: {_key(row[n]) for row in source.rows} - {""} for n in places}
 
     theirs = keys(terms)
@@ -81,14 +110,60 @@ def _best_keys(table: Table, terms: Table, settings: ReadSettings) -> tuple[int,
     return max(shared, key=shared.__getitem__)
 
 
-def _added_columns(table: Table, terms: Table, key: int) -> list[int]:
-    """Return the columns of the terms that the table lacks. Its own come first."""
+def _columns_of_terms(table: Table, terms: Table, key: int) -> tuple[list[int], dict[int, int]]:
+    """Return the columns of the terms to add, and the one for each that the table has already."""
 
-    def name(header: str) -> str:
-        return headers.meaning(header) or headers.split_header(header)[0]
+    def meaning(header: str) -> tuple[str, int]:
+        return headers.ranked_meaning(header) or (headers.split_header(header)[0], 0)
 
-    taken = {*map(name, table.headers), *NOT_TERMS, "price", "dirty_price"}
-    return [n for n, header in enumerate(terms.headers) if n != key and name(header) not in taken]
+    own = sorted((*meaning(header), n) for n, header in enumerate(table.headers))
+    best = {name: (rank, n) for name, rank, n in reversed(own)}
+    added = []
+    shared: dict[int, int] = {}
+    for n, header in enumerate(terms.headers):
+        name, rank = meaning(header)
+        if n == key or name in NOT_TERMS or (name in best and name in ("id", "spread", "")):
+            continue
+        # A day of maturity in the terms is better than a tenor beside the quotes.
+        if name not in best or (name == "maturity" and rank < best[name][0]):
+            added.append(n)
+        elif name in KNOWN:
+            shared.setdefault(best[name][1], n)
+    return added, shared
+
+
+def _with_plain_dates(
+    terms: Table, settings: ReadSettings, places: Sequence[int], key: int, wanted: set[str]
+) -> Table:
+    """Name the months in the terms, as the two files need not write their dates alike."""
+    dated = [n for n in places if headers.meaning(terms.headers[n]) in DATED]
+    day_first = day_comes_first(dict.fromkeys(row[n] for n in dated for row in terms.rows))
+    day_first = settings.day_first if day_first is None else day_first
+    terms = terms.select([_key(row[key]) in wanted for row in terms.rows])
+
+    @functools.cache
+    def plain(cell: str) -> str:
+        if day_first is None:
+            parse_date(cell)  # This refuses a date that reads two ways.
+        return month_in_words(cell, day_first is not False)
+
+    for line, row in zip(terms.lines, terms.rows, strict=True):
+        for n in dated:
+            try:
+                row[n] = plain(row[n])
+            except InputError as error:
+                terms.reading.doubt("date order", str(error), line)
+    return terms
+
+
+def _agree(one: str, other: str) -> bool:
+    """Tell whether a cell of the table says what the terms do, however each is written."""
+    if is_missing(other) or fold(one) == fold(other):
+        return True
+    if is_date(other):
+        return parse_date(other, True) in (parse_date(one, True), parse_date(one, False))
+    numbers = [parse_number(cell) for cell in (one, other)]
+    return all(numbers) and len({number[0] for number in numbers if number}) == 1
 
 
 def _key(cell: str) -> str:

@@ -21,6 +21,7 @@ from rsjax.text.numbers import fold
 
 # A table of one date's prices may be given a settlement date this many days from its own.
 SETTLEMENT_DAYS = 10
+_LAG = re.compile(r"[Tt] ?\+ ?\d+")
 
 
 def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True) -> Columns:
@@ -206,6 +207,8 @@ def _positions(table: Table, named: dict[str, str]) -> dict[str, tuple[int, ...]
     ranked: dict[str, list[tuple[int, int]]] = {}
     for position, header in enumerate(table.headers):
         name, rank = headers.ranked_meaning(header) or (None, 0)
+        if name == "date" and any(_LAG.fullmatch(row[position]) for row in table.rows[:5]):
+            name = "settlement_days"
         if name and name not in closed and (position,) not in positions.values():
             ranked.setdefault(name, []).append((rank, position))
     for name, rivals in ranked.items():

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from rsjax.io.columns.titles import quote_in_title
+from rsjax.io.columns.titles import names_quoted_spreads, quote_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.headers import remarks, split_header
 from rsjax.io.reading import quoted
@@ -79,6 +79,14 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
     if quote:
         positions.setdefault(quote, found)
     return replace(columns, positions=positions)
+
+
+def has_quoted_spreads(columns: Columns) -> bool:
+    """Tell whether the spreads are quoted ones, by their header or else by the title."""
+    if "quoted_spread" in columns:
+        return True
+    own = columns.header("cds_spread") or columns.header("bid")
+    return names_quoted_spreads(f"{own}\n{columns.table.title}")
 
 
 def sides_quote(columns: Columns) -> str | None:

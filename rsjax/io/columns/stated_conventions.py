@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsjax.io.columns.titles import USUALLY_CONTINUOUS
+from rsjax.io.columns.titles import USUALLY_CONTINUOUS, day_count_in
 from rsjax.io.columns.typed import Columns
 from rsjax.io.headers import remarks, split_header
 from rsjax.io.reading import quoted
@@ -35,6 +35,8 @@ def with_stated_conventions(columns: Columns, has_bonds: bool) -> Columns:
                 positions["day_count"] = (*positions.get("day_count", ()), position)
                 header = quoted(columns.table.headers[position])
                 columns.reading.use("columns", f"day_count is {header}")
+    if not settings.day_count and "day_count" not in settings.column_headers:
+        settings = replace(settings, day_count=_titled_day_count(columns))
     return replace(columns, settings=settings, positions=positions)
 
 
@@ -118,10 +120,20 @@ def basis_factors(columns: Columns) -> np.ndarray:
     """Return, for each row's rate, the years of its day count in one of the model's."""
     # --day-count is for the bonds that come with the rates.
     default = columns.settings.curve_day_count if columns.settings.parent else None
+    if not (default or "day_count" in columns.settings.column_headers):
+        default = _titled_day_count(columns)
     names = columns.words("day_count", DAY_COUNTS, default or "")
     for name in sorted(set(names) - {""}):
         columns.reading.use("day count", name)
     return np.array([basis_factor(name) for name in names])
+
+
+def _titled_day_count(columns: Columns) -> str | None:
+    """Return the day count that the title gives, or the header of the yields or the coupons."""
+    places = (n for name in (*YIELDS, "coupon") for n in columns.positions.get(name, ()))
+    return day_count_in(
+        "\n".join([columns.table.title, *(columns.table.headers[n] for n in places)])
+    )
 
 
 def _said(header: str) -> list[str]:

@@ -2,7 +2,9 @@
 
 import re
 
+from rsjax.market.conventions import DAY_COUNTS
 from rsjax.text.numbers import fold
+from rsjax.text.words import choose, is_one_of
 
 USUALLY_CONTINUOUS = "of a series that is usually continuous"
 """Added to the title of a table whose headers suggest the compounding, but do not settle it."""
@@ -25,6 +27,7 @@ _SUBJECTS = {
     "spread": r"spread|\bcds\b|premium",
     "other": r"price|upfront|(?<!zero.)coupon",
 }
+_DAY_COUNT = re.compile(r"\b((?:act|actual|30[eu]?) ?/ ?(?:36[05]f?|act|actual))\b( \(?[a-z-]+)?")
 _TIME_UNITS = {
     unit: rf"(maturit|tenor|term)\w*\W+((is|are) )?(in )?{unit}\b|\b{unit} to maturity"
     for unit in ("days", "weeks", "months")
@@ -54,6 +57,22 @@ def quote_in_title(title: str) -> str | None:
     if len(found) > 1 and not re.search(r"\bpar[ _]", fold(title)):
         found = [name for name in found if name != "par_yield"]
     return found[0] if len(found) == 1 else None
+
+
+def names_quoted_spreads(words: str) -> bool:
+    """Tell whether a title or a header says that spreads are quoted ones, and not par spreads."""
+    pattern = r"(quoted|conventional|conv|flat)[ _]?(cds|bid|ask|offer)?[ _]?spread"
+    return bool(re.search(pattern, fold(words))) and not re.search(r"\bpar[ _]?spr", fold(words))
+
+
+def day_count_in(words: str) -> str | None:
+    """Return the day count in a title or a header, if it names just one."""
+    found = {
+        choose("day count", name, DAY_COUNTS)
+        for count, variant in _DAY_COUNT.findall(fold(words))
+        if (name := next((n for n in (count + variant, count) if is_one_of(n, DAY_COUNTS)), None))
+    }
+    return found.pop() if len(found) == 1 else None
 
 
 def time_unit_in_title(title: str) -> str | None:

@@ -113,9 +113,11 @@ class Columns:
                 parsed[cell] = missing
                 if (faults := faults + 1) <= FAULTS_SHOWN:
                     line = self.table.lines[cells.index(cell)]
-                    self.reading.doubt(f"{name} {cell}", str(error), line)
+                    other = self.reading.joined.get(self.header(name))
+                    place = f" It is joined from {other}." if other else ""
+                    self.reading.doubt(f"{name} {cell}", f"{error}{place}", line)
                     if len(self.reading.doubts) >= MOST_DOUBTS:
-                        self.reading.warn()
+                        self.reading.refuse_doubts()
         return [parsed[cell] for cell in cells]
 
     def require(self, name: str, holds: np.ndarray, complaint: str) -> None:

@@ -67,9 +67,9 @@ def _column_unit(
     if for_all and quantity not in PRICES and (for_all, quantity) != ("bp", "coupon"):
         return for_all
     titled = _titled_unit(columns, quantity)
-    plausible = fits(usual.unit) or (
-        columns.wide and fits(usual.unit, columns.notation.largest_value)
-    )
+    # A wide table's quotes on other dates show their unit, but not that of a coupon beside them.
+    shared = columns.wide and own != "coupon"
+    plausible = fits(usual.unit) or (shared and fits(usual.unit, columns.notation.largest_value))
     if plausible and not (titled and titled != usual.unit and fits(titled)):
         return usual.unit
     for unit in (titled, hint, for_all, borrowed.get(None), unit_in_title(columns.table.title)):

@@ -7,7 +7,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rsjax.io import headers
-from rsjax.io.columns.titles import USUALLY_CONTINUOUS, quote_in_title, time_unit_in_title, unit_in_title
+from rsjax.io.columns.titles import (
+    USUALLY_CONTINUOUS,
+    names_quoted_spreads,
+    quote_in_title,
+    time_unit_in_title,
+    unit_in_title,
+)
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import without_remarks
@@ -16,9 +22,14 @@ from rsjax.text.dates import TENOR_UNITS, is_date
 from rsjax.text.numbers import fold, is_missing, parse_number
 
 Positions = dict[str, tuple[int, ...]]
+Entry = tuple[list[str], list[int | None], list[str]]
+"""A tenor, its column in each family that has one, and its issuer if there are several."""
 
 SHARED_TERMS = ("recovery", "recovery_rate", "loss", "compounding", "day_count", "frequency")
 """The columns of a wide table that hold for every tenor in their row."""
+
+BESIDE = ("bid", "ask", "coupon", "recovery", "recovery_rate", "loss")
+"""The families of columns that are read together with the family of quotes."""
 
 QUOTED = (
     *("price", "dirty_price", "discount", "upfront", "cds_spread", "quoted_spread", "spread"),
@@ -42,8 +53,11 @@ SERIES = {
 CURVE_QUOTES = ("zero_yield", "par_yield", "forward_rate")
 OPTION_CHAIN = "option chain"
 
+_CONVENTIONAL = ("quoted_spread", "cds_spread")
 _SERIES_ID = re.compile(r"series id:\s*(\w+)")
-_PAYOFF = re.compile(r"(?<![a-z])(call|put)s?(?![a-z])|^([cp])[ _.]")
+_PAYOFF = re.compile(r"(?<![a-z])(call|put)s?(?![a-z])|^\[?([cp])[ _.]")
+_JOINED = re.compile(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=call)|(?<=put))(?=(?i:bid|ask|last|mid|px|pri))")
+_FORWARD = re.compile(r"\d+[dwmy]r?x?")
 
 
 class Family(NamedTuple):
@@ -85,17 +99,22 @@ def by_tenor(
     curves = _curves(table, settings, _families(table, tenors))
     first = next(iter(curves.values()))
     columns = [n for curve in curves.values() for family in curve for n in family.years]
-    units = {headers.split_header(table.headers[n])[1] for n in columns} & {"percent", "bp"}
-    unit = units.pop() if len(units) == 1 else unit_in_title(table.title)
-    names = [family.name if len(first) > 1 else "quote" for family in first]
-    shown = ["maturity", *(f"{name} ({unit})" if unit else name for name in names)]
+    terms = [family for family in first if family.quote in BESIDE[2:]]
+    quotes = [n for n in columns if not any(n in family.years for family in terms)]
+    table, unit = _with_one_unit(table, quotes)
+    unit = unit or unit_in_title(table.title)
+    shown = ["maturity"]
+    for family in first:
+        name = family.name if len(first) > 1 else "quote"
+        own = headers.split_header(table.headers[min(family.years)])[1] if family in terms else unit
+        shown.append(f"{name} ({own})" if own else name)
     shown += ["issuer"] * (len(curves) > 1)
 
-    def cells(name: str, curve: Sequence[Family]) -> list[tuple[list[str], list[int], list[str]]]:
+    def cells(name: str, curve: Sequence[Family]) -> list[Entry]:
         places = [{_label(years): n for n, years in family.years.items()} for family in curve]
-        labels = [label for label in places[0] if all(label in own for own in places)]
+        labels = dict.fromkeys(label for own in places for label in own)
         issuer = [name] * (len(curves) > 1)
-        return [([label], [own[label] for own in places], issuer) for label in labels]
+        return [([label], [own.get(label) for own in places], issuer) for label in labels]
 
     plan = [entry for name, curve in curves.items() for entry in cells(name, curve)]
     table.reading.noun = "item"
@@ -105,9 +124,14 @@ def by_tenor(
         table,
         headers=shown + [table.headers[n] for n in others],
         rows=[
-            [*label, *(row[n] for n in quotes), *issuer, *(row[n] for n in others)]
+            [
+                *label,
+                *("" if n is None else row[n] for n in own),
+                *issuer,
+                *(row[n] for n in others),
+            ]
             for row in table.rows
-            for label, quotes, issuer in plan
+            for label, own, issuer in plan
         ],
         lines=[line for line in table.lines for _ in plan],
         title="\n".join(
@@ -116,13 +140,14 @@ def by_tenor(
     )
     found: Positions = {"maturity": (0,)}
     for place, family in enumerate(first, 1):
-        vague = family.quote is None or (settings.quote and family.quote not in ("bid", "ask"))
+        settled = family.quote in BESIDE or (family.quote, settings.quote) == _CONVENTIONAL
+        vague = family.quote is None or (settings.quote and not settled)
         found["value" if vague else str(family.quote)] = (place,)
     kept = {name: positions[name] for name in SHARED_TERMS if name in positions}
-    if "quoted_spread" in found or "upfront" in found or settings.quote == "upfront":
+    if {"quoted_spread", "upfront"} & {*found, settings.quote} or names_quoted_spreads(long.title):
         kept |= {"coupon": positions["coupon"]} if "coupon" in positions else {}
     for name, places in (kept | ({} if date is None else {"date": (date,)})).items():
-        found[name] = tuple(len(shown) + others.index(n) for n in places)
+        found.setdefault(name, tuple(len(shown) + others.index(n) for n in places))
     return long, found
 
 
@@ -130,7 +155,8 @@ def by_issuer(
     table: Table, settings: ReadSettings, positions: Positions
 ) -> tuple[Table, Positions] | None:
     """Turn a row a tenor, with a column for each issuer or each date, into a row for each quote."""
-    if set(positions) - {"maturity", "date", *SHARED_TERMS}:
+    coupon = ["coupon"] * (settings.quote == "upfront" or names_quoted_spreads(table.title))
+    if set(positions) - {"maturity", "date", *SHARED_TERMS, *coupon}:
         return None
     used = {n for found in positions.values() for n in found}
     curves = [
@@ -142,18 +168,14 @@ def by_issuer(
     if len(curves) < 2 or not (dated or settings.quote or quote_in_title(table.title)):
         return None
     others = [n for n in range(len(table.headers)) if n not in curves]
-    units = {headers.split_header(table.headers[n])[1] for n in curves}
-    unit = units.pop() if len(units) == 1 and units <= {"percent", "bp"} else None
+    table, unit = _with_one_unit(table, curves)
+    names = {n: _without_rate_unit(table.headers[n]) for n in curves}
     table.reading.noun = "item"
     long = replace(
         table,
         headers=[f"quote ({unit})" if unit else "quote", "date" if dated else "issuer"]
         + [table.headers[n] for n in others],
-        rows=[
-            [row[n], table.headers[n], *(row[m] for m in others)]
-            for n in curves
-            for row in table.rows
-        ],
+        rows=[[row[n], names[n], *(row[m] for m in others)] for n in curves for row in table.rows],
         lines=table.lines * len(curves),
     )
     found = {name: tuple(2 + others.index(n) for n in at) for name, at in positions.items()}
@@ -165,18 +187,23 @@ def by_payoff(table: Table) -> Table:
     meanings = [headers.meaning(header) for header in table.headers]
     if "strike" not in meanings or "option_type" in meanings:
         return table
-    sides = _sides_by_name(table) or _sides_of_strike(table, meanings.index("strike"))
+    sides = _sides_of_strike(table, meanings.index("strike")) or _sides_by_name(table)
     if not sides:
         return table
+    if "maturity" in meanings:
+        table = without_remarks(table, meanings.index("maturity"), "maturity")
     own = {n for side in sides.values() for n in side.values()}
     others = [n for n in range(len(table.headers)) if n not in own]
     names = list(dict.fromkeys([*sides["call"], *sides["put"]]))
+    premiums = [name for name in names if headers.meaning(name) in ("price", "value", "ask")]
     table.reading.noun = "item"
     table.reading.use(OPTION_CHAIN, "a call and a put in each row")
 
     def option(row: Sequence[str], payoff: str) -> list[str]:
-        cells = (row[sides[payoff][name]] if name in sides[payoff] else "" for name in names)
-        return [payoff, *cells, *(row[n] for n in others)]
+        cells = {name: row[n] for name, n in sides[payoff].items()}
+        # Exchanges print 0 for an option that has not traded, or is not offered.
+        cells |= {name: "" for name in premiums if parse_number(cells.get(name, "")) == (0, None)}
+        return [payoff, *(cells.get(name, "") for name in names), *(row[n] for n in others)]
 
     return replace(
         table,
@@ -190,9 +217,9 @@ def _sides_by_name(table: Table) -> Mapping[str, dict[str, int]]:
     """Find headers such as "Call Bid" and "Bid (put)". "Call" alone is its price."""
     sides: dict[str, dict[str, int]] = defaultdict(dict)
     for position, header in enumerate(table.headers):
-        words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))
+        words = fold(_JOINED.sub(" ", header))
         if match := _PAYOFF.search(words):
-            rest = _PAYOFF.sub(" ", words, count=1).replace("( )", "").strip(" _.-")
+            rest = _PAYOFF.sub(" ", words, count=1).replace("( )", "").strip(" _.-[]")
             sides["call" if (match[1] or match[2])[0] == "c" else "put"][rest or "price"] = position
     both = set(sides["call"]) & set(sides["put"])
     return sides if any(headers.meaning(name) in (*QUOTED, "position") for name in both) else {}
@@ -201,7 +228,9 @@ def _sides_by_name(table: Table) -> Mapping[str, dict[str, int]]:
 def _sides_of_strike(table: Table, strike: int) -> Mapping[str, dict[str, int]]:
     """Find the same headers on both sides of the strike, as exchanges print them."""
     left = {fold(h): n for n, h in enumerate(table.headers[:strike]) if h}
-    right = {fold(h): n for n, h in enumerate(table.headers) if n > strike and fold(h) in left}
+    # A data frame tells a repeated header from the first by a number, as in "Bid.1".
+    repeats = (re.sub(r"[._]\d$", "", fold(header)) for header in table.headers)
+    right = {name: n for n, name in enumerate(repeats) if n > strike and name in left}
     if not any(headers.meaning(name) in QUOTED for name in right):
         return {}
     said = re.findall(r"\b(call|put)s?\b", fold("\n".join([table.title, *table.headers])))[-2:]
@@ -212,6 +241,29 @@ def _sides_of_strike(table: Table, strike: int) -> Mapping[str, dict[str, int]]:
             "and so on."
         )
     return dict(zip(said, ({name: left[name] for name in right}, right), strict=True))
+
+
+def _with_one_unit(table: Table, places: Sequence[int]) -> tuple[Table, str | None]:
+    """Return the unit that these headers give. If they give two, put each in its own cells."""
+    found = {n: headers.split_header(table.headers[n])[1] for n in places}
+    units = {n: unit for n, unit in found.items() if unit in ("percent", "bp")}
+    if len(set(units.values())) < 2:
+        return table, next(iter(units.values()), None)
+
+    def marked(place: int, cell: str) -> str:
+        number = parse_number(cell) if place in units else None
+        return (
+            cell + {"percent": "%", "bp": "bp"}[units[place]] if number and not number[1] else cell
+        )
+
+    rows = [[marked(n, cell) for n, cell in enumerate(row)] for row in table.rows]
+    return replace(table, rows=rows), None
+
+
+def _without_rate_unit(header: str) -> str:
+    """Return an issuer's name without the unit after it, as in "Alder (bp)"."""
+    name, _, unit = header.rpartition("(")
+    return name.strip() if name and headers.unit_named(unit) in ("percent", "bp") else header
 
 
 def _data_rows(table: Table, date: int | None, tenors: Mapping[int, float]) -> Table:
@@ -236,6 +288,11 @@ def _families(table: Table, tenors: dict[int, float]) -> list[Family]:
         header = table.headers[position]
         found = headers.header_tenor(header) or (series and headers.header_tenor(series[1]))
         groups[found[0] if found else ""][position] = years
+    if forward := next(filter(_FORWARD.fullmatch, groups), None):
+        raise table.reading.error(
+            f"{quoted(table.headers[min(groups[forward])])} starts in the future, and forward "
+            "quotes over a period are not read. Give quotes that start today."
+        )
     families = [_family(words, years) for words, years in groups.items()]
     distinct = len(set(map(_label, tenors.values()))) == len(tenors)
     if distinct and len({family.quote for family in families}) == 1:
@@ -257,7 +314,7 @@ def _family(words: str, years: dict[int, float]) -> Family:
             return Family(words, quote, remark, years)
     shorthand = {"spot": "zero_yield", "par": "par_yield", "fwd": "forward_rate"}
     meaning = (shorthand | {"forward": "forward_rate"}).get(words) or headers.meaning(words)
-    return Family(words, meaning if meaning in QUOTED else None, "", years)
+    return Family(words, meaning if meaning in (*QUOTED, *BESIDE) else None, "", years)
 
 
 def _curves(
@@ -274,20 +331,25 @@ def _curves(
             raise table.reading.error(f"{flag} value names {quoted(named)}. Choose among {names}.")
         return {"": chosen}
     # Tenors that stand alone are the quotes, beside others such as "Depth 5Y".
-    known = [f for f in families if f.quote or not f.name]
+    known = [f for f in families if f.quote in QUOTED or not f.name]
+    sides = [family for family in families if family.quote in BESIDE]
     if not known:
-        return {family.name: [family] for family in families}
-    sides = [family for family in known if family.quote in ("bid", "ask")]
+        issuers = [family for family in families if not family.quote]
+        return {family.name: [family, *sides] for family in issuers} or {"": sides}
     quotes = [family for family in known if family not in sides]
     wanted = settings.quote
     quotes.sort(
         key=lambda f: (
-            not (wanted and wanted.endswith(str(f.quote))),
+            not (wanted and (wanted.endswith(str(f.quote)) or (f.quote, wanted) == _CONVENTIONAL)),
             bool(settings.parent) != (f.quote in CURVE_QUOTES),
             f.quote == "upfront",
             QUOTED.index(f.quote or "value"),
         )
     )
+    if quotes[1:] and wanted and quotes[0].quote in {*CURVE_QUOTES} - {wanted}:
+        raise table.reading.error(
+            f"none of the columns {names} is a {wanted}. Choose some with {flag} value=NAME."
+        )
     if quotes[1:] and not wanted:
         table.reading.notes.append(
             f"of the columns {names}, those called {quoted(quotes[0].name)} are read. Choose "

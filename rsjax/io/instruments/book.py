@@ -127,9 +127,11 @@ def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
     stated = book.recovery_rates[~np.isnan(book.recovery_rates)]
     if stated.size and (loss is None or np.ptp(np.append(1 - stated, loss)) > 1e-9):
         header = next(h for h, name in book.reading.columns.items() if name in RECOVERY_COLUMNS)
+        converts = "CDS spreads" in book.reading.conventions
+        use = "is used only to convert spreads" if converts else "is not used"
         book.reading.notes.append(
-            f"{quoted(header)} is not used: the model's loss is 1 less the recovery rate. Set it "
-            "in the model, or in a calibration with --fix loss=VALUE."
+            f"{quoted(header)} {use}: the model's loss is 1 less the recovery rate. Set it in the "
+            "model, or in a calibration with --fix loss=VALUE."
         )
 
 
@@ -157,6 +159,7 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             try:
                 batches.append(Batch(family.claim(np.array(group)), places[group]))
             except InputError as error:
+                columns.reading.refuse_doubts()
                 raise columns.reading.error(f"in its rows of kind {kind}, {error}") from None
             kinds[places[group]] = kind
         accrued[places] = family.accrued
@@ -173,8 +176,7 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
                 prices = family.price(values)
                 sides = [family.price(bid), family.price(ask)]
             if not np.isfinite(prices).all():
-                if columns.reading.doubts:
-                    columns.reading.warn()
+                columns.reading.refuse_doubts()
                 line = members.columns.table.lines[int(np.argmin(np.isfinite(prices)))]
                 raise columns.reading.error("no price has this yield. Check its units.", line)
             market["values"][places] = values
@@ -216,8 +218,14 @@ def _quotes(rows: Rows) -> np.ndarray:
         some = rows.select(chosen)
         found[:, chosen] = [read_quoted(some, quote, side) for side in (None, "bid", "ask")]
         if quote in ("price", "dirty_price"):
-            _, bid, ask = found[:, chosen]
+            price, bid, ask = found[:, chosen]
             some.columns.require("bid", ~(bid > ask), "is above the ask. Are the two swapped?")
+            if (stale := np.flatnonzero((price < bid) | (price > ask))).size:
+                some.columns.reading.notes.append(
+                    f"{quoted(some.columns.header(quote))} is used, though on line "
+                    f"{some.columns.table.lines[stale[0]]} it is outside the bid and ask. For "
+                    f"their middle, pass {some.columns.settings.flag('column')} {quote}=."
+                )
     return found
 
 

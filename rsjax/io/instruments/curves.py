@@ -83,6 +83,7 @@ def curve_in(columns: Columns) -> MarketCurve:
         with np.errstate(all="ignore"):
             curve = build(values)
     except InputError as error:
+        columns.reading.refuse_doubts()
         raise columns.reading.error(f"these quotes give no curve: {error}") from None
     names = zip(rows.columns.cells("id"), rows.columns.cells("maturity"), strict=True)
     labels = tuple(name or maturity for name, maturity in names)
@@ -153,18 +154,19 @@ def _par_frequency(rows: Rows) -> int:
     alike = (counts == count) | (rows.years * np.maximum(counts, count) <= 1 + 1e-9)
     complaint = "is not the longest row's. Give a par curve one frequency, or give zero yields."
     columns.require("frequency", alike, complaint)
-    stated = "frequency" in columns or settings.compounding
+    stated = columns.filled("frequency").any() or settings.compounding
     if not stated and settings.frequency not in (None, usual):
         columns.reading.notes.append(
             "these par yields are read as semiannual, whatever --frequency says. "
             "--curve-compounding sets theirs."
         )
-    words = [columns.table.title, columns.header("par_yield"), *set(columns.cells("kind"))]
-    counted = "day_count" in columns or settings.curve_day_count
+    words = [columns.table.title, columns.header("par_yield")]
+    words += {*columns.cells("kind"), *columns.cells("id")}
+    counted = "day count" in columns.reading.conventions
     if _SWAPS.search(fold(" ".join(words))) and not (stated and counted):
         columns.reading.notes.append(
-            f"swap and deposit rates are read as {FREQUENCY_NAMES[count]}, and as ACT/365 unless a "
-            "column says otherwise. For most OIS, pass --curve-compounding annual and "
+            f"swap and deposit rates are read as {FREQUENCY_NAMES[count]}, and as ACT/365 unless "
+            "the table says otherwise. For most OIS, pass --curve-compounding annual and "
             "--curve-day-count ACT/360."
         )
     return count

@@ -13,6 +13,7 @@ from rsjax.claims.bonds import CouponBond, Recovery, ZeroBond
 from rsjax.claims.options import AmericanOption, BermudanOption, EuropeanOption, StockBarrier
 from rsjax.claims.swaps import CDS
 from rsjax.errors import InputError
+from rsjax.io.columns.quote_columns import has_quoted_spreads
 from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
@@ -137,7 +138,7 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
     columns = rows.columns
     schedules = swap_schedules(rows)
     by_spread = (rows.quotes == "cds_spread") & ~np.isnan(quotes)
-    converted = by_spread & columns.filled("coupon") & ("quoted_spread" in columns)
+    converted = by_spread & columns.filled("coupon") & has_quoted_spreads(columns)
     _review_spreads(columns, by_spread, converted)
     running = columns.filled("coupon") & (converted | ~by_spread)
     spreads = np.empty(len(rows))
@@ -165,8 +166,11 @@ def _review_spreads(columns: Columns, by_spread: np.ndarray, converted: np.ndarr
     header = quoted(columns.header("cds_spread") or columns.header("bid"))
     if converted.any():
         columns.reading.use("CDS spreads", "quoted, and converted to upfronts by the ISDA model")
+        lossless = converted & (recovery_rates(columns) == 1)
+        for name in filter(columns.__contains__, RECOVERY_COLUMNS):
+            columns.require(name, ~lossless, "leaves no loss for a spread to pay for. Mend it.")
     doubtful = by_spread & ~converted
-    if doubtful.any() and "quoted_spread" in columns:
+    if doubtful.any() and has_quoted_spreads(columns):
         columns.reading.notes.append(
             f"{header} is read as par spreads where a row has no `coupon`. Add each swap's coupon."
         )
@@ -214,9 +218,9 @@ def read_quoted(rows: Rows, quote: str, side: str | None = None) -> np.ndarray:
                 columns.numbers(name) if is_premium else read_rates(columns, name, quote)
             )
             if quote in ("price", "dirty_price", "cds_spread"):
-                columns.require(
-                    name, ~(values[chosen] <= 0), "is not positive. Mend or empty the cell."
-                )
+                unbid = is_premium and name == "bid"  # Far out of the money, nobody bids.
+                wrong = values[chosen] < 0 if unbid else values[chosen] <= 0
+                columns.require(name, ~wrong, "is not positive. Mend or empty the cell.")
         return values
 
     two_sided = rows.sides == quote

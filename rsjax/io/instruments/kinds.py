@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsjax.errors import InputError, check_choice
-from rsjax.io.columns.quote_columns import sides_quote
+from rsjax.io.columns.quote_columns import has_quoted_spreads, sides_quote
 from rsjax.io.columns.titles import quote_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.headers import meaning, split_header
@@ -141,7 +141,7 @@ def _families(columns: Columns, priced: bool) -> list[str]:
         if sided in ("cds_spread", "zero_yield", "par_yield"):
             has[sided] |= columns.filled("bid")
         named = meaning(columns.header("cds_spread")) in ("cds_spread", "quoted_spread")
-        bare = not (named or "quoted_spread" in columns or _names_swaps(columns))
+        bare = not (named or has_quoted_spreads(columns) or _names_swaps(columns))
         if bare:  # Beside a coupon, a bare "spread" is the bond's.
             has["cds_spread"] &= ~has["coupon"]
     by_price = has["price"] | has["dirty_price"]

@@ -60,6 +60,12 @@ def transitions_in(
             "header, and a row for each column; the last, for default, may be left out."
         )
     if len(matrix) < len(names):
+        if any(map(is_default, names[:-1])):
+            table.reading.doubt(
+                "last column",
+                f"the column {quoted(names[-1])} has no row, and is not default. If it holds "
+                "withdrawn ratings head it NR, and otherwise give its row.",
+            )
         total = matrix.sum(axis=1)
         absorbing = np.eye(len(names))[-1] * (total[0].round() if np.ptp(total) < 0.5 else 0)
         matrix = np.vstack([matrix, absorbing])

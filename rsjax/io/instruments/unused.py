@@ -25,12 +25,15 @@ _TELLING_CELLS = {
 _FEATURE_HEADER = re.compile(
     r"callable|put+able|(call|put)(date|dt|price|flag)|float|frn|sink|amorti[sz]|convertible"
     r"|perpetual|inflation|linke[dr]|stepup|indexratio|^(pool)?factor|multiplier|(contract|lot)size"
+    r"|^(next|first)(call|put)|^(coupon|cpn)\d|^(trades|trading)?flat$|^(in)?default(ed)?$"
 )
+_QUOTE_TYPE = re.compile(r"(price|pricing|px|quote|quotation)(type|basis|convention|method)")
+_OTHER_QUOTE = re.compile(r"\b(dirty|full|yield|yld|spread|discount|units?|upfront)\b")
 _NO_AMOUNT = re.compile("yield|spread|price|change|duration|convexity|rating")
 _PLAIN_CELL = re.compile(r"n|no|f|false|0(\.0*)?|fixed|bullet|no[nt]\b.*")
 _PLAIN_REMARK = re.compile(
     r"in|of|per|p|a|pa|annum|year|100|par|face|mid|bid|ask|last|close|clean|dirty|full|date"
-    r"|compound(ed|ing)|[dmy]{2,8}|local|ccy"
+    r"|act|actual|30e?|36[05]f?|compound(ed|ing)|[dmy]{2,8}|local|ccy"
 )
 
 
@@ -222,11 +225,18 @@ def _ignored_column(
             if unusable:
                 yield f"{quoted(header)} is not used: {_instead(columns, name, known.of[0])}"
             else:
-                flag = settings.flag("column")
-                yield f"{quoted(header)} is not used. If it is the {name}, pass {flag} {name}=HEADER."
+                remedy = f"If it is the {name}, pass {settings.flag('column')} {name}=HEADER."
+                yield f"{quoted(header)} is not used. {remedy}"
             return
     if re.search("currency|ccy|crncy|^curr?$", key) and len({fold(cell) for cell in cells}) > 1:
         yield f"{quoted(header)} holds several currencies, which are all taken as one. {where}"
+        return
+    if priced and "price" in columns and _QUOTE_TYPE.search(key):
+        if other := next((cell for cell in cells if _OTHER_QUOTE.search(fold(cell))), None):
+            yield (
+                f"{quoted(header)} holds {quoted(other)}, which is not used: every "
+                f"{quoted(columns.header('price'))} is read as a clean price. {where}"
+            )
         return
     flagged = _FEATURE_HEADER.search(key)
     for cell in cells if flagged or len(cells) <= CELLS_SAMPLED else ():

@@ -59,8 +59,7 @@ def open_table(path: Path, settings: ReadSettings, is_header: text.IsHeader) -> 
         return LongTable(*shape, partial(_parquet_blocks, path))
     if form == "workbook":
         table = read_table(path, ReadSettings(), is_header)
-        if table.reading.doubts:
-            table.reading.warn()
+        table.reading.refuse_doubts()
         blocks = partial(_table_blocks, table.rows, table.lines)
         return LongTable(table.headers, len(table.rows), blocks)
     dialect = read_dialect(path, settings, is_header)

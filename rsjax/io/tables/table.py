@@ -1,11 +1,12 @@
 """The one table reader: a header and rows of text, from a file of any format."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from itertools import chain, compress, islice
+from itertools import accumulate, chain, compress, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from rsjax.io.reading import Reading, Skipped, TableError, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables import delimited as text
 from rsjax.io.tables import sheets
+from rsjax.text.dates import parse_tenor
 from rsjax.text.numbers import fold, is_missing, parse_number
 
 Source = str | Path | Mapping[str, Any]
@@ -205,8 +207,8 @@ def _read_header(numbered: Iterator[Numbered], position: int) -> _Header:
     blanks = [""] * len(names)
     if titles and titles[-1][0] == line - 1 and sum(map(bool, titles[-1][1])) > 1:
         # A header of two rows: the upper one names the columns that the lower one leaves blank.
-        upper = chain(titles.pop()[1], blanks)
-        names = [name or above for name, above in zip(names, upper, strict=False)]
+        upper = (titles.pop()[1] + blanks)[: len(names)]
+        names = [name or above for name, above in zip(_grouped(names, upper), upper, strict=True)]
     body = (row for row in numbered if any(row[1]))
     for row in body:
         if not _holds_units(row[1]):
@@ -215,6 +217,19 @@ def _read_header(numbered: Iterator[Numbered], position: int) -> _Header:
         names = [name if is_missing(unit) else f"{name} ({unit})" for name, unit in units]
         line = row[0]
     return _Header(names, line, title, titles, body)
+
+
+def _grouped(names: list[str], upper: list[str]) -> list[str]:
+    """Tell repeated headers apart by the words over their groups, such as "Calls" and "Puts"."""
+    counts = Counter(filter(None, names))
+    if max(counts.values(), default=0) < 2:
+        return names
+    groups = list(accumulate(upper, lambda last, word: word or last))
+    chosen = [n for n, name in enumerate(names) if counts[name] > 1 or parse_tenor(name)]
+    labels = {n: f"{groups[n]} {names[n]}" for n in chosen if groups[n]}
+    if len(set(labels.values())) < len(chosen):
+        return names
+    return [labels.get(n, name) for n, name in enumerate(names)]
 
 
 def _assemble(reading: Reading, numbered: Iterable[Numbered], position: int) -> Table:
