@@ -1,12 +1,12 @@
 """Business days and day counts, from QuantLib. Its global evaluation date is never used."""
 
 import datetime
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
 
-import numpy as np
-
 DAYS_KEPT = 1 << 16
+SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()  # From which QuantLib counts days.
 
 
 @lru_cache(maxsize=DAYS_KEPT)
@@ -15,18 +15,15 @@ def add_business_days(day: datetime.date, count: int, calendar: str) -> datetime
     return _calendar(calendar).advance(to_quantlib(day), count, quantlib().Days).to_date()
 
 
-def following(days: np.ndarray, calendar: str) -> np.ndarray:
-    """Move each holiday among these days to the next business day."""
-    if calendar == "none":
-        return days
-    if calendar == "weekends":
-        return np.busday_offset(days, 0, "following")
-    return np.array([add_business_days(day, 0, calendar) for day in days.tolist()], "M8[D]")
+def following(days: Sequence[int], calendar: str) -> Sequence[int]:
+    """Move each holiday among these ordinals to the next business day."""
+    return days if calendar == "none" else [_following(day, calendar) for day in days]
 
 
-def year_fraction(day_count: str, start: datetime.date, end: datetime.date) -> float:
-    """Return the years between two days, by a day count that needs no coupon period."""
-    return _day_counter(day_count).yearFraction(to_quantlib(start), to_quantlib(end))
+def year_fraction(day_count: str, start: int, end: int) -> float:
+    """Return the years between two ordinals, by a day count that needs no coupon period."""
+    dates = (quantlib().Date(day - SERIAL_ZERO) for day in (start, end))
+    return _day_counter(day_count).yearFraction(*dates)
 
 
 def to_quantlib(day: datetime.date) -> Any:
@@ -39,6 +36,13 @@ def quantlib() -> Any:
     import QuantLib
 
     return QuantLib
+
+
+@lru_cache(maxsize=2 * DAYS_KEPT)
+def _following(day: int, calendar: str) -> int:
+    return (
+        _calendar(calendar).adjust(quantlib().Date(day - SERIAL_ZERO)).serialNumber() + SERIAL_ZERO
+    )
 
 
 @cache

@@ -2,11 +2,14 @@
 
 import calendar
 import datetime
+from bisect import bisect_left, bisect_right
+from functools import cache
 from typing import NamedTuple
 
-import numpy as np
-
 from rsjax.errors import InputError
+from rsjax.text.dates import FIRST_YEAR, LAST_YEAR
+
+YEARS = range(FIRST_YEAR - 3, LAST_YEAR + 7)  # With room for the periods either side of a date.
 
 MONTH_END = 31
 """As a day on which coupons roll: the last of each month."""
@@ -29,15 +32,15 @@ class BondTerms(NamedTuple):
 
 
 class CouponDates(NamedTuple):
-    """Unadjusted dates, as NumPy days.
+    """Unadjusted dates, as ordinals: a short list of them is far quicker than NumPy's days.
 
     Attributes:
         accrual: The start of the period under way, or of the first, and each later coupon date.
         regular: Dates a whole period apart that span those. Odd periods are measured against them.
     """
 
-    accrual: np.ndarray
-    regular: np.ndarray
+    accrual: list[int]
+    regular: list[int]
 
 
 def coupon_dates(terms: BondTerms, settlement: datetime.date) -> CouponDates:
@@ -49,17 +52,14 @@ def coupon_dates(terms: BondTerms, settlement: datetime.date) -> CouponDates:
         earliest = min(terms.last_coupon or settlement, settlement)
     regular = every_few_months(anchor, roll, 12 // terms.frequency, earliest, terms.maturity)
 
-    maturity = np.datetime64(terms.maturity)
-    paid = regular < maturity
-    if terms.last_coupon:
-        paid &= regular <= np.datetime64(terms.last_coupon)
-    if terms.first_coupon:
-        paid &= regular >= np.datetime64(terms.first_coupon)
-    dates = np.append(regular[paid], maturity)
+    maturity = terms.maturity.toordinal()
+    first = bisect_left(regular, terms.first_coupon.toordinal()) if terms.first_coupon else 0
+    last = min((terms.last_coupon or terms.maturity).toordinal(), maturity - 1)
+    dates = [*regular[first : bisect_right(regular, last)], maturity]
     if terms.issue:
-        issue = np.datetime64(terms.issue)
-        dates = np.append(issue, dates[dates > issue])
-    begun = np.searchsorted(dates, np.datetime64(settlement), side="right")
+        issue = terms.issue.toordinal()
+        dates = [issue, *dates[bisect_right(dates, issue) :]]
+    begun = bisect_right(dates, settlement.toordinal())
     return CouponDates(dates[max(begun - 1, 0) :], regular)
 
 
@@ -70,12 +70,23 @@ def has_odd_last_coupon(terms: BondTerms) -> bool:
 
 def every_few_months(
     anchor: datetime.date, roll: int, step: int, start: datetime.date, end: datetime.date
-) -> np.ndarray:
+) -> list[int]:
     """Return day `roll` of every `step`th month from the anchor's, from before start past end."""
     first = _months_between(anchor, start) // step - 1
     last = _months_between(anchor, end) // step + 1
-    months = np.datetime64(anchor, "M") + step * np.arange(first, last + 1)
-    return np.minimum(months.astype("M8[D]") + (roll - 1), (months + 1).astype("M8[D]") - 1)
+    month = 12 * (anchor.year - YEARS[0]) + anchor.month - 1
+    return _in_every_month(roll)[month + step * first : month + step * last + 1 : step]
+
+
+@cache
+def _in_every_month(roll: int) -> list[int]:
+    """Return the ordinal of day `roll`, or of the last day, of each month of `YEARS`."""
+    months = ((year, month) for year in YEARS for month in range(1, 13))
+    return [datetime.date(*month, min(roll, _length(*month))).toordinal() for month in months]
+
+
+def _length(year: int, month: int) -> int:
+    return 28 + calendar.isleap(year) if month == 2 else 30 if month in (4, 6, 9, 11) else 31
 
 
 def _cycle(terms: BondTerms) -> tuple[datetime.date, int]:
@@ -106,7 +117,7 @@ def _cycle(terms: BondTerms) -> tuple[datetime.date, int]:
 
 
 def _fits(roll: int, day: datetime.date) -> bool:
-    return day.day == min(roll, calendar.monthrange(day.year, day.month)[1])
+    return day.day == min(roll, _length(day.year, day.month))
 
 
 def _months_between(start: datetime.date, end: datetime.date) -> int:

@@ -2,9 +2,10 @@
 
 import datetime
 import math
+from bisect import bisect_left, bisect_right
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,14 +59,14 @@ def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
     if terms.settlement_days:
         settlement = add_business_days(trade, terms.settlement_days, terms.calendar)
     dates, regular = coupon_dates(terms, settlement)
-    today = np.datetime64(settlement)
+    today = settlement.toordinal()
     day_count = day_count_of(terms)
 
-    def years(start: np.datetime64, end: np.datetime64) -> float:
+    def years(start: int, end: int) -> float:
         return _accrual(day_count, terms.frequency, regular, start, end)
 
     if day_count in ACTUAL_DAYS:
-        fractions = np.diff(dates).astype(float) / ACTUAL_DAYS[day_count]
+        fractions = np.diff(dates) / ACTUAL_DAYS[day_count]
     elif day_count == "ACT/ACT ISDA":
         fractions = np.array([years(*period) for period in pairwise(dates)])
     else:
@@ -73,7 +74,7 @@ def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
         fractions = np.full(len(dates) - 1, 1 / terms.frequency)
         for period in {0, len(fractions) - 1}:
             start, end = dates[period : period + 2]
-            place = np.searchsorted(regular, start)
+            place = bisect_left(regular, start)
             if regular[place] != start or regular[place + 1] != end:
                 fractions[period] = years(start, end)
 
@@ -81,10 +82,10 @@ def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
     waiting = years(today, dates[0]) if dates[0] > today else 0.0
     # Under 30/360, a period from the end of February accrues more than it pays in its last days.
     periods = np.maximum(fractions.cumsum() - accrued + waiting, 0)
-    days = (following(dates[1:], terms.calendar) - today).astype(float)
+    days = np.array(following(dates[1:], terms.calendar), float) - today
     if not periods[-1]:
         periods = days / DAYS_A_YEAR
-    if _is_ex_dividend(terms, settlement, dates[1].item()):
+    if _is_ex_dividend(terms, settlement, datetime.date.fromordinal(dates[1])):
         accrued -= fractions[0]
         fractions[0] = 0.0
     # Interest that compounds once, at the only payment, is simple.
@@ -99,17 +100,23 @@ def day_count_of(terms: BondTerms) -> str:
     return CANADIAN if is_canadian else terms.day_count.removesuffix(" NON-EOM")
 
 
-def _accrual(day_count: str, frequency: int, regular: np.ndarray, start: Any, end: Any) -> float:
+def _accrual(day_count: str, frequency: int, regular: list[int], start: int, end: int) -> float:
     """Return the years from start to end. Two day counts go a regular period at a time."""
     if day_count not in ("ACT/ACT", CANADIAN):
-        return year_fraction(day_count, start.item(), end.item())
-    lengths = np.diff(regular).astype(float)
-    days = np.diff(np.clip(regular, start, end)).astype(float)
-    if day_count == "ACT/ACT":
-        return float((days / lengths).sum() / frequency)
-    # In Canada days count over 365, but near a period's end they count back from its coupon.
-    late = (days >= 365 // frequency) | (days == lengths)
-    return float(np.where(late, 1 / frequency - (lengths - days) / 365, days / 365).sum())
+        return year_fraction(day_count, start, end)
+    spanned = regular[max(bisect_right(regular, start) - 1, 0) : bisect_left(regular, end) + 1]
+    years = 0.0
+    for before, after in pairwise(spanned):
+        length = after - before
+        days = min(after, end) - max(before, start)
+        if day_count == "ACT/ACT":
+            years += days / length / frequency
+        elif days >= 365 // frequency or days == length:
+            # In Canada days count over 365, but near a period's end back from its coupon.
+            years += 1 / frequency - (length - days) / 365
+        else:
+            years += days / 365
+    return years
 
 
 def _is_ex_dividend(terms: BondTerms, settlement: datetime.date, coupon: datetime.date) -> bool:

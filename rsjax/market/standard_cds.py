@@ -30,10 +30,10 @@ def swap_schedule(maturity: datetime.date, trade: datetime.date, frequency: int)
     What has accrued before that day is paid back to the buyer, so the premiums leave it out, and
     the swap's value is its clean upfront.
     """
-    today = np.datetime64(trade)
     start = trade - datetime.timedelta(days=7)
     dates = every_few_months(maturity, maturity.day, 12 // frequency, start, maturity)
-    paid = (following(dates[dates < np.datetime64(maturity)], "weekends") - today).astype(int)
+    earlier = [day for day in dates if day < maturity.toordinal()]
+    paid = np.array(following(earlier, "weekends")) - trade.toordinal()
     last = (maturity - trade).days
     days = np.append(paid[(paid > 1) & (paid < last)], last)
     accrual_ends = np.append(days[:-1], last + 1)

@@ -97,6 +97,8 @@ class Columns:
 
     def filled(self, name: str) -> np.ndarray:
         """Mark the rows that have a value in a column."""
+        if name not in self:
+            return np.zeros(len(self), bool)
         return np.array(self.parse(name, lambda _: True, False), dtype=bool)
 
     def parse(self, name: str, parser: Callable[[str], T], missing: Missing) -> list[T | Missing]:

@@ -202,7 +202,9 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
 
 def _ids(rows: Rows) -> tuple[str, ...]:
     """Return each identifier, or else the maturity. A chain's options are named by their terms."""
-    names, labels, strikes = map(rows.columns.cells, ("id", "maturity", "strike"))
+    names = rows.columns.cells("id")
+    labels = rows.columns.cells("maturity")
+    strikes = rows.columns.cells("strike")
     if OPTION_CHAIN in rows.columns.reading.conventions and len({*names} - {""}) < len(names):
         terms = zip(names, labels, strikes, (kind.payoff for kind in rows.kinds), strict=True)
         return tuple(" ".join(words).strip() for words in terms)
