@@ -101,3 +101,9 @@ def test_a_matrix_far_from_any_generator_gets_a_warning():
 def test_a_table_that_gives_no_generator_is_refused(table, message):
     with pytest.raises(rs.InputError, match=message):
         rs.generator_from_transitions(table)
+
+
+def test_a_horizon_that_leaves_no_trace_of_the_start_is_called_too_long():
+    generator = np.array([[-0.9, 0.8, 0.1], [0.7, -0.9, 0.2], [0.0, 0.0, 0.0]])
+    with pytest.raises(rs.InputError, match="horizon is too long"):
+        rs.generator_from_transitions(expm(40 * generator), horizon=40)

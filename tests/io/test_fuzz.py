@@ -52,6 +52,10 @@ PIECES = [
         "maturity",
         "date",
         "put",
+        "NR",
+        "Spread",
+        "(%)",
+        "5Y5Y",
     ),
 ]
 TABLES = [
@@ -62,7 +66,19 @@ TABLES = [
     "Zero rates, percent\nDate,6M,2Y\n2024-03-15,1.5,2.5\n2024-03-14,,2.4\n",
     "maturity\tpar yield\tzero_yield (bp)\n1\t3\t\n18M\t\t310\n",
     ",A,D\nA,0.9,0.1\nD,0,1\n",
+    "coupon,maturity,issue,cpn_first,penultimate,eom,ex_dividend,settle days,calendar,price\n"
+    "5,2030-06-01,2024-01-10,2024-09-15,2030-03-15,n,7,T+1,UK,99\n4,2029-02-28,,,,y,0,2,CAD,98\n",
+    "maturity,quoted spread,coupon,recovery,effective,weight (%)\n"
+    "2029-06-20,420,100,25%,2024-03-16,60\n3Y,90,5,0.4,,40\n",
+    "CDS\n,Bid,,Ask,,Recovery,\nDate,1Y,5Y,1Y,5Y,1Y,5Y\n2024-03-15,50,90,54,96,40,40\n",
+    "CDS, ACT/360\nTenor,Oak (bp),Elm (%)\n1Y,55,1.2\n5Y,121,\n",
+    "Expiry,Spot,Call Bid,Call Ask,Strike,Put Bid,Put Ask,Rebate\n1Y,100,16,17,90,0,1,0\n",
+    "From,A,B,D,NR\nA,85,9,1,5\nB,5,80,5,10\n",
 ]
+JOINED = (
+    "ISIN,Coupon,Price\nUS0123456781,,99\nXS02,4,98\n",
+    "CUSIP,ISIN,Cpn,Maturity\n012345678,US0123456781,5,20/05/2030\n,XS02,4,03/04/31\n",
+)
 
 
 def mutants(original, seed):
@@ -113,6 +129,18 @@ def test_a_damaged_table_gives_finite_claims_or_an_input_error(write, seed):
             assert is_finite(
                 read_curve(path, ReadSettings(date="2024-03-15", curve_quote="zero_yield")).curve
             ), data
+
+
+@pytest.mark.parametrize("damaged", range(2))
+def test_a_damaged_join_gives_finite_claims_or_an_input_error(write, damaged):
+    paths = [write(text, f"{n}.csv") for n, text in enumerate(JOINED)]
+    settings = ReadSettings(date="2024-03-15", terms=paths[1])
+    assert len(read_quotes(paths[0], settings)) == 2
+    for data in mutants(JOINED[damaged].encode(), damaged):
+        paths[damaged].write_bytes(data)
+        with suppress(rs.InputError):
+            quotes = read_quotes(paths[0], settings)
+            assert is_finite((quotes.claims, quotes.prices)), data
 
 
 def test_a_damaged_workbook_gives_its_rows_or_an_input_error(tmp_path, write):

@@ -177,6 +177,8 @@ def _from_bonds(rows: Rows, quote: str) -> Build:
     paying = np.array([kind.family == "bond" for kind in rows.kinds])
     coupons = np.zeros(len(rows))
     coupons[paying], dated = bond_terms(rows.select(paying))
+    if np.isnan(coupons).any():
+        rows.columns.reading.refuse_doubts()
     remaining = iter(dated)
     schedules = [
         _bill(years) if not pays else next(remaining)
