@@ -17,7 +17,10 @@ from .claims.base import Claim as Claim
 from .claims.base import Leg as Leg
 from .claims.bonds import CouponBond as CouponBond
 from .claims.bonds import ZeroBond as ZeroBond
+from .claims.callable import CallableBond as CallableBond
+from .claims.callable import ClaimOption as ClaimOption
 from .claims.decomposable import DecomposableClaim as DecomposableClaim
+from .claims.floating import FloatingBond as FloatingBond
 from .claims.options import AmericanOption as AmericanOption
 from .claims.options import BermudanOption as BermudanOption
 from .claims.options import EuropeanOption as EuropeanOption
@@ -45,6 +48,8 @@ from .market.dated_bonds import dated_bonds as dated_bonds
 from .market.yields import bond_yield as bond_yield
 from .market.yields import convexity as convexity
 from .market.yields import duration as duration
+from .market.yields import yield_to_call as yield_to_call
+from .market.yields import yield_to_worst as yield_to_worst
 from .market.yields import z_spread as z_spread
 from .methods.chain.factored_series import FactoredSeries as FactoredSeries
 from .methods.chain.matrix_exponential import MatrixExponential as MatrixExponential
@@ -54,10 +59,12 @@ from .methods.equity.finite_difference import FiniteDifference as FiniteDifferen
 from .methods.equity.fourier import Fourier as Fourier
 from .methods.equity.lattice import Lattice as Lattice
 from .methods.monte_carlo.method import MonteCarlo as MonteCarlo
+from .methods.sweep.method import BackwardSweep as BackwardSweep
 from .model.curve import Curve as Curve
 from .model.generators import PiecewiseGenerator as PiecewiseGenerator
 from .model.generators import SmoothGenerator as SmoothGenerator
 from .model.model import Model as Model
+from .model.rate_factor import HullWhite as HullWhite
 from .precision import enable_x64 as enable_x64
 from .pricing import error_bound as error_bound
 from .pricing import par_spread as par_spread
@@ -65,6 +72,10 @@ from .pricing import price as price
 from .pricing import standard_error as standard_error
 from .risk.book import book_risk as book_risk
 from .risk.dynamics import dynamics as dynamics
+from .risk.embedded_options import effective_convexity as effective_convexity
+from .risk.embedded_options import effective_duration as effective_duration
+from .risk.embedded_options import oas as oas
+from .risk.embedded_options import option_value as option_value
 from .risk.hedge import hedge as hedge
 from .risk.implied_volatility import implied_volatility as implied_volatility
 from .risk.measures import historical_generator as historical_generator

@@ -19,6 +19,7 @@ from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.kernels.compiling import quick_jit
 from rsjax.methods.base import Method, Problem
 from rsjax.methods.defaults import DEFAULT_METHODS
+from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.model.coefficients import check_generator, is_smooth
 from rsjax.model.model import Model, is_valid, member, reshape_batch
 from rsjax.precision import warn_of_float32
@@ -45,7 +46,8 @@ def price(
         model: A market, or a batch of them. Every model prices every claim.
         claim: A contract, or a batch of them.
         method: By default `FactoredSeries` for claims on the chain, `Fourier` for European claims
-            on the stock, and `FiniteDifference` for early exercise and barriers on the stock.
+            on the stock, `FiniteDifference` for early exercise and barriers on the stock, and
+            `BackwardSweep` for floating and callable bonds and options on claims.
         at: One time of valuation, in years from today. Payments before it are gone, and one at
             that very time still counts.
 
@@ -186,7 +188,10 @@ def solve(
     """Apply a function such as `evaluate` to the quickest problem that gives the same prices."""
     quick = method.specialise(model, claim, at)
     if quick.method.fallback is None:
-        return function(*quick[:3], at, *others)
+        slow_to_compile = isinstance(method, BackwardSweep)
+        return (_quickly_compiled(function) if slow_to_compile else function)(
+            *quick[:3], at, *others
+        )
 
     def run(problem: Problem) -> PyTree:
         return _quickly_compiled(function)(*problem[:3], at, *others)
@@ -302,6 +307,45 @@ def evaluate(
     result = getattr(method, quantity)(models, claim, at)
     nan_if_invalid = checks.nan_unless(is_valid(models))
     return (result * nan_if_invalid.reshape(-1, *[1] * (result.ndim - 1))).reshape(shape)
+
+
+def evaluate_pairs(
+    function: Callable[..., PyTree],
+    model: Model,
+    claim: Claim,
+    method: Any,
+    at: ArrayLike,
+    *arrays: Float[Array, "..."],
+) -> PyTree:
+    """Like `evaluate`, but of `function(pair, model, at, *entries)`, with a `BackwardSweep`.
+
+    The arrays and the results begin with the axes of the models and the claims.
+    """
+    model, claim, at = jax.tree.map(_in_default_precision, (model, claim, jnp.asarray(at, float)))
+    batch = model.batch_shape
+    models = reshape_batch(model, (math.prod(batch),))
+
+    def of_pair(pair: Any, model: Model, *entries: Array) -> PyTree:
+        nan_if_invalid = checks.nan_unless(is_valid(model))
+        results = function(pair, model, at, *entries)
+        return jax.tree.map(lambda result: result * nan_if_invalid, results)
+
+    flat = (array.reshape(len(models.rate), *array.shape[len(batch) :]) for array in arrays)
+    results = method.map_pairs(of_pair, models, claim, *flat)
+    return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+
+def as_prices(model: Model, claim: Claim, prices: checks.Numbers) -> checks.Values:
+    """Return given prices shaped like `price`'s. One for each claim serves all the regimes."""
+    values = checks.as_values("prices", prices)
+    shape = (*model.batch_shape, *claim.batch_shape, model.regimes)
+    try:
+        return checks.broadcast(values if values.ndim == len(shape) else values[..., None], shape)
+    except ValueError:
+        raise InputError(
+            f"prices has shape {values.shape}. Give one for each option or bond, with shape "
+            f"{claim.batch_shape}, or one for each regime too, with shape {shape}."
+        ) from None
 
 
 def review(model: Model, claim: Claim, method: Method, at: ArrayLike, prices: Array) -> None:

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from rsjax.batch.blocks import ChunkFunction, compile_block, padded_rows, power_above, tracked
 from rsjax.batch.memory import check_fits
+from rsjax.kernels.compiling import cores
 from rsjax.methods.base import Problem
 from rsjax.model.model import Model
 
@@ -33,7 +34,7 @@ def run_from_host(
     count = math.prod(models.batch_shape)
     leaves, tree = jax.tree.flatten(models)
     rows = [np.asarray(leaf).reshape(count, *leaf.shape[len(batch) :]) for leaf in leaves]
-    threads = 2 * _cores()  # One copies a result while the other waits.
+    threads = 2 * cores()  # One copies a result while the other waits.
     block = chunk * min(CHUNKS_IN_BLOCK, power_above(count / chunk / threads / 2))
     starts = range(0, count, block)
 
@@ -80,7 +81,3 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

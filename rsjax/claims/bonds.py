@@ -1,5 +1,6 @@
 """Defaultable bonds."""
 
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import equinox as eqx
@@ -50,6 +51,11 @@ class ZeroBond(ChainClaim):
         """The times and the amounts that are promised, with the payments on the last axis."""
         times = checks.namespace(self).asarray(self.maturity)[..., None]
         return times, np.ones(times.shape, times.dtype)
+
+    @property
+    def repayments(self) -> Values:
+        """The part of each of the `cash_flows` that repays face value."""
+        return self.cash_flows[1]
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         return (Leg(1.0, model.risky_rate),)
@@ -151,19 +157,33 @@ class CouponBond(ChainClaim):
         xp = checks.namespace(self)
         return xp.asarray(self.times), xp.asarray(self.amounts)
 
+    @property
+    def repayments(self) -> Values:
+        """The part of each of the `cash_flows` that repays face value."""
+        xp = checks.namespace(self)
+        if self.principal is not None:
+            return xp.asarray(self.principal)
+        times, amounts = self.cash_flows
+        paid = xp.where(amounts != 0, times, -1)
+        final = (paid == paid.max(axis=-1, keepdims=True)) & (amounts != 0)
+        return final / xp.maximum(final.sum(axis=-1, keepdims=True), 1)
+
     def legs(self, model: Model) -> tuple[Leg, ...]:
-        if self.recovery == "market":
-            return (Leg(self.amounts, model.risky_rate),)
-        survival = model.rate + model.hazard
-        recovered = model.hazard * (1 - model.loss)
-        if self.recovery == "treasury":
-            return (Leg(self.amounts, survival, conversion=(recovered, model.rate)),)
-        # Each repayment is outstanding, and so can be recovered, until its own date.
-        repaid = self.principal
-        if repaid is None:
-            final = (self.times == self.maturity[..., None]) & (self.amounts != 0)
-            repaid = final / jnp.maximum(final.sum(axis=-1, keepdims=True), 1)
-        return Leg(self.amounts, survival), Leg(repaid, survival, recovered, integrals=1)
+        return bond_legs(model, self.amounts, lambda: self.repayments, self.recovery)
+
+
+def bond_legs(
+    model: Model, amounts: Array, repayments: Callable[[], Array], recovery: Recovery
+) -> tuple[Leg, ...]:
+    """Return the legs of a bond that pays these amounts, under a rule of recovery."""
+    if recovery == "market":
+        return (Leg(amounts, model.risky_rate),)
+    survival = model.rate + model.hazard
+    recovered = model.hazard * (1 - model.loss)
+    if recovery == "treasury":
+        return (Leg(amounts, survival, conversion=(recovered, model.rate)),)
+    # Each repayment is outstanding, and so can be recovered, until its own date.
+    return Leg(amounts, survival), Leg(repayments(), survival, recovered, integrals=1)
 
 
 def _doubt_bullet(times: np.ndarray, amounts: np.ndarray) -> None:

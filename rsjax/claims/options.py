@@ -81,6 +81,12 @@ class EquityClaim(Claim):
                 f"{type(self).__name__} is a claim on the stock, but the model has no volatility. "
                 "Give Model(..., volatility=...), one number or one for each regime."
             )
+        if model.rate_factor is not None:
+            raise InputError(
+                f"The model has a rate factor, which would change the price of a "
+                f"{type(self).__name__}, and claims on the stock are not priced with one. Price "
+                "them in model.replace(rate_factor=None), or in a run without --rate-volatility."
+            )
 
 
 class Option(EquityClaim):

@@ -23,6 +23,7 @@ from rsjax.io.tables.writing import table_format
     "--regimes", type=click.IntRange(1, 99), metavar="N", help="How many, if not the start's."
 )
 @click.option("--regime", metavar="R", help="The current regime, if it is not to be inferred.")
+@flags.rate_factor
 @click.option("--bid-ask", is_flag=True, help="Weigh each error by its quote's bid-ask spread.")
 @click.option("--robust", type=flags.POSITIVE, metavar="BP", help="Count larger errors linearly.")
 @flags.file("--prior", metavar="MODEL.toml", help="Pull towards a model, such as yesterday's fit.")
@@ -42,6 +43,8 @@ def command(
     model: Path | None,
     regimes: int | None,
     regime: str | None,
+    rate_volatility: float | None,
+    mean_reversion: float | None,
     bid_ask: bool,
     robust: float | None,
     prior: Path | None,
@@ -64,7 +67,7 @@ def command(
         raise InputError("--plot draws one fit. Replace --by with --date or --where to choose it.")
     # The start and the prior may be overwritten: that is how one day's fit leads to the next.
     outputs = [Output(out, table_format if by else model_format), Output(plot, picture_format)]
-    check_outputs(outputs, [quotes, curve, settings.terms])
+    check_outputs(outputs, [quotes, curve, *settings.files])
     start_jax()
     import rsjax as rs
     from rsjax.calibration.parameters.resizing import with_regimes
@@ -73,13 +76,15 @@ def command(
     from rsjax.cli.reports.fits import report_fits
     from rsjax.model.regimes import as_regime
     from rsjax.workflows.fitting import UNQUOTED, fit_sets
-    from rsjax.workflows.inputs import read_sets, read_start
+    from rsjax.workflows.inputs import note_rate_factor, read_sets, read_start, with_rate_factor
 
     groups, curves, used = read_sets(quotes, curve, by, settings)
     sets = {label: member for label, member in groups.items() if member}
     kinds = {kind for member in sets.values() for kind in member.kinds}
     start = read_start(model, curves is not None, kinds)
     start = with_regimes(start, regimes) if regimes else start
+    start = with_rate_factor(start, rate_volatility, mean_reversion)
+    note_rate_factor(start, next(iter(sets.values())))
     options = fitting.search_options(**search) | {
         "regime": None if regime is None else as_regime(regime, start, "--regime"),
         "robust_bp": robust,

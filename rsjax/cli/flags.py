@@ -12,6 +12,7 @@ from click.core import ParameterSource
 
 from rsjax.errors import InputError
 from rsjax.io.settings import QUOTES, ReadSettings
+from rsjax.text.numbers import SCALES, parse_number
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
@@ -115,6 +116,14 @@ tables = together(
         "--terms", metavar="FILE", type=FILE, help="A table of terms, joined by ISIN or another id."
     ),
     _reading(
+        "--schedule",
+        "schedules",
+        metavar="FILE",
+        type=FILE,
+        multiple=True,
+        help="Calls, puts, coupon steps or repayments, a row a date, joined by id.",
+    ),
+    _reading(
         "--settlement-days",
         metavar="DAYS",
         type=click.IntRange(0, 20),
@@ -144,6 +153,40 @@ curve_table = together(
             ("day-count", "curve_day_count", "NAME", False),
         )
     )
+)
+
+
+class Rate(click.ParamType):
+    """A decimal that is not negative, or a number with % or bp. A bare one is below `most`."""
+
+    name = "rate"
+
+    def __init__(self, most: float) -> None:
+        self.most = most
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number, unit = parse_number(str(value)) or (math.nan, None)
+        rate = number * SCALES.get(unit or "decimal", math.nan)
+        if not 0 <= rate < self.most:
+            self.fail(
+                f"{value} is not from 0 to {self.most:g}. Write 0.01, 1% or 100bp.", param, ctx
+            )
+        return rate
+
+
+rate_factor = together(
+    click.option(
+        "--rate-volatility",
+        type=Rate(0.1),
+        metavar="DECIMAL",
+        help="The short rate's, within a regime: 0.01 or 100bp a year. It moves options in bonds.",
+    ),
+    click.option(
+        "--mean-reversion",
+        type=Rate(3.0),
+        metavar="DECIMAL",
+        help="The speed of that factor, a year: the model file's, or else 0.03.",
+    ),
 )
 
 

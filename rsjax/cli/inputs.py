@@ -14,6 +14,7 @@ from rsjax.io.model_file import read_model_file
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model
 from rsjax.model.regimes import as_regime, regime_names
+from rsjax.workflows.inputs import note_rate_factor, with_rate_factor
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,21 @@ class Valuation:
         """What reports call each regime."""
         return regime_names(self.model)
 
+    def now(self, by_regime: Any) -> np.ndarray:
+        """Return the values in the current regime, given them for each on the last axis."""
+        return np.asarray(by_regime)[..., self.regime]
+
     def describe(self) -> str:
         """Return the end of a report's title."""
         return f"in regime {self.names[self.regime]}" + (f" on {self.date}" if self.date else "")
 
 
-def read_market(path: Path, regime: str | None, settings: ReadSettings) -> Valuation:
-    """Read a model file, whose regime and date give way to the flags'."""
+def read_market(
+    path: Path, regime: str | None, settings: ReadSettings, **factor: float | None
+) -> Valuation:
+    """Read a model file, whose regime, date and rate factor give way to the flags'."""
     model, saved, fitted = read_model_file(path)
+    model = with_rate_factor(model, **factor)
     if regime is None and saved is None and model.regimes > 1:
         warn(f"{path} names no current regime, so the first is taken. Pass --regime for another.")
     date = settings.valuation_date or fitted
@@ -52,6 +60,7 @@ def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Va
     book = book_in(path, replace(settings, date=market.date))
     note_recovery(book, np.asarray(market.model.loss))
     book.reading.warn()
+    note_rate_factor(market.model, book)
     return replace(market, date=market.date or book.date), book
 
 

@@ -52,7 +52,7 @@ def command(
     counts = _counts(regimes)
     outputs = [Output(out, model_format), Output(out_historical, model_format)]
     outputs += [Output(out_dates, table_format), Output(plot, picture_format)]
-    check_outputs(outputs, [history, curve, settings.terms])
+    check_outputs(outputs, [history, curve, *settings.files])
     start_jax()
     import rsjax as rs
     from rsjax.cli import fitting

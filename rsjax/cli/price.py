@@ -19,6 +19,7 @@ from rsjax.io.tables.writing import table_format
 @click.argument("model", type=flags.FILE, metavar="MODEL.toml")
 @click.argument("instruments", type=flags.FILE)
 @flags.regime
+@flags.rate_factor
 @flags.file("--out", help="Write the prices to .csv, .tsv, .json or .parquet.")
 @flags.file("--plot", help="Draw the smile of the European options.")
 @flags.as_json
@@ -75,6 +76,7 @@ def command(
     process_id: int | None,
     timeout: int,
     settings: ReadSettings,
+    **factor: float | None,
 ) -> None:
     """Price bonds, default swaps and options.
 
@@ -90,7 +92,7 @@ def command(
         raise InputError("--coordinator needs --processes and --process-id, which srun would set.")
     check_outputs(
         [Output(out, table_format), Output(plot, picture_format)],
-        [model, instruments, scenarios, settings.terms],
+        [model, instruments, scenarios, *settings.files],
     )
     start_jax()
     from rsjax.cli.inputs import read_book, read_market
@@ -101,7 +103,9 @@ def command(
     place = (processes or 1, process_id or 0)
     try:
         with join(coordinator, *place, timeout) if coordinator else nullcontext(Hosts()) as hosts:
-            market, book = read_book(instruments, read_market(model, regime, settings), settings)
+            market, book = read_book(
+                instruments, read_market(model, regime, settings, **factor), settings
+            )
             if scenarios:
                 source = (scenarios, renames, settings)
                 whole = report_scenarios(

@@ -18,6 +18,7 @@ from rsjax.io.tables.writing import table_format
 @click.argument("model", type=flags.FILE, metavar="MODEL.toml")
 @click.argument("instruments", type=flags.FILE)
 @flags.regime
+@flags.rate_factor
 @flags.file("--out", help="Write every exposure to .csv, .tsv, .json or .parquet.")
 @flags.as_json
 @flags.file("--curve", help="Use this risk-free curve, and report the risk to each of its quotes.")
@@ -39,6 +40,7 @@ def command(
     free: str,
     prior_strength: float,
     settings: ReadSettings,
+    **factor: float | None,
 ) -> None:
     """Report a book's value and exposures.
 
@@ -47,7 +49,7 @@ def command(
     the quotes in those parameters, with itself as the prior.
     """
     flags.needs("quotes", "free", "prior_strength")
-    check_outputs([Output(out, table_format)], [model, instruments, curve, quotes, settings.terms])
+    check_outputs([Output(out, table_format)], [model, instruments, curve, quotes, *settings.files])
     start_jax()
     import numpy as np
 
@@ -60,7 +62,7 @@ def command(
     from rsjax.workflows.inputs import beside_quotes, warn_of_rate
     from rsjax.workflows.quote_risk import Refit
 
-    market, book = read_book(instruments, read_market(model, regime, settings), settings)
+    market, book = read_book(instruments, read_market(model, regime, settings, **factor), settings)
     settings = replace(settings, date=market.date)
     quoted_curve = read_curve(curve, beside_quotes(settings)) if curve else None
     if quoted_curve:

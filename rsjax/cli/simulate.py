@@ -30,6 +30,7 @@ MOST_CELLS_WRITTEN = 50_000_000
 @click.option("--paths", type=click.IntRange(1), default=1000, metavar="N", help="How many paths.")
 @flags.seed
 @flags.regime
+@flags.rate_factor
 @flags.file(
     "--historical",
     metavar="MODEL.toml",
@@ -65,6 +66,7 @@ def command(
     plot: Path | None,
     as_json: bool,
     settings: ReadSettings,
+    **factor: float | None,
 ) -> None:
     """Simulate regimes, default, the stock and prices.
 
@@ -73,7 +75,7 @@ def command(
     """
     flags.needs("historical", "stock_drift")
     outputs = [Output(out, table_format), Output(plot, picture_format)]
-    check_outputs(outputs, [model, instruments, historical, settings.terms])
+    check_outputs(outputs, [model, instruments, historical, *settings.files])
     start_jax()
     import numpy as np
 
@@ -81,7 +83,7 @@ def command(
     from rsjax.cli.inputs import read_book, read_market
     from rsjax.cli.reports.paths import report_paths
 
-    market = read_market(model, regime, settings)
+    market = read_market(model, regime, settings, **factor)
     book = None
     if instruments:
         market, book = read_book(instruments, market, settings)

@@ -62,7 +62,9 @@ _SCALE = f"(in|{CURRENCY}|{'|'.join(MULTIPLES)}){{0,3}}"
 _AMOUNT = f"(amount|amt|value|size)?{_SCALE}"
 _DATE = "(date|dt)?"
 _COUPON = "(coupon|cpn|interest|int|payment|pay|pmt)"
-_PLAIN_BOND = _idle("zero bond", "each bond is a fixed bullet")
+_NO_BOND = _idle("par cds option", "only a bond with a price or a yield has such terms")
+_NEXT = "(next|nxt|first|1st|earliest)?"
+_SCHEDULE = "(schedule|sched|dates)"
 _UNDATED = _idle("par", "par yields have equal periods from today")
 
 KNOWN = {
@@ -185,7 +187,11 @@ KNOWN = {
     "par_yield": Known((f"par(coupon|swap)?{_RATE}", f"(swap|ois|deposit){_RATE}"), _YIELD),
     "forward_rate": Known((f"(instantaneous|inst)?(forward|fwd){_RATE}",), _YIELD),
     "yield": Known(
-        ("ytm|yieldtomaturity|(gross)?redemptionyield|gry", "(mid)?yields?|yld"),
+        (
+            "ytm|yieldtomaturity|(gross)?redemptionyield|gry",
+            "(mid)?yields?|yld",
+            "ytw|(yield|yld)toworst",
+        ),
         Usual("percent", 0.0025, 0.6, 10.0),
     ),
     "value": Known(("value|quote|mid", "(interest)?rates?")),
@@ -213,6 +219,53 @@ KNOWN = {
     "side": Known(
         ("side|buysell|bs|longshort|protection",), hint="buy|sell|side|longshort", of=ALL
     ),
+    "call_date": Known(
+        (f"{_NEXT}call(date|dt)|(next|nxt|first|1st)call|callablefrom", f"parcall{_DATE}"),
+        hint="call.*(date|dt)",
+        idle=_NO_BOND,
+    ),
+    "call_price": Known((f"{_NEXT}call{_PRICE}", f"parcall{_PRICE}"), idle=_NO_BOND),
+    "call_schedule": Known((f"call{_SCHEDULE}|calls",), hint="call.*sched", idle=_NO_BOND),
+    "call_style": Known(("call(style|type|frequency|freq|exercise(type)?)",)),
+    "call_notice": Known(("(call)?notice(days|period)|callnotice|calldaysnotice",)),
+    "make_whole": Known(("makewhole(call)?(spread|flag|premium|margin)?|mwc?(spread)?",)),
+    "put_date": Known(
+        (f"{_NEXT}put(date|dt)|(next|nxt|first|1st)put",), hint="put.*(date|dt)", idle=_NO_BOND
+    ),
+    "put_price": Known((f"{_NEXT}put{_PRICE}",), idle=_NO_BOND),
+    "put_schedule": Known((f"put{_SCHEDULE}|puts",), hint="put.*sched", idle=_NO_BOND),
+    "put_style": Known(("put(style|type|frequency|freq|exercise(type)?)",)),
+    "margin": Known(
+        (
+            "(quoted|floating|float|reset|frn|coupon)?margin",
+            "(floating|floater|float|flt|reset|frn)spread|spreadover(index|sofr|sonia|euribor)",
+        ),
+        Usual("bp", 0.0011, 0.3, 1.0),
+        hint="^(?!disc|dm).*margin",
+        idle=_NO_BOND,
+    ),
+    "reset_date": Known(
+        (
+            f"(first|1st)?reset{_DATE}|fix(ed)?tofloat(ing)?{_DATE[:-1]}|fixed(until|end{_DATE})",
+            f"(next|nxt)reset{_DATE}|float(ing)?(start|from){_DATE}",
+        ),
+        hint="reset.*(date|dt)",
+        idle=_NO_BOND,
+    ),
+    "coupon_schedule": Known(
+        ("(coupon|cpn|step|stepup)(schedule|sched|steps)|stepups?",), idle=_NO_BOND
+    ),
+    "sinking_schedule": Known(
+        (
+            "(sink|sinking(fund)?|amorti[sz]ation|amort|repayment|redemption|principal)"
+            "(schedule|sched)",
+        ),
+        idle=_NO_BOND,
+    ),
+    "factor": Known(
+        ("(pool|current|principal|sink|sinking|amorti[sz]ation|index|bond)?factor",),
+        idle=_idle("par option", "a position is as it is written"),
+    ),
     # No instrument can use the rest.
     "dividend": Known(
         ("(cash|discrete|next|annual)?(dividends?|divs?|dvd)(amount|amt|yield|yld|rate)?",),
@@ -237,7 +290,8 @@ KNOWN = {
     "redemption": Known(
         ("redemption(price|value|amount|amt)?",), idle=_idle("zero bond", "each bond repays 100")
     ),
-    "margin": Known(
-        ("(quoted|floating|reset)?margin|(floating|reference)index",), idle=_PLAIN_BOND
+    "rate_limit": Known(
+        ("(coupon|cpn|rate|index)?(cap|floor)(rate)?",),
+        idle=_idle("bond", "a floating coupon has no cap or floor"),
     ),
 }

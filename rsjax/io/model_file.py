@@ -1,4 +1,4 @@
-"""Models as TOML: `format = 1`, then the arguments of `Model`, in decimals."""
+"""Models as TOML: the `format`, then the arguments of `Model`, in decimals."""
 
 import dataclasses
 import datetime
@@ -19,14 +19,18 @@ from rsjax.model.curve import Curve
 from rsjax.model.fields import FIELDS, PER_REGIME
 from rsjax.model.generators import PiecewiseGenerator
 from rsjax.model.model import Model
+from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import with_diagonal
 from rsjax.model.regimes import as_regime
 from rsjax.text.dates import parse_date, parse_tenor
 from rsjax.text.numbers import SCALES, parse_number
 
-FORMAT = 1
+FORMAT = 2
+NEW_IN_FORMAT_2 = ("rate_factor",)
+"""A file with none of these says format 1, so that every release opens it."""
+
 MAX_MODEL_BYTES = 50_000_000
-TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, "curve": Curve}
+TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, "curve": Curve, "rate_factor": HullWhite}
 """The parts of a model that are TOML tables, whose keys are their classes' fields."""
 
 KEYS = ("format", "names", "regime", "date", *dict.fromkeys([*FIELDS, *TABLES]))
@@ -95,7 +99,8 @@ def save_model(
             "made from its values."
         )
     current = None if regime is None else as_regime(int(regime), model)
-    facts = {"format": FORMAT, "names": model.names, "regime": current, "date": date}
+    is_new = any(getattr(model, name) is not None for name in NEW_IN_FORMAT_2)
+    facts = {"format": 2 if is_new else 1, "names": model.names, "regime": current, "date": date}
     blocks = [tomli_w.dumps({key: value for key, value in facts.items() if value is not None})]
     blocks.append(_assignments({key: getattr(model, key) for key in PER_REGIME}))
     matrices = with_diagonal(np.asarray(array_of(model, "generator")))
@@ -115,7 +120,7 @@ def _assignments(fields: dict[str, Any]) -> str:
     """Write arrays a row to a line, which TOML writers do not."""
 
     def show(values: np.ndarray, indent: str) -> str:
-        if values.ndim == 1:
+        if values.ndim <= 1:
             return repr((values + 0.0).tolist())
         rows = "".join(f"{indent}    {show(row, indent + '    ')},\n" for row in values)
         return f"[\n{rows}{indent}]"
@@ -149,8 +154,8 @@ def _interpret(document: dict[str, Any]) -> ModelFile:
             f"it has format {version}, which is newer than the format {FORMAT} that this version "
             "of rsjax reads. Upgrade rsjax."
         )
-    if str(version) not in ("1", "1.0"):
-        raise InputError(f"format is {shown(version)}. Write format = {FORMAT}.")
+    if str(version) not in ("1", "1.0", "2", "2.0"):
+        raise InputError(f"format is {shown(version)}. Write format = 1, or 2.")
     _check_keys(document, "", KEYS, required=["generator"])
     names = document.get("names")
     if names is not None and not isinstance(names, list):
@@ -174,7 +179,8 @@ def _field(name: str, entry: Any) -> Any:
             f"{name} is {shown(entry)}. Give a table [{name}] with {' and '.join(keys)}."
         )
     _check_keys(entry, name, keys, required=keys)
-    return TABLES[name](*(_numbers(key, entry[key], BRACKETS.get(key, 1)) for key in keys))
+    depths = dict.fromkeys(keys, 0 if TABLES[name] is HullWhite else 1) | BRACKETS
+    return TABLES[name](*(_numbers(key, entry[key], depths[key]) for key in keys))
 
 
 def _keys(kind: type) -> list[str]:

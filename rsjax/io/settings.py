@@ -48,6 +48,7 @@ class ReadSettings:
         where: Entries such as "rating=A,BBB", which choose rows.
         day_first, decimal, encoding, sheet: How dates, numbers and text are written, and where.
         terms: A second table that holds each instrument's terms, joined by identifier.
+        schedules: Tables of calls, puts, coupon steps or repayments, with a row for each date.
         curve_quote, curve_units and the like: The same for a risk-free curve's table.
 
     Examples:
@@ -85,6 +86,7 @@ class ReadSettings:
     settlement_days: int = 0
     month_end: bool | None = None
     curve_day_count: str | None = None
+    schedules: "tuple[str | Path | Mapping[str, Any], ...]" = ()
 
     def __post_init__(self) -> None:
         quotes = {name: name for name in QUOTES}
@@ -105,6 +107,8 @@ class ReadSettings:
         for field in ("units", "columns", "where", "curve_units", "curve_columns", "curve_where"):
             entries = getattr(self, field) or ()
             object.__setattr__(self, field, (entries,) if isinstance(entries, str) else (*entries,))
+        many = isinstance(self.schedules, list | tuple)
+        object.__setattr__(self, "schedules", (*self.schedules,) if many else (self.schedules,))
         if self.encoding:
             _check_encoding(self.encoding)
         # Reading these refuses a bad flag now, and not only if some file comes to need it.
@@ -122,6 +126,7 @@ class ReadSettings:
             sheet=self.curve_sheet,
             recovery=None,
             terms=None,
+            schedules=(),
             day_count=self.curve_day_count or self.day_count,
             parent=self,
         )
@@ -129,6 +134,11 @@ class ReadSettings:
     def flag(self, name: str) -> str:
         """Return the flag that sets `name` for this file, for use in a message."""
         return f"--curve-{name}" if self.parent else f"--{name}"
+
+    @property
+    def files(self) -> list[Path]:
+        """The further files that a table is joined to."""
+        return [Path(x) for x in (self.terms, *self.schedules) if isinstance(x, str | Path)]
 
     @property
     def valuation_date(self) -> datetime.date | None:

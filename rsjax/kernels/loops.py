@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 State = TypeVar("State")
 Tree = TypeVar("Tree")
 Size = TypeVar("Size")
+Result = TypeVar("Result")
 
 
 def bounded_while(
@@ -79,7 +80,7 @@ def map_rows(function: Callable[[Tree], Array], rows: Tree, chunk: int) -> Array
     return in_chunks(lambda one: function(jax.tree.map(lambda leaf: leaf[0], one))[None], rows, 1)
 
 
-def in_chunks(function: Callable[[Tree], Array], rows: Tree, most: int) -> Array:
+def in_chunks(function: Callable[[Tree], Result], rows: Tree, most: int) -> Result:
     """Apply a function of many rows to equal chunks of them, so that it is compiled once."""
     count = len(jax.tree.leaves(rows)[0])
     if count <= most:
@@ -87,7 +88,7 @@ def in_chunks(function: Callable[[Tree], Array], rows: Tree, most: int) -> Array
     chunks = math.ceil(count / most)
     index = np.minimum(np.arange(chunks * math.ceil(count / chunks)), count - 1).reshape(chunks, -1)
     results = lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], rows))
-    return results.reshape(-1, *results.shape[2:])[:count]
+    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
 
 
 def by_platform(function: Callable[[Size], Array], on_cpu: Size, elsewhere: Size) -> Array:

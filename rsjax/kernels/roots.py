@@ -6,6 +6,7 @@ derivative where the function is flat.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 MAX_ITERATIONS = 200
+MOST_SECANT_STEPS = 80
 
 
 def find_root(
@@ -78,3 +80,51 @@ def _bracketed_newton(
     width = high - low
     first: tuple[Array, ...] = (jnp.array(0), start, low, high, width, width)
     return lax.while_loop(unfinished, iterate, first)[1]
+
+
+def secant_root(
+    function: Callable[[Array], Array], guess: Array, slope: ArrayLike, lower: float, upper: float
+) -> Array:
+    """Solve `function(x) = 0` for one rising function that is dear, with one evaluation a step.
+
+    `slope` is a rough one for the first step. The result is NaN if there is no root between `lower`
+    and `upper`. Derivatives are implicit, as in `find_root`.
+    """
+    resolution = jnp.finfo(guess.dtype).eps ** 0.6
+    first_slope = lax.stop_gradient(jnp.asarray(slope, guess.dtype))
+
+    def search(residual: Callable[[Array], Array], start: Array) -> Array:
+        def step(state: _Secant) -> _Secant:
+            x = state.x
+            value = residual(x)
+            low = jnp.where(value < 0, x, state.low)
+            high = jnp.where(value < 0, state.high, x)
+            chord = (value - state.value) / (x - state.before)
+            secant = x - value / jnp.where(state.steps == 0, first_slope, chord)
+            moved = jnp.where((low <= secant) & (secant <= high), secant, (low + high) / 2)
+            return _Secant(state.steps + 1, jnp.where(value == 0, x, moved), x, value, low, high)
+
+        def unfinished(state: _Secant) -> Array:
+            moving = (abs(state.x - state.before) > resolution) & ~jnp.isnan(state.value)
+            return (state.steps == 0) | (moving & (state.steps < MOST_SECANT_STEPS))
+
+        low, high = (jnp.full_like(start, limit) for limit in (lower, upper))
+        last = lax.while_loop(
+            unfinished, step, _Secant(jnp.int32(0), start, start, start, low, high)
+        )
+        margin = 4 * resolution
+        found = (lower + margin < last.x) & (last.x < upper - margin) & ~jnp.isnan(last.value)
+        return jnp.where(found & (last.steps < MOST_SECANT_STEPS), last.x, jnp.nan)
+
+    return lax.custom_root(function, guess, search, lambda linear, y: y / linear(jnp.ones_like(y)))
+
+
+class _Secant(NamedTuple):
+    """The next point, the one `before` it with its `value`, and the bracket."""
+
+    steps: Array
+    x: Array
+    before: Array
+    value: Array
+    low: Array
+    high: Array

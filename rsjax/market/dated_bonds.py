@@ -162,13 +162,6 @@ def price_at_yield(
     return (bond_payments(schedules, coupons)[1] * xp.exp(-rates * periods)).sum(axis=-1)
 
 
-def street_yields(schedules: Sequence[Schedule], amounts: Any, dirty: np.ndarray) -> np.ndarray:
-    """Return the yields at which `price_at_yield` gives these concrete prices."""
-    counts = np.array([schedule.compounding for schedule in schedules])
-    bonds = CouponBond(padded([schedule.periods for schedule in schedules]), amounts)
-    return counts * np.expm1(np.asarray(bond_yield(bonds, dirty)) / counts)
-
-
 def padded(rows: Sequence[np.ndarray], fill: float | None = None) -> np.ndarray:
     """Stack rows of different lengths, ending each with `fill` or with repeats of its last."""
     counts = np.array([len(row) for row in rows])

@@ -55,9 +55,7 @@ def plain_schedule(maturity: float, frequency: int, starts_today: bool) -> Sched
 @lru_cache(maxsize=SCHEDULES_KEPT)
 def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
     """Return what the buyer of a dated bond receives, with times from its settlement."""
-    settlement = trade
-    if terms.settlement_days:
-        settlement = add_business_days(trade, terms.settlement_days, terms.calendar)
+    settlement = settlement_of(terms, trade)
     dates, regular = coupon_dates(terms, settlement)
     today = settlement.toordinal()
     day_count = day_count_of(terms)
@@ -92,6 +90,13 @@ def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
     simple = len(days) == 1 and _final_period(terms) == "simple"
     compounding = 1 / periods[0] if simple else terms.frequency
     return Schedule(days / DAYS_A_YEAR, fractions, periods, accrued, compounding, terms.maturity)
+
+
+def settlement_of(terms: BondTerms, trade: datetime.date) -> datetime.date:
+    """Return the day on which a trade in a bond settles."""
+    if not terms.settlement_days:
+        return trade
+    return add_business_days(trade, terms.settlement_days, terms.calendar)
 
 
 def day_count_of(terms: BondTerms) -> str:

@@ -4,9 +4,11 @@ from rsjax.methods.base import Method
 from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.equity.finite_difference import FiniteDifference
 from rsjax.methods.equity.fourier import Fourier
+from rsjax.methods.sweep.method import BackwardSweep
 
 DEFAULT_METHODS: tuple[Method, ...] = (
     FactoredSeries(),
     Fourier(),
     FiniteDifference(),
+    BackwardSweep(),
 )

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Values
 from rsjax.model.curve import Curve
+from rsjax.model.fields import IN_FACTOR
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
 from rsjax.model.model import Model
 
@@ -91,6 +92,8 @@ def check_generator(model: Model, start: float, end: float) -> None:
 
 def array_of(model: Model, field: str) -> Any:
     """Return what holds a field's numbers: for a generator, its matrices or its parameters."""
+    if field in IN_FACTOR:
+        return getattr(model.rate_factor, IN_FACTOR[field], None)
     values = getattr(model, field)
     if isinstance(values, PiecewiseGenerator):
         return values.matrices

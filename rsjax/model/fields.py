@@ -88,3 +88,23 @@ FIELDS = {
 
 PER_REGIME = tuple(name for name in FIELDS if name != "generator")
 """The fields that hold one number for each regime."""
+
+FACTOR_FIELDS = {
+    "rate_volatility": Field(
+        least=0.0,
+        most=math.inf,
+        like_percent=0.1,
+        spellings=("rate volatility", "rate vol"),
+        search=SearchRange(0.002, 0.0, 0.05, 0.002, 0.02),
+    ),
+    "mean_reversion": Field(
+        least=0.0,
+        most=math.inf,
+        like_percent=3.0,
+        spellings=("mean reversion", "speed"),
+        search=SearchRange(0.02, 0.0, 2.0, 0.0, 0.2),
+    ),
+}
+"""The rate factor's numbers, one each for a model, as they are called outside `HullWhite`."""
+
+IN_FACTOR = {"rate_volatility": "volatility", "mean_reversion": "speed"}

@@ -18,6 +18,7 @@ from rsjax.errors import InputError, shown
 from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
 from rsjax.model.fields import FIELDS, PER_REGIME
 from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator, TimeDependent
+from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
 from rsjax.pytree import Pytree
 
@@ -46,6 +47,7 @@ class Model(Pytree):
         dividend: The stock's continuous dividend yield.
         curve: The risk-free curve.
         names: A name for each regime, used in messages and reports.
+        rate_factor: A `HullWhite` factor, by which the short rate also moves within a regime.
 
     Examples:
         >>> import rsjax as rs
@@ -69,6 +71,7 @@ class Model(Pytree):
     dividend: Float[Array, "*batch n"]
     curve: Curve | None
     names: tuple[str, ...] | None = eqx.field(static=True)
+    rate_factor: HullWhite | None
 
     def __init__(
         self,
@@ -80,7 +83,12 @@ class Model(Pytree):
         dividend: Numbers = 0.0,
         curve: Curve | None = None,
         names: Sequence[str] | None = None,
+        rate_factor: HullWhite | None = None,
     ) -> None:
+        if rate_factor is not None and not isinstance(rate_factor, HullWhite):
+            raise InputError(
+                f"rate_factor is {shown(rate_factor)}. Give HullWhite(speed, volatility), or None."
+            )
         if curve is not None and not isinstance(curve, Curve):
             raise InputError(f"curve is {shown(curve)}. Give a Curve(times, zero_rates), or None.")
         chain: Any = generator
@@ -93,10 +101,14 @@ class Model(Pytree):
         fields = {field: _per_regime(field, value, regimes) for field, value in given.items()}
         batches = {field: values.shape[:-1] for field, values in fields.items()}
         curves = () if curve is None else curve.times.shape[:-1]
-        batch = checks.common_shape(generator=chain.shape[:-2], curve=curves, **batches)
+        factors = () if rate_factor is None else rate_factor.speed.shape
+        batch = checks.common_shape(
+            generator=chain.shape[:-2], curve=curves, rate_factor=factors, **batches
+        )
 
         self.generator = _spread(chain, chain.shape[:-2], batch)
         self.curve = _spread(curve, curves, batch)
+        self.rate_factor = _spread(rate_factor, factors, batch)
         self.volatility = None
         for field, values in fields.items():
             setattr(self, field, _spread(values, batches[field], batch))
@@ -155,6 +167,8 @@ def is_valid(model: Model) -> Bool[Array, "*batch"]:
         holds &= (rates >= 0).reshape(*holds.shape, -1).all(axis=-1)
     if model.curve is not None:
         holds &= jnp.isfinite(model.curve.forwards).all(axis=-1, keepdims=True)
+    for values in jax.tree.leaves(model.rate_factor):
+        holds &= (jnp.isfinite(values) & (values >= 0))[..., None]
     return holds.all(axis=-1)
 
 
@@ -165,7 +179,7 @@ def reshape_batch(model: Model, shape: tuple[int, ...]) -> Model:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[rank:]), model)
 
 
-def member(models: Model, index: Any) -> Model:
+def member(models: Tree, index: Any) -> Tree:
     """Return the model, or the models, at an index into the batch."""
     return jax.tree.map(lambda leaf: leaf[index], models)
 

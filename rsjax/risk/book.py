@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError, shown
+from rsjax.kernels.compiling import side_by_side
 from rsjax.methods.base import Method
 from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
@@ -47,6 +49,8 @@ class BookRisk(eqx.Module):
         delta, gamma: The derivatives in the spot, or `None` in a book without options.
         vega: If all volatilities rise by 0.01, or `None` likewise.
         volatility, dividend: The derivatives in each regime's, or `None` likewise.
+        rate_vega: If the rate factor's volatility rises by a basis point, or `None` in a book that
+            the factor does not change.
         key_times: The curve's knots, or standard tenors if the model has no curve.
     """
 
@@ -68,6 +72,7 @@ class BookRisk(eqx.Module):
     rate: Float[Array, "rows n"] | None = None
     volatility: Float[Array, "rows n"] | None = None
     dividend: Float[Array, "rows n"] | None = None
+    rate_vega: Float[Array, " rows"] | None = None
 
     def total(self) -> "BookRisk":
         """Return the sums over the instruments, without a price."""
@@ -127,12 +132,17 @@ def book_risk(
     curve = model.curve or Curve(KEY_TIMES, 0.0)
     model = with_curve(model, curve)
 
-    parts = []
-    for claim, size, (method, time) in zip(members, positions, prepared, strict=True):
+    def rows_of(entry: tuple[Claim, Numbers, Any]) -> dict[str, PyTree[Array]]:
+        claim, size, (method, time) = entry
         prices, part = solve(_rows, model, claim, method, time, _as_position(size, claim), regime)
         review(model, claim, method, time, prices)
-        parts.append(part)
-    fullest = max(parts, key=len)
+        return part
+
+    entries = list(zip(members, positions, prepared, strict=True))
+    parts = (
+        side_by_side(rows_of, entries) if checks.is_concrete(model) else [*map(rows_of, entries)]
+    )
+    fullest = {name: rows for part in parts for name, rows in part.items()}
     for part in parts:
         for name in fullest.keys() - part.keys():
             part[name] = np.zeros((len(part["value"]), *fullest[name].shape[1:]))
@@ -158,7 +168,7 @@ def _rows(
     model: Model, claim: Claim, method: Method, at: Array, position: Array, regime: Array
 ) -> tuple[Array, dict[str, PyTree[Array]]]:
     """Return the prices in all regimes, and the fields of `BookRisk` for one claim's members."""
-    slopes = differentiate(model, claim, method, at)
+    slopes = differentiate(model, claim, method, at, regime)
     jumps = exposures(model, claim, method, at, slopes.price)
     lossy = model.loss > 0
     hazard_step = jnp.where(lossy, BASIS_POINT / jnp.where(lossy, model.loss, 1), 0)
@@ -175,6 +185,8 @@ def _rows(
             unit[name] = getattr(slopes, name)
     if slopes.volatility is not None:
         unit["vega"] = VOLATILITY_POINT * slopes.volatility.sum(axis=-1)
+    if slopes.rate_volatility is not None:
+        unit["rate_vega"] = BASIS_POINT * slopes.rate_volatility
 
     def in_regime(field: Array) -> Array:
         rows = field.reshape(len(position), *field.shape[len(claim.batch_shape) :])

@@ -68,6 +68,15 @@ def exposures(
     return Exposures(price, after - price[..., None], recovered - price, stock)
 
 
+def refuse_rate_factor(model: Model, function: str) -> None:
+    """Raise for a model whose prices have a diffusion that `Exposures` lack."""
+    if getattr(model, "rate_factor", None) is not None:
+        raise InputError(
+            f"{function} leaves out the moves of the model's rate factor. Pass "
+            "model.replace(rate_factor=None), and see book_risk for the exposure to rates."
+        )
+
+
 def over_models(function: Callable[..., Any], model: Model, *batched: Any) -> Any:
     """Apply a function of one model over the batch, which any further arguments share."""
     for _ in model.batch_shape:

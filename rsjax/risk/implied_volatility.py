@@ -1,6 +1,5 @@
 """Black volatilities of vulnerable options."""
 
-from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
@@ -17,18 +16,17 @@ from rsjax.claims.bonds import ZeroBond
 from rsjax.claims.options import AmericanOption, EuropeanOption
 from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.kernels.black_scholes import black, is_digital
-from rsjax.kernels.roots import find_root
+from rsjax.kernels.roots import find_root, secant_root
 from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.equity.finite_difference import FiniteDifference
 from rsjax.methods.equity.fourier import Fourier
 from rsjax.model.model import Model
-from rsjax.pricing import evaluate, prepare
+from rsjax.pricing import as_prices, evaluate, prepare
 
 TOLERANCE = 1e-10
 HIGHEST_DEVIATION = 12.0
 VOLATILITIES = (0.005, 5.0)
 EXERCISED = 1e-7
-MOST_STEPS = 60
 
 Vanilla: TypeAlias = EuropeanOption | AmericanOption
 
@@ -80,7 +78,7 @@ def implied_volatility(
         option.check(model)
     solve = _solve_american if option.is_american else _solve
     volatilities = solve(
-        model, option, None if prices is None else _as_prices(model, option, prices), at
+        model, option, None if prices is None else as_prices(model, option, prices), at
     )
     if checks.is_concrete(volatilities) and (missed := int(np.isnan(volatilities).sum())):
         warn(
@@ -89,19 +87,6 @@ def implied_volatility(
             AccuracyWarning,
         )
     return volatilities
-
-
-def _as_prices(model: Model, option: Vanilla, prices: Numbers) -> Array:
-    values = checks.as_values("prices", prices)
-    shape = (*model.batch_shape, *option.batch_shape, model.regimes)
-    try:
-        given = values[..., None] if values.ndim <= len(option.batch_shape) else values
-        return checks.as_array(checks.broadcast(given, shape))
-    except ValueError:
-        raise InputError(
-            f"prices has shape {values.shape}. Give one for each option, {option.batch_shape}, or "
-            f"an array shaped like their price, {shape}."
-        ) from None
 
 
 @jax.jit
@@ -151,38 +136,17 @@ def _solve_american(model: Model, option: Vanilla, prices: Array | None, at: Arr
 
     def solve(terms: tuple[Array, Array, Array, Vanilla]) -> Array:
         rate, dividend, price, one = terms
+        vega = 0.4 * one.spot * jnp.sqrt(one.maturity)  # At the money.
 
         def excess(volatility: Array) -> Array:
             flat = Model([[0.0]], rate=rate, volatility=volatility, dividend=dividend)
             return evaluate(flat, one, method, 0.0)[0] - price
 
-        return lax.custom_root(excess, jnp.full_like(price, 0.3), _secant, lambda f, y: y / f(1.0))
+        return secant_root(excess, jnp.full_like(price, 0.3), vega, *VOLATILITIES)
 
     terms = (-jnp.log(bond) / horizon, -jnp.log(share) / horizon, prices, each)
     found = lax.map(solve, jax.tree.map(jnp.ravel, terms))
     return jnp.where(fixed, found.reshape(bond.shape), jnp.nan)
-
-
-def _secant(function: Callable[[Array], Array], guess: Array) -> Array:
-    """Find the root of a rising function with one evaluation a step, as each is a whole grid."""
-    resolution = jnp.finfo(guess.dtype).eps ** 0.6
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, before, value_before, low, high = state
-        value = function(x)
-        low = jnp.where(value < 0, x, low)
-        high = jnp.where(value < 0, high, x)
-        secant = x - value * (x - before) / (value - value_before)
-        trusted = (low <= secant) & (secant <= high)
-        return count + 1, jnp.where(trusted, secant, jnp.sqrt(low * high)), x, value, low, high
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[0] < MOST_STEPS) & ~(abs(state[1] - state[2]) < resolution)
-
-    lowest, highest = (jnp.full_like(guess, limit) for limit in VOLATILITIES)
-    first: tuple[Array, ...] = (jnp.int32(0), guess, guess * jnp.nan, guess, lowest, highest)
-    root = lax.while_loop(unfinished, step, first)[1]
-    return jnp.where((1.01 * lowest < root) & (root < 0.99 * highest), root, jnp.nan)
 
 
 def _bond_and_share(model: Model, option: Vanilla, at: ArrayLike) -> tuple[Array, Array]:

@@ -17,12 +17,15 @@ from rsjax.batch.mapping import map_models
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
+from rsjax.claims.swept import exercise_count
 from rsjax.errors import InputError
 from rsjax.methods.base import Method, Problem
+from rsjax.methods.sweep.method import BackwardSweep
+from rsjax.methods.sweep.pair import Pair
 from rsjax.model.coefficients import array_of
-from rsjax.model.fields import FIELDS
+from rsjax.model.fields import FACTOR_FIELDS, FIELDS
 from rsjax.model.model import Model, reshape_batch
-from rsjax.pricing import evaluate, prepare, review, solve
+from rsjax.pricing import evaluate, evaluate_pairs, prepare, review, solve
 from rsjax.risk.exposures import along_spot
 
 NUMBERS_AT_ONCE = 2**22
@@ -38,6 +41,7 @@ class Sensitivities(eqx.Module):
         theta: In the time `at`, a year.
         curve: In the curve's `zero_rates`, if the model has one.
         volatility, dividend, delta, gamma: For claims on the stock, and otherwise `None`.
+        rate_volatility, mean_reversion: In the rate factor's, for claims that it changes.
     """
 
     price: Float[Array, "*prices"]
@@ -51,6 +55,8 @@ class Sensitivities(eqx.Module):
     dividend: Float[Array, "*prices n"] | None = None
     delta: Float[Array, "*prices"] | None = None
     gamma: Float[Array, "*prices"] | None = None
+    rate_volatility: Float[Array, "*prices"] | None = None
+    mean_reversion: Float[Array, "*prices"] | None = None
 
 
 def sensitivities(
@@ -65,8 +71,9 @@ def sensitivities(
     Returns:
         A `Sensitivities`, with `price`, `generator`, `rate`, `hazard`, `loss` and `theta` (in `at`,
         a year). A model with a curve adds `curve`, and a claim on the stock adds `volatility`,
-        `dividend`, `delta` and `gamma`. Each has the price's axes, then its parameter's: for one
-        claim, `hazard[i, j]` is the derivative of the price in regime i in the hazard of regime j.
+        `dividend`, `delta` and `gamma`. A claim that the rate factor changes adds `rate_volatility`
+        and `mean_reversion`. Each has the price's axes, then its parameter's: for one claim,
+        `hazard[i, j]` is the derivative of the price in regime i in the hazard of regime j.
 
     Examples:
         The price is P = exp(-(r + hL)(T - at)), which is 0.8106.
@@ -168,9 +175,16 @@ def gradient_batch(
 
 
 @jax.jit
-def differentiate(model: Model, claim: Claim, method: Method, at: Array) -> Sensitivities:
-    """Compute `sensitivities` with prepared arguments."""
+def differentiate(
+    model: Model, claim: Claim, method: Method, at: Array, regime: Array | None = None
+) -> Sensitivities:
+    """Compute `sensitivities` with prepared arguments.
+
+    Given a `regime`, the derivatives of the other regimes' prices may be left as copies of its own.
+    """
     at = jnp.asarray(at, float)
+    if isinstance(method, BackwardSweep) and model.rate.size * math.prod(claim.batch_shape):
+        return _by_pairs(model, claim, method, at, regime)
     batch = model.batch_shape
     count = math.prod(model.batch_shape)
     models = reshape_batch(model, (count,))
@@ -204,6 +218,24 @@ def differentiate(model: Model, claim: Claim, method: Method, at: Array) -> Sens
     return Sensitivities(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
 
 
+def _by_pairs(
+    model: Model, claim: Claim, method: Method, at: Array, regime: Array | None
+) -> Sensitivities:
+    """Pull back each price alone. Claims that share no work then cost the same for any curve."""
+    regimes = model.regimes
+
+    def of_pair(pair: Pair, model: Model, at: Array) -> Sensitivities:
+        price, pull_back = jax.vjp(pair.price, model, at)
+        rows = jnp.eye(regimes) if regime is None else jax.nn.one_hot(regime, regimes)[None]
+        slopes, theta = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (regimes, *leaf.shape[1:])),
+            jax.vmap(pull_back)(rows),
+        )
+        return Sensitivities(price=price, theta=theta, **_parameters(slopes, claim))
+
+    return evaluate_pairs(of_pair, model, claim, method, at)
+
+
 def _weighted_gradient(problem: Problem) -> tuple[Array, Model]:
     models, claim, method, weights = problem
     assert weights is not None
@@ -220,6 +252,7 @@ def _parameters(model: Model, claim: Claim) -> dict[str, Any]:
     """Return the arrays to differentiate in, by the names of their sensitivities."""
     on_stock = isinstance(claim, EquityClaim)
     names = [name for name, field in FIELDS.items() if on_stock or not field.of_stock]
+    names += FACTOR_FIELDS if exercise_count(claim) else ()
     curve = None if model.curve is None else model.curve.zero_rates
     return {name: array_of(model, name) for name in names} | {"curve": curve}
 

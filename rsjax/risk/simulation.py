@@ -15,9 +15,11 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
+from rsjax.claims.swept import exercise_count
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
 from rsjax.methods.monte_carlo.sampling import as_key, check_work
+from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.model.coefficients import check_generator
 from rsjax.model.model import Model, is_valid
 from rsjax.model.regimes import as_regime
@@ -26,10 +28,12 @@ from rsjax.risk.exposures import over_models, with_spot
 from rsjax.risk.history import memory, part_prices
 from rsjax.risk.market_paths import MarketState, Record, sample_market
 from rsjax.risk.measures import Rates, under_history
+from rsjax.risk.swept_paths import exercise_times, marked_times, swept_prices
 
 MOST_VALUES = 50_000_000
 """Models times claims times paths times dates. The results then take some gigabytes."""
 
+MOST_MARKS = 20_000_000
 MOST_GRIDS = 100_000
 DEFAULTS_AT_ONCE = 32
 
@@ -42,10 +46,13 @@ class Paths(eqx.Module):
         default_time: Infinite on a path with no default by the last time.
         discount: The discount factor along the path, at the short rate.
         stock: `None` if the model has no volatility. It carries on after default.
-        price: The claim's price, which is 0 after default and after maturity.
+        price: The claim's price, which is 0 after default, maturity and exercise.
         recovery: What the holder has got on default so far, discounted to today.
         weight: Always 1. Multiply by it before averaging, and the mean has the right derivatives
             in the hazards and the switching rates, if they are not 0.
+        rate_factor: The model's rate factor, if it has one.
+        exercise_time: When a call or a put on a bond, or an option on a claim, was exercised.
+            Infinite on a path where it was not, and `None` for other claims.
     """
 
     times: Float[Array, " times"]
@@ -57,6 +64,8 @@ class Paths(eqx.Module):
     price: Float[Array, "*claims paths times"] | None
     recovery: Float[Array, "*claims paths times"] | None
     weight: Float[Array, " paths"]
+    rate_factor: Float[Array, "paths times"] | None = None
+    exercise_time: Float[Array, "*claims paths"] | None = None
 
 
 def simulate(
@@ -74,7 +83,8 @@ def simulate(
 ) -> Paths:
     """Return exact paths of the regime, default, the stock and a claim's price, seen at `times`.
 
-    Switches and default are drawn at their own times, so the grid adds no error.
+    Switches and default are drawn at their own times, so the grid adds no error. A rate factor
+    moves alike under both measures, and moves the discount factor, the stock and every price.
 
     Args:
         model: The market, in which the claim is priced under either measure.
@@ -106,7 +116,18 @@ def simulate(
     paths = checks.check_count("paths", paths)
     grid = _as_times(times)
     if claim is not None:
-        method = prepare(model, claim, method, 0.0)[0]
+        swept = method is None and model.rate_factor is not None
+        method = prepare(model, claim, BackwardSweep() if swept else method, 0.0)[0]
+        if model.rate_factor is not None and not isinstance(method, BackwardSweep):
+            raise InputError(
+                f"method is {shown(method)}, which cannot see the rate factor. Leave it out."
+            )
+    marked = marked_times(claim, grid[-1])
+    if marked is not None and paths * len(marked) > MOST_MARKS:
+        raise InputError(
+            f"The claims have {len(marked):,} dates on which to exercise or to fix a rate, on "
+            f"{paths:,} paths, and the limit is {MOST_MARKS:,} in all. Ask for fewer paths."
+        )
     size = math.prod((*model.batch_shape, *(claim.batch_shape if claim else ()), paths, len(grid)))
     if size > MOST_VALUES:
         raise InputError(
@@ -122,7 +143,16 @@ def simulate(
     check_work(history, 0.0, grid, paths, "Simulate a shorter time, or a slower chain.")
     start = (as_regime(regime, model), _as_spot(spot, model, claim))
     result = _simulate(
-        model, history, drift, checks.as_array(grid), claim, method, as_key(key), *start, paths
+        model,
+        history,
+        drift,
+        checks.as_array(grid),
+        marked,
+        claim,
+        method,
+        as_key(key),
+        *start,
+        paths,
     )
     if checks.is_concrete(result):
         _review(history, result)
@@ -169,6 +199,7 @@ def _simulate(
     history: Model,
     drift: Array | None,
     times: Array,
+    marked: Array | None,
     claim: Any,
     method: Method,
     key: PRNGKeyArray,
@@ -184,7 +215,7 @@ def _simulate(
         remembered = None if claim is None else memory(model, claim)
         barrier = claim.barrier if on_stock else None
         starts = jnp.full(count, regime, jnp.int32)
-        record = sample_market(key, history, drift, starts, times, remembered, barrier)
+        record = sample_market(key, history, drift, starts, times, remembered, barrier, marked)
         known = is_valid(history) & (regime >= 0) & (regime < model.regimes)
         weight = record.weight * checks.nan_unless(known)
         failed = jnp.isnan(weight)
@@ -198,9 +229,19 @@ def _simulate(
         markets = record.markets
         price = None
         recovery = None
-        if claim is not None:
-            price, recovery = map(by_path, _claim_paths(model, claim, method, times, record))
+        exercised = None
         default_time = jnp.where(record.defaulted[-1], record.at_default.time, jnp.inf)
+        if claim is not None:
+            price, recovery = _claim_paths(model, claim, method, times, record)
+            if exercise_count(claim):
+                exercised = exercise_times(model, claim, method, times[-1], record.marks)  # type: ignore[arg-type]
+                defaults = jnp.expand_dims(default_time, range(1, exercised.ndim))
+                exercised = jnp.where(exercised < defaults, exercised, jnp.inf)
+                ended = exercised[None] < jnp.expand_dims(times, range(1, price.ndim))
+                price = jnp.where(ended, 0, price)
+                recovery = jnp.where(jnp.isfinite(exercised)[None], 0, recovery)
+                exercised = by_path(exercised[None])[..., 0]
+            price, recovery = map(by_path, (price, recovery))
         return Paths(
             times=None,  # type: ignore[arg-type]
             regime=by_path(markets.regime),
@@ -211,6 +252,8 @@ def _simulate(
             price=price,
             recovery=recovery,
             weight=weight,
+            rate_factor=None if markets.factor is None else by_path(markets.factor),
+            exercise_time=exercised,
         )
 
     result = over_models(run, models, history, drift)
@@ -221,13 +264,19 @@ def _claim_paths(
     model: Model, claim: Claim, method: Method, times: Array, record: Record
 ) -> tuple[Float[Array, "times paths *claims"], Float[Array, "times paths *claims"]]:
     """Return the price until default, and the discounted recovery from then on."""
-    prices = lax.map(lambda pair: _price(model, claim, method, *pair), (times, record.markets))
+
+    def on_paths(model: Model, claim: Claim, at: Array, market: MarketState) -> Array:
+        if isinstance(method, BackwardSweep):
+            return swept_prices(model, claim, method, at, market, record.marks)
+        return _price(model, claim, method, at, market)
+
+    prices = lax.map(lambda pair: on_paths(model, claim, *pair), (times, record.markets))
 
     def recover(market: MarketState) -> Array:
         alone = jax.tree.map(lambda leaf: leaf[None], market)
 
         def reprice(other: Model, part: Claim = claim) -> Array:
-            price = _price(other, part, method, market.time, alone)[0]
+            price = on_paths(other, part, market.time, alone)[0]
             return jnp.broadcast_to(price[..., None], (*price.shape, model.regimes))
 
         paid = claim.on_default(model, market.time, reprice(model), reprice)

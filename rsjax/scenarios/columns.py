@@ -9,11 +9,11 @@ from typing import NamedTuple
 from rsjax.errors import InputError, warn
 from rsjax.io.headers import PURE_UNITS, split_header
 from rsjax.io.reading import quoted
-from rsjax.model.fields import FIELDS
+from rsjax.model.fields import FACTOR_FIELDS, FIELDS
 from rsjax.model.regimes import regime_labels
 from rsjax.text.numbers import SCALES, UNIT_WORDS, fold, parse_number
 
-SPELLINGS = {name: "|".join(field.spellings) for name, field in FIELDS.items()}
+SPELLINGS = {name: "|".join(field.spellings) for name, field in (FIELDS | FACTOR_FIELDS).items()}
 OPERATIONS = ("set", "scale", "shift")
 _LABELS = {
     "id": "id|(scenario|scen)( ?(id|name|number|no))?|name|label|path",
@@ -122,7 +122,7 @@ class Vocabulary:
                     rest = re.sub(r"^ (\d)(\d)\b", r" \1 \2", rest)
                 if match := self._rest.fullmatch(rest):
                     regimes = tuple(self.regimes[word] for word in match.groups()[:2] if word)
-                    if len(regimes) in (0, 2 if field == "generator" else 1):
+                    if len(regimes) in (0, 2 if field == "generator" else field in FIELDS):
                         return field, regimes, match[3] or "set"
         return None
 
@@ -133,6 +133,7 @@ class Vocabulary:
         else:
             endings = ["", "_scale", "_shift", *(f"_{word}" for word in list(self.regimes)[:100])]
             known = ["id", "regime", *(field + end for field in FIELDS for end in endings)]
+            known += FACTOR_FIELDS
             nearest = get_close_matches(name.replace(" ", "_"), known, n=1, cutoff=0.7)
             hint = f'Did you mean "{nearest[0]}"?' if nearest else "Names are like hazard_0."
         return (

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from rsjax.errors import InputError, InputWarning
 from rsjax.io.reading import quoted
 from rsjax.io.tables.blocks import Block, Column
 from rsjax.model.coefficients import array_of, generator_like
-from rsjax.model.fields import FIELDS
+from rsjax.model.fields import FACTOR_FIELDS, FIELDS, IN_FACTOR
 from rsjax.model.model import Model
+from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import off_diagonal, with_diagonal
 from rsjax.scenarios.columns import Change, ScenarioColumns, Vocabulary
 from rsjax.text.numbers import SCALES, is_missing, parse_number
@@ -41,10 +43,13 @@ class ScenarioReader:
 
     def __post_init__(self) -> None:
         for change in self.columns.changes:
-            if getattr(self.model, change.field) is None:
+            if array_of(self.model, change.field) is None:
+                remedy = f"Add {change.field} to the model file"
+                if change.field in FACTOR_FIELDS:
+                    remedy = "Pass --rate-volatility"
                 raise InputError(
                     f"Scenario column {quoted(change.header)} changes {change.field}, but the "
-                    f"model has none. Add {change.field} to the model file."
+                    f"model has none. {remedy}."
                 )
 
     def read(self, block: Block) -> Scenarios:
@@ -79,7 +84,7 @@ class ScenarioReader:
 
     def _check(self, field: str, values: np.ndarray, block: Block, faults: Faults) -> str | None:
         """Record the rows that are out of range, and describe the first that looks like percent."""
-        least, most, like_percent, *_ = FIELDS[field]
+        least, most, like_percent, *_ = (FIELDS | FACTOR_FIELDS)[field]
         table = values.reshape(len(values), -1)
 
         def describe(row: int, marked: np.ndarray) -> str:
@@ -117,6 +122,11 @@ class ScenarioReader:
             changed["generator"] = generator_like(self.model, with_diagonal(fields["generator"]))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # `doubts` names the row in the file.
+            if fields.keys() & IN_FACTOR:
+                terms: dict[str, Any] = {
+                    name: changed.pop(field, self._base(field)) for field, name in IN_FACTOR.items()
+                }
+                changed["rate_factor"] = HullWhite(**terms)
             return self.model.replace(**changed)
 
 

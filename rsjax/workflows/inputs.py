@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rsjax.errors import warn
-from rsjax.io.instruments.book import is_option
+from rsjax.errors import InputError, warn
+from rsjax.io.instruments.book import Book, is_option
 from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_curves
 from rsjax.io.instruments.quotes import Quotes, quotes_of, read_quote_groups
@@ -16,6 +16,7 @@ from rsjax.io.model_file import load_model
 from rsjax.io.settings import ReadSettings
 from rsjax.model.curve import Curve
 from rsjax.model.model import Model
+from rsjax.model.rate_factor import HullWhite
 
 # Capponi, Figueroa-López and Nisen, Table 1.
 PAPER: dict[str, Any] = {
@@ -27,6 +28,7 @@ PAPER: dict[str, Any] = {
     "hazard": [0.00741, 0.04261, 0.11137],
     "loss": [0.1, 0.4, 0.9],
 }
+USUAL_MEAN_REVERSION = 0.03
 PAPER_RATE = 0.03
 PAPER_VOLATILITY = (0.05, 0.1, 0.2)
 
@@ -65,6 +67,34 @@ def read_start(path: Path | None, on_curve: bool, kinds: Collection[str] = ()) -
     if on_curve:
         warn_of_rate(model, path)
     return model
+
+
+def with_rate_factor(
+    model: Model, rate_volatility: float | None = None, mean_reversion: float | None = None
+) -> Model:
+    """Return the model with the rate factor that the flags describe, or else with its own."""
+    if rate_volatility is None and mean_reversion is None:
+        return model
+    own = model.rate_factor
+    if rate_volatility is None and own is None:
+        raise InputError("--mean-reversion has no effect without --rate-volatility. Add that too.")
+    speed, volatility = (own.speed, own.volatility) if own else (USUAL_MEAN_REVERSION, 0.0)
+    factor = HullWhite(
+        speed if mean_reversion is None else mean_reversion,
+        volatility if rate_volatility is None else rate_volatility,
+    )
+    return model.replace(rate_factor=factor)
+
+
+def note_rate_factor(model: Model, book: Book) -> None:
+    """Warn that options in bonds are priced without the moves of rates, if they are."""
+    count = sum(kind in ("callable_bond", "puttable_bond") for kind in book.kinds)
+    if count and model.rate_factor is None:
+        warn(
+            f"No rate volatility is given, so the calls and puts in {count:,} of the bonds are "
+            "valued by switches of regime alone. That leaves out moves of interest rates, and "
+            "understates the options. Pass --rate-volatility, such as 0.01, or 0 to accept it."
+        )
 
 
 def warn_of_rate(model: Model, path: Path) -> None:

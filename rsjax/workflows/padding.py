@@ -10,6 +10,7 @@ import numpy as np
 
 from rsjax import checks
 from rsjax.claims.base import Claim
+from rsjax.claims.swept import exercise_count
 from rsjax.io.instruments.quotes import Quotes
 from rsjax.model.curve import Curve
 
@@ -82,7 +83,7 @@ def stack_quotes(sets: Sequence[Quotes]) -> list[Stack]:
     """Return a stack for each mixture of instruments that occurs among the sets."""
     mixtures = defaultdict(list)
     for member, quotes in enumerate(sets):
-        kinds = [repr(jax.tree.structure(claim)) for claim in quotes.claims]
+        kinds = list(map(_kind, quotes.claims))
         order = tuple(sorted(range(len(kinds)), key=kinds.__getitem__))
         mixtures[tuple(sorted(kinds))].append((member, order))
     stacks = []
@@ -98,15 +99,21 @@ def stack_quotes(sets: Sequence[Quotes]) -> list[Stack]:
     return stacks
 
 
+def _kind(claim: Claim) -> str:
+    """Describe all that claims must share to be padded alike."""
+    leaves, tree = jax.tree.flatten(claim)
+    return repr((tree, [leaf.size > 0 for leaf in leaves]))
+
+
 def _join(claims: Sequence[Claim]) -> Claim:
     """Pad claims of one kind to one size, and stack them unless they are all the same."""
-    # One set takes little time but for compiling. With many, the padding's work would show.
-    alone = len(claims) == 1
+    # One set takes little time but for compiling. With many, or options, padding would show.
+    alone = len(claims) == 1 and not exercise_count(claims[0])
 
     def pad(path: Any, *leaves: jax.Array) -> np.ndarray:
         arrays = list(map(np.asarray, leaves))
         if arrays[0].ndim > 1 and (dates := max(array.shape[1] for array in arrays)) > 1:
-            fill = 0.0 if path[-1].name in ("amounts", "principal") else None
+            fill = 0.0 if path[-1].name in ("amounts", "principal", "notionals") else None
             size = standard_size(dates, FEWEST_PAYMENTS if alone else 1)
             arrays = [_pad(array, 1, size, fill) for array in arrays]
         size = standard_size(max(map(len, arrays)), FEWEST_QUOTES if alone else 1)

@@ -23,24 +23,22 @@ def show(rows: Rows) -> None:
 
 
 def draw(rows: Rows, path: Path) -> None:
-    """Draw a bar for each peer, with a mark at its target."""
+    """Draw a bar for each peer."""
     from rsjax.plots import COLOURS, canvas
 
     pairs = [(row["work"], peer) for row in rows for peer in row.get("peers", [])][::-1]
-    ratios, targets = ([peer[key] for _, peer in pairs] for key in ("ratio", "target"))
+    ratios = [peer["ratio"] for _, peer in pairs]
     with canvas(
         path, "rsjax beside its peers", [["ratios"]], (10, 1.2 + 0.3 * len(pairs))
     ) as named:
         axes = named["ratios"]
         labels = [f"{work}  ·  {peer['name']}" for work, peer in pairs]
         axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=COLOURS[0], height=0.6)
-        axes.plot(targets, labels, "|", color="black", markersize=13, label="Target")
-        for label, ratio, target in zip(labels, ratios, targets, strict=True):
+        for label, ratio in zip(labels, ratios, strict=True):
             text = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:#.2g}"
-            axes.text(1.15 * max(ratio, target), label, text, va="center")
-        axes.set(xscale="log", xlim=(min(ratios + targets) / 1.5, 4 * max(ratios + targets)))
+            axes.text(1.15 * max(ratio, 1), label, text, va="center")
+        axes.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, 4 * max(ratios)))
         axes.set_ylim(-1, len(pairs))
         axes.xaxis.set_major_formatter("{x:,g}")
         axes.xaxis.set_minor_formatter("")
         axes.set_xlabel("The peer's time over rsjax's, at equal accuracy")
-        axes.legend(loc="upper right")

@@ -59,7 +59,7 @@ def test_a_model_file_reads_the_same_however_it_was_saved(write, encoding):
             r"in \[curve\]. Did you mean 'zero_rates'",
         ),
         (SMALL + "[curve]\ntimes = [1]\nzero_rates = [0.1]\nloss = 0.6", "Move it above"),
-        ("format = 2\nnew_key = 1", "format 2, which is newer.* Upgrade"),
+        ("format = 3\nnew_key = 1", "format 3, which is newer.* Upgrade"),
         ("format = 1", "'generator' is missing"),
         (SMALL + "loss = 40", "table.csv: loss is 40.*percent"),
         (SMALL + "loss = true", "not a number"),

@@ -28,4 +28,4 @@ def with_regimes(model: Model, regimes: int) -> Model:
         if (values := getattr(model, field)) is not None
     }
     rates = np.full((regimes, regimes), EXIT_RATE / max(regimes - 1, 1))
-    return Model(with_diagonal(rates), curve=model.curve, **fields)
+    return Model(with_diagonal(rates), curve=model.curve, rate_factor=model.rate_factor, **fields)

@@ -14,7 +14,7 @@ from rsjax.checks import Values
 from rsjax.claims.base import Claim, Quoted
 from rsjax.claims.options import EquityClaim, EuropeanOption, Option
 from rsjax.market.standard_cds import STANDARD_RECOVERY, standard_annuity
-from rsjax.market.yields import bond_yield, duration
+from rsjax.market.yields import yield_measures
 from rsjax.methods.base import Method
 from rsjax.methods.chain.distinct_dates import OnDistinctDates
 from rsjax.methods.chain.factored_series import Variants
@@ -95,7 +95,7 @@ class QuoteConvention(eqx.Module):
 
 
 class YieldConvention(QuoteConvention):
-    """Errors in continuously compounded yield."""
+    """Errors in continuously compounded yield to maturity, less the short rate if it floats."""
 
     @staticmethod
     def check(claim: Any, prices: Values, used: Values) -> Values:
@@ -220,7 +220,7 @@ def _implied(model: Model, claim: EquityClaim, prices: Array) -> Float[Array, "*
 def _yield_and_duration(bond: Any, prices: Array) -> tuple[Array, Array]:
     times, amounts = bond.cash_flows
     if times.shape[-1] > 1:
-        return bond_yield(bond, prices), duration(bond, prices)
+        return yield_measures(times, amounts, prices, None)[:2]
     return -jnp.log(prices / _nonzero(amounts[..., 0])) / _nonzero(times[..., 0]), times[..., 0]
 
 

@@ -9,7 +9,7 @@ from rsjax.cli import layout
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.model.coefficients import array_of, generator_knots, has_constant_generator
-from rsjax.model.fields import PER_REGIME
+from rsjax.model.fields import FACTOR_FIELDS, PER_REGIME
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 from rsjax.model.regimes import regime_names
@@ -24,6 +24,8 @@ def describe_model(model: Model) -> dict[str, Any]:
     if not has_constant_generator(model):
         described["generator"] = matrices[0]
         described["pieces"] = {"times": generator_knots(model), "matrices": matrices}
+    if model.rate_factor is not None:
+        described |= {name: array_of(model, name) for name in FACTOR_FIELDS}
     return described | {name: getattr(model, name) for name in PER_REGIME}
 
 

@@ -1,5 +1,6 @@
 """The prices of a book in one model."""
 
+import functools
 from pathlib import Path
 from typing import Any, TypeGuard
 
@@ -12,19 +13,19 @@ from rsjax.cli.console import progress, say, show, show_json
 from rsjax.cli.inputs import Valuation, quote_units, quoted_prices, swap_terms
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
-from rsjax.errors import InputError
-from rsjax.io.instruments.book import Book
+from rsjax.errors import InputError, warn
+from rsjax.io.instruments.book import Batch, Book
 from rsjax.io.tables.writing import write_table
-from rsjax.market.dated_bonds import street_yields
-from rsjax.market.yields import bond_yield
+from rsjax.kernels.compiling import side_by_side
 from rsjax.plots import plot_smile
 from rsjax.pricing import swap_legs
+from rsjax.workflows import bond_analytics
 
 UNITS = {
     "prices": "clean and per 100 of face value, a swap's to the buyer, options per share",
     "value": "position times dirty price",
 }
-MEASURES = ("yield_percent", "par_spread_bp", "volatility_percent")
+MEASURES = ("yield_percent", "par_spread_bp", "volatility_percent", *bond_analytics.MEASURES[1:])
 
 
 def report_prices(
@@ -35,7 +36,8 @@ def report_prices(
     if plot and not vanillas:
         raise InputError("--plot draws the smile of European calls and puts, and there are none.")
     with progress("Pricing"):
-        batches, measures = zip(*(_priced(market, claim) for claim in book.claims), strict=True)
+        priced = side_by_side(functools.partial(_priced, market, book), book.batches)
+    batches, measures = zip(*priced, strict=True)
     dirty = book.in_row_order(batches).T
     by_regime = quoted_prices(book, dirty)
     values = (dirty * book.positions).sum(axis=1)
@@ -48,7 +50,7 @@ def report_prices(
         **dict(zip(MEASURES, book.in_row_order(measures).T, strict=True)),
     }
     columns |= swap_terms(book, dirty[market.regime])
-    columns["street_yield_percent"] = 100 * _street_yields(book, dirty[market.regime])
+    _note_missing_spreads(book, columns["oas_bp"])
     used = {"results": {**UNITS, "yields": "continuous"}, "instruments": book.reading.conventions}
     if out:
         named = zip(market.names, by_regime, strict=True)
@@ -112,35 +114,57 @@ def _is_vanilla(claim: Claim) -> TypeGuard[rs.EuropeanOption]:
     return isinstance(claim, rs.EuropeanOption) and claim.kind in ("call", "put")
 
 
-def _priced(market: Valuation, claim: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the prices, and each one's yield, par spread and implied volatility, or NaN."""
-    found = np.full((*claim.batch_shape, len(MEASURES)), np.nan)
+def _priced(market: Valuation, book: Book, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Return a batch's prices, and a column for each of `MEASURES`, with NaN where it has none."""
+    model = market.model
+    claim: Any = batch.claim
+    found = {}
     if claim.quoted_as == "spread":
-        protection, annuity = map(np.asarray, swap_legs(market.model, claim))
+        protection, annuity = map(np.asarray, swap_legs(model, claim))
+        prices = protection - np.asarray(claim.spread)[:, None] * annuity
         with np.errstate(all="ignore"):
-            found[:, 1] = 1e4 * (protection / annuity)[:, market.regime]
-        return protection - np.asarray(claim.spread)[:, None] * annuity, found
-    prices = np.asarray(rs.price(market.model, claim))
-    current = prices[:, market.regime]
+            found["par_spread_bp"] = 1e4 * market.now(protection) / market.now(annuity)
+    else:
+        prices = np.asarray(rs.price(model, claim))
     if claim.quoted_as == "yield":
-        found[:, 0] = 100 * np.asarray(bond_yield(claim, np.where(current > 0, current, 1.0)))
-        found[~(current > 0), 0] = np.nan
+        schedules = [book.schedules[row] for row in batch.rows]
+        terms = (market.now(prices), schedules, book.prices[batch.rows])
+        found = bond_analytics.bond_analytics(model, market.regime, claim, *terms)
     elif _is_vanilla(claim) or isinstance(claim, rs.AmericanOption):
-        volatilities = rs.implied_volatility(market.model, claim, np.nan_to_num(prices))
-        found[:, 2] = 100 * np.asarray(volatilities)[:, market.regime]
-    return prices, found
+        volatilities = rs.implied_volatility(model, claim, np.nan_to_num(prices))
+        found["volatility_percent"] = 100 * market.now(volatilities)
+    blank = np.full(len(prices), np.nan)
+    return prices, np.column_stack([found.get(name, blank) for name in MEASURES])
 
 
-def _street_yields(book: Book, dirty: np.ndarray) -> np.ndarray:
-    """Return each coupon bond's yield by its own day count and compounding, and NaN for others."""
-    found = np.full(len(book), np.nan)
-    for claim, rows in book.batches:
-        schedules = [schedule for row in rows if (schedule := book.schedules[row])]
-        if schedules and isinstance(claim, rs.CouponBond):
-            priced = dirty[rows] > 0
-            yields = street_yields(schedules, claim.amounts, np.where(priced, dirty[rows], 1.0))
-            found[rows] = np.where(priced, yields, np.nan)
-    return found
+def _note_missing_spreads(book: Book, spreads: np.ndarray) -> None:
+    if (rows := np.flatnonzero((book.prices > 0) & np.isnan(spreads))).size:
+        warn(
+            f"{book.reading.source}: no spread gives the price of {len(rows):,} bonds, from line "
+            f"{book.lines[rows[0]]}. A price cannot pass a call or a put that can be used now: if "
+            "a call needs notice, give `call_notice`."
+        )
+
+
+def _option_table(columns: dict[str, Any]) -> list[str]:
+    """Return the bonds' effective measures, if any has options, floats or has a market price."""
+    kinds = np.array(columns["kind"])
+    chosen = np.isin(kinds, ("callable_bond", "puttable_bond", "floating_bond"))
+    chosen |= np.isfinite(columns["oas_bp"])
+    if not chosen.any():
+        return []
+    rows = {name: np.asarray(cells)[chosen] for name, cells in columns.items()}
+    return layout.table(
+        "Bonds: the options' value, and the spread that gives the market's price",
+        [
+            ("Bond", Words(rows["id"].tolist())),
+            ("Street yield\nto worst %", fixed(rows["street_yield_to_worst_percent"], 3)),
+            ("Option\nvalue", fixed(rows["option_value"], 4)),
+            ("Effective\nduration", fixed(rows["effective_duration"], 3)),
+            ("Effective\nconvexity", fixed(rows["effective_convexity"], 1)),
+            ("OAS\nbp", fixed(rows["oas_bp"], 1)),
+        ],
+    )
 
 
 def _tables(
@@ -161,7 +185,7 @@ def _tables(
     ]
     named = zip(market.names, by_regime, strict=True)
     tables = [layout.table(f"Prices {market.describe()}", main)]
-    tables.append(swap_table(columns))
+    tables += [_option_table(columns), swap_table(columns)]
     if len(market.names) > 1:
         regimes = [("Instrument", ids), *((name, fixed(prices, 4)) for name, prices in named)]
         tables.append(layout.table("Prices if the regime were", regimes))

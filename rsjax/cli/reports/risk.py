@@ -30,12 +30,14 @@ TITLES = {
     "delta": "Delta",
     "gamma": "Gamma",
     "vega": "Vega",
+    "rate_vega": "Rate\nvega",
 }
 UNITS = {
     "exposures": "gains of the whole position, so a bond that is held has a negative DV01",
     "DV01": "all rates up 1 bp",
     "CS01": "hazard times loss up 1 bp in every regime",
     "vega": "volatilities up 0.01",
+    "rate_vega": "the rate volatility up 1 bp",
 }
 LARGEST_REFIT_BP = 0.5
 
@@ -80,8 +82,8 @@ def report_risk(
         return np.asarray(getattr(risk, name))[order]
 
     simple = {name: rows(name) for name in TITLES if getattr(risk, name) is not None}
-    if "vega" not in simple:
-        del used["results"]["vega"]
+    for name in {"vega", "rate_vega"} - simple.keys():
+        del used["results"][name]
     names = market.names
     keys = [f"{time:.4g}Y" for time in np.asarray(risk.key_times)]
     switches = _switches(names, rows("generator").shape[1:])

@@ -31,17 +31,20 @@ def with_terms(table: Table, settings: ReadSettings) -> Table:
     is_header = functools.partial(has_identifier, settings=settings)
     terms = read_table(settings.terms, replace(settings, sheet=None), is_header)
     table.reading.doubts |= terms.reading.doubts
-    own, other = _best_keys(table, terms, settings)
+    own, other = best_keys(table, terms, settings)
     by_key: dict[str, tuple[int, list[str]]] = {}
-    wanted = {_key(row[own]) for row in table.rows}
+    wanted = {join_key(row[own]) for row in table.rows}
     added, shared = _columns_of_terms(table, terms, other)
-    terms = _with_plain_dates(terms, settings, [*added, *shared.values()], other, wanted)
+    dated = [n for n in (*added, *shared.values()) if headers.meaning(terms.headers[n]) in DATED]
+    terms = with_plain_dates(terms, settings, dated, other, wanted)
     for line, row in zip(terms.lines, terms.rows, strict=True):
         cells = [row[n] for n in (*added, *shared.values())]
-        first, earlier = by_key.setdefault(_key(row[other]), (line, cells))
-        if cells != earlier and _key(row[other]) in wanted - {""}:
+        first, earlier = by_key.setdefault(join_key(row[other]), (line, cells))
+        if cells != earlier and join_key(row[other]) in wanted - {""}:
             raise terms.reading.error(
-                f"{quoted(row[other])} has other terms on line {first}. Keep one row.", line
+                f"{quoted(row[other])} has other terms on line {first}. Keep one row, or if each "
+                "row is a date of its schedule, give the file as --schedule.",
+                line,
             )
     by_key.pop("", None)
     table.reading.doubts |= terms.reading.doubts
@@ -50,13 +53,13 @@ def with_terms(table: Table, settings: ReadSettings) -> Table:
     table.reading.notes += terms.reading.notes
     table.reading.joined = {terms.headers[n]: source for n in added}
     if not complete:
-        found = [_key(row[own]) in by_key for row in table.rows]
+        found = [join_key(row[own]) in by_key for row in table.rows]
         table = table.skip([None if known else f"not in {source}" for known in found])
     blank = (0, [""] * (len(added) + len(shared)))
     rows = []
     differences: dict[int, tuple[int, str, str]] = {}
     for line, row in zip(table.lines, table.rows, strict=True):
-        cells = by_key.get(_key(row[own]), blank)[1]
+        cells = by_key.get(join_key(row[own]), blank)[1]
         rows.append(row + cells[: len(added)])
         for place, cell in zip(shared, cells[len(added) :], strict=True):
             if is_missing(row[place]):
@@ -85,7 +88,7 @@ def _identifiers(names: Sequence[str], settings: ReadSettings) -> list[int]:
     ]
 
 
-def _best_keys(table: Table, terms: Table, settings: ReadSettings) -> tuple[int, int]:
+def best_keys(table: Table, terms: Table, settings: ReadSettings) -> tuple[int, int]:
     """Return the pair of columns in which the most identifiers agree."""
 
     def codes(source: Table) -> dict[int, str]:
@@ -98,7 +101,7 @@ def _best_keys(table: Table, terms: Table, settings: ReadSettings) -> tuple[int,
 
     def keys(source: Table) -> dict[int, set[str]]:
         places = codes(source) if by_code else _identifiers(source.headers, settings)
-        return {n: {_key(row[n]) for row in source.rows} - {""} for n in places}
+        return {n: {join_key(row[n]) for row in source.rows} - {""} for n in places}
 
     theirs = keys(terms)
     shared = {(n, m): len(a & b) for n, a in keys(table).items() for m, b in theirs.items()}
@@ -132,14 +135,13 @@ def _columns_of_terms(table: Table, terms: Table, key: int) -> tuple[list[int], 
     return added, shared
 
 
-def _with_plain_dates(
-    terms: Table, settings: ReadSettings, places: Sequence[int], key: int, wanted: set[str]
+def with_plain_dates(
+    terms: Table, settings: ReadSettings, dated: Sequence[int], key: int, wanted: set[str]
 ) -> Table:
     """Name the months in the terms, as the two files need not write their dates alike."""
-    dated = [n for n in places if headers.meaning(terms.headers[n]) in DATED]
     day_first = day_comes_first(dict.fromkeys(row[n] for n in dated for row in terms.rows))
     day_first = settings.day_first if day_first is None else day_first
-    terms = terms.select([_key(row[key]) in wanted for row in terms.rows])
+    terms = terms.select([join_key(row[key]) in wanted for row in terms.rows])
 
     @functools.cache
     def plain(cell: str) -> str:
@@ -166,7 +168,7 @@ def _agree(one: str, other: str) -> bool:
     return all(numbers) and len({number[0] for number in numbers if number}) == 1
 
 
-def _key(cell: str) -> str:
+def join_key(cell: str) -> str:
     """Return an identifier as it is compared. A North American ISIN holds the CUSIP."""
     text = "" if is_missing(cell) else cell.replace(" ", "").upper()
     is_isin = len(text) == 12 and text[:2] in ("US", "CA") and text[-1].isdigit()

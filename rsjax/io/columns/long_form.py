@@ -10,14 +10,17 @@ from rsjax.io import headers
 from rsjax.io.columns import wide
 from rsjax.io.columns.joining import has_identifier, with_terms
 from rsjax.io.columns.notation import Notation
+from rsjax.io.columns.schedule_files import with_schedules
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.unit_column import with_units_joined
+from rsjax.io.features import features_named
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import check_one_header, without_remarks
 from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows, list_cells, read_table
+from rsjax.market.conventions import YES_OR_NO
 from rsjax.text.dates import parse_date
-from rsjax.text.numbers import fold
+from rsjax.text.numbers import fold, is_missing
 
 # A table of one date's prices may be given a settlement date this many days from its own.
 SETTLEMENT_DAYS = 10
@@ -55,6 +58,8 @@ def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True)
         )
     if settings.terms is not None:
         table = with_terms(table, settings)
+    for schedules in settings.schedules:
+        table = with_schedules(table, schedules, settings)
     table = wide.by_payoff(table)
     tenors = {} if own.get("maturity") else wide.tenors_of(table)
     for name, header in own.items():
@@ -74,7 +79,8 @@ def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True)
             table, settings, tenors, positions
         )
     else:
-        table = with_units_joined(without_remarks(table, key, "maturity"), positions)
+        table = without_remarks(_with_perpetuals(table, key), key, "maturity")
+        table = with_units_joined(table, positions)
         turned = wide.by_issuer(table, settings, positions) if priced else None
     if turned:
         table, positions = turned
@@ -88,6 +94,30 @@ def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True)
     columns = Columns(table, notation, settings, positions, wide=bool(turned))
     columns.record()
     return columns
+
+
+def _with_perpetuals(table: Table, key: int) -> Table:
+    """Write "perpetual" for the maturity of a bond that another of its cells calls so."""
+    keys = [headers.split_header(header)[0] for header in table.headers]
+    flags = [n for n, words in enumerate(keys) if re.fullmatch("(is)?perp(etual)?(flag)?", words)]
+    kinds = [n for n, header in enumerate(table.headers) if headers.meaning(header) == "kind"]
+    worded = {c for n in kinds for c in {row[n] for row in table.rows} if _is_perpetual(c)}
+
+    def marked(row: list[str]) -> list[str]:
+        if is_missing(row[key]) and sum(map(bool, row)) > 2:
+            perpetual = any(map(_is_perpetual, row))
+        else:
+            perpetual = bool(worded) and any(row[n] in worded for n in kinds)
+        perpetual |= any(YES_OR_NO.get(fold(row[n]), False) for n in flags)
+        return [*row[:key], "perpetual", *row[key + 1 :]] if perpetual else row
+
+    if not (flags or worded or any(map(is_missing, {row[key] for row in table.rows}))):
+        return table
+    return replace(table, rows=[marked(row) for row in table.rows])
+
+
+def _is_perpetual(cell: str) -> bool:
+    return "perpetual" in features_named(cell)
 
 
 def _with_trade_date(

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from rsjax.io.features import SCHEDULES, entries
 from rsjax.io.settings import QUOTES, ReadSettings
 from rsjax.io.tables.table import Table
 from rsjax.text.dates import day_comes_first
@@ -19,6 +20,9 @@ DATED = (
     "last_coupon",
     "next_coupon",
     "ex_dividend",
+    "call_date",
+    "put_date",
+    "reset_date",
 )
 
 
@@ -35,14 +39,15 @@ class Notation:
         """The marks that any cells show, of which a careless file has two."""
         if self.settings.decimal:
             return {"," if self.settings.decimal == "comma" else "."}
-        cells = self._cells(set(self.positions) - {"id"})
+        cells = self._cells(set(self.positions) - {"id", *SCHEDULES})
         return {mark for cell in cells if (mark := decimal_mark([cell]))}
 
     @cached_property
     def day_first(self) -> bool | None:
         found = self.settings.day_first
         if found is None:
-            found = day_comes_first(self._cells(DATED))
+            listed = (when for cell in self._cells(SCHEDULES) for when, _ in entries(cell))
+            found = day_comes_first([*self._cells(DATED), *listed])
         if found is not None:
             self.table.reading.use("date order", "day first" if found else "month first")
         return found

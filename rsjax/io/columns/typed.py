@@ -1,6 +1,7 @@
 """A table's columns by what they mean, as numbers, rates, dates or words."""
 
 import datetime
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -11,11 +12,12 @@ from rsjax.errors import InputError
 from rsjax.io import headers
 from rsjax.io.columns.notation import Notation
 from rsjax.io.columns.titles import time_unit_in_title
+from rsjax.io.features import PERPETUAL
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table
 from rsjax.text.dates import TENOR_UNITS, parse_date, parse_tenor, range_of_years, years_between
-from rsjax.text.numbers import is_ambiguous, is_missing, parse_number
+from rsjax.text.numbers import fold, is_ambiguous, is_missing, parse_number
 from rsjax.text.words import choose
 
 T = TypeVar("T")
@@ -194,10 +196,16 @@ class Columns:
         return found
 
     def maturities(self) -> list[Maturity]:
+        """Return each row's, with infinite years for a perpetual bond."""
         header = self.header("maturity")
         unit = headers.split_header(header)[1] or headers.unit_named(header)
         unit = unit or time_unit_in_title(self.table.title)
-        return self.parse("maturity", lambda cell: self.maturity(cell, unit), Maturity(np.nan))
+
+        def read(cell: str) -> Maturity:
+            never = PERPETUAL.fullmatch(fold(cell)) and not re.fullmatch(r"\d*[.,]\d*", cell)
+            return Maturity(np.inf) if never else self.maturity(cell, unit)
+
+        return self.parse("maturity", read, Maturity(np.nan))
 
     def _number(self, cell: str, large: bool) -> tuple[float, str | None] | None:
         if not (large or self.settings.decimal or "," in cell) or not is_ambiguous(cell):

@@ -1,9 +1,10 @@
 """Tables of instruments, as one padded batch of claims for each kind."""
 
 import datetime
+import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,21 @@ from rsjax.errors import InputError
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
 from rsjax.io.columns.wide import OPTION_CHAIN
 from rsjax.io.headers import multiple
-from rsjax.io.instruments.families import FAMILIES, RECOVERY_COLUMNS, read_quoted, recovery_rates
+from rsjax.io.instruments.bond_features import stated_factors
+from rsjax.io.instruments.families import (
+    FAMILIES,
+    RECOVERY_COLUMNS,
+    Family,
+    read_quoted,
+    recovery_rates,
+)
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.known_columns import MULTIPLES
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
 from rsjax.market.schedules import Schedule
+from rsjax.text.numbers import fold
 
 
 class Batch(NamedTuple):
@@ -37,10 +46,11 @@ class Book:
         batches: The claims to price.
         ids: Each identifier as it was written, or the maturity if there is none. In an option
             chain it has the strike and the payoff too.
-        kinds: "zero_bond", "coupon_bond", "cds", "european_call", "american_put" and so on.
+        kinds: "zero_bond", "coupon_bond", "floating_bond", "callable_bond", "puttable_bond", "cds",
+            "european_call", "american_put" and so on.
         labels: Each maturity as it was written.
         maturities: Years from `date`; for a standard default swap, to its standard end.
-        positions: Face value, protection bought, or options held; 1 if the table has none.
+        positions: Current face value, protection bought, or options held; 1 if the table has none.
         accrued: Accrued interest per unit of face value, and NaN but for coupon bonds.
         lines: Each instrument's line in the file.
         date: The valuation and settlement date, if there is one.
@@ -48,6 +58,7 @@ class Book:
         schedules: The payments of each coupon bond and default swap, and None for the rest.
         coupons: Their coupons, as decimals a year, and NaN for the rest.
         recovery_rates: The rate of recovery that each row states, or NaN.
+        prices: The dirty price of each bond for which the table has one, or NaN.
     """
 
     batches: tuple[Batch, ...]
@@ -63,6 +74,7 @@ class Book:
     schedules: tuple[Schedule | None, ...]
     coupons: np.ndarray
     recovery_rates: np.ndarray
+    prices: np.ndarray
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -146,6 +158,7 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
     schedules: list[Schedule | None] = [None] * len(rows)
     coupons = np.empty(len(rows))
     years = rows.years.copy()
+    factors = np.where(np.isin(families, ("par", "option")), np.nan, stated_factors(columns))
     batches = []
     for name in dict.fromkeys(families.tolist()):
         members = rows.select(families == name)
@@ -161,7 +174,9 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             except InputError as error:
                 columns.reading.refuse_doubts()
                 raise columns.reading.error(f"in its rows of kind {kind}, {error}") from None
-            kinds[places[group]] = kind
+            kinds[places[group]] = [family.kinds[row] for row in group] if family.kinds else kind
+        if family.factors is not None:
+            factors[places] = np.fmin(factors[places], family.factors)
         accrued[places] = family.accrued
         coupons[places] = family.coupons
         for place, schedule in zip(places, family.schedules or (), strict=False):
@@ -182,13 +197,15 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             market["values"][places] = values
             market["prices"][places] = prices
             market["bid"][places], market["ask"][places] = np.sort(sides, axis=0)
+        elif name in ("zero", "bond"):
+            market["prices"][places] = _market_prices(members, family)
     fields = {
         "batches": tuple(batches),
         "ids": _ids(rows),
         "kinds": tuple(kinds),
         "labels": tuple(columns.cells("maturity")),
         "maturities": years,
-        "positions": _positions(rows),
+        "positions": _positions(rows, np.nan_to_num(factors, nan=1.0)),
         "accrued": accrued,
         "lines": tuple(columns.table.lines),
         "date": columns.date,
@@ -196,6 +213,7 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
         "schedules": tuple(schedules),
         "coupons": coupons,
         "recovery_rates": recovery_rates(columns),
+        "prices": market["prices"],
     }
     return fields, market
 
@@ -231,9 +249,34 @@ def _quotes(rows: Rows) -> np.ndarray:
     return found
 
 
-def _positions(rows: Rows) -> np.ndarray:
+def _market_prices(rows: Rows, family: Family) -> np.ndarray:
+    """Return the dirty prices that a table of holdings gives. Nothing else depends on them."""
+    columns = rows.columns
+    chosen = np.isin(rows.quotes, ("price", "dirty_price"))
+    values = np.full(len(rows), np.nan)
+    if not chosen.any():
+        return values
+    apart = Reading(columns.reading.source)
+    table = replace(columns.table, reading=apart)
+    try:
+        values[chosen] = _quotes(
+            replace(rows, columns=replace(columns, table=table)).select(chosen)
+        )[0]
+        apart.refuse_doubts()
+    except InputError as error:
+        fault = str(error).splitlines()[0].removeprefix(apart.source).strip(": ")
+        columns.reading.notes.append(f"its prices are not used for spreads: {fault}")
+        values[:] = np.nan
+    return family.price(values)
+
+
+def _positions(rows: Rows, factors: np.ndarray) -> np.ndarray:
     columns = rows.columns
     sizes = columns.numbers("position") if "position" in columns else np.ones(len(rows))
+    current = re.search("current|outstanding", fold(columns.header("position")))
+    if "position" in columns and (factors != 1).any() and not current:
+        sizes = sizes * factors
+        columns.reading.use("positions", "the original face value times the factor")
     if word := multiple(columns.header("position")):
         sizes = sizes * MULTIPLES[word]
         columns.reading.use("positions", f"times {MULTIPLES[word]:,.0f}")

@@ -14,8 +14,9 @@ from rsjax.io.columns.long_form import on_date, one_curve, read_columns
 from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
 from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.families import read_quoted
+from rsjax.io.instruments.kinds import has_features
 from rsjax.io.instruments.rows import Rows, usable_rows
-from rsjax.io.instruments.terms import bond_terms, frequencies
+from rsjax.io.instruments.terms import bond_terms, frequencies, review_accrued
 from rsjax.io.reading import Reading
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
@@ -176,7 +177,13 @@ def _from_bonds(rows: Rows, quote: str) -> Build:
     """Prices or redemption yields of coupon bonds, with any bills among them."""
     paying = np.array([kind.family == "bond" for kind in rows.kinds])
     coupons = np.zeros(len(rows))
-    coupons[paying], dated = bond_terms(rows.select(paying))
+    if (featured := np.flatnonzero(has_features(rows.columns))).size:
+        raise rows.columns.reading.error(
+            "a curve is built from fixed bullets, and this bond has other terms. Leave it out "
+            "with --curve-where.",
+            rows.columns.table.lines[featured[0]],
+        )
+    coupons[paying], dated, _ = bond_terms(rows.select(paying))
     if np.isnan(coupons).any():
         rows.columns.reading.refuse_doubts()
     remaining = iter(dated)
@@ -187,6 +194,7 @@ def _from_bonds(rows: Rows, quote: str) -> Build:
     for row in np.flatnonzero((coupons == 0) & (rows.years <= 0.5)):
         schedules[row] = _bill(schedules[row].times[-1])
     accrued = coupons * np.array([schedule.accrued for schedule in schedules])
+    review_accrued(rows.columns, accrued)
     bonds = CouponBond(*bond_payments(schedules, coupons))
 
     def build(values: Values) -> Curve:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,19 +17,38 @@ from rsjax.io.columns.quote_columns import has_quoted_spreads
 from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
+from rsjax.io.instruments.bond_features import read_features, review_features
 from rsjax.io.instruments.rows import Rows
-from rsjax.io.instruments.terms import bond_terms, frequencies, swap_schedules
+from rsjax.io.instruments.terms import (
+    bond_terms,
+    by_row,
+    frequencies,
+    review_accrued,
+    stated_accrued,
+    swap_schedules,
+)
 from rsjax.io.reading import quoted
 from rsjax.market.compounding import to_continuous, to_par_coupon
 from rsjax.market.conventions import FREQUENCIES, FREQUENCY_NAMES, RECOVERIES
-from rsjax.market.dated_bonds import bond_payments, padded, price_at_yield
+from rsjax.market.dated_bonds import padded, price_at_yield
 from rsjax.market.schedules import Schedule, plain_schedule
 from rsjax.market.standard_cds import standard_annuity
-from rsjax.text.numbers import parse_number
+from rsjax.market.structured_bonds import (
+    Features,
+    Periods,
+    Structure,
+    as_claim,
+    bullet,
+    price_at_street_yield,
+    structure,
+)
+from rsjax.text.numbers import fold, parse_number
 from rsjax.text.words import choose
 
 # Among CDS coupons like 100 and 500, one no larger than this is in percent.
 LARGEST_PERCENT = 10
+LONGEST_BULLET = 110.0
+MOST_PAYMENTS_PADDED = 128
 RECOVERY_COLUMNS = ("recovery_rate", "recovery", "loss")
 _PAR = re.compile("par", re.IGNORECASE)
 
@@ -45,6 +64,8 @@ class Family:
         accrued: Each row's accrued interest, for coupon bonds.
         schedules, coupons: Each row's, if it has any.
         quoted_spreads: The rows whose prices depend on the risk-free curve, if there are any.
+        kinds: Each row's, if a batch holds several.
+        factors: The part of each row's original face value that its schedule leaves outstanding.
     """
 
     keys: Sequence[tuple[str, Hashable]]
@@ -54,6 +75,8 @@ class Family:
     schedules: Sequence[Schedule] | None = None
     coupons: np.ndarray | float = np.nan
     quoted_spreads: np.ndarray | None = None
+    kinds: Sequence[str] | None = None
+    factors: np.ndarray | None = None
 
 
 def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
@@ -86,21 +109,74 @@ def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
 
 def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     """Coupon bonds, quoted by clean price, dirty price or redemption yield."""
-    coupons, schedules = bond_terms(rows)
-    accrued = coupons * np.array([schedule.accrued for schedule in schedules])
-    by_yield = rows.quotes == "yield"
-    compounding = rows.columns.settings.compounding
-    if by_yield.any() and not np.isnan(quotes).all():
-        rows.columns.reading.use("compounding", str(compounding or "as each bond's coupons"))
+    columns = rows.columns
+    coupons, schedules, terms = bond_terms(rows)
+    features = read_features(columns, coupons, stated_accrued(columns))
+
+    def build(coupon: float, schedule: Schedule, terms: Any, own: Features | None) -> Structure:
+        if own is None:
+            return bullet(schedule, coupon)
+        columns.reading.refuse_doubts()
+        return structure(Periods(schedule, terms, columns.date), coupon, own)
+
+    bonds = by_row(columns, build, coupons.tolist(), schedules, terms, features)
+    accrued = np.array([bond.accrued for bond in bonds])
+    review_accrued(columns, accrued)
+    review_features(columns, bonds)
+    recoveries = _recoveries(columns)
+    by_yield = (rows.quotes == "yield") & ~np.isnan(quotes)
+    structured = np.array([own is not None for own in features])
+    to_worst = _is_yield_to_worst(rows, bonds, by_yield)
+    compounding = columns.settings.compounding
+    if by_yield.any():
+        columns.reading.use("compounding", str(compounding or "as each bond's coupons"))
 
     def price(values: np.ndarray) -> np.ndarray:
         dirty = np.where(rows.quotes == "price", values + accrued, values)
         if by_yield.any():
-            discounted = price_at_yield(schedules, coupons, values, compounding)
-            dirty[by_yield] = discounted[by_yield]
+            dirty[by_yield] = price_at_yield(schedules, coupons, values, compounding)[by_yield]
+        for row in np.flatnonzero(by_yield & structured):
+            terms = (bonds[row], schedules[row], values[row], compounding)
+            dirty[row] = price_at_street_yield(*terms, to_worst=to_worst)
         return dirty
 
-    return _bonds(rows, schedules, coupons, price, accrued)
+    def claim(at: np.ndarray) -> Claim:
+        return as_claim([bonds[row] for row in at], recoveries[at[0]])
+
+    # A few very long bonds would pad all the others.
+    long = structured | (rows.years > LONGEST_BULLET)
+    long &= [len(bond.times) > MOST_PAYMENTS_PADDED for bond in bonds]
+    keys = [
+        ("coupon_bond", (rule, bond.floats, bond.has_options, bond.any_time, apart))
+        for rule, bond, apart in zip(recoveries, bonds, long, strict=True)
+    ]
+    return Family(
+        keys,
+        claim,
+        price,
+        accrued,
+        schedules,
+        np.array([bond.coupon for bond in bonds]),
+        kinds=[bond.kind for bond in bonds],
+        factors=np.array([bond.factor for bond in bonds]) if structured.any() else None,
+    )
+
+
+def _is_yield_to_worst(rows: Rows, bonds: Sequence[Structure], by_yield: np.ndarray) -> bool:
+    """Tell which yield is quoted, and warn if that matters and the header does not say."""
+    columns = rows.columns
+    floats = np.array([bond.floats for bond in bonds])
+    columns.require("yield", ~(by_yield & floats), "quotes a floating bond. Give its price.")
+    header = columns.header("yield")
+    if re.search("ytw|worst", fold(header)):
+        return True
+    called = by_yield & [bool(bond.calls.times.size) for bond in bonds]
+    if called.any() and not re.search("ytm|matur|redemption|gry", fold(header)):
+        columns.reading.notes.append(
+            f"{quoted(header)} is read as the yield to maturity, even of a callable bond. Head it "
+            '"yield to worst" if it is that.'
+        )
+    return False
 
 
 def par_bonds(rows: Rows, quotes: np.ndarray) -> Family:
@@ -130,7 +206,14 @@ def par_bonds(rows: Rows, quotes: np.ndarray) -> Family:
 
     if compounding:
         columns.reading.use("compounding", compounding)
-    return _bonds(rows, schedules, coupon(yields), price, np.nan)
+    recoveries = _recoveries(columns)
+    coupons = coupon(yields)
+
+    def claim(at: np.ndarray) -> Claim:
+        return as_claim([bullet(schedules[row], coupons[row]) for row in at], recoveries[at[0]])
+
+    keys = [("coupon_bond", rule) for rule in recoveries]
+    return Family(keys, claim, price, np.nan, schedules, coupons)
 
 
 def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
@@ -229,24 +312,6 @@ def read_quoted(rows: Rows, quote: str, side: str | None = None) -> np.ndarray:
     stated = rows.columns.filled(quote)
     middle = (read("bid", two_sided & ~stated) + read("ask", two_sided & ~stated)) / 2
     return np.where(stated, read(quote, stated), middle)
-
-
-def _bonds(
-    rows: Rows,
-    schedules: Sequence[Schedule],
-    coupons: np.ndarray,
-    price: Callable[[np.ndarray], np.ndarray],
-    accrued: np.ndarray | float,
-) -> Family:
-    recoveries = _recoveries(rows.columns)
-
-    def claim(at: np.ndarray) -> Claim:
-        payments = bond_payments([schedules[row] for row in at], coupons[at])
-        return CouponBond(*payments, recoveries[at[0]])
-
-    return Family(
-        [("coupon_bond", rule) for rule in recoveries], claim, price, accrued, schedules, coupons
-    )
 
 
 def _recoveries(columns: Columns) -> list[Recovery]:

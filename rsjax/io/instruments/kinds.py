@@ -11,6 +11,7 @@ from rsjax.errors import InputError, check_choice
 from rsjax.io.columns.quote_columns import has_quoted_spreads, sides_quote
 from rsjax.io.columns.titles import quote_in_title
 from rsjax.io.columns.typed import Columns
+from rsjax.io.features import TERMS, without_features
 from rsjax.io.headers import meaning, split_header
 from rsjax.io.reading import quoted
 from rsjax.io.settings import QUOTES
@@ -41,7 +42,7 @@ WORDS = {
         "senior sr unsecured unsec secured subordinated sub junior covered debenture mtn emtn "
         "medium term global domestic euro eurobond eurodollar dollar yankee 144a reg regs private "
         "placement priv public us uk sovereign agency supranational conventional nominal "
-        "single name"
+        "single name hybrid high yield hy ig investment grade"
     },
 }
 # The quotes that fit each family, in the order of preference.
@@ -53,17 +54,12 @@ FAMILY_QUOTES = {
     "option": ("price",),
 }
 
-FEATURES = re.compile(
-    r"\b(float(ing|er)?|frn|variable|step|callable|put+able|sink(able|ing)|amorti[sz]\w+"
-    r"|convertible|perpetual|linke[dr]|pik)\b"
-)
-"""Words for bonds that are not fixed bullets."""
-
 MONEY_MARKET = ("deposit", "depo", "cash", "mm", "money", "market", "ois", "swap", "irs", "par")
 """In a curve, these are kinds of par yield."""
 
 Facets = tuple[tuple[str, str], ...]
 
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _FACETS = {
     word: (facet, value)
     for facet, values in WORDS.items()
@@ -73,7 +69,10 @@ _FACETS = {
 
 
 class Kind(NamedTuple):
-    """The words that describe a row. Those that were not given are empty."""
+    """The words that describe a row. Those that were not given are empty.
+
+    A zero-coupon bond that has features is of the family "bond", in the style "zero".
+    """
 
     family: str = ""
     payoff: str = ""
@@ -94,15 +93,24 @@ def describe_rows(columns: Columns, *, priced: bool) -> list[Kind]:
     if "kind" not in columns and not columns.settings.parent:
         described.append(_section_words(columns))
     has = {name: columns.filled(name) for name in ("barrier", "times")}
-    guesses = _families(columns, priced)
+    featured = has_features(columns)
+    guesses = _families(columns, priced, featured)
     kinds = []
     for row, guess in enumerate(guesses):
         facets = frozenset(pair for column in described for pair in column[row])
         try:
-            kinds.append(_kind(facets, guess, bool(has["barrier"][row]), bool(has["times"][row])))
+            kind = _kind(facets, guess, bool(has["barrier"][row]), bool(has["times"][row]))
         except InputError as error:
             raise columns.reading.error(str(error), columns.table.lines[row]) from None
+        if featured[row] and kind.family == "zero":
+            kind = kind._replace(family="bond", style="zero")
+        kinds.append(kind)
     return kinds
+
+
+def has_features(columns: Columns) -> np.ndarray:
+    """Mark the rows that give any of a bond's terms beyond a fixed coupon."""
+    return np.any([columns.filled(name) for name in TERMS], axis=0)
 
 
 def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list[str]]:
@@ -130,7 +138,7 @@ def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list
     return quotes, sides
 
 
-def _families(columns: Columns, priced: bool) -> list[str]:
+def _families(columns: Columns, priced: bool, featured: np.ndarray) -> list[str]:
     """Guess each row's family from the cells that it fills, and failing that from the headers."""
     wanted = columns.settings.quote
     has = {name: columns.filled(name) for name in (*QUOTES, "strike", "coupon")}
@@ -150,7 +158,7 @@ def _families(columns: Columns, priced: bool) -> list[str]:
     rules = {
         "option": has["strike"],
         "cds": has["upfront"] | ((has["cds_spread"] | protected) & ~by_price),
-        "bond": has["coupon"] & ~by_curve,
+        "bond": (has["coupon"] | featured) & ~by_curve,
         "zero": has["zero_yield"] | (has["forward_rate"] & ~has["par_yield"]),
         "par": has["par_yield"] & ~by_price,
     }
@@ -196,20 +204,13 @@ def _heading_words(heading: str) -> Facets | None:
 
 
 def _split(cell: str) -> list[str]:
-    text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell))
+    text = fold(_CAMEL.sub(" ", cell))
     return re.findall(r"[^\W_]+", re.sub(r"(credit.)?default.swaps?", "cds", text))
 
 
 def _words(columns: Columns, column: str, cell: str) -> Facets:
-    words = [w for w in _split(cell) if not (columns.settings.parent and w in MONEY_MARKET)]
-    if feature := FEATURES.search(" ".join(words)):
-        name = columns.cells("id")[columns.cells(column).index(cell)]
-        lacks = " with no call dates" * (feature[0] == "callable")
-        raise InputError(
-            f"{column} is {feature[0]!r}: {quoted(name) if name else 'this'} is a {feature[0]} "
-            f"bond{lacks}, and only fixed bullets are priced. Leave it out with --where "
-            f'"{columns.header(column)}!={cell}", or price it as a bullet with --column {column}=.'
-        )
+    words = _split(without_features(fold(_CAMEL.sub(" ", cell)).replace("_", " ")))
+    words = [word for word in words if not (columns.settings.parent and word in MONEY_MARKET)]
     for word in words:
         if word not in _FACETS:
             usual = ("zero", "bond", "cds", "call", "put", "american", "bermudan", "barrier")
@@ -238,7 +239,10 @@ def _kind(facets: frozenset[tuple[str, str]], guess: str, barrier: bool, times: 
         family = guess
     if family != "option":
         if is_option:
-            raise InputError(f"a {family} with an option in it cannot be priced. Remove the row.")
+            raise InputError(
+                f"the row's words describe both a {family} and an option on the stock. A bond's "
+                "own options go in `call_date`, `call_style`, `put_date` and the like."
+            )
         return Kind(family, side=kind.side)
     implied = "barrier" if barrier or kind.knock else "bermudan" if times else "european"
     style = implied if kind.style in ("", "european") else kind.style

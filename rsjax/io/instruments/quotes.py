@@ -34,7 +34,6 @@ class Quotes(Book):
         spreads: Rows of quoted spreads, with their bids and asks; NaN for any other quote.
     """
 
-    prices: np.ndarray
     bid: np.ndarray
     ask: np.ndarray
     quote_kinds: tuple[str, ...]
@@ -139,4 +138,4 @@ def quotes_in(columns: Columns) -> Quotes:
     )
     rows.columns.require("weight", weights >= 0, "is negative. Give 0 to leave the quote out.")
     kinds = tuple(rows.quotes.tolist())
-    return Quotes(**fields, **quoted, quote_kinds=kinds, weights=weights).on_curve(None)
+    return Quotes(**fields | quoted, quote_kinds=kinds, weights=weights).on_curve(None)

@@ -9,6 +9,7 @@ import numpy as np
 from rsjax.io.columns.quote_columns import name_quote_columns
 from rsjax.io.columns.stated_conventions import with_stated_conventions, without_fund_weights
 from rsjax.io.columns.typed import Columns
+from rsjax.io.instruments.bond_features import check_named_features, with_horizons
 from rsjax.io.instruments.kinds import Kind, describe_rows, quotes_of_rows
 from rsjax.io.instruments.unused import note_unused
 from rsjax.io.reading import TableError
@@ -55,7 +56,7 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
     """Describe the rows, and skip those that have matured or lack a value that they need."""
     columns = without_fund_weights(name_quote_columns(columns, priced=priced), priced)
     kinds = describe_rows(columns, priced=priced)
-    maturities = columns.maturities()
+    maturities = with_horizons(columns, kinds)
     quotes, sides = map(np.array, quotes_of_rows(columns, kinds))
     has_bonds = any(kind.family in ("bond", "par") for kind in kinds)
     columns = with_stated_conventions(columns, has_bonds)
@@ -79,6 +80,7 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
     columns.skip(reasons.tolist())
     rows = rows.select(reasons == "")
     columns.record()
+    check_named_features(rows.columns)
     note_unused(rows.columns, rows.kinds, priced=priced)
     return rows
 
@@ -99,13 +101,15 @@ def _faults(rows: Rows, priced: bool) -> dict[str, np.ndarray]:
 
     bermudan = np.array([kind.style == "bermudan" for kind in rows.kinds])
     barrier = np.array([kind.style == "barrier" for kind in rows.kinds])
+    zero = np.array([kind.style == "zero" for kind in rows.kinds])
+    no_coupon = lacks("coupon", "margin", "coupon_schedule") & ~zero
     no_spread = lacks("cds_spread") & (rows.sides != "cds_spread")
     remedy = "write 0 if there is none" if "coupon" in columns else "pass --column coupon=HEADER"
     return {
         "no maturity": np.isnan(rows.years),
         "matured": (rows.years <= 0) & (dated | priced | np.isin(family, ("bond", "par", "cds"))),
         "no quote": (rows.quotes == "") & (priced | (family == "par")),
-        f"no coupon; {remedy}": (family == "bond") & lacks("coupon"),
+        f"no coupon; {remedy}": (family == "bond") & no_coupon,
         "no CDS spread or coupon": (family == "cds") & lacks("coupon") & no_spread,
         "no spot": (family == "option") & lacks("spot"),
         "no strike": (family == "option") & lacks("strike"),

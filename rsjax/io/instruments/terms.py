@@ -12,6 +12,7 @@ from rsjax.errors import InputError, shown
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
 from rsjax.io.headers import split_header
+from rsjax.io.instruments.bond_features import floating_margins
 from rsjax.io.instruments.rows import Rows
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
@@ -47,23 +48,47 @@ def frequencies(columns: Columns, default: int) -> list[int]:
     return columns.words("frequency", {**choices, "0": default}, default)
 
 
-def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule]]:
-    """Return the coupon rates and the schedules of coupon bonds."""
+def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule], list[BondTerms | None]]:
+    """Return the coupon rates, the schedules, and the terms of those bonds that have dates."""
     columns = rows.columns
-    stated = columns.numbers("accrued") / 100
+    settings = columns.settings
+    stated = stated_accrued(columns)
     written = columns.with_units("coupon", ("percent", "bp"), large=False)[0]
     # No more than a year or two of coupons can accrue, so more shows that they are not percent.
-    hint = "decimal" if (stated > 0.03 * written).any() else None
+    hint = "decimal" if ((stated > 0.03 * written) & (written > 0)).any() else None
     coupons = read_rates(columns, "coupon", "coupon", hint)
     columns.require("coupon", ~(coupons < 0), "is negative. Give the fixed coupon that is paid.")
-    frequency, day_count = _fitting_conventions(rows, coupons, stated)
+    coupons[np.isnan(coupons) & [kind.style == "zero" for kind in rows.kinds]] = 0.0
+    margins = floating_margins(columns)
+    fixed = np.isnan(margins) & ~columns.filled("coupon_schedule")
+    frequency, day_count = _fitting_conventions(rows, coupons, np.where(fixed, stated, np.nan))
     counts = frequencies(columns, frequency)
-    terms = _dated_terms(rows, counts, day_count)
+    day_counts = columns.words("day_count", DAY_COUNTS, day_count)
+    # A note that has always floated follows the money market's conventions.
+    notes = ~np.isnan(margins) & ~columns.filled("reset_date")
+    for row in np.flatnonzero(notes & ~columns.filled("frequency")):
+        counts[row] = int(settings.frequency or 4)
+    for row in np.flatnonzero(notes & ~columns.filled("day_count")):
+        day_counts[row] = settings.day_count or "ACT/360"
+    terms = _dated_terms(rows, counts, day_counts)
     schedules = _bond_schedules(rows, counts, terms)
+    for row in np.flatnonzero(notes & ~(coupons > 0) & np.isnan(stated)):
+        if not terms[row]:
+            schedules[row] = plain_schedule(rows.years[row], counts[row], True)
     for count in sorted(set(counts)):
         columns.reading.use("coupon frequency", FREQUENCY_NAMES[count])
     _review_dates(columns, terms, schedules)
-    computed = coupons * np.array([schedule.accrued for schedule in schedules])
+    return coupons, schedules, terms
+
+
+def stated_accrued(columns: Columns) -> np.ndarray:
+    """Return the table's own accrued interest, per unit of face value, or NaN."""
+    return columns.numbers("accrued") / 100
+
+
+def review_accrued(columns: Columns, computed: np.ndarray) -> None:
+    """Warn if the accrued interest is not what the table says."""
+    stated = stated_accrued(columns)
     if (wrong := np.flatnonzero(abs(computed - stated) > ACCRUED_TOLERANCE)).size:
         first = wrong[0]
         columns.reading.notes.append(
@@ -71,7 +96,6 @@ def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule]]:
             f"{columns.table.lines[first]} it is {100 * computed[first]:.4f}, not "
             f"{100 * stated[first]:.4f}. Check --date, --frequency, --day-count and --ex-dividend."
         )
-    return coupons, schedules
 
 
 def swap_schedules(rows: Rows) -> list[Schedule]:
@@ -102,7 +126,7 @@ def swap_schedules(rows: Rows) -> list[Schedule]:
     counts = frequencies(columns, int(flags.frequency or 4))
     day_counts = columns.words("day_count", DAY_COUNTS, flags.day_count or "")
     starts = columns.dates("effective" if "effective" in columns else "issue")
-    return _by_row(columns, schedule, rows.years.tolist(), rows.dates, starts, counts, day_counts)
+    return by_row(columns, schedule, rows.years.tolist(), rows.dates, starts, counts, day_counts)
 
 
 def _fitting_conventions(rows: Rows, coupons: np.ndarray, stated: np.ndarray) -> tuple[int, str]:
@@ -120,7 +144,8 @@ def _fitting_conventions(rows: Rows, coupons: np.ndarray, stated: np.ndarray) ->
     for frequency, day_count in candidates:
         try:
             own = frequencies(sample.columns, frequency)
-            terms = _dated_terms(sample, own, day_count)
+            day_counts = sample.columns.words("day_count", DAY_COUNTS, day_count)
+            terms = _dated_terms(sample, own, day_counts)
             accrued = [s.accrued for s in _bond_schedules(sample, own, terms)]
         except InputError:
             continue
@@ -143,10 +168,12 @@ def _bond_schedules(
     def schedule(years: float, count: int, terms: BondTerms | None) -> Schedule:
         return bond_schedule(terms, today) if terms else plain_schedule(years, count, False)
 
-    return _by_row(rows.columns, schedule, rows.years.tolist(), counts, terms)
+    return by_row(rows.columns, schedule, rows.years.tolist(), counts, terms)
 
 
-def _dated_terms(rows: Rows, counts: Sequence[int], day_count: str) -> list[BondTerms | None]:
+def _dated_terms(
+    rows: Rows, counts: Sequence[int], day_counts: Sequence[str]
+) -> list[BondTerms | None]:
     """Return the terms of each bond that has a day of maturity. Flags stand in for blank cells."""
     columns = rows.columns
     settings = columns.settings
@@ -155,7 +182,7 @@ def _dated_terms(rows: Rows, counts: Sequence[int], day_count: str) -> list[Bond
     fields = zip(
         rows.dates,
         counts,
-        columns.words("day_count", DAY_COUNTS, day_count),
+        day_counts,
         columns.words("calendar", CALENDARS, settings.calendar or "none"),
         columns.dates("issue"),
         columns.dates("first_coupon"),
@@ -254,7 +281,7 @@ def _review_dates(
             break
 
 
-def _by_row(columns: Columns, build: Callable[..., T], *fields: Sequence[Any]) -> list[T]:
+def by_row(columns: Columns, build: Callable[..., T], *fields: Sequence[Any]) -> list[T]:
     """Call `build` on each row's fields, adding the line to its errors."""
     built = []
     for line, *row in zip(columns.table.lines, *fields, strict=True):

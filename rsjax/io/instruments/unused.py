@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from rsjax.io.columns.stated_conventions import YIELDS, cells_at, spare_columns
 from rsjax.io.columns.typed import Columns
+from rsjax.io.features import FEATURES, features_named
 from rsjax.io.headers import meaning, multiple, remarks, split_header, unit_named
-from rsjax.io.instruments.kinds import FEATURES, WORDS, Kind
+from rsjax.io.instruments.bond_features import unmet_features
+from rsjax.io.instruments.kinds import WORDS, Kind
 from rsjax.io.known_columns import KNOWN, MULTIPLES
 from rsjax.io.reading import quoted
 from rsjax.io.settings import QUOTES
@@ -23,10 +25,18 @@ _TELLING_CELLS = {
     "compounding": ["continuous", "simple"],
 }
 _FEATURE_HEADER = re.compile(
-    r"callable|put+able|(call|put)(date|dt|price|flag)|float|frn|sink|amorti[sz]|convertible"
-    r"|perpetual|inflation|linke[dr]|stepup|indexratio|^(pool)?factor|multiplier|(contract|lot)size"
+    r"(call|put)(date|dt|price)|inflation|indexratio|^(pool)?factor|multiplier|(contract|lot)size"
     r"|^(next|first)(call|put)|^(coupon|cpn)\d|^(trades|trading)?flat$|^(in)?default(ed)?$"
 )
+_FLAG_HEADERS = {
+    "callable": "callable|callflag|^iscall",
+    "puttable": "put+able|putflag",
+    "floating": "float|frn|(reference|reset)(index|rate)",
+    "step-up": "stepup",
+    "sinking": "sink|amorti[sz]",
+    "convertible": "convertible",
+    "index-linked": "linke[dr]",
+}
 _QUOTE_TYPE = re.compile(r"(price|pricing|px|quote|quotation)(type|basis|convention|method)")
 _OTHER_QUOTE = re.compile(r"\b(dirty|full|yield|yld|spread|discount|units?|upfront)\b")
 _NO_AMOUNT = re.compile("yield|spread|price|change|duration|convexity|rating")
@@ -54,6 +64,7 @@ def note_unused(columns: Columns, kinds: Sequence[Kind], *, priced: bool) -> Non
         if cells:
             header = columns.table.headers[position]
             notes.extend(_ignored_column(columns, kinds, header, cells, priced))
+            notes.extend(_ignored_features(columns, position, cells))
 
 
 def _missing_columns(
@@ -93,7 +104,7 @@ def _unusable_columns(
     for name in columns.positions:
         if not (idle := dict(KNOWN[name].idle)):
             continue
-        neutral = (100 if name == "redemption" else 1 if name == "payout" else 0, None)
+        neutral = ({"redemption": 100, "payout": 1, "factor": 1}.get(name, 0), None)
         telling = columns.parse(name, lambda cell, n=neutral: parse_number(cell) != n, False)  # type: ignore[misc]
         for kind, line, tells in zip(kinds, columns.table.lines, telling, strict=True):
             if tells and kind.family in idle:
@@ -238,16 +249,37 @@ def _ignored_column(
                 f"{quoted(columns.header('price'))} is read as a clean price. {where}"
             )
         return
-    flagged = _FEATURE_HEADER.search(key)
-    for cell in cells if flagged or len(cells) <= CELLS_SAMPLED else ():
+    for cell in cells if _FEATURE_HEADER.search(key) else ():
         plain = _PLAIN_CELL.fullmatch(fold(cell))
         unity = re.search("factor|multiplier|size|ratio", key) and parse_number(cell) == (1, None)
-        if not (plain or unity) and (flagged or FEATURES.search(fold(cell))):
+        if not (plain or unity):
             yield (
-                f"{quoted(header)} holds {quoted(cell)}, which is not used: every row is priced "
-                f"as a plain instrument, and a bond as a fixed bullet. {where}"
+                f"{quoted(header)} holds {quoted(cell)}, which is not used. If it is one of a "
+                f"bond's terms, name it with {settings.flag('column')} NAME=HEADER. {where}"
             )
             return
+
+
+def _ignored_features(columns: Columns, position: int, cells: list[str]) -> Iterator[str]:
+    """Warn of a column that says that a bond has a feature for which its row has no terms."""
+    header = columns.table.headers[position]
+    key = split_header(header)[0]
+    flagged = [name for name, pattern in _FLAG_HEADERS.items() if re.search(pattern, key)]
+    if not flagged and len(cells) > CELLS_SAMPLED:
+        return
+
+    def named(cell: str) -> list[str]:
+        return [] if _PLAIN_CELL.fullmatch(fold(cell)) else flagged or features_named(cell)
+
+    for row, feature in unmet_features(columns, position, {cell: named(cell) for cell in cells}):
+        terms = " or ".join(f"`{name}`" for name in FEATURES[feature].columns[:2])
+        yield (
+            f"{quoted(header)} holds {quoted(columns.table.rows[row][position])} on line "
+            f"{columns.table.lines[row]}, which is not used: the bond is priced as if it were not "
+            f"{feature}. {f'Give {terms}, or choose' if terms else 'Choose'} rows with "
+            f"{columns.settings.flag('where')} HEADER=VALUE."
+        )
+        return
 
 
 def _settled(columns: Columns) -> set[str]:

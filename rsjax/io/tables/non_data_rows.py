@@ -2,6 +2,7 @@
 
 import re
 
+from rsjax.io.features import PERPETUAL
 from rsjax.io.headers import split_header
 from rsjax.io.tables.delimited import IsHeader, looks_like_data
 from rsjax.io.tables.table import Table
@@ -31,7 +32,8 @@ def check_one_header(table: Table, key: int, is_header: IsHeader, *, wide: bool)
 
 def without_remarks(table: Table, key: int, name: str) -> Table:
     """Skip the rows that are no instrument. One that merely has a bad cell is kept, and refused."""
-    sound = {cell for cell in {row[key] for row in table.rows} if looks_like_data(cell)}
+    cells = {row[key] for row in table.rows}
+    sound = {cell for cell in cells if looks_like_data(cell) or PERPETUAL.fullmatch(fold(cell))}
 
     def sums_up(row: list[str]) -> bool:
         """A last row may add up the maturities too, but Total is also an issuer's name."""

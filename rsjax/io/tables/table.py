@@ -224,7 +224,7 @@ def _grouped(names: list[str], upper: list[str]) -> list[str]:
     counts = Counter(filter(None, names))
     if max(counts.values(), default=0) < 2:
         return names
-    groups: list[str] = list(accumulate(upper, lambda last, word: word or last))
+    groups = list(accumulate(upper, lambda last, word: word or last, initial=""))[1:]
     chosen = [n for n, name in enumerate(names) if counts[name] > 1 or parse_tenor(name)]
     labels = {n: f"{groups[n]} {names[n]}" for n in chosen if groups[n]}
     if len(set(labels.values())) < len(chosen):

@@ -117,7 +117,7 @@ def test_a_bond_accrues_as_its_file_says(table, headers, cells, accrued):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        ("maturity,coupon,coupon type|5,4,FLOATING", '"FLOATING", which is not used'),
+        ("maturity,coupon,coupon type|5,4,FLOATING", '"FLOATING" on line 2, which is not used'),
         ("maturity,coupon,callable|5,4,N|6,4,Y", '"callable" holds "Y"'),
         ("maturity,coupon,currency|5,4,USD|6,4,EUR", "several currencies"),
         ("maturity,coupon,Bestand|5,4,1000", "--column position="),

@@ -117,7 +117,7 @@ def test_a_column_of_maturities_alone_is_zero_bonds_in_the_order_given(write):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("FRN,1,,", "line 2: kind is 'frn'.* --column kind="),
+        ("FRN,1,,", "line 2: kind is 'floating'.* --column kind="),
         ("option,1,100,", "neither a call nor a put"),
         ("call put,1,100,", "contradict"),
         ("call,1,100,80", "needs `direction`"),

@@ -68,12 +68,14 @@ class Outline(NamedTuple):
         runs: Whether any leg is a running payment.
         one_date_each: Whether each claim has a single date.
         one_system: Whether the claims differ in their dates and amounts alone.
+        has_barrier: Whether entering some regimes can end a leg.
     """
 
     dates: int
     runs: bool
     one_date_each: bool
     one_system: bool
+    has_barrier: bool
 
 
 def outline(models: Model, claim: ChainClaim) -> Outline:
@@ -99,6 +101,7 @@ def _outline(tree: Any, shapes: tuple[tuple[int, ...], ...], types: tuple[Any, .
         runs=any(leg.integrals for leg in legs),
         one_date_each=dates.shape[-1] == 1,
         one_system=one_system,
+        has_barrier=any(jnp.ndim(leg.alive) > 1 for leg in legs),
     )
 
 

@@ -1,0 +1,320 @@
+"""Bonds that can be called or put, and options on any claim on the chain."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.claims.base import ChainClaim, Leg, Quoted
+from rsjax.claims.bonds import CouponBond, ZeroBond
+from rsjax.claims.exercise import Exercise, as_exercise, at_any_time, with_accrued
+from rsjax.claims.floating import FloatingBond
+from rsjax.claims.schedule import SAME_DATE
+from rsjax.claims.swept import HOLDER, ISSUER, Floating, Right, SweptClaim, floating_of
+from rsjax.errors import InputError, check_choice, shown
+from rsjax.model.model import Model
+
+Bond: TypeAlias = ZeroBond | CouponBond | FloatingBond
+OptionKind = Literal["call", "put"]
+
+
+class CallableBond(SweptClaim):
+    """A bond that its issuer may call, or its holder put, on given dates. Its price is dirty.
+
+    Both sides see the regime and the rate, so an issuer calls when its credit improves as well as
+    when rates fall. On an exercise date any payment due is made first, and what is left is worth
+
+        max(put price, min(call price, the value of carrying on)).
+
+    Without a `rate_factor` in the model, only the regimes move. Default pays what it would on the
+    bond: a part of this price, of the face value, or of the default-free value of all the payments.
+
+    Args:
+        bond: A `CouponBond`, `FloatingBond` or `ZeroBond`.
+        call_times, put_times: Years from today, on the last axis. In a batch, pad by repeating a
+            date, or with the maturity, at which nothing is left to exercise.
+        call_prices, put_prices: What is paid on each, per unit of face value. A floating bond pays
+            the short rate's interest since its last coupon as well.
+        clean: Whether the prices are per unit outstanding, and accrued interest is paid as well, in
+            proportion to time. Otherwise they are paid as they are.
+        any_time: Whether the issuer may also call at any time after the first of `call_times`, at
+            the latest price. Prices are then clean, and the times cannot be traced.
+        start: For clean prices, the start of the first coupon's period: negative if it is under
+            way. By default that period is as long as the second.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bullet = rs.CouponBond.regular(0.065, 10.0)
+        >>> print(rs.price(model, bullet).round(4))
+        [1.0475 0.9818]
+        >>> print(rs.price(model, rs.CallableBond(bullet, call_times=[5.0, 6.0, 7.0])).round(4))
+        [1.03   0.9667]
+    """
+
+    bond: Bond
+    call_times: Float[Array, "*claims calls"]
+    call_prices: Float[Array, "*claims calls"]
+    put_times: Float[Array, "*claims puts"]
+    put_prices: Float[Array, "*claims puts"]
+    _coarse: Float[Array, "*claims calls"] | None = eqx.field(repr=False)
+    _accrual: Float[Array, "*claims calls"] | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        bond: Bond,
+        call_times: Numbers = (),
+        call_prices: Numbers = 1.0,
+        put_times: Numbers = (),
+        put_prices: Numbers = 1.0,
+        *,
+        clean: bool = False,
+        any_time: bool = False,
+        start: Numbers | None = None,
+    ) -> None:
+        if not isinstance(bond, Bond):
+            raise InputError(
+                f"bond is {shown(bond)}. Give a CouponBond, a FloatingBond or a ZeroBond."
+            )
+        if start is not None and not (clean or any_time):
+            raise InputError("start is for accrued interest. Pass clean=True, or leave it out.")
+        calls = as_exercise("call_times", call_times, "call_prices", call_prices)
+        puts = as_exercise("put_times", put_times, "put_prices", put_prices)
+        begun = getattr(bond, "start", None) if start is None else checks.as_values("start", start)
+        batch = checks.common_shape(
+            bond=bond.batch_shape,
+            call_times=calls.times.shape[:-1],
+            put_times=puts.times.shape[:-1],
+            start=np.shape(begun),  # type: ignore[arg-type]
+        )
+        self.bond = _with_batch(bond, len(bond.batch_shape), batch)
+        calls = _checked("call", calls, self.bond)
+        puts = _checked("put", puts, self.bond)
+        self._coarse = None
+        self._accrual = None
+        any_time = any_time and calls.times.shape[-1] > 0
+        if any_time:
+            calls, coarse = _filled_in(calls, self.bond)
+            self._coarse = checks.as_array(coarse)
+        if clean or any_time:
+            begun = None if begun is None else checks.broadcast(begun, batch)
+            dirty, accrual = with_accrued(self.bond, begun, calls)
+            self._accrual = checks.as_array(accrual) if any_time else None
+            calls = calls._replace(prices=dirty)
+            puts = puts._replace(prices=with_accrued(self.bond, begun, puts)[0])
+        self.call_times, self.call_prices = map(checks.as_array, calls)
+        self.put_times, self.put_prices = map(checks.as_array, _below(puts, calls, self.bond))
+
+    @property
+    def maturity(self) -> Float[Array, "*claims"]:
+        return self.bond.maturity
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.call_times.shape[:-1]
+
+    @property
+    def dates(self) -> Float[Array, "*claims times"]:
+        return self.bond.dates
+
+    @property
+    def quoted_as(self) -> Quoted:
+        return "yield"
+
+    @property
+    def cash_flows(self) -> tuple[Values, Values]:
+        """The times and the amounts that are promised if nobody exercises."""
+        return self.bond.cash_flows
+
+    @property
+    def floating(self) -> Floating | None:
+        return floating_of(self.bond)
+
+    @property
+    def rights(self) -> tuple[Right, ...]:
+        coarse = None if self._coarse is None else self._coarse > 0
+        calls = (self.call_times, self.call_prices, self._before_maturity(self.call_times))
+        puts = (self.put_times, self.put_prices, self._before_maturity(self.put_times))
+        rights = Right(*calls, -1, ISSUER, coarse, self._accrual), Right(*puts, -1, HOLDER)
+        return tuple(right for right in rights if right.times.shape[-1])
+
+    @property
+    def exercise_times(self) -> tuple[Array, ...]:
+        return self.call_times, self.put_times
+
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        return self.bond.legs(model)
+
+    def on_default(
+        self, model: Model, at: Array, price: Array, reprice: Callable[..., Array]
+    ) -> Float[Array, "*claims n"]:
+        def reprice_bond(other: Model, part: Bond = self.bond) -> Array:
+            return reprice(other, part)
+
+        return self.bond.on_default(model, at, price, reprice_bond)
+
+    def _before_maturity(self, times: Array) -> Bool[Array, "*claims dates"]:
+        return times < self.maturity[..., None] - SAME_DATE
+
+
+class ClaimOption(SweptClaim):
+    """An option on what is left of a bond, a swap or another claim on the chain.
+
+    On an exercise date, after any payment due, let U be the value of the rest of the underlying. A
+    call pays U - strike, and a put strike - U. With several dates the option is Bermudan. It is
+    void if the underlying's issuer defaults first. A call with a strike of 0 on a forward `CDS` is
+    a payer swaption, with no protection before it starts, and a put is a receiver swaption.
+
+    Attributes:
+        kind: "call" or "put".
+        underlying: A `ChainClaim` with no barrier, or a `FloatingBond`, whose interest at the short
+            rate since its last coupon is paid beyond the strike.
+        strike: Per unit of the underlying, and dirty. It broadcasts with the batch.
+        times: The exercise dates, in years from today, on the last axis. In a batch, pad by
+            repeating one.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> forward = rs.CDS([2.0, 3.0, 4.0, 5.0], spread=0.03, start=1.0)
+        >>> payer = rs.price(model, rs.ClaimOption("call", forward, strike=0.0, times=[1.0]))
+        >>> receiver = rs.price(model, rs.ClaimOption("put", forward, strike=0.0, times=[1.0]))
+        >>> print((payer - receiver).round(4), rs.price(model, forward).round(4))
+        [-0.0084  0.0209] [-0.0084  0.0209]
+    """
+
+    kind: OptionKind = eqx.field(static=True)
+    underlying: ChainClaim | FloatingBond
+    strike: Float[Array, "*claims"]
+    times: Float[Array, "*claims dates"]
+
+    def __init__(
+        self,
+        kind: OptionKind,
+        underlying: ChainClaim | FloatingBond,
+        strike: Numbers,
+        times: Numbers,
+    ) -> None:
+        check_choice("kind", kind, get_args(OptionKind))
+        if not isinstance(underlying, ChainClaim | FloatingBond):
+            raise InputError(
+                f"underlying is {shown(underlying)}. Give a bond with no option in it, a CDS or "
+                "another ChainClaim."
+            )
+        years = checks.as_years("times", times)
+        years = years.reshape(years.shape or (1,))
+        if not years.shape[-1]:
+            raise InputError("times is empty. Give at least one exercise date.")
+        paid = checks.as_values("strike", strike)
+        if underlying.quoted_as == "yield":
+            _doubt_per_100("strike", paid)
+        batch = checks.common_shape(
+            underlying=underlying.batch_shape, strike=paid.shape, times=years.shape[:-1]
+        )
+        years = checks.broadcast(years, batch + years.shape[-1:])
+        with jax.ensure_compile_time_eval():
+            ends = checks.broadcast(underlying.maturity, batch)
+        self.kind = kind
+        self.underlying = underlying
+        self.strike = checks.as_array(checks.broadcast(paid, batch))
+        self.times = checks.as_array(_not_after("times", years, ends))
+
+    @property
+    def maturity(self) -> Float[Array, "*claims"]:
+        return self.times.max(axis=-1)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.strike.shape
+
+    @property
+    def dates(self) -> Float[Array, "*claims times"]:
+        return self.underlying.dates
+
+    @property
+    def floating(self) -> Floating | None:
+        return floating_of(self.underlying)
+
+    @property
+    def rights(self) -> tuple[Right, ...]:
+        strikes = jnp.broadcast_to(self.strike[..., None], self.times.shape)
+        side = 1 if self.kind == "call" else -1
+        return (Right(self.times, strikes, jnp.ones(self.times.shape, bool), side, HOLDER),)
+
+    @property
+    def exercise_times(self) -> tuple[Array, ...]:
+        return (self.times,)
+
+    @property
+    def holds_payments(self) -> bool:
+        return False
+
+    def check(self, model: Model) -> None:
+        self.underlying.check(model)
+
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        return *self.underlying.legs(model), Leg(0.0, model.rate + model.hazard)
+
+    def on_default(
+        self, model: Model, at: Array, price: Array, reprice: Callable[..., Array]
+    ) -> Float[Array, "*claims n"]:
+        return 0 * price
+
+
+def _with_batch(tree: Bond, rank: int, batch: tuple[int, ...]) -> Bond:
+    def spread(leaf: Array) -> Array:
+        shape = batch + leaf.shape[rank:]
+        return leaf if leaf.shape == shape else checks.as_array(checks.broadcast(leaf, shape))
+
+    return jax.tree.map(spread, tree)
+
+
+def _maturities(bond: Bond) -> Values:
+    """Return what `maturity` does, in NumPy if the bond is concrete."""
+    times, amounts = bond.cash_flows
+    return checks.namespace(bond).where(amounts != 0, times, 0).max(axis=-1)
+
+
+def _checked(name: str, exercise: Exercise, bond: Bond) -> Exercise:
+    shape = bond.batch_shape + exercise.times.shape[-1:]
+    times, prices = (checks.broadcast(part, shape) for part in exercise)
+    _doubt_per_100(f"{name}_prices", prices)
+    prices = checks.require(f"{name}_prices", prices, prices >= 0, "is negative. Give 1 for par.")
+    return Exercise(_not_after(f"{name}_times", times, _maturities(bond)), prices)
+
+
+def _doubt_per_100(field: str, prices: Values) -> None:
+    odd = (prices > 10) & (prices < 1000)
+    checks.suspect(field, prices, odd, "looks like a price per 100. Face is 1.")
+
+
+def _not_after(field: str, times: Values, maturities: Values) -> Values:
+    in_time = times <= maturities[..., None] + SAME_DATE
+    return checks.require(field, times, in_time, "is after the maturity. Remove it.")
+
+
+def _filled_in(calls: Exercise, bond: Bond) -> tuple[Exercise, np.ndarray]:
+    if not checks.is_concrete(calls.times, bond.cash_flows[0]):
+        raise InputError(
+            "With any_time, the dates fix how many steps are taken, so they cannot be traced. "
+            "Build the bond outside jit."
+        )
+    times, places, coarse = at_any_time(calls.times, bond.cash_flows[0])
+    prices = checks.namespace(calls.prices).take_along_axis(calls.prices, places, -1)
+    return Exercise(times, prices), coarse
+
+
+def _below(puts: Exercise, calls: Exercise, bond: Bond) -> Exercise:
+    """Refuse a put above the call on the same date, on which both sides would exercise."""
+    xp = checks.namespace(puts, calls, bond)
+    same = abs(puts.times[..., None] - calls.times[..., None, :]) <= SAME_DATE
+    above = (same & (puts.prices[..., None] > calls.prices[..., None, :] + 1e-12)).any(axis=-1)
+    sound = xp.logical_or(~above, puts.times >= _maturities(bond)[..., None] - SAME_DATE)
+    complaint = "is above the call price on the same date. Mend one of them."
+    return puts._replace(prices=checks.require("put_prices", puts.prices, sound, complaint))

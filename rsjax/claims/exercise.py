@@ -1,0 +1,85 @@
+"""The dates on which a bond can be called or put, and what is paid on them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.claims.schedule import SAME_DATE
+
+LONGEST_STEP = 0.064
+"""In years, between the dates that stand for any time: eight fit in any half year."""
+
+STEPS_UNTIL_THEN = 200
+"""Further off, where less is at stake, a step may be this small a part of the time from today."""
+
+
+class Exercise(NamedTuple):
+    """Times, on the last axis, and the price on each."""
+
+    times: Values
+    prices: Values
+
+
+def as_exercise(name: str, times: Numbers, price_name: str, prices: Numbers) -> Exercise:
+    """Check times and their prices, and broadcast the two."""
+    years = checks.as_years(name, times)
+    paid = checks.as_values(price_name, prices)
+    shape = checks.common_shape(**{name: years.shape, price_name: paid.shape}) or (1,)
+    return Exercise(checks.broadcast(years, shape), checks.broadcast(paid, shape))
+
+
+def with_accrued(bond: Any, start: Values | None, clean: Exercise) -> tuple[Values, Values]:
+    """Return the dirty prices for clean ones, and how fast they grow. All have the bond's batch.
+
+    A clean price is per unit outstanding, and a coupon accrues in proportion to time.
+    """
+    dates, amounts = bond.cash_flows
+    repaid = bond.repayments
+    xp = checks.namespace(dates, amounts, repaid, start, clean)
+    # Payments that only pad a batch go to the end.
+    dates = xp.where(dates > 0, dates, dates.max(axis=-1, keepdims=True))
+    order = xp.argsort(dates, axis=-1, stable=True)
+    dates, amounts, repaid = (xp.take_along_axis(x, order, -1) for x in (dates, amounts, repaid))
+    if start is None:
+        second = dates[..., min(1, dates.shape[-1] - 1)]
+        start = xp.minimum(xp.where(second > dates[..., 0], 2 * dates[..., 0] - second, 0), 0)
+    starts = xp.concatenate([start[..., None], dates[..., :-1]], axis=-1)
+    rates = (amounts - repaid) / xp.where(dates > starts, dates - starts, 1)
+    outstanding = xp.cumsum(repaid[..., ::-1], axis=-1)[..., ::-1]
+
+    period = (dates[..., None, :-1] <= clean.times[..., None] + SAME_DATE).sum(axis=-1)
+    begun, rate, face = (xp.take_along_axis(x, period, -1) for x in (starts, rates, outstanding))
+    return clean.prices * face + rate * xp.maximum(clean.times - begun, 0), rate
+
+
+def at_any_time(listed: np.ndarray, payments: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return dates close enough to stand for any time from the first listed one until maturity.
+
+    With them come the place of the listed date whose price holds on each, and whether each is
+    also on a grid of twice the step. Both grids have every listed date and every payment.
+    """
+    batch = listed.shape[:-1]
+    pairs = zip(listed.reshape(-1, listed.shape[-1]), payments.reshape(-1, payments.shape[-1]))  # noqa: B905
+    rows = [_fill_in(*pair) for pair in pairs]
+    width = max((len(times) for times, _ in rows), default=1)
+    stack = np.empty((2, len(rows), width))
+    for number, row in enumerate(rows):
+        count = len(row[0])
+        stack[:, number, :count] = row
+        stack[:, number, count:] = stack[:, number, count - 1 : count]
+    times, places = stack.reshape(2, *batch, width)
+    coarse = np.broadcast_to(np.arange(width) % 2 == 0, times.shape)
+    return times, places.astype(int), coarse
+
+
+def _fill_in(listed: np.ndarray, payments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    marks = np.unique(np.append(listed, payments[payments > listed.min()]))
+    marks = marks[np.diff(marks, prepend=-1.0) > SAME_DATE]
+    steps = np.maximum(LONGEST_STEP, marks[:-1] / STEPS_UNTIL_THEN)
+    counts = 2 * np.ceil(np.diff(marks) / (2 * steps))
+    reached = np.append(0, counts.cumsum())
+    times = np.interp(np.arange(reached[-1] + 1), reached, marks)
+    order = np.argsort(listed, kind="stable")
+    return times, order[np.searchsorted(listed[order], times + SAME_DATE, side="right") - 1]

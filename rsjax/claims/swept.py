@@ -1,0 +1,102 @@
+"""Claims that are valued backwards from date to date, as floating coupons and choices must be."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from rsjax.claims.base import Claim, Leg
+from rsjax.model.model import Model
+
+HOLDER = 1
+ISSUER = -1
+
+
+class Floating(NamedTuple):
+    """Coupons at the short rate, compounded from each of a claim's `dates` to the next.
+
+    Attributes:
+        notionals: What earns the short rate in the period that ends on each date. The dates are in
+            order, and the first only starts a period.
+        accrued: What a unit has earned already in the first period.
+    """
+
+    notionals: Float[Array, "*claims times"]
+    accrued: Float[Array, "*claims"]
+
+
+class Right(eqx.Module):
+    """Somebody's right, on some dates, to exchange what is left of the payments for a price.
+
+    Exercise gains the holder `side` × (what is left - price), and ends all the claim's rights. A
+    payment that is due on the date is made first, and floating interest accrued is paid as well.
+
+    Attributes:
+        usable: False for the dates that only pad a batch.
+        side: 1 if the holder would buy the payments, and -1 if the holder would give them up.
+        owner: `HOLDER`, who makes the most of the claim, or `ISSUER`, who makes the least.
+        coarse: If the dates stand for any time, every second one. The value is extrapolated from
+            all and from these.
+        accrual: How fast the price then grows from each date, a year.
+    """
+
+    times: Float[Array, "*claims dates"]
+    prices: Float[Array, "*claims dates"]
+    usable: Bool[Array, "*claims dates"]
+    side: int = eqx.field(static=True)
+    owner: int = eqx.field(static=True)
+    coarse: Bool[Array, "*claims dates"] | None = None
+    accrual: Float[Array, "*claims dates"] | None = None
+
+
+class SweptClaim(Claim):
+    """Payments as a `ChainClaim` has them, with floating coupons, or rights to them, or both.
+
+    Floating coupons are discounted as the first leg is, and the rights as the last leg is.
+    """
+
+    @property
+    @abc.abstractmethod
+    def dates(self) -> Float[Array, "*claims times"]:
+        """The times on which the legs pay."""
+
+    @abc.abstractmethod
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        """Return what is paid in one model, apart from floating coupons."""
+
+    @property
+    def floating(self) -> Floating | None:
+        """The floating coupons."""
+        return None
+
+    @property
+    def rights(self) -> tuple[Right, ...]:
+        """The rights that can be exercised."""
+        return ()
+
+    @property
+    def exercise_times(self) -> tuple[Float[Array, "*claims dates"], ...]:
+        """The rights' dates, which unlike `rights` take no work to look at."""
+        return ()
+
+    @property
+    def holds_payments(self) -> bool:
+        """Whether the holder gets the payments meanwhile, or has only the rights."""
+        return True
+
+
+def floating_of(claim: Claim) -> Floating | None:
+    """Return any claim's floating coupons."""
+    return claim.floating if isinstance(claim, SweptClaim) else None
+
+
+def rights_of(claim: Claim) -> tuple[Right, ...]:
+    """Return the rights in any claim on the chain."""
+    return claim.rights if isinstance(claim, SweptClaim) else ()
+
+
+def exercise_count(claim: Claim) -> int:
+    """Return the most dates, padding included, that any one right in a claim has."""
+    rights = claim.exercise_times if isinstance(claim, SweptClaim) else ()
+    return max((times.shape[-1] for times in rights), default=0)

@@ -1,0 +1,263 @@
+"""The columns that give a bond calls, puts, a floating rate, steps or a sinking fund."""
+
+import datetime
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from rsjax.errors import InputError
+from rsjax.io.columns.typed import MAX_MATURITY, Columns, Maturity
+from rsjax.io.columns.units import read_rates
+from rsjax.io.features import FEATURES, entries, features_named
+from rsjax.io.instruments.kinds import DESCRIBING_COLUMNS, Kind, has_features
+from rsjax.io.reading import quoted
+from rsjax.market.structured_bonds import (
+    ANY_TIME,
+    COUPON_DATES,
+    ONCE,
+    Features,
+    Steps,
+    Structure,
+    When,
+)
+from rsjax.text.dates import DAYS_A_YEAR, LAST_YEAR, parse_date, parse_tenor, years_between
+from rsjax.text.numbers import SCALES, fold, parse_number
+
+STYLES = {
+    **dict.fromkeys((ONCE, "european", "e", "one time", "discrete", "listed dates"), ONCE),
+    **dict.fromkeys((COUPON_DATES, "coupon date", "bermudan", "b", "bermuda"), COUPON_DATES),
+    **dict.fromkeys((ANY_TIME, "american", "a", "continuous", "continuously"), ANY_TIME),
+    **dict.fromkeys(("make whole", "par call", "par", "none", "no", "non-callable", "nc"), ""),
+}
+LARGEST_PER_UNIT = 2.5
+"""A call or a put price no larger than this is probably not per 100."""
+
+_NO = re.compile(r"n|no|f|false|none|0(\.0*)?")
+
+
+def read_features(
+    columns: Columns, coupons: np.ndarray, accrued: np.ndarray
+) -> list[Features | None]:
+    """Return what each bond has beyond a fixed coupon, or None."""
+    margins = floating_margins(columns)
+    resets = columns.parse("reset_date", lambda cell: _when(columns, cell), None)
+    lone = columns.filled("reset_date") & np.isnan(margins) & ~columns.filled("coupon_schedule")
+    columns.require("reset_date", ~lone, "has no `margin` for the coupons after it. Give one.")
+    calls = _rights(columns, "call")
+    puts = _rights(columns, "put")
+    featured = has_features(columns)
+    if not featured.any():
+        return [None] * len(columns)
+    put_styles = columns.words("put_style", STYLES, "")
+    complaint = "is not priced for a put. List its dates in `put_schedule`, or say coupon dates."
+    columns.require("put_style", np.array(put_styles) != ANY_TIME, complaint)
+    # The price of a bond with no coupons accretes, so it holds on its own date alone.
+    usual = np.where((coupons == 0) & np.isnan(margins), ONCE, COUPON_DATES).tolist()
+    styles = zip(columns.words("call_style", STYLES, ""), usual, strict=True)
+    fields = zip(
+        calls,
+        [style or otherwise for style, otherwise in styles],
+        columns.parse("call_notice", _notice, 0.0),
+        puts,
+        [style or ONCE for style in put_styles],
+        margins.tolist(),
+        resets,
+        _schedule(columns, "coupon_schedule", 0.0, 1.0),
+        _schedule(columns, "sinking_schedule", 0.0, 1.0),
+        stated_factors(columns).tolist(),
+        accrued.tolist(),
+        strict=True,
+    )
+    return [Features._make(row) if has else None for row, has in zip(fields, featured, strict=True)]
+
+
+def floating_margins(columns: Columns) -> np.ndarray:
+    """Return each bond's margin, or NaN. Beside a coupon alone, 0 only fills the cell."""
+    margins = read_rates(columns, "margin", "margin", hint="percent")
+    idle = (margins == 0) & columns.filled("coupon") & ~columns.filled("reset_date")
+    for name in DESCRIBING_COLUMNS if idle.any() else ():
+        idle &= columns.parse(name, lambda cell: "floating" not in features_named(cell), True)
+    return np.where(idle, np.nan, margins)
+
+
+def stated_factors(columns: Columns) -> np.ndarray:
+    """Return the part of each row's original face value that is outstanding, or NaN."""
+    factors, units = columns.with_units("factor", ("percent",), large=False)
+    factors = factors / np.where([unit is not None for unit in units], 100, 1)
+    holds = np.isnan(factors) | ((factors > 0) & (factors <= 1))
+    columns.require("factor", holds, "is not above 0 and at most 1. Give 0.8 or 80%.")
+    return factors
+
+
+def review_features(columns: Columns, bonds: Sequence[Structure]) -> None:
+    """Record how features are priced, and warn of what is left out."""
+    reading = columns.reading
+    lines = columns.table.lines
+    whole = columns.parse("make_whole", lambda cell: not _NO.fullmatch(fold(cell)), False)
+    whole |= np.array(columns.parse("call_style", lambda cell: "whole" in fold(cell), False))
+    if whole.any():
+        reading.use("make-whole calls", "given no value")
+        reading.notes.append(
+            f"{whole.sum():,} of the bonds, from line {lines[whole.argmax()]}, have a make-whole "
+            "call. It pays about what the bond is worth, so it is given no value. A par call in "
+            "`call_date` is priced."
+        )
+    called = [bond for bond in bonds if bond.calls.times.size]
+    if any(not bond.any_time for bond in called):
+        reading.use(
+            "calls", "at clean prices, on the dates of `call_style` (coupon dates if blank)"
+        )
+    if any(bond.any_time for bond in called):
+        reading.use("calls", "at any time, where `call_style` says so")
+    if any(bond.floats for bond in bonds):
+        reading.use("floating coupons", "the model's short rate in arrears, plus the margin")
+    pairs = zip(lines, bonds, columns.filled("accrued"), strict=True)
+    unknown = (n for n, bond, stated in pairs if bond.start < 0 == bond.floats_from and not stated)
+    if line := next(unknown, None):
+        reading.notes.append(
+            f"from line {line}, a floating bond's dirty price and accrued interest leave out what "
+            "the short rate has earned in this period. Give its current `coupon`, or `accrued`."
+        )
+
+
+def check_named_features(columns: Columns) -> None:
+    """Refuse a bond whose kind says callable, floating and so on, but that has no such terms."""
+    for name in filter(columns.__contains__, DESCRIBING_COLUMNS):
+        position = columns.position(name)
+        named = {cell: features_named(cell) for cell in set(columns.cells(name))}
+        for row, feature in unmet_features(columns, position, named):
+            _, given, terms = FEATURES[feature]
+            bond = columns.cells("id")[row]
+            lacks = f"with no {terms}. Give {' or '.join(f'`{c}`' for c in given[:2])}, leave"
+            raise columns.reading.error(
+                f"{name} is {feature!r}: {quoted(bond) if bond else 'this'} is a {feature} bond"
+                f"{f' {lacks}' if given else ', which is not priced. Leave'} it out with --where "
+                f'"{columns.header(name)}!={columns.cells(name)[row]}", or price it as a bullet '
+                f"with --column {name}=.",
+                columns.table.lines[row],
+            )
+
+
+def unmet_features(
+    columns: Columns, position: int, named: Mapping[str, Sequence[str]]
+) -> Iterator[tuple[int, str]]:
+    """Yield each row whose cell names a feature for which it has no terms, with that feature."""
+    given = {
+        feature: np.any([columns.filled(name) for name in FEATURES[feature].columns], axis=0)
+        for feature in set().union(*named.values())
+    }
+    for row, cells in enumerate(columns.table.rows if given else ()):
+        for feature in named.get(cells[position], ()):
+            if not (FEATURES[feature].columns and given[feature][row]):
+                yield row, feature
+
+
+def with_horizons(columns: Columns, kinds: Sequence[Kind]) -> list[Maturity]:
+    """Return the maturities. A perpetual bond is repaid on the furthest date there can be."""
+    maturities = columns.maturities()
+    perpetual = np.isinf([maturity.years for maturity in maturities])
+    if not perpetual.any():
+        return maturities
+    is_bond = np.array([kind.family == "bond" for kind in kinds])
+    columns.require("maturity", is_bond | ~perpetual, "only a coupon bond can be. Mend it.")
+    known = [
+        columns.parse(name, lambda cell: _when(columns, entries(cell)[0][0]), None)
+        for name in (
+            "first_coupon",
+            "next_coupon",
+            "call_date",
+            "call_schedule",
+            "reset_date",
+            "issue",
+        )
+    ]
+    for row in np.flatnonzero(perpetual):
+        anchor = next(filter(None, (column[row] for column in known)), 0.0)
+        if isinstance(anchor, float) or columns.date is None:
+            years = MAX_MATURITY - (-anchor % 1 if isinstance(anchor, float) else 0)
+            maturities[row] = Maturity(years)
+        else:
+            leap_year = min(LAST_YEAR, columns.date.year + int(MAX_MATURITY) - 1) // 4 * 4
+            day = anchor.replace(year=leap_year - (anchor.year % 4 > 0))
+            maturities[row] = Maturity(years_between(columns.date, day), day)
+    columns.reading.use("perpetual bonds", "repaid at par at the end of the years shown")
+    return maturities
+
+
+def _rights(columns: Columns, name: str) -> list[Steps]:
+    """Return each bond's calls or puts: those of its schedule, and the one that has columns."""
+    listed = _schedule(columns, f"{name}_schedule", LARGEST_PER_UNIT / 100, 10.0, default=1.0)
+    dates = columns.parse(f"{name}_date", lambda cell: _when(columns, cell), None)
+    dated = columns.filled(f"{name}_date")
+    prices = np.full(len(columns), np.nan)
+    if dated.any():
+        prices[dated] = read_rates(columns.select(dated), f"{name}_price", "price")
+        columns.require(f"{name}_price", ~(prices <= 0), "is not positive. Mend or empty the cell.")
+    stray = ~dated & ~columns.filled(f"{name}_schedule") & ~columns.filled("make_whole")
+    stray &= columns.parse(f"{name}_price", lambda cell: not _NO.fullmatch(fold(cell)), False)
+    if stray.any():
+        columns.reading.notes.append(
+            f"{quoted(columns.header(f'{name}_price'))} is not used from line "
+            f"{columns.table.lines[stray.argmax()]}, where there is no `{name}_date`."
+        )
+    for row in np.flatnonzero(dated):
+        when = dates[row]
+        earlier = (type(own) is type(when) and own <= when for own, _ in listed[row])  # type: ignore[operator]
+        if when is not None and not (np.isnan(prices[row]) and any(earlier)):
+            listed[row] = (*listed[row], (when, float(np.nan_to_num(prices[row], nan=1.0))))
+    return listed
+
+
+def _schedule(
+    columns: Columns, name: str, least: float, most: float, default: float | None = None
+) -> list[Steps]:
+    """Read cells such as "2029-06-15@102.5;2030-06-15@101", whose numbers are percent."""
+    flagged = columns.settings.column_units.get(name)
+
+    def number(text: str, cell: str) -> float:
+        if not text and default is not None:
+            return default
+        value, unit = parse_number(text, "," if "," in text else ".") or (np.nan, None)
+        value /= round(1 / SCALES.get(unit or flagged or "percent", 0.01))
+        if not least <= value <= most:
+            raise InputError(
+                f"{name} is {quoted(cell)}, in which {quoted(text)} is not from {100 * least:g} to "
+                f"{100 * most:g}. Write each entry as DATE@NUMBER, per 100, with ; between them."
+            )
+        return value
+
+    def read(cell: str) -> Steps:
+        if _NO.fullmatch(fold(cell)):
+            return ()
+        return tuple((_when(columns, when), number(text, cell)) for when, text in entries(cell))
+
+    steps = columns.parse(name, read, ())
+    largest = max((value for own in steps for _, value in own), default=1.0)
+    if largest < (0.0025 if name == "coupon_schedule" else 0.01) and not flagged:
+        columns.reading.doubt(
+            f"units of {name}",
+            f"the numbers in {quoted(columns.header(name))} are too small to be sure that they are "
+            f"percent. Pass --units {name}=decimal or --units {name}=percent.",
+        )
+    return steps
+
+
+def _when(columns: Columns, cell: str) -> When:
+    try:
+        years, day = columns.maturity(cell)
+    except InputError:
+        if parse_date(cell, True, needs_day=True):
+            raise
+        raise InputError(
+            f"{quoted(cell)} is not a date. Write 2030-11-25, a tenor such as 5Y, or years."
+        ) from None
+    return day if isinstance(day, datetime.date) else float(years)
+
+
+def _notice(cell: str) -> float:
+    days = parse_number(cell)
+    years = days[0] / DAYS_A_YEAR if days else parse_tenor(cell)
+    if years is None or not 0 <= years <= 1:
+        raise InputError(f"call_notice is {quoted(cell)}. Give days, from 0 to 365.")
+    return years

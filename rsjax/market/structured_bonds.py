@@ -1,0 +1,368 @@
+"""Bonds whose terms go beyond a fixed coupon: calls, puts, floating rates, steps, sinking funds."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import numpy as np
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.bonds import CouponBond, Recovery
+from rsjax.claims.callable import CallableBond
+from rsjax.claims.exercise import Exercise
+from rsjax.claims.floating import FloatingBond
+from rsjax.claims.schedule import SAME_DATE
+from rsjax.errors import InputError
+from rsjax.market.compounding import to_continuous
+from rsjax.market.coupon_dates import BondTerms, coupon_dates
+from rsjax.market.dated_bonds import padded
+from rsjax.market.schedules import Schedule, bond_schedule, settlement_of
+from rsjax.text.dates import DAYS_A_YEAR, years_between
+
+When: TypeAlias = datetime.date | float
+"""A day, or years from today."""
+
+Steps: TypeAlias = tuple[tuple[When, float], ...]
+
+ONCE, COUPON_DATES, ANY_TIME = "once", "coupon dates", "any time"
+NEARLY_A_DATE = 4.5 / DAYS_A_YEAR
+"""A tenor, or a day beside coupons that have none, is taken for a coupon date this near to it."""
+
+ROUNDING = 5e-4
+"""Of face value: what the repayments of a sinking fund may miss their total by."""
+
+_NO_EXERCISE = Exercise(np.zeros(0), np.zeros(0))
+
+
+class Features(NamedTuple):
+    """What a bond has beyond a fixed coupon, in decimals.
+
+    Attributes:
+        calls, puts: Clean prices, per unit outstanding.
+        notice: The years that must pass before a call.
+        margin: Over the short rate, or NaN if the bond never floats.
+        reset: When a fixed coupon gives way to the floating one.
+        coupons: The rate from each date on.
+        sinking: The part of the original face value that is repaid on each date.
+        factor: The part of that which is outstanding, or NaN if it is not stated.
+        accrued: The accrued interest that was stated, or NaN.
+    """
+
+    calls: Steps = ()
+    call_style: str = COUPON_DATES
+    notice: float = 0.0
+    puts: Steps = ()
+    put_style: str = ONCE
+    margin: float = np.nan
+    reset: When | None = None
+    coupons: Steps = ()
+    sinking: Steps = ()
+    factor: float = np.nan
+    accrued: float = np.nan
+
+
+class Structure(NamedTuple):
+    """What one bond has still to pay, per unit outstanding today.
+
+    Attributes:
+        amounts: With the principal, and without the short rate's interest.
+        coupon: The rate of the period under way, or its margin if it floats.
+        start: When that period began.
+        floats_from: The time after which coupons float, or infinity.
+        earned: The part of `accrued` that is the short rate's.
+        calls, puts: At dirty prices, or at clean ones if the bond can be called at `any_time`.
+        factor: The part of the original face value that is outstanding.
+    """
+
+    times: np.ndarray
+    amounts: np.ndarray
+    principal: np.ndarray
+    coupon: float
+    accrued: float
+    start: float = 0.0
+    floats_from: float = np.inf
+    earned: float = 0.0
+    calls: Exercise = _NO_EXERCISE
+    puts: Exercise = _NO_EXERCISE
+    any_time: bool = False
+    factor: float = 1.0
+
+    @property
+    def floats(self) -> bool:
+        """Whether any coupon is at the short rate."""
+        return self.floats_from < np.inf
+
+    @property
+    def has_options(self) -> bool:
+        """Whether it can still be called or put."""
+        return bool(self.calls.times.size or self.puts.times.size)
+
+    @property
+    def kind(self) -> str:
+        """What reports call it."""
+        if self.has_options:
+            return "callable_bond" if self.calls.times.size else "puttable_bond"
+        return "floating_bond" if self.floats else "coupon_bond"
+
+
+class Periods:
+    """A bond's coupon periods, in years from its settlement.
+
+    Attributes:
+        bounds: Where they meet, before any payment is moved off a holiday.
+    """
+
+    def __init__(
+        self, schedule: Schedule, terms: BondTerms | None, today: datetime.date | None
+    ) -> None:
+        self.schedule = schedule
+        self.terms = terms
+        self.today = today
+        if terms and today:
+            self.today = settlement_of(terms, today)
+            days = np.array(coupon_dates(terms, self.today).accrual) - self.today.toordinal()
+            self.bounds = days / DAYS_A_YEAR
+        else:
+            self.bounds = np.append(-schedule.accrued, schedule.times)
+
+    def years(self, when: When) -> float:
+        """Return a time, which is that of a period's end if it stands for that."""
+        time = when if isinstance(when, float) else years_between(self.today, when)  # type: ignore[arg-type]
+        period = int(abs(self.bounds[1:] - time).argmin())
+        end = self.bounds[period + 1]
+        if self.terms and isinstance(when, datetime.date):
+            return end if end <= time <= self.schedule.times[period] else time
+        return end if time > 0 and abs(time - end) <= NEARLY_A_DATE else time
+
+    def accrued_years(self, when: When, time: float, period: int) -> float:
+        """Return the coupon, of 1 a year, that has accrued at a time inside a period."""
+        fraction = self.schedule.fractions[period]
+        if self.terms and isinstance(when, datetime.date) and fraction:
+            plain = self.terms._replace(settlement_days=0, ex_dividend=0)
+            return bond_schedule(plain, when).accrued
+        start, end = self.bounds[period : period + 2]
+        return fraction * max(time - start, 0) / (end - start)
+
+
+def bullet(schedule: Schedule, coupon: float) -> Structure:
+    """Return a bond with a fixed coupon and no features."""
+    principal = np.zeros(len(schedule.times))
+    principal[-1] = 1.0
+    amounts = coupon * schedule.fractions + principal
+    return Structure(schedule.times, amounts, principal, coupon, coupon * schedule.accrued)
+
+
+def structure(periods: Periods, coupon: float, features: Features) -> Structure:
+    """Return what a bond pays, or raise for terms that cannot hold. `coupon` may be NaN."""
+    schedule = periods.schedule
+    principal, factor = _repayments(periods, features)
+    outstanding = principal[::-1].cumsum()[::-1]
+    floating = _floating_periods(periods, coupon, features)
+    fixed, so_far = _fixed_rates(periods, coupon, features.coupons)
+    rates = np.where(floating, features.margin, fixed)
+    if np.isnan(rates).any():
+        raise InputError("the coupon that is now paid is missing. Give it in `coupon`.")
+    accrued = schedule.accrued * (features.margin if floating[0] else so_far)
+    earned = 0.0
+    if floating[0] and schedule.accrued > 0 and not np.isnan(features.accrued):
+        earned = features.accrued - accrued
+    calls = _exercise(periods, "call", features.calls, features.call_style, features.notice)
+    puts = _exercise(periods, "put", features.puts, features.put_style, 0.0)
+    any_time = features.call_style == ANY_TIME and bool(calls)
+    _check_puts_below(puts, calls, any_time)
+
+    def as_paid(dates: dict[float, tuple[When, float]]) -> Exercise:
+        times = np.array(list(dates))
+        prices = np.array([price for _, price in dates.values()])
+        period = np.searchsorted(periods.bounds[1:], times, side="right")
+        on_coupon = (period > 0) & (times == periods.bounds[period])
+        if not any_time:
+            prices *= outstanding[period]
+            for n in np.flatnonzero(~on_coupon):
+                years = periods.accrued_years(dates[times[n]][0], times[n], period[n])
+                prices[n] += outstanding[period[n]] * rates[period[n]] * years
+        return Exercise(np.where(on_coupon, schedule.times[period - 1], times), prices)
+
+    paid_dates = np.append(0.0, schedule.times)
+    return Structure(
+        schedule.times,
+        outstanding * rates * schedule.fractions + principal,
+        principal,
+        rates[0],
+        accrued + earned,
+        periods.bounds[0],
+        paid_dates[floating.argmax()] if floating.any() else np.inf,
+        earned,
+        as_paid(calls),
+        as_paid(puts),
+        any_time,
+        factor,
+    )
+
+
+def as_claim(bonds: Sequence[Structure], recovery: Recovery) -> Claim:
+    """Return one padded batch. The bonds must be alike in `floats` and in `any_time`."""
+    times = padded([bond.times for bond in bonds])
+    amounts = padded([bond.amounts for bond in bonds], 0.0)
+    principal = padded([bond.principal for bond in bonds], 0.0)
+    starts = np.array([bond.start for bond in bonds])
+    claim: CouponBond | FloatingBond
+    if bonds[0].floats:
+        claim = FloatingBond(
+            times,
+            margin=0.0,
+            recovery=recovery,
+            start=starts,
+            accrued=[bond.earned for bond in bonds],
+            principal=principal,
+            coupon=0.0,
+            reset=[bond.floats_from for bond in bonds],
+        )
+        claim = eqx.tree_at(lambda bond: bond.amounts, claim, checks.as_array(amounts))
+    else:
+        amortises = (np.count_nonzero(principal, axis=1) > 1).any()
+        claim = CouponBond(times, amounts, recovery, principal if amortises else None)
+    if not any(bond.has_options for bond in bonds):
+        return claim
+    ends = times[:, -1]
+    calls = _padded_exercise([bond.calls for bond in bonds], ends)
+    puts = _padded_exercise([bond.puts for bond in bonds], ends)
+    if bonds[0].any_time:
+        return CallableBond(claim, *calls, *puts, any_time=True, start=starts)
+    return CallableBond(claim, *calls, *puts)
+
+
+def price_at_street_yield(
+    bond: Structure, schedule: Schedule, quoted: float, compounding: Any, *, to_worst: bool
+) -> float:
+    """Return a fixed-rate bond's dirty price at a yield, which `price_at_yield` describes."""
+
+    def discount(years: np.ndarray) -> np.ndarray:
+        if not compounding:
+            return (1 + quoted / schedule.compounding) ** (-schedule.compounding * years)
+        return np.exp(-years * to_continuous(quoted, np.maximum(years, 1e-12), str(compounding)))
+
+    values = np.cumsum(bond.amounts * discount(schedule.periods))
+    if not (to_worst and bond.calls.times.size):
+        return values[-1]
+    claim: Any = as_claim([bond], "market")
+    times = np.asarray(claim.call_times)[0]
+    coupons = np.append(0, values)[np.searchsorted(bond.times, times + SAME_DATE)]
+    called = coupons + np.asarray(claim.call_prices)[0] * discount(in_own_years(schedule, times))
+    return called[(times > 0) & (times < bond.times[-1] - SAME_DATE)].min(initial=values[-1])
+
+
+def in_own_years(schedule: Schedule, times: np.ndarray) -> np.ndarray:
+    """Return the model's times by a bond's own day count, in proportion between its coupons."""
+    return np.interp(times, np.append(0, schedule.times), np.append(0, schedule.periods))
+
+
+def _repayments(periods: Periods, features: Features) -> tuple[np.ndarray, float]:
+    """Return what each date repays of a unit outstanding, and how much of the original that is."""
+    repaid = np.zeros(len(periods.schedule.times))
+    past = 0.0
+    for when, amount in features.sinking:
+        time = periods.years(when)
+        if time <= 0:
+            past += amount
+        elif time > periods.bounds[-1]:
+            raise InputError(f"the repayment {_at(when)} is after the maturity. Mend it.")
+        elif time not in periods.bounds:
+            raise InputError(f"the repayment {_at(when)} is not on a coupon date. Mend it.")
+        else:
+            repaid[np.searchsorted(periods.bounds[1:], time)] += amount
+    factor = 1 - past if np.isnan(features.factor) else features.factor
+    left = factor
+    if not past and abs(repaid.sum() - 1) <= ROUNDING:  # They are parts of what is outstanding.
+        left = 1.0
+    balloon = left - repaid.sum()
+    if balloon < -ROUNDING or (repaid[-1] and balloon > ROUNDING) or left <= 0:
+        raise InputError(
+            f"the repayments to come add up to {100 * repaid.sum():g}, but {100 * left:g} of each "
+            "100 is outstanding. Mend `sinking_schedule` or `factor`."
+        )
+    if balloon > ROUNDING or not repaid.any():
+        repaid[-1] += balloon
+    return repaid / repaid.sum(), factor
+
+
+def _floating_periods(periods: Periods, coupon: float, features: Features) -> np.ndarray:
+    """Mark the periods that float. A coupon beside a margin is that of the period under way."""
+    ends = periods.bounds[1:]
+    if np.isnan(features.margin):
+        return np.zeros(len(ends), bool)
+    reset = 0.0 if features.reset is None else periods.years(features.reset)
+    if reset > ends[-1]:
+        raise InputError(f"the reset {_at(features.reset)} is after the maturity. Mend it.")
+    if reset > 0 and reset not in ends:
+        raise InputError(
+            f"the reset {_at(features.reset)} is not on a coupon date. Check it and the frequency."
+        )
+    return ends > max(reset, ends[0] if coupon > 0 else 0.0)
+
+
+def _fixed_rates(periods: Periods, coupon: float, steps: Steps) -> tuple[np.ndarray, float]:
+    """Return each period's mean rate, and the mean so far in the period under way."""
+    bounds = periods.bounds
+    if not steps:
+        return np.full(len(bounds) - 1, coupon), coupon
+    starts, rates = np.array(sorted((periods.years(when), rate) for when, rate in steps)).T
+    if starts[-1] > bounds[-1]:
+        raise InputError("a step of `coupon_schedule` is after the maturity. Mend it.")
+    cuts = np.union1d(np.append(bounds, max(bounds[0], 0)), starts[starts > bounds[0]])
+    in_force = np.append(coupon, rates)[np.searchsorted(starts, cuts[:-1] + 1e-9)]
+    interest = np.append(0, np.cumsum(in_force * np.diff(cuts)))
+    so_far = np.interp(0, cuts, interest) / -bounds[0] if bounds[0] < 0 else in_force[0]
+    return np.diff(np.interp(bounds, cuts, interest)) / np.diff(bounds), so_far
+
+
+def _exercise(
+    periods: Periods, name: str, steps: Steps, style: str, notice: float
+) -> dict[float, tuple[When, float]]:
+    """Return the times at which a right can still be used, each with its date and clean price."""
+    listed: dict[float, tuple[When, float]] = {}
+    for when, price in steps:
+        time = periods.years(when)
+        if time > periods.bounds[-1]:
+            raise InputError(f"the {name} {_at(when)} is after the maturity. Remove or mend it.")
+        if listed.setdefault(time, (when, price))[1] != price:
+            raise InputError(f"the {name} {_at(when)} has two prices. Keep one.")
+    if not listed:
+        return listed
+    starts = sorted(listed)
+    later = periods.bounds[1:-1].tolist() if style == COUPON_DATES else []
+    times = {time for time in (*starts, *later) if time >= max(starts[0], notice) and time > 0}
+    if style == ANY_TIME and starts[0] <= notice:
+        times.add(notice)
+    found = {}
+    for time in sorted(time for time in times if time < periods.bounds[-1]):
+        in_force = listed[starts[np.searchsorted(starts, time, side="right") - 1]]
+        found[time] = listed.get(time, (time, in_force[1]))
+    return found
+
+
+def _check_puts_below(puts: dict, calls: dict, any_time: bool) -> None:
+    for time, (when, price) in puts.items():
+        call = max((t for t in calls if t == time or (any_time and t < time)), default=None)
+        if call is not None and price > calls[call][1]:
+            raise InputError(
+                f"the put {_at(when)}, at {100 * price:g}, is above the call on that date, at "
+                f"{100 * calls[call][1]:g}. Mend one of them."
+            )
+
+
+def _padded_exercise(rights: Sequence[Exercise], maturities: np.ndarray) -> Exercise:
+    """A bond with no dates gets its maturity, at which nothing is left to exercise."""
+    if not any(right.times.size for right in rights):
+        return _NO_EXERCISE
+    filled = [
+        right if right.times.size else Exercise(np.array([end]), np.ones(1))
+        for right, end in zip(rights, maturities, strict=True)
+    ]
+    return Exercise(*map(padded, zip(*filled, strict=True)))
+
+
+def _at(when: When | None) -> str:
+    return f"at {when:g} years" if isinstance(when, float) else f"on {when}"

@@ -1,0 +1,1 @@
+"""Claims with floating coupons or choices, valued backwards from date to date."""

@@ -1,0 +1,171 @@
+"""One claim's terms, and all its dates in order."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rsjax.claims.base import Leg
+from rsjax.claims.schedule import SAME_DATE
+from rsjax.claims.swept import Floating, Right, floating_of, rights_of
+from rsjax.kernels.ranks import order_and_ranks
+from rsjax.methods.chain.shared.streams import payments_of
+from rsjax.model.model import Model
+
+
+class Contract(eqx.Module):
+    """What a claim promises, in any model. `Contract.each` puts a batch on a first axis.
+
+    Attributes:
+        number: Its place in its batch.
+        holds_payments: As in `SweptClaim`.
+    """
+
+    number: Int[Array, ""]
+    dates: Float[Array, " times"]
+    amounts: Float[Array, "legs times"]
+    floating: Floating | None
+    rights: tuple[Right, ...]
+    holds_payments: bool = eqx.field(static=True)
+
+    @classmethod
+    def each(cls, claim: Any, model: Model) -> "Contract":
+        """Return the contract of each of a batch of claims. Any one model will do."""
+        batch = claim.batch_shape
+
+        def flat(array: Array, rank: int = 1) -> Array:
+            own = array.shape[array.ndim - rank :]
+            return jnp.broadcast_to(array, batch + own).reshape(-1, *own)
+
+        amounts = payments_of(claim, model).amounts.swapaxes(0, 1)
+        floating = floating_of(claim)
+        return cls(
+            jnp.arange(len(amounts)),
+            flat(claim.dates),
+            amounts,
+            floating and Floating(flat(floating.notionals), flat(floating.accrued, 0)),
+            jax.tree.map(flat, rights_of(claim)),
+            getattr(claim, "holds_payments", True),
+        )
+
+    def legs(self, claim: Any, model: Model) -> tuple[Leg, ...]:
+        """Return the batch's legs with this claim's payoffs, and with no amounts."""
+        own: dict[int, Array] = {}
+
+        def picked(payoff: Array | float) -> Array | float:
+            if jnp.ndim(payoff) < 2:
+                return payoff
+            rows = jnp.broadcast_to(payoff, (*claim.batch_shape, model.regimes))
+            return own.setdefault(id(payoff), rows.reshape(-1, model.regimes)[self.number])
+
+        return tuple(
+            Leg(0.0, leg.discount, picked(leg.payoff), leg.integrals, conversion=leg.conversion)
+            for leg in claim.legs(model)
+        )
+
+
+class Choices(NamedTuple):
+    """A claim's exercise dates, with all that can be done on one date in one place.
+
+    Attributes:
+        prices, open: Each right's price on each date, and whether it can be exercised there.
+        steps: The dates that count, for the value itself and for each coarser one.
+    """
+
+    times: Float[Array, " dates"]
+    prices: Float[Array, "rights dates"]
+    open: Bool[Array, "levels rights dates"]
+    steps: Bool[Array, "levels dates"]
+
+    @classmethod
+    def of(cls, rights: tuple[Right, ...], at: Array) -> "Choices":
+        """Merge what is left of some rights at the time `at`."""
+        rights = tuple(_from_now_on(right, at) for right in rights)
+        times = jnp.concatenate([right.times for right in rights])
+        extrapolated = any(right.coarse is not None for right in rights)
+        prices = []
+        opens = []
+        for right in rights:
+            same = _same_date(times, right.times) & right.usable[None]
+            # Of several prices on one date, the right's owner takes the best.
+            sign = right.owner * right.side
+            best = sign * jnp.where(same, sign * right.prices[None], jnp.inf).min(axis=1)
+            prices.append(jnp.where(same.any(axis=1), best, 0))
+            coarse = same if right.coarse is None else same & right.coarse[None]
+            opens.append(jnp.stack([same, coarse][: 1 + extrapolated]).any(axis=2))
+        usable = jnp.concatenate([right.usable for right in rights])
+        first = usable & ~jnp.tril(_same_date(times, times) & usable[None], -1).any(axis=1)
+        each_open = jnp.stack(opens, axis=1) & first[None, None]
+        return cls(times, jnp.stack(prices), each_open, each_open.any(axis=1))
+
+
+class Timeline(NamedTuple):
+    """Knots, payment dates and exercise dates as nodes in order, with none before `at`.
+
+    Where they meet, that is their order: the rates change, a payment is made, and then somebody
+    may exercise.
+
+    Attributes:
+        starts, ends: Of the interval that leads to each node.
+        order: The place of each node among the knots, the payments and the exercise dates.
+        ranks: The node of each of those.
+    """
+
+    starts: Float[Array, " nodes"]
+    ends: Float[Array, " nodes"]
+    order: Int[Array, " nodes"]
+    ranks: Int[Array, " nodes"]
+    knots: int
+
+    @classmethod
+    def of(cls, at: Array, knots: Array, dates: Array, exercises: Array) -> "Timeline":
+        """Put the times in order."""
+        last = jnp.maximum(jnp.append(dates, exercises).max(), at)
+        knots = jnp.where(knots > last, last, knots)
+        order, ranks = order_and_ranks(jnp.concatenate([knots, dates, exercises + _slack(last)]))
+        times = jnp.concatenate([knots, dates, exercises])[order]
+        ends = jnp.where(times < at, at, times)
+        return cls(jnp.append(at, ends[:-1]), ends, order, ranks, len(knots))
+
+    def of_payments(self, values: Float[Array, "times ..."]) -> Float[Array, "nodes ..."]:
+        """Put a value for each payment date on its node, and zeros on the rest."""
+        return self._placed(values, self.knots)
+
+    def of_exercises(self, values: Float[Array, "dates ..."]) -> Float[Array, "nodes ..."]:
+        """Put a value for each exercise date on its node, and zeros on the rest."""
+        return self._placed(values, len(self.order) - len(values))
+
+    def _placed(self, values: Array, before: int) -> Array:
+        after = len(self.order) - before - len(values)
+        return jnp.pad(values, [(before, after)] + [(0, 0)] * (values.ndim - 1))[self.order]
+
+
+def period_of(dates: Float[Array, " times"], times: Float[Array, " k"]) -> Int[Array, " k"]:
+    """Return how many of some ordered dates have been paid by the time of each exercise."""
+    return (dates[None] <= (times + _slack(dates[-1]))[:, None]).sum(axis=1)
+
+
+def _from_now_on(right: Right, at: Array) -> Right:
+    """Close the dates that are past. If any time will do, the latest of them moves up to now."""
+    past = right.times < at
+    times = right.times
+    prices = right.prices
+    coarse = right.coarse
+    if right.accrual is not None and coarse is not None:
+        latest = (times <= at) & jnp.append(times[1:] > at, True)
+        prices += jnp.where(latest, right.accrual * (at - times), 0)
+        times = jnp.where(latest, at, times)
+        coarse |= latest
+        past &= ~latest
+    return Right(times, prices, right.usable & ~past, right.side, right.owner, coarse)
+
+
+def _same_date(rows: Array, columns: Array) -> Bool[Array, "rows columns"]:
+    return abs(rows[:, None] - columns[None]) <= SAME_DATE
+
+
+def _slack(time: Array) -> Array:
+    """Return how far before a payment an exercise date may be, by rounding, and still follow it."""
+    return SAME_DATE + 2 * jnp.finfo(time.dtype).eps * time

@@ -1,0 +1,196 @@
+"""What a model says of a bond with options in it: its spread, and its effective duration."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers
+from rsjax.claims.base import Claim
+from rsjax.claims.callable import CallableBond
+from rsjax.errors import AccuracyWarning, InputError, shown, warn
+from rsjax.kernels.compiling import quick_jit
+from rsjax.kernels.roots import secant_root
+from rsjax.methods.base import Method
+from rsjax.methods.sweep.method import BackwardSweep
+from rsjax.methods.sweep.pair import Pair
+from rsjax.model.coefficients import with_array
+from rsjax.model.model import Model
+from rsjax.model.regimes import as_regime
+from rsjax.pricing import as_prices, evaluate_pairs, prepare, price, review
+
+SPREADS = (-0.9, 20.0)
+SHIFTS = {np.dtype("float64"): 1e-4, np.dtype("float32"): 5e-3}
+
+
+def oas(
+    model: Model,
+    claim: Claim,
+    prices: Numbers,
+    method: BackwardSweep | None = None,
+    *,
+    at: ArrayLike = 0.0,
+    regime: int | str | None = None,
+) -> Float[Array, "*models_then_claims n"]:
+    """Return the option-adjusted spread: what must be added to all discounting to give each price.
+
+    It is a continuously compounded decimal, on top of the model's own credit spread, so it is 0 at
+    the model's price. In a model with no hazard it is the market's OAS over the curve, and for a
+    bullet the Z-spread. Floating coupons do not move with it. The result is differentiable.
+
+    Args:
+        model, at: As in `price`.
+        claim: Bonds of any kind, or other claims on the chain whose value is positive.
+        prices: Dirty, and per unit of face value: one for each claim, or shaped like `price`.
+        method: A `BackwardSweep`, if not the default one.
+        regime: The current regime, if only its spread is wanted. The last axis is then dropped.
+
+    Returns:
+        A spread for each model, claim and starting regime. It is NaN, with a warning, for a price
+        that no spread gives, such as one above a call price that is in force now.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.04, rate_factor=rs.HullWhite(0.03, 0.01))
+        >>> bullet = rs.CouponBond.regular(0.06, 10.0)
+        >>> print(rs.oas(model, bullet, 1.0).round(4))  # 2 log(1.03) - 0.04
+        [0.0191]
+        >>> print(rs.oas(model, rs.CallableBond(bullet, call_times=[5.0]), 1.0).round(4))
+        [0.0148]
+    """
+    spreads = solve_spreads(model, claim, prices, method, at, regime)
+    if checks.is_concrete(spreads) and (missed := int(np.isnan(spreads).sum())):
+        warn(
+            f"No spread gives {missed:,} of {spreads.size:,} prices, and theirs are NaN. A price "
+            "cannot pass a call or a put that can be exercised now.",
+            AccuracyWarning,
+        )
+    return spreads
+
+
+def solve_spreads(
+    model: Model,
+    claim: Claim,
+    prices: Numbers,
+    method: BackwardSweep | None = None,
+    at: ArrayLike = 0.0,
+    regime: int | str | None = None,
+) -> Array:
+    """Return what `oas` does, with no warning of the prices that have no spread."""
+    if getattr(claim, "quoted_as", None) in ("spread", "volatility"):
+        raise InputError(
+            f"claim is {shown(claim)}, which has no option-adjusted spread. Give a bond, or use "
+            "par_spread or implied_volatility."
+        )
+    if not isinstance(method, BackwardSweep | None):
+        raise InputError(f"method is {shown(method)}. Give a BackwardSweep, or leave it out.")
+    sweep, at = prepare(model, claim, method or BackwardSweep(), at)
+    targets = as_prices(model, claim, prices)
+    targets = checks.require("prices", targets, targets > 0, "is not positive, so has no spread.")
+    if claim.quoted_as == "yield":
+        odd = targets > 20
+        checks.suspect("prices", targets, odd, "looks like a price per 100. Face is 1.")
+    regimes = np.arange(model.regimes) if regime is None else as_regime(regime, model)
+    spreads = _spreads(model, claim, sweep, at, checks.as_array(targets), regimes)
+    review(model, claim, sweep, at, spreads)
+    return spreads
+
+
+def option_value(
+    model: Model, bond: CallableBond, method: Method | None = None, *, at: ArrayLike = 0.0
+) -> Float[Array, "*models_then_claims n"]:
+    """Return the price of a bond without its options, less its price with them.
+
+    It is what the issuer's calls are worth, less the holder's puts, per unit of face value. The
+    arguments and the result's shape are those of `price`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.05, rate_factor=rs.HullWhite(0.03, 0.01))
+        >>> bond = rs.CallableBond(rs.CouponBond.regular(0.05, 10.0), call_times=[5.0])
+        >>> print(rs.option_value(model, bond).round(4))
+        [0.0259]
+    """
+    if not isinstance(bond, CallableBond):
+        raise InputError(f"bond is {shown(bond)}. Give a CallableBond.")
+    with_options = price(model, bond, method, at=at)
+    return price(model, bond.bond, at=at) - with_options
+
+
+def effective_duration(
+    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+) -> Float[Array, "*models_then_claims n"]:
+    """Return -P'/P, in years, for a parallel shift of all interest rates.
+
+    Floating coupons and the decisions to exercise move with the rates. The derivative is a central
+    difference over a basis point (50 in float32). The arguments and the result's shape are those of
+    `price`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.05, rate_factor=rs.HullWhite(0.03, 0.01))
+        >>> bullet = rs.CouponBond.regular(0.05, 10.0)
+        >>> print(rs.effective_duration(model, bullet).round(2))
+        [7.98]
+        >>> print(rs.effective_duration(model, rs.CallableBond(bullet, [5.0])).round(2))
+        [6.25]
+    """
+    return rate_measures(model, claim, method, at)[0]
+
+
+def effective_convexity(
+    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+) -> Float[Array, "*models_then_claims n"]:
+    """Return P''/P, in years squared, for a parallel shift of all interest rates.
+
+    It is found as `effective_duration` is. A call near the money makes it negative, if the model
+    has a rate factor: without one, exercise does not move with a small shift.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.05, rate_factor=rs.HullWhite(0.03, 0.01))
+        >>> bond = rs.CallableBond(rs.CouponBond.regular(0.05, 10.0), call_times=[5.0])
+        >>> print(rs.effective_convexity(model, bond).round())
+        [-26.]
+    """
+    return rate_measures(model, claim, method, at)[1]
+
+
+def rate_measures(
+    model: Model, claim: Claim, method: Method | None = None, at: ArrayLike = 0.0
+) -> tuple[Array, Array]:
+    """Return the effective duration and convexity, from prices that share one compilation."""
+    middle = price(model, claim, method, at=at)
+    shift = SHIFTS[middle.dtype]
+    xp = checks.namespace(model, middle)
+
+    def shifted(change: float) -> Array:
+        rates = checks.as_array(xp.asarray(model.rate) + change)
+        return xp.asarray(price(with_array(model, "rate", rates), claim, method, at=at))
+
+    up = shifted(shift)
+    down = shifted(-shift)
+    middle = xp.asarray(middle)
+    divisor = xp.where(middle == 0, np.nan, middle)
+    duration = (down - up) / (2 * shift) / divisor
+    convexity = (up - 2 * middle + down) / shift**2 / divisor
+    return checks.as_array(duration), checks.as_array(convexity)
+
+
+@quick_jit
+def _spreads(
+    model: Model, claim: Claim, method: Method, at: Array, targets: Array, regimes: Array
+) -> Array:
+    def of_pair(pair: Pair, model: Model, at: Array, targets: Array) -> Array:
+        years = jnp.clip(pair.contract.dates.max() - at, 0.1, 10.0)
+
+        def in_regime(regime: Array) -> Array:
+            def shortfall(spread: Array) -> Array:
+                return jnp.log(targets[regime] / pair.price(model, at, spread)[regime])
+
+            return secant_root(shortfall, jnp.zeros(()), 0.7 * years, *SPREADS)
+
+        return jnp.vectorize(in_regime)(regimes)
+
+    return evaluate_pairs(of_pair, model, claim, method, at, targets)

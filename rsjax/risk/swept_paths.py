@@ -1,0 +1,95 @@
+"""Prices along paths that depend on the rate factor, on floating interest or on exercise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.claims.base import Claim
+from rsjax.claims.schedule import SAME_DATE
+from rsjax.claims.swept import SweptClaim
+from rsjax.kernels.gaussian_grid import interpolate
+from rsjax.kernels.linalg import dot
+from rsjax.methods.sweep.method import BackwardSweep
+from rsjax.methods.sweep.pair import Pair, extrapolated
+from rsjax.model.model import Model
+from rsjax.model.rate_factor import deviation
+from rsjax.risk.market_paths import MarketState, Marks
+
+
+def marked_times(claim: Claim | None, horizon: Any) -> Float[Array, " marks"] | None:
+    """Return the times at which a claim looks at the market: to exercise, or to start a period."""
+    if not isinstance(claim, SweptClaim):
+        return None
+    with jax.ensure_compile_time_eval():
+        dates = [*claim.exercise_times, *([] if claim.floating is None else [claim.dates])]
+    xp = checks.namespace(dates, horizon)
+    times = xp.concatenate([xp.zeros(1), *(xp.ravel(xp.asarray(each)) for each in dates)])
+    return checks.as_array(np.unique(times[times <= horizon]) if xp is np else jnp.sort(times))
+
+
+def swept_prices(
+    model: Model, claim: Claim, method: BackwardSweep, at: Array, market: MarketState, marks: Any
+) -> Float[Array, "paths *claims"]:
+    """Return the price on paths that stand at one time, if nobody has exercised."""
+
+    def on_paths(pair: Pair, model: Model) -> Array:
+        swept = pair.sweep(model, at, jnp.zeros(()))
+        values = swept.payments * pair.contract.holds_payments
+        if pair.grid is not None:
+            values = dot(values, jnp.asarray(pair.grid.hermite, values.dtype))
+        if swept.rights is not None:
+            values += extrapolated(swept.rights)
+        if pair.grid is not None:  # From units of the numeraire to money.
+            values *= jnp.exp(swept.tilt * (swept.tilt / 2 - pair.grid.points))[None]
+        prices = _read(pair, model, values, at, swept.tilt, market.regime, market.factor)
+        if swept.deposit is not None and pair.contract.holds_payments:
+            begun = jnp.where(pair.contract.dates < at, pair.contract.dates, 0).max()
+            earned = market.interest - marks.interest[market.path, _place(marks, begun)]
+            prices += swept.deposit[market.regime] * jnp.exp(earned)
+        return prices
+
+    return jnp.moveaxis(_over_claims(on_paths, model, claim, method), -1, 0)
+
+
+def exercise_times(
+    model: Model, claim: Claim, method: BackwardSweep, horizon: Array, marks: Marks
+) -> Float[Array, "paths *claims"]:
+    """Return when each path first reaches a date on which somebody gains by exercising."""
+
+    def on_paths(pair: Pair, model: Model) -> Array:
+        swept = pair.sweep(model, jnp.zeros(()), jnp.zeros(()))
+
+        def on_date(time: Array, tilt: Array, gains: Array) -> Array:
+            place = _place(marks, time)
+            factor = None if marks.factor is None else marks.factor[:, place]
+            gain = _read(pair, model, gains, time, tilt, marks.regime[:, place], factor)
+            return jnp.where((gain > 0) & (time <= horizon), time, jnp.inf)
+
+        dates: Any = (swept.exercise_times, swept.tilts, swept.gains)
+        return jax.vmap(on_date)(*dates).min(axis=0)
+
+    return jnp.moveaxis(_over_claims(on_paths, model, claim, method), -1, 0)
+
+
+def _over_claims(function: Any, model: Model, claim: Claim, method: BackwardSweep) -> Array:
+    alone = jax.tree.map(lambda leaf: leaf[None], model)
+    return method.map_pairs(function, alone, claim, any_factor=True)[0]
+
+
+def _place(marks: Marks, time: Array) -> Array:
+    return jnp.minimum((marks.times < time - SAME_DATE).sum(), len(marks.times) - 1)
+
+
+def _read(
+    pair: Pair, model: Model, values: Array, time: Array, tilt: Array, regime: Array, factor: Any
+) -> Float[Array, " paths"]:
+    """Read values on the factor's grid where each path stands."""
+    if pair.grid is None or model.rate_factor is None:
+        return values[regime, 0]
+    spread = deviation(model.rate_factor, time)
+    # The grid is centred under the numeraire's measure, in which the factor's mean is lower.
+    return interpolate(pair.grid, values, regime, factor / jnp.where(spread > 0, spread, 1) + tilt)

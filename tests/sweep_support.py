@@ -1,0 +1,132 @@
+"""Backward induction in SciPy, which shares no code with rsjax."""
+
+import functools
+import itertools
+
+import numpy as np
+from scipy.linalg import expm
+
+import rsjax as rs
+
+EARLY = np.array([[-0.4, 0.3, 0.1], [0.5, -0.8, 0.3], [0.1, 0.6, -0.7]])
+LATE = np.array([[-0.1, 0.1, 0.0], [1.5, -1.7, 0.2], [0.4, 0.9, -1.3]])
+SWITCH = 2.6
+RATE = np.array([0.01, 0.0, -0.005])
+HAZARD = np.array([0.008, 0.03, 0.1])
+LOSS = np.array([0.5, 0.6, 0.7])
+KNOTS = np.array([1.0, 3.3, 7.0])
+FORWARDS = np.array([0.025, 0.035, 0.04])
+
+
+def model(piecewise=True, **changes):
+    growth = np.cumsum(FORWARDS * np.diff(KNOTS, prepend=0))
+    generator = rs.PiecewiseGenerator([SWITCH], [EARLY, LATE]) if piecewise else EARLY
+    fields = {
+        "rate": RATE,
+        "hazard": HAZARD,
+        "loss": LOSS,
+        "curve": rs.Curve(KNOTS, growth / KNOTS),
+    }
+    return rs.Model(generator, **fields | changes)
+
+
+def coefficients(time, piecewise=True):
+    """The generator and each regime's short rate."""
+    forward = FORWARDS[min(np.searchsorted(KNOTS, time), len(KNOTS) - 1)]
+    return LATE if piecewise and time > SWITCH else EARLY, RATE + forward
+
+
+def bond_matrix(time, recovery, outstanding, piecewise=True, spread=0.0):
+    """For the state (bond, default-free bond, 1)."""
+    generator, rate = coefficients(time, piecewise)
+    recovered = HAZARD * (1 - LOSS)
+    matrix = np.zeros((7, 7))
+    matrix[:3, :3] = generator - np.diag(
+        rate + spread + HAZARD - recovered * (recovery == "market")
+    )
+    matrix[3:6, 3:6] = generator - np.diag(rate + spread)
+    matrix[:3, 3:6] = np.diag(recovered) * (recovery == "treasury")
+    matrix[:3, 6] = recovered * outstanding * (recovery == "face")
+    return matrix
+
+
+def back(matrix_at, value, start, end):
+    stops = sorted({start, end, *(t for t in (*KNOTS, SWITCH) if start < t < end)}, reverse=True)
+    for later, earlier in itertools.pairwise(stops):
+        value = expm((later - earlier) * matrix_at((later + earlier) / 2)) @ value
+    return value
+
+
+def induction(payments, principal, recovery, calls=None, puts=None, at=0.0, **options):
+    """Price a bond from dictionaries of times and amounts."""
+    calls = calls or {}
+    puts = puts or {}
+    dates = sorted({at, *(t for t in (*payments, *calls, *puts) if t >= at)}, reverse=True)
+    value = np.append(np.zeros(6), 1.0)
+    for time, earlier in zip(dates, [*dates[1:], at], strict=True):
+        if time < max(payments):
+            value[:3] = np.clip(value[:3], puts.get(time, -np.inf), calls.get(time, np.inf))
+        value[:6] += payments.get(time, 0.0)
+        left = sum(amount for date, amount in principal.items() if date >= time)
+        matrix = functools.partial(bond_matrix, recovery=recovery, outstanding=left, **options)
+        value = back(matrix, value, earlier, time)
+    return value[:3]
+
+
+def floater(dates, margin, recovery, accrued=0.0, calls=None, **options):
+    """Price a floating bond, callable on coupon dates. `dates` begin with the first start."""
+    matrix = functools.partial(bond_matrix, recovery=recovery, outstanding=1.0, **options)
+
+    def on_deposit(time):
+        rate = coefficients(time)[1]
+        return matrix(time) + np.diag([*rate, *rate, 0])
+
+    ones = np.append(np.ones(6), 0.0)
+    value = np.ones(7)
+    for end, start in itertools.pairwise(dates[::-1]):
+        value[:3] = np.minimum(value[:3], (calls or {}).get(end, np.inf))
+        value = back(matrix, value + (margin * (end - start) - 1) * ones, max(start, 0), end)
+        value += back(on_deposit, ones, max(start, 0), end) * (1 + accrued * (start < 0))
+    return back(matrix, value, 0, max(dates[0], 0))[:3]
+
+
+def fine_grid(coupon, maturity, recovery, speed, volatility, calls=None, puts=None, points=601):
+    """Price a semiannual bond by finite differences in the factor, under the spot measure.
+
+    The chain and the factor commute, so each half year is one exponential of each.
+    """
+
+    def duration(years, speed=speed):
+        return -np.expm1(-speed * years) / speed if speed else years
+
+    def mean_growth(years):
+        times = np.linspace(0, years, 2001)
+        return np.trapezoid((volatility * duration(times)) ** 2 / 2, times)
+
+    x, step = np.linspace(-1, 1, points, retstep=True)
+    width = 6.5 * volatility * np.sqrt(duration(maturity, 2 * speed))
+    x = x * width
+    step *= width
+    diffusion = volatility**2 / 2 / step**2
+    drift = -speed * x / 2 / step
+    operator = np.diag((diffusion + drift)[:-1], 1) + np.diag((diffusion - drift)[1:], -1)
+    half_year = expm((operator - np.diag(operator.sum(axis=1) + x)) / 2)
+
+    matrix = functools.partial(bond_matrix, recovery=recovery, outstanding=0.0)
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    value = np.ones((3, points))
+    for end in np.arange(maturity, 0, -0.5):
+        start = end - 0.5
+        value = np.clip(value, (puts or {}).get(end, -np.inf), (calls or {}).get(end, np.inf))
+        chain = back(matrix, np.eye(7), start, end)[:3, :3]
+        value = chain @ (value + coupon / 2) @ half_year.T
+        value *= np.exp(mean_growth(start) - mean_growth(end))
+        cuts = sorted({start, end, *(t for t in (*KNOTS, SWITCH) if start < t < end)})
+        for low, high in itertools.pairwise(cuts) if recovery == "face" else ():
+            for node, weight in zip(nodes, weights * (high - low) / 2, strict=True):
+                time = low + (high - low) * (1 + node) / 2
+                drifts = mean_growth(start) - mean_growth(time) + mean_growth(time - start)
+                zero = np.exp(drifts - duration(time - start) * x)
+                paid = back(matrix, np.eye(7), start, time)[:3, :3] @ (HAZARD * (1 - LOSS))
+                value += weight * np.outer(paid, zero)
+    return value[:, points // 2]
