@@ -127,12 +127,12 @@ class Periods:
         else:
             self.bounds = np.append(-schedule.accrued, schedule.times)
 
-    def years(self, when: When) -> float:
-        """Return a time, which is that of a period's end if it stands for that."""
+    def years(self, when: When, *, roughly: bool = False) -> float:
+        """Return a time, which is that of a period's end if it stands for that, even `roughly`."""
         time = when if isinstance(when, float) else years_between(self.today, when)  # type: ignore[arg-type]
         period = int(abs(self.bounds[1:] - time).argmin())
         end = self.bounds[period + 1]
-        if self.terms and isinstance(when, datetime.date):
+        if self.terms and isinstance(when, datetime.date) and not roughly:
             return end if end <= time <= self.schedule.times[period] else time
         return end if time > 0 and abs(time - end) <= NEARLY_A_DATE else time
 
@@ -264,7 +264,7 @@ def _repayments(periods: Periods, features: Features) -> tuple[np.ndarray, float
     repaid = np.zeros(len(periods.schedule.times))
     past = 0.0
     for when, amount in features.sinking:
-        time = periods.years(when)
+        time = periods.years(when, roughly=True)
         if time <= 0:
             past += amount
         elif time > periods.bounds[-1]:
@@ -293,7 +293,7 @@ def _floating_periods(periods: Periods, coupon: float, features: Features) -> np
     ends = periods.bounds[1:]
     if np.isnan(features.margin):
         return np.zeros(len(ends), bool)
-    reset = 0.0 if features.reset is None else periods.years(features.reset)
+    reset = 0.0 if features.reset is None else periods.years(features.reset, roughly=True)
     if reset > ends[-1]:
         raise InputError(f"the reset {_at(features.reset)} is after the maturity. Mend it.")
     if reset > 0 and reset not in ends:

@@ -350,6 +350,11 @@ def _running_coupons(columns: Columns) -> np.ndarray:
     small = columns.with_units("coupon", ("percent", "bp"), large=False)[0] <= LARGEST_PERCENT
     for alike in filter(np.any, (small, ~small)):
         coupons[alike] = read_rates(columns.select(alike), "coupon", "cds_coupon", hint="bp")
+    if small.any() and not small.all():
+        columns.reading.notes.append(
+            f"{quoted(columns.header('coupon'))} of a CDS is read as percent up to "
+            f"{LARGEST_PERCENT}, and as basis points above. Write % or bp in the cells to be sure."
+        )
     columns.require("coupon", ~(coupons < 0), "is negative. Give the premium that the buyer pays.")
     return coupons
 
