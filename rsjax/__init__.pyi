@@ -2,12 +2,14 @@ from .batch.mapping import price_batch as price_batch
 from .calibration.optimize.search import Search as Search
 from .calibration.panel.calibrate import calibrate_panel as calibrate_panel
 from .calibration.panel.fit import PanelFit as PanelFit
+from .calibration.parameters.unconstrain import unconstrain as unconstrain
 from .calibration.quotes.arrangement import BidAsk as BidAsk
 from .calibration.ratings import generator_from_transitions as generator_from_transitions
 from .calibration.ratings import model_from_ratings as model_from_ratings
 from .calibration.single_date.calibrate import calibrate as calibrate
 from .calibration.single_date.fit import Fit as Fit
 from .calibration.single_date.least_squares import Prior as Prior
+from .calibration.single_date.plausible import plausible_models as plausible_models
 from .chain import default_probability as default_probability
 from .chain import stationary_distribution as stationary_distribution
 from .chain import survival_probability as survival_probability
@@ -39,6 +41,7 @@ from .io.instruments.history import read_curves as read_curves
 from .io.instruments.history import read_history as read_history
 from .io.instruments.quotes import read_quotes as read_quotes
 from .io.instruments.transitions import read_transitions as read_transitions
+from .io.model_file import load_fit as load_fit
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
 from .io.settings import ReadSettings as ReadSettings
@@ -64,6 +67,7 @@ from .model.curve import Curve as Curve
 from .model.generators import PiecewiseGenerator as PiecewiseGenerator
 from .model.generators import SmoothGenerator as SmoothGenerator
 from .model.model import Model as Model
+from .model.profile import Profile as Profile
 from .model.rate_factor import HullWhite as HullWhite
 from .precision import enable_x64 as enable_x64
 from .pricing import error_bound as error_bound

@@ -354,6 +354,8 @@ def review(model: Model, claim: Claim, method: Method, at: ArrayLike, prices: Ar
         return
     if is_smooth(model) and checks.has_nan(prices):
         check_generator(model, float(at), np.nanmax(claim.maturity))  # type: ignore[arg-type]
+    if not model.batch_shape and checks.has_nan(prices) and (faults := model.faults()):
+        warn(f"The prices are NaN, as the model is not valid: {' '.join(faults)}")
     method.review(model, claim, float(at), prices)  # type: ignore[arg-type]
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from rsjax.checks import Values
+from rsjax.kernels.linalg import dot
 
 
 def negligible(singular_values: Values) -> Values:
@@ -31,3 +32,9 @@ def unit_errors(jacobian: Float[Array, "q p"], strength: Float[Array, ""]) -> Fl
     variances = jnp.where(seen, directions / singular_values[:, None], 0) ** 2
     unseen = jnp.where(seen, 0, directions**2).sum(axis=0)
     return jnp.where(unseen > 1e-6, jnp.inf, jnp.sqrt(variances.sum(axis=0)))
+
+
+def truncated(jacobian: Float[Array, "q p"], share: float) -> Float[Array, "q p"]:
+    """Drop the directions whose singular values are less than this share of the largest."""
+    left, sizes, right = jnp.linalg.svd(jacobian, full_matrices=False)
+    return dot(left * jnp.where(sizes > share * sizes.max(), sizes, 0)[None], right)

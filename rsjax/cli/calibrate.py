@@ -22,13 +22,17 @@ from rsjax.io.tables.writing import table_format
 @click.option(
     "--regimes", type=click.IntRange(1, 99), metavar="N", help="How many, if not the start's."
 )
-@click.option("--regime", metavar="R", help="The current regime, if it is not to be inferred.")
+@click.option("--regime", metavar="R", help="The current regime or its odds, if not inferred.")
 @flags.rate_factor
 @click.option("--bid-ask", is_flag=True, help="Weigh each error by its quote's bid-ask spread.")
 @click.option("--robust", type=flags.POSITIVE, metavar="BP", help="Count larger errors linearly.")
 @flags.file("--prior", metavar="MODEL.toml", help="Pull towards a model, such as yesterday's fit.")
 @flags.prior_strength
 @click.option("--exact", is_flag=True, help="Reprice every quote, with a piecewise generator.")
+@click.option("--exact-hazard", is_flag=True, help="Reprice every quote, with a hazard profile.")
+@flags.file("--previous", metavar="FITTED.toml", help="Go on from this fit, and with its settings.")
+@click.option("--shared", metavar="NAMES", help="With --by: the fields that all have in common.")
+@flags.file("--out-shared", metavar="FILE.toml", help="With --shared: write the common model.")
 @click.option("--by", metavar="HEADER", help="Fit each date or issuer in this column separately.")
 @flags.file("--out", metavar="FITTED.toml", help="Write the model, or with --by a table of fits.")
 @flags.file("--plot", metavar="FIT.png", help="Draw the fit, its errors and each regime's curve.")
@@ -50,6 +54,10 @@ def command(
     prior: Path | None,
     prior_strength: float,
     exact: bool,
+    exact_hazard: bool,
+    previous: Path | None,
+    shared: str | None,
+    out_shared: Path | None,
     by: str | None,
     out: Path | None,
     plot: Path | None,
@@ -62,49 +70,72 @@ def command(
     QUOTES is a table of bond prices or yields, CDS spreads or option premiums. A column named
     weight weighs the errors. Ctrl-C stops the search and keeps the best fit so far.
     """
-    flags.needs("prior", "prior_strength")
+    flags.needs("previous" if previous else "prior", "prior_strength")
+    flags.needs("by", "shared")
+    flags.needs("shared", "out_shared")
+    if exact and exact_hazard:
+        raise InputError("--exact and --exact-hazard are two ways to one end. Choose one.")
     if by and plot:
         raise InputError("--plot draws one fit. Replace --by with --date or --where to choose it.")
     # The start and the prior may be overwritten: that is how one day's fit leads to the next.
     outputs = [Output(out, table_format if by else model_format), Output(plot, picture_format)]
+    outputs.append(Output(out_shared, model_format))
     check_outputs(outputs, [quotes, curve, *settings.files])
     start_jax()
     import rsjax as rs
     from rsjax.calibration.parameters.resizing import with_regimes
     from rsjax.cli import fitting
+    from rsjax.cli.inputs import read_regime
     from rsjax.cli.reports.fit import report_fit
-    from rsjax.cli.reports.fits import report_fits
-    from rsjax.model.regimes import as_regime
+    from rsjax.cli.reports.fits import report_fits, write_shared
     from rsjax.workflows.fitting import UNQUOTED, fit_sets
     from rsjax.workflows.inputs import note_rate_factor, read_sets, read_start, with_rate_factor
 
     groups, curves, used = read_sets(quotes, curve, by, settings)
     sets = {label: member for label, member in groups.items() if member}
     kinds = {kind for member in sets.values() for kind in member.kinds}
-    start = read_start(model, curves is not None, kinds)
+    earlier = fitting.read_previous(previous, curves is not None) if previous else None
+    start = earlier.model if earlier and not model else read_start(model, curves is not None, kinds)
     start = with_regimes(start, regimes) if regimes else start
     start = with_rate_factor(start, rate_volatility, mean_reversion)
     note_rate_factor(start, next(iter(sets.values())))
-    options = fitting.search_options(**search) | {
-        "regime": None if regime is None else as_regime(regime, start, "--regime"),
+    pulls = (
+        rs.load_model(prior)
+        if prior
+        else earlier.model
+        if earlier and flags.is_typed("prior_strength")
+        else None
+    )
+    options: dict[str, Any] = fitting.search_options(**search) | {
+        "regime": None if regime is None else read_regime(regime, start),
         "robust_bp": robust,
-        "prior": rs.Prior(rs.load_model(prior), prior_strength) if prior else None,
-        "exact": exact,
+        "prior": None if pulls is None else rs.Prior(pulls, prior_strength),
+        "exact": "hazard" if exact_hazard else exact,
+        "bid_ask": bid_ask,
+        "shared": (shared or "").lower(),
+        "previous": earlier,
     }
+    if earlier and earlier.record:
+        options = fitting.as_recorded(options, earlier.record.request)
     with progress("Compiling") as report:
-        watch = fitting.watcher(report, 0, 1)
-        fits = fit_sets(start, [*sets.values()], curves, bid_ask=bid_ask, progress=watch, **options)
+        fits = fit_sets(
+            start, [*sets.values()], curves, progress=fitting.watcher(report, 0, 1), **options
+        )
     used["fit"] = {
-        **fitting.describe_search(model, search["free"]),
+        **fitting.describe_search(model or previous, options["free"]),
         "current regime": "inferred" if regime is None else "given",
-        **({"weights": "by bid-ask spread"} if bid_ask else {}),
-        **({"loss": f"linear past {robust:g} bp"} if robust else {}),
+        **({"weights": "by bid-ask spread"} if options["bid_ask"] else {}),
+        **({"loss": f"linear past {options['robust_bp']:g} bp"} if options["robust_bp"] else {}),
         **({"prior": printable(f"{prior}, at {prior_strength:g} bp")} if prior else {}),
+        **({"previous fit": printable(str(previous))} if previous else {}),
+        **({"shared": f"{shared}, and the regime"} if shared else {}),
     }
+    if out_shared:
+        write_shared(out_shared, fits)
     outcomes = dict.fromkeys(groups, UNQUOTED) | dict(zip(sets, fits, strict=True))
     if by:
         report_fits(by, outcomes, used, out=out, as_json=as_json)
     else:
-        report_fit(fits[0], used, out=out, plot=plot, as_json=as_json)
+        report_fit(fits[0], earlier, used, out=out, plot=plot, as_json=as_json)
     if not all(fit.status == "converged" for fit in outcomes.values()):
         sys.exit(FELL_SHORT)

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import rsjax as rs
+from rsjax.calibration.single_date.record import Request, SavedFit
+from rsjax.cli import flags
 from rsjax.cli.console import Report, printable
-from rsjax.errors import InputError
+from rsjax.errors import InputError, warn
 from rsjax.text.numbers import SCALES, parse_number
 
 
@@ -25,6 +27,27 @@ def search_options(
     given = {k: v for k, v in {"starts": starts, "steps": steps, "seed": seed}.items() if v}
     search = {"search": rs.Search(**given)} if given else {}
     return {"free": free.lower(), "bounds": bounds, **search}
+
+
+def read_previous(path: Path, on_curve: bool) -> SavedFit:
+    """Read the fit to go on from, and warn of what it cannot supply."""
+    earlier = rs.load_fit(path)
+    if earlier.record is None and not flags.is_typed("free"):
+        warn(f"{path} does not record its fit, so only the generator is free. Pass its --free.")
+    if earlier.model.curve is not None and not on_curve:
+        warn(f"There is no --curve, so that of {path} is used again.")
+    return earlier
+
+
+def as_recorded(options: dict[str, Any], request: Request) -> dict[str, Any]:
+    """Return the options, with an earlier fit's settings where no flag gives others."""
+    return options | {
+        "free": options["free"] if flags.is_typed("free") else ",".join(request.free) or "none",
+        "bounds": request.limits | options["bounds"],
+        "exact": options["exact"] or request.exact,
+        "robust_bp": options["robust_bp"] or request.robust_bp,
+        "bid_ask": options["bid_ask"] or request.bid_ask,
+    }
 
 
 def describe_search(start: Path | None, free: str) -> dict[str, str]:

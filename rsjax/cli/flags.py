@@ -48,7 +48,9 @@ seed = click.option(
     "--seed", type=click.IntRange(0, 999_999_999), default=0, metavar="N", help="The random seed."
 )
 regime = click.option(
-    "--regime", metavar="R", help="The current regime, by name or from 0, if not the model file's."
+    "--regime",
+    metavar="R",
+    help="The current regime, if not the model file's: a name, a number from 0, or 0.7,0.2,0.1.",
 )
 
 
@@ -193,15 +195,15 @@ rate_factor = together(
 def needs(required: str, *dependents: str) -> None:
     """Refuse a flag that was typed without the one that gives it a meaning."""
     ctx = click.get_current_context()
-    typed = {param.name: param.opts[0] for param in ctx.command.params}
+    flag = {param.name: param.opts[0] for param in ctx.command.params}
     for name in dependents:
-        if (
-            ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE
-            and not ctx.params[required]
-        ):
-            raise InputError(
-                f"{typed[name]} has no effect without {typed[required]}. Add that too."
-            )
+        if is_typed(name) and not ctx.params[required]:
+            raise InputError(f"{flag[name]} has no effect without {flag[required]}. Add that too.")
+
+
+def is_typed(name: str) -> bool:
+    """Tell whether an option was given, and is not at its default."""
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
 
 
 def free(default: str) -> Decorator:
@@ -210,7 +212,7 @@ def free(default: str) -> Decorator:
         "--free",
         default=default,
         metavar="NAMES",
-        help="What to fit: generator, rate, hazard, loss, volatility, or entries like hazard[1].",
+        help="What to fit: generator, rate, hazard, loss, volatility, hazard[1] and such, or none.",
     )
 
 

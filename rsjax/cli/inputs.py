@@ -8,51 +8,88 @@ from typing import Any
 
 import numpy as np
 
+from rsjax.calibration.single_date.record import Record
 from rsjax.errors import warn
 from rsjax.io.instruments.book import Book, book_in, is_option, note_recovery
-from rsjax.io.model_file import read_model_file
+from rsjax.io.model_file import load_fit
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model
-from rsjax.model.regimes import as_regime, regime_names
+from rsjax.model.regimes import (
+    as_current,
+    as_regime,
+    is_certain,
+    likeliest,
+    mean_over,
+    probabilities_of,
+    regime_names,
+)
+from rsjax.text.numbers import SCALES, parse_number
 from rsjax.workflows.inputs import note_rate_factor, with_rate_factor
 
 
 @dataclass(frozen=True)
 class Valuation:
-    """A model on its valuation date, in its current regime."""
+    """A model on its valuation date, with its current regime's number or the probabilities."""
 
     model: Model
-    regime: int
+    current: Any
     date: datetime.date | None
+    record: Record | None = None
 
     @property
     def names(self) -> Sequence[str]:
         """What reports call each regime."""
         return regime_names(self.model)
 
+    @property
+    def regime(self) -> int:
+        """The current regime, or the likeliest."""
+        return likeliest(self.current)
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """That each regime is the current one."""
+        return probabilities_of(self.current, self.model.regimes)
+
     def now(self, by_regime: Any) -> np.ndarray:
-        """Return the values in the current regime, given them for each on the last axis."""
-        return np.asarray(by_regime)[..., self.regime]
+        """Return today's values, given them for each regime on the last axis."""
+        return mean_over(np.asarray(by_regime), self.probabilities)
 
     def describe(self) -> str:
         """Return the end of a report's title."""
-        return f"in regime {self.names[self.regime]}" + (f" on {self.date}" if self.date else "")
+        dated = f" on {self.date}" if self.date else ""
+        if is_certain(self.current):
+            return f"in regime {self.names[self.regime]}{dated}"
+        return f"over regimes {describe_odds(self.names, self.current)}{dated}"
+
+
+def describe_odds(names: Sequence[str], probabilities: np.ndarray) -> str:
+    """Return the regimes that may be the current one, each with its probability."""
+    pairs = zip(names, probabilities, strict=True)
+    return ", ".join(f"{name} ({100 * odds:.3g} %)" for name, odds in pairs if odds >= 5e-4)
+
+
+def read_regime(text: str, model: Model) -> Any:
+    """Read --regime: a name, a number, or probabilities such as 0.7,0.2,0.1 or 70%,20%,10%."""
+    numbers = [parse_number(part.strip()) for part in text.strip("[]() ").split(",")]
+    if text in regime_names(model) or len(numbers) < 2 or not all(numbers):
+        return as_regime(text, model, "--regime")
+    odds = [value * SCALES.get(unit or "decimal", np.nan) for value, unit in filter(None, numbers)]
+    return as_current(odds, model, "--regime")
 
 
 def read_market(
     path: Path, regime: str | None, settings: ReadSettings, **factor: float | None
 ) -> Valuation:
     """Read a model file, whose regime, date and rate factor give way to the flags'."""
-    model, saved, fitted = read_model_file(path)
-    model = with_rate_factor(model, **factor)
+    model, saved, fitted, record = load_fit(path)
     if regime is None and saved is None and model.regimes > 1:
         warn(f"{path} names no current regime, so the first is taken. Pass --regime for another.")
     date = settings.valuation_date or fitted
     if fitted and date != fitted:
         warn(f"{path} is dated {fitted}. Its curve and generator are used as if dated {date}.")
-    return Valuation(
-        model, (saved or 0) if regime is None else as_regime(regime, model, "--regime"), date
-    )
+    current = read_regime(regime, model) if regime is not None else 0 if saved is None else saved
+    return Valuation(with_rate_factor(model, **factor), current, date, record)
 
 
 def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Valuation, Book]:

@@ -10,6 +10,7 @@ from rsjax.cli import flags
 from rsjax.cli.console import FELL_SHORT
 from rsjax.cli.outputs import Output, check_outputs
 from rsjax.cli.startup import start_jax
+from rsjax.errors import warn
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.writing import table_format
 
@@ -45,8 +46,8 @@ def command(
     """Report a book's value and exposures.
 
     DV01, CS01, key rates, jumps to default and to each regime, generator sensitivities and Greeks,
-    by instrument and in total. With --quotes, give the --free of the calibration: the model follows
-    the quotes in those parameters, with itself as the prior.
+    by instrument and in total. With --quotes the model follows its quotes as the fit that its file
+    records would, and each regime jump gets its range over the models that fit about as well.
     """
     flags.needs("quotes", "free", "prior_strength")
     check_outputs([Output(out, table_format)], [model, instruments, curve, quotes, *settings.files])
@@ -74,6 +75,16 @@ def command(
         note_recovery(found, np.asarray(market.model.loss))
         found.reading.warn()
         rate = float(np.mean(np.asarray(market.model.rate)))
-        refit = Refit(found.on_curve(market.model.curve, rate), free.lower(), prior_strength)
+        if market.record is None and not flags.is_typed("free"):
+            warn(
+                f"{model} does not record its fit, so the quotes are taken to move the generator "
+                "alone, and the hedges depend on that. Pass the --free of its calibration."
+            )
+        refit = Refit.of(
+            found.on_curve(market.model.curve, rate),
+            market.record,
+            free.lower() if flags.is_typed("free") else None,
+            prior_strength if flags.is_typed("prior_strength") else None,
+        )
     if not report_risk(market, book, refit, quoted_curve, out=out, as_json=as_json):
         sys.exit(FELL_SHORT)

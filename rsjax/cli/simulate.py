@@ -102,7 +102,7 @@ def command(
                 claim,
                 paths=paths,
                 key=seed,
-                regime=market.regime,
+                regime=market.current,
                 historical=generator,
                 stock_drift=stock_drift,
                 spot=spot,

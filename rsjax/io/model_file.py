@@ -6,45 +6,48 @@ import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tomli_w
 
+from rsjax.calibration.single_date.fit import Fit
+from rsjax.calibration.single_date.record import SavedFit
+from rsjax.checks import Numbers
 from rsjax.errors import InputError, shown, suggestion, warn
+from rsjax.io.fit_record import read_record, record_text
 from rsjax.io.tables.delimited import LEGACY_ENCODINGS, read_text
 from rsjax.io.tables.writing import atomic_path
 from rsjax.model.coefficients import array_of, has_constant_generator, is_smooth
-from rsjax.model.curve import Curve
 from rsjax.model.fields import FIELDS, PER_REGIME
 from rsjax.model.generators import PiecewiseGenerator
-from rsjax.model.model import Model
+from rsjax.model.model import PARTS, Model
 from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import with_diagonal
-from rsjax.model.regimes import as_regime
+from rsjax.model.regimes import as_current, is_certain, likeliest
 from rsjax.text.dates import parse_date, parse_tenor
 from rsjax.text.numbers import SCALES, parse_number
 
 FORMAT = 2
-NEW_IN_FORMAT_2 = ("rate_factor",)
+NEW_IN_FORMAT_2 = ("rate_factor", "hazard_profile", "probabilities", "fit")
 """A file with none of these says format 1, so that every release opens it."""
 
 MAX_MODEL_BYTES = 50_000_000
-TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, "curve": Curve, "rate_factor": HullWhite}
+TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, **PARTS}
 """The parts of a model that are TOML tables, whose keys are their classes' fields."""
 
-KEYS = ("format", "names", "regime", "date", *dict.fromkeys([*FIELDS, *TABLES]))
+KEYS = (
+    "format",
+    "names",
+    "regime",
+    "probabilities",
+    "date",
+    *dict.fromkeys([*FIELDS, *TABLES]),
+    "fit",
+)
 BRACKETS = {"generator": 2, "matrices": 3}
 
 _TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"''-")
-
-
-class ModelFile(NamedTuple):
-    """A model, with the current regime and the date of its fit if its file has them."""
-
-    model: Model
-    regime: int | None
-    date: datetime.date | None
 
 
 def load_model(path: str | Path) -> Model:
@@ -57,11 +60,23 @@ def load_model(path: str | Path) -> Model:
         >>> rs.load_model("flat.toml").hazard.tolist()
         [0.02]
     """
-    return read_model_file(path).model
+    return load_fit(path).model
 
 
-def read_model_file(path: str | Path) -> ModelFile:
-    """Read a TOML file's model, regime and date."""
+def load_fit(path: str | Path) -> SavedFit:
+    """Read all that a model file holds, to give `calibrate` as `previous`.
+
+    Returns:
+        Its `model`, its current `regime` (a number, or probabilities) and `date`, and the `record`
+        of its fit. Each of the last three is None if the file lacks it.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> rs.save_model("flat.toml", rs.Model([[0.0]], hazard=0.02), regime=0)
+        >>> saved = rs.load_fit("flat.toml")
+        >>> saved.regime, saved.record
+        (0, None)
+    """
     text, encoding = read_text(path, limit=MAX_MODEL_BYTES)
     try:
         found = _interpret(_parse(text))
@@ -76,12 +91,14 @@ def save_model(
     path: str | Path,
     model: Model,
     *,
-    regime: int | None = None,
+    regime: int | str | Numbers | None = None,
     date: datetime.date | None = None,
+    fit: Fit | None = None,
 ) -> None:
-    """Write one model as TOML, with its current regime and its date if given.
+    """Write one model as TOML, with its current regime or probabilities, and its date, if given.
 
-    Every digit is kept, and a failure leaves any earlier file whole.
+    With the `fit` that made it, the file records how, and has the fit's regime by default. Every
+    digit is kept, and a failure leaves any earlier file whole.
 
     Examples:
         >>> import rsjax as rs
@@ -98,10 +115,17 @@ def save_model(
             "A SmoothGenerator is a function, which a file cannot hold. Save a PiecewiseGenerator "
             "made from its values."
         )
-    current = None if regime is None else as_regime(int(regime), model)
-    is_new = any(getattr(model, name) is not None for name in NEW_IN_FORMAT_2)
-    facts = {"format": 2 if is_new else 1, "names": model.names, "regime": current, "date": date}
-    blocks = [tomli_w.dumps({key: value for key, value in facts.items() if value is not None})]
+    if fit is not None and (not isinstance(fit, Fit) or fit.model.batch_shape):
+        raise InputError(f"fit is {shown(fit)}. Give one curve's Fit, as fit[index] is.")
+    facts = {
+        "names": model.names,
+        **_regime_keys(fit.regime if fit is not None and regime is None else regime, model),
+        "date": date,
+    }
+    facts = {key: value for key, value in facts.items() if value is not None}
+    held = {**vars(model), **facts, "fit": fit}
+    is_new = any(held.get(key) is not None for key in NEW_IN_FORMAT_2)
+    blocks = [tomli_w.dumps({"format": 2 if is_new else 1} | facts)]
     blocks.append(_assignments({key: getattr(model, key) for key in PER_REGIME}))
     matrices = with_diagonal(np.asarray(array_of(model, "generator")))
     if has_constant_generator(model):
@@ -112,8 +136,32 @@ def save_model(
             if name == "generator":
                 arrays["matrices"] = matrices
             blocks.append(f"[{name}]\n{_assignments(arrays)}")
+    if fit is not None:
+        blocks.append(record_text(fit._record()))
     with atomic_path(path) as temporary:
         temporary.write_text("\n".join(blocks), encoding="utf-8", newline="\n")
+
+
+def _regime_keys(regime: Any, model: Model) -> dict[str, Any]:
+    """Return `regime`, which is the likeliest if there are `probabilities` too."""
+    if regime is None:
+        return {}
+    whole = isinstance(regime, str) or np.ndim(regime)
+    current = as_current(regime if whole else int(regime), model)
+    if is_certain(current) or current.max() > 1 - 1e-9:
+        return {"regime": likeliest(current)}
+    return {"regime": likeliest(current), "probabilities": current.tolist()}
+
+
+def _current(document: dict[str, Any], model: Model) -> Any:
+    given = {
+        key: as_current(document[key], model, key)
+        for key in ("regime", "probabilities")
+        if key in document
+    }
+    if len({likeliest(current) for current in given.values()}) > 1:
+        raise InputError("regime is not the likeliest of the probabilities. Remove one of them.")
+    return given.get("probabilities", given.get("regime"))
 
 
 def _assignments(fields: dict[str, Any]) -> str:
@@ -147,7 +195,7 @@ def _parse(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _interpret(document: dict[str, Any]) -> ModelFile:
+def _interpret(document: dict[str, Any]) -> SavedFit:
     version = document.get("format", FORMAT)
     if type(version) is int and version > FORMAT:
         raise InputError(
@@ -162,11 +210,11 @@ def _interpret(document: dict[str, Any]) -> ModelFile:
         raise InputError(f'names is {shown(names)}. Give a list, such as ["calm", "stressed"].')
     fields = {key: _field(key, document[key]) for key in (*FIELDS, *TABLES) if key in document}
     model = Model(**fields, names=names)
-    regime = as_regime(document["regime"], model) if "regime" in document else None
     date = parse_date(str(document["date"])) if "date" in document else None
     if "date" in document and date is None:
         raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")
-    return ModelFile(model, regime, date)
+    record = read_record(document["fit"], model) if "fit" in document else None
+    return SavedFit(model, _current(document, model), date, record)
 
 
 def _field(name: str, entry: Any) -> Any:

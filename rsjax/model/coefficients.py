@@ -6,8 +6,11 @@ Outside `model/`, code asks these functions, and does not look at the kind of th
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from rsjax import checks
@@ -16,6 +19,7 @@ from rsjax.model.curve import Curve
 from rsjax.model.fields import IN_FACTOR
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
 from rsjax.model.model import Model
+from rsjax.model.profile import Profile
 
 
 def is_smooth(model: Model) -> bool:
@@ -40,15 +44,57 @@ def curve_knots(model: Model) -> Float[Array, "*batch knots"]:
     return _no_knots(model) if model.curve is None else model.curve.times[..., :-1]
 
 
+def profile_knots(model: Model) -> Float[Array, "*batch knots"]:
+    """Return the times at which the hazard profile steps. They carry no derivative."""
+    if model.hazard_profile is None:
+        return _no_knots(model)
+    times = model.hazard_profile.times
+    return times if checks.is_concrete(times) else lax.stop_gradient(times)
+
+
+def chain_knots(model: Model) -> Float[Array, "*batch knots"]:
+    """Return, in order, the times at which the switching rates or the hazard rates jump."""
+    if model.hazard_profile is None:
+        return generator_knots(model)
+    if not isinstance(model.generator, PiecewiseGenerator):
+        return profile_knots(model)
+    return jnp.sort(jnp.concatenate([generator_knots(model), profile_knots(model)], axis=-1))
+
+
 def all_knots(model: Model) -> Float[Array, "*batch knots"]:
-    """Return the generator's knots, and then the curve's."""
-    return jnp.concatenate([generator_knots(model), curve_knots(model)], axis=-1)
+    """Return the chain's knots, and then the curve's."""
+    return jnp.concatenate([chain_knots(model), curve_knots(model)], axis=-1)
 
 
 def knot_counts(model: Model) -> tuple[int, int]:
-    """Return how many knots the generator has, and the curve, without computing anything."""
+    """Return how many knots the chain has, and the curve, without computing anything."""
+    steps = 0 if model.hazard_profile is None else model.hazard_profile.times.shape[-1]
     cuts = 0 if model.curve is None else model.curve.times.shape[-1] - 1
-    return generator_knots(model).shape[-1], cuts
+    return generator_knots(model).shape[-1] + steps, cuts
+
+
+def frozen_at(model: Model, time: ArrayLike) -> Model:
+    """Return the model with the hazard rates of just after one time, and no profile."""
+    profile = model.hazard_profile
+    if profile is None:
+        return model
+    return with_array(
+        with_profile(model, None), "hazard", profile.applied(model.hazard, profile(time))
+    )
+
+
+def each_step(model: Model) -> Model:
+    """Return the model in each step of its profile, with no profile, on a new first axis."""
+    profile = model.hazard_profile
+    if profile is None:
+        return jax.tree.map(lambda leaf: leaf[None], model)
+
+    def in_step(factor: Array) -> Model:
+        return with_array(
+            with_profile(model, None), "hazard", profile.applied(model.hazard, factor)
+        )
+
+    return jax.vmap(in_step, -1)(profile.values)
 
 
 def forward_rate(model: Model, time: Float[Array, ""]) -> Float[Array, ""] | float:
@@ -74,11 +120,16 @@ def speed_limits(models: Model) -> tuple[Float[Values, " models"], Float[Values,
     matrices = xp.asarray(array_of(models, "generator"))
     rate = xp.asarray(models.rate)
     hazard = xp.asarray(models.hazard)
-    diagonals = xp.diagonal(matrices, axis1=-2, axis2=-1).reshape(len(rate), -1, models.regimes)
+    if models.hazard_profile is not None:
+        hazard = hazard * xp.asarray(models.hazard_profile.values).max(axis=1, keepdims=True)
+    matrices = matrices.reshape(len(rate), -1, models.regimes, models.regimes)
+    # The diagonal may be stale, so the rates out of a regime are added up. NumPy is slow along a
+    # short last axis, so that is a product, and the rest goes a column at a time.
+    totals = matrices.reshape(-1, models.regimes) @ xp.ones(models.regimes, matrices.dtype)
+    exits = totals.reshape(matrices.shape[:-1]) - xp.diagonal(matrices, axis1=-2, axis2=-1)
     speeds = growths = xp.zeros(len(rate), rate.dtype)
-    # NumPy is slow along a short last axis, so this goes a column at a time.
-    for piece, regime in np.ndindex(diagonals.shape[1:]):
-        leaving = abs(rate[:, regime]) + hazard[:, regime] - diagonals[:, piece, regime]
+    for piece, regime in np.ndindex(exits.shape[1:]):
+        leaving = abs(rate[:, regime]) + hazard[:, regime] + exits[:, piece, regime]
         speeds = xp.maximum(speeds, leaving)
         growths = xp.maximum(growths, -rate[:, regime])
     return speeds, growths
@@ -95,6 +146,8 @@ def array_of(model: Model, field: str) -> Any:
     if field in IN_FACTOR:
         return getattr(model.rate_factor, IN_FACTOR[field], None)
     values = getattr(model, field)
+    if isinstance(values, Profile):
+        return values.values
     if isinstance(values, PiecewiseGenerator):
         return values.matrices
     return values.params if isinstance(values, SmoothGenerator) else values
@@ -115,6 +168,13 @@ def generator_like(model: Model, matrices: Values) -> Values | PiecewiseGenerato
 def with_curve(model: Model, curve: Curve | None) -> Model:
     """Swap the curve for none, or for one with the same batch, without checking the rest again."""
     return eqx.tree_at(lambda model: model.curve, model, curve, is_leaf=lambda node: node is None)
+
+
+def with_profile(model: Model, profile: Profile | None) -> Model:
+    """Swap the hazard profile in the same way."""
+    return eqx.tree_at(
+        lambda model: model.hazard_profile, model, profile, is_leaf=lambda node: node is None
+    )
 
 
 def without_curve(model: Model) -> Model:

@@ -107,4 +107,20 @@ FACTOR_FIELDS = {
 }
 """The rate factor's numbers, one each for a model, as they are called outside `HullWhite`."""
 
+PROFILE_FIELD = Field(
+    least=0.0,
+    most=math.inf,
+    like_percent=math.inf,
+    spellings=(),
+    search=SearchRange(0.05, 0.0, 1000.0, 0.3, 3.0),
+)
+
+EVERY_FIELD = FIELDS | FACTOR_FIELDS | {"hazard_profile": PROFILE_FIELD}
+"""All that `array_of` finds, and that a calibration can free."""
+
 IN_FACTOR = {"rate_volatility": "volatility", "mean_reversion": "speed"}
+
+
+def by_regime(field: str) -> bool:
+    """Tell whether a field's last axis is the regime."""
+    return field in FIELDS

@@ -18,11 +18,15 @@ from rsjax.errors import InputError, shown
 from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
 from rsjax.model.fields import FIELDS, PER_REGIME
 from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator, TimeDependent
+from rsjax.model.profile import Profile
 from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
 from rsjax.pytree import Pytree
 
 Tree = TypeVar("Tree")
+
+PARTS: dict[str, Any] = {"curve": Curve, "rate_factor": HullWhite, "hazard_profile": Profile}
+"""The fields that hold an object, or None."""
 
 
 class Model(Pytree):
@@ -48,6 +52,7 @@ class Model(Pytree):
         curve: The risk-free curve.
         names: A name for each regime, used in messages and reports.
         rate_factor: A `HullWhite` factor, by which the short rate also moves within a regime.
+        hazard_profile: A `Profile`, which multiplies every regime's hazard rate at each time.
 
     Examples:
         >>> import rsjax as rs
@@ -72,6 +77,7 @@ class Model(Pytree):
     curve: Curve | None
     names: tuple[str, ...] | None = eqx.field(static=True)
     rate_factor: HullWhite | None
+    hazard_profile: Profile | None
 
     def __init__(
         self,
@@ -84,13 +90,10 @@ class Model(Pytree):
         curve: Curve | None = None,
         names: Sequence[str] | None = None,
         rate_factor: HullWhite | None = None,
+        hazard_profile: Profile | None = None,
     ) -> None:
-        if rate_factor is not None and not isinstance(rate_factor, HullWhite):
-            raise InputError(
-                f"rate_factor is {shown(rate_factor)}. Give HullWhite(speed, volatility), or None."
-            )
-        if curve is not None and not isinstance(curve, Curve):
-            raise InputError(f"curve is {shown(curve)}. Give a Curve(times, zero_rates), or None.")
+        parts = {"curve": curve, "rate_factor": rate_factor, "hazard_profile": hazard_profile}
+        own_batches = {name: _batch_of(name, part) for name, part in parts.items()}
         chain: Any = generator
         if not isinstance(generator, TimeDependent):
             chain = as_generator("generator", generator, names)
@@ -100,15 +103,11 @@ class Model(Pytree):
             given["volatility"] = volatility
         fields = {field: _per_regime(field, value, regimes) for field, value in given.items()}
         batches = {field: values.shape[:-1] for field, values in fields.items()}
-        curves = () if curve is None else curve.times.shape[:-1]
-        factors = () if rate_factor is None else rate_factor.speed.shape
-        batch = checks.common_shape(
-            generator=chain.shape[:-2], curve=curves, rate_factor=factors, **batches
-        )
+        batch = checks.common_shape(generator=chain.shape[:-2], **own_batches, **batches)
 
         self.generator = _spread(chain, chain.shape[:-2], batch)
-        self.curve = _spread(curve, curves, batch)
-        self.rate_factor = _spread(rate_factor, factors, batch)
+        for name, part in parts.items():
+            setattr(self, name, _spread(part, own_batches[name], batch))
         self.volatility = None
         for field, values in fields.items():
             setattr(self, field, _spread(values, batches[field], batch))
@@ -126,7 +125,7 @@ class Model(Pytree):
 
     @property
     def risky_rate(self) -> Float[Array, "*batch n"]:
-        """The discount rate under recovery of market value, r + hL, without the curve."""
+        """The discount rate under recovery of market value, r + hL, with no curve or profile."""
         return self.rate + self.hazard * self.loss
 
     def replace(self, **fields: Any) -> "Model":
@@ -139,6 +138,26 @@ class Model(Pytree):
         if not isinstance(self.generator, TimeDependent):
             kept["generator"] = with_diagonal(self.generator)
         return Model(**kept | fields)
+
+    def faults(self) -> list[str]:
+        """Return why a concrete model's prices are NaN, a sentence for each invalid field.
+
+        The constructor refuses such values. They come from changes to the pytree, such as an
+        optimiser's steps, which `unconstrain` keeps in range.
+        """
+        found = []
+        for name, (values, least, most) in _ranges(self).items():
+            values = np.asarray(values)
+            with np.errstate(invalid="ignore"):
+                wrong = ~(np.isfinite(values) & (values >= least) & (values <= most))
+            if wrong.any():
+                index = tuple(np.argwhere(wrong)[0].tolist())
+                value = values[index]
+                limit = f"below {least:g}" if value < least else f"above {most:g}"
+                fault = limit if np.isfinite(value) else "not finite"
+                others = f", as are {wrong.sum() - 1:,} more" * int(wrong.sum() > 1)
+                found.append(f"{name}{list(index) or ''} is {value:g}, which is {fault}{others}.")
+        return found
 
     def generator_at(self, time: ArrayLike = 0.0) -> Float[Array, "*batch n n"]:
         """Return the generator just after one time, with its diagonal derived from its rates.
@@ -169,7 +188,27 @@ def is_valid(model: Model) -> Bool[Array, "*batch"]:
         holds &= jnp.isfinite(model.curve.forwards).all(axis=-1, keepdims=True)
     for values in jax.tree.leaves(model.rate_factor):
         holds &= (jnp.isfinite(values) & (values >= 0))[..., None]
+    for values in jax.tree.leaves(model.hazard_profile):
+        holds &= (jnp.isfinite(values) & (values >= 0)).all(axis=-1, keepdims=True)
     return holds.all(axis=-1)
+
+
+def _ranges(model: Model) -> dict[str, tuple[Values, float, float]]:
+    """Return each array that `is_valid` looks at, with its least and its greatest value."""
+    ranges = {
+        name: (values, *FIELDS[name][:2])
+        for name in PER_REGIME
+        if (values := getattr(model, name)) is not None
+    }
+    if not isinstance(model.generator, SmoothGenerator):  # Which checks each matrix that it gives.
+        rates = off_diagonal(getattr(model.generator, "matrices", model.generator))
+        ranges["generator"] = (rates, 0.0, math.inf)
+    for name in PARTS:
+        part = getattr(model, name)
+        for field, values in ({} if part is None else vars(part)).items():
+            least = -math.inf if field in ("zero_rates", "shift") else 0.0
+            ranges[f"{name}.{field}"] = (values, least, math.inf)
+    return ranges
 
 
 def reshape_batch(model: Model, shape: tuple[int, ...]) -> Model:
@@ -182,6 +221,17 @@ def reshape_batch(model: Model, shape: tuple[int, ...]) -> Model:
 def member(models: Tree, index: Any) -> Tree:
     """Return the model, or the models, at an index into the batch."""
     return jax.tree.map(lambda leaf: leaf[index], models)
+
+
+def _batch_of(name: str, part: Any) -> tuple[int, ...]:
+    """Return the batch axes of one of the `PARTS`."""
+    kind = PARTS[name]
+    if part is None:
+        return ()
+    if not isinstance(part, kind):
+        terms = ", ".join(field.name for field in dataclasses.fields(kind))
+        raise InputError(f"{name} is {shown(part)}. Give a {kind.__name__}({terms}), or None.")
+    return part.speed.shape if kind is HullWhite else part.times.shape[:-1]
 
 
 def _per_regime(field: str, value: Numbers, regimes: int) -> Values:

@@ -30,7 +30,7 @@ def with_diagonal(matrix: Values) -> Values:
 def as_generator(field: str, value: Numbers, names: Sequence[str] | None = None) -> Values:
     """Check a stack of generators and derive their diagonals. A bad traced one becomes NaN."""
     if hasattr(value, "generator"):
-        raise InputError(f"{field} is {shown(value)}. Give its generator.")
+        raise InputError(f"{field} is {shown(value)}. Give its generator_at().")
     if hasattr(value, "shape"):  # Before an array that is too large is copied.
         check_square(field, value.shape)
     matrix = checks.as_values(field, value)
@@ -103,5 +103,6 @@ def _fault(matrix: np.ndarray, names: Sequence[str] | None) -> str:
         "Its columns sum to 0: is it transposed?"
         if _balanced(matrix.T).all()
         else f"Set its diagonal entry to {with_diagonal(matrix)[row, row]:.6g}, or mend its rates."
+        " If an optimiser has stepped its model, give model.generator_at()."
     )
     return f"{label(row)} sums to {sums[row]:.3g}, not 0. {remedy}"

@@ -1,4 +1,4 @@
-"""Regimes by name or by number."""
+"""The current regime: by name, by number, or as a probability for each."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +9,9 @@ from rsjax import checks
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown, suggestion
 from rsjax.model.model import Model
+
+ROUNDING = 0.011
+"""What probabilities that were printed to two decimals may miss 1 by."""
 
 
 def regime_names(model: Model) -> Sequence[str]:
@@ -41,3 +44,69 @@ def as_regime(
         f"{field} is {shown(regime)}. Give a whole number from 0 to {model.regimes - 1}{names}."
         f"{each}{suggestion(regime, model.names or ())}"
     )
+
+
+def as_current(
+    regime: Any, model: Model, field: str = "regime", batch: tuple[int, ...] = ()
+) -> Values:
+    """Return the current regime as it was given: as its number, or as probabilities (floats)."""
+    if isinstance(regime, str) or not _are_probabilities(regime, model, batch):
+        return as_regime(regime, model, field, batch)
+    given = checks.as_values(field, regime)
+    if given.shape[-1] != model.regimes or given.shape[:-1] not in ((), batch):
+        raise InputError(
+            f"{field} has shape {given.shape}. Give a regime's number or name, or a probability "
+            f"for each of the {model.regimes} regimes."
+        )
+    given = checks.require(field, given, given >= 0, "is negative. Give probabilities.")
+    total = given.sum(axis=-1)
+    complaint = "is not 1. Give probabilities, as decimals."
+    total = checks.require(f"The sum of {field}", total, abs(total - 1) <= ROUNDING, complaint)
+    return given / total[..., None]
+
+
+def as_probabilities(regime: Any, model: Model, field: str = "regime") -> Values:
+    """Return each regime's probability, given those or one regime's number or name."""
+    return probabilities_of(as_current(regime, model, field), model.regimes)
+
+
+def probabilities_of(current: Values, regimes: int) -> Values:
+    """Return the probabilities for what `as_current` gave. A number that is no regime gives NaN."""
+    xp = checks.namespace(current)
+    current = xp.asarray(current)
+    if not is_certain(current):
+        return current
+    chosen = current[..., None] == np.arange(regimes).reshape(*[1] * current.ndim, -1)
+    return chosen / chosen.sum(axis=-1, keepdims=True)
+
+
+def is_certain(current: Values) -> bool:
+    """Tell whether the current regime is given by its number."""
+    return isinstance(current, int) or current.dtype.kind in "iu"
+
+
+def likeliest(current: Values) -> Values:
+    """Return the number of the current regime, or of the likeliest."""
+    if is_certain(current):
+        return current
+    best = current.argmax(axis=-1)
+    return int(best) if checks.is_concrete(best) and not best.ndim else best
+
+
+def mean_over(by_regime: Values, probabilities: Values) -> Values:
+    """Return the mean over a last axis of regimes. One that cannot be the regime plays no part."""
+    xp = checks.namespace(by_regime, probabilities)
+    weights = xp.broadcast_to(xp.asarray(probabilities), by_regime.shape)
+    values = xp.asarray(by_regime)
+    return (xp.where((weights == 0) & ~xp.isfinite(values), 0, values) * weights).sum(axis=-1)
+
+
+def _are_probabilities(regime: Any, model: Model, batch: tuple[int, ...]) -> bool:
+    """Whole numbers are regimes, unless they can only be probabilities, as [0, 1, 0] may."""
+    try:
+        values = checks.namespace(regime).asarray(regime)
+    except (TypeError, ValueError):
+        return False
+    if values.dtype.kind in "iu" and values.shape == (model.regimes,) != batch:
+        return checks.is_concrete(values) and values.sum() == 1
+    return values.dtype.kind == "f" and values.ndim > 0

@@ -21,8 +21,8 @@ from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
 from rsjax.model.fields import FIELDS
 from rsjax.model.model import Model
-from rsjax.model.regimes import as_regime
-from rsjax.pricing import prepare, review, solve
+from rsjax.model.regimes import as_probabilities, mean_over
+from rsjax.pricing import prepare, price, review, solve
 from rsjax.risk.exposures import as_claims, exposures
 from rsjax.risk.sensitivities import differentiate
 
@@ -38,8 +38,8 @@ class BookRisk(eqx.Module):
 
     Attributes:
         dv01: If all interest rates rise by a basis point.
-        cs01: If the hazards rise so that hazard × loss gains a basis point in every regime. A
-            regime without loss has no spread to move.
+        cs01: If the hazards rise so that hazard × loss gains a basis point in every regime, at
+            all times. A regime without loss has no spread to move.
         key_rates: If the zero rate at one of `key_times` rises by a basis point. They add up to
             `dv01`.
         jump_to_default: On default now, by the instrument's own rule of recovery.
@@ -51,6 +51,8 @@ class BookRisk(eqx.Module):
         volatility, dividend: The derivatives in each regime's, or `None` likewise.
         rate_vega: If the rate factor's volatility rises by a basis point, or `None` in a book that
             the factor does not change.
+        hazard_profile: The derivatives in the profile's values, if the model has one.
+        plausible_jumps: `jump_to_regime` in each of the plausible models, if any were given.
         key_times: The curve's knots, or standard tenors if the model has no curve.
     """
 
@@ -73,6 +75,17 @@ class BookRisk(eqx.Module):
     volatility: Float[Array, "rows n"] | None = None
     dividend: Float[Array, "rows n"] | None = None
     rate_vega: Float[Array, " rows"] | None = None
+    hazard_profile: Float[Array, "rows steps"] | None = None
+    plausible_jumps: Float[Array, "rows n models"] | None = None
+
+    @property
+    def jump_range(self) -> Float[Array, "rows n 2"] | None:
+        """The least and the greatest `jump_to_regime` over the plausible models, if any."""
+        if self.plausible_jumps is None:
+            return None
+        xp = checks.namespace(self)
+        jumps = xp.concatenate([self.plausible_jumps, self.jump_to_regime[..., None]], axis=-1)
+        return xp.stack([jumps.min(axis=-1), jumps.max(axis=-1)], axis=-1)
 
     def total(self) -> "BookRisk":
         """Return the sums over the instruments, without a price."""
@@ -88,8 +101,9 @@ def book_risk(
     claims: Claim | Sequence[Claim],
     positions: Numbers | None = None,
     *,
-    regime: int | str,
+    regime: int | str | Numbers,
     at: ArrayLike = 0.0,
+    plausible: Model | None = None,
 ) -> BookRisk:
     """Return the value and exposures of positions, in one model and its present regime.
 
@@ -98,8 +112,11 @@ def book_risk(
         claims: A claim or a list of them, each of which may be a batch.
         positions: An entry for each claim: face values, notionals or numbers of options, negative
             if short, and 1 if left out.
-        regime: The present regime, by number or by name.
+        regime: The present regime, by number or by name, or a probability for each. Every figure
+            is then their mean.
         at: The time of valuation, in years from today.
+        plausible: A batch of other models, such as `Fit.plausible_models` gives. The result's
+            `jump_range` then spans them.
 
     Returns:
         A `BookRisk`, with a row for each of the claims' members, in order, and `total()` for their
@@ -128,14 +145,22 @@ def book_risk(
         raise InputError(
             f"positions is {shown(positions)}. Give a list with an entry for each claim."
         )
-    regime = as_regime(regime, model)
+    weights = checks.as_array(as_probabilities(regime, model))
+    if plausible is not None and (
+        not isinstance(plausible, Model) or plausible.rate.shape[1:] != model.rate.shape
+    ):
+        raise InputError(f"plausible is {shown(plausible)}. Give models with one batch axis.")
     curve = model.curve or Curve(KEY_TIMES, 0.0)
     model = with_curve(model, curve)
 
     def rows_of(entry: tuple[Claim, Numbers, Any]) -> dict[str, PyTree[Array]]:
         claim, size, (method, time) = entry
-        prices, part = solve(_rows, model, claim, method, time, _as_position(size, claim), regime)
+        position = _as_position(size, claim)
+        prices, part = solve(_rows, model, claim, method, time, position, weights)
         review(model, claim, method, time, prices)
+        if plausible is not None:
+            others = price(plausible, claim, at=at)
+            part["plausible_jumps"] = _jumps(others, position, weights)
         return part
 
     entries = list(zip(members, positions, prepared, strict=True))
@@ -152,6 +177,13 @@ def book_risk(
     return BookRisk(**rows, key_times=curve.times)
 
 
+def _jumps(prices: Array, position: Array, weights: Array) -> Float[Array, "rows n models"]:
+    xp = checks.namespace(prices, position, weights)
+    prices = xp.asarray(prices).reshape(len(prices), len(position), -1)
+    gains = prices - mean_over(prices, weights)[..., None]
+    return xp.moveaxis(gains * xp.asarray(position)[None, :, None], 0, -1)
+
+
 def _as_position(position: Numbers, claim: Claim) -> Array:
     sizes = checks.as_values("positions", position)
     shape = claim.batch_shape
@@ -165,22 +197,23 @@ def _as_position(position: Numbers, claim: Claim) -> Array:
 
 @jax.jit
 def _rows(
-    model: Model, claim: Claim, method: Method, at: Array, position: Array, regime: Array
+    model: Model, claim: Claim, method: Method, at: Array, position: Array, weights: Array
 ) -> tuple[Array, dict[str, PyTree[Array]]]:
     """Return the prices in all regimes, and the fields of `BookRisk` for one claim's members."""
-    slopes = differentiate(model, claim, method, at, regime)
+    slopes = differentiate(model, claim, method, at, weights)
     jumps = exposures(model, claim, method, at, slopes.price)
     lossy = model.loss > 0
     hazard_step = jnp.where(lossy, BASIS_POINT / jnp.where(lossy, model.loss, 1), 0)
+    to_hazard = slopes.hazard if slopes.hazard_shift is None else slopes.hazard_shift
     unit = {
         "value": slopes.price,
         "dv01": BASIS_POINT * slopes.rate.sum(axis=-1),
-        "cs01": (slopes.hazard * jnp.broadcast_to(hazard_step, slopes.hazard.shape)).sum(axis=-1),
+        "cs01": (to_hazard * jnp.broadcast_to(hazard_step, to_hazard.shape)).sum(axis=-1),
         "key_rates": BASIS_POINT * slopes.curve,
         "jump_to_default": jumps.default,
         "jump_to_regime": jumps.switch,
     }
-    for name in (*FIELDS, "theta", "delta", "gamma"):
+    for name in (*FIELDS, "hazard_profile", "theta", "delta", "gamma"):
         if getattr(slopes, name) is not None:
             unit[name] = getattr(slopes, name)
     if slopes.volatility is not None:
@@ -190,7 +223,7 @@ def _rows(
 
     def in_regime(field: Array) -> Array:
         rows = field.reshape(len(position), *field.shape[len(claim.batch_shape) :])
-        return rows.at[:, regime].get(mode="fill", wrap_negative_indices=False)
+        return mean_over(jnp.moveaxis(rows, 1, -1), weights)
 
     unit = jax.tree.map(in_regime, unit)
     held = jax.tree.map(lambda rows: jax.vmap(jnp.multiply)(position, rows), unit)

@@ -10,7 +10,7 @@ from rsjax.checks import Numbers
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.methods.base import Method
-from rsjax.model.coefficients import forward_rate
+from rsjax.model.coefficients import forward_rate, frozen_at
 from rsjax.model.model import Model
 from rsjax.pricing import prepare, review
 from rsjax.risk.exposures import exposures, over_models, refuse_rate_factor
@@ -117,14 +117,15 @@ def _dynamics(
 
         # Feynman-Kac: the holder earns the short rate, of which a part is paid out.
         rate = model.rate + forward_rate(model, time)
-        paid = spread(model.hazard) * (default + price) + _running_payment(model, claim, time)
+        hazard = spread(frozen_at(model, time).hazard)
+        paid = hazard * (default + price) + _running_payment(model, claim, time)
         drift_q = spread(rate) - relative(paid)
         if stock is not None and isinstance(claim, EquityClaim) and claim.is_american:
             # Held past the time to exercise, it just follows its payout, and earns less.
             payout = claim.payout(claim.spot)[..., None]
             ripe = price <= payout * (1 + jnp.finfo(price.dtype).eps ** 0.75)
             change = spread(rate - model.dividend) * stock + switching(model)
-            drift_q = jnp.where(ripe, relative(change) - spread(model.hazard), drift_q)
+            drift_q = jnp.where(ripe, relative(change) - hazard, drift_q)
         premium = relative(switching(history) - switching(model))
         drift_p = drift_q + premium
         diffusion = 0 * price

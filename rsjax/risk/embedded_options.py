@@ -17,7 +17,7 @@ from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.methods.sweep.pair import Pair
 from rsjax.model.coefficients import with_array
 from rsjax.model.model import Model
-from rsjax.model.regimes import as_regime
+from rsjax.model.regimes import as_probabilities, mean_over
 from rsjax.pricing import as_prices, evaluate_pairs, prepare, price, review
 
 SPREADS = (-0.9, 20.0)
@@ -31,7 +31,7 @@ def oas(
     method: BackwardSweep | None = None,
     *,
     at: ArrayLike = 0.0,
-    regime: int | str | None = None,
+    regime: int | str | Numbers | None = None,
 ) -> Float[Array, "*models_then_claims n"]:
     """Return the option-adjusted spread: what must be added to all discounting to give each price.
 
@@ -44,7 +44,8 @@ def oas(
         claim: Bonds of any kind, or other claims on the chain whose value is positive.
         prices: Dirty, and per unit of face value: one for each claim, or shaped like `price`.
         method: A `BackwardSweep`, if not the default one.
-        regime: The current regime, if only its spread is wanted. The last axis is then dropped.
+        regime: The current regime, or a probability for each, if only today's spread is wanted.
+            The last axis is then dropped.
 
     Returns:
         A spread for each model, claim and starting regime. It is NaN, with a warning, for a price
@@ -75,7 +76,7 @@ def solve_spreads(
     prices: Numbers,
     method: BackwardSweep | None = None,
     at: ArrayLike = 0.0,
-    regime: int | str | None = None,
+    regime: int | str | Numbers | None = None,
 ) -> Array:
     """Return what `oas` does, with no warning of the prices that have no spread."""
     if getattr(claim, "quoted_as", None) in ("spread", "volatility"):
@@ -91,8 +92,8 @@ def solve_spreads(
     if claim.quoted_as == "yield":
         odd = targets > 20
         checks.suspect("prices", targets, odd, "looks like a price per 100. Face is 1.")
-    regimes = np.arange(model.regimes) if regime is None else as_regime(regime, model)
-    spreads = _spreads(model, claim, sweep, at, checks.as_array(targets), regimes)
+    regimes = np.eye(model.regimes) if regime is None else as_probabilities(regime, model)
+    spreads = _spreads(model, claim, sweep, at, checks.as_array(targets), checks.as_array(regimes))
     review(model, claim, sweep, at, spreads)
     return spreads
 
@@ -158,20 +159,24 @@ def effective_convexity(
 
 
 def rate_measures(
-    model: Model, claim: Claim, method: Method | None = None, at: ArrayLike = 0.0
+    model: Model,
+    claim: Claim,
+    method: Method | None = None,
+    at: ArrayLike = 0.0,
+    probabilities: np.ndarray | None = None,
 ) -> tuple[Array, Array]:
-    """Return the effective duration and convexity, from prices that share one compilation."""
-    middle = price(model, claim, method, at=at)
-    shift = SHIFTS[middle.dtype]
-    xp = checks.namespace(model, middle)
+    """Return the effective duration and convexity in each regime, or of the mean price."""
+    prepare(model, claim, method, at)
+    shift = SHIFTS[jnp.result_type(float)]
 
-    def shifted(change: float) -> Array:
-        rates = checks.as_array(xp.asarray(model.rate) + change)
-        return xp.asarray(price(with_array(model, "rate", rates), claim, method, at=at))
+    def shifted(change: float) -> checks.Values:
+        rates = checks.as_array(checks.namespace(model).asarray(model.rate) + change)
+        prices = price(with_array(model, "rate", rates), claim, method, at=at)
+        prices = checks.namespace(prices).asarray(prices)
+        return prices if probabilities is None else mean_over(prices, probabilities)
 
-    up = shifted(shift)
-    down = shifted(-shift)
-    middle = xp.asarray(middle)
+    down, middle, up = map(shifted, (-shift, 0.0, shift))
+    xp = checks.namespace(middle)
     divisor = xp.where(middle == 0, np.nan, middle)
     duration = (down - up) / (2 * shift) / divisor
     convexity = (up - 2 * middle + down) / shift**2 / divisor
@@ -185,12 +190,13 @@ def _spreads(
     def of_pair(pair: Pair, model: Model, at: Array, targets: Array) -> Array:
         years = jnp.clip(pair.contract.dates.max() - at, 0.1, 10.0)
 
-        def in_regime(regime: Array) -> Array:
+        def in_regime(weights: Array) -> Array:
             def shortfall(spread: Array) -> Array:
-                return jnp.log(targets[regime] / pair.price(model, at, spread)[regime])
+                price = mean_over(pair.price(model, at, spread), weights)
+                return jnp.log(mean_over(targets, weights) / price)
 
             return secant_root(shortfall, jnp.zeros(()), 0.7 * years, *SPREADS)
 
-        return jnp.vectorize(in_regime)(regimes)
+        return jnp.vectorize(in_regime, signature="(n)->()")(regimes)
 
     return evaluate_pairs(of_pair, model, claim, method, at, targets)

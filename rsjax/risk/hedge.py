@@ -16,6 +16,7 @@ from rsjax.claims.options import EquityClaim
 from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.methods.base import Method
+from rsjax.model.coefficients import frozen_at
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 from rsjax.pricing import prepare, review
@@ -119,7 +120,8 @@ def _hedge(
         tools = jnp.concatenate(tables[1:]).transpose(1, 2, 0)
         volatility = model.volatility if on_stock else jnp.zeros(regimes)
         variance = volatility**2 * (not trade_stock)  # type: ignore[operator]
-        rates = jnp.column_stack([off_diagonal(model.generator_at(time)), model.hazard, variance])
+        hazard = frozen_at(model, time).hazard
+        rates = jnp.column_stack([off_diagonal(model.generator_at(time)), hazard, variance])
         wanted = jnp.ones(regimes + 2).at[-1].set(not trade_stock)
 
         holdings = jax.vmap(_holdings, (0, 0, 0, None))(own, tools, rates, wanted)

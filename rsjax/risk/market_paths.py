@@ -12,7 +12,7 @@ from rsjax.claims.options import Barrier
 from rsjax.kernels.chain_paths import Chain, Stretch, walk
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.monte_carlo.sampling import with_knots
-from rsjax.model.coefficients import forward_rate, is_smooth
+from rsjax.model.coefficients import forward_rate, frozen_at, is_smooth
 from rsjax.model.model import Model
 from rsjax.model.rate_factor import HullWhite, decayed_time
 from rsjax.model.rate_matrix import off_diagonal
@@ -85,7 +85,7 @@ def sample_market(
 
     def rates_at(time: Array) -> Array:
         rates = off_diagonal(model.generator_at(time))
-        return jnp.block([[rates, jnp.diag(model.hazard)], [0 * rates, rates]])
+        return jnp.block([[rates, jnp.diag(frozen_at(model, time).hazard)], [0 * rates, rates]])
 
     def hold(state: State, stretch: Stretch) -> State:
         market, at_default, marks = state

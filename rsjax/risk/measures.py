@@ -12,12 +12,13 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
+from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.curve import PERCENT_FOR_DECIMAL
 from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
 
-Rates: TypeAlias = Numbers | PiecewiseGenerator | SmoothGenerator
+Rates: TypeAlias = Numbers | PiecewiseGenerator | SmoothGenerator | Model
 Kappa: TypeAlias = Numbers | Callable[[Array], Numbers]
 
 
@@ -119,6 +120,8 @@ def under_history(
 
 
 def _as_rates(field: str, rates: Rates) -> Any:
+    if isinstance(rates, Model):  # Whose diagonal may be stale, if an optimiser has stepped it.
+        return rates.generator_at() if has_constant_generator(rates) else rates.generator
     if isinstance(rates, PiecewiseGenerator | SmoothGenerator):
         return rates
     return as_generator(field, rates)

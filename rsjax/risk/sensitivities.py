@@ -22,9 +22,10 @@ from rsjax.errors import InputError
 from rsjax.methods.base import Method, Problem
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.methods.sweep.pair import Pair
-from rsjax.model.coefficients import array_of
+from rsjax.model.coefficients import array_of, with_profile
 from rsjax.model.fields import FACTOR_FIELDS, FIELDS
 from rsjax.model.model import Model, reshape_batch
+from rsjax.model.profile import ShiftedProfile
 from rsjax.pricing import evaluate, evaluate_pairs, prepare, review, solve
 from rsjax.risk.exposures import along_spot
 
@@ -42,6 +43,8 @@ class Sensitivities(eqx.Module):
         curve: In the curve's `zero_rates`, if the model has one.
         volatility, dividend, delta, gamma: For claims on the stock, and otherwise `None`.
         rate_volatility, mean_reversion: In the rate factor's, for claims that it changes.
+        hazard_profile: In each of the profile's `values`, if the model has one.
+        hazard_shift: In an amount added to a regime's hazard rate at all times, after the profile.
     """
 
     price: Float[Array, "*prices"]
@@ -57,6 +60,8 @@ class Sensitivities(eqx.Module):
     gamma: Float[Array, "*prices"] | None = None
     rate_volatility: Float[Array, "*prices"] | None = None
     mean_reversion: Float[Array, "*prices"] | None = None
+    hazard_profile: Float[Array, "*prices steps"] | None = None
+    hazard_shift: Float[Array, "*prices n"] | None = None
 
 
 def sensitivities(
@@ -72,7 +77,8 @@ def sensitivities(
         A `Sensitivities`, with `price`, `generator`, `rate`, `hazard`, `loss` and `theta` (in `at`,
         a year). A model with a curve adds `curve`, and a claim on the stock adds `volatility`,
         `dividend`, `delta` and `gamma`. A claim that the rate factor changes adds `rate_volatility`
-        and `mean_reversion`. Each has the price's axes, then its parameter's: for one claim,
+        and `mean_reversion`, and a profile adds `hazard_profile` and `hazard_shift`.
+        Each has the price's axes, then its parameter's: for one claim,
         `hazard[i, j]` is the derivative of the price in regime i in the hazard of regime j.
 
     Examples:
@@ -176,15 +182,17 @@ def gradient_batch(
 
 @jax.jit
 def differentiate(
-    model: Model, claim: Claim, method: Method, at: Array, regime: Array | None = None
+    model: Model, claim: Claim, method: Method, at: Array, probabilities: Array | None = None
 ) -> Sensitivities:
     """Compute `sensitivities` with prepared arguments.
 
-    Given a `regime`, the derivatives of the other regimes' prices may be left as copies of its own.
+    Given the regimes' `probabilities`, every regime's derivatives may be left as the mean of them.
     """
     at = jnp.asarray(at, float)
+    if model.hazard_profile is not None:
+        model = with_profile(model, ShiftedProfile(model.hazard_profile, 0 * model.hazard))
     if isinstance(method, BackwardSweep) and model.rate.size * math.prod(claim.batch_shape):
-        return _by_pairs(model, claim, method, at, regime)
+        return _by_pairs(model, claim, method, at, probabilities)
     batch = model.batch_shape
     count = math.prod(model.batch_shape)
     models = reshape_batch(model, (count,))
@@ -219,14 +227,14 @@ def differentiate(
 
 
 def _by_pairs(
-    model: Model, claim: Claim, method: Method, at: Array, regime: Array | None
+    model: Model, claim: Claim, method: Method, at: Array, probabilities: Array | None
 ) -> Sensitivities:
     """Pull back each price alone. Claims that share no work then cost the same for any curve."""
     regimes = model.regimes
 
     def of_pair(pair: Pair, model: Model, at: Array) -> Sensitivities:
         price, pull_back = jax.vjp(pair.price, model, at)
-        rows = jnp.eye(regimes) if regime is None else jax.nn.one_hot(regime, regimes)[None]
+        rows = jnp.eye(regimes) if probabilities is None else probabilities[None]
         slopes, theta = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (regimes, *leaf.shape[1:])),
             jax.vmap(pull_back)(rows),
@@ -254,7 +262,9 @@ def _parameters(model: Model, claim: Claim) -> dict[str, Any]:
     names = [name for name, field in FIELDS.items() if on_stock or not field.of_stock]
     names += FACTOR_FIELDS if exercise_count(claim) else ()
     curve = None if model.curve is None else model.curve.zero_rates
-    return {name: array_of(model, name) for name in names} | {"curve": curve}
+    shift = getattr(model.hazard_profile, "shift", None)
+    arrays = {name: array_of(model, name) for name in (*names, "hazard_profile")}
+    return arrays | {"curve": curve, "hazard_shift": shift}
 
 
 def _forward(

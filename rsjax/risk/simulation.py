@@ -22,13 +22,16 @@ from rsjax.methods.monte_carlo.sampling import as_key, check_work
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.model.coefficients import check_generator
 from rsjax.model.model import Model, is_valid
-from rsjax.model.regimes import as_regime
+from rsjax.model.regimes import as_current, is_certain
 from rsjax.pricing import evaluate, prepare
 from rsjax.risk.exposures import over_models, with_spot
 from rsjax.risk.history import memory, part_prices
 from rsjax.risk.market_paths import MarketState, Record, sample_market
 from rsjax.risk.measures import Rates, under_history
 from rsjax.risk.swept_paths import exercise_times, marked_times, swept_prices
+
+STARTS = 2**31 - 3
+"""Sets the key for the paths' first regimes apart from those of the stretches."""
 
 MOST_VALUES = 50_000_000
 """Models times claims times paths times dates. The results then take some gigabytes."""
@@ -75,7 +78,7 @@ def simulate(
     *,
     paths: int = 1000,
     key: PRNGKeyArray | int = 0,
-    regime: int | str = 0,
+    regime: int | str | Numbers = 0,
     historical: Rates | None = None,
     stock_drift: Numbers | None = None,
     spot: Numbers | None = None,
@@ -92,7 +95,7 @@ def simulate(
         claim, method: What to price along the paths, if anything, and how.
         paths: How many to draw.
         key: A JAX key or a seed. It gives the same market whatever the claim.
-        regime: Today's regime, by number or by name.
+        regime: Today's regime, by number or by name, or a probability for each.
         historical, stock_drift: As in `dynamics`. With them the measure is P, and without them Q.
         spot: Where the stock starts. By default at the claim's own spot, or at 1.
 
@@ -141,7 +144,7 @@ def simulate(
         )
     history, drift = under_history(model, historical, stock_drift)
     check_work(history, 0.0, grid, paths, "Simulate a shorter time, or a slower chain.")
-    start = (as_regime(regime, model), _as_spot(spot, model, claim))
+    start = (as_current(regime, model), _as_spot(spot, model, claim))
     result = _simulate(
         model,
         history,
@@ -214,9 +217,15 @@ def _simulate(
     def run(model: Model, history: Model, drift: Array | None) -> Paths:
         remembered = None if claim is None else memory(model, claim)
         barrier = claim.barrier if on_stock else None
-        starts = jnp.full(count, regime, jnp.int32)
+        if is_certain(regime):
+            starts = jnp.full(count, regime, jnp.int32)
+            known = (regime >= 0) & (regime < model.regimes)
+        else:
+            draw = jax.random.fold_in(key, STARTS)
+            starts = jax.random.choice(draw, model.regimes, (count,), p=regime).astype(jnp.int32)
+            known = jnp.isfinite(regime).all()
         record = sample_market(key, history, drift, starts, times, remembered, barrier, marked)
-        known = is_valid(history) & (regime >= 0) & (regime < model.regimes)
+        known &= is_valid(history)
         weight = record.weight * checks.nan_unless(known)
         failed = jnp.isnan(weight)
 

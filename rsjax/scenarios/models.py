@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsjax.errors import InputError, InputWarning
+from rsjax.errors import InputError, InputWarning, warn
 from rsjax.io.reading import quoted
 from rsjax.io.tables.blocks import Block, Column
 from rsjax.model.coefficients import array_of, generator_like
@@ -22,10 +22,10 @@ Faults = dict[int, str]
 
 @dataclass(frozen=True)
 class Scenarios:
-    """A block's models and current regimes. Rows in `faults` hold the base model as a stand-in."""
+    """A block's models and regimes' probabilities. Rows in `faults` hold the base model."""
 
     models: Model
-    regimes: np.ndarray
+    probabilities: np.ndarray
     ids: list[str] | None
     faults: Faults
     doubts: list[str]
@@ -33,10 +33,10 @@ class Scenarios:
 
 @dataclass(frozen=True)
 class ScenarioReader:
-    """Applies a table's columns to a base model and its current regime."""
+    """Applies a table's columns to a base model and its regimes' probabilities."""
 
     model: Model
-    regime: int
+    probabilities: tuple[float, ...]
     vocabulary: Vocabulary
     columns: ScenarioColumns
     decimal: str
@@ -50,6 +50,12 @@ class ScenarioReader:
                 raise InputError(
                     f"Scenario column {quoted(change.header)} changes {change.field}, but the "
                     f"model has none. {remedy}."
+                )
+            profiled = self.model.hazard_profile is not None and change.field == "hazard"
+            if profiled and change.operation != "scale":
+                warn(
+                    f"Scenario column {quoted(change.header)} changes the hazard rates that the "
+                    "model's profile then multiplies. hazard_scale is the same before and after it."
                 )
 
     def read(self, block: Block) -> Scenarios:
@@ -71,13 +77,15 @@ class ScenarioReader:
         for change, numbers in diagonals:
             _check_diagonal(fields["generator"], change, numbers, faults)
         doubts = [self._check(name, values, block, faults) for name, values in fields.items()]
-        regimes = np.full(count, self.regime)
+        odds = np.tile(self.probabilities, (count, 1))
         if self.columns.regime is not None:
-            regimes = self._regimes(_texts(cells[self.columns.regime]), faults)
+            odds = np.eye(self.model.regimes)[
+                self._regimes(_texts(cells[self.columns.regime]), faults)
+            ]
         ids = None if self.columns.id is None else _texts(cells[self.columns.id])
         for name, values in fields.items():
             values[list(faults)] = self._base(name)
-        return Scenarios(self._models(fields, count), regimes, ids, faults, [*filter(None, doubts)])
+        return Scenarios(self._models(fields, count), odds, ids, faults, [*filter(None, doubts)])
 
     def _base(self, field: str) -> np.ndarray:
         return np.asarray(array_of(self.model, field))

@@ -34,7 +34,7 @@ class Job:
     """Scenarios, and what to compute in each.
 
     Attributes:
-        price: Takes a batch of models and their current regimes, and returns a row of values each.
+        price: Takes a batch of models and the regimes' odds in each, and returns a row of values.
         names: The names of the values.
         inputs: Everything that `price` and `names` depend on, as a pytree of arrays and text.
         effort: Roughly how many numbers one scenario's prices take to compute.
@@ -59,7 +59,13 @@ class Job:
         """Return a digest that changes with anything that the results depend on."""
         reader = self.reader
         leaves, structure = jax.tree.flatten((reader.model, self.inputs))
-        described = (version("rsjax"), self.file.digest, reader.regime, reader.columns, self.names)
+        described = (
+            version("rsjax"),
+            self.file.digest,
+            reader.probabilities,
+            reader.columns,
+            self.names,
+        )
         digest = hashlib.sha256(repr((described, reader.decimal, structure)).encode())
         for leaf in map(np.asarray, leaves):
             digest.update(repr(leaf.shape).encode() + leaf.tobytes())
@@ -68,7 +74,7 @@ class Job:
     def compute(self, block: Block) -> Part:
         """Price one block."""
         scenarios = self.reader.read(block)
-        values = np.array(self.price(scenarios.models, scenarios.regimes))
+        values = np.array(self.price(scenarios.models, scenarios.probabilities))
         reasons = scenarios.faults
         for index in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
             reasons.setdefault(index, "its numbers are too extreme to give finite prices")

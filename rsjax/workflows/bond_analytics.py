@@ -15,6 +15,7 @@ from rsjax.market.schedules import Schedule
 from rsjax.market.structured_bonds import in_own_years
 from rsjax.market.yields import yields_to_ends
 from rsjax.model.model import Model
+from rsjax.model.regimes import mean_over
 from rsjax.pricing import price
 from rsjax.risk.embedded_options import rate_measures, solve_spreads
 
@@ -33,7 +34,7 @@ MEASURES = (
 
 def bond_analytics(
     model: Model,
-    regime: int,
+    odds: np.ndarray,
     bonds: Any,
     dirty: np.ndarray,
     schedules: Sequence[Schedule | None],
@@ -41,29 +42,33 @@ def bond_analytics(
 ) -> dict[str, np.ndarray]:
     """Return `MEASURES` for one batch. All are at the model's `dirty` prices, but for the spread.
 
-    `market` holds the market's dirty prices, or NaN.
+    `odds` are the regimes' probabilities, and `market` holds the market's dirty prices or NaN.
     """
-    found = _yields(model, regime, bonds, dirty, schedules)
-    duration, convexity = rate_measures(model, bonds)
-    found["effective_duration"] = np.asarray(duration)[:, regime]
-    found["effective_convexity"] = np.asarray(convexity)[:, regime]
+    found = _yields(model, odds, bonds, dirty, schedules)
+    duration, convexity = rate_measures(model, bonds, probabilities=odds)
+    found["effective_duration"] = np.asarray(duration)
+    found["effective_convexity"] = np.asarray(convexity)
     found["option_value"] = np.zeros(len(dirty))
     if isinstance(bonds, CallableBond):
-        found["option_value"] = 100 * (np.asarray(price(model, bonds.bond))[:, regime] - dirty)
+        found["option_value"] = 100 * (mean_over(price(model, bonds.bond), odds) - dirty)
     quoted = (market > 0) & (dirty > 0)
     found["oas_bp"] = np.full(len(dirty), np.nan)
     if quoted.any():
         targets = np.where(quoted, market, np.where(dirty > 0, dirty, 1.0))
-        spreads = np.asarray(solve_spreads(model, bonds, targets, regime=regime))
+        spreads = np.asarray(solve_spreads(model, bonds, targets, regime=odds))
         found["oas_bp"][quoted] = 1e4 * spreads[quoted]
     return found
 
 
 def _yields(
-    model: Model, regime: int, bonds: Any, dirty: np.ndarray, schedules: Sequence[Schedule | None]
+    model: Model,
+    odds: np.ndarray,
+    bonds: Any,
+    dirty: np.ndarray,
+    schedules: Sequence[Schedule | None],
 ) -> dict[str, np.ndarray]:
     """Return continuous yields, and those in each bond's own day count and compounding."""
-    times, amounts, call_times, call_prices = _projected(model, regime, bonds)
+    times, amounts, call_times, call_prices = _projected(model, odds, bonds)
     has_street = all(schedules)
     own = [schedule for schedule in schedules if schedule]
     periods = padded([schedule.periods for schedule in own]) if has_street else times
@@ -94,8 +99,8 @@ def _yields(
     }
 
 
-def _projected(model: Model, regime: int, bonds: Any) -> tuple[np.ndarray, ...]:
-    """Return payments and calls, with floating coupons at this regime's forward rates."""
+def _projected(model: Model, odds: np.ndarray, bonds: Any) -> tuple[np.ndarray, ...]:
+    """Return payments and calls, with floating coupons at today's regime's forward rates."""
     bond: CouponBond | FloatingBond = getattr(bonds, "bond", bonds)
     times, amounts = bond.cash_flows
     none = np.zeros((len(times), 0))
@@ -103,7 +108,7 @@ def _projected(model: Model, regime: int, bonds: Any) -> tuple[np.ndarray, ...]:
     call_prices = np.asarray(getattr(bonds, "call_prices", none))
     if not isinstance(bond, FloatingBond):
         return times, amounts, call_times, call_prices
-    rate = float(np.asarray(model.rate)[regime])
+    rate = float(mean_over(model.rate, odds))
     starts = np.maximum(np.column_stack([bond.start, times[:, :-1]]), 0)
     notionals = np.asarray(bond.notionals)
     deposits = notionals * discount_factors(model.curve, rate, starts)

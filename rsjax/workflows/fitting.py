@@ -59,7 +59,14 @@ def fit_sets(
     sets = [quotes.on_curve(curve, rate) for quotes, curve in zip(sets, own_curves, strict=True)]
     starts = [_with_stated_loss(start, quotes, options.get("bounds") or {}) for quotes in sets]
     fitted = [Fitted(quotes, "interrupted") for quotes in sets]
-    stacks = stack_quotes(sets)
+    stacks = stack_quotes(sets, repeated=not options.get("shared"))
+    if options.get("shared") and len(stacks) > 1:
+        raise InputError(
+            "--shared needs the same kinds of instrument for every curve. Choose one with --where."
+        )
+    if (earlier := options.get("previous")) and earlier.model.curve is not None:
+        model = with_curve(earlier.model, padded_curve(earlier.model.curve))
+        options["previous"] = earlier._replace(model=model)
     failures = []
     for done, stack in enumerate(stacks):
         options["progress"] = stage(progress, done, len(stacks))
@@ -70,7 +77,7 @@ def fit_sets(
             for member in stack.members:
                 fitted[member] = Fitted(sets[member], "invalid", [str(error)])
             continue
-        exact = options.get("exact", False)
+        exact = options.get("exact") not in (None, False, "none")
         for member in dict.fromkeys(stack.members):
             row = stack.members.index(member)
             fitted[member] = _unpadded(fit[row], stack, row, own_curves[member], exact)
@@ -126,4 +133,6 @@ def _unpadded(fit: Fit, stack: Stack, row: int, curve: Curve | None, exact: bool
     missed = exact and fit.status in ("converged", "unfinished") and rows["misfits"].any()
     status = "inexact" if missed else fit.status
     model = with_curve(fit.model, curve)
+    moves = fit.moves_bp or {}
+    rows |= {f"moved_by_{name}_bp": stack.restore(row, values) for name, values in moves.items()}
     return Fitted(stack.quotes[row], status, fit.explain(stack.labels(row)), fit, model, rows)

@@ -79,8 +79,8 @@ class Stack:
         return [_pad(parts[index], 0, claim.batch_shape[-1], fill) for index, claim in pairs]
 
 
-def stack_quotes(sets: Sequence[Quotes]) -> list[Stack]:
-    """Return a stack for each mixture of instruments that occurs among the sets."""
+def stack_quotes(sets: Sequence[Quotes], *, repeated: bool = True) -> list[Stack]:
+    """Return a stack for each mixture of instruments, in which the last set may be `repeated`."""
     mixtures = defaultdict(list)
     for member, quotes in enumerate(sets):
         kinds = list(map(_kind, quotes.claims))
@@ -88,9 +88,8 @@ def stack_quotes(sets: Sequence[Quotes]) -> list[Stack]:
         mixtures[tuple(sorted(kinds))].append((member, order))
     stacks = []
     for found in mixtures.values():
-        members, orders = zip(
-            *found, *found[-1:] * (standard_size(len(found)) - len(found)), strict=True
-        )
+        extra = standard_size(len(found)) - len(found) if repeated else 0
+        members, orders = zip(*found, *found[-1:] * extra, strict=True)
         claims = [
             [sets[m].claims[i] for i in order] for m, order in zip(members, orders, strict=True)
         ]

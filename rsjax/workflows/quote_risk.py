@@ -1,28 +1,80 @@
 """A book's exposure to each quote from which its model was made."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from rsjax import checks
 from rsjax.calibration.optimize.search import Search
+from rsjax.calibration.parameters.free import resolve, split_names
+from rsjax.calibration.quotes.arrangement import BidAsk
 from rsjax.calibration.single_date.calibrate import Calibration
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.least_squares import Prior
+from rsjax.calibration.single_date.record import Record, Request
+from rsjax.errors import InputError
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.curves import MarketCurve
 from rsjax.io.instruments.quotes import Quotes
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
+from rsjax.model.coefficients import array_of, with_array
+from rsjax.model.fields import IN_FACTOR
 from rsjax.model.model import Model
 from rsjax.risk.book import book_risk
 
+USUAL_STRENGTH_BP = 1.0
+
 
 class Refit(NamedTuple):
-    """How the model follows its quotes: these parameters move, pulled towards where they are."""
+    """How the model follows its quotes: by a request, pulled towards `centre` or else itself."""
 
     quotes: Quotes
-    free: str
+    request: Request
     strength_bp: float
+    centre: tuple[float, ...] = ()
+
+    @classmethod
+    def of(
+        cls, quotes: Quotes, record: Record | None, free: str | None, strength_bp: float | None
+    ) -> "Refit":
+        """Repeat a recorded fit, but for what is given. What curves shared stays as it is."""
+        request = record.request if record else Request(("generator",))
+        names = request.free if free is None else tuple(split_names(free))
+        if free is None:
+            names = tuple(name for name in names if name.split("[")[0] not in request.shared)
+        same = record is not None and set(names) == set(request.free)
+        exact = "hazard" if request.exact == "hazard" else "none"
+        request = request._replace(free=names, exact=exact, shared=())
+        if record and same and record.prior_strength and strength_bp is None:
+            return cls(quotes, request, record.prior_strength, record.prior)
+        return cls(quotes, request, strength_bp or USUAL_STRENGTH_BP)
+
+    def calibration(self, model: Model, regime: Any) -> Calibration:
+        """Return the request for the fit."""
+        quotes = self.quotes
+        request = self.request
+        weights: Any = quotes.by_batch(quotes.weights)
+        if request.bid_ask:
+            weights = BidAsk(quotes.by_batch(quotes.bid), quotes.by_batch(quotes.ask), weights)
+        centre = model
+        entries = resolve(model, request.free, request.limits, or_nothing=True)[1].entries
+        for (field, place), value in zip(entries, self.centre, strict=False):
+            values = np.array(array_of(centre, field))
+            values[place] = value
+            centre = with_array(centre, field, checks.as_array(values))
+        return Calibration.of(
+            model,
+            quotes.claims,
+            quotes.by_batch(quotes.prices),
+            request.free,
+            regime,
+            request.limits,
+            weights,
+            request.robust_bp,
+            Prior(centre, self.strength_bp),
+            request.exact,
+        )
 
 
 class QuoteRisk(NamedTuple):
@@ -42,7 +94,7 @@ class QuoteRisk(NamedTuple):
 
 
 def quote_risk(
-    model: Model, regime: int, book: Book, refit: Refit | None, curve: MarketCurve | None
+    model: Model, regime: Any, book: Book, refit: Refit | None, curve: MarketCurve | None
 ) -> QuoteRisk:
     """Chain the book's derivatives through the calibration, and the curve's construction.
 
@@ -53,15 +105,7 @@ def quote_risk(
     moved_bp = 0.0
     if refit:
         quotes = refit.quotes
-        calibration = Calibration.of(
-            model,
-            quotes.claims,
-            quotes.by_batch(quotes.prices),
-            free=refit.free,
-            regime=regime,
-            weights=quotes.by_batch(quotes.weights),
-            prior=Prior(model, refit.strength_bp),
-        )
+        calibration = refit.calibration(model, regime)
         fit = calibration.run(Search(starts=1))
         response = calibration.response(fit, to_curve=curve is not None)
         model = fit.model
@@ -73,8 +117,13 @@ def quote_risk(
     if refit:
         to_parameters = np.zeros((len(book), len(response.to_quotes)))
         for column, (field, place) in enumerate(calibration.task.free_parameters.entries):
+            if field in IN_FACTOR:
+                raise InputError(f"Risk by quote cannot follow a fit of {field}. Pass --free.")
             if (slopes := getattr(risk, field)) is not None:
                 to_parameters[:, column] = np.asarray(slopes)[order].T[place[::-1]]
+        if refit.request.exact == "hazard":
+            to_profile = np.asarray(risk.hazard_profile)[order]
+            to_parameters[:, -to_profile.shape[1] :] = to_profile
         credit = quotes.in_row_order([to_parameters @ response.to_quotes], axis=1)
         if curve:
             to_zero_rates += to_parameters @ response.to_curve

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.io.model_file import read_model_file
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1.toml"
 SMALL = "format = 1\ngenerator = [[-1, 1], [2, -2]]\n"
@@ -26,7 +25,7 @@ def test_a_file_of_format_1_still_loads():
         curve=rs.Curve([1.0, 10.0], [0.01, 0.025]),
         names=["calm", "stressed"],
     )
-    model, regime, date = read_model_file(FORMAT_1)
+    model, regime, date, _ = rs.load_fit(FORMAT_1)
     assert_same(model, expected)
     assert (regime, date) == (1, datetime.date(2016, 11, 30))
 
@@ -38,7 +37,7 @@ def test_saving_and_loading_changes_no_bit(tmp_path):
     constant = rs.Model(rates - np.diag(rates.sum(1)), *random.random((3, 3)) / 9, names=names)
     for model in (constant, rs.load_model(FORMAT_1), rs.Model([[0.0]])):
         rs.save_model(tmp_path / "model.toml", model, regime=0, date=datetime.date(2020, 2, 29))
-        loaded, regime, date = read_model_file(tmp_path / "model.toml")
+        loaded, regime, date, _ = rs.load_fit(tmp_path / "model.toml")
         assert_same(loaded, model)
         assert (regime, date) == (0, datetime.date(2020, 2, 29))
 

@@ -28,7 +28,9 @@ def read(tmp_path):
         vocabulary = Vocabulary(NAMES, renames)
         file = open_scenarios(path, ReadSettings(**flags), vocabulary.is_header)
         columns = vocabulary.read("scenarios", file.headers, file.wordy)
-        reader = ScenarioReader(model, 0, vocabulary, columns, file.decimal)
+        reader = ScenarioReader(
+            model, tuple(np.eye(model.regimes)[0]), vocabulary, columns, file.decimal
+        )
         return reader.read(next(file.blocks(100)))
 
     return first_block

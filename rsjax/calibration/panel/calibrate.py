@@ -35,7 +35,7 @@ from rsjax.checks import Numbers
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.fields import FIELDS
-from rsjax.model.model import Model
+from rsjax.model.model import PARTS, Model
 
 SWITCHES_A_DATE = 0.05
 
@@ -182,7 +182,7 @@ def _split_dated(model: Model, free_parameters: FreeParameters) -> tuple[Model, 
         return model, {}
     model = on_host(model)
     dated = {}
-    for field in (*FIELDS, "curve"):
+    for field in (*FIELDS, *PARTS):
         if any((leaf != leaf[-1]).any() for leaf in jax.tree.leaves(getattr(model, field))):
             if free_parameters.frees(field):
                 raise InputError(f"{field} is free, so it must be the same on all dates.")

@@ -12,7 +12,7 @@ from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.errors import InputError, check_choice, shown
 from rsjax.model.coefficients import array_of, is_smooth, with_array
-from rsjax.model.fields import FIELDS
+from rsjax.model.fields import EVERY_FIELD
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 
@@ -26,7 +26,7 @@ class Entry(NamedTuple):
     place: tuple[int, ...]
 
     def __str__(self) -> str:
-        return f"{self.field}[{','.join(map(str, self.place))}]"
+        return f"{self.field}[{','.join(map(str, self.place))}]".removesuffix("[]")
 
 
 class FreeParameters(eqx.Module):
@@ -42,14 +42,13 @@ class FreeParameters(eqx.Module):
 
 
 def resolve(
-    model: Model, free: str | Iterable[str], bounds: Bounds | None
+    model: Model, free: str | Iterable[str], bounds: Bounds | None, *, or_nothing: bool = False
 ) -> tuple[Model, FreeParameters]:
     """Check the user's choice. Entries with equal bounds are set in the model, and are not free."""
     if not isinstance(free, Iterable) or isinstance(free, Mapping):
         raise InputError(f'free is {shown(free)}. Give names, such as ("generator", "hazard[0]").')
-    names = re.split(r",(?![^[]*])", free) if isinstance(free, str) else free
-    chosen = {entry for name in names for entry in _named(model, "free", name)}
-    limits = _limits(model, {} if bounds is None else bounds)
+    chosen = {entry for name in split_names(free) for entry in entries_named(model, "free", name)}
+    limits = limits_of(model, {} if bounds is None else bounds)
     fixed = {entry: low for entry, (low, high) in limits.items() if low == high}
     for field in {entry.field for entry in fixed}:
         values = array_of(model, field)
@@ -60,14 +59,26 @@ def resolve(
         values = with_diagonal(values) if field == "generator" else values
         model = with_array(model, field, checks.as_array(values))
 
-    entries = sorted(chosen - set(fixed), key=lambda entry: (list(FIELDS).index(entry[0]), entry))
-    if not entries:
+    entries = sorted(
+        chosen - set(fixed), key=lambda entry: (list(EVERY_FIELD).index(entry[0]), entry)
+    )
+    if not (entries or or_nothing):
         raise InputError(
             "Nothing is free to be fitted: a single regime has no switching rates, and equal "
-            'bounds fix an entry. Free another field, as in free=("hazard",).'
+            'bounds fix an entry. Free another field, as in free=("hazard",), or ask for '
+            'exact="hazard".'
         )
-    lower, upper = np.array([limits.get(entry, (np.nan, np.nan)) for entry in entries]).T
+    lower, upper = (
+        np.array([limits.get(entry, (np.nan, np.nan)) for entry in entries]).reshape(-1, 2).T
+    )
     return model, FreeParameters(tuple(entries), checks.as_array(lower), checks.as_array(upper))
+
+
+def split_names(names: str | Iterable[str]) -> list[str]:
+    """Return the names in a list, or in text such as "hazard,generator[0,1]" or "none"."""
+    if not isinstance(names, str):
+        return list(names)
+    return [] if names.strip() in ("", "none") else re.split(r",(?![^[]*])", names)
 
 
 def shape_of(model: Model, field: str) -> tuple[int, ...]:
@@ -75,12 +86,12 @@ def shape_of(model: Model, field: str) -> tuple[int, ...]:
     return array_of(model, field).shape[len(model.batch_shape) :]
 
 
-def _named(model: Model, argument: str, name: str) -> list[Entry]:
+def entries_named(model: Model, argument: str, name: str) -> list[Entry]:
     """Return the entries meant by a name such as "hazard" or "generator[0,2]"."""
     match = re.fullmatch(r"(\w+)(?:\[(\d+(?:,\d+)*)\])?", str(name).replace(" ", ""))
     field = match[1] if match else name
-    check_choice(f"A name in {argument}", field, FIELDS)
-    if getattr(model, field) is None:
+    check_choice(f"A name in {argument}", field, EVERY_FIELD)
+    if array_of(model, field) is None:
         raise InputError(f"{argument} names {field}, but the model has none. Give it one to start.")
     if field == "generator" and is_smooth(model):
         raise InputError(
@@ -99,7 +110,7 @@ def _named(model: Model, argument: str, name: str) -> list[Entry]:
     return [entry]
 
 
-def _limits(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
+def limits_of(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
     """Return each bounded entry's limits. Those of a single entry override its field's."""
     if not isinstance(bounds, Mapping):
         raise InputError(
@@ -107,7 +118,7 @@ def _limits(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
         )
     limits = {}
     for name in sorted(bounds, key=lambda name: "[" in str(name)):
-        for entry in _named(model, "bounds", name):
+        for entry in entries_named(model, "bounds", name):
             shape = shape_of(model, entry.field)
             try:
                 low, high = (
@@ -119,7 +130,7 @@ def _limits(model: Model, bounds: Bounds) -> dict[Entry, tuple[float, float]]:
                     f"bounds[{name!r}] is {shown(bounds[name])}. Give (lower, upper), each None, a "
                     f"number or an array of shape {shape}, from outside jit."
                 ) from None
-            least, most, *_ = FIELDS[entry.field]
+            least, most, *_ = EVERY_FIELD[entry.field]
             if np.fmax(low, least) > np.fmin(high, most) or low == np.inf or high == -np.inf:
                 raise InputError(
                     f"The bounds of {entry}, {low:g} and {high:g}, allow no valid value. Give the "

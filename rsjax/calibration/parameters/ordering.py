@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rsjax.calibration.parameters.space import ParameterSpace
+from rsjax.model.fields import by_regime
 from rsjax.model.model import Model
 
 
@@ -40,9 +41,9 @@ def relabel(
     """
     moved = [jnp.zeros(0, int)]
     for field, table in space.positions().items():
-        shuffled = jnp.asarray(table)[..., source]
+        shuffled = jnp.asarray(table)[..., source] if by_regime(field) else jnp.asarray(table)
         shuffled = shuffled[..., source, :] if field == "generator" else shuffled
-        moved.append(shuffled[np.nonzero(table >= 0)])
+        moved.append(shuffled.ravel()[np.flatnonzero(table >= 0)])
     positions = jnp.concatenate(moved)
     possible = (positions >= 0).all()
     return (

@@ -7,7 +7,7 @@ import numpy as np
 from rsjax import checks
 from rsjax.errors import InputError
 from rsjax.model.fields import PER_REGIME
-from rsjax.model.model import Model
+from rsjax.model.model import PARTS, Model
 from rsjax.model.rate_matrix import with_diagonal
 
 EXIT_RATE = 0.3
@@ -28,4 +28,4 @@ def with_regimes(model: Model, regimes: int) -> Model:
         if (values := getattr(model, field)) is not None
     }
     rates = np.full((regimes, regimes), EXIT_RATE / max(regimes - 1, 1))
-    return Model(with_diagonal(rates), curve=model.curve, rate_factor=model.rate_factor, **fields)
+    return Model(with_diagonal(rates), **fields, **{name: getattr(model, name) for name in PARTS})

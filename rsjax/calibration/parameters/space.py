@@ -4,6 +4,8 @@ A coordinate is asinh(value / unit). It is the logarithm of a large value, so th
 relative, yet it reaches 0 and passes through it, as a logarithm would not.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rsjax.calibration.parameters.free import Entry, FreeParameters, shape_of
 from rsjax.checks import Values
 from rsjax.model.coefficients import array_of, with_array
-from rsjax.model.fields import FIELDS
+from rsjax.model.fields import EVERY_FIELD, by_regime
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 
@@ -38,7 +40,7 @@ class ParameterSpace(eqx.Module):
     def __init__(self, model: Model, free_parameters: FreeParameters) -> None:
         self.model = model
         self.entries = free_parameters.entries
-        ranges = [FIELDS[entry.field].search for entry in self.entries]
+        ranges = [EVERY_FIELD[entry.field].search for entry in self.entries]
         # A row for each field of `SearchRange`: unit, least, most, low_start and high_start.
         scales = jnp.array(ranges, float).reshape(-1, 5).T
         if not free_parameters.frees("loss"):
@@ -69,7 +71,8 @@ class ParameterSpace(eqx.Module):
 
     def read(self, model: Model) -> Float[Array, " p"]:
         """Return a model's values of the free entries."""
-        parts = [array_of(model, field)[places] for field, places in self._places().items()]
+        tables = self.positions().items()
+        parts = [array_of(model, field).ravel()[np.flatnonzero(at >= 0)] for field, at in tables]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def point_of(self, values: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -112,6 +115,10 @@ class ParameterSpace(eqx.Module):
         draws = jnp.where(self.in_field("generator")[None], draws**2, draws)
         return low[None] + draws * (high - low)[None]
 
+    def with_scales(self, change: Callable[[Array], Array]) -> "ParameterSpace":
+        """Return the space with a function applied to its units, limits and ranges of starts."""
+        return eqx.tree_at(lambda s: (s.unit, s.limits, s.start_range), self, replace_fn=change)
+
     def in_field(self, field: str) -> Bool[np.ndarray, " p"]:
         """Tell which free entries belong to a field."""
         return np.array([entry.field == field for entry in self.entries], bool)
@@ -119,7 +126,8 @@ class ParameterSpace(eqx.Module):
     @property
     def regime_of(self) -> Int[np.ndarray, " p"]:
         """The regime of each free entry, or the one that it switches to."""
-        return np.array([entry.place[-1] for entry in self.entries], int)
+        places = (entry.place[-1] if by_regime(entry.field) else 0 for entry in self.entries)
+        return np.fromiter(places, int)
 
     def positions(self) -> dict[str, Int[Values, "..."]]:
         """Return, for each free field, where its entries are in a point: -1 for a fixed one."""
@@ -127,6 +135,3 @@ class ParameterSpace(eqx.Module):
         for position, (field, place) in enumerate(self.entries):
             tables[field][place] = position
         return tables
-
-    def _places(self) -> dict[str, tuple[np.ndarray, ...]]:
-        return {field: np.nonzero(table >= 0) for field, table in self.positions().items()}

@@ -61,10 +61,10 @@ class QuoteConvention(eqx.Module):
         """Return the convention around these market prices."""
         return cls(claim, prices, prices, jnp.ones_like(prices))
 
-    @property
-    def parts(self) -> Claim:
-        """The claims whose prices `compare` needs, on a first axis if there are several parts."""
-        return self.claim
+    @staticmethod
+    def parts_of(claim: Any) -> Claim:
+        """Return the claims whose prices `compare` needs, on a first axis if there are several."""
+        return claim
 
     def prepared(self, model: Model) -> "QuoteConvention":
         """Return the convention with the work done that all variants of a model share."""
@@ -87,7 +87,7 @@ class QuoteConvention(eqx.Module):
 
     @property
     def _priced(self) -> Claim:
-        parts: Any = self.parts
+        parts: Any = self.parts_of(self.claim)
         if self.common_dates is None:
             return parts
         places = jnp.broadcast_to(self.common_dates.places, parts.dates.shape)
@@ -148,9 +148,9 @@ class SpreadConvention(QuoteConvention):
         annuity = standard_annuity(claim.spread, claim.maturity, loss)
         return cls(claim, prices, claim.spread, annuity)
 
-    @property
-    def parts(self) -> Claim:
-        return at_two_spreads(self.claim)
+    @staticmethod
+    def parts_of(claim: Any) -> Claim:
+        return at_two_spreads(claim)
 
     def compare(self, values: Array) -> tuple[Array, ...]:
         # A swap is worth protection - spread × annuity, and was priced at the spreads 0 and 1.

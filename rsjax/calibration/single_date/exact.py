@@ -1,4 +1,4 @@
-"""From a fit with a constant generator to a piecewise one that reprices every quote."""
+"""Fits that reprice every quote, and the way there by a piecewise generator."""
 
 import equinox as eqx
 import jax
@@ -10,13 +10,14 @@ from rsjax import checks
 from rsjax.calibration.parameters.free import Entry, FreeParameters
 from rsjax.calibration.single_date.findings import EXACT_MISFIT_BP
 from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.calibration.single_date.record import Request, bounds_of, names_of
 from rsjax.calibration.single_date.task import Task
 from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
 from rsjax.errors import InputError
 from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.generators import PiecewiseGenerator
-from rsjax.model.model import Model
+from rsjax.model.model import Model, member
 
 STRENGTH_BP = 0.03
 """The pull towards the constant fit: enough to choose among exact fits, too little to show."""
@@ -32,6 +33,29 @@ def check_start(model: Model, free_parameters: FreeParameters) -> None:
         raise InputError(
             'exact=True varies the generator: free "generator", and give 2 regimes or more.'
         )
+
+
+def check_hazard(model: Model, free_parameters: FreeParameters) -> None:
+    """Refuse a model whose hazard no profile could raise."""
+    if free_parameters.frees("hazard") or not checks.is_concrete(model.hazard):
+        return
+    if not np.asarray(model.hazard).any(axis=-1).all():
+        raise InputError(
+            'exact="hazard" scales the hazard rates, and they are all 0. Give the model any '
+            "positive hazard, such as 0.01."
+        )
+
+
+def exact_request(request: Request, task: Task) -> Request:
+    """Return the request that repeats the piecewise stage, in which entries have a piece."""
+    model = member(task.models, 0)
+    entries = task.free_parameters.entries
+    bounds = zip(*on_host((task.free_parameters.lower, task.free_parameters.upper)), strict=True)
+    pairs = zip(entries, bounds, strict=True) if checks.is_concrete(task.free_parameters) else ()
+    limits = {entry: pair for entry, pair in pairs if not np.isnan(pair).all()}
+    return request._replace(
+        free=names_of(model, entries, ()), bounds=bounds_of(model, limits), robust_bp=None
+    )
 
 
 def exact_task(task: Task, constant: Outcome) -> Task:
@@ -61,7 +85,8 @@ def exact_task(task: Task, constant: Outcome) -> Task:
             free_parameters.lower[source],
             free_parameters.upper[source],
         ),
-        strength_bp=STRENGTH_BP,
+        strength_bp=np.full(len(knots), STRENGTH_BP),
+        surprise=0 * task.surprise,
         robust_bp=np.inf,
     )
 
@@ -70,7 +95,10 @@ def exact_outcome(constant: Outcome, piecewise: Outcome) -> Outcome:
     """Count an exact fit as converged if it reprices the quotes, and only then."""
     close = abs(on_host(piecewise.comparison.errors_bp)) <= EXACT_MISFIT_BP
     reprices = (close | ~on_host(piecewise.used)).all(axis=1) & on_host(piecewise.used).any(axis=1)
-    return piecewise._replace(converged=reprices, regime_rmse_bp=constant.regime_rmse_bp)
+    kept = ("regime_rmse_bp", "probabilities", "noise_bp")
+    return piecewise._replace(
+        converged=reprices, **{name: getattr(constant, name) for name in kept}
+    )
 
 
 def _knots(maturities: Values, used: Values) -> Float[Values, "curves knots"]:

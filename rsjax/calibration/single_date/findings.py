@@ -11,6 +11,10 @@ from rsjax.errors import InputError
 
 MISFIT_BP = 10.0
 EXACT_MISFIT_BP = 0.1
+EXACT = ("exact", "profile")
+"""The purposes of fits that reprice every quote: by a piecewise generator, or a hazard profile."""
+
+FAR_BP = 25.0
 MOST_LISTED = 8
 MOST_COMBINATIONS = 3
 CLEAR_LIKELIHOOD_RATIO = 20.0
@@ -27,7 +31,16 @@ def misfits(outcome: Outcome, purpose: str) -> np.ndarray:
     widths = np.asarray(outcome.half_spreads_bp)
     margin = np.where(np.isnan(widths), MISFIT_BP, np.maximum(widths, EXACT_MISFIT_BP))
     errors = np.abs(outcome.comparison.errors_bp)
-    return np.asarray(outcome.used) & (errors > (EXACT_MISFIT_BP if purpose == "exact" else margin))
+    return np.asarray(outcome.used) & (errors > (EXACT_MISFIT_BP if purpose in EXACT else margin))
+
+
+def is_far(outcome: Outcome) -> np.ndarray:
+    """Tell which curves' errors are large, in themselves and beside the quotes."""
+    levels = np.abs(outcome.comparison.levels)
+    known = np.asarray(outcome.used) & np.isfinite(levels)
+    size_bp = 1e4 * np.where(known, levels, 0).sum(axis=-1) / np.maximum(known.sum(axis=-1), 1)
+    limit_bp = np.maximum(np.clip(size_bp / 4, 2.0, FAR_BP), size_bp / 50)
+    return np.asarray(outcome.rmse_bp) > np.where(known.any(axis=-1), limit_bp, 8 * FAR_BP)
 
 
 def explain(
@@ -41,18 +54,57 @@ def explain(
         if len(labels) > len(names):
             raise InputError(f"There are {len(labels)} labels for {len(names)} quotes.")
         names[: len(labels)] = labels
-    inexact = purpose == "exact" and status(outcome) == "unfinished"
     return [
-        *(
-            ["No exact fit was found. This is the nearest."]
-            if inexact
-            else convergence(str(status(outcome)), int(outcome.steps))
-        ),
+        *_ending(outcome, entries, names, purpose),
         *_quotes(outcome, names, purpose),
         *_determinacy(outcome, entries, purpose),
         *(() if purpose == "exact" else _regime(outcome)),
         *bounded(entries, outcome.values, outcome.at_bound & (purpose != "exact")),
     ]
+
+
+def _ending(
+    outcome: Outcome, entries: Sequence[Entry], names: Sequence[str], purpose: str
+) -> Iterator[str]:
+    """Say so if the fit is not what was asked for, or is far from its quotes."""
+    ending = str(status(outcome))
+    missed = np.flatnonzero(misfits(outcome, purpose))
+    if purpose == "profile" and missed.size:
+        first = missed[outcome.maturities[missed].argmin()]
+        yield f"No positive hazard reprices {names[first]}: {_why_missed(outcome, first)}."
+    elif purpose == "exact" and ending == "unfinished":
+        yield "No exact fit was found. This is the nearest."
+    else:
+        if purpose not in EXACT and is_far(outcome):
+            yield (
+                f"The fit is far from its quotes, with an RMSE of {outcome.rmse_bp:,.0f} bp. "
+                f"{what_to_free(entries)}"
+            )
+        yield from convergence(ending, int(outcome.steps))
+    if outcome.influence < 0.5:
+        yield (
+            "Its errors are far above the other curves', so it has little say in what they share. "
+            "Check its quotes."
+        )
+
+
+def what_to_free(entries: Sequence[Entry]) -> str:
+    """Return the remedy for a fit that is far from its quotes."""
+    exact = 'reprice them with exact="hazard" (--exact-hazard)'
+    if any(entry.field == "hazard" for entry in entries):
+        return f"Check their units and the bounds, or {exact}."
+    return f"Free hazard (--free generator,hazard), or {exact}."
+
+
+def _why_missed(outcome: Outcome, quote: int) -> str:
+    profile = outcome.model.hazard_profile
+    assert profile is not None
+    maturity = outcome.maturities[quote]
+    if (outcome.used & (abs(outcome.maturities - maturity) < 1e-9)).sum() > 1:
+        return "the quotes of its maturity share one step of the profile, and disagree"
+    if profile.values[np.searchsorted(profile.times, maturity - 1e-9)] == 0:
+        return "it is below what the risk-free rate and the shorter quotes already imply"
+    return "it is more than even a sure default would cost, at this loss and in this regime"
 
 
 def convergence(ending: str, steps: int) -> Iterator[str]:
@@ -101,9 +153,12 @@ def _quotes(outcome: Outcome, names: Sequence[str], purpose: str) -> Iterator[st
                 "Quotes of one maturity must agree, and forward spreads must lie between the "
                 "regimes' spreads, which move only if hazard is free."
             )
+        if purpose == "profile":
+            remedy = "Check them, or leave them out."
         yield f"Quotes that do not fit: the model misses {items}. {remedy}"
-    if outcome.missing.any():
-        items = listing(names[i] for i in np.flatnonzero(outcome.missing).tolist())
+    _, prices, weights, _ = outcome.quotes
+    if (missing := np.flatnonzero(np.isnan(prices) & (weights > 0))).size:
+        items = listing(names[i] for i in missing.tolist())
         yield f"Left out for lack of a price: {items}."
 
 
@@ -122,7 +177,7 @@ def _determinacy(outcome: Outcome, entries: Sequence[Entry], purpose: str) -> It
         )
         if purpose == "exact":
             yield f"{summary} The rest stay near the best constant generator."
-        elif purpose == "prior":
+        elif outcome.strength_bp > 0:
             yield f"{summary} The prior settles the rest."
         else:
             yield f"{summary} Other values fit as well. Add a prior, or fix some."
@@ -170,7 +225,7 @@ def _regime(outcome: Outcome) -> Iterator[str]:
     """Say so unless the current regime is much likelier than any other, given Gaussian errors."""
     rmse = outcome.regime_rmse_bp
     regime = int(outcome.regime)
-    spare = max(outcome.used.sum() - outcome.rank, 1)
+    spare = max(outcome.spare, 1)
     # With the noise estimated, the likelihood ratio of two fits is their RMSEs' ratio to the power
     # of the number of quotes, of which only the spare ones are counted here.
     clear = rmse[regime] * CLEAR_LIKELIHOOD_RATIO ** (1 / spare) + EXACT_MISFIT_BP / 10
@@ -178,6 +233,7 @@ def _regime(outcome: Outcome) -> Iterator[str]:
         i
         for i in np.argsort(rmse)
         if i != regime and rmse[i] <= min(clear, rmse[regime] + MISFIT_BP)
+        if outcome.moves is None or outcome.probabilities[i] > 1 / CLEAR_LIKELIHOOD_RATIO
     ]
     if rivals:
         names = outcome.model.names or range(len(rmse))

@@ -15,6 +15,7 @@ from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.calibration.single_date import findings
 from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.calibration.single_date.record import Record, Request
 from rsjax.checks import Values
 from rsjax.errors import InputError
 from rsjax.model.model import Model
@@ -54,6 +55,8 @@ class Fit(eqx.Module):
     _layout: QuoteLayout = eqx.field(static=True)
     _entries: tuple[Entry, ...] = eqx.field(static=True)
     _purpose: str = eqx.field(static=True)
+    _request: Request = eqx.field(static=True)
+    _is_mixed: bool = eqx.field(static=True)
 
     @property
     def model(self) -> Model:
@@ -62,8 +65,27 @@ class Fit(eqx.Module):
 
     @property
     def regime(self) -> Any:
-        """The current regime."""
-        return _plain(self._outcome.regime)
+        """The current regime's number, or the probabilities if they were given in its place."""
+        return self.probabilities if self._is_mixed else _plain(self._outcome.regime)
+
+    @property
+    def probabilities(self) -> Float[Values, "*curves n"]:
+        """The probability that each regime is the current one, by the quotes or as it was given."""
+        return self._outcome.probabilities
+
+    @property
+    def moves_bp(self) -> dict[str, Any] | None:
+        """With `previous`: the change in each of the model's quotes since then, by its cause.
+
+        The keys are "curve", "parameters", "regime" and "profile", which are changed in that order.
+        """
+        moves = self._outcome.moves
+        return moves and {name: self._layout.restore(x) for name, x in moves._asdict().items()}
+
+    @property
+    def prior_strength_bp(self) -> Any:
+        """The strength of the prior, whether given or chosen for `previous`, or 0."""
+        return _plain(self._outcome.strength_bp)
 
     @property
     def prices(self) -> Any:
@@ -94,6 +116,11 @@ class Fit(eqx.Module):
     def misfits(self) -> Any:
         """Which quotes the model misses by over half their bid-ask spread, or else 10 bp."""
         return self._layout.restore(findings.misfits(self._outcome, self._purpose))
+
+    @property
+    def is_far(self) -> Any:
+        """Whether the errors are large, in themselves and beside the quotes, converged or not."""
+        return _plain(findings.is_far(self._outcome))
 
     @property
     def converged(self) -> Any:
@@ -164,13 +191,27 @@ class Fit(eqx.Module):
         place = np.unravel_index(index, self._layout.batch)
         outcome = jax.tree.map(lambda leaf: leaf[place], self._outcome)
         layout = dataclasses.replace(self._layout, batch=index.shape)
-        return Fit(outcome, layout, self._entries, self._purpose)
+        return dataclasses.replace(self, _outcome=outcome, _layout=layout)
+
+    def _record(self) -> Record:
+        """Return what a model file keeps of one curve's fit."""
+        outcome = self._outcome
+        return Record(
+            self._request,
+            float(outcome.strength_bp),
+            tuple(outcome.centre.tolist()) if outcome.strength_bp else (),
+            float(outcome.noise_bp),
+            int(outcome.rank),
+            len(self._entries),
+            tuple(outcome.probabilities.tolist()),
+        )
 
     def __repr__(self) -> str:
         if self._layout.batch or not checks.is_concrete(self):
             return f"Fit(curves={self._layout.batch}, parameters={len(self._entries)})"
         return (
-            f"Fit(rmse_bp={self.rmse_bp:.4g}, regime={self.regime}, status={self.status!r}, "
+            f"Fit(rmse_bp={self.rmse_bp:.4g}, regime={np.round(self.regime, 4)}, "
+            f"status={self.status!r}, "
             f"rank={self.rank} of {len(self._entries)}, warnings={len(self.warnings)})"
         )
 

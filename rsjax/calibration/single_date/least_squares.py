@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from rsjax import checks
 from rsjax.calibration.optimize.objective import Expansion, Objective, value_and_jacobian
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
+from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model
+from rsjax.model.regimes import mean_over
 
 RELATIVE_RESOLUTION = 1e-5
 
@@ -83,6 +86,8 @@ class LeastSquares(Objective):
         robust_bp: The size past which an error counts linearly (the pseudo-Huber loss).
         centre: The point towards which the prior pulls.
         strength: How hard it pulls: 0 without a prior.
+        probabilities: The regimes', if they are given in place of one regime.
+        surprise: What is added for each regime's being the current one.
     """
 
     space: ParameterSpace
@@ -91,6 +96,8 @@ class LeastSquares(Objective):
     robust_bp: Float[Array, ""]
     centre: Float[Array, " p"]
     strength: Float[Array, ""]
+    probabilities: Float[Array, " n"] | None
+    surprise: Float[Array, " n"]
 
     @property
     def box(self) -> tuple[Array, Array]:
@@ -105,14 +112,16 @@ class LeastSquares(Objective):
         """Price all starts as one batch, which is several times faster than a `vmap` over them."""
 
         def in_regime(values: tuple[Array, ...], regime: Array) -> Comparison:
-            return self.quoted.compare([part[..., regime] for part in values])
+            if self.probabilities is None:
+                return self.quoted.compare([part[..., regime] for part in values])
+            return self.quoted.compare([mean_over(part, self.probabilities) for part in values])
 
         values = self.quoted.values(jax.vmap(self.space.model_at)(points))
         return jax.vmap(in_regime, (1, 0))(values, regimes)
 
     def value(self, point: Array, start: Array) -> Array:
         errors = self.compare(point[None], self.regimes[start][None]).errors_bp
-        return self._total(self.residuals(errors), point[None])[0]
+        return self._total(self.residuals(errors), point[None], start[None])[0]
 
     def expand(self, points: Array, starts: Array) -> Expansion:
         def evaluate(points: Array) -> tuple[Array, Comparison]:
@@ -125,7 +134,7 @@ class LeastSquares(Objective):
         # The gradient is Jᵀr + s²(x - x₀), and the Gauss-Newton curvature is JᵀJ + s²I.
         return Expansion(
             points,
-            self._total(residuals, points),
+            self._total(residuals, points, starts),
             einsum("sqp,sq->sp", jacobian, residuals) + pull * (points - self.centre[None]),
             einsum("sqp,sqr->spr", jacobian, jacobian) + pull * identity[None],
             Details(comparison, residuals, jacobian),
@@ -140,12 +149,19 @@ class LeastSquares(Objective):
 
     def residuals(self, errors_bp: Float[Array, "starts q"]) -> Float[Array, "starts q"]:
         """Return the numbers whose squares are the weighted losses."""
-        used = self.quoted.weights != 0
-        errors = jnp.where(used[None], errors_bp, 0)
-        # The pseudo-Huber loss 2δ²(√(1 + e²/δ²) - 1) is e² times this, which is 1 at δ = ∞.
-        softening = 2 / (1 + jnp.sqrt(1 + (errors * (1 / self.robust_bp)) ** 2))
-        return errors * jnp.sqrt(softening * jnp.where(used, self.quoted.weights, 1)[None])
+        return weighted_residuals(errors_bp, self.quoted.weights[None], self.robust_bp)
 
-    def _total(self, residuals: Array, points: Array) -> Array:
+    def _total(self, residuals: Array, points: Array, starts: Array) -> Array:
         pull = self.strength * (points - self.centre[None])
-        return ((residuals**2).sum(axis=1) + (pull**2).sum(axis=1)) / 2
+        squares = (residuals**2).sum(axis=1) + (pull**2).sum(axis=1)
+        return squares / 2 + self.surprise[self.regimes[starts]]
+
+
+def weighted_residuals(errors_bp: Values, weights: Values, robust_bp: Values) -> Values:
+    """Return the numbers whose squares are the weighted losses."""
+    xp = checks.namespace(errors_bp, weights, robust_bp)
+    used = weights != 0
+    errors = xp.where(used, errors_bp, 0)
+    # The pseudo-Huber loss 2δ²(√(1 + e²/δ²) - 1) is e² times this, which is 1 at δ = ∞.
+    softening = 2 / (1 + xp.sqrt(1 + (errors * (1 / robust_bp)) ** 2))
+    return errors * xp.sqrt(softening * xp.where(used, weights, 1))

@@ -1,11 +1,12 @@
 """From the starts of a finished search to one answer, with its diagnostics."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,15 +15,36 @@ from rsjax.calibration import diagnostics
 from rsjax.calibration.optimize.implicit import implicit_minimum
 from rsjax.calibration.optimize.objective import Expansion, coordinate_gain, is_stationary
 from rsjax.calibration.optimize.search import SearchState, select_starts
-from rsjax.calibration.quotes.comparison import Comparison
+from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
+from rsjax.calibration.quotes.many_curves import maturities_of
 from rsjax.calibration.single_date.least_squares import LeastSquares
+from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model
 
+RESOLVED_BP = 0.01
+"""Errors below this say nothing of the regime."""
+
+
+class Moves(NamedTuple):
+    """How far each part of the change from an earlier fit moves each quote, in basis points."""
+
+    curve: Float[Values, " q"]
+    parameters: Float[Values, " q"]
+    regime: Float[Values, " q"]
+    profile: Float[Values, " q"]
+
 
 class Outcome(NamedTuple):
-    """One curve's best fit, or a stack of them. `Fit` describes the fields."""
+    """One curve's best fit, or a stack of them. `Fit` describes most of the fields.
+
+    Attributes:
+        spare: The number of quotes beyond those that the free parameters use up.
+        centre: The values towards which a prior of `strength_bp` pulled.
+        influence: The curve's say in what it shares with others, from 0 to 1.
+        quotes: The claims, their prices, weights and half spreads, as they were given.
+    """
 
     model: Model
     regime: Int[Values, ""]
@@ -40,20 +62,76 @@ class Outcome(NamedTuple):
     slopes: Float[Values, " p"]
     maturities: Float[Values, " q"]
     used: Bool[Values, " q"]
-    missing: Bool[Values, " q"]
     half_spreads_bp: Float[Values, " q"]
     point: Float[Values, " p"]
     box: Float[Values, "2 p"]
     stationary: Bool[Values, ""]
+    probabilities: Float[Values, " n"]
+    noise_bp: Float[Values, ""]
+    spare: Int[Values, ""]
+    centre: Float[Values, " p"]
+    strength_bp: Float[Values, ""]
+    influence: Float[Values, ""]
+    quotes: Any = None
+    moves: Moves | None = None
+
+    @classmethod
+    def of(cls, models: Model, quoted: QuotedCurve, comparison: Comparison) -> "Outcome":
+        """Return a stack of outcomes in which nothing was free, and the first regime is current."""
+        curves, count = quoted.weights.shape
+        ones = np.ones(curves)
+        none = np.zeros((curves, 0))
+        first = np.tile(np.eye(models.regimes)[0], (curves, 1))
+        zeros = np.zeros(curves, int)
+        blank = cls(
+            models,
+            regime=zeros,
+            comparison=comparison,
+            rmse_bp=ones,
+            converged=ones > 0,
+            interrupted=ones < 0,
+            steps=zeros,
+            values=none,
+            standard_errors=none,
+            at_bound=none > 0,
+            rank=zeros,
+            regime_rmse_bp=np.full(first.shape, np.nan),
+            jacobian=np.zeros((curves, count, 0)),
+            slopes=none,
+            maturities=maturities_of(quoted),
+            used=on_host(quoted.weights) > 0,
+            half_spreads_bp=quoted.half_spreads_bp,
+            point=none,
+            box=np.zeros((curves, 2, 0)),
+            stationary=ones > 0,
+            probabilities=first,
+            noise_bp=ones,
+            spare=zeros,
+            centre=none,
+            strength_bp=0 * ones,
+            influence=ones,
+        )
+        return blank.with_model(models, quoted, comparison)
+
+    def with_model(self, models: Model, quoted: QuotedCurve, comparison: Comparison) -> "Outcome":
+        """Return a stack of outcomes with other models, which compare so with the quotes."""
+        comparison, present, weights = on_host((comparison, quoted.present, quoted.weights))
+        xp = checks.namespace(comparison, present, weights)
+        nan_if_invalid = xp.where(xp.isfinite(weights).all(axis=1, keepdims=True), 1, np.nan)
+        by_quote = (xp.where(present, part, np.nan) * nan_if_invalid for part in comparison[1:])
+        return self._replace(
+            model=models,
+            comparison=Comparison(comparison.prices * nan_if_invalid, *by_quote),
+            rmse_bp=rmse(comparison.errors_bp, weights > 0, axis=1) * nan_if_invalid[:, 0],
+        )
 
 
-@functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=6)
+@functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=5)
 def conclude(
     objectives: LeastSquares,
     state: SearchState,
     ordered: Expansion,
     regimes: Int[Array, "curves starts"],
-    missing: Bool[Array, "curves q"],
     interrupted: bool,
     traced: bool,
 ) -> Outcome:
@@ -63,7 +141,7 @@ def conclude(
     they fit as well. If the objectives are `traced`, the outcome is differentiable in them.
     """
     one = functools.partial(_conclude, interrupted=interrupted, traced=traced)
-    return jax.vmap(one)(objectives, state, ordered, regimes, missing)
+    return jax.vmap(one)(objectives, state, ordered, regimes)
 
 
 def _conclude(
@@ -71,7 +149,6 @@ def _conclude(
     state: SearchState,
     ordered: Expansion,
     regimes: Array,
-    missing: Array,
     interrupted: bool,
     traced: bool,
 ) -> Outcome:
@@ -101,7 +178,10 @@ def _conclude(
     rank = diagnostics.rank(jacobian)
     slopes = space.slopes(point)
     errors = diagnostics.unit_errors(jacobian, lax.stop_gradient(objective.strength))
-    errors = jnp.where(jnp.isinf(errors), errors, errors * _noise_bp(objective, winner, rank))
+    noise_bp = _noise_bp(objective, winner, rank)
+    errors = jnp.where(jnp.isinf(errors), errors, errors * noise_bp)
+    least, by_regime = _by_regime(objective, best, used)
+    spare = jnp.maximum(used.sum() - rank, 1)
     return Outcome(
         model=model,
         regime=regimes[start],
@@ -117,16 +197,21 @@ def _conclude(
         standard_errors=lax.stop_gradient(errors * slopes * nan_if_invalid),
         at_bound=(point <= lower) | (point >= upper),
         rank=rank,
-        regime_rmse_bp=_by_regime(objective, best, used),
+        regime_rmse_bp=by_regime,
         jacobian=jacobian,
         slopes=slopes,
         maturities=quoted.maturities,
         used=used,
-        missing=missing,
         half_spreads_bp=quoted.half_spreads_bp,
         point=point,
         box=jnp.stack([lower, upper]),
         stationary=stationary[start],
+        probabilities=regime_probabilities(least, spare),
+        noise_bp=noise_bp,
+        spare=spare,
+        centre=space.unit * jnp.sinh(objective.centre),
+        strength_bp=objective.strength,
+        influence=jnp.ones_like(noise_bp),
     )
 
 
@@ -149,16 +234,29 @@ def _noise_bp(objective: LeastSquares, winner: Expansion, rank: Array) -> Float[
     return jnp.where(spare > 0, jnp.sqrt((residuals**2).sum() / jnp.maximum(spare, 1)), 1)
 
 
-def _by_regime(objective: LeastSquares, best: Expansion, used: Array) -> Float[Array, " n"]:
-    """Return the RMSE of the best start that has each regime as the current one."""
+def _by_regime(objective: LeastSquares, best: Expansion, used: Array) -> tuple[Array, Array]:
+    """Return the objective and the RMSE of the best start that has each regime as the current one."""
     in_regime = objective.regimes[None] == jnp.arange(objective.space.model.regimes)[:, None]
     values = jnp.where(in_regime, best.value[None], jnp.inf)
     errors = best.details.comparison.errors_bp[values.argmin(axis=1)]
     by_regime = jax.vmap(rmse, (0, None))(errors, used)
-    return jnp.where(jnp.isfinite(values.min(axis=1)), by_regime, jnp.nan)
+    return values.min(axis=1), jnp.where(jnp.isfinite(values.min(axis=1)), by_regime, jnp.nan)
 
 
-def rmse(errors_bp: Values, used: Values) -> Values:
+def regime_probabilities(values: Float[Values, "... n"], spare: Values) -> Float[Values, "... n"]:
+    """Return each regime's probability, given the least objective with it as the current one.
+
+    With Gaussian errors of unknown size, a likelihood is the squares to the power -spare / 2.
+    """
+    xp = checks.namespace(values, spare)
+    values = xp.minimum(values, 1e30) + spare * RESOLVED_BP**2 / 2
+    odds = xp.where(values < 1e30, (values.min(axis=-1, keepdims=True) / values) ** (spare / 2), 0)
+    return odds / xp.where(
+        odds.any(axis=-1, keepdims=True), odds.sum(axis=-1, keepdims=True), np.nan
+    )
+
+
+def rmse(errors_bp: Values, used: Values, axis: int | None = None) -> Values:
     """Return the root mean square of the errors that were used."""
     xp = checks.namespace(errors_bp, used)
-    return xp.sqrt((xp.where(used, errors_bp, 0) ** 2).sum() / xp.maximum(used.sum(), 1))
+    return xp.sqrt((xp.where(used, errors_bp, 0) ** 2).sum(axis) / xp.maximum(used.sum(axis), 1))

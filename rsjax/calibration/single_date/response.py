@@ -21,17 +21,28 @@ from jaxtyping import Float
 
 from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import BASIS_POINT
+from rsjax.calibration.quotes.many_curves import QuotedCurves
+from rsjax.calibration.single_date.bootstrap import Steps
 from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.calibration.single_date.record import Request
 from rsjax.calibration.single_date.task import Task, expand_at
+from rsjax.calibration.stacks import on_host
+from rsjax.model.coefficients import array_of, with_array
+from rsjax.model.model import Model, member
+from rsjax.model.regimes import probabilities_of
 
 STEP = 1e-4
 """In the search's coordinates, in which a parameter's scale is about 1."""
 
 STEP_BP = 0.1
+SMALL = 1e-7
+"""For one-sided differences, since a parameter may be at 0."""
 
 
 class Response(NamedTuple):
     """The change in each free parameter, a row each, for a rise of one basis point.
+
+    The values of a profile that reprices the quotes come after those.
 
     Attributes:
         to_quotes: In each quote's yield, par spread or volatility.
@@ -49,8 +60,61 @@ class _Errors(NamedTuple):
     slopes: Float[np.ndarray, "q p"]
 
 
-def respond(task: Task, layout: QuoteLayout, outcome: Outcome, *, to_curve: bool) -> Response:
+def respond(
+    task: Task, layout: QuoteLayout, outcome: Outcome, request: Request, *, to_curve: bool
+) -> Response:
     """Return the response of one curve's concrete fit. It is NaN if that is not at a minimum."""
+    knots = outcome.model.curve.times.size if to_curve else 0  # type: ignore[union-attr]
+    response = Response(np.zeros((0, len(outcome.used))), np.zeros((0, knots)), 0.0)
+    if task.free_parameters.entries:
+        response = _of_parameters(task, layout, outcome, knots)
+    return _with_profile(task, layout, outcome, response) if request.exact == "hazard" else response
+
+
+def _with_profile(
+    task: Task, layout: QuoteLayout, outcome: Outcome, response: Response
+) -> Response:
+    """Add the moves of the profile, which keep each step's mean error where it is."""
+    model = on_host(outcome.model)
+    quotes = response.to_quotes.shape[1]
+    parameters = np.hstack([response.to_quotes, response.to_curve])
+    curves = QuotedCurves.of(task.quotes, layout, task.models)
+    steps = member(Steps.of(outcome.maturities[None], curves.quoted.weights), 0)
+    values = array_of(model, "hazard_profile")
+    owned = steps.owners[:, None] == np.arange(len(values))
+    moving = np.flatnonzero(steps.shares.any(axis=1) & (values > 0))
+
+    def raised(field: str, change: np.ndarray) -> Model:
+        return with_array(model, field, array_of(model, field) + change)
+
+    trials = []
+    for entry, scale in zip(task.free_parameters.entries, outcome.slopes, strict=True):
+        change = np.zeros(array_of(model, entry.field).shape)
+        change[entry.place] = SMALL * scale
+        trials.append(raised(entry.field, change))
+    trials += [raised("hazard_profile", SMALL * values[step] * owned[:, step]) for step in moving]
+    for knot in range(response.to_curve.shape[1]):
+        rates = model.curve.zero_rates + SMALL * np.eye(response.to_curve.shape[1])[knot]  # type: ignore[union-attr]
+        trials.append(eqx.tree_at(lambda model: model.curve.zero_rates, model, rates))
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[None], model, *trials)
+    view = (
+        probabilities_of(outcome.regime, model.regimes)
+        if task.probabilities is None
+        else task.probabilities[0]
+    )
+    errors = np.asarray(curves.compare(stacked, view[None, None, None]).errors_bp)[0, :, 0]
+    slopes = steps.shares[moving] @ (errors[1:] - errors[0]).T / SMALL
+    to_parameters, to_steps, to_rates = np.split(
+        slopes, np.cumsum([len(parameters), len(moving)]), 1
+    )
+    pushes = np.hstack([-steps.shares[moving], BASIS_POINT * to_rates])
+    pushes += to_parameters / outcome.slopes @ parameters
+    profile = owned[:, moving] @ -np.linalg.solve(to_steps / values[moving], pushes)
+    moves = np.vstack([parameters, profile])
+    return Response(moves[:, :quotes], moves[:, quotes:], response.moved_bp)
+
+
+def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int) -> Response:
     point = np.asarray(outcome.point)
 
     def errors(task: Task = task, point: np.ndarray = point) -> _Errors:
@@ -69,7 +133,7 @@ def respond(task: Task, layout: QuoteLayout, outcome: Outcome, *, to_curve: bool
     weighted, slopes = errors()
     inside = np.flatnonzero(~np.asarray(outcome.at_bound))
     lower, upper = np.asarray(outcome.box)
-    hessian = slopes.T @ slopes + task.strength_bp**2 * np.eye(len(point))
+    hessian = slopes.T @ slopes + task.strength_bp[0] ** 2 * np.eye(len(point))
     for entry, unit in zip(inside, np.eye(len(point))[inside], strict=True):
         step = min(STEP, point[entry] - lower[entry], upper[entry] - point[entry])
         change = _difference(functools.partial(along, unit), step)
@@ -78,7 +142,7 @@ def respond(task: Task, layout: QuoteLayout, outcome: Outcome, *, to_curve: bool
     # An error depends on its own quote alone, so all quotes can be raised at once.
     change = _difference(at_higher_quotes, STEP_BP)
     pushes = [*(slopes * change.weighted[:, None] + change.slopes * weighted[:, None])]
-    for knot in range(outcome.model.curve.times.size if to_curve else 0):  # type: ignore[union-attr]
+    for knot in range(knots):
         change = _difference(functools.partial(at_higher_rate, knot), STEP_BP)
         pushes.append(change.weighted @ slopes + weighted @ change.slopes)
 
@@ -87,7 +151,8 @@ def respond(task: Task, layout: QuoteLayout, outcome: Outcome, *, to_curve: bool
     moves[inside] = -np.linalg.lstsq(held, np.array(pushes).T[inside], rcond=1e-11)[0]
     moves *= np.asarray(outcome.slopes)[:, None] if outcome.stationary else np.nan
     before = expand_at(task, layout, None).details.comparison.errors_bp
-    moved = np.nanmax(abs(before - np.asarray(outcome.comparison.errors_bp)))
+    after = expand_at(task, layout, point).details.comparison.errors_bp
+    moved = np.nanmax(abs(before - after))
     return Response(moves[:, : len(weighted)], moves[:, len(weighted) :], float(moved))
 
 

@@ -18,26 +18,30 @@ from rsjax.calibration.parameters.free import FreeParameters
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_curve
 from rsjax.calibration.quotes.comparison import QuotedCurve, normalised
-from rsjax.calibration.single_date.least_squares import LeastSquares
-from rsjax.calibration.single_date.outcome import Outcome, conclude, rmse
+from rsjax.calibration.quotes.many_curves import QuotedCurves
+from rsjax.calibration.single_date.least_squares import LeastSquares, weighted_residuals
+from rsjax.calibration.single_date.outcome import Outcome, conclude, regime_probabilities, rmse
+from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
-from rsjax.model.model import Model
+from rsjax.model.model import Model, member
 
 UNKNOWN = -1
 """In place of a current regime that is to be inferred."""
 
 
 class Task(NamedTuple):
-    """What is to be fitted. Quotes, models and regimes have the curves on their first axis."""
+    """What is to be fitted. Arrays have the curves on their first axis. See `LeastSquares`."""
 
     quotes: QuoteRows
     models: Model
     regimes: Int[Values, " curves"]
     priors: Model
     free_parameters: FreeParameters
-    strength_bp: float
+    strength_bp: Float[Values, " curves"]
     robust_bp: float
+    probabilities: Float[Values, "curves n"] | None
+    surprise: Float[Values, "curves n"]
 
 
 def fit_curves(
@@ -63,8 +67,41 @@ def fit_curves(
     state, interrupted = descend(fixed, starting_points, stepper, steps, watcher)
     relabelled, points = _in_order(fixed, state.best.point, task.regimes)
     ordered = descend(relabelled, points, stepper, steps=1)[0].best
-    missing = checks.namespace(task.quotes).isnan(task.quotes.prices) & (task.quotes.weights > 0)
-    return conclude(objectives, state, ordered, relabelled.regimes, missing, interrupted, traced)
+    return conclude(objectives, state, ordered, relabelled.regimes, interrupted, traced)
+
+
+def plain_outcome(task: Task, curves: QuotedCurves, *, common: bool = False) -> Outcome:
+    """Return the outcome with nothing free. The regime is chosen, for all at once if `common`."""
+    regimes = task.models.regimes
+    xp = checks.namespace(task, curves)
+    views = xp.broadcast_to(np.eye(regimes), (len(task.regimes), regimes, regimes))
+    if task.probabilities is not None:
+        views = xp.broadcast_to(task.probabilities[:, None], views.shape)
+    trials = jax.tree.map(lambda leaf: leaf[:, None], task.models)
+    found = member(on_host(curves.compare(trials, views[:, None])), np.s_[:, 0])
+    xp = checks.namespace(found)
+    weights = on_host(curves.quoted.weights)
+    squares = (weighted_residuals(found.errors_bp, weights[:, None], task.robust_bp) ** 2).sum(-1)
+    counts = (weights > 0).sum(axis=1)
+    noise_bp = xp.sqrt(squares / xp.maximum(counts, 1)[:, None])
+    values = squares / 2 + task.surprise
+    if common:
+        values = xp.broadcast_to(xp.nansum(values, axis=0), values.shape)
+        counts = 0 * counts + counts.sum()
+    allowed = (task.regimes[:, None] == np.arange(regimes)[None]) | (task.regimes == UNKNOWN)[
+        :, None
+    ]
+    values = xp.where(allowed, xp.nan_to_num(values, nan=1e30), np.inf)
+    regime = values.argmin(axis=1)
+    chosen = np.arange(len(regime)), regime
+    rmses = rmse(found.errors_bp, (weights > 0)[:, None], axis=-1)
+    return Outcome.of(task.models, curves.quoted, member(found, chosen))._replace(
+        regime=regime,
+        regime_rmse_bp=xp.where(allowed, rmses, np.nan),
+        probabilities=regime_probabilities(values, counts[:, None]),
+        noise_bp=noise_bp[chosen],
+        spare=counts,
+    )
 
 
 def expand_at(task: Task, layout: QuoteLayout, point: np.ndarray | None) -> Expansion:
@@ -83,8 +120,9 @@ def _objectives(
     """Return each curve's objective, and its starting points."""
 
     def for_curve(
-        quotes: QuoteRows, model: Model, regime: Array, prior: Model
+        quotes: QuoteRows, model: Model, regime: Array, prior: Model, *beliefs: Array
     ) -> tuple[LeastSquares, Array]:
+        strength, probabilities, surprise = beliefs
         space = ParameterSpace(model, task.free_parameters)
         starts = jnp.arange(len(draws))
         quoted = QuotedCurve.of(quotes, layout, model)
@@ -94,12 +132,17 @@ def _objectives(
             regimes=jnp.where(regime == UNKNOWN, starts % model.regimes, regime),
             robust_bp=jnp.array(task.robust_bp, float),
             centre=space.point_of(space.read(prior)),
-            strength=jnp.array(task.strength_bp, float),
+            strength=strength,
+            probabilities=probabilities,
+            surprise=surprise,
         )
         given = starts < jnp.where(regime == UNKNOWN, model.regimes, 1)
         return objective, jnp.where(given[:, None], space.origin[None], space.random_points(draws))
 
-    return each_curve(for_curve, task.quotes, layout, task.models, task.regimes, task.priors)
+    beliefs = (task.strength_bp, task.probabilities, task.surprise)
+    return each_curve(
+        for_curve, task.quotes, layout, task.models, task.regimes, task.priors, *beliefs
+    )
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED)

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from rsjax.calibration.single_date.fit import Fit
+from rsjax.calibration.single_date.record import SavedFit
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
-from rsjax.cli.inputs import quoted_prices, swap_terms
+from rsjax.cli.inputs import describe_odds, quoted_prices, swap_terms
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports import model as model_report
@@ -15,7 +17,9 @@ from rsjax.cli.reports.prices import swap_table
 from rsjax.errors import warn
 from rsjax.io.instruments.book import is_option
 from rsjax.io.model_file import save_model
-from rsjax.model.regimes import regime_names
+from rsjax.model.coefficients import array_of
+from rsjax.model.model import Model
+from rsjax.model.regimes import is_certain, likeliest, regime_names
 from rsjax.plots import Quoted, plot_fit
 from rsjax.workflows.fitting import Fitted
 from rsjax.workflows.inputs import Conventions
@@ -35,46 +39,109 @@ MEASURES = {
 
 
 def report_fit(
-    fitted: Fitted, used: Conventions, *, out: Path | None, plot: Path | None, as_json: bool
+    fitted: Fitted,
+    earlier: SavedFit | None,
+    used: Conventions,
+    *,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
 ) -> None:
-    """Write, draw and print a fit."""
+    """Write, draw and print a fit, and what has moved since any earlier one."""
     fit = fitted.fit
     model = fitted.model
     quotes = fitted.quotes
     assert fit is not None and model is not None and quotes is not None
     columns = _columns(fitted)
-    dated = f" of {quotes.date}" if quotes.date else ""
-    title = (
-        f"Fit to {len(quotes):,} quotes{dated}: RMSE {fit.rmse_bp:.2f} bp, {ENDINGS[fitted.status]}"
-    )
+    title = _title(fitted)
+    regime = likeliest(fit.regime)
     if out:
-        save_model(out, model, regime=fit.regime, date=quotes.date)
+        save_model(out, model, date=quotes.date, fit=fit)
     if plot:
-        plot_fit(plot, title, model, fit.regime, _by_measure(columns))
+        plot_fit(plot, title, model, regime, _by_measure(columns))
+    before = _values_in(earlier.model, fit) if earlier else None
     if as_json:
         for line in fitted.warnings:
             warn(line)
-        show_json(describe_fit(fitted) | {"conventions": used})
+        document = describe_fit(fitted)
+        if earlier:
+            was = None if earlier.regime is None else likeliest(earlier.regime)
+            document["previous"] = {"date": earlier.date, "regime": was, "values": before}
+        show_json(document | {"conventions": used})
         return
     if fitted.status != "converged":
         warn(fitted.warnings[0] if fitted.warnings else "The fit did not converge.")
-    names = regime_names(model)
-    summary = (
-        f"The current regime is {names[fit.regime]}. The quotes determine {fit.rank} independent "
-        f"combination{'s' * (fit.rank != 1)} of the {len(fit.parameters)} free parameters."
-    )
-    current = Words("now" if index == fit.regime else "" for index in range(len(names)))
+    current = Words("now" if index == regime else "" for index in range(model.regimes))
     show(
-        [*layout.heading(title), *layout.paragraph(summary)],
+        [*layout.heading(title), *layout.paragraph(_summary(fit, model, earlier))],
         *(_quote_table(columns, measure) for measure in MEASURES),
+        _moves_table(columns),
         swap_table(columns),
         model_report.regime_table(
-            model, ("RMSE if\ncurrent", fixed(fit.regime_rmse_bp, 2)), ("", current)
+            model,
+            ("RMSE if\ncurrent", fixed(fit.regime_rmse_bp, 2)),
+            ("Odds\n%", fixed(fit.probabilities, 1, 100)),
+            ("", current),
         ),
         model_report.generator_table(model),
-        model_report.parameter_table(fit.parameters, fit.values, fit.standard_errors),
+        model_report.profile_table(model),
+        model_report.parameter_table(fit.parameters, fit.values, fit.standard_errors, before),
         layout.bullets("What to know", fitted.warnings),
         layout.conventions(used),
+    )
+
+
+def _title(fitted: Fitted) -> str:
+    fit: Any = fitted.fit
+    quotes: Any = fitted.quotes
+    if fit.is_far and fitted.status in ("converged", "unfinished"):
+        frees_hazard = any(name.startswith("hazard[") for name in fit.parameters)
+        remedy = "--exact-hazard" if frees_hazard else "--free generator,hazard"
+        return f"FAR FROM {len(quotes):,} QUOTES: RMSE {fit.rmse_bp:.2f} bp. Try {remedy}"
+    dated = f" of {quotes.date}" if quotes.date else ""
+    ending = ENDINGS[fitted.status]
+    return f"Fit to {len(quotes):,} quotes{dated}: RMSE {fit.rmse_bp:.2f} bp, {ending}"
+
+
+def _summary(fit: Fit, model: Model, earlier: SavedFit | None) -> str:
+    names = regime_names(model)
+    now = names[fit.regime] if is_certain(fit.regime) else describe_odds(names, fit.regime)
+    sentences = [f"The current regime is {now}."]
+    if earlier and earlier.regime is not None:
+        was = names[likeliest(earlier.regime)]
+        sentences.append("That is as before." if was == now else f"It was {was}.")
+    if fit.parameters:
+        sentences.append(
+            f"The quotes determine {fit.rank} independent combination{'s' * (fit.rank != 1)} of "
+            f"the {len(fit.parameters)} free parameters."
+        )
+    else:
+        sentences.append("Nothing was free but the hazard profile.")
+    if earlier and fit.parameters:
+        sentences.append(f"The prior's strength is {fit.prior_strength_bp:.3g} bp.")
+    return " ".join(sentences)
+
+
+def _values_in(model: Model, fit: Fit) -> list[float]:
+    """Return another model's values of a fit's free parameters."""
+    return [float(np.asarray(array_of(model, field))[place]) for field, place in fit._entries]
+
+
+def _moves_table(columns: dict[str, Any]) -> list[str]:
+    parts = {name.split("_")[2]: cells for name, cells in columns.items() if "moved_by" in name}
+    if not parts:
+        return []
+    return layout.table(
+        "What has moved the model's quotes since the previous fit, bp",
+        [
+            ("Quote", Words(columns["id"])),
+            *(
+                (name.title(), fixed(cells, 2))
+                for name, cells in parts.items()
+                if name != "profile" or cells.any()
+            ),
+            ("Total", fixed(np.sum([*parts.values()], axis=0), 2)),
+        ],
     )
 
 
@@ -89,11 +156,14 @@ def describe_fit(fitted: Fitted) -> dict[str, Any]:
     rows = as_records(_columns(fitted))
     return {
         "rmse_bp": fit.rmse_bp,
-        "regime": fit.regime,
+        "regime": likeliest(fit.regime),
         "converged": fitted.status == "converged",
         **outcome,
         **model_report.describe_model(model),
         "rank": fit.rank,
+        "probabilities": fit.probabilities,
+        "far": fit.is_far,
+        "prior_strength_bp": fit.prior_strength_bp,
         "regime_rmse_bp": fit.regime_rmse_bp,
         "parameters": model_report.describe_parameters(
             fit.parameters, fit.values, fit.standard_errors
@@ -124,6 +194,7 @@ def _columns(fitted: Fitted) -> dict[str, Any]:
         "model_price": quoted_prices(quotes, rows["prices"]),
         "misfit": rows["misfits"],
         **swap_terms(quotes, quotes.prices),
+        **{name: values for name, values in rows.items() if name.startswith("moved_by")},
     }
 
 

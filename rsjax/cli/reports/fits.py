@@ -1,7 +1,7 @@
 """Many independent calibrations, with a status for each."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,10 @@ from rsjax.cli.console import show, show_json
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.reports.fit import describe_fit
 from rsjax.errors import warn
+from rsjax.io.model_file import save_model
 from rsjax.io.tables.writing import write_table
-from rsjax.model.regimes import regime_names
+from rsjax.model.fields import PER_REGIME
+from rsjax.model.regimes import likeliest, regime_names
 from rsjax.workflows.fitting import Fitted
 from rsjax.workflows.inputs import Conventions
 
@@ -55,11 +57,26 @@ def report_fits(
         ],
     )
     failed = (
-        f"{k}: {f.warnings[0]}" for k, f in fits.items() if f.status != "converged" and f.warnings
+        f"{k}: {f.warnings[0]}"
+        for k, f in fits.items()
+        if f.warnings and (f.status != "converged" or (f.fit is not None and f.fit.is_far))
     )
     where = f"are in {out}" if out else "come with --out FILE or --json"
     hint = layout.paragraph(f"Each fit's parameters and warnings {where}.")
     show(table, layout.bullets("What went wrong", failed), hint, layout.conventions(used))
+
+
+def write_shared(path: Path, fits: Sequence[Fitted]) -> None:
+    """Write what the curves have in common, with the median of each one's own numbers."""
+    usable: list[Any] = [one for one in fits if one.fit is not None and one.status != "invalid"]
+    first = usable[0]
+    medians = {
+        field: np.median([getattr(one.model, field) for one in usable], axis=0)
+        for field in PER_REGIME
+        if getattr(first.model, field) is not None
+    }
+    model = first.model.replace(**medians, hazard_profile=None)
+    save_model(path, model, regime=first.fit.regime, date=first.quotes.date)
 
 
 def _row(label: str, fitted: Fitted) -> dict[str, Any]:
@@ -68,8 +85,11 @@ def _row(label: str, fitted: Fitted) -> dict[str, Any]:
         row |= {
             "rmse_bp": fit.rmse_bp,
             "worst_error_bp": max(np.nan_to_num(fitted.rows["errors_bp"]), key=abs),
-            "regime": fit.regime,
+            "regime": likeliest(fit.regime),
             "rank": fit.rank,
             **dict(zip(fit.parameters, np.asarray(fit.values).tolist(), strict=True)),
         }
+        if (profile := fit.model.hazard_profile) is not None:
+            steps = zip([0.0, *profile.times.tolist()], profile.values.tolist(), strict=True)
+            row["hazard_profile"] = ";".join(f"{start!r}@{value!r}" for start, value in steps)
     return row | {"warnings": " ".join(fitted.warnings)}

@@ -24,6 +24,8 @@ def describe_model(model: Model) -> dict[str, Any]:
     if not has_constant_generator(model):
         described["generator"] = matrices[0]
         described["pieces"] = {"times": generator_knots(model), "matrices": matrices}
+    if model.hazard_profile is not None:
+        described["hazard_profile"] = vars(model.hazard_profile)
     if model.rate_factor is not None:
         described |= {name: array_of(model, name) for name in FACTOR_FIELDS}
     return described | {name: getattr(model, name) for name in PER_REGIME}
@@ -84,14 +86,34 @@ def generator_table(model: Model) -> list[str]:
     return layout.table(title, [("From\nyear", starts), *rates])
 
 
-def parameter_table(names: Sequence[str], values: Any, errors: Any) -> list[str]:
+def profile_table(model: Model) -> list[str]:
+    """Return the hazard profile, with the hazard rates that it gives."""
+    profile = model.hazard_profile
+    if profile is None:
+        return []
+    factors = np.asarray(profile.values)
+    by_regime = zip(regime_names(model), np.asarray(model.hazard), strict=True)
+    return layout.table(
+        "Hazard profile, and each regime's hazard under it",
+        [
+            ("From\nyear", fixed([0, *np.asarray(profile.times)], 2)),
+            ("Factor", fixed(factors, 4)),
+            *((f"{name}\n%", fixed(hazard * factors, 4, 100)) for name, hazard in by_regime),
+        ],
+    )
+
+
+def parameter_table(
+    names: Sequence[str], values: Any, errors: Any, before: Sequence[float] | None = None
+) -> list[str]:
     """Return the free parameters and their standard errors, unless there are too many to read."""
-    if len(names) > MOST_PARAMETERS_SHOWN:
+    if not 0 < len(names) <= MOST_PARAMETERS_SHOWN:
         return []
     return layout.table(
         "Free parameters",
         [
             ("Parameter", Words(names)),
+            ("Previous", fixed(before or (), 5)),
             ("Value", fixed(values, 5)),
             ("Standard error", [cell or "not determined" for cell in fixed(errors, 5)]),
         ],

@@ -32,7 +32,7 @@ def write_panel(
     dates: Path | None,
 ) -> None:
     """Write whichever files were asked for."""
-    last: dict[str, Any] = {"regime": int(panel.regimes[-1]), "date": quotes.dates[-1]}
+    last: dict[str, Any] = {"regime": panel.filtered[-1], "date": quotes.dates[-1]}
     if out:
         rs.save_model(out, panel.model, **last)
     if historical:
@@ -81,7 +81,11 @@ def show_panel(
     if as_json:
         show_json(
             {key: getattr(panel, key) for key in (*scores, "warnings", "noise_bp")}
-            | {"regime": panel.regimes[-1], **model_report.describe_model(model)}
+            | {
+                "regime": panel.regimes[-1],
+                "probabilities": panel.filtered[-1],
+                **model_report.describe_model(model),
+            }
             | {"historical": panel.historical, "kappa": panel.kappa}
             | {"maturities": quotes.maturities, "premium": premium}
             | {"parameters": model_report.describe_parameters(*estimates)}

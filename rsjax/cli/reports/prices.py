@@ -39,17 +39,18 @@ def report_prices(
         priced = side_by_side(functools.partial(_priced, market, book), book.batches)
     batches, measures = zip(*priced, strict=True)
     dirty = book.in_row_order(batches).T
+    today = market.now(dirty.T)
     by_regime = quoted_prices(book, dirty)
     values = (dirty * book.positions).sum(axis=1)
     columns: dict[str, Any] = {
         **describe_rows(book),
-        "price": by_regime[market.regime],
+        "price": market.now(by_regime.T),
         "accrued": book.accrued * quote_units(book),
-        "dirty_price": dirty[market.regime] * quote_units(book),
-        "value": dirty[market.regime] * book.positions,
+        "dirty_price": today * quote_units(book),
+        "value": today * book.positions,
         **dict(zip(MEASURES, book.in_row_order(measures).T, strict=True)),
     }
-    columns |= swap_terms(book, dirty[market.regime])
+    columns |= swap_terms(book, today)
     _note_missing_spreads(book, columns["oas_bp"])
     used = {"results": {**UNITS, "yields": "continuous"}, "instruments": book.reading.conventions}
     if out:
@@ -59,7 +60,7 @@ def report_prices(
         plot_smile(plot, market.model, market.regime, vanillas)
     if as_json:
         rows = as_records({**columns, "prices": by_regime.T})
-        totals = {"value": values[market.regime], "values": values}
+        totals = {"value": market.now(values), "values": values}
         show_json({**describe_market(market), **totals, "instruments": rows, "conventions": used})
     else:
         show(*_tables(market, columns, by_regime, values), layout.conventions(used))
@@ -68,7 +69,8 @@ def report_prices(
 
 def describe_market(market: Valuation) -> dict[str, Any]:
     """Return the keys with which every command's JSON starts."""
-    return {"date": market.date, "regime": market.regime, "names": market.names}
+    regime = {"regime": market.regime, "probabilities": market.probabilities}
+    return {"date": market.date, **regime, "names": market.names}
 
 
 def describe_rows(book: Book) -> dict[str, Any]:
@@ -129,9 +131,9 @@ def _priced(market: Valuation, book: Book, batch: Batch) -> tuple[np.ndarray, np
     if claim.quoted_as == "yield":
         schedules = [book.schedules[row] for row in batch.rows]
         terms = (market.now(prices), schedules, book.prices[batch.rows])
-        found = bond_analytics.bond_analytics(model, market.regime, claim, *terms)
+        found = bond_analytics.bond_analytics(model, market.probabilities, claim, *terms)
     elif _is_vanilla(claim) or isinstance(claim, rs.AmericanOption):
-        volatilities = rs.implied_volatility(model, claim, np.nan_to_num(prices))
+        volatilities = rs.implied_volatility(model, claim, np.nan_to_num(market.now(prices)))
         found["volatility_percent"] = 100 * market.now(volatilities)
     blank = np.full(len(prices), np.nan)
     return prices, np.column_stack([found.get(name, blank) for name in MEASURES])
@@ -193,7 +195,7 @@ def _tables(
         positions = [
             ("Instrument", Words([*ids, "Total"])),
             ("Position", [*(f"{size:,.15g}" for size in columns["position"]), ""]),
-            ("Value", amounts([*columns["value"], values[market.regime]])),
+            ("Value", amounts([*columns["value"], market.now(values)])),
         ]
         tables.append(layout.table("Positions", positions))
     return tables

@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from rsjax.calibration.single_date.plausible import plausible_models
 from rsjax.cli import layout
 from rsjax.cli.console import progress, show, show_json
 from rsjax.cli.inputs import Valuation, quoted_prices
 from rsjax.cli.layout import Words, amounts
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports.prices import all_priced, describe_market, describe_rows
+from rsjax.cli.reports.regime_risk import JumpRanges, how_well_known
 from rsjax.errors import warn
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.curves import MarketCurve
 from rsjax.io.tables.writing import write_table
 from rsjax.risk.book import book_risk
 from rsjax.scenarios.results import column_names
-from rsjax.workflows.quote_risk import Refit, quote_risk
+from rsjax.workflows.quote_risk import QuoteRisk, Refit, quote_risk
 
 TITLES = {
     "value": "Value",
@@ -39,6 +41,7 @@ UNITS = {
     "vega": "volatilities up 0.01",
     "rate_vega": "the rate volatility up 1 bp",
 }
+NOT_TABULATED = ("jump_to_regime", "hazard", "loss", "hazard_profile")
 LARGEST_REFIT_BP = 0.5
 
 
@@ -72,10 +75,16 @@ def report_risk(
     """Compute, write and print. Return whether every exposure is finite."""
     used = {"results": dict(UNITS), "instruments": book.reading.conventions}
     with progress("Differentiating"):
-        risk = book_risk(
-            market.model, book.claims, book.by_batch(book.positions), regime=market.regime
+        found = (
+            quote_risk(market.model, market.current, book, refit, curve) if refit or curve else None
         )
-        by_quote = _quote_exposures(market, book, refit, curve, used) if refit or curve else {}
+        by_quote = _quote_exposures(found, refit, curve, used) if found else {}
+        fit = found and found.fit
+        others = plausible_models(fit) if fit is not None and fit.parameters else None
+        positions = book.by_batch(book.positions)
+        risk = book_risk(
+            market.model, book.claims, positions, regime=market.current, plausible=others
+        )
     order = np.argsort(np.concatenate([batch.rows for batch in book.batches]))
 
     def rows(name: str) -> np.ndarray:
@@ -97,6 +106,11 @@ def report_risk(
             ("loss", "Derivative in each regime's loss", "loss", names),
         )
     } | by_quote
+    if risk.hazard_profile is not None:
+        steps = [str(step) for step in range(risk.hazard_profile.shape[1])]
+        groups["hazard_profile"] = Exposure("", "hazard_profile", steps, rows("hazard_profile"))
+    ranges = None if others is None else JumpRanges.of(risk, order)
+    caveat = how_well_known(market, fit, ranges)
     labels = describe_rows(book) | {"price": quoted_prices(book, rows("price"))}
     flat = simple | {
         f"{group.prefix}_{label.replace(' to ', '_')}": column
@@ -105,12 +119,17 @@ def report_risk(
     }
     if out:
         total = {"id": "TOTAL", "kind": "total"} | {name: flat[name].sum() for name in flat}
-        write_table(out, {k: [*v, total.get(k)] for k, v in (labels | flat).items()})
+        table = {k: [*v, total.get(k)] for k, v in (labels | flat).items()}
+        write_table(out, table | (ranges.columns(names) if ranges else {}))
     if as_json:
         nested = simple | {name: group.values for name, group in groups.items()}
         document: dict[str, Any] = describe_market(market) | {"key_times": risk.key_times}
         document |= {f"{group.prefix}_ids": group.labels for group in by_quote.values()}
         document["total"] = {name: values.sum(axis=0) for name, values in nested.items()}
+        document["regime_risk"] = caveat
+        if ranges:
+            nested["jump_range"] = ranges.ends[:-1]
+            document["total"]["jump_range"] = ranges.ends[-1]
         show_json(document | {"instruments": as_records(labels | nested), "conventions": used})
     else:
         ids = Words([*book.ids, "Total"])
@@ -119,11 +138,9 @@ def report_risk(
         ]
         show(
             layout.table(f"Risk {market.describe()}", [("Instrument", ids), *main]),
-            *(
-                _table(ids, group)
-                for name, group in groups.items()
-                if name not in ("hazard", "loss")
-            ),
+            ranges.table(ids, names) if ranges else _table(ids, groups["jump_to_regime"]),
+            layout.paragraph(caveat),
+            *(_table(ids, group) for name, group in groups.items() if name not in NOT_TABULATED),
             layout.conventions(used),
         )
     return all_priced(book, np.sum(list(flat.values()), axis=0))
@@ -138,22 +155,22 @@ def _switches(names: Sequence[str], shape: tuple[int, ...]) -> list[str | None]:
 
 
 def _quote_exposures(
-    market: Valuation,
-    book: Book,
+    found: QuoteRisk,
     refit: Refit | None,
     curve: MarketCurve | None,
     used: dict[str, dict[str, str]],
 ) -> dict[str, Exposure]:
-    found = quote_risk(market.model, market.regime, book, refit, curve)
     groups = {}
     if refit and found.fit is not None and found.credit is not None:
         title = "Gain if one quote's yield, spread or volatility rises 1 bp"
         groups["quotes"] = Exposure(
             title, "quote", column_names(refit.quotes.ids, ()), found.credit
         )
+        moving = [*refit.request.free, *["the hazard profile"] * (refit.request.exact == "hazard")]
+        centre = "as recorded" if refit.centre else "the model"
         used["quotes"] = refit.quotes.reading.conventions | {
-            "refitted": f"{refit.free}, to an RMSE of {found.fit.rmse_bp:.2f} bp",
-            "prior": f"the model, at {refit.strength_bp:g} bp",
+            "refitted": f"{','.join(moving)}, to an RMSE of {found.fit.rmse_bp:.2f} bp",
+            "prior": f"{centre}, at {refit.strength_bp:g} bp",
             "bumped yields": "continuous",
         }
         if found.moved_bp > LARGEST_REFIT_BP:

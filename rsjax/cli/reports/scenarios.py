@@ -87,18 +87,18 @@ def _job(
     file = open_scenarios(path, settings, vocabulary.is_header)
     columns = vocabulary.read(str(path), file.headers, file.wordy)
 
-    def price(models: Model, regimes: np.ndarray) -> np.ndarray:
-        rows = np.arange(len(regimes))
-        batches = [
-            np.asarray(price_batch(models, claim))[rows, :, regimes] for claim in book.claims
-        ]
+    def price(models: Model, odds: np.ndarray) -> np.ndarray:
+        by_regime = (np.asarray(price_batch(models, claim)) for claim in book.claims)
+        batches = [(prices @ odds[:, :, None])[..., 0] for prices in by_regime]
         dirty = book.in_row_order(batches, axis=1)
         return np.column_stack([quoted_prices(book, dirty), (dirty * book.positions).sum(axis=1)])
 
     options = sum(map(is_option, book.kinds))
     return Job(
         file,
-        ScenarioReader(market.model, market.regime, vocabulary, columns, file.decimal),
+        ScenarioReader(
+            market.model, tuple(market.probabilities.tolist()), vocabulary, columns, file.decimal
+        ),
         price,
         names=[*column_names(book.ids), "value"],
         inputs=(book.batches, book.positions, book.accrued),

@@ -141,7 +141,7 @@ def sum_series(
     table: WeightTable,
     start: Float[Array, "*state"],
     tick: Callable[[Int[Array, ""]], Callable[[Array], Array]],
-    values: Callable[[Array], Float[Array, "streams outputs"]],
+    values: Callable[[Int[Array, ""], Array], Float[Array, "streams outputs"]],
     enter: Callable[[Int[Array, ""], Array], Array] | None = None,
 ) -> Float[Array, "claims outputs"]:
     """Return each claim's weighted sum of the terms.
@@ -149,7 +149,7 @@ def sum_series(
     Args:
         start: The state before any tick.
         tick: Given a piece, returns the linear map that one tick makes of the state.
-        values: Reads the value of each stream from a state.
+        values: Reads the value of each stream from a state in a piece.
         enter: Takes the state at the end of one piece into the next. None if there is only one.
     """
     blocks, _, streams, claims = table.weights.shape
@@ -165,14 +165,14 @@ def sum_series(
         def next_term(pair: tuple[Array, Array], onward: Array) -> tuple[tuple, Array]:
             state, at_end = pair
             at_end = at_end if enter is None else at_end + onward * state
-            return (one_tick(state), at_end), values(state)
+            return (one_tick(state), at_end), values(piece, state)
 
         (state, at_end), terms = lax.scan(next_term, (state, at_end), table.onward[index])
         weights = table.weights[index].reshape(BLOCK * streams, claims)
         total += _weighted_sums(weights, terms.reshape(BLOCK * streams, -1))
         return index + 1, state, at_end, total
 
-    outputs = jax.eval_shape(values, start).shape[-1]
+    outputs = jax.eval_shape(values, 0, start).shape[-1]
     at_end = jnp.zeros(()) if enter is None else start
     total = jnp.zeros((claims, outputs), start.dtype)
     first: tuple[Array, ...] = (jnp.int32(0), start, at_end, total)

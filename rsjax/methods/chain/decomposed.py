@@ -14,6 +14,7 @@ over the regimes j other than i, from the (Σ, 1) of a path that stays in i, tim
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +22,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.checks import nan_unless
+from rsjax.claims.base import Leg
 from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.kernels.linalg import row_sums
-from rsjax.methods.chain.system import Solver, System
+from rsjax.methods.chain.system import Solver, System, in_steps, leg_system
 from rsjax.model.coefficients import without_curve
 from rsjax.model.model import Model
 
@@ -79,7 +81,9 @@ def price_decomposable(
 
     def value(payoff: Array, times: Array) -> Float[Array, "states times models"]:
         paid = jnp.tile((final * payoff[None]).reshape(-1, 1), (1, count))
-        plain = System(without_curve(models), None, None, models.risky_rate.T, paid, copies=1)
+        leg = Leg(1.0, in_steps(models).risky_rate)
+        plain = leg_system(without_curve(models), leg, leg.discount.T, None, 0, False)[0]
+        plain = eqx.tree_at(lambda system: system.payoff, plain, paid)
         return solve(DecomposedSystem(**vars(plain), claim=claim, unit=unit), at, times)
 
     dates = claim.maturity.ravel()

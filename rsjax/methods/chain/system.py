@@ -11,7 +11,7 @@ worth P(t) Ξ, where P' = P G and P = I at the time of valuation. Each kind of l
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,9 +20,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import ChainClaim, Leg
+from rsjax.errors import InputError
 from rsjax.kernels.linalg import einsum, row_sums
-from rsjax.model.coefficients import all_knots, is_smooth, without_curve
-from rsjax.model.model import Model, switching_rates
+from rsjax.model.coefficients import all_knots, each_step, is_smooth, with_array, without_curve
+from rsjax.model.model import Model, member, reshape_batch, switching_rates
 
 
 class System(eqx.Module):
@@ -39,6 +40,8 @@ class System(eqx.Module):
         diagonal: The rate at which value decays in each state, apart from switching.
         payoff: What each state pays.
         copies: The number of copies of the regimes.
+        steps: `links`, `diagonal` and `payoff` in each step of a hazard profile, on the axis before
+            the models. Only a running payment's payoff can differ among them.
     """
 
     models: Model
@@ -47,6 +50,7 @@ class System(eqx.Module):
     diagonal: Float[Array, "states models"]
     payoff: Float[Array, "states models"]
     copies: int = eqx.field(static=True)
+    steps: tuple[Array | None, Array, Array] | None
 
     @property
     def is_smooth(self) -> bool:
@@ -72,35 +76,51 @@ class System(eqx.Module):
         """
         switches = switching_rates(self.models, time).transpose(1, 2, 0)
         regimes = self.models.regimes
-        states = len(self.diagonal)
-        discount = jnp.zeros_like(self.diagonal[:regimes])
+        links, diagonal = self.in_force(
+            (self.links, self.diagonal) if self.steps is None else self.steps[:2], time
+        )
+        states = len(diagonal)
+        discount = jnp.zeros_like(diagonal[:regimes])
         if self.models.curve is not None:
             discount += self.models.curve.forward(time if curve_time is None else curve_time)[None]
         if self.alive is not None:
             discount += row_sums(switches * (1 - self.alive)[None])[:, 0] * self.alive
             switches *= self.alive[None] * self.alive[:, None]
-        if self.links is None:
-            return switches, self.diagonal + discount
-        total = self.links
+        if links is None:
+            return switches, diagonal + discount
+        total = links
         # The kernels take every rate out of a state from its diagonal. A link takes nothing away
         # from the state that it leaves, so its rate is given back here.
-        decay = self.diagonal - row_sums(self.links)[:, 0]
+        decay = diagonal - row_sums(links)[:, 0]
         for before in range(0, self.copies * regimes, regimes):
             block = (before, states - before - regimes)
             total += jnp.pad(switches, (block, block, (0, 0)))
             decay += jnp.pad(discount, (block, (0, 0)))
         return total, decay
 
+    def in_force(self, arrays: Any, time: Float[Array, ""]) -> Any:
+        """Pick from arrays shaped like `steps` what holds just after a time, if there are any."""
+        if self.models.hazard_profile is None:
+            return arrays
+        step = (self.models.hazard_profile.times <= time).sum(axis=-1)
+
+        def pick(array: Array) -> Array:
+            index = jnp.expand_dims(step, range(array.ndim - 1))
+            return jnp.take_along_axis(array, index, axis=-2)[..., 0, :]
+
+        return jax.tree.map(pick, arrays)
+
     def each_model(self, function: Callable[["System"], Array]) -> Array:
         """Apply a function to systems of one model, and join the results on their last axis."""
 
-        def alone(models: Model, *arrays: Array | None) -> Array:
+        def alone(models: Model, arrays: tuple) -> Array:
             batch_of_one = jax.tree.map(lambda leaf: leaf[None], models)
-            columns = jax.tree.map(lambda leaf: leaf[..., None], arrays)
-            return function(System(batch_of_one, *columns, copies=self.copies))[..., 0]  # type: ignore[misc]
+            alive, links, diagonal, payoff, steps = jax.tree.map(lambda x: x[..., None], arrays)
+            one = System(batch_of_one, alive, links, diagonal, payoff, self.copies, steps)
+            return function(one)[..., 0]
 
-        arrays = (self.alive, self.links, self.diagonal, self.payoff)
-        return jax.vmap(alone, (0, -1, -1, -1, -1), -1)(self.models, *arrays)
+        arrays = (self.alive, self.links, self.diagonal, self.payoff, self.steps)
+        return jax.vmap(alone, (0, -1), -1)(self.models, arrays)
 
 
 Solver: TypeAlias = Callable[
@@ -162,7 +182,13 @@ def price_legs(
 def legs_and_amounts(
     claim: ChainClaim, models: Model
 ) -> tuple[tuple[Leg, ...], Float[Array, "legs claims times"]]:
-    """Return the legs in each model, and apart from them their amounts, which all models share."""
+    """Return the legs in each model, and apart from them their amounts, which all models share.
+
+    With a hazard profile, the legs are those of all models in its first step, then its second...
+    """
+    if models.hazard_profile is not None:
+        check_lumps(claim, member(models, 0))
+        models = in_steps(models)
     shape = (*claim.batch_shape, claim.dates.shape[-1])
 
     def split(model: Model) -> tuple[tuple[Leg, ...], Array]:
@@ -174,6 +200,27 @@ def legs_and_amounts(
     return jax.vmap(split, out_axes=(0, None))(models)
 
 
+def in_steps(models: Model) -> Model:
+    """Return all the models in each step of their profile in turn, as one batch."""
+    return models if models.hazard_profile is None else reshape_batch(each_step(models), (-1,))
+
+
+def check_lumps(claim: Any, model: Model) -> None:
+    """Refuse a lump payment that a hazard profile would change, as only running ones follow it."""
+
+    def lumps(hazard: Array) -> list[Array | float]:
+        legs = claim.legs(with_array(model, "hazard", hazard))
+        return [leg.payoff for leg in legs if not leg.integrals]
+
+    try:
+        jax.eval_shape(jax.vmap(lumps, out_axes=None), model.hazard[None])
+    except ValueError:
+        raise InputError(
+            f"A lump payment of this {type(claim).__name__} depends on the hazard rate, which is "
+            "not priced with a hazard_profile. Make it a running payment, or drop the profile."
+        ) from None
+
+
 def have_one_system(legs: tuple[Leg, ...]) -> bool:
     """Tell whether the claims of a batch differ in their dates and amounts alone."""
     return not any(jnp.ndim(part) > 2 for leg in legs for part in (leg.payoff, leg.alive))
@@ -182,13 +229,25 @@ def have_one_system(legs: tuple[Leg, ...]) -> bool:
 def leg_system(
     models: Model, leg: Leg, payoff: Array, alive: Array | None, depth: int, converts: bool
 ) -> tuple[System, Float[Array, " models"]]:
-    """Return a leg's system, with room for `depth` integrals, and the unit of its values."""
+    """Return a leg's system, with room for `depth` integrals, and the unit of its values.
+
+    The leg and its arrays are those of `in_steps(models)`.
+    """
     regimes, count = payoff.shape
     diagonal = leg.discount.T
-    scale = jnp.ones(count)
+    scale = jnp.ones(len(models.rate))
     payoff = payoff if alive is None else payoff * alive
+
+    def system(links: Array | None, diagonal: Array, payoff: Array, copies: int) -> System:
+        if models.hazard_profile is None:
+            return System(models, alive, links, diagonal, payoff, copies, None)
+        arrays = (alive, links, diagonal, payoff)
+        steps = jax.tree.map(lambda array: array.reshape(*array.shape[:-1], -1, len(scale)), arrays)
+        first = jax.tree.map(lambda array: array[..., 0, :], steps)
+        return System(models, *first, copies, steps[1:])  # type: ignore[call-arg]
+
     if not depth and not converts:
-        return System(models, alive, None, diagonal, payoff, copies=1), scale
+        return system(None, diagonal, payoff, 1), scale
 
     copies = 2 if converts else 1
     chain = copies * regimes
@@ -203,9 +262,9 @@ def leg_system(
     final = jnp.pad(payoff, padding)
     if leg.integrals:
         # A large payment must not pass for a fast switching rate.
-        scale = lax.stop_gradient(jnp.maximum(jnp.abs(payoff).max(axis=0), 1))
-        links = links.at[:chain, chain].set(payoff / scale[None])
+        scale = lax.stop_gradient(jnp.maximum(jnp.abs(payoff).reshape(-1, len(scale)).max(0), 1))
+        links = links.at[:chain, chain].set(payoff / jnp.tile(scale, count // len(scale))[None])
         for state in range(chain, chain + leg.integrals - 1):
             links = links.at[state, state + 1].set(1)
         final = jnp.zeros_like(final).at[chain + leg.integrals - 1].set(1)
-    return System(models, alive, links, jnp.pad(diagonal, padding), final, copies), scale
+    return system(links, jnp.pad(diagonal, padding), final, copies), scale

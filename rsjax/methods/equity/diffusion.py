@@ -23,7 +23,14 @@ from rsjax.kernels.linalg import einsum, identity_like, multiply, row_sums
 from rsjax.kernels.loops import by_platform, map_rows
 from rsjax.kernels.propagators.doubling import propagator, system_matrix
 from rsjax.kernels.propagators.magnus import propagate_smooth
-from rsjax.model.coefficients import array_of, generator_knots, is_smooth
+from rsjax.model.coefficients import (
+    array_of,
+    each_step,
+    frozen_at,
+    generator_knots,
+    is_smooth,
+    profile_knots,
+)
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 
@@ -101,8 +108,32 @@ def transitions(
     tol: float,
     allowed: Bool[Array, "n n #batch"] | bool = True,
 ) -> Inexact[Array, "n n batch"]:
-    """Return the discounted propagators, in which a switch that is not `allowed` ends a path."""
+    """Return the discounted propagators, in which a switch that is not `allowed` ends a path.
 
+    `discount` holds the model's `risky_rate`, to which any hazard profile is applied here.
+    """
+    if model.hazard_profile is None:
+        return _transitions(model, start, end, discount, tol, allowed)
+
+    def extend(product: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        start, end, excess = step
+        matrix = _transitions(model, start, end, discount + excess[:, None], tol, allowed)
+        return multiply(product, matrix), None
+
+    edges = _edges(profile_knots(model), start, end)
+    steps = (edges[:-1], edges[1:], each_step(model).risky_rate - model.risky_rate[None])
+    blank = jnp.zeros((model.regimes, *discount.shape), discount.dtype)
+    return lax.scan(extend, blank + identity_like(blank), steps)[0]
+
+
+def risky_rates(model: Model, times: Float[Array, " times"]) -> Float[Array, "times n"]:
+    """Return r + hL just after each time, without the curve."""
+    return jax.vmap(lambda time: frozen_at(model, time).risky_rate)(times)
+
+
+def _transitions(
+    model: Model, start: Array, end: Array, discount: Array, tol: float, allowed: Array | bool
+) -> Array:
     def rates(switches: Array) -> tuple[Array, Array]:
         switches = jnp.broadcast_to(switches, (model.regimes, *discount.shape))
         kept = jnp.where(allowed, switches, 0)
@@ -130,10 +161,15 @@ def _pieces(
 ) -> tuple[Float[Array, "pieces n n"], Float[Array, "pieces batch"]]:
     """Return each constant piece's switching rates, and the time spent in it."""
     switches = off_diagonal(array_of(model, "generator")).reshape(-1, model.regimes, model.regimes)
-    knots = generator_knots(model)[:, None]
+    return switches, jnp.diff(_edges(generator_knots(model), start, end), axis=0)
+
+
+def _edges(knots: Array, start: Array, end: Array) -> Float[Array, "knots+2 batch"]:
+    """Cut each interval at the knots. Those outside it leave empty pieces."""
+    knots = knots[:, None]
     start, end = start[None], end[None]
     inside = jnp.where(knots <= start, start, jnp.where(knots > end, end, knots))
-    return switches, jnp.diff(jnp.concatenate([start, inside, end]), axis=0)
+    return jnp.concatenate([start, inside, end])
 
 
 def _smooth_transitions(

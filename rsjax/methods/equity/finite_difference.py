@@ -29,6 +29,7 @@ from rsjax.methods.equity.diffusion import (
     carry_and_variance,
     not_before,
     price_each_pair,
+    risky_rates,
     switching_integral,
 )
 from rsjax.model.coefficients import all_knots, curve_growth
@@ -207,7 +208,7 @@ def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
         exercise,
         length[:, None] * carry[None] + jnp.diff(curve - frame)[:, None],
         length[:, None] * variance[None],
-        length[:, None] * model.risky_rate[None] + jnp.diff(curve)[:, None],
+        length[:, None] * risky_rates(model, starts) + jnp.diff(curve)[:, None],
         with_diagonal(jnp.linalg.inv(implicit)),
         jnp.exp(frame[:-1]),
         jnp.exp(frame[1:]),

@@ -31,7 +31,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from rsjax.kernels.linalg import identity_like, multiply, row_sums
 from rsjax.kernels.loops import bounded_while
-from rsjax.methods.equity.diffusion import carry_and_variance, transitions
+from rsjax.methods.equity.diffusion import carry_and_variance, risky_rates, transitions
 from rsjax.model.coefficients import is_smooth
 from rsjax.model.model import Model
 
@@ -198,7 +198,8 @@ def _transforms(
     matrix = transitions(model, jnp.full_like(end, at), end, discount, tol / 10, allowed)
 
     rates = jnp.tile(jax.vmap(model.generator_at, out_axes=-1)(ends), z.shape[1])
-    system = jnp.where(allowed, rates, 0) - identity_like(rates) * discount[None]
+    excess = jnp.tile(risky_rates(model, ends).T - model.risky_rate[:, None], z.shape[1])
+    system = jnp.where(allowed, rates, 0) - identity_like(rates) * (discount + excess)[None]
     # P' = PG gives the Taylor coefficients in maturity: the row sums of P, PG and PG²/2.
     slope = row_sums(system)
     sums = row_sums(matrix), multiply(matrix, slope), multiply(matrix, multiply(system, slope)) / 2

@@ -28,7 +28,9 @@ from rsjax.claims.options import EquityClaim
 from rsjax.kernels.black_scholes import Kind, Payoff, black
 from rsjax.kernels.chain_paths import Stretch
 from rsjax.kernels.linalg import multiply
-from rsjax.model.coefficients import forward_rate
+from rsjax.methods.chain.system import check_lumps
+from rsjax.methods.equity.diffusion import carry_and_variance
+from rsjax.model.coefficients import forward_rate, frozen_at
 from rsjax.model.model import Model
 
 STRATA = 8
@@ -55,21 +57,32 @@ def chain_values(model: Model, claim: ChainClaim, at: Array, paths: RegimePaths)
         claims = batch if jnp.ndim(part) > 1 else ()
         return jnp.broadcast_to(part, (*claims, model.regimes)).reshape(-1, model.regimes)
 
-    legs = [
-        Leg(
-            jnp.where(dates.ravel() < at, 0, jnp.broadcast_to(leg.amounts, (*batch, size)).ravel()),
-            leg.discount,
-            by_claim(leg.payoff),
-            leg.integrals,
-            by_claim(leg.alive),
-            leg.conversion,
-        )
-        for leg in claim.legs(model)
-    ]
+    def legs_in(model: Model) -> list[Leg]:
+        def due(amounts: Any) -> Array:
+            return jnp.where(
+                dates < at, 0, jnp.broadcast_to(amounts, (*batch, size)).reshape(-1, size)
+            ).ravel()
+
+        return [
+            Leg(
+                due(leg.amounts),
+                leg.discount,
+                by_claim(leg.payoff),
+                leg.integrals,
+                by_claim(leg.alive),
+                leg.conversion,
+            )
+            for leg in claim.legs(model)
+        ]
+
+    legs = legs_in(model)
+    if model.hazard_profile is not None:
+        check_lumps(claim, model)
 
     def hold(accounts: list[_Account], stretch: Stretch) -> list[_Account]:
         forward = forward_rate(model, stretch.last_stop)
-        return [_accrue(*pair, stretch, forward) for pair in zip(legs, accounts, strict=True)]
+        in_force = legs_in(frozen_at(model, stretch.last_stop))
+        return [_accrue(*pair, stretch, forward) for pair in zip(in_force, accounts, strict=True)]
 
     def read(accounts: list[_Account], regime: Array, index: Array) -> Array:
         def row(table: Any) -> Array:
@@ -92,11 +105,12 @@ def chain_values(model: Model, claim: ChainClaim, at: Array, paths: RegimePaths)
 
 def european_values(model: Model, claim: EquityClaim, at: Array, paths: RegimePaths) -> Sample:
     """Given the regime's path, the final stock price is lognormal."""
-    rates = jnp.stack([model.risky_rate, model.rate - model.dividend, model.volatility**2])  # type: ignore[operator]
     maturity = claim.maturity.ravel()
     count = len(paths.regimes)
 
     def hold(integrals: Array, stretch: Stretch) -> Array:
+        discount = frozen_at(model, stretch.last_stop).risky_rate
+        rates = jnp.stack([discount, *carry_and_variance(model)])
         return integrals + rates[:, stretch.regime] * stretch.length[None]
 
     integrals, weights = paths.walk(maturity, jnp.zeros((3, count)), hold, lambda held, *_: held)
@@ -122,7 +136,8 @@ def decomposable_values(
         before, product, discount = state
         switched = multiply(product, factors[:, :, before, stretch.regime])
         product = jnp.where((before != stretch.regime)[None, None], switched, product)
-        return stretch.regime, product, discount + model.risky_rate[stretch.regime] * stretch.length
+        rate = frozen_at(model, stretch.last_stop).risky_rate[stretch.regime]
+        return stretch.regime, product, discount + rate * stretch.length
 
     def read(state: tuple[Array, ...], regime: Array, index: Array) -> Array:
         _, product, discount = state

@@ -1,6 +1,7 @@
 """What the chain does between one node of a timeline and the next."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from rsjax.claims.base import Leg, discounting, group_numbers
 from rsjax.kernels.propagators.doubling import propagator
 from rsjax.methods.chain.system import leg_system
 from rsjax.methods.sweep.contract import Timeline
-from rsjax.model.coefficients import curve_growth, without_curve
+from rsjax.model.coefficients import curve_growth, each_step, with_array, without_curve
 from rsjax.model.model import Model
 
 
@@ -36,17 +37,19 @@ class Intervals(NamedTuple):
 
 def solve_intervals(
     model: Model,
-    legs: tuple[Leg, ...],
-    rateless: Leg | None,
+    legs_in: Callable[[Model], tuple[Leg, ...]],
+    floats: bool,
     timeline: Timeline,
     spread: Array,
     tol: float,
 ) -> Intervals:
     """Solve one model, with `spread` added to all discounting.
 
-    `rateless` is the first leg in the model without its short rate, if there are floating coupons.
+    `legs_in(model)` gives the legs.
     """
+    legs = legs_in(model)
     system, leaders = _share_systems(legs)
+    steps = each_step(model)
     depth = 2 * any(leg.integrals for leg in legs)
     converts = any(leg.conversion is not None for leg in legs)
     states = model.regimes * (1 + converts)
@@ -58,16 +61,19 @@ def solve_intervals(
     growth = curve_growth(model, timeline.starts, timeline.ends)
 
     def scaled_rates(leg: Leg, growth: Array) -> tuple[Array, Array, Array]:
-        payoff = jnp.broadcast_to(leg.payoff, (model.regimes,))[:, None]
-        leg = dataclasses.replace(leg, payoff=0.0, integrals=depth * bool(leg.integrals))
-        batched = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], leg)
-        chain, unit = leg_system(alone, batched, payoff, None, depth, converts)
+        payoff = jax.vmap(lambda paid: jnp.broadcast_to(paid, (model.regimes,)), 0, 1)(leg.payoff)
+        leg = dataclasses.replace(leg, integrals=depth * bool(leg.integrals))
+        chain, unit = leg_system(alone, leg, payoff, None, depth, converts)
         switches, discount = jax.vmap(chain.rates, out_axes=-1)(timeline.starts + lengths / 2)
         added = jnp.where(of_chain, (growth + spread * lengths)[None], 0)
         return switches[:, :, 0] * scales[:, None], discount[:, 0] * scales + added, unit
 
-    parts = [scaled_rates(legs[leader], growth) for leader in leaders]
-    parts += [] if rateless is None else [scaled_rates(rateless, 0 * growth)]
+    in_steps = jax.vmap(legs_in)
+    by_step = in_steps(steps)
+    parts = [scaled_rates(by_step[leader], growth) for leader in leaders]
+    if floats:
+        rateless = in_steps(with_array(steps, "rate", 0 * steps.rate))[0]
+        parts.append(scaled_rates(rateless, 0 * growth))
     switches, discount, units = (jnp.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
     solved = propagator(switches, discount, jnp.ones(1), tol)[:states]
     solved = solved.reshape(states, states + depth, len(parts), -1).transpose(3, 2, 0, 1)
@@ -75,7 +81,7 @@ def solve_intervals(
     return Intervals(
         own[..., :states],
         own[..., states:] * units[None, : len(leaders), None, None] if depth else None,
-        None if rateless is None else solved[:, -1, :, :states],
+        solved[:, -1, :, :states] if floats else None,
         system,
     )
 

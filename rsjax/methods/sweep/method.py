@@ -114,7 +114,8 @@ class BackwardSweep(Method):
         """Return the problem that prices floating coupons as lump payments, if there is one."""
         if not isinstance(claim, FloatingBond) or claim.recovery == "treasury":
             return None
-        if not (has_constant_generator(model) and checks.is_concrete(claim, at)):
+        constant = has_constant_generator(model) and model.hazard_profile is None
+        if not (constant and checks.is_concrete(claim, at)):
             return None
         return as_streams(claim, at, plan, self, self.tol) if is_large(model, claim) else None
 

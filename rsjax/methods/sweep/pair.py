@@ -1,5 +1,6 @@
 """One claim in one model, swept back from its last date."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.kernels.gaussian_grid import Grid
+from rsjax.methods.chain.system import check_lumps
 from rsjax.methods.sweep.contract import Choices, Contract, Timeline, period_of
 from rsjax.methods.sweep.intervals import solve_intervals
 from rsjax.methods.sweep.payments import Loadings, Remainder, opening_deposits, powers, remainders
 from rsjax.methods.sweep.rights import ExerciseDates, value_rights
-from rsjax.model.coefficients import all_knots, curve_growth, generator_knots, with_array
+from rsjax.model.coefficients import all_knots, chain_knots, curve_growth
 from rsjax.model.model import Model
 from rsjax.model.rate_factor import HullWhite, decayed_time, deviation
 
@@ -77,15 +79,16 @@ class Pair(NamedTuple):
         grid = self.grid
         factor = HullWhite(0.0, 0.0) if grid is None else model.rate_factor
         assert factor is not None
-        legs = contract.legs(self.claim, model)
-        rateless = None
-        if contract.floating is not None:
-            rateless = contract.legs(self.claim, with_array(model, "rate", 0 * model.rate))[0]
+        legs_in = functools.partial(contract.legs, self.claim)
+        legs = legs_in(model)
+        if model.hazard_profile is not None:
+            check_lumps(self.claim, model)
         choices = Choices.of(contract.rights, at) if contract.rights else None
         exercises = jnp.zeros(0) if choices is None else choices.times
         knots = self._knots(model, any(leg.integrals for leg in legs))
         timeline = Timeline.of(at, knots, contract.dates, exercises)
-        intervals = solve_intervals(model, legs, rateless, timeline, jnp.asarray(spread), self.tol)
+        floats = contract.floating is not None
+        intervals = solve_intervals(model, legs_in, floats, timeline, jnp.asarray(spread), self.tol)
         terms = 1 if grid is None else len(grid.hermite)
         loadings = Loadings(factor.speed, lax.stop_gradient(timeline.ends[-1]), terms)
         steps = None if choices is None else choices.steps
@@ -119,7 +122,7 @@ class Pair(NamedTuple):
     def _knots(self, model: Model, runs: bool) -> Float[Array, " knots"]:
         """Return where to cut the time. The curve comes out of a lump's value, but of no other."""
         if not runs:
-            return generator_knots(model)
+            return chain_knots(model)
         dates = self.contract.dates
         count = 0 if self.grid is None else max(FEWEST_INTERVALS - len(dates), 0)
         shares = jnp.asarray(np.arange(1, count + 1) / (count + 1), dates.dtype)

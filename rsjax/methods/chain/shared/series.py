@@ -29,7 +29,7 @@ from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.chain.shared.mesh import FIRST_PANEL, ROOM, Mesh, horizon
 from rsjax.methods.chain.shared.streams import Payments, Streams
 from rsjax.methods.chain.shared.timetable import MeshedPayments, Timetable
-from rsjax.model.coefficients import all_knots, generator_knots
+from rsjax.model.coefficients import all_knots, chain_knots
 from rsjax.model.model import Model
 
 DEPTHS = {np.dtype("float64"): 6, np.dtype("float32"): 4}
@@ -58,9 +58,9 @@ class Plan(eqx.Module):
 
     Attributes:
         reference: The model whose knots cut the time into pieces, and whose curve the table holds.
-        opened_by: The knot at which each piece after the first starts: the generator's are counted
+        opened_by: The knot at which each piece after the first starts: the chain's are counted
             first, and the curve's follow if models may have curves of their own.
-        generator_piece, curve_piece: Which of their own pieces is in force during each.
+        chain_piece, curve_piece: Which of their own pieces is in force during each.
     """
 
     table: poisson.WeightTable
@@ -68,7 +68,7 @@ class Plan(eqx.Module):
     mesh: Mesh | None
     reference: Model
     opened_by: Int[Array, " pieces"]
-    generator_piece: Int[Array, " pieces"]
+    chain_piece: Int[Array, " pieces"]
     curve_piece: Int[Array, " pieces"]
     own_curves: bool = eqx.field(static=True)
 
@@ -114,12 +114,12 @@ def make_plan(
     `curves_differ` is None if it is known that no model has a curve of its own.
     """
     knots = _knots(reference, own_curves=curves_differ is not None)
-    jumps = len(generator_knots(reference))
-    of_generator = np.arange(len(knots)) < jumps
+    jumps = len(chain_knots(reference))
+    of_chain = np.arange(len(knots)) < jumps
     last = jnp.where(jnp.isfinite(timetable.anchors), timetable.anchors, at).max()
     cuts = (at < knots) & (knots <= last)
     if curves_differ is not None:
-        cuts &= of_generator | jnp.asarray(curves_differ)
+        cuts &= of_chain | jnp.asarray(curves_differ)
     # A first entry stands for today. Knots that cut nothing go to the end, and get no terms.
     times = jnp.append(at, jnp.where(cuts, knots, jnp.inf))
     order = order_and_ranks(times)[0] if len(knots) else jnp.zeros(1, int)
@@ -153,8 +153,8 @@ def make_plan(
         timetable.mesh,
         reference,
         opened_by=order - 1,
-        generator_piece=in_force(of_generator),
-        curve_piece=in_force(~of_generator),
+        chain_piece=in_force(of_chain),
+        curve_piece=in_force(~of_chain),
         own_curves=curves_differ is not None,
     )
 
@@ -163,13 +163,13 @@ class Rates(NamedTuple):
     """A batch of models' rates in each piece, with the models last.
 
     Attributes:
-        matrices: A - diag c, without the curve, in each of the generator's pieces.
+        matrices: A - diag c, without the curve, in each of the chain's pieces.
         spreads: The forward rates less the reference's, if the models may have their own.
         shifts: The knots less the reference's.
     """
 
     matrices: Float[Array, "pieces systems states states models"]
-    payoffs: Float[Array, "systems payoffs states models"]
+    payoffs: Float[Array, "#pieces systems payoffs states models"]
     spreads: Float[Array, "knots models"] | None
     shifts: Float[Array, "knots models"]
     speeds: Float[Array, " models"]
@@ -179,7 +179,7 @@ class Rates(NamedTuple):
     def of(cls, streams: Streams, models: Model, reference: Model, own_curves: bool) -> "Rates":
         """Read the rates of models, some of which may not have the reference's knots."""
         # The first piece is in force before any time.
-        starts = jnp.append(-1.0, generator_knots(reference))
+        starts = jnp.append(-1.0, chain_knots(reference))
         switches, discount = jax.vmap(streams.rates)(starts)
         matrices = jax.vmap(jax.vmap(system_matrix))(switches, discount)
         speeds, growths = jax.vmap(jax.vmap(speed_and_growth))(switches, discount)
@@ -193,7 +193,8 @@ class Rates(NamedTuple):
             growths += lax.stop_gradient(jnp.maximum(-spreads, 0).max(axis=0))
         shifts = _knots(models, own_curves).T - _knots(reference, own_curves)[:, None]
         speeds = jnp.where((shifts == 0).all(axis=0), speeds, jnp.inf)
-        return cls(matrices, streams.payoffs, spreads, shifts, speeds, growths)
+        payoffs = jax.vmap(streams.paid)(starts[: 1 if models.hazard_profile is None else None])
+        return cls(matrices, payoffs, spreads, shifts, speeds, growths)
 
 
 def price_on_plan(
@@ -248,16 +249,17 @@ def _sum_series(
     commutes = len(matrices) == 1
     if commutes:
         matrices = matrices.swapaxes(2, 3)
-        start = payoffs
+        start = payoffs[0]
     else:
         start = jnp.broadcast_to(identity, matrices.shape[1:])[:, :regimes]
 
-    def values(rows: Array) -> Array:
-        paid = rows[:, :, :regimes] if commutes else product(payoffs, rows.swapaxes(1, 2))
+    def values(piece: Array, rows: Array) -> Array:
+        own = payoffs[0 if len(payoffs) == 1 else plan.chain_piece[piece]]
+        paid = rows[:, :, :regimes] if commutes else product(own, rows.swapaxes(1, 2))
         return paid.reshape(-1, regimes * rows.shape[-1])
 
     def matrix(piece: Array) -> Array:
-        chain = matrices[0 if commutes else plan.generator_piece[piece]]
+        chain = matrices[0 if commutes else plan.chain_piece[piece]]
         if spreads is None:
             return chain
         return chain - identity * spreads[plan.curve_piece[piece]][None, None, None]
@@ -265,7 +267,7 @@ def _sum_series(
     ticks = identity[None] + matrices / plan.clock.rate
 
     def tick(piece: Array) -> Callable[[Array], Array]:
-        one_tick = ticks[0 if commutes else plan.generator_piece[piece]]
+        one_tick = ticks[0 if commutes else plan.chain_piece[piece]]
         if spreads is not None:
             spread = spreads[plan.curve_piece[piece]] / plan.clock.rate
             one_tick -= identity * spread[None, None, None]
@@ -303,4 +305,4 @@ def span_of(at: Array, payments: Payments) -> Array:
 
 
 def _knots(model: Model, own_curves: bool) -> Float[Array, "*batch knots"]:
-    return all_knots(model) if own_curves else generator_knots(model)
+    return all_knots(model) if own_curves else chain_knots(model)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import ChainClaim, Leg, discounting, group_numbers
+from rsjax.kernels.linalg import multiply
 from rsjax.methods.chain.system import Solver, System, have_one_system, leg_system, legs_and_amounts
 from rsjax.model.coefficients import without_curve
 from rsjax.model.model import Model, member
@@ -37,7 +38,8 @@ class Streams(eqx.Module):
     Attributes:
         systems: Stacked on a first axis: one for all the streams if they are discounted alike, and
             otherwise one for each.
-        payoffs: Those of each system, in the order of the streams.
+        payoffs: Those of each system, in the order of the streams. With a hazard profile they have
+            an axis of its steps before the models.
     """
 
     systems: System
@@ -46,6 +48,12 @@ class Streams(eqx.Module):
     def rates(self, time: Array) -> tuple[Array, Array]:
         """Return each system's switching rates and discount just after `time`."""
         return jax.vmap(lambda system: system.rates(time))(self.systems)
+
+    def paid(self, time: Array) -> Float[Array, "systems payoffs states models"]:
+        """Return the payoffs just after `time`."""
+        return jax.vmap(lambda system, paid: system.in_force(paid, time))(
+            self.systems, self.payoffs
+        )
 
     def solve(
         self, solve: Solver, at: Array, times: Float[Array, " times"]
@@ -56,7 +64,16 @@ class Streams(eqx.Module):
             paying = eqx.tree_at(lambda system: system.payoff, system, payoff)
             return solve(paying, at, times)[: system.models.regimes]
 
-        values = jax.vmap(jax.vmap(value, (None, 0)))(self.systems, self.payoffs)
+        def stepwise(system: System, payoffs: Array) -> Array:
+            # What is paid depends on the step, so 1 in each state is valued, and weighted after.
+            states, count = system.payoff.shape
+            units = jnp.broadcast_to(jnp.eye(states)[..., None], (states, states, count))
+            values = jax.vmap(value, (None, 0))(system, units)
+            paid = jax.vmap(system.in_force, (None, 0), 2)(payoffs, times)
+            return multiply(paid, values)
+
+        each = jax.vmap(value, (None, 0)) if self.systems.steps is None else stepwise
+        values = jax.vmap(each)(self.systems, self.payoffs)
         return values.reshape(-1, *values.shape[2:])
 
 
@@ -144,7 +161,7 @@ def map_streams(
             for leg, paid, mask in zip(legs, payoffs, alive, strict=True)
         ]
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *(chains[:1] if alike else chains))
-        paid = jnp.stack([system.payoff for system in chains])
+        paid = jnp.stack([(system.steps or [system.payoff])[-1] for system in chains])
         return function(Streams(stacked, paid[None] if alike else paid[:, None]), payments)
 
     @jax.vmap

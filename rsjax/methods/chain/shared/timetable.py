@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.chain.shared.mesh import Mesh, horizon, points_needed
 from rsjax.methods.chain.shared.streams import Payments
-from rsjax.model.coefficients import curve_knots, generator_knots
+from rsjax.model.coefficients import chain_knots, curve_knots
 from rsjax.model.curve import Curve
 from rsjax.model.model import Model
 
@@ -34,7 +34,7 @@ class MeshedPayments(NamedTuple):
         mesh = Mesh(
             at,
             horizon(at, payments.dates),
-            generator_knots(model),
+            chain_knots(model),
             curve_knots(model),
             speed,
             depth,

@@ -1,0 +1,199 @@
+"""The hazard profile that reprices every quote, with a step at each maturity.
+
+A quote depends on the steps up to its own maturity, so the Jacobian of the errors in the steps is
+triangular. Newton's method solves for all steps of all curves at once, by forward substitution. A
+step that would be negative stays at 0, and the later ones still fit their own quotes. Quotes of one
+maturity share a step, which brings their weighted mean error to 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from rsjax import checks
+from rsjax.calibration.quotes.comparison import Comparison
+from rsjax.calibration.quotes.many_curves import QuotedCurves, maturities_of
+from rsjax.checks import Values
+from rsjax.errors import InputError
+from rsjax.kernels.compiling import quick_jit
+from rsjax.kernels.linalg import einsum
+from rsjax.model.coefficients import with_profile
+from rsjax.model.model import Model
+from rsjax.model.profile import Profile
+
+MOST_STEPS = 100
+MOST_ITERATIONS = 40
+HIGHEST_HAZARD = 200.0
+"""A year, in the worst regime. A quote that needs more is taken to be out of reach."""
+
+
+class Steps(NamedTuple):
+    """Where each curve's profile steps, and which quotes set each value.
+
+    Attributes:
+        owners: The step whose value each takes: its own, unless no quote ends with it.
+        shares: Each quote's weight in the mean error of each step.
+    """
+
+    times: Float[Values, "curves steps-1"]
+    owners: Int[Values, "curves steps"]
+    shares: Float[Values, "curves steps q"]
+
+    @classmethod
+    def of(cls, maturities: Values, weights: Values) -> "Steps":
+        """Lay out the steps. Curves with much the same maturities all get those of them all."""
+        xp = checks.namespace(maturities, weights)
+        weights = xp.nan_to_num(xp.asarray(weights))
+        maturities = xp.asarray(maturities)
+        ends = _ends(maturities, weights > 0) if xp is np else jnp.sort(maturities, axis=1)
+        count = ends.shape[1]
+        if count > MOST_STEPS:
+            raise InputError(
+                f"An exact fit to {count:,} maturities has a step at each, and the limit is "
+                f"{MOST_STEPS}. Choose fewer quotes, with maturities well apart."
+            )
+        numbers = np.arange(count)
+        own = (ends[:, None, :-1] < maturities[..., None] - 1e-9).sum(axis=-1)
+        shares = (own[:, None] == numbers[None, :, None]) * weights[:, None]
+        totals = shares.sum(axis=-1)
+        quoted = totals > 0
+        later = quoted[:, None] & (numbers[:, None] <= numbers[None])[None]
+        last = (quoted * numbers[None]).max(axis=1, keepdims=True)
+        owners = xp.where(later.any(axis=-1), later.argmax(axis=-1), last)
+        return cls(ends[:, :-1], owners, shares / xp.where(quoted, totals, 1)[..., None])
+
+    def applied(self, models: Model, values: Float[Array, "curves trials steps"]) -> Model:
+        """Return each curve's model with each trial's values."""
+        trials = values.shape[1]
+        values = jnp.take_along_axis(values, self.owners[:, None], axis=-1)
+        models, times = jax.tree.map(
+            lambda x: jnp.repeat(x[:, None], trials, 1), (models, self.times)
+        )
+        return with_profile(models, _unchecked(times, values))
+
+
+def bootstrap(
+    models: Model, curves: QuotedCurves, probabilities: Float[Values, "curves n"]
+) -> tuple[Model, Comparison]:
+    """Return each curve's model with the profile that reprices its quotes, and how they compare."""
+    quoted = curves.quoted
+    steps = Steps.of(*lax.stop_gradient((maturities_of(quoted), quoted.weights)))
+    problem = (models, curves, steps, probabilities[:, None, None])
+    if checks.is_concrete(problem):
+        values, comparison = _search(*problem)
+        return _with_values(models, steps, values), comparison
+    return _differentiable(*problem, _search(*lax.stop_gradient(problem))[0])
+
+
+def _search(
+    models: Model, curves: QuotedCurves, steps: Steps, views: Values
+) -> tuple[Array, Comparison]:
+    def iterate(state: tuple) -> tuple:
+        values = state[2]
+        trials = curves.compare(_trials(models, steps, values), views)
+        comparison, moved, settled = _newton(models, steps, values, trials)
+        return state[0] + 1, values, moved, comparison, settled
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < MOST_ITERATIONS) & ~state[-1]
+
+    ones = checks.as_array(np.ones(steps.owners.shape))
+    blank = checks.as_array(np.zeros(curves.quoted.weights.shape))
+    state = (0, ones, ones, Comparison(*[blank] * 4), np.False_)
+    if checks.is_eager(models, curves, steps, views):
+        while unfinished(jax.tree.map(np.asarray, state)):
+            state = iterate(state)
+    else:
+        state = lax.while_loop(unfinished, iterate, state)
+    return state[1], state[3]
+
+
+def _bump(values: Array) -> Array:
+    return jnp.finfo(values.dtype).eps ** 0.4 * (values + 0.1)
+
+
+@quick_jit
+def _trials(models: Model, steps: Steps, values: Array) -> Model:
+    """Return the models as they are, and then with each value raised a little."""
+    count = values.shape[1]
+    return steps.applied(
+        models, values[:, None] + jnp.eye(count + 1, count, -1)[None] * _bump(values)[:, None]
+    )
+
+
+@quick_jit
+def _newton(
+    models: Model, steps: Steps, values: Array, trials: Comparison
+) -> tuple[Comparison, Array, Array]:
+    """Return the comparison at the values, the next values, and whether all have settled."""
+    errors = einsum("ckq,ctq->ckt", steps.shares, trials.errors_bp[:, :, 0])
+    slopes = (errors[..., 1:] - errors[..., :1]) / _bump(values)[:, None]
+    most = _highest(models)
+
+    def substitute(changes: Array, k: Array) -> tuple[Array, None]:
+        expected = errors[:, k, 0] + (slopes[:, k] * changes).sum(axis=1)
+        slope = slopes[:, k, k]
+        change = jnp.where(abs(slope) > 1e-6, -expected / slope, 0)
+        value = values[:, k]
+        return changes.at[:, k].set(jnp.clip(value + change, 0, most) - value), None
+
+    changes = lax.scan(substitute, jnp.zeros_like(values), jnp.arange(values.shape[1]))[0]
+    # What a change would do to its own quote. A curve that is NaN counts as settled.
+    effects_bp = abs(changes * jnp.diagonal(slopes, axis1=1, axis2=2))
+    resolution_bp = max(1e-6, 1e4 * float(jnp.finfo(values.dtype).eps))
+    comparison = jax.tree.map(lambda leaf: leaf[:, 0, 0], trials)
+    return comparison, jnp.maximum(values + changes, 0), ~(effects_bp > resolution_bp).any()
+
+
+@jax.jit
+def _differentiable(
+    models: Model, curves: QuotedCurves, steps: Steps, views: Array, found: Array
+) -> tuple[Model, Comparison]:
+    """Give the values that were found their derivatives, by the implicit function theorem."""
+    moving = (found > 0) & (found < _highest(models)[:, None]) & steps.shares.any(axis=-1)
+
+    def compare(values: Array) -> Comparison:
+        comparison = curves.compare(steps.applied(models, values[:, None]), views)
+        return jax.tree.map(lambda leaf: leaf[:, 0, 0], comparison)
+
+    def errors(values: Array) -> Array:
+        means = einsum("ckq,cq->ck", steps.shares, compare(values).errors_bp)
+        return jnp.where(moving, means, values - found)
+
+    def solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        units = jnp.broadcast_to(jnp.eye(found.shape[1])[:, None], (found.shape[1], *found.shape))
+        matrices = jax.vmap(linear, out_axes=-1)(units)
+        return jax.scipy.linalg.solve_triangular(matrices, right[..., None], lower=True)[..., 0]
+
+    values = lax.custom_root(errors, found, lambda _, start: start, solve)
+    return _with_values(models, steps, values), compare(values)
+
+
+@quick_jit
+def _with_values(models: Model, steps: Steps, values: Array) -> Model:
+    return jax.tree.map(lambda leaf: leaf[:, 0], steps.applied(models, values[:, None]))
+
+
+def _highest(models: Model) -> Float[Array, " curves"]:
+    return HIGHEST_HAZARD / jnp.maximum(lax.stop_gradient(models.hazard).max(axis=1), 1e-8)
+
+
+def _ends(maturities: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return the distinct maturities. A curve with fewer than the others repeats its last."""
+    everywhere = np.unique(maturities[used]) if used.any() else np.ones(1)
+    if len(everywhere) <= 2 * max(used.sum(axis=1).max(), 1):
+        return np.tile(everywhere, (len(maturities), 1))
+    rows = [np.unique(row[mask]) for row, mask in zip(maturities, used, strict=True)]
+    count = max(map(len, rows))
+    return np.array([np.append(row, [row.max(initial=1)] * (count - len(row))) for row in rows])
+
+
+def _unchecked(times: Array, values: Array) -> Profile:
+    blank = Profile((), 1.0)
+    return eqx.tree_at(lambda profile: (profile.times, profile.values), blank, (times, values))
