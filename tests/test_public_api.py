@@ -17,6 +17,8 @@ METHODS = [
     "Curve.from_par_yields",
     "Curve.log_discount",
     "Fit.explain",
+    "FloatingBond.regular",
+    "Model.faults",
     "Model.generator_at",
     "Model.replace",
     "PanelFit.intervals",

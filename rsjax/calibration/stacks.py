@@ -1,5 +1,6 @@
 """Rearranging pytrees without compiling anything when their values are concrete."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -28,3 +29,17 @@ def stack(tree: Tree, own: tuple[int, ...], batch: tuple[int, ...]) -> Tree:
 def unstack(tree: Tree, batch: tuple[int, ...]) -> Tree:
     """Split every array's first axis into the batch axes."""
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), on_host(tree))
+
+
+def repeat_while(
+    unfinished: Callable[[Tree], checks.Values],
+    step: Callable[[Tree], Tree],
+    state: Tree,
+    *inputs: object,
+) -> Tree:
+    """Loop in Python if the state and the step's other inputs are concrete, and else in JAX."""
+    if not checks.is_eager(state, inputs):
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(on_host(state)):
+        state = step(state)
+    return state

@@ -19,6 +19,7 @@ KINDS: dict[str, Any] = {
     "shared": [str],
     "prior_strength": float,
     "prior": [float],
+    "holds_jumps": bool,
     "noise_bp": float,
     "rank": int,
     "parameters": int,
@@ -64,6 +65,7 @@ def read_record(table: Any, model: Model) -> Record:
         table.get("robust_bp"),
         table.get("bid_ask", False),
         tuple(table.get("shared", ())),
+        table.get("holds_jumps", False),
     )
     even = [1 / model.regimes] * model.regimes
     probabilities = as_probabilities(table.get("probabilities", even), model, "[fit] probabilities")

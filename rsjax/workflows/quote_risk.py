@@ -63,7 +63,7 @@ class Refit(NamedTuple):
             values = np.array(array_of(centre, field))
             values[place] = value
             centre = with_array(centre, field, checks.as_array(values))
-        return Calibration.of(
+        calibration = Calibration.of(
             model,
             quotes.claims,
             quotes.by_batch(quotes.prices),
@@ -75,6 +75,7 @@ class Refit(NamedTuple):
             Prior(centre, self.strength_bp),
             request.exact,
         )
+        return calibration.holding_jumps() if request.holds_jumps and self.centre else calibration
 
 
 class QuoteRisk(NamedTuple):

@@ -8,6 +8,7 @@ import pytest
 import rsjax as rs
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1.toml"
+FORMAT_2 = FORMAT_1.with_name("format_2.toml")
 SMALL = "format = 1\ngenerator = [[-1, 1], [2, -2]]\n"
 
 
@@ -81,3 +82,45 @@ def test_a_model_that_a_file_cannot_hold_leaves_the_earlier_file_whole(write):
         with pytest.raises(rs.InputError, match=message):
             rs.save_model(path, bad)
     assert path.read_text() == SMALL
+
+
+def test_a_format_2_file_opens_whole():
+    model, regime, date, record = rs.load_fit(FORMAT_2)
+    np.testing.assert_allclose(regime, [0.75, 0.25])
+    assert (model.names, str(date)) == (("calm", "stressed"), "2026-02-10")
+    assert jax.tree.map(lambda x: x.tolist(), vars(model.hazard_profile)) == {
+        "times": [1.0, 5.0],
+        "values": [0.5, 1.25, 2.0],
+    }
+    assert (model.rate_factor.speed, model.rate_factor.volatility) == (0.03, 0.01)
+    assert record.request == (
+        ("generator", "hazard[1]"),
+        (("loss", 0.6, 0.6), ("hazard[1]", -np.inf, 0.5)),
+        *("hazard", 20.0, True, ("generator",), True),
+    )
+    assert record[1:] == (8.0, (0.35, 0.25, 0.07), 3.5, 2, 3, (0.75, 0.25))
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        ("regime = 0", "regime = 1", "not the likeliest"),
+        ("rank = 2", "rnak = 2", "Did you mean 'rank'"),
+        ("rank = 2", 'rank = "two"', r"rank in \[fit\]"),
+        ("0.35, 0.25, 0.07", "0.35", "must have 3 values"),
+        ('"hazard[1]"]', '"hazard[2]"]', r"hazard\[2\]"),
+    ],
+)
+def test_a_damaged_record_is_refused(write, before, after, message):
+    with pytest.raises(rs.InputError, match=message):
+        rs.load_fit(write(FORMAT_2.read_text().replace(before, after)))
+
+
+def test_only_a_new_key_makes_a_file_format_2(tmp_path):
+    path = tmp_path / "model.toml"
+    model, regime, *_ = rs.load_fit(FORMAT_2)
+    plain = model.replace(rate_factor=None, hazard_profile=None)
+    for saved, current, version in ((model, 0, 2), (plain, regime, 2), (plain, [0.0, 1.0], 1)):
+        rs.save_model(path, saved, regime=current)
+        assert path.read_text().startswith(f"format = {version}")
+        assert jax.tree.all(jax.tree.map(np.array_equal, rs.load_model(path), saved))

@@ -98,7 +98,7 @@ def test_a_bad_row_gets_its_reason_and_the_next_is_read(read, row, reason):
     found = read(f"loss,generator_0_1,generator_0_0,regime\n{row}\n0.5,0.3,-0.3,A-\n")
     assert list(found.faults) == [0]
     assert reason in found.faults[0]
-    assert (found.models.loss[1, 0], found.regimes[1]) == (0.5, 1)
+    assert (found.models.loss[1, 0], found.probabilities[1, 1]) == (0.5, 1)
 
 
 def test_remarks_and_a_total_are_set_aside_out_loud(read):
@@ -146,4 +146,4 @@ def test_any_text_gives_valid_models_or_an_input_error(read, body):
     except rs.InputError:
         return
     assert (np.asarray(found.models.hazard) >= 0).all()
-    assert set(found.regimes) <= {0, 1}
+    assert (found.probabilities.sum(axis=1) == 1).all()

@@ -18,7 +18,7 @@ from rsjax.errors import InputError, shown
 from rsjax.methods.chain.distinct_dates import OnDistinctDates, on_distinct_dates
 from rsjax.methods.chain.factored_series import Variants
 from rsjax.model.coefficients import is_smooth, speed_limits
-from rsjax.model.model import Model, reshape_batch
+from rsjax.model.model import Model, member, reshape_batch
 from rsjax.pricing import prepare
 
 Claims: TypeAlias = Claim | Sequence[Claim]
@@ -192,11 +192,22 @@ def _common_dates(claim: Claim, shape: tuple[int, ...]) -> CommonDates | None:
     if not isinstance(claim, ChainClaim) or claim.quoted_as == "price":
         return None
     with jax.ensure_compile_time_eval():
-        merged = on_distinct_dates(claim) if checks.is_concrete(claim.dates) else claim
+        dates: Values = claim.dates
+        if not checks.is_concrete(dates):
+            return None
+        # Many curves often have the very same dates, and then one of them will do.
+        dates = np.asarray(dates)
+        alike = (
+            dates.ndim > len(shape) + 1
+            and claim.quoted_as == "spread"
+            and (dates == dates[:1]).all()
+        )
+        merged = on_distinct_dates(member(claim, slice(1)) if alike else claim)
     if not isinstance(merged, OnDistinctDates):
         return None
+    places = checks.broadcast(merged.places, dates.shape) if alike else merged.places
     worthwhile = 2 * merged.nodes.size <= math.prod(shape) * merged.places.shape[-1]
-    return CommonDates(merged.nodes, merged.places) if worthwhile else None
+    return CommonDates(merged.nodes, places) if worthwhile else None
 
 
 def _layout(

@@ -76,6 +76,16 @@ class QuotedCurve(NamedTuple):
         prices, levels, units, errors = map(_row, zip(*parts, strict=True))
         return Comparison(prices, levels, units, jnp.where(self.present, errors / BASIS_POINT, 0))
 
+    def jumps(self, values: Sequence[Float[Array, "parts *claims n"]]) -> Float[Array, " n*q"]:
+        """Return how far each regime's worth of each quote is from the mean over the regimes."""
+        groups = list(zip(self.conventions, values, strict=True))
+        regimes = range(values[0].shape[-1])
+        worth = jnp.stack(
+            [_row([own.worth(part[..., n]) for own, part in groups]) for n in regimes]
+        )
+        used = (self.weights > 0)[None]
+        return (jnp.where(used, worth - worth.mean(axis=0)[None], 0) / jnp.sqrt(used.sum())).ravel()
+
     def levels_in(self, model: Model, regime: Array, levels: Array) -> Float[Array, " q"]:
         """Return the quotes' levels as the fitted model reads them."""
         ends = np.cumsum([convention.price.size for convention in self.conventions])

@@ -81,6 +81,10 @@ class QuoteConvention(eqx.Module):
         """Return the model's prices, the quotes' levels and units, and the model's excess."""
         return values[0], self.level, self.unit, (values[0] - self.price) / self.unit
 
+    def worth(self, values: Float[Array, "parts *claims"]) -> Float[Array, "*claims"]:
+        """Return the model's prices as a share of what is at stake, in which a jump is measured."""
+        return values[0] / _nonzero(abs(self.price))
+
     def level_in(self, model: Model, regime: Array, level: Array) -> Float[Array, " claims"]:
         """Return the quotes' levels as the fitted model reads them, in a row like `level`."""
         return level
@@ -159,6 +163,9 @@ class SpreadConvention(QuoteConvention):
         upfront = protection - self.claim.spread * annuity
         divisor = _nonzero(annuity)
         return upfront, self.level + self.price / divisor, annuity, (upfront - self.price) / divisor
+
+    def worth(self, values: Array) -> Array:
+        return values[0] - self.claim.spread * (values[0] - values[1])
 
 
 class VolatilityConvention(QuoteConvention):

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.calibration.quotes.comparison import Comparison
 from rsjax.calibration.quotes.many_curves import QuotedCurves, maturities_of
+from rsjax.calibration.stacks import repeat_while
 from rsjax.checks import Values
 from rsjax.errors import InputError
 from rsjax.kernels.compiling import quick_jit
@@ -29,6 +30,9 @@ from rsjax.model.profile import Profile
 
 MOST_STEPS = 100
 MOST_ITERATIONS = 40
+LAST_STEP_BP = 0.01
+"""A step this small is the last. It leaves errors of the order of its square, as a decimal."""
+
 HIGHEST_HAZARD = 200.0
 """A year, in the worst regime. A quote that needs more is taken to be out of reach."""
 
@@ -95,23 +99,17 @@ def _search(
     models: Model, curves: QuotedCurves, steps: Steps, views: Values
 ) -> tuple[Array, Comparison]:
     def iterate(state: tuple) -> tuple:
-        values = state[2]
+        count, values, *_ = state
         trials = curves.compare(_trials(models, steps, values), views)
-        comparison, moved, settled = _newton(models, steps, values, trials)
-        return state[0] + 1, values, moved, comparison, settled
+        return count + 1, *_newton(models, steps, values, trials)
 
     def unfinished(state: tuple) -> Array:
         return (state[0] < MOST_ITERATIONS) & ~state[-1]
 
     ones = checks.as_array(np.ones(steps.owners.shape))
     blank = checks.as_array(np.zeros(curves.quoted.weights.shape))
-    state = (0, ones, ones, Comparison(*[blank] * 4), np.False_)
-    if checks.is_eager(models, curves, steps, views):
-        while unfinished(jax.tree.map(np.asarray, state)):
-            state = iterate(state)
-    else:
-        state = lax.while_loop(unfinished, iterate, state)
-    return state[1], state[3]
+    first = (0, ones, Comparison(*[blank] * 4), np.False_)
+    return repeat_while(unfinished, iterate, first, models, curves, steps, views)[1:3]
 
 
 def _bump(values: Array) -> Array:
@@ -130,8 +128,8 @@ def _trials(models: Model, steps: Steps, values: Array) -> Model:
 @quick_jit
 def _newton(
     models: Model, steps: Steps, values: Array, trials: Comparison
-) -> tuple[Comparison, Array, Array]:
-    """Return the comparison at the values, the next values, and whether all have settled."""
+) -> tuple[Array, Comparison, Array]:
+    """Return the next values, the comparison, and whether all curves have settled."""
     errors = einsum("ckq,ctq->ckt", steps.shares, trials.errors_bp[:, :, 0])
     slopes = (errors[..., 1:] - errors[..., :1]) / _bump(values)[:, None]
     most = _highest(models)
@@ -146,9 +144,15 @@ def _newton(
     changes = lax.scan(substitute, jnp.zeros_like(values), jnp.arange(values.shape[1]))[0]
     # What a change would do to its own quote. A curve that is NaN counts as settled.
     effects_bp = abs(changes * jnp.diagonal(slopes, axis1=1, axis2=2))
-    resolution_bp = max(1e-6, 1e4 * float(jnp.finfo(values.dtype).eps))
-    comparison = jax.tree.map(lambda leaf: leaf[:, 0, 0], trials)
-    return comparison, jnp.maximum(values + changes, 0), ~(effects_bp > resolution_bp).any()
+    small = effects_bp <= max(LAST_STEP_BP, 1e5 * float(jnp.finfo(values.dtype).eps))
+    shares = jnp.where(small.all(axis=1, keepdims=True), changes / _bump(values), 0)
+
+    def after_last_step(found: Array) -> Array:
+        gains = found[:, 1:, 0] - found[:, :1, 0]
+        return found[:, 0, 0] + einsum("ck,ckq->cq", shares, gains)
+
+    settled = (small | jnp.isnan(effects_bp)).all()
+    return jnp.maximum(values + changes, 0), jax.tree.map(after_last_step, trials), settled
 
 
 @jax.jit

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
-from jax import lax
 
 from rsjax import checks
 from rsjax.calibration.optimize.search import (
@@ -214,7 +213,13 @@ class Calibration(NamedTuple):
             isinstance(weights, BidAsk),
             _shared_fields(shared, task, layout, repriced_by),
         )
-        return cls(task, layout, request, previous)
+        calibration = cls(task, layout, request, previous)
+        return calibration.holding_jumps() if previous and not request.shared else calibration
+
+    def holding_jumps(self) -> "Calibration":
+        """Return the request with a prior that holds the jumps between regimes too."""
+        request = self.request._replace(holds_jumps=True)
+        return self._replace(task=self.task._replace(holds_jumps=()), request=request)
 
     @classmethod
     def again(cls, fit: Fit) -> "Calibration":
@@ -256,10 +261,8 @@ class Calibration(NamedTuple):
             return fit_curves(task, layout, search, stepper, watch)
 
         if previous:
-            unpulled = task._replace(strength_bp=0 * task.strength_bp)
-            alone = fit(on_host(lax.stop_gradient(unpulled)), 0)
-            task = steadied(task, previous, alone, pulled=bool(task.strength_bp.any()))
-        outcome = alone if previous and _any(alone.interrupted) else fit(task, bool(previous))
+            task = steadied(task, previous, functools.partial(fit, number=0))
+        outcome = fit(task, bool(previous))
         current = task.probabilities
         if current is None:
             current = probabilities_of(outcome.regime, task.models.regimes)

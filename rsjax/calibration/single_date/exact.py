@@ -54,7 +54,10 @@ def exact_request(request: Request, task: Task) -> Request:
     pairs = zip(entries, bounds, strict=True) if checks.is_concrete(task.free_parameters) else ()
     limits = {entry: pair for entry, pair in pairs if not np.isnan(pair).all()}
     return request._replace(
-        free=names_of(model, entries, ()), bounds=bounds_of(model, limits), robust_bp=None
+        free=names_of(model, entries, ()),
+        bounds=bounds_of(model, limits),
+        robust_bp=None,
+        holds_jumps=False,
     )
 
 
@@ -87,6 +90,7 @@ def exact_task(task: Task, constant: Outcome) -> Task:
         ),
         strength_bp=np.full(len(knots), STRENGTH_BP),
         surprise=0 * task.surprise,
+        holds_jumps=None,
         robust_bp=np.inf,
     )
 

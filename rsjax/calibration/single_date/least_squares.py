@@ -4,6 +4,7 @@ import dataclasses
 import numbers
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -19,6 +20,8 @@ from rsjax.model.model import Model
 from rsjax.model.regimes import mean_over
 
 RELATIVE_RESOLUTION = 1e-5
+USUAL_JUMP_MOVE = 0.01
+"""The change in the quotes' jumps, as a share of their value, that costs as a factor of e does."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,11 +72,16 @@ def check_basis_points(field: str, value: object) -> float:
 
 
 class Details(NamedTuple):
-    """How the quotes compare, their weighted errors, and the derivatives of those in the point."""
+    """How the quotes compare, their weighted errors, and the derivatives of those in the point.
+
+    `held` and its derivatives are the like for the jumps that a prior holds.
+    """
 
     comparison: Comparison
     residuals: Float[Array, "starts q"]
     jacobian: Float[Array, "starts q p"]
+    held: Float[Array, "starts k"]
+    held_jacobian: Float[Array, "starts k p"]
 
 
 class LeastSquares(Objective):
@@ -88,6 +96,7 @@ class LeastSquares(Objective):
         strength: How hard it pulls: 0 without a prior.
         probabilities: The regimes', if they are given in place of one regime.
         surprise: What is added for each regime's being the current one.
+        holds_jumps: Whether the prior also holds the quotes' jumps between regimes at the centre's.
     """
 
     space: ParameterSpace
@@ -98,6 +107,7 @@ class LeastSquares(Objective):
     strength: Float[Array, ""]
     probabilities: Float[Array, " n"] | None
     surprise: Float[Array, " n"]
+    holds_jumps: bool = eqx.field(static=True)
 
     @property
     def box(self) -> tuple[Array, Array]:
@@ -108,36 +118,50 @@ class LeastSquares(Objective):
 
     def compare(
         self, points: Float[Array, "starts p"], regimes: Int[Array, " starts"]
-    ) -> Comparison:
-        """Price all starts as one batch, which is several times faster than a `vmap` over them."""
+    ) -> tuple[Comparison, Float[Array, "starts k"]]:
+        """Price all starts as one batch, which is several times faster than a `vmap` over them.
+
+        With their comparison comes the pull on their jumps.
+        """
 
         def in_regime(values: tuple[Array, ...], regime: Array) -> Comparison:
             if self.probabilities is None:
                 return self.quoted.compare([part[..., regime] for part in values])
             return self.quoted.compare([mean_over(part, self.probabilities) for part in values])
 
+        if self.holds_jumps:
+            points = jnp.concatenate([points, self.centre[None]])
         values = self.quoted.values(jax.vmap(self.space.model_at)(points))
-        return jax.vmap(in_regime, (1, 0))(values, regimes)
+        held = jnp.zeros((len(regimes), 0))
+        if self.holds_jumps:
+            jumps = jax.vmap(self.quoted.jumps, 1)(values)
+            held = self.strength * (jumps[:-1] - jumps[-1:]) / USUAL_JUMP_MOVE
+            values = tuple(part[:, :-1] for part in values)
+        return jax.vmap(in_regime, (1, 0))(values, regimes), held
 
     def value(self, point: Array, start: Array) -> Array:
-        errors = self.compare(point[None], self.regimes[start][None]).errors_bp
-        return self._total(self.residuals(errors), point[None], start[None])[0]
+        comparison, held = self.compare(point[None], self.regimes[start][None])
+        rows = jnp.hstack([self.residuals(comparison.errors_bp), held])
+        return self._total(rows, point[None], start[None])[0]
 
     def expand(self, points: Array, starts: Array) -> Expansion:
         def evaluate(points: Array) -> tuple[Array, Comparison]:
-            comparison = self.compare(points, self.regimes[starts])
-            return self.residuals(comparison.errors_bp), comparison
+            comparison, held = self.compare(points, self.regimes[starts])
+            return jnp.hstack([self.residuals(comparison.errors_bp), held]), comparison
 
-        (residuals, comparison), (jacobian, _) = value_and_jacobian(evaluate, points)
+        (rows, comparison), (slopes, _) = value_and_jacobian(evaluate, points)
         pull = self.strength**2
         identity = jnp.eye(len(self.centre))
+        count = len(self.quoted.weights)
         # The gradient is Jᵀr + s²(x - x₀), and the Gauss-Newton curvature is JᵀJ + s²I.
         return Expansion(
             points,
-            self._total(residuals, points, starts),
-            einsum("sqp,sq->sp", jacobian, residuals) + pull * (points - self.centre[None]),
-            einsum("sqp,sqr->spr", jacobian, jacobian) + pull * identity[None],
-            Details(comparison, residuals, jacobian),
+            self._total(rows, points, starts),
+            einsum("sqp,sq->sp", slopes, rows) + pull * (points - self.centre[None]),
+            einsum("sqp,sqr->spr", slopes, slopes) + pull * identity[None],
+            Details(
+                comparison, rows[:, :count], slopes[:, :count], rows[:, count:], slopes[:, count:]
+            ),
         )
 
     def resolution(self, value: Array) -> Array:

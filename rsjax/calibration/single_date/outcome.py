@@ -163,7 +163,7 @@ def _conclude(
     comparison = winner.details.comparison
     if traced:
         point = implicit_minimum(objective, point, start, stationary[start])
-        comparison = objective.compare(point[None], regimes[start][None])
+        comparison = objective.compare(point[None], regimes[start][None])[0]
         comparison = jax.tree.map(lambda leaf: leaf[0], comparison)
 
     quoted = objective.quoted
@@ -235,7 +235,7 @@ def _noise_bp(objective: LeastSquares, winner: Expansion, rank: Array) -> Float[
 
 
 def _by_regime(objective: LeastSquares, best: Expansion, used: Array) -> tuple[Array, Array]:
-    """Return the objective and the RMSE of the best start that has each regime as the current one."""
+    """Return the objective and the RMSE of the best start with each regime as the current one."""
     in_regime = objective.regimes[None] == jnp.arange(objective.space.model.regimes)[:, None]
     values = jnp.where(in_regime, best.value[None], jnp.inf)
     errors = best.details.comparison.errors_bp[values.argmin(axis=1)]

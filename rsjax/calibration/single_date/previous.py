@@ -1,9 +1,11 @@
 """Going on from an earlier fit: its prior, its regime, and what has moved since."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from rsjax import checks
@@ -13,7 +15,7 @@ from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.outcome import Moves, Outcome
 from rsjax.calibration.single_date.record import Request, SavedFit
 from rsjax.calibration.single_date.task import Task
-from rsjax.calibration.stacks import on_host, stack
+from rsjax.calibration.stacks import on_host, repeat_while, stack
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.model.coefficients import array_of, with_array, with_curve, with_profile
@@ -21,8 +23,12 @@ from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 from rsjax.model.regimes import probabilities_of
 
-USUAL_MOVE = 1.6
-"""The change between fits, in a parameter's logarithm, that is as likely as the quotes' noise."""
+STRONGEST = 2.0
+"""The strength that is tried first, in units of the quotes' noise."""
+
+HALVINGS = 8
+COST_SHARE, MOST_COST_BP = 0.3, 2.3
+"""What steadiness may add to the RMSE: this share of the noise, and no more than this."""
 
 LEAST_NOISE_BP = 0.1
 CHANCE_OF_A_SWITCH = 0.01
@@ -89,22 +95,38 @@ def starting_from(previous: Previous, models: Model, free_parameters: FreeParame
     return models
 
 
-def steadied(task: Task, previous: Previous, alone: Outcome, *, pulled: bool) -> Task:
-    """Return the task with a prior and a cost of changing regime, both in units of the noise.
+def steadied(task: Task, previous: Previous, fit: Callable[[Task], Outcome]) -> Task:
+    """Return the task with a cost of changing regime, and a prior unless it has the user's own.
 
-    With noise σ in the quotes, σ² times minus the logarithm of the posterior is the sum of squares
-    over 2, plus (σ / `USUAL_MOVE`)² times the squared move over 2, less σ² log(regime's chance).
-    The noise is that of today's quotes fitted `alone`, so a prior that is `pulled` against cannot
-    make itself stronger. One that the user gave is kept.
+    Today's quotes, fitted alone, show their noise σ. A regime then costs σ² times minus the
+    logarithm of its chance, as in Bayes's rule. The prior is the strongest that costs little beside
+    the noise (Morozov's discrepancy principle), so it holds while the market is calm and gives way
+    when it is not. It also holds the jumps between regimes, which the quotes hardly see. Strengths
+    are powers of 2, which a small change in the quotes leaves as they are.
     """
+    fixed = on_host(lax.stop_gradient(task))
+    alone = on_host(fit(fixed._replace(strength_bp=0 * task.strength_bp)))
     xp = checks.namespace(alone, previous.believed)
-    noise = xp.fmax(jax.lax.stop_gradient(alone.noise_bp), LEAST_NOISE_BP)
+    noise = xp.fmax(alone.noise_bp, LEAST_NOISE_BP)
     regimes = task.models.regimes
-    believed = xp.nan_to_num(previous.believed, nan=1 / regimes)
+    believed = xp.nan_to_num(lax.stop_gradient(previous.believed), nan=1 / regimes)
     chances = (1 - CHANCE_OF_A_SWITCH) * believed + CHANCE_OF_A_SWITCH / regimes
     surprise = xp.log(chances.max(axis=1, keepdims=True) / chances) * noise[:, None] ** 2
-    strength = task.strength_bp if pulled else noise / USUAL_MOVE
-    return task._replace(strength_bp=strength, surprise=surprise)
+    if task.strength_bp.any() or not task.free_parameters.entries:
+        return task._replace(surprise=surprise)
+    allowed = alone.rmse_bp + xp.minimum(COST_SHARE * noise, MOST_COST_BP)
+
+    def weakened(state: tuple) -> tuple:
+        count, strength, _ = state
+        found = on_host(fit(fixed._replace(strength_bp=strength, surprise=surprise)))
+        costly = (found.rmse_bp > allowed) & ~found.interrupted
+        return count + 1, xp.where(costly, strength / 2, strength), costly.any()
+
+    first = (0, 2 ** xp.round(xp.log2(STRONGEST * noise)), np.True_)
+    state = repeat_while(
+        lambda state: (state[0] < HALVINGS) & state[2], weakened, first, fixed, surprise
+    )
+    return task._replace(strength_bp=state[1], surprise=surprise)
 
 
 def moves_since(

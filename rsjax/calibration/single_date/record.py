@@ -21,6 +21,7 @@ class Request(NamedTuple):
         bounds: A name, with its least and greatest value: infinite where there is no limit.
         exact: What reprices every quote: "none", "generator" or "hazard".
         shared: The fields that several curves had in common.
+        holds_jumps: Whether the prior was an earlier fit, and so held the jumps between regimes.
     """
 
     free: tuple[str, ...] = ()
@@ -29,6 +30,7 @@ class Request(NamedTuple):
     robust_bp: float | None = None
     bid_ask: bool = False
     shared: tuple[str, ...] = ()
+    holds_jumps: bool = False
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

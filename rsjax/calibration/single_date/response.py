@@ -118,8 +118,8 @@ def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int
     point = np.asarray(outcome.point)
 
     def errors(task: Task = task, point: np.ndarray = point) -> _Errors:
-        found = expand_at(task, layout, point)
-        return _Errors(found.details.residuals, found.details.jacobian)
+        _, residuals, jacobian, held, held_jacobian = expand_at(task, layout, point).details
+        return _Errors(np.append(residuals, held), np.vstack([jacobian, held_jacobian]))
 
     def along(direction: np.ndarray, step: float) -> _Errors:
         return errors(point=point + step * direction)
@@ -139,9 +139,11 @@ def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int
         change = _difference(functools.partial(along, unit), step)
         hessian[entry] += weighted @ change.slopes
 
-    # An error depends on its own quote alone, so all quotes can be raised at once.
+    # An error or a jump depends on its own quote alone, so all quotes can be raised at once.
     change = _difference(at_higher_quotes, STEP_BP)
-    pushes = [*(slopes * change.weighted[:, None] + change.slopes * weighted[:, None])]
+    count = len(outcome.used)
+    by_row = slopes * change.weighted[:, None] + change.slopes * weighted[:, None]
+    pushes = [*by_row.reshape(-1, count, len(point)).sum(axis=0)]
     for knot in range(knots):
         change = _difference(functools.partial(at_higher_rate, knot), STEP_BP)
         pushes.append(change.weighted @ slopes + weighted @ change.slopes)
@@ -153,7 +155,7 @@ def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int
     before = expand_at(task, layout, None).details.comparison.errors_bp
     after = expand_at(task, layout, point).details.comparison.errors_bp
     moved = np.nanmax(abs(before - after))
-    return Response(moves[:, : len(weighted)], moves[:, len(weighted) :], float(moved))
+    return Response(moves[:, :count], moves[:, count:], float(moved))
 
 
 def _difference(errors: Callable[[float], _Errors], step: float) -> _Errors:

@@ -23,6 +23,7 @@ from rsjax.calibration.optimize.search import Progress, Search
 from rsjax.calibration.parameters import ordering
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import QuoteLayout
+from rsjax.calibration.quotes.many_curves import maturities_of
 from rsjax.calibration.single_date.outcome import Outcome, regime_probabilities, rmse
 from rsjax.calibration.single_date.task import UNKNOWN, Task, plain_outcome
 from rsjax.calibration.single_date.trials import (
@@ -42,6 +43,7 @@ FIRST_ROUND = 25
 FINALISTS = 3
 MOST_STEPS = 400
 PATIENCE = 8
+SERIES_TICKS = 120.0
 OUTLIER = 5.0
 """A curve counts in full until its errors are this many times the median curve's, and 1 bp."""
 
@@ -135,8 +137,8 @@ def fit_shared(
     sample = valid[np.unique(np.linspace(0, len(valid) - 1, SAMPLED).round().astype(int))]
     starts = np.arange(count)
     given = (starts < (regimes if inferred else 1))[:, None] | ~shared
-    points = np.where(given, everyone.origins[sample], random)
-    rivals = joint(sample, starts)
+    rivals = _slowed(joint(sample, starts))
+    points = np.minimum(np.where(given, everyone.origins[sample], random), rivals.trials.upper)
     ending = _descend(rivals, points, min(FIRST_ROUND, most), watch(0, 0.3))
     ranked = np.argsort(rivals.value(ending.at, rivals.limit(ending.at).min()))
     leaders = ranked[np.unique(assumed[ranked], return_index=True)[1]]
@@ -172,6 +174,19 @@ def fit_shared(
         spare=np.full(len(valid), spare),
     )
     return _among(outcome, valid, len(task.regimes))
+
+
+def _slowed(joint: Joint) -> Joint:
+    """Keep the first round to chains that the shared series prices. Later rounds may leave them."""
+    trials = joint.trials
+    spaces = trials.spaces
+    longest = np.nanmax(maturities_of(trials.curves.quoted))
+    fastest = SERIES_TICKS / longest / spaces.model.regimes
+    speeds = spaces.in_field("generator") | spaces.in_field("hazard")
+    upper = np.where(speeds, np.arcsinh(fastest / spaces.unit)[:, None], np.inf)
+    return joint._replace(
+        trials=trials._replace(upper=np.clip(upper, trials.origins, trials.upper))
+    )
 
 
 def _descend(joint: Joint, points: np.ndarray, steps: int, progress: Progress | None) -> _Ending:

@@ -42,6 +42,8 @@ class Task(NamedTuple):
     robust_bp: float
     probabilities: Float[Values, "curves n"] | None
     surprise: Float[Values, "curves n"]
+    holds_jumps: tuple[()] | None = None
+    """() if it does, and None if not: a pytree's structure, and so known while tracing."""
 
 
 def fit_curves(
@@ -135,6 +137,7 @@ def _objectives(
             strength=strength,
             probabilities=probabilities,
             surprise=surprise,
+            holds_jumps=task.holds_jumps is not None,
         )
         given = starts < jnp.where(regime == UNKNOWN, model.regimes, 1)
         return objective, jnp.where(given[:, None], space.origin[None], space.random_points(draws))
