@@ -1,4 +1,4 @@
-"""Fit a corporate curve, refit it the next day with yesterday's model as the prior, and see which
+"""Fit a corporate curve, go on from that fit the next day, and see which
 quotes a bond's price depends on.
 
 The first day's figures are November 2016 averages, in percent and compounded semiannually: the US
@@ -24,25 +24,24 @@ start = rs.Model(
 )
 
 
-def fit(model, yields):
+def fit(yields, **settings):
     prices = (1 + yields / 2) ** (-2 * tenors)
-    free = ("generator", "hazard")
-    return rs.calibrate(model, rs.ZeroBond(tenors), prices, free=free, prior=rs.Prior(model))
+    return rs.calibrate(start, rs.ZeroBond(tenors), prices, **settings)
 
 
-monday = fit(start, corporate)
+monday = fit(corporate, free=("generator", "hazard"), prior=rs.Prior(start))
 print(monday, *monday.warnings, sep="\n- ")
 
-# Suppose that the long end widens by up to 5 bp. The prior keeps the parameters from wandering.
+# Suppose that the long end widens by up to 5 bp. The earlier fit keeps the parameters from wandering.
 widened = corporate + 5e-4 * tenors / 30
-tuesday = fit(monday.model, widened)
+tuesday = fit(widened, previous=monday)
 print(f"\n{'':16}{'Monday':>8}{'Tuesday':>9}")
 for name, before, after in zip(monday.parameters, monday.values, tuesday.values, strict=True):
     print(f"{name:16}{before:8.4f}{after:9.4f}")
 
 
 def twelve_year_bond(yields):
-    refit = fit(monday.model, yields)
+    refit = fit(yields, previous=monday)
     return rs.price(refit.model, rs.ZeroBond(12.0))[refit.regime]
 
 
