@@ -35,12 +35,19 @@ def misfits(outcome: Outcome, purpose: str) -> np.ndarray:
 
 
 def is_far(outcome: Outcome) -> np.ndarray:
-    """Tell which curves' errors are large, in themselves and beside the quotes."""
+    """Tell which curves' errors are large, in themselves and beside the quotes.
+
+    One wrong quote does not make a fit far: half of them must miss by a tenth of the limit.
+    """
     levels = np.abs(outcome.comparison.levels)
     known = np.asarray(outcome.used) & np.isfinite(levels)
     size_bp = 1e4 * np.where(known, levels, 0).sum(axis=-1) / np.maximum(known.sum(axis=-1), 1)
     limit_bp = np.maximum(np.clip(size_bp / 4, 2.0, FAR_BP), size_bp / 50)
-    return np.asarray(outcome.rmse_bp) > np.where(known.any(axis=-1), limit_bp, 8 * FAR_BP)
+    limit_bp = np.where(known.any(axis=-1), limit_bp, 8 * FAR_BP)
+    used = np.asarray(outcome.used)
+    missed = used & (np.abs(outcome.comparison.errors_bp) > limit_bp[..., None] / 10)
+    widely = 2 * missed.sum(axis=-1) >= used.sum(axis=-1)
+    return widely & (np.asarray(outcome.rmse_bp) > limit_bp)
 
 
 def explain(
