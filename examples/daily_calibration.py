@@ -32,7 +32,7 @@ def fit(yields, **settings):
 monday = fit(corporate, free=("generator", "hazard"), prior=rs.Prior(start))
 print(monday, *monday.warnings, sep="\n- ")
 
-# Suppose that the long end widens by up to 5 bp. The earlier fit keeps the parameters from wandering.
+# Suppose that the long end widens by up to 5 bp. The earlier fit keeps the parameters steady.
 widened = corporate + 5e-4 * tenors / 30
 tuesday = fit(widened, previous=monday)
 print(f"\n{'':16}{'Monday':>8}{'Tuesday':>9}")

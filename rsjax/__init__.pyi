@@ -28,6 +28,8 @@ from .claims.options import BermudanOption as BermudanOption
 from .claims.options import EuropeanOption as EuropeanOption
 from .claims.options import StockBarrier as StockBarrier
 from .claims.options import StockClaim as StockClaim
+from .claims.pools import NthToDefault as NthToDefault
+from .claims.pools import Tranche as Tranche
 from .claims.regime import RegimeAccrual as RegimeAccrual
 from .claims.regime import RegimeBarrier as RegimeBarrier
 from .claims.regime import RegimeClaim as RegimeClaim
@@ -62,11 +64,13 @@ from .methods.equity.finite_difference import FiniteDifference as FiniteDifferen
 from .methods.equity.fourier import Fourier as Fourier
 from .methods.equity.lattice import Lattice as Lattice
 from .methods.monte_carlo.method import MonteCarlo as MonteCarlo
+from .methods.pools.method import PoolSolver as PoolSolver
 from .methods.sweep.method import BackwardSweep as BackwardSweep
 from .model.curve import Curve as Curve
 from .model.generators import PiecewiseGenerator as PiecewiseGenerator
 from .model.generators import SmoothGenerator as SmoothGenerator
 from .model.model import Model as Model
+from .model.portfolio import Portfolio as Portfolio
 from .model.profile import Profile as Profile
 from .model.rate_factor import HullWhite as HullWhite
 from .precision import enable_x64 as enable_x64
@@ -85,6 +89,8 @@ from .risk.implied_volatility import implied_volatility as implied_volatility
 from .risk.measures import historical_generator as historical_generator
 from .risk.measures import risk_neutral_generator as risk_neutral_generator
 from .risk.measures import switching_premia as switching_premia
+from .risk.pools.losses import default_counts as default_counts
+from .risk.pools.losses import portfolio_loss as portfolio_loss
 from .risk.sensitivities import gradient_batch as gradient_batch
 from .risk.sensitivities import sensitivities as sensitivities
 from .risk.sensitivities import sensitivities_batch as sensitivities_batch

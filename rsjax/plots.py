@@ -1,4 +1,4 @@
-"""Pictures of a fit, simulated paths, the smile and a history. Each function writes one file."""
+"""Pictures of a fit, simulated paths, the smile, a history and a pool's loss, each as one file."""
 
 import datetime
 import warnings
@@ -34,6 +34,7 @@ STYLE = {
     "text.usetex": False,
 }
 GRID_POINTS = 128
+LOSS_BINS = 80
 PATHS_DRAWN = 12
 SMILES_DRAWN = 4
 
@@ -178,6 +179,46 @@ def plot_history(
         axes["odds"].grid(False)
         handles = [h for panel in axes.values() for h in panel.get_legend_handles_labels()[0]]
         axes["spread"].legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def plot_tranches(
+    path: Path, title: str, names: Sequence[str], market: np.ndarray, model: np.ndarray
+) -> None:
+    """Draw each tranche's par spread in the market and in the model."""
+    with canvas(path, title, [["spreads"]], (8, 4.5)) as panels:
+        axes = panels["spreads"]
+        places = np.arange(len(names))
+        axes.plot(places, 1e4 * market, "o", color=INK, fillstyle="none", ms=10, label="market")
+        axes.plot(places, 1e4 * model, "o", color=COLOURS[0], label="model")
+        axes.set_xticks(places, names, rotation=30, ha="right")
+        axes.set(yscale="log", ylabel="Par spread, bp")
+        axes.legend()
+
+
+def plot_losses(
+    path: Path,
+    title: str,
+    losses: np.ndarray,
+    probabilities: np.ndarray,
+    values_at_risk: Mapping[float, float],
+) -> None:
+    """Draw a pool's loss, and the chance of passing each amount, with some levels marked."""
+    beyond = np.append(np.cumsum(probabilities[:0:-1])[::-1], 0)
+    least = (1 - max(values_at_risk)) / 30
+    count = min(max((beyond > least).sum() + 2, 3), len(losses))
+    with canvas(path, title, [["body", "tail"]], (10, 4.2)) as panels:
+        body, tail = panels["body"], panels["tail"]
+        if count > LOSS_BINS:
+            body.hist(losses[:count], LOSS_BINS, weights=probabilities[:count], color=COLOURS[0])
+        else:
+            body.vlines(losses[:count], 0, probabilities[:count], color=COLOURS[0], lw=3)
+        body.set(title="Probability", xlabel="Loss", ylim=(0, None))
+        tail.step(losses[:count], beyond[:count], where="post", color=COLOURS[0])
+        tail.set(title="Probability of losing more", xlabel="Loss", yscale="log", ylim=(least, 1))
+        for level, amount in values_at_risk.items():
+            tail.plot(amount, 1 - level, "o", color=COLOURS[2])
+            label = f"VaR {100 * level:g} %"
+            tail.annotate(label, (amount, 1 - level), xytext=(6, 4), textcoords="offset points")
 
 
 @contextmanager

@@ -14,14 +14,17 @@ from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
 from rsjax.claims.base import Claim
+from rsjax.claims.pools import PoolClaim
 from rsjax.claims.swaps import CDS
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.kernels.compiling import quick_jit
 from rsjax.methods.base import Method, Problem
 from rsjax.methods.defaults import DEFAULT_METHODS
+from rsjax.methods.pools.method import PoolSolver
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.model.coefficients import check_generator, is_smooth
 from rsjax.model.model import Model, is_valid, member, reshape_batch
+from rsjax.model.portfolio import Portfolio
 from rsjax.precision import warn_of_float32
 
 Quantity = Literal["value", "error_bound", "standard_error"]
@@ -43,11 +46,12 @@ def price(
     function is pure: it works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
     Args:
-        model: A market, or a batch of them. Every model prices every claim.
+        model: A market or a `Portfolio`, or a batch of them. Every model prices every claim.
         claim: A contract, or a batch of them.
         method: By default `FactoredSeries` for claims on the chain, `Fourier` for European claims
             on the stock, `FiniteDifference` for early exercise and barriers on the stock, and
-            `BackwardSweep` for floating and callable bonds and options on claims.
+            `BackwardSweep` for floating and callable bonds and options on claims, and `PoolSolver`
+            for claims on a pool.
         at: One time of valuation, in years from today. Payments before it are gone, and one at
             that very time still counts.
 
@@ -159,8 +163,9 @@ def swap_legs(
     model: Model, cds: CDS, method: Method | None = None, at: ArrayLike = 0.0
 ) -> tuple[Array, Array]:
     """Return the value of the protection, and the risky annuity, shaped like the price."""
-    method, at = prepare(model, cds, method, at)
-    return solve(_swap_legs, model, at_two_spreads(cds), method, at)
+    prepare(model, cds, method, at)
+    both = at_two_spreads(cds)
+    return solve(_swap_legs, model, both, *prepare(model, both, method, at))
 
 
 def at_two_spreads(cds: CDS) -> CDS:
@@ -188,7 +193,7 @@ def solve(
     """Apply a function such as `evaluate` to the quickest problem that gives the same prices."""
     quick = method.specialise(model, claim, at)
     if quick.method.fallback is None:
-        slow_to_compile = isinstance(method, BackwardSweep)
+        slow_to_compile = isinstance(method, BackwardSweep | PoolSolver)
         return (_quickly_compiled(function) if slow_to_compile else function)(
             *quick[:3], at, *others
         )
@@ -264,12 +269,21 @@ def prepare(
 ) -> tuple[Method, checks.Values]:
     """Check what can be checked before compiling, and return the method and time to use."""
     for name, value, kind, example in (
-        ("model", model, Model, "Model(generator, ...)"),
+        ("model", model, Model | Portfolio, "Model(generator, ...)"),
         ("claim", claim, Claim, "ZeroBond(maturity)"),
         ("method", DEFAULT_METHODS[0] if method is None else method, Method, "FactoredSeries()"),
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name} is {shown(value)}. Give a {name}, such as {example}.")
+    if isinstance(model, Portfolio) and not isinstance(claim, PoolClaim):
+        raise InputError(
+            f"A pool prices a Tranche or an NthToDefault, and this is {shown(claim)}. For each "
+            "issuer's own claims, give pool.issuers."
+        )
+    if isinstance(claim, PoolClaim) and not isinstance(model, Portfolio):
+        raise InputError(
+            f"claim is {shown(claim)}, which needs a pool. Give Portfolio(model, size=...)."
+        )
     if type(at) is not float or not 0 <= at < math.inf:
         at = checks.as_years("at", at)
         if np.ndim(at):

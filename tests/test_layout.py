@@ -33,7 +33,7 @@ LAYERS = [
 ROOMS = {
     "calibration": ["optimize", "parameters", "quotes", "single_date", "panel"],
     "io": ["tables", "columns", "instruments"],
-    "methods": ["chain", "equity", "monte_carlo", "sweep"],
+    "methods": ["chain", "equity", "monte_carlo", "sweep", "pools"],
 }
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 

@@ -104,7 +104,7 @@ class CDS(ChainClaim):
         return "spread"
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
-        lengths, premiums, running = self._periods()
+        lengths, premiums, running = self.periods()
         survival = model.rate + model.hazard
         # By parts, the premium accrued at default in a period is the whole premium, paid on any
         # default until the period's end, less the change in the second integral across it.
@@ -115,7 +115,7 @@ class CDS(ChainClaim):
             Leg(_across(running), survival, model.hazard, integrals=2),
         )
 
-    def _periods(self) -> tuple[Array, Array, Array]:
+    def periods(self) -> tuple[Array, Array, Array]:
         """Return each period's length, its premium, and the rate at which that accrues."""
         lengths = jnp.diff(self.times, prepend=self.start[..., None])
         real = lengths > 0

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from rsjax.cli import calibrate, inspect, panel, price, risk, simulate
+from rsjax.cli import calibrate, inspect, panel, portfolio, price, risk, simulate
 from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, plain_warnings, say
 from rsjax.errors import InputError
 
@@ -46,7 +46,9 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[module.command for module in (calibrate, inspect, panel, price, risk, simulate)],
+    commands=[
+        module.command for module in (calibrate, inspect, panel, portfolio, price, risk, simulate)
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="rsjax", prog_name="rsjax")

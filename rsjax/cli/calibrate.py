@@ -24,6 +24,7 @@ from rsjax.io.tables.writing import table_format
 )
 @click.option("--regime", metavar="R", help="The current regime or its odds, if not inferred.")
 @flags.rate_factor
+@flags.pool
 @click.option("--bid-ask", is_flag=True, help="Weigh each error by its quote's bid-ask spread.")
 @click.option("--robust", type=flags.POSITIVE, metavar="BP", help="Count larger errors linearly.")
 @flags.file("--prior", metavar="MODEL.toml", help="Pull towards a model, such as yesterday's fit.")
@@ -47,6 +48,8 @@ def command(
     model: Path | None,
     regimes: int | None,
     regime: str | None,
+    issuers: Path | None,
+    size: int | None,
     rate_volatility: float | None,
     mean_reversion: float | None,
     bid_ask: bool,
@@ -67,8 +70,8 @@ def command(
 ) -> None:
     """Fit a model to quotes, and say what they determine.
 
-    QUOTES is a table of bond prices or yields, CDS spreads or option premiums. A column named
-    weight weighs the errors. Ctrl-C stops the search and keeps the best fit so far.
+    QUOTES is a table of bond prices or yields, CDS spreads, tranches or option premiums. A column
+    named weight weighs the errors. Ctrl-C stops the search and keeps the best fit so far.
     """
     flags.needs("previous" if previous else "prior", "prior_strength")
     flags.needs("by", "shared")
@@ -80,23 +83,31 @@ def command(
     # The start and the prior may be overwritten: that is how one day's fit leads to the next.
     outputs = [Output(out, table_format if by else model_format), Output(plot, picture_format)]
     outputs.append(Output(out_shared, model_format))
-    check_outputs(outputs, [quotes, curve, *settings.files])
+    check_outputs(outputs, [quotes, curve, issuers, *settings.files])
     start_jax()
     import rsjax as rs
     from rsjax.calibration.parameters.resizing import with_regimes
     from rsjax.cli import fitting
-    from rsjax.cli.inputs import read_regime
+    from rsjax.cli.inputs import for_issuers, read_regime
     from rsjax.cli.reports.fit import report_fit
     from rsjax.cli.reports.fits import report_fits, write_shared
     from rsjax.workflows.fitting import UNQUOTED, fit_sets
     from rsjax.workflows.inputs import note_rate_factor, read_sets, read_start, with_rate_factor
+    from rsjax.workflows.pools import check_book, refuse_pool, with_issuers
 
     groups, curves, used = read_sets(quotes, curve, by, settings)
     sets = {label: member for label, member in groups.items() if member}
     kinds = {kind for member in sets.values() for kind in member.kinds}
     earlier = fitting.read_previous(previous, curves is not None) if previous else None
     start = earlier.model if earlier and not model else read_start(model, curves is not None, kinds)
-    start = with_regimes(start, regimes) if regimes else start
+    if regimes:
+        refuse_pool(start, "--regimes")
+        start = with_regimes(start, regimes)
+    start = with_issuers(start, issuers, size, None, for_issuers(settings))
+    for member in sets.values():
+        check_book(start, member)
+    if isinstance(start, rs.Portfolio) and not flags.is_typed("free"):
+        search["free"] = "generator,hazard,shock"
     start = with_rate_factor(start, rate_volatility, mean_reversion)
     note_rate_factor(start, next(iter(sets.values())))
     pulls = (

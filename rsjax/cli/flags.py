@@ -52,6 +52,10 @@ regime = click.option(
     metavar="R",
     help="The current regime, if not the model file's: a name, a number from 0, or 0.7,0.2,0.1.",
 )
+size = click.option(
+    "--size", type=click.IntRange(1), metavar="N", help="Make a pool of so many like issuers."
+)
+pool = together(file("--issuers", help="Make a pool of the issuers in this table."), size)
 
 
 class ReadingOption(click.Option):

@@ -10,10 +10,10 @@ import numpy as np
 
 from rsjax.calibration.single_date.record import Record
 from rsjax.errors import warn
-from rsjax.io.instruments.book import Book, book_in, is_option, note_recovery
+from rsjax.io.instruments.book import Book, book_in, is_option, is_swap, note_recovery
 from rsjax.io.model_file import load_fit
 from rsjax.io.settings import ReadSettings
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
 from rsjax.model.regimes import (
     as_current,
     as_regime,
@@ -25,6 +25,7 @@ from rsjax.model.regimes import (
 )
 from rsjax.text.numbers import SCALES, parse_number
 from rsjax.workflows.inputs import note_rate_factor, with_rate_factor
+from rsjax.workflows.pools import check_book, with_issuers
 
 
 @dataclass(frozen=True)
@@ -92,23 +93,37 @@ def read_market(
     return Valuation(with_rate_factor(model, **factor), current, date, record)
 
 
+def on_pool(
+    market: Valuation, issuers: Path | None, size: int | None, settings: ReadSettings
+) -> Valuation:
+    """Return the market with the pool that --issuers or --size makes, if either is given."""
+    pool = with_issuers(market.model, issuers, size, market.probabilities, for_issuers(settings))
+    return replace(market, model=pool)
+
+
+def for_issuers(settings: ReadSettings) -> ReadSettings:
+    """Return the settings for --issuers, to which the flags about columns and rows do not apply."""
+    return ReadSettings(decimal=settings.decimal, encoding=settings.encoding)
+
+
 def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Valuation, Book]:
     """Read instruments on the market's date, or on their own if it has none."""
     book = book_in(path, replace(settings, date=market.date))
-    note_recovery(book, np.asarray(market.model.loss))
+    note_recovery(book, np.asarray(market_of(market.model).loss))
     book.reading.warn()
+    check_book(market.model, book)
     note_rate_factor(market.model, book)
     return replace(market, date=market.date or book.date), book
 
 
 def swap_terms(book: Book, upfronts: np.ndarray) -> dict[str, Any]:
     """Return the columns that a default swap's confirmation has, and a bond's accrued interest."""
-    is_swap = np.array(book.kinds) == "cds"
+    swaps = np.array([*map(is_swap, book.kinds)])
     premiums = book.accrued_premiums
     return {
-        "accrued": np.where(is_swap, premiums, book.accrued) * quote_units(book),
+        "accrued": np.where(swaps, premiums, book.accrued) * quote_units(book),
         "end_date": book.end_dates,
-        "coupon_bp": np.where(is_swap, 1e4 * book.coupons, np.nan),
+        "coupon_bp": np.where(swaps, 1e4 * book.coupons, np.nan),
         "cash_amount": book.positions * (upfronts - premiums),
     }
 

@@ -59,10 +59,12 @@ def command(
     from rsjax.cli.reports import panel as panel_report
     from rsjax.io.instruments.history import read_curves, read_history
     from rsjax.workflows.inputs import beside_quotes, read_start
+    from rsjax.workflows.pools import refuse_pool
 
     quotes = read_history(history, settings)
     used = {"quotes": quotes.reading.conventions}
     start = read_start(model, curve is not None)
+    refuse_pool(start, "rsjax panel")
     if curve:
         curves, reading = read_curves(curve, beside_quotes(settings), quotes.dates)
         start = start.replace(curve=curves)

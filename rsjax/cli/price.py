@@ -20,6 +20,7 @@ from rsjax.io.tables.writing import table_format
 @click.argument("instruments", type=flags.FILE)
 @flags.regime
 @flags.rate_factor
+@flags.pool
 @flags.file("--out", help="Write the prices to .csv, .tsv, .json or .parquet.")
 @flags.file("--plot", help="Draw the smile of the European options.")
 @flags.as_json
@@ -66,6 +67,8 @@ def command(
     model: Path,
     instruments: Path,
     regime: str | None,
+    issuers: Path | None,
+    size: int | None,
     out: Path | None,
     plot: Path | None,
     as_json: bool,
@@ -78,7 +81,7 @@ def command(
     settings: ReadSettings,
     **factor: float | None,
 ) -> None:
-    """Price bonds, default swaps and options.
+    """Price bonds, default swaps, tranches and options.
 
     Prices are clean and per 100, as in a table of quotes; options are per share. With --scenarios
     and --out, a run that is stopped resumes when the same command is given again.
@@ -92,21 +95,24 @@ def command(
         raise InputError("--coordinator needs --processes and --process-id, which srun would set.")
     check_outputs(
         [Output(out, table_format), Output(plot, picture_format)],
-        [model, instruments, scenarios, *settings.files],
+        [model, instruments, issuers, scenarios, *settings.files],
     )
     start_jax()
-    from rsjax.cli.inputs import read_book, read_market
+    from rsjax.cli.inputs import on_pool, read_book, read_market
     from rsjax.cli.reports.prices import report_prices
     from rsjax.cli.reports.scenarios import report_scenarios
     from rsjax.scenarios.hosts import Hosts, LostWorkerError, join
+    from rsjax.workflows.pools import refuse_pool
 
     place = (processes or 1, process_id or 0)
     try:
         with join(coordinator, *place, timeout) if coordinator else nullcontext(Hosts()) as hosts:
-            market, book = read_book(
-                instruments, read_market(model, regime, settings, **factor), settings
+            market = on_pool(
+                read_market(model, regime, settings, **factor), issuers, size, settings
             )
+            market, book = read_book(instruments, market, settings)
             if scenarios:
+                refuse_pool(market.model, "--scenarios")
                 source = (scenarios, renames, settings)
                 whole = report_scenarios(
                     market, book, *source, out=out, as_json=as_json, hosts=hosts

@@ -20,6 +20,7 @@ from rsjax.io.tables.writing import table_format
 @click.argument("instruments", type=flags.FILE)
 @flags.regime
 @flags.rate_factor
+@flags.pool
 @flags.file("--out", help="Write every exposure to .csv, .tsv, .json or .parquet.")
 @flags.as_json
 @flags.file("--curve", help="Use this risk-free curve, and report the risk to each of its quotes.")
@@ -34,6 +35,8 @@ def command(
     model: Path,
     instruments: Path,
     regime: str | None,
+    issuers: Path | None,
+    size: int | None,
     out: Path | None,
     as_json: bool,
     curve: Path | None,
@@ -50,20 +53,26 @@ def command(
     records would, and each regime jump gets its range over the models that fit about as well.
     """
     flags.needs("quotes", "free", "prior_strength")
-    check_outputs([Output(out, table_format)], [model, instruments, curve, quotes, *settings.files])
+    check_outputs(
+        [Output(out, table_format)], [model, instruments, issuers, curve, quotes, *settings.files]
+    )
     start_jax()
     import numpy as np
 
-    from rsjax.cli.inputs import read_book, read_market
+    from rsjax.cli.inputs import on_pool, read_book, read_market
     from rsjax.cli.reports.risk import report_risk
     from rsjax.io.instruments.book import note_recovery
     from rsjax.io.instruments.curves import read_curve
     from rsjax.io.instruments.quotes import quotes_of
     from rsjax.model.coefficients import with_curve
     from rsjax.workflows.inputs import beside_quotes, warn_of_rate
+    from rsjax.workflows.pools import refuse_pool
     from rsjax.workflows.quote_risk import Refit
 
-    market, book = read_book(instruments, read_market(model, regime, settings, **factor), settings)
+    market = on_pool(read_market(model, regime, settings, **factor), issuers, size, settings)
+    market, book = read_book(instruments, market, settings)
+    if quotes or curve:
+        refuse_pool(market.model, "--quotes" if quotes else "--curve")
     settings = replace(settings, date=market.date)
     quoted_curve = read_curve(curve, beside_quotes(settings)) if curve else None
     if quoted_curve:

@@ -82,8 +82,11 @@ def command(
     import rsjax as rs
     from rsjax.cli.inputs import read_book, read_market
     from rsjax.cli.reports.paths import report_paths
+    from rsjax.model.model import market_of
+    from rsjax.workflows.pools import refuse_pool
 
     market = read_market(model, regime, settings, **factor)
+    refuse_pool(market.model, "rsjax simulate")
     book = None
     if instruments:
         market, book = read_book(instruments, market, settings)
@@ -93,7 +96,7 @@ def command(
             f"{out} would hold {cells:,} cells, and the limit is {MOST_CELLS_WRITTEN:,}. Ask for "
             "fewer --paths or --steps."
         )
-    generator = rs.load_model(historical).generator if historical else None
+    generator = market_of(rs.load_model(historical)).generator if historical else None
     with progress("Simulating"):
         simulated = [
             rs.simulate(

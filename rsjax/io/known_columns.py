@@ -54,6 +54,8 @@ CDS_COUPON = Usual("percent", 0.0025, 0.2, 1.0)
 
 _YIELD = Usual("percent", 0.0025, 0.6, 1.0)
 _PER_100 = Usual("percent", 0.025, 10.0, 10.0)
+_POINT = Usual("percent", 0.011, 1.0, 1.0)
+_NO_POOL = _idle("zero bond par option", "only a default swap can be on a pool")
 _SPREAD = Usual("bp", 0.0005, 5.0, 5.0)
 _RATE = "(rates?|yields?|curve)"
 _PRICE = "(price|px)"
@@ -206,6 +208,21 @@ KNOWN = {
             "(numberof)?contracts",
         )
     ),
+    "attachment": Known(
+        ("attach(ment)?(point)?|(lower|lo)(strike|bound)|subordination",),
+        _POINT,
+        hint="tranche|attach",
+        of=("cds",),
+        idle=_NO_POOL,
+    ),
+    "detachment": Known(
+        ("detach(ment)?(point)?|(upper|hi)(strike|bound)|exhaustion(point)?",),
+        _POINT,
+        hint="detach",
+        of=("cds",),
+        idle=_NO_POOL,
+    ),
+    "nth": Known(("nth(todefault|default)?|ntd",), hint="^nth|basket", of=("cds",), idle=_NO_POOL),
     "weight": Known(("weights?",)),
     "spot": Known(("spot(price)?|(underlying|stock)(price|px|last|close)|s0?",)),
     "strike": Known(("strike(price)?|exerciseprice|k",)),

@@ -21,15 +21,16 @@ from rsjax.io.tables.writing import atomic_path
 from rsjax.model.coefficients import array_of, has_constant_generator, is_smooth
 from rsjax.model.fields import FIELDS, PER_REGIME
 from rsjax.model.generators import PiecewiseGenerator
-from rsjax.model.model import PARTS, Model
+from rsjax.model.model import PARTS, Model, market_of
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import with_diagonal
-from rsjax.model.regimes import as_current, is_certain, likeliest
+from rsjax.model.regimes import as_current, is_certain, likeliest, regime_names
 from rsjax.text.dates import parse_date, parse_tenor
 from rsjax.text.numbers import SCALES, parse_number
 
 FORMAT = 2
-NEW_IN_FORMAT_2 = ("rate_factor", "hazard_profile", "probabilities", "fit")
+NEW_IN_FORMAT_2 = ("rate_factor", "hazard_profile", "probabilities", "pool", "fit")
 """A file with none of these says format 1, so that every release opens it."""
 
 MAX_MODEL_BYTES = 50_000_000
@@ -43,8 +44,13 @@ KEYS = (
     "probabilities",
     "date",
     *dict.fromkeys([*FIELDS, *TABLES]),
+    "pool",
     "fit",
 )
+POOL_KEYS = {"size": 0, "names": 1, "scale": 1, "notional": 1, "hazard": 2, "loss": 2, "shock": 2}
+POOL_KEYS |= {"lost": 0, "recovered": 0}
+"""The arguments of `Portfolio` that a table [pool] may hold, with the most brackets of each."""
+
 BRACKETS = {"generator": 2, "matrices": 3}
 
 _TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"''-")
@@ -52,6 +58,8 @@ _TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"
 
 def load_model(path: str | Path) -> Model:
     """Read the model in a TOML file, whose keys are the arguments of `Model`, in decimals.
+
+    A file with a table [pool] gives a `Portfolio`.
 
     Examples:
         >>> import pathlib
@@ -82,7 +90,7 @@ def load_fit(path: str | Path) -> SavedFit:
         found = _interpret(_parse(text))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if encoding in LEGACY_ENCODINGS and not "".join(found.model.names or ()).isascii():
+    if encoding in LEGACY_ENCODINGS and not "".join(regime_names(found.model)).isascii():
         warn(f"{path} is not UTF-8, so it was read as {encoding}. Check the regimes' names.")
     return found
 
@@ -95,7 +103,7 @@ def save_model(
     date: datetime.date | None = None,
     fit: Fit | None = None,
 ) -> None:
-    """Write one model as TOML, with its current regime or probabilities, and its date, if given.
+    """Write one model or pool as TOML, with its current regime and its date, if they are given.
 
     With the `fit` that made it, the file records how, and has the fit's regime by default. Every
     digit is kept, and a failure leaves any earlier file whole.
@@ -106,6 +114,8 @@ def save_model(
         >>> rs.load_model("flat.toml").loss.tolist()
         [0.6]
     """
+    pool = model if isinstance(model, Portfolio) else None
+    model = market_of(model)
     if not isinstance(model, Model):
         raise InputError(f"model is {shown(model)}. Call save_model(path, model).")
     if model.batch_shape:
@@ -123,7 +133,7 @@ def save_model(
         "date": date,
     }
     facts = {key: value for key, value in facts.items() if value is not None}
-    held = {**vars(model), **facts, "fit": fit}
+    held = {**vars(model), **facts, "pool": pool, "fit": fit}
     is_new = any(held.get(key) is not None for key in NEW_IN_FORMAT_2)
     blocks = [tomli_w.dumps({"format": 2 if is_new else 1} | facts)]
     blocks.append(_assignments({key: getattr(model, key) for key in PER_REGIME}))
@@ -136,10 +146,31 @@ def save_model(
             if name == "generator":
                 arrays["matrices"] = matrices
             blocks.append(f"[{name}]\n{_assignments(arrays)}")
+    if pool is not None:
+        blocks.append(_pool_text(pool))
     if fit is not None:
         blocks.append(record_text(fit._record()))
     with atomic_path(path) as temporary:
         temporary.write_text("\n".join(blocks), encoding="utf-8", newline="\n")
+
+
+def _pool_text(pool: Portfolio) -> str:
+    if pool.profile is not None:
+        raise InputError("A file cannot hold a profile for each issuer. Save each of pool.issuers.")
+    arrays = {key: getattr(pool, key) for key in POOL_KEYS if key not in ("size", "names")}
+    arrays |= {key: arrays[key][0] for key in ("scale", "notional") if len(arrays[key]) == 1}
+    facts = {"size": pool.size} | ({"names": pool.names} if pool.names else {})
+    return f"[pool]\n{tomli_w.dumps(facts)}{_assignments(arrays)}"
+
+
+def _pool(entry: Any, model: Model) -> Any:
+    if not isinstance(entry, dict):
+        raise InputError(f"pool is {shown(entry)}. Give a table [pool] with size and shock.")
+    _check_keys(entry, "pool", POOL_KEYS, required=())
+    if not isinstance(entry.get("names", []), list):
+        raise InputError("names in [pool] is not a list. Give a name for each issuer.")
+    numbers = entry.keys() - {"size", "names"}
+    return Portfolio(model, **entry | {k: _numbers(k, entry[k], POOL_KEYS[k]) for k in numbers})
 
 
 def _regime_keys(regime: Any, model: Model) -> dict[str, Any]:
@@ -210,6 +241,7 @@ def _interpret(document: dict[str, Any]) -> SavedFit:
         raise InputError(f'names is {shown(names)}. Give a list, such as ["calm", "stressed"].')
     fields = {key: _field(key, document[key]) for key in (*FIELDS, *TABLES) if key in document}
     model = Model(**fields, names=names)
+    model = _pool(document["pool"], model) if "pool" in document else model
     date = parse_date(str(document["date"])) if "date" in document else None
     if "date" in document and date is None:
         raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")

@@ -4,6 +4,7 @@ from rsjax.methods.base import Method
 from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.equity.finite_difference import FiniteDifference
 from rsjax.methods.equity.fourier import Fourier
+from rsjax.methods.pools.method import PoolSolver
 from rsjax.methods.sweep.method import BackwardSweep
 
 DEFAULT_METHODS: tuple[Method, ...] = (
@@ -11,4 +12,5 @@ DEFAULT_METHODS: tuple[Method, ...] = (
     Fourier(),
     FiniteDifference(),
     BackwardSweep(),
+    PoolSolver(),
 )

@@ -16,20 +16,20 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Values
 from rsjax.model.curve import Curve
-from rsjax.model.fields import IN_FACTOR
+from rsjax.model.fields import FIELDS, IN_FACTOR, OF_POOL
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
 from rsjax.model.profile import Profile
 
 
 def is_smooth(model: Model) -> bool:
     """Tell whether the switching rates change between knots too."""
-    return isinstance(model.generator, SmoothGenerator)
+    return isinstance(market_of(model).generator, SmoothGenerator)
 
 
 def has_constant_generator(model: Model) -> bool:
     """Tell whether the generator is a plain matrix."""
-    return not isinstance(model.generator, TimeDependent)
+    return not isinstance(market_of(model).generator, TimeDependent)
 
 
 def generator_knots(model: Model) -> Float[Array, "*batch knots"]:
@@ -143,9 +143,14 @@ def check_generator(model: Model, start: float, end: float) -> None:
 
 def array_of(model: Model, field: str) -> Any:
     """Return what holds a field's numbers: for a generator, its matrices or its parameters."""
+    if model is not market_of(model) and field in OF_POOL:
+        own = getattr(model, field)
+        if own is not None or field not in FIELDS:
+            return own
+    model = market_of(model)
     if field in IN_FACTOR:
         return getattr(model.rate_factor, IN_FACTOR[field], None)
-    values = getattr(model, field)
+    values = getattr(model, field, None)
     if isinstance(values, Profile):
         return values.values
     if isinstance(values, PiecewiseGenerator):
@@ -167,7 +172,9 @@ def generator_like(model: Model, matrices: Values) -> Values | PiecewiseGenerato
 
 def with_curve(model: Model, curve: Curve | None) -> Model:
     """Swap the curve for none, or for one with the same batch, without checking the rest again."""
-    return eqx.tree_at(lambda model: model.curve, model, curve, is_leaf=lambda node: node is None)
+    return eqx.tree_at(
+        lambda model: market_of(model).curve, model, curve, is_leaf=lambda node: node is None
+    )
 
 
 def with_profile(model: Model, profile: Profile | None) -> Model:

@@ -115,7 +115,21 @@ PROFILE_FIELD = Field(
     search=SearchRange(0.05, 0.0, 1000.0, 0.3, 3.0),
 )
 
-EVERY_FIELD = FIELDS | FACTOR_FIELDS | {"hazard_profile": PROFILE_FIELD}
+SHOCK_FIELD = Field(
+    least=0.0,
+    most=math.inf,
+    like_percent=math.inf,
+    spellings=(),
+    search=SearchRange(0.003, 0.0, 10.0, 0.0, 0.6),
+)
+
+OF_POOL = ("scale", "hazard", "loss", "shock")
+"""What a pool may hold itself, and not in its model."""
+
+BY_SWITCH = ("generator", "shock")
+"""The fields that hold a number for each switch, and none on the diagonal."""
+
+EVERY_FIELD = FIELDS | FACTOR_FIELDS | {"hazard_profile": PROFILE_FIELD, "shock": SHOCK_FIELD}
 """All that `array_of` finds, and that a calibration can free."""
 
 IN_FACTOR = {"rate_volatility": "volatility", "mean_reversion": "speed"}
@@ -123,4 +137,4 @@ IN_FACTOR = {"rate_volatility": "volatility", "mean_reversion": "speed"}
 
 def by_regime(field: str) -> bool:
     """Tell whether a field's last axis is the regime."""
-    return field in FIELDS
+    return field in FIELDS or field in BY_SWITCH

@@ -1,6 +1,7 @@
 """The regime-switching market."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -174,8 +175,19 @@ def switching_rates(model: Model, time: ArrayLike) -> Float[Array, "*batch n n"]
     return off_diagonal(jnp.asarray(model.generator))
 
 
-def is_valid(model: Model) -> Bool[Array, "*batch"]:
+def market_of(model: Any) -> Model:
+    """Return a model, or the one that a pool of issuers is on."""
+    return getattr(model, "model", model)
+
+
+def is_valid(model: Any) -> Bool[Array, "*batch"]:
     """Tell which models can be priced. Pytree operations bypass the constructor's checks."""
+    if (market := market_of(model)) is not model:
+        own = eqx.tree_at(lambda pool: (pool.model, pool.events), model, (None, None))
+        sound = [jnp.isfinite(leaf) & (leaf >= 0) for leaf in jax.tree.leaves(own)]
+        rank = len(market.batch_shape)
+        flags = (each.all(axis=tuple(range(rank, each.ndim))) for each in sound)
+        return functools.reduce(jnp.logical_and, flags, is_valid(market))
     holds = jnp.ones_like(model.rate, bool)
     for name in PER_REGIME:
         if (values := getattr(model, name)) is not None:

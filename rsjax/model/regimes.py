@@ -8,7 +8,7 @@ import numpy as np
 from rsjax import checks
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown, suggestion
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
 
 ROUNDING = 0.011
 """What probabilities that were printed to two decimals may miss 1 by."""
@@ -16,7 +16,7 @@ ROUNDING = 0.011
 
 def regime_names(model: Model) -> Sequence[str]:
     """Return the regimes' names, or their numbers if they have none."""
-    return model.names or [str(index) for index in range(model.regimes)]
+    return market_of(model).names or [str(index) for index in range(model.regimes)]
 
 
 def regime_labels(names: Sequence[str]) -> dict[str, int]:
@@ -38,6 +38,7 @@ def as_regime(
             return number
         if np.all((number >= 0) & (number < model.regimes)):
             return number if number.ndim else int(number)
+    model = market_of(model)
     names = f", or one of {', '.join(model.names)}" if model.names else ""
     each = " Give one for all curves, or one for each." if batch else ""
     raise InputError(

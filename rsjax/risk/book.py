@@ -21,9 +21,11 @@ from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
 from rsjax.model.fields import FIELDS
 from rsjax.model.model import Model
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_probabilities, mean_over
 from rsjax.pricing import prepare, price, review, solve
 from rsjax.risk.exposures import as_claims, exposures
+from rsjax.risk.pools.slopes import pool_slopes
 from rsjax.risk.sensitivities import differentiate
 
 BASIS_POINT = 1e-4
@@ -53,6 +55,9 @@ class BookRisk(eqx.Module):
             the factor does not change.
         hazard_profile: The derivatives in the profile's values, if the model has one.
         plausible_jumps: `jump_to_regime` in each of the plausible models, if any were given.
+        issuer_cs01, issuer_jump_to_default: In a pool, those to each issuer alone. `cs01` is then
+            their sum, `jump_to_default` their mean, and `jump_to_regime` includes the shock.
+        shock: The derivatives in a pool's shocks.
         key_times: The curve's knots, or standard tenors if the model has no curve.
     """
 
@@ -77,6 +82,9 @@ class BookRisk(eqx.Module):
     rate_vega: Float[Array, " rows"] | None = None
     hazard_profile: Float[Array, "rows steps"] | None = None
     plausible_jumps: Float[Array, "rows n models"] | None = None
+    issuer_cs01: Float[Array, "rows issuers"] | None = None
+    issuer_jump_to_default: Float[Array, "rows issuers"] | None = None
+    shock: Float[Array, "rows n n"] | None = None
 
     @property
     def jump_range(self) -> Float[Array, "rows n 2"] | None:
@@ -108,7 +116,7 @@ def book_risk(
     """Return the value and exposures of positions, in one model and its present regime.
 
     Args:
-        model: One market, without batch axes.
+        model: One market or pool, without batch axes.
         claims: A claim or a list of them, each of which may be a batch.
         positions: An entry for each claim: face values, notionals or numbers of options, negative
             if short, and 1 if left out.
@@ -150,6 +158,8 @@ def book_risk(
         not isinstance(plausible, Model) or plausible.rate.shape[1:] != model.rate.shape
     ):
         raise InputError(f"plausible is {shown(plausible)}. Give models with one batch axis.")
+    if plausible is not None and isinstance(model, Portfolio):
+        raise InputError("A pool has no plausible models. Leave plausible out.")
     curve = model.curve or Curve(KEY_TIMES, 0.0)
     model = with_curve(model, curve)
 
@@ -200,6 +210,41 @@ def _rows(
     model: Model, claim: Claim, method: Method, at: Array, position: Array, weights: Array
 ) -> tuple[Array, dict[str, PyTree[Array]]]:
     """Return the prices in all regimes, and the fields of `BookRisk` for one claim's members."""
+    unit = (_pool_units if isinstance(model, Portfolio) else _units)(
+        model, claim, method, at, weights
+    )
+    prices = unit["value"]
+
+    def in_regime(field: Array) -> Array:
+        rows = field.reshape(len(position), *field.shape[len(claim.batch_shape) :])
+        return mean_over(jnp.moveaxis(rows, 1, -1), weights)
+
+    unit = jax.tree.map(in_regime, unit)
+    held = jax.tree.map(lambda rows: jax.vmap(jnp.multiply)(position, rows), unit)
+    return prices, {"price": unit["value"], **held}
+
+
+def _pool_units(
+    pool: Any, claim: Claim, method: Method, at: Array, weights: Array
+) -> dict[str, PyTree[Array]]:
+    slopes = pool_slopes(pool, claim, method, at, weights)
+    kept = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", "theta")
+    return {name: slopes[name] for name in kept if slopes[name] is not None} | {
+        "value": slopes["price"],
+        "dv01": BASIS_POINT * slopes["rate"].sum(axis=-1),
+        "cs01": BASIS_POINT * slopes["issuer_spread"].sum(axis=-1),
+        "key_rates": BASIS_POINT * slopes["curve"],
+        "jump_to_default": slopes["issuer_default"].mean(axis=-1),
+        "jump_to_regime": slopes["switch"],
+        "issuer_cs01": BASIS_POINT * slopes["issuer_spread"],
+        "issuer_jump_to_default": slopes["issuer_default"],
+    }
+
+
+def _units(
+    model: Any, claim: Claim, method: Method, at: Array, weights: Array
+) -> dict[str, PyTree[Array]]:
+    """Return the exposures of a position of 1, in each regime."""
     slopes = differentiate(model, claim, method, at, weights)
     jumps = exposures(model, claim, method, at, slopes.price)
     lossy = model.loss > 0
@@ -220,11 +265,4 @@ def _rows(
         unit["vega"] = VOLATILITY_POINT * slopes.volatility.sum(axis=-1)
     if slopes.rate_volatility is not None:
         unit["rate_vega"] = BASIS_POINT * slopes.rate_volatility
-
-    def in_regime(field: Array) -> Array:
-        rows = field.reshape(len(position), *field.shape[len(claim.batch_shape) :])
-        return mean_over(jnp.moveaxis(rows, 1, -1), weights)
-
-    unit = jax.tree.map(in_regime, unit)
-    held = jax.tree.map(lambda rows: jax.vmap(jnp.multiply)(position, rows), unit)
-    return slopes.price, {"price": unit["value"], **held}
+    return unit

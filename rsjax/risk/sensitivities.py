@@ -25,9 +25,11 @@ from rsjax.methods.sweep.pair import Pair
 from rsjax.model.coefficients import array_of, with_profile
 from rsjax.model.fields import FACTOR_FIELDS, FIELDS
 from rsjax.model.model import Model, reshape_batch
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.profile import ShiftedProfile
 from rsjax.pricing import evaluate, evaluate_pairs, prepare, review, solve
 from rsjax.risk.exposures import along_spot
+from rsjax.risk.pools.slopes import pool_slopes
 
 NUMBERS_AT_ONCE = 2**22
 """Directions are taken in groups small enough for a working array to hold about this many."""
@@ -45,6 +47,10 @@ class Sensitivities(eqx.Module):
         rate_volatility, mean_reversion: In the rate factor's, for claims that it changes.
         hazard_profile: In each of the profile's `values`, if the model has one.
         hazard_shift: In an amount added to a regime's hazard rate at all times, after the profile.
+        shock, scale: In a pool's. If its loss is the same in all regimes it is moved in all at
+            once, and `loss` shares that derivative evenly among them.
+        issuer_spread: In an amount added to one issuer's hazard × loss in every regime.
+        issuer_default: The gain if one issuer defaults now, with what that pays.
     """
 
     price: Float[Array, "*prices"]
@@ -62,6 +68,10 @@ class Sensitivities(eqx.Module):
     mean_reversion: Float[Array, "*prices"] | None = None
     hazard_profile: Float[Array, "*prices steps"] | None = None
     hazard_shift: Float[Array, "*prices n"] | None = None
+    shock: Float[Array, "*prices n n"] | None = None
+    scale: Float[Array, "*prices #issuers"] | None = None
+    issuer_spread: Float[Array, "*prices issuers"] | None = None
+    issuer_default: Float[Array, "*prices issuers"] | None = None
 
 
 def sensitivities(
@@ -77,7 +87,8 @@ def sensitivities(
         A `Sensitivities`, with `price`, `generator`, `rate`, `hazard`, `loss` and `theta` (in `at`,
         a year). A model with a curve adds `curve`, and a claim on the stock adds `volatility`,
         `dividend`, `delta` and `gamma`. A claim that the rate factor changes adds `rate_volatility`
-        and `mean_reversion`, and a profile adds `hazard_profile` and `hazard_shift`.
+        and `mean_reversion`, and a profile adds `hazard_profile` and `hazard_shift`. A pool adds
+        `shock`, `scale`, `issuer_spread` and `issuer_default`.
         Each has the price's axes, then its parameter's: for one claim,
         `hazard[i, j]` is the derivative of the price in regime i in the hazard of regime j.
 
@@ -189,6 +200,8 @@ def differentiate(
     Given the regimes' `probabilities`, every regime's derivatives may be left as the mean of them.
     """
     at = jnp.asarray(at, float)
+    if isinstance(model, Portfolio):
+        return _of_pools(model, claim, method, at)
     if model.hazard_profile is not None:
         model = with_profile(model, ShiftedProfile(model.hazard_profile, 0 * model.hazard))
     if isinstance(method, BackwardSweep) and model.rate.size * math.prod(claim.batch_shape):
@@ -223,6 +236,13 @@ def differentiate(
     if isinstance(claim, EquityClaim):
         delta = along_spot(lambda claim: evaluate(models, claim, method, at))
         fields["delta"], fields["gamma"] = along_spot(lambda claim: delta(claim)[1])(claim)
+    return Sensitivities(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
+
+
+def _of_pools(pools: Any, claim: Claim, method: Method, at: Array) -> Sensitivities:
+    fields = lax.map(lambda pool: pool_slopes(pool, claim, method, at), reshape_batch(pools, (-1,)))
+    del fields["switch"]
+    batch = pools.batch_shape
     return Sensitivities(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
 
 

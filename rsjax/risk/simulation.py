@@ -22,12 +22,14 @@ from rsjax.methods.monte_carlo.sampling import as_key, check_work
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.model.coefficients import check_generator
 from rsjax.model.model import Model, is_valid
-from rsjax.model.regimes import as_current, is_certain
+from rsjax.model.portfolio import Portfolio
+from rsjax.model.regimes import as_current, as_probabilities, is_certain
 from rsjax.pricing import evaluate, prepare
 from rsjax.risk.exposures import over_models, with_spot
 from rsjax.risk.history import memory, part_prices
 from rsjax.risk.market_paths import MarketState, Record, sample_market
 from rsjax.risk.measures import Rates, under_history
+from rsjax.risk.pools.simulation import simulate_pool
 from rsjax.risk.swept_paths import exercise_times, marked_times, swept_prices
 
 STARTS = 2**31 - 3
@@ -56,6 +58,9 @@ class Paths(eqx.Module):
         rate_factor: The model's rate factor, if it has one.
         exercise_time: When a call or a put on a bond, or an option on a claim, was exercised.
             Infinite on a path where it was not, and `None` for other claims.
+        loss: What a pool has lost so far, in units of notional. Its `default_time` is paths ×
+            issuers, its claims live on after a default, and their `recovery` is the protection
+            paid, less the premium accrued on it. Its paths have no derivatives.
     """
 
     times: Float[Array, " times"]
@@ -69,6 +74,7 @@ class Paths(eqx.Module):
     weight: Float[Array, " paths"]
     rate_factor: Float[Array, "paths times"] | None = None
     exercise_time: Float[Array, "*claims paths"] | None = None
+    loss: Float[Array, "paths times"] | None = None
 
 
 def simulate(
@@ -90,7 +96,7 @@ def simulate(
     moves alike under both measures, and moves the discount factor, the stock and every price.
 
     Args:
-        model: The market, in which the claim is priced under either measure.
+        model: The market or the pool, in which the claim is priced under either measure.
         times: Increasing years from today.
         claim, method: What to price along the paths, if anything, and how.
         paths: How many to draw.
@@ -114,10 +120,18 @@ def simulate(
         >>> print(abs(defaulted - rs.default_probability(model, 5.0)[0]) < 0.06)
         True
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Portfolio):
         raise InputError(f"model is {shown(model)}. Give a model, such as Model(generator, ...).")
     paths = checks.check_count("paths", paths)
     grid = _as_times(times)
+    if isinstance(model, Portfolio):
+        if stock_drift is not None or spot is not None:
+            raise InputError("A pool has no stock. Leave stock_drift and spot out.")
+        past = under_history(model.model, historical, None)[0]
+        check_work(past, 0.0, grid, paths, "Simulate a shorter time, or a slower chain.")
+        pools = (model, eqx.tree_at(lambda pool: pool.model, model, past))
+        odds = as_probabilities(regime, model)
+        return Paths(**simulate_pool(*pools, grid, claim, method, odds, paths, as_key(key)))
     if claim is not None:
         swept = method is None and model.rate_factor is not None
         method = prepare(model, claim, BackwardSweep() if swept else method, 0.0)[0]

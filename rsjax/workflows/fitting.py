@@ -15,7 +15,7 @@ from rsjax.errors import InputError, warn
 from rsjax.io.instruments.quotes import Quotes
 from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
 from rsjax.workflows.padding import Stack, padded_curve, stack_quotes
 
 
@@ -101,7 +101,7 @@ def _with_stated_loss(start: Model, quotes: Quotes, bounds: Collection[str]) -> 
             "loss=VALUE."
         )
         return start
-    if not np.allclose(np.asarray(start.loss), 1 - stated[0]):
+    if not np.allclose(np.asarray(market_of(start).loss), 1 - stated[0]):
         warn(
             f"The loss is set to {1 - stated[0]:g}, from the recovery rate in {source}. Pass --fix "
             "loss=VALUE for another."

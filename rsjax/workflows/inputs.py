@@ -12,11 +12,13 @@ from rsjax.io.instruments.book import Book, is_option
 from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_curves
 from rsjax.io.instruments.quotes import Quotes, quotes_of, read_quote_groups
+from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.io.model_file import load_model
 from rsjax.io.settings import ReadSettings
 from rsjax.model.curve import Curve
 from rsjax.model.model import Model
 from rsjax.model.rate_factor import HullWhite
+from rsjax.workflows.pools import refuse_pool
 
 # Capponi, Figueroa-López and Nisen, Table 1.
 PAPER: dict[str, Any] = {
@@ -28,6 +30,8 @@ PAPER: dict[str, Any] = {
     "hazard": [0.00741, 0.04261, 0.11137],
     "loss": [0.1, 0.4, 0.9],
 }
+# An investment-grade index, at the market's recovery, with which a pool is solved exactly.
+INDEX: dict[str, Any] = PAPER | {"hazard": [0.002, 0.02, 0.1], "loss": 0.6}
 USUAL_MEAN_REVERSION = 0.03
 PAPER_RATE = 0.03
 PAPER_VOLATILITY = (0.05, 0.1, 0.2)
@@ -61,6 +65,8 @@ def read_start(path: Path | None, on_curve: bool, kinds: Collection[str] = ()) -
     if path is None:
         if not on_curve:
             warn(f"There is no --curve, so the risk-free rate starts at {PAPER_RATE:.0%}.")
+        if not set(kinds).isdisjoint(POOL_KINDS):
+            return Model(**INDEX, rate=0.0 if on_curve else PAPER_RATE)
         volatility = PAPER_VOLATILITY if any(map(is_option, kinds)) else None
         return Model(**PAPER, rate=0.0 if on_curve else PAPER_RATE, volatility=volatility)
     model = load_model(path)
@@ -75,6 +81,7 @@ def with_rate_factor(
     """Return the model with the rate factor that the flags describe, or else with its own."""
     if rate_volatility is None and mean_reversion is None:
         return model
+    refuse_pool(model, "A rate factor")
     own = model.rate_factor
     if rate_volatility is None and own is None:
         raise InputError("--mean-reversion has no effect without --rate-volatility. Add that too.")

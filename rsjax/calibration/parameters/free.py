@@ -12,7 +12,7 @@ from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.errors import InputError, check_choice, shown
 from rsjax.model.coefficients import array_of, is_smooth, with_array
-from rsjax.model.fields import EVERY_FIELD
+from rsjax.model.fields import BY_SWITCH, EVERY_FIELD
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 
@@ -99,7 +99,7 @@ def entries_named(model: Model, argument: str, name: str) -> list[Entry]:
             "free other fields only."
         )
     places = np.ndindex(shape_of(model, field))
-    entries = [Entry(field, at) for at in places if field != "generator" or at[-1] != at[-2]]
+    entries = [Entry(field, at) for at in places if field not in BY_SWITCH or at[-1] != at[-2]]
     if not match or not match[2]:
         return entries
     entry = Entry(field, tuple(map(int, match[2].split(","))))

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rsjax.calibration.parameters.space import ParameterSpace
-from rsjax.model.fields import by_regime
-from rsjax.model.model import Model
+from rsjax.model.fields import BY_SWITCH, by_regime
+from rsjax.model.model import Model, market_of
 
 
 def severity(model: Model, space: ParameterSpace) -> Float[Array, " n"]:
@@ -15,7 +15,7 @@ def severity(model: Model, space: ParameterSpace) -> Float[Array, " n"]:
     if "volatility" in fields and not fields & {"rate", "hazard", "loss"}:
         assert model.volatility is not None
         return model.volatility
-    return model.risky_rate
+    return market_of(model).risky_rate
 
 
 def sources(
@@ -42,7 +42,7 @@ def relabel(
     moved = [jnp.zeros(0, int)]
     for field, table in space.positions().items():
         shuffled = jnp.asarray(table)[..., source] if by_regime(field) else jnp.asarray(table)
-        shuffled = shuffled[..., source, :] if field == "generator" else shuffled
+        shuffled = shuffled[..., source, :] if field in BY_SWITCH else shuffled
         moved.append(shuffled.ravel()[np.flatnonzero(table >= 0)])
     positions = jnp.concatenate(moved)
     possible = (positions >= 0).all()

@@ -16,7 +16,7 @@ from rsjax.calibration.parameters.free import Entry, FreeParameters, shape_of
 from rsjax.checks import Values
 from rsjax.model.coefficients import array_of, with_array
 from rsjax.model.fields import EVERY_FIELD, by_regime
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
 from rsjax.model.rate_matrix import with_diagonal
 
 SMALLEST_LOSS = 0.01
@@ -44,7 +44,7 @@ class ParameterSpace(eqx.Module):
         # A row for each field of `SearchRange`: unit, least, most, low_start and high_start.
         scales = jnp.array(ranges, float).reshape(-1, 5).T
         if not free_parameters.frees("loss"):
-            loss = jnp.maximum(model.loss[self.regime_of], SMALLEST_LOSS)
+            loss = jnp.maximum(market_of(model).loss[self.regime_of], SMALLEST_LOSS)
             scales /= jnp.where(self.in_field("hazard"), loss, 1)[None]
         self.unit = scales[0]
         given = self.read(model)

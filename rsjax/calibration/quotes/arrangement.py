@@ -18,7 +18,7 @@ from rsjax.errors import InputError, shown
 from rsjax.methods.chain.distinct_dates import OnDistinctDates, on_distinct_dates
 from rsjax.methods.chain.factored_series import Variants
 from rsjax.model.coefficients import is_smooth, speed_limits
-from rsjax.model.model import Model, member, reshape_batch
+from rsjax.model.model import Model, market_of, member, reshape_batch
 from rsjax.pricing import prepare
 
 Claims: TypeAlias = Claim | Sequence[Claim]
@@ -159,7 +159,7 @@ def arrange(
         if dates and not shared:
             dates = dates._replace(places=stack(dates.places, own, layout.batch))
         common_dates.append(dates)
-    method = _method(model)
+    method = _method(market_of(model))
     quotes = QuoteRows(tuple(stacked), tuple(common_dates), rows, weight_rows, half_spreads, method)
     return quotes, layout
 

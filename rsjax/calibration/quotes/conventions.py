@@ -18,7 +18,7 @@ from rsjax.market.yields import yield_measures
 from rsjax.methods.base import Method
 from rsjax.methods.chain.distinct_dates import OnDistinctDates
 from rsjax.methods.chain.factored_series import Variants
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
 from rsjax.pricing import at_two_spreads, price
 from rsjax.risk.implied_volatility import implied_volatility
 
@@ -148,7 +148,8 @@ class SpreadConvention(QuoteConvention):
     def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:
         # Only weights from bid and ask use this rough annuity. Around a par spread they stand for
         # spreads, which became upfronts at the standard recovery whatever the model's.
-        loss = jnp.where(prices == 0, 1 - STANDARD_RECOVERY, jnp.maximum(model.loss.mean(), 0.1))
+        own = jnp.maximum(market_of(model).loss.mean(), 0.1)
+        loss = jnp.where(prices == 0, 1 - STANDARD_RECOVERY, own)
         annuity = standard_annuity(claim.spread, claim.maturity, loss)
         return cls(claim, prices, claim.spread, annuity)
 

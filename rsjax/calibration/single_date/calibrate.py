@@ -40,6 +40,7 @@ from rsjax.calibration.single_date.bootstrap import bootstrap
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.least_squares import Prior, check_basis_points
 from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.calibration.single_date.pools import fit_pools, pool_to_fit
 from rsjax.calibration.single_date.previous import Previous, moves_since, starting_from, steadied
 from rsjax.calibration.single_date.record import Request, SavedFit, bounds_of, names_of
 from rsjax.calibration.single_date.response import Response, respond
@@ -52,6 +53,7 @@ from rsjax.methods.chain.factored_series import Variants
 from rsjax.model.coefficients import array_of, is_smooth, with_profile
 from rsjax.model.fields import EVERY_FIELD
 from rsjax.model.model import Model
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_current, is_certain, likeliest, probabilities_of
 
 USUALLY_FREE = ("generator",)
@@ -90,7 +92,8 @@ def calibrate(
     answer. `jax.grad` differentiates through the fit, by the implicit function theorem.
 
     Args:
-        model: The first start, and the values of whatever is not free.
+        model: The first start, and the values of whatever is not free. A `Portfolio` is fitted to
+            tranches, its "shock" may be free, and its fit cannot be traced.
         claims: A claim, or a sequence of claims of any kinds.
         prices: What `price` should give for them in the current regime: dirty prices per unit of
             face value, swaps' upfronts or options' premiums. The shape is (*curves, *claims), with
@@ -140,8 +143,8 @@ def calibrate(
         bounds = earlier.request.limits if bounds is None else bounds
     settings = (free, regime, bounds, weights, robust_bp, prior, exact, shared, earlier)
     calibration = Calibration.of(model, claims, prices, *settings)
-    if optimizer is not None and calibration.request.shared:
-        raise InputError("A shared fit has an optimiser of its own. Leave optimizer out.")
+    if optimizer is not None and (calibration.request.shared or isinstance(model, Portfolio)):
+        raise InputError("A shared fit, and a pool's, has its own optimiser. Leave optimizer out.")
     stepper = MARQUARDT if optimizer is None else stepper_for(optimizer)
     return calibration.run(search, stepper, progress)
 
@@ -173,6 +176,8 @@ class Calibration(NamedTuple):
         """Check the arguments of `calibrate`."""
         repriced_by = exact if isinstance(exact, str) else "generator" if exact else "none"
         check_choice("exact", repriced_by, ("hazard", "generator", "none"))
+        if isinstance(model, Portfolio):
+            model = pool_to_fit(model, free, repriced_by, previous is not None)
         quotes, layout = arrange(model, claims, prices, weights)
         if not layout.batch:  # Among many curves, a bad one gets a status and spares the others.
             check_prices(quotes, layout)
@@ -258,6 +263,8 @@ class Calibration(NamedTuple):
             if request.shared:
                 shared = np.array([entry.field in request.shared for entry in entries])
                 return fit_shared(on_host(task), layout, shared, search, watch)
+            if isinstance(task.models, Portfolio):
+                return fit_pools(on_host(task), layout, search, watch)
             return fit_curves(task, layout, search, stepper, watch)
 
         if previous:

@@ -8,6 +8,7 @@ from scipy.linalg import qr
 from rsjax.calibration.parameters.free import Entry
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.errors import InputError
+from rsjax.model.model import market_of
 
 MISFIT_BP = 10.0
 EXACT_MISFIT_BP = 0.1
@@ -243,7 +244,7 @@ def _regime(outcome: Outcome) -> Iterator[str]:
         if outcome.moves is None or outcome.probabilities[i] > 1 / CLEAR_LIKELIHOOD_RATIO
     ]
     if rivals:
-        names = outcome.model.names or range(len(rmse))
+        names = market_of(outcome.model).names or range(len(rmse))
         items = listing(f"regime {names[i]} with {rmse[i]:.2f} bp" for i in rivals)
         yield (
             f"The current regime is not clearly determined: regime {names[regime]} fits with an "

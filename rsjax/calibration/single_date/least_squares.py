@@ -17,6 +17,7 @@ from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import mean_over
 
 RELATIVE_RESOLUTION = 1e-5
@@ -59,7 +60,7 @@ class Prior:
     strength_bp: float = 1.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
+        if not isinstance(self.model, Model | Portfolio):
             raise InputError(f"The prior's model is {shown(self.model)}. Give a Model.")
         check_basis_points("strength_bp", self.strength_bp)
 

@@ -37,6 +37,7 @@ from rsjax.calibration.stacks import on_host
 from rsjax.errors import InputError
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import member
+from rsjax.model.portfolio import Portfolio
 
 SAMPLED = 16
 FIRST_ROUND = 25
@@ -44,6 +45,7 @@ FINALISTS = 3
 MOST_STEPS = 400
 PATIENCE = 8
 SERIES_TICKS = 120.0
+POOL_TICKS = 75.0
 OUTLIER = 5.0
 """A curve counts in full until its errors are this many times the median curve's, and 1 bp."""
 
@@ -182,6 +184,10 @@ def _slowed(joint: Joint) -> Joint:
     spaces = trials.spaces
     longest = np.nanmax(maturities_of(trials.curves.quoted))
     fastest = SERIES_TICKS / longest / spaces.model.regimes
+    if isinstance(spaces.model, Portfolio):  # Whose defaults come at the rate of all its issuers.
+        fastest = np.where(
+            spaces.in_field("hazard"), POOL_TICKS / longest / spaces.model.size, fastest
+        )
     speeds = spaces.in_field("generator") | spaces.in_field("hazard")
     upper = np.where(speeds, np.arcsinh(fastest / spaces.unit)[:, None], np.inf)
     return joint._replace(

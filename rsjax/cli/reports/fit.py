@@ -15,12 +15,13 @@ from rsjax.cli.outputs import as_records
 from rsjax.cli.reports import model as model_report
 from rsjax.cli.reports.prices import swap_table
 from rsjax.errors import warn
-from rsjax.io.instruments.book import is_option
+from rsjax.io.instruments.book import is_option, is_swap
 from rsjax.io.model_file import save_model
 from rsjax.model.coefficients import array_of
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import is_certain, likeliest, regime_names
-from rsjax.plots import Quoted, plot_fit
+from rsjax.plots import Quoted, plot_fit, plot_tranches
 from rsjax.workflows.fitting import Fitted
 from rsjax.workflows.inputs import Conventions
 
@@ -57,7 +58,9 @@ def report_fit(
     regime = likeliest(fit.regime)
     if out:
         save_model(out, model, date=quotes.date, fit=fit)
-    if plot:
+    if plot and isinstance(model, Portfolio):
+        plot_tranches(plot, title, columns["id"], columns["market"], columns["model"])
+    elif plot:
         plot_fit(plot, title, model, regime, _by_measure(columns))
     before = _values_in(earlier.model, fit) if earlier else None
     if as_json:
@@ -78,13 +81,14 @@ def report_fit(
         _moves_table(columns),
         swap_table(columns),
         model_report.regime_table(
-            model,
+            market_of(model),
             ("RMSE if\ncurrent", fixed(fit.regime_rmse_bp, 2)),
             ("Odds\n%", fixed(fit.probabilities, 1, 100)),
             ("", current),
         ),
-        model_report.generator_table(model),
-        model_report.profile_table(model),
+        model_report.generator_table(market_of(model)),
+        model_report.shock_table(model),
+        model_report.profile_table(market_of(model)),
         model_report.parameter_table(fit.parameters, fit.values, fit.standard_errors, before),
         layout.bullets("What to know", fitted.warnings),
         layout.conventions(used),
@@ -180,7 +184,7 @@ def _columns(fitted: Fitted) -> dict[str, Any]:
     rows = fitted.rows
     assert quotes is not None
     measures = [
-        "spread" if k == "cds" else "volatility" if is_option(k) else "yield" for k in quotes.kinds
+        "spread" if is_swap(k) else "volatility" if is_option(k) else "yield" for k in quotes.kinds
     ]
     return {
         "id": quotes.ids,

@@ -11,6 +11,7 @@ from rsjax.cli.outputs import as_records
 from rsjax.model.coefficients import array_of, generator_knots, has_constant_generator
 from rsjax.model.fields import FACTOR_FIELDS, PER_REGIME
 from rsjax.model.model import Model
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_matrix import with_diagonal
 from rsjax.model.regimes import regime_names
 
@@ -19,6 +20,8 @@ MOST_PARAMETERS_SHOWN = 30
 
 def describe_model(model: Model) -> dict[str, Any]:
     """Return a model's numbers for JSON. `generator` is today's, and `pieces` has them all."""
+    if isinstance(model, Portfolio):
+        return describe_model(model.model) | {"size": model.size, "shock": model.shock}
     matrices = with_diagonal(np.asarray(array_of(model, "generator")))
     described = {"names": regime_names(model), "generator": matrices}
     if not has_constant_generator(model):
@@ -84,6 +87,12 @@ def generator_table(model: Model) -> list[str]:
     ]
     starts = fixed([0, *np.asarray(generator_knots(model))], 2)
     return layout.table(title, [("From\nyear", starts), *rates])
+
+
+def shock_table(model: Model) -> list[str]:
+    """Return a pool's shocks, if it has any."""
+    shock = array_of(model, "shock")
+    return [] if shock is None else matrix_table("Shocks at a switch", regime_names(model), shock)
 
 
 def profile_table(model: Model) -> list[str]:

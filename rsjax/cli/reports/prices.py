@@ -14,7 +14,7 @@ from rsjax.cli.inputs import Valuation, quote_units, quoted_prices, swap_terms
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.errors import InputError, warn
-from rsjax.io.instruments.book import Batch, Book
+from rsjax.io.instruments.book import Batch, Book, is_swap
 from rsjax.io.tables.writing import write_table
 from rsjax.kernels.compiling import side_by_side
 from rsjax.plots import plot_smile
@@ -86,7 +86,7 @@ def describe_rows(book: Book) -> dict[str, Any]:
 def swap_table(columns: dict[str, Any]) -> list[str]:
     """Return the terms of the default swaps that have dates, if there are any."""
     pairs = zip(columns["kind"], columns["end_date"], strict=True)
-    chosen = np.array([kind == "cds" and bool(end) for kind, end in pairs])
+    chosen = np.array([is_swap(kind) and bool(end) for kind, end in pairs])
     if not chosen.any():
         return []
     rows = {name: np.asarray(cells)[chosen] for name, cells in columns.items()}

@@ -1,6 +1,6 @@
 """A book's exposures, by instrument and in total."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,8 @@ from rsjax.errors import warn
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.curves import MarketCurve
 from rsjax.io.tables.writing import write_table
+from rsjax.model.portfolio import Portfolio, issuer_names
+from rsjax.model.regimes import regime_names
 from rsjax.risk.book import book_risk
 from rsjax.scenarios.results import column_names
 from rsjax.workflows.quote_risk import QuoteRisk, Refit, quote_risk
@@ -41,7 +43,9 @@ UNITS = {
     "vega": "volatilities up 0.01",
     "rate_vega": "the rate volatility up 1 bp",
 }
-NOT_TABULATED = ("jump_to_regime", "hazard", "loss", "hazard_profile")
+BY_ISSUER = {"issuer_cs01": "CS01", "issuer_jump_to_default": "Jump to\ndefault"}
+ISSUERS_SHOWN = 15
+NOT_TABULATED = ("jump_to_regime", "hazard", "loss", "hazard_profile", *BY_ISSUER)
 LARGEST_REFIT_BP = 0.5
 
 
@@ -109,6 +113,8 @@ def report_risk(
     if risk.hazard_profile is not None:
         steps = [str(step) for step in range(risk.hazard_profile.shape[1])]
         groups["hazard_profile"] = Exposure("", "hazard_profile", steps, rows("hazard_profile"))
+    if isinstance(market.model, Portfolio):
+        groups |= _pool_exposures(market.model, rows, used)
     ranges = None if others is None else JumpRanges.of(risk, order)
     caveat = how_well_known(market, fit, ranges)
     labels = describe_rows(book) | {"price": quoted_prices(book, rows("price"))}
@@ -125,6 +131,8 @@ def report_risk(
         nested = simple | {name: group.values for name, group in groups.items()}
         document: dict[str, Any] = describe_market(market) | {"key_times": risk.key_times}
         document |= {f"{group.prefix}_ids": group.labels for group in by_quote.values()}
+        if isinstance(market.model, Portfolio):
+            document["issuer_ids"] = issuer_names(market.model)
         document["total"] = {name: values.sum(axis=0) for name, values in nested.items()}
         document["regime_risk"] = caveat
         if ranges:
@@ -141,6 +149,7 @@ def report_risk(
             ranges.table(ids, names) if ranges else _table(ids, groups["jump_to_regime"]),
             layout.paragraph(caveat),
             *(_table(ids, group) for name, group in groups.items() if name not in NOT_TABULATED),
+            _issuer_table(groups),
             layout.conventions(used),
         )
     return all_priced(book, np.sum(list(flat.values()), axis=0))
@@ -152,6 +161,31 @@ def _switches(names: Sequence[str], shape: tuple[int, ...]) -> list[str | None]:
         None if i == j else f"{names[i]} to {names[j]}" + "".join(f"[{k}]" for k in piece)
         for *piece, i, j in np.ndindex(shape)
     ]
+
+
+def _pool_exposures(
+    pool: Portfolio, rows: Callable[[str], np.ndarray], used: dict[str, dict[str, str]]
+) -> dict[str, Exposure]:
+    used["results"]["jump to default"] = "the mean over the issuers"
+    labels = column_names(issuer_names(pool), ())
+    groups = {name: Exposure("", name, labels, rows(name)) for name in BY_ISSUER}
+    if pool.shock is not None:
+        switches = _switches(regime_names(pool.model), pool.shock.shape)
+        groups["shock"] = Exposure("Derivative in each shock", "shock", switches, rows("shock"))
+    return groups
+
+
+def _issuer_table(groups: dict[str, Exposure]) -> list[str]:
+    """Return the book's exposures to the issuers of a pool whose defaults matter most."""
+    if "issuer_cs01" not in groups:
+        return []
+    totals = {name: groups[name].values.sum(axis=0) for name in BY_ISSUER}
+    jumps = abs(totals["issuer_jump_to_default"])
+    largest = np.argsort(-jumps, kind="stable")[: ISSUERS_SHOWN if np.ptp(jumps) else 1]
+    labels = groups["issuer_cs01"].labels
+    names = Words(str(labels[row]) if np.ptp(jumps) else "Each" for row in largest)
+    columns = [(title, amounts(totals[name][largest], 5)) for name, title in BY_ISSUER.items()]
+    return layout.table("The book's largest exposures to one issuer", [("Issuer", names), *columns])
 
 
 def _quote_exposures(

@@ -5,12 +5,13 @@ import numpy as np
 from rsjax.io.columns.titles import unit_for, unit_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.headers import meaning, split_header
-from rsjax.io.known_columns import CDS_COUPON, KNOWN
+from rsjax.io.known_columns import CDS_COUPON, KNOWN, Usual
 from rsjax.io.reading import quoted
 from rsjax.text.numbers import SCALES
 
 USUAL = {name: known.usual for name, known in KNOWN.items() if known.usual}
 USUAL["cds_coupon"] = CDS_COUPON
+USUAL["default_probability"] = Usual("decimal", 0.0, 0.25, 10.0)
 PRICES = ("price", "dirty_price")
 NAMES = {"percent": "percent", "decimal": "decimals", "bp": "basis points"}
 

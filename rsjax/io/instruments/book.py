@@ -23,6 +23,7 @@ from rsjax.io.instruments.families import (
     recovery_rates,
 )
 from rsjax.io.instruments.rows import Rows, usable_rows
+from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.io.known_columns import MULTIPLES
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
@@ -47,7 +48,7 @@ class Book:
         ids: Each identifier as it was written, or the maturity if there is none. In an option
             chain it has the strike and the payoff too.
         kinds: "zero_bond", "coupon_bond", "floating_bond", "callable_bond", "puttable_bond", "cds",
-            "european_call", "american_put" and so on.
+            "tranche", "nth_to_default", "european_call", "american_put" and so on.
         labels: Each maturity as it was written.
         maturities: Years from `date`; for a standard default swap, to its standard end.
         positions: Current face value, protection bought, or options held; 1 if the table has none.
@@ -93,7 +94,7 @@ class Book:
     def accrued_premiums(self) -> np.ndarray:
         """What the buyer of each dated default swap is paid back per unit, and NaN for the rest."""
         pairs = zip(self.kinds, self.schedules, strict=True)
-        years = [s.accrued if kind == "cds" and s and s.end else np.nan for kind, s in pairs]
+        years = [s.accrued if is_swap(kind) and s and s.end else np.nan for kind, s in pairs]
         return self.coupons * years
 
     def in_row_order(self, results: Sequence[Any], axis: int = 0) -> np.ndarray:
@@ -159,6 +160,7 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
     coupons = np.empty(len(rows))
     years = rows.years.copy()
     factors = np.where(np.isin(families, ("par", "option")), np.nan, stated_factors(columns))
+    labels = np.array(columns.cells("maturity"), object)
     batches = []
     for name in dict.fromkeys(families.tolist()):
         members = rows.select(families == name)
@@ -177,6 +179,8 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             kinds[places[group]] = [family.kinds[row] for row in group] if family.kinds else kind
         if family.factors is not None:
             factors[places] = np.fmin(factors[places], family.factors)
+        if family.labels is not None:
+            labels[places] += np.array(family.labels, object)
         accrued[places] = family.accrued
         coupons[places] = family.coupons
         for place, schedule in zip(places, family.schedules or (), strict=False):
@@ -201,7 +205,7 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             market["prices"][places] = _market_prices(members, family)
     fields = {
         "batches": tuple(batches),
-        "ids": _ids(rows),
+        "ids": _ids(rows, labels.tolist()),
         "kinds": tuple(kinds),
         "labels": tuple(columns.cells("maturity")),
         "maturities": years,
@@ -218,10 +222,9 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
     return fields, market
 
 
-def _ids(rows: Rows) -> tuple[str, ...]:
+def _ids(rows: Rows, labels: Sequence[str]) -> tuple[str, ...]:
     """Return each identifier, or else the maturity. A chain's options are named by their terms."""
     names = rows.columns.cells("id")
-    labels = rows.columns.cells("maturity")
     strikes = rows.columns.cells("strike")
     if OPTION_CHAIN in rows.columns.reading.conventions and len({*names} - {""}) < len(names):
         terms = zip(names, labels, strikes, (kind.payoff for kind in rows.kinds), strict=True)
@@ -287,6 +290,11 @@ def _positions(rows: Rows, factors: np.ndarray) -> np.ndarray:
     sides = np.array([kind.side for kind in rows.kinds])
     columns.require("position", ~((sizes < 0) & (sides == "buy")), "is negative on a buy. Mend it.")
     return np.where(sides == "sell", -abs(sizes), sizes)
+
+
+def is_swap(kind: str) -> bool:
+    """Tell whether a kind of instrument is a default swap, on one issuer or on a pool."""
+    return kind == "cds" or kind in POOL_KINDS
 
 
 def is_option(kind: str) -> bool:

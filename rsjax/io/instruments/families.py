@@ -11,7 +11,6 @@ import numpy as np
 from rsjax.claims.base import Claim
 from rsjax.claims.bonds import CouponBond, Recovery, ZeroBond
 from rsjax.claims.options import AmericanOption, BermudanOption, EuropeanOption, StockBarrier
-from rsjax.claims.swaps import CDS
 from rsjax.errors import InputError
 from rsjax.io.columns.quote_columns import has_quoted_spreads
 from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
@@ -27,6 +26,7 @@ from rsjax.io.instruments.terms import (
     stated_accrued,
     swap_schedules,
 )
+from rsjax.io.instruments.tranches import PoolTerms
 from rsjax.io.reading import quoted
 from rsjax.market.compounding import to_continuous, to_par_coupon
 from rsjax.market.conventions import FREQUENCIES, FREQUENCY_NAMES, RECOVERIES
@@ -66,6 +66,7 @@ class Family:
         quoted_spreads: The rows whose prices depend on the risk-free curve, if there are any.
         kinds: Each row's, if a batch holds several.
         factors: The part of each row's original face value that its schedule leaves outstanding.
+        labels: What follows the maturity in the name of a row that has no identifier.
     """
 
     keys: Sequence[tuple[str, Hashable]]
@@ -77,6 +78,7 @@ class Family:
     quoted_spreads: np.ndarray | None = None
     kinds: Sequence[str] | None = None
     factors: np.ndarray | None = None
+    labels: Sequence[str] | None = None
 
 
 def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
@@ -223,6 +225,7 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
     by_spread = (rows.quotes == "cds_spread") & ~np.isnan(quotes)
     converted = by_spread & columns.filled("coupon") & has_quoted_spreads(columns)
     _review_spreads(columns, by_spread, converted)
+    pool = PoolTerms.of(columns, converted)
     running = columns.filled("coupon") & (converted | ~by_spread)
     spreads = np.empty(len(rows))
     if running.any():
@@ -234,14 +237,15 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
         times = padded([schedules[row].times for row in at])
         accruals = padded([schedules[row].fractions for row in at], 0.0)
         plain = np.allclose(accruals, np.diff(times, prepend=0.0), rtol=1e-9)
-        return CDS(times, spreads[at], accruals=None if plain else accruals)
+        return pool.claim(at, times=times, spread=spreads[at], accruals=None if plain else accruals)
 
     def price(values: np.ndarray) -> np.ndarray:
         # Calibration turns a bid and an ask back into spreads by the same annuity.
         ends = np.array([schedule.times[-1] for schedule in schedules])
         return np.where(by_spread, (values - spreads) * standard_annuity(spreads, ends), values)
 
-    return Family([("cds", None)] * len(rows), claim, price, np.nan, schedules, spreads, converted)
+    keys = [(kind, None) for kind in pool.kinds.tolist()]
+    return Family(keys, claim, price, np.nan, schedules, spreads, converted, labels=pool.labels())
 
 
 def _review_spreads(columns: Columns, by_spread: np.ndarray, converted: np.ndarray) -> None:

@@ -21,7 +21,7 @@ DESCRIBING_COLUMNS = ("kind", "option_type", "style", "direction", "knock", "sid
 WORDS = {
     "family": {
         "zero": "zero zcb strip strips bill",
-        "cds": "cds",
+        "cds": "cds tranche basket",
         "option": "option",
         "coupon": "coupon",
         "bond": "bond note fixed bullet corp corporate govt government gilt treasury",
@@ -155,9 +155,10 @@ def _families(columns: Columns, priced: bool, featured: np.ndarray) -> list[str]
     by_price = has["price"] | has["dirty_price"]
     by_curve = (has["zero_yield"] | has["par_yield"]) & ~by_price & ~has["yield"] & priced
     protected = columns.filled("side") & (split_header(columns.header("side"))[0] == "protection")
+    on_pool = columns.filled("detachment") | columns.filled("nth")
     rules = {
         "option": has["strike"],
-        "cds": has["upfront"] | ((has["cds_spread"] | protected) & ~by_price),
+        "cds": has["upfront"] | on_pool | ((has["cds_spread"] | protected) & ~by_price),
         "bond": (has["coupon"] | featured) & ~by_curve,
         "zero": has["zero_yield"] | (has["forward_rate"] & ~has["par_yield"]),
         "par": has["par_yield"] & ~by_price,

@@ -1,0 +1,216 @@
+"""Default swaps on a pool of issuers: tranches and baskets."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.claims.base import Claim, Quoted
+from rsjax.claims.schedule import periods_before
+from rsjax.claims.swaps import CDS
+from rsjax.errors import InputError
+from rsjax.model.portfolio import Portfolio
+
+
+class PoolClaim(Claim):
+    """Protection on some of a pool's losses, for a premium on what is outstanding.
+
+    Its value is to the buyer. Losses are paid as they occur, with the premium accrued on them.
+
+    Attributes:
+        swap: The premium and its dates, with the claims' whole batch.
+    """
+
+    swap: eqx.AbstractVar[CDS]
+
+    @property
+    def maturity(self) -> Float[Array, "*claims"]:
+        return self.swap.maturity
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.swap.batch_shape
+
+    @property
+    def spread(self) -> Float[Array, "*claims"]:
+        """The premium, as a decimal a year."""
+        return self.swap.spread
+
+    @property
+    def quoted_as(self) -> Quoted:
+        return "spread"
+
+    @abc.abstractmethod
+    def shares(
+        self, lost: Array, recovered: Array, defaults: Array, loss: Array
+    ) -> Float[Array, "2 claims states"]:
+        """Return what has been paid, and what has been written down in all, in some states.
+
+        A state has the shares of the pool that are `lost` and `recovered`, its count of `defaults`,
+        and the `loss` given default of each.
+        """
+
+    @abc.abstractmethod
+    def last_kink(self, lost: Values, recovered: Values, each: Values, loss: Values) -> Values:
+        """Return counts of defaults, each of a share `each`, at which `shares` may bend."""
+
+
+class Tranche(PoolClaim):
+    """Protection on a pool's losses between two shares of its original notional.
+
+    Its price is to the buyer, per unit of the tranche's original size. Recoveries write the pool
+    down from the top, so the tranche from 0 to 1 is the mean of the issuers' swaps. It is the dirty
+    value, or upfront, and `par_spread` gives the premium at which that is 0.
+
+    Args:
+        attachment, detachment: Decimals: 0.03 and 0.06 for the tranche from 3 % to 6 %.
+        times, spread, accruals, start: The premium and its dates, as in `CDS`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], rate=0.03, hazard=[0.005, 0.04], loss=0.6)
+        >>> tranches = rs.Tranche.regular([0, 0.03], [0.03, 0.06], spread=0.01, maturity=5.0)
+        >>> spreads = rs.par_spread(rs.Portfolio(model, size=125), tranches)
+        >>> print((1e4 * spreads[:, 0]).round())
+        [1894.  343.]
+    """
+
+    attachment: Float[Array, "*claims"]
+    detachment: Float[Array, "*claims"]
+    swap: CDS
+
+    def __init__(
+        self,
+        attachment: Numbers,
+        detachment: Numbers,
+        times: Numbers,
+        spread: Numbers,
+        *,
+        accruals: Numbers | None = None,
+        start: Numbers = 0.0,
+    ) -> None:
+        low = checks.as_values("attachment", attachment)
+        high = checks.as_values("detachment", detachment)
+        self.swap = _swap(times, spread, accruals, start, attachment=low, detachment=high)
+        low, high = (checks.broadcast(point, self.swap.batch_shape) for point in (low, high))
+        high = checks.require("detachment", high, high <= 1, "is above 1. Give 0.03 for 3 %.")
+        low = checks.require(
+            "attachment", low, (low >= 0) & (low < high), "is not from 0 to below its detachment."
+        )
+        self.attachment = checks.as_array(low)
+        self.detachment = checks.as_array(high)
+
+    @classmethod
+    def regular(
+        cls,
+        attachment: Numbers,
+        detachment: Numbers,
+        spread: Numbers,
+        maturity: Numbers,
+        frequency: int = 4,
+    ) -> Self:
+        """Return tranches that start today, with premium dates as in `CDS.regular`."""
+        return cls(attachment, detachment, periods_before(maturity, frequency)[0], spread)
+
+    def shares(self, lost: Array, recovered: Array, defaults: Array, loss: Array) -> Array:
+        paid = self.paid(lost)
+        return jnp.stack([paid, paid + self.amortised(recovered)])
+
+    def paid(self, lost: Float[Array, " states"]) -> Float[Array, "claims states"]:
+        """Return the share of each tranche that is lost, given the pool's."""
+        return self._within(lost, self.attachment)
+
+    def amortised(self, recovered: Float[Array, " states"]) -> Float[Array, "claims states"]:
+        """Return the share of each tranche that the pool's recoveries have written down."""
+        return self._within(recovered, 1 - self.detachment)
+
+    def last_kink(self, lost: Values, recovered: Values, each: Values, loss: Values) -> Values:
+        points = np.append(self.attachment, self.detachment)[:, None]
+        with np.errstate(all="ignore"):
+            return np.append(
+                (points - lost) / (each * loss), (1 - points - recovered) / (each * (1 - loss))
+            )
+
+    def _within(self, shares: Array, start: Array) -> Array:
+        width = (self.detachment - self.attachment).reshape(-1, 1)
+        beyond = shares[None] - start.reshape(-1, 1)
+        return jnp.where(beyond < 0, 0, jnp.where(beyond > width, 1, beyond / width))
+
+
+class NthToDefault(PoolClaim):
+    """A swap that pays the loss of the nth of a pool's issuers to default, and then ends.
+
+    Its price is to the buyer, per unit of notional. Defaults are counted from today, and those at
+    one shock are in random order. The issuers must have equal notionals.
+
+    Args:
+        n: 1 for the first to default.
+        times, spread, accruals, start: The premium and its dates, as in `CDS`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> basket = rs.Portfolio(rs.Model([[0.0]], rate=0.05, hazard=0.01, loss=0.6), size=10)
+        >>> swaps = rs.NthToDefault.regular([1, 2, 3, 4], spread=0.01, maturity=5.0)
+        >>> print((1e4 * rs.par_spread(basket, swaps)[:, 0]).round())
+        [604.  99.  12.   1.]
+
+    References:
+        Hull and White (2004), "Valuation of a CDO and an nth to Default CDS Without Monte Carlo
+        Simulation", whose basket this is.
+    """
+
+    n: Float[Array, "*claims"]
+    swap: CDS
+
+    def __init__(
+        self,
+        n: Numbers,
+        times: Numbers,
+        spread: Numbers,
+        *,
+        accruals: Numbers | None = None,
+        start: Numbers = 0.0,
+    ) -> None:
+        order = checks.as_values("n", n)
+        whole = (order >= 1) & (order % 1 == 0)
+        order = checks.require("n", order, whole, "is not a whole number. Give 1 for the first.")
+        self.swap = _swap(times, spread, accruals, start, n=order)
+        self.n = checks.as_array(checks.broadcast(order, self.swap.batch_shape))
+
+    @classmethod
+    def regular(cls, n: Numbers, spread: Numbers, maturity: Numbers, frequency: int = 4) -> Self:
+        """Return swaps that start today, with premium dates as in `CDS.regular`."""
+        return cls(n, periods_before(maturity, frequency)[0], spread)
+
+    def check(self, model: Any) -> None:
+        assert isinstance(model, Portfolio)
+        if checks.is_concrete(self.n):
+            checks.require(
+                "n", self.n, np.asarray(self.n) <= model.size, "is above the pool's size."
+            )
+        if checks.is_concrete(model.notional) and np.ptp(np.asarray(model.notional), -1).any():
+            raise InputError(
+                "An NthToDefault pays per unit of one notional, and the issuers' differ. Leave "
+                "notional out."
+            )
+
+    def shares(self, lost: Array, recovered: Array, defaults: Array, loss: Array) -> Array:
+        ended = (defaults[None] > self.n.reshape(-1, 1) - 0.5).astype(lost.dtype)
+        return jnp.stack([loss * ended, ended])
+
+    def last_kink(self, lost: Values, recovered: Values, each: Values, loss: Values) -> Values:
+        return np.ravel(self.n) - 0.5
+
+
+def _swap(
+    times: Numbers, spread: Numbers, accruals: Numbers | None, start: Numbers, **terms: Values
+) -> CDS:
+    rate = checks.as_values("spread", spread)
+    shapes = {name: values.shape for name, values in terms.items()}
+    batch = checks.common_shape(spread=rate.shape, **shapes)
+    return CDS(times, checks.broadcast(rate, batch), accruals=accruals, start=start)

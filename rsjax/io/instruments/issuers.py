@@ -1,0 +1,178 @@
+"""Tables of a pool's issuers: what each owes, what it would lose, and how risky it is."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsjax.errors import InputError
+from rsjax.io import headers
+from rsjax.io.columns.notation import Notation
+from rsjax.io.columns.typed import Columns
+from rsjax.io.columns.units import read_rates
+from rsjax.io.instruments.families import RECOVERY_COLUMNS, recovery_rates
+from rsjax.io.known_columns import MULTIPLES
+from rsjax.io.reading import Reading, quoted
+from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.table import NoHeaderError, Source, Table, read_table
+from rsjax.model.portfolio import MOST_ISSUERS
+from rsjax.text.numbers import fold
+
+SYNONYMS = {
+    "id": "(issuer|obligor|borrower|company|counterparty|(reference)?entity|loan)(name|id)?",
+    "position": "(exposure(atdefault)?|ead|balance|outstanding|drawn)(amount|amt)?",
+    "scale": "(hazard)?scale|multiplier",
+    "default_probability": "pd|(probabilityof)?default|defaultprob(ability)?",
+    "cds_spread": "(cds|par)?(spread|cds)s?(mid)?",
+}
+SHARED = ("id", "position", "weight", *RECOVERY_COLUMNS)
+"""The columns that mean what they do in a table of instruments."""
+
+USUAL_TENORS = {"cds_spread": 5.0, "default_probability": 1.0}
+RISKS = ("scale", *USUAL_TENORS)
+
+
+@dataclass(frozen=True)
+class Issuers:
+    """A row for each issuer. What the table lacks is None.
+
+    Attributes:
+        risk: Which of `RISKS` the `levels` are, if any, with their `tenor` in years.
+        hazard: Issuers × regimes.
+    """
+
+    names: tuple[str, ...]
+    notional: np.ndarray | None
+    loss: np.ndarray | None
+    hazard: np.ndarray | None
+    risk: str | None
+    levels: np.ndarray | None
+    tenor: float
+    lines: Sequence[int]
+    reading: Reading
+
+
+def read_issuers(source: Source, regimes: Sequence[str], settings: ReadSettings) -> Issuers:
+    """Read a table of issuers. Every row counts, so a gap in a column that is used is refused."""
+    hazards = [f"hazard_{number}" for number in range(len(regimes))]
+    columns = _columns(source, regimes, settings)
+    reading = columns.reading
+    if not 0 < len(columns) <= MOST_ISSUERS:
+        raise reading.error(f"it has {len(columns):,} issuers. Give from 1 to {MOST_ISSUERS:,}.")
+    for name in columns.positions.keys() - {"id"}:
+        columns.require(name, columns.filled(name), "is missing. Fill it, or remove the row.")
+    risks = [name for name in RISKS if name in columns]
+    given = [name for name in hazards if name in columns]
+    if len(risks) + bool(given) > 1:
+        first, second = [*risks, *given][:2]
+        raise reading.error(
+            f"{quoted(columns.header(first))} and {quoted(columns.header(second))} both say how "
+            f"risky an issuer is. Drop one, as with {settings.flag('column')} {first}=."
+        )
+    if given and given != hazards:
+        raise reading.error(f"it has a hazard for some regimes only. Give {', '.join(hazards)}.")
+    risk = next(iter(risks), None)
+    stated = headers.header_tenor(columns.header(risk)) if risk else None
+    tenor = stated[1] if stated else USUAL_TENORS.get(risk or "", 0.0)
+    if risk in USUAL_TENORS:
+        reading.use(risk.replace("_", " "), f"at {tenor:g}Y")
+    loss = 1 - recovery_rates(columns)
+    for name in filter(columns.__contains__, RECOVERY_COLUMNS):
+        columns.require(name, ~np.isnan(loss), "is not a rate. Give one from 0 to 100 %.")
+    found = Issuers(
+        names=_names(columns),
+        notional=_notionals(columns),
+        loss=None if np.isnan(loss).all() else loss,
+        hazard=np.column_stack([_amounts(columns, name) for name in given]) if given else None,
+        risk=risk,
+        levels=_amounts(columns, risk) if risk else None,
+        tenor=tenor,
+        lines=columns.table.lines,
+        reading=reading,
+    )
+    reading.warn()
+    return found
+
+
+def _columns(source: Source, regimes: Sequence[str], settings: ReadSettings) -> Columns:
+    named = {header: name for name, header in settings.column_headers.items() if header}
+    dropped = {name for name, header in settings.column_headers.items() if not header}
+
+    def meaning(header: str) -> str | None:
+        return named.get(header) or _meaning(header, regimes)
+
+    try:
+        table: Table = read_table(source, settings, lambda cells: any(map(meaning, cells)))
+    except NoHeaderError as error:
+        raise InputError(
+            f"{error} A table of issuers has columns such as name, notional, recovery and spread."
+        ) from None
+    positions: dict[str, tuple[int, ...]] = {}
+    unknown = []
+    for place, header in enumerate(table.headers):
+        name = meaning(header)
+        if name is None:
+            unknown += [quoted(header)] if header else []
+        elif name not in dropped and (header in named or name not in named.values()):
+            positions[name] = (*positions.get(name, ()), place)
+    if unknown:
+        table.reading.notes.append(
+            f"{', '.join(unknown[:8])} cannot be used. An issuer has a name, a notional, a "
+            "recovery or a loss, and a spread, a pd, a scale or hazard_0 and so on. Name one with "
+            f"{settings.flag('column')} NAME=HEADER."
+        )
+    if "id" in positions:
+        positions["id"] = positions["id"][:1]
+    return Columns(table, Notation(table, settings, positions), settings, positions)
+
+
+def _meaning(header: str, regimes: Sequence[str]) -> str | None:
+    tenor = headers.header_tenor(header)
+    key = tenor[0] if tenor else headers.split_header(header)[0]
+    for number, regime in enumerate(regimes):
+        if key in (f"hazard{number}", "hazard" + "".join(filter(str.isalnum, fold(regime)))):
+            return f"hazard_{number}"
+    for name, pattern in SYNONYMS.items():
+        if re.fullmatch(pattern, key):
+            return name
+    known = headers.meaning(header)
+    return known if known in SHARED else None
+
+
+def _names(columns: Columns) -> tuple[str, ...]:
+    cells = zip(columns.cells("id"), columns.table.lines, strict=True)
+    names = tuple(cell or f"line {line}" for cell, line in cells)
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        columns.reading.notes.append(
+            f"{quoted(name)} is in {count} rows, which default apart. If they are one issuer, add "
+            "them up in one row."
+        )
+    return names
+
+
+def _notionals(columns: Columns) -> np.ndarray | None:
+    name = next(filter(columns.__contains__, ("position", "weight")), None)
+    if name is None:
+        return None
+    sizes = columns.with_units(name, ("currency", "percent"), large=True)[0]
+    columns.require(name, ~(sizes < 0), "is negative. A pool holds no short positions.")
+    if word := headers.multiple(columns.header(name)):
+        columns.reading.use("notionals", f"times {MULTIPLES[word]:,.0f}")
+    return sizes * MULTIPLES.get(word or "", 1)
+
+
+def _amounts(columns: Columns, name: str) -> np.ndarray:
+    """Read a scale or a rate. Bare probabilities and hazards are decimals, in doubt past 0.25."""
+    if name == "scale":
+        values = columns.with_units(name, (), large=False)[0]
+    elif name == "cds_spread":
+        values = read_rates(columns, name, name)
+    else:
+        values = read_rates(columns, name, "default_probability")
+        sure = name.startswith("hazard") | ~(values >= 1)
+        columns.require(name, sure, "is certain. Leave out issuers that have defaulted.")
+    columns.require(name, ~(values < 0), "is negative. Give 0 or more.")
+    return values

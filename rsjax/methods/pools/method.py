@@ -1,0 +1,317 @@
+"""The method for claims on a pool: which way it is solved, and with how much room."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from rsjax import checks
+from rsjax.checks import Values
+from rsjax.claims.base import Claim
+from rsjax.claims.pools import NthToDefault, PoolClaim
+from rsjax.errors import InputError
+from rsjax.kernels.loops import is_differentiated, map_rows
+from rsjax.kernels.propagators.poisson import rough_terms
+from rsjax.kernels.ranks import order_and_ranks
+from rsjax.methods.base import Method, count_unpriced
+from rsjax.methods.pools import series
+from rsjax.methods.pools.conditional import shares_of
+from rsjax.methods.pools.legs import Means, dates_of, knots_of, price_from, values_in
+from rsjax.methods.pools.paths import (
+    EXPLORATION,
+    Path,
+    default_chances,
+    discount_factors,
+    draw_paths,
+    hazards_on,
+)
+from rsjax.methods.pools.states import Blows, Counts, States, Subsets
+from rsjax.model.coefficients import array_of
+from rsjax.model.portfolio import Portfolio, averaged, is_alike, is_scaled, kind_count
+from rsjax.model.rate_matrix import off_diagonal
+
+MOST_IN_SUBSETS = 10
+MOST_SHOCKED_STATES = 6500
+MOST_CONTROL_STATES = 2000
+MOST_TABLE_WORK = 1e11
+"""Multiplications, for the defaults given the blows: some seconds."""
+
+PATH_WORK = 3e8
+FEWEST_PATHS, MOST_PATHS = 256, 4096
+USUAL_SWITCHES, MOST_SWITCHES = 24, 256
+COSINES = 256
+PATHS_AT_ONCE = 8
+MOST_PATH_WORK = 1e13
+SERIES_ERROR = 1e-10
+
+
+class PoolSolver(Method):
+    """The method for a `Tranche` or an `NthToDefault`: exact where it can be, and else by paths.
+
+    It is exact, by the Poisson series on the chain of the regime and the defaults, for like
+    issuers, scaled ones, and up to 10 of any kind, if the loss is the same in all regimes. Else it
+    draws paths of the regime, given which the defaults are integrated out. `error_bound` then gives
+    three standard errors and an estimate of what the integration leaves out.
+
+    Attributes:
+        paths: How many to draw from each regime, even if the pool could be solved exactly. By
+            default there are from 256 to 4,096, and fewer for a larger pool.
+        seed: The same one gives the same paths.
+        room: For a pool whose values are traced: the most blows that scaled issuers may take, or
+            the most switches on a path. With too little, prices are NaN.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], rate=0.03, hazard=[0.005, 0.04], loss=0.6)
+        >>> pool = rs.Portfolio(model, size=40)
+        >>> tranche = rs.Tranche.regular(0.03, 0.06, spread=0.01, maturity=5.0)
+        >>> sampled = rs.PoolSolver(paths=256)
+        >>> error = abs(rs.price(pool, tranche, sampled) - rs.price(pool, tranche))
+        >>> print(error < rs.error_bound(pool, tranche, sampled))
+        [ True  True]
+    """
+
+    paths: int | None = eqx.field(static=True, default=None)
+    seed: int = eqx.field(static=True, default=0)
+    room: int | None = eqx.field(static=True, default=None)
+    _last: int | None = eqx.field(static=True, default=None, repr=False)
+    _times: Float[Array, " times"] | None = eqx.field(default=None, repr=False)
+    _places: Int[Values, "claims periods+1"] | None = eqx.field(default=None, repr=False)
+
+    def __check_init__(self) -> None:
+        checks.check_count("seed", self.seed, least=0)
+        if self.room is not None:
+            checks.check_count("room", self.room, least=2)
+        if self.paths is not None and checks.check_count("paths", self.paths, 16) > 2**22:
+            raise InputError(f"paths is {self.paths:,}. Give at most {2**22:,}.")
+
+    def accepts(self, claim: Claim) -> bool:
+        return isinstance(claim, PoolClaim)
+
+    @property
+    def limits(self) -> str:
+        """Say what a valid pool needs in order to be solved."""
+        return (
+            "The pool could not be solved. Its loss must be the same in all regimes unless it was "
+            "built so, `room` must be enough, and its defaults and switches must come fewer than "
+            f"{series.MOST_TICKS:,.0f} times by the horizon."
+        )
+
+    def prepare(self, model: Any, claim: Any, at: Array | float) -> "PoolSolver":
+        pool: Portfolio = model
+        known = known_values(claim, at)
+        horizon = None if known is None else np.max(known[0].swap.times, initial=0) - known[1]
+        dates = claim.swap.times.shape[-1] + 1
+        by_count = isinstance(claim, NthToDefault)
+        each_date = 5 * pool.size**2 if by_count else COSINES * (kind_count(pool) + 4)
+        exact = not by_count or pool.loss is None
+        method = self.sized(pool, horizon, exact, dates * pool.regimes * each_date)
+        if not checks.is_concrete(claim.swap.times, claim.swap.start) or not claim.spread.size:
+            return method
+        with jax.ensure_compile_time_eval():
+            times, places = np.unique(np.asarray(dates_of(claim)), return_inverse=True)
+        last = None if known is None else _last_kink(pool, known[0])
+        places = places.reshape(-1, dates).astype(np.int32)
+        return dataclasses.replace(
+            method, _times=checks.as_array(times), _places=places, _last=last
+        )
+
+    def sized(
+        self,
+        pool: Portfolio,
+        horizon: float | None,
+        exact: bool,
+        work: float,
+        budget: float = PATH_WORK,
+    ) -> "PoolSolver":
+        """Return the method with its room, and its paths if a pool needs any at `work` each."""
+        known = known_values(pool) if horizon is not None else None
+        blows, switches = (4 * pool.size + 128, USUAL_SWITCHES)
+        if known is not None and horizon is not None:
+            blows, switches = _room(known[0], max(horizon, 0))
+        if self.paths is None and exact and pool.has_even_loss:
+            method = dataclasses.replace(
+                self, room=(self.room or blows) if _takes_blows(pool) else None
+            )
+            if method._is_affordable(pool):
+                return method
+        if (switches := self.room or switches) > MOST_SWITCHES:
+            raise InputError(
+                f"A path of this chain may switch {switches:,} times, and the limit for a sampled "
+                f"pool is {MOST_SWITCHES}. Slow the chain, or let the issuers differ in scale only."
+            )
+        count = self.paths or int(
+            np.clip(2 ** int(math.log2(budget / work + 1)), FEWEST_PATHS, MOST_PATHS)
+        )
+        if pool.regimes > 1 and count * work > MOST_PATH_WORK:
+            raise InputError(
+                f"{pool.size:,} issuers on {count:,} paths take {count * work:.0e} steps, and the "
+                f"limit is {MOST_PATH_WORK:.0e}. Ask for fewer paths or dates."
+            )
+        return dataclasses.replace(self, paths=count, room=switches)
+
+    def states(self, pool: Portfolio) -> States:
+        """Return the exact chain of one pool's defaults."""
+        if is_alike(pool):
+            whole = self._last is None or bool(self.paths) or pool.events.gone is not None
+            return Counts(pool, pool.size if whole else self._last)  # type: ignore[arg-type]
+        return Blows(pool, self.room) if _takes_blows(pool) else Subsets(pool)  # type: ignore[arg-type]
+
+    def draw(self, pool: Portfolio, grid: Array, start: Array) -> Path:
+        """Return the paths from one regime."""
+        assert self.paths and self.room
+        return draw_paths(pool, grid, start, self.paths, self.room, self.seed)
+
+    def models_at_once(self, models: Any, claim: Claim) -> int:
+        return 1
+
+    def value(self, models: Any, claim: Any, at: Array) -> Float[Array, "models *claims n"]:
+        return self._estimates(models, claim, at)[:, 0]
+
+    def standard_error(self, models: Any, claim: Any, at: Array) -> Array:
+        return self._estimates(models, claim, at)[:, 1]
+
+    def error_bound(self, models: Any, claim: Any, at: Array) -> Array:
+        _, scatter, rest = self._estimates(models, claim, at).swapaxes(0, 1)
+        return 3 * scatter + rest
+
+    def review(self, model: Any, claim: Claim, at: float, prices: Array) -> None:
+        if not model.batch_shape and count_unpriced(model, prices):
+            raise InputError(self.limits)
+
+    def _is_affordable(self, pool: Portfolio) -> bool:
+        if not is_alike(pool) and not _takes_blows(pool):
+            return pool.size <= MOST_IN_SUBSETS
+        states = self.room or pool.size + 1
+        if pool.shock is not None and pool.regimes * states > MOST_SHOCKED_STATES:
+            return False
+        return is_alike(pool) or (pool.size * states) ** 2 <= MOST_TABLE_WORK
+
+    def _estimates(self, pools: Portfolio, claim: PoolClaim, at: Array) -> Array:
+        """Return each pool's prices, their standard errors, and what else they may miss by."""
+        dates = dates_of(claim)
+        times = dates.ravel() if self._times is None else self._times.astype(dates.dtype)
+        places = (
+            np.arange(dates.size).reshape(dates.shape) if self._places is None else self._places
+        )
+
+        def exactly(pool: Portfolio) -> Array:
+            states = self.states(pool)
+            means = series.solve(states, values_in(claim, pool, *states.outcomes()), at, times)[0]
+            prices = price_from(means, jnp.asarray(places), claim, pool, at)
+            rounding = max(SERIES_ERROR, 1e3 * float(jnp.finfo(prices.dtype).eps))
+            return jnp.stack([prices, 0 * prices, rounding + 0 * prices])
+
+        def sampled(pool: Portfolio) -> Float[Array, "replicates versions claims n"]:
+            price = jax.vmap(lambda means: price_from(means, jnp.asarray(places), claim, pool, at))
+            return jax.vmap(price)(self._sampled_means(pool, claim, at, times))
+
+        def by_paths(pool: Portfolio) -> Array:
+            prices = sampled(pool)
+            if _has_control(pool):
+                # A pool of average issuers has nearly the same error on the same paths.
+                control = averaged(pool)
+                prices += exactly(control)[None, :1] - sampled(control)
+            mean, rough = prices.mean(axis=0)
+            scatter = prices[:, 0].std(axis=0) / max(len(prices) - 1, 1) ** 0.5
+            # Paths that are held fixed miss the switches of the first instant.
+            mean *= checks.nan_unless(~is_differentiated(at))
+            return jnp.stack([mean, lax.stop_gradient(scatter), abs(mean - rough) + 2e-5])
+
+        found = map_rows(by_paths if self.paths else exactly, pools, 1)
+        return found.reshape(len(found), 3, *claim.batch_shape, pools.regimes)
+
+    def _sampled_means(self, pool: Portfolio, claim: PoolClaim, at: Array, times: Array) -> Means:
+        """Return the means by replicate and version, from the trapezium rule along each path."""
+        last = jnp.maximum(times.max(), at)
+        nodes = jnp.clip(jnp.concatenate([times, knots_of(pool), at[None]]), at, last)
+        order, ranks = order_and_ranks(nodes)
+        grid = nodes[order]
+        parts = 2 if kind_count(pool) <= 32 else 1
+        if parts == 2:
+            grid = jnp.append(jnp.column_stack([grid[:-1], (grid[:-1] + grid[1:]) / 2]), grid[-1])
+        hazards = hazards_on(pool, grid)
+        shares = shares_of(claim, pool, COSINES)
+        lengths = jnp.diff(grid)[:, None, None]
+        middles = (grid[:-1] + grid[1:])[:, None, None] / 2
+
+        def on_path(path: Path) -> Array:
+            values = shares(default_chances(pool, hazards, path))
+            factors = discount_factors(pool, grid, path)[:, None, None]
+            discounted = factors * values
+            interest = -jnp.diff(factors, axis=0) * (values[:-1] + values[1:]) / 2
+            steps = (lengths * (discounted[:-1] + discounted[1:]) / 2, interest, middles * interest)
+            sums = (jnp.pad(jnp.cumsum(step, axis=0), ((1, 0), (0, 0), (0, 0))) for step in steps)
+            return path.weight * jnp.stack([discounted, *sums])[:, parts * ranks[: len(times)]]
+
+        def from_regime(start: Array) -> Array:
+            return lax.map(
+                lambda replicate: summed(on_path, replicate), self.draw(pool, grid, start)
+            )
+
+        found = lax.map(from_regime, jnp.arange(pool.regimes))
+        return Means(*found.transpose(2, 1, 4, 3, 0, 5))
+
+
+def summed(function: Any, rows: Path, at_once: int = PATHS_AT_ONCE) -> Array:
+    """Add up a function of weighted paths, a few at a time."""
+    count = len(rows.weight)
+    at_once = min(at_once, count)
+    index = np.arange(-(-count // at_once) * at_once)
+    rows = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], rows)
+    rows = rows._replace(weight=rows.weight * (index < count))
+    chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, at_once, *leaf.shape[1:]), rows)
+    shape = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], rows))
+
+    @jax.checkpoint
+    def add(total: Array, chunk: Path) -> tuple[Array, None]:
+        return total + jax.vmap(function)(chunk).sum(axis=0), None
+
+    return lax.scan(add, jnp.zeros(shape.shape, shape.dtype), chunks)[0]
+
+
+def _has_control(pool: Portfolio) -> bool:
+    is_its_own = is_alike(pool) and pool.has_even_loss
+    return pool.regimes > 1 and not is_its_own and pool.regimes * pool.size <= MOST_CONTROL_STATES
+
+
+def _takes_blows(pool: Portfolio) -> bool:
+    return is_scaled(pool) and not is_alike(pool) and pool.size > MOST_IN_SUBSETS
+
+
+def known_values(*trees: Any) -> Any:
+    """Return the values in NumPy, if they are known now, as under `grad` but not under `jit`."""
+    if not checks.is_concrete(trees):
+        trees = lax.stop_gradient(trees)
+    return jax.tree.map(np.asarray, trees) if checks.is_concrete(trees) else None
+
+
+def _room(pool: Portfolio, horizon: float) -> tuple[int, int]:
+    """Return the blows and the switches that are almost never passed, in few distinct sizes."""
+
+    def most(values: Any) -> float:
+        return 1.0 if values is None else float(np.nan_to_num(values, posinf=0).max(initial=0))
+
+    exits = most(off_diagonal(array_of(pool.model, "generator")).sum(axis=-1)) * horizon
+    switches = rough_terms(exits + EXPLORATION, 1e-6)
+    exposure = most(pool.model.hazard) * most(array_of(pool.model, "hazard_profile")) * horizon
+    exposure += 0 if pool.shock is None else most(pool.shock) * rough_terms(exits, 1e-9)
+    blows = rough_terms(most(pool.scale.sum(axis=-1)) * exposure, 1e-10) + 2
+    return 32 * math.ceil(blows / 32), 8 * math.ceil(switches / 8)
+
+
+def _last_kink(pool: Portfolio, claim: PoolClaim) -> int | None:
+    """Return a count of like issuers' defaults from which every claim is linear."""
+    known = known_values(pool.lost, pool.recovered, pool.notional[..., 0], pool.model.loss[..., 0])
+    if known is None or not is_alike(pool):
+        return None
+    lost, recovered, notional, loss = (np.ravel(values)[None] for values in known)
+    size = pool.size * notional + lost + recovered
+    kinks = claim.last_kink(lost / size, recovered / size, notional / size, loss)
+    return 8 * int(kinks[kinks < pool.size].max(initial=0) // 8 + 1)

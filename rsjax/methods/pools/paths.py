@@ -1,0 +1,145 @@
+"""Paths of the regime, given which a pool's issuers default independently.
+
+The switches' times and targets come from scrambled Sobol points, in a few replicates whose
+scatter shows the error. The path that never switches has its exact weight, and every other switches
+at least once. They are drawn at rates a little above the model's and weighted back, so that rare
+regimes are seen, and so that derivatives in the rates fall on the weights.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from rsjax import checks
+from rsjax.model.coefficients import curve_growth
+from rsjax.model.model import switching_rates
+from rsjax.model.portfolio import Portfolio, hazards_at, kind_count
+
+REPLICATES = 8
+EXPLORATION = 0.3
+"""The switches that are added to a path, on average."""
+
+MOST_UNFINISHED = 1e-4
+
+
+class Path(NamedTuple):
+    """What one path does in each step of a grid of times.
+
+    Attributes:
+        stays: The time spent in each regime.
+        blows: The sum of the shocks at the switches into each regime.
+        unfinished: Whether it has more switches than there is room for.
+    """
+
+    start: Int[Array, ""]
+    stays: Float[Array, "steps n"]
+    blows: Float[Array, "steps n"]
+    weight: Float[Array, ""]
+    unfinished: Bool[Array, ""]
+
+
+@functools.lru_cache(8)
+def _points(paths: int, switches: int, seed: int) -> np.ndarray:
+    """Return replicates × paths × switches × 2 points in (0, 1). Each replicate's first is 1."""
+    from scipy.stats import qmc  # Slow to import, and only these pools need it.
+
+    each = max(paths // REPLICATES, 1).bit_length() - 1
+    seeds = np.random.default_rng(seed).integers(2**31, size=REPLICATES)
+    points = np.stack([qmc.Sobol(2 * switches, seed=int(n)).random_base2(each) for n in seeds])
+    points = np.concatenate([np.ones_like(points[:, :1]), points.clip(1e-7, 1 - 1e-7)], axis=1)
+    return points.reshape(*points.shape[:2], switches, 2)
+
+
+def draw_paths(
+    pool: Portfolio,
+    grid: Float[Array, " steps+1"],
+    start: Array,
+    paths: int,
+    switches: int,
+    seed: int,
+) -> Path:
+    """Return replicates × paths from one regime, whose weights add up to 1 in each replicate."""
+    regimes = pool.regimes
+    lengths = jnp.diff(grid)
+    if regimes == 1:
+        only = Path(start, lengths[:, None], 0 * lengths[:, None], jnp.ones(()), jnp.array(False))
+        return jax.tree.map(lambda leaf: leaf[None, None], only)
+    points = jnp.asarray(_points(paths, switches, seed), float)
+    rates = jax.vmap(lambda time: switching_rates(pool.model, time))(grid[:-1])
+    times = lax.stop_gradient(grid)
+    extra = EXPLORATION / (regimes - 1) / jnp.maximum(times[-1] - times[0], 1e-6)
+    drawn = lax.stop_gradient(rates) + extra * (1 - jnp.eye(regimes))[None]
+    exits = drawn.sum(axis=-1)
+    clocks = jnp.pad(jnp.cumsum(exits * jnp.diff(times)[:, None], axis=0), ((1, 0), (0, 0))).T
+    staying = jnp.exp(-clocks[start, -1])
+    shock = jnp.zeros((regimes, regimes)) if pool.shock is None else pool.shock
+
+    def switch(state: tuple[Array, Array, Path], point: Array) -> tuple[tuple, None]:
+        time, regime, path = state
+        reached = jnp.interp(time, times, clocks[regime]) - jnp.log1p(-point[0])
+        switches = (reached < clocks[regime, -1]) & jnp.isfinite(time)
+        later = jnp.where(switches, jnp.interp(reached, clocks[regime], times), jnp.inf)
+        step = jnp.clip((times[1:] <= later).sum(), 0, len(lengths) - 1)
+        chances = jnp.cumsum(drawn[step, regime])
+        target = jnp.minimum((chances < point[1] * chances[-1]).sum(), regimes - 1)
+        spent = jnp.clip(later, grid[:-1], grid[1:]) - jnp.clip(time, grid[:-1], grid[1:])
+        ratio = rates[step, regime, target] / jnp.where(switches, drawn[step, regime, target], 1)
+        path = path._replace(
+            stays=path.stays + spent[:, None] * jax.nn.one_hot(regime, regimes)[None],
+            blows=path.blows.at[step, target].add(switches * shock[regime, target]),
+            weight=path.weight * jnp.where(switches, ratio, 1),
+            unfinished=switches,
+        )
+        return (later, target.astype(regime.dtype), path), None
+
+    def one(point: Array) -> Path:
+        stays_put = point[0, 0] == 1
+        weight = jnp.where(stays_put, staying, (1 - staying) / (points.shape[1] - 1))
+        point = point.at[0, 0].multiply(jnp.where(stays_put, 1, 1 - staying))
+        blank = jnp.zeros((len(lengths), regimes))
+        first = (times[0] - 1, start, Path(start, blank, blank, weight, jnp.array(False)))
+        path = lax.scan(switch, first, point)[0][2]
+        exponent = lax.stop_gradient(path.stays) * exits - path.stays * rates.sum(axis=-1)
+        return path._replace(weight=path.weight * jnp.exp(exponent.sum()))
+
+    found = jax.vmap(jax.vmap(one))(points)
+    weights = found.weight / found.weight.sum(axis=1, keepdims=True)
+    cut_short = (weights * found.unfinished).sum(axis=1).mean()
+    return found._replace(weight=weights * checks.nan_unless(cut_short < MOST_UNFINISHED))
+
+
+def hazards_on(pool: Portfolio, grid: Array) -> Float[Array, "steps kinds n"]:
+    """Return each kind of issuer's hazard rates in each step."""
+    hazards = jax.vmap(lambda time: hazards_at(pool, time))(grid[:-1])
+    hazards += 0 if pool.events.shift is None else pool.events.shift[None]
+    return jnp.broadcast_to(hazards, (len(hazards), kind_count(pool), pool.regimes))
+
+
+def default_chances(
+    pool: Portfolio, hazards: Array, path: Path
+) -> Float[Array, "steps+1 kinds #n"]:
+    """Return each issuer's chance of default by each time, by regime if the loss depends on it."""
+    exposures = hazards * path.stays[:, None] + pool.scale[None, :, None] * path.blows[:, None]
+    totals = exposures.sum(axis=-1, keepdims=True)
+    struck = jnp.zeros(hazards.shape[1]) if pool.events.struck is None else pool.events.struck
+    elapsed = jnp.pad(jnp.cumsum(totals, axis=0), ((1, 0), (0, 0), (0, 0)))
+    gone = struck[None, :, None] - (1 - struck)[None, :, None] * jnp.expm1(-elapsed)
+    if pool.has_even_loss:
+        return gone
+    # Within a step, the defaults are shared among the regimes as their exposures are.
+    shares = jnp.where(
+        totals > 1e-12, jnp.diff(gone, axis=0) / jnp.maximum(totals, 1e-12), 1 - gone[:-1]
+    )
+    first = struck[:, None] * jax.nn.one_hot(path.start, pool.regimes)[None]
+    return jnp.cumsum(jnp.concatenate([first[None], exposures * shares]), axis=0)
+
+
+def discount_factors(pool: Portfolio, grid: Array, path: Path) -> Float[Array, " steps+1"]:
+    """Return the path's discount factors."""
+    earned = jnp.append(0, jnp.cumsum((path.stays * pool.rate[None]).sum(axis=1)))
+    return jnp.exp(-earned - curve_growth(pool.model, grid[0], grid))

@@ -1,0 +1,194 @@
+"""A pool's loss by a horizon on a grid, from its Fourier transform given each path of the regime.
+
+Given a path, an issuer loses the amount l with the chance p, independently of the rest, so the
+transform is the product of 1 + p (exp(-iωl) - 1). No amount is rounded. The total is blurred once,
+by a normal density two steps wide, after which the grid holds it with no negative probability. The
+atom of no default is kept apart, and whole numbers of defaults need no blur.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from rsjax.kernels.linalg import dot
+from rsjax.methods.pools.legs import knots_of
+from rsjax.methods.pools.paths import Path, default_chances, hazards_on
+from rsjax.model.portfolio import Portfolio, kind_count, kinds_of, losses_of
+
+FEWEST_POINTS, MOST_POINTS = 1024, 8192
+BLUR = 2.0
+MARGIN = 14
+"""The steps that are left for the blur at either end of the grid."""
+
+LOG_NEGLECTED = 25.0
+UNEVEN_STEPS = 8
+PATHS_AT_ONCE = 16
+ISSUERS_AT_ONCE = 4
+
+
+def points_for(pool: Portfolio) -> int:
+    """Return the size of the grid. Few issuers have a lumpy loss, and can afford a finer one."""
+    return int(np.clip(2 ** (20 - pool.size.bit_length()), FEWEST_POINTS, MOST_POINTS))
+
+
+class Grid(NamedTuple):
+    """Even losses from 0, the frequencies that go with them, and the blur's standard deviation."""
+
+    losses: Float[Array, " points"]
+    frequencies: Float[Array, " k"]
+    blur: Float[Array, ""]
+
+    @property
+    def filter(self) -> Float[Array, " k"]:
+        """The blur's transform."""
+        return jnp.exp(-((self.blur * self.frequencies) ** 2) / 2)
+
+    @property
+    def is_below_zero(self) -> Array:
+        """Which of the last points hold what the blur has taken below 0."""
+        return (self.blur > 0) & (np.arange(len(self.losses))[::-1] < MARGIN)
+
+
+class Sample(NamedTuple):
+    """Paths of the regime on some times, in replicates × chunks × paths, and their pool."""
+
+    pool: Portfolio
+    hazards: Float[Array, "steps kinds n"]
+    paths: Path
+
+    @classmethod
+    def of(
+        cls, pool: Portfolio, method: Any, horizon: Array, starts: Any, weights: Array
+    ) -> "Sample":
+        """Draw from some of the regimes, each with its weight."""
+        steps = 1 if pool.has_even_loss else UNEVEN_STEPS
+        times = jnp.append(jnp.linspace(0, horizon, steps + 1), knots_of(pool))
+        times = jnp.sort(jnp.clip(times, 0, horizon))
+
+        def from_regime(start: Array) -> Path:
+            paths = method.draw(pool, times, start)
+            return paths._replace(weight=paths.weight * weights[start])
+
+        paths = jax.vmap(from_regime, out_axes=1)(jnp.asarray(starts))
+        paths = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1, *leaf.shape[3:]), paths)
+        count = paths.weight.shape[1]
+        chunks = -(-count // PATHS_AT_ONCE)
+        index = np.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
+        paths = jax.tree.map(lambda leaf: leaf[:, np.minimum(index, count - 1)], paths)
+        paths = paths._replace(weight=paths.weight * (index < count)[None])
+        return cls(pool, hazards_on(pool, times), paths)
+
+    @property
+    def amounts(self) -> Float[Array, "kinds #n"]:
+        """What each kind of issuer would lose."""
+        amounts = self.pool.notional[:, None] * losses_of(self.pool)
+        return jnp.broadcast_to(amounts, (kind_count(self.pool), amounts.shape[1]))
+
+    def mean(self) -> Array:
+        """Return the expected loss."""
+        return (self._moments()[..., 0] * self.paths.weight).sum() / len(self.paths.weight)
+
+    def grid(self, points: int, *, whole: bool) -> Grid:
+        """Return the whole numbers, or else a grid that no path's loss is likely to pass."""
+        step = jnp.ones(())
+        if not whole:
+            # Bernstein's inequality bounds the loss on each path.
+            mean, variance, _ = jnp.moveaxis(self._moments(), -1, 0)
+            likely = mean + jnp.sqrt(2 * LOG_NEGLECTED * variance)
+            likely = likely.max() + 2 / 3 * LOG_NEGLECTED * self.amounts.max()
+            most = dot(kinds_of(self.pool)[1], self.amounts.max(axis=1))
+            step = lax.stop_gradient(jnp.minimum(likely, most) + 1e-30) / (points - 2 * MARGIN)
+        frequencies = 2 * jnp.pi / points / step * jnp.arange(points // 2 + 1.0)
+        return Grid(step * jnp.arange(points), frequencies, step * (0 if whole else BLUR))
+
+    def transforms(self, grid: Grid) -> Complex[Array, "replicates chunks paths k"]:
+        """Return that of the loss given each path."""
+        changes = self._turns(grid) - 1
+        kinds, counts = kinds_of(self.pool)
+
+        def times_one(product: Array, issuer: tuple[Array, Array]) -> tuple[Array, None]:
+            return product * _factor(*issuer), None
+
+        def of_chunk(paths: Path) -> Array:
+            chances = self._chances(paths)
+            if kinds == 1:
+                return jnp.exp(counts[0] * jnp.log(_factor(chances[0], changes[0]) + 1e-30))
+            ones = jnp.ones((len(paths.weight), changes.shape[-1]), changes.dtype)
+            return lax.scan(times_one, ones, (chances, changes), unroll=ISSUERS_AT_ONCE)[0]
+
+        return _over_chunks(of_chunk, self.paths)
+
+    def probabilities(self, grid: Grid, transforms: Array) -> Float[Array, "replicates points"]:
+        """Return each replicate's distribution on the grid."""
+        weights = self.paths.weight
+        spared = (self._moments()[..., 2] * weights).sum(axis=(1, 2))
+        hurt = (transforms * weights[..., None]).sum(axis=(1, 2)) - spared[:, None]
+        found = jnp.maximum(jnp.fft.irfft(hurt * grid.filter[None], len(grid.losses)), 0)
+        below = grid.is_below_zero[None]
+        return jnp.where(below, 0, found).at[:, 0].add(spared + (found * below).sum(axis=1))
+
+    def losses_within(self, grid: Grid, transforms: Array, tail: Array) -> Float[Array, " issuers"]:
+        """Return the mean of each issuer's loss times a weight on the total, up to one factor.
+
+        Where an issuer is known to default, its factor of the transform becomes p exp(-iωl).
+        """
+        if kind_count(self.pool) == 1:
+            return jnp.ones(self.pool.size)
+        turns = self._turns(grid)
+        tail = jnp.where(grid.is_below_zero, tail[0], tail)
+        spectrum = (jnp.fft.rfft(tail).conj() * grid.filter).at[0].divide(2)
+
+        def of_chunk(chunk: tuple[Path, Array]) -> Array:
+            paths, whole = chunk
+            weighted = whole * paths.weight[:, None] * spectrum[None]
+
+            def of_issuer(issuer: tuple[Array, Array, Array]) -> Array:
+                chances, turns, amounts = issuer
+                factor = _factor(chances, turns - 1)
+                own = _factor(chances * amounts[None], turns) - 1
+                size = factor.real**2 + factor.imag**2 + 1e-30
+                return ((weighted * own * factor.conj()).real / size).sum()
+
+            return lax.map(of_issuer, (self._chances(paths), turns, self.amounts))
+
+        return _over_chunks(of_chunk, (self.paths, transforms)).sum(axis=(0, 1))
+
+    def _turns(self, grid: Grid) -> Complex[Array, "kinds #n k"]:
+        return jnp.exp(-1j * self.amounts[..., None] * grid.frequencies[None, None])
+
+    def _chances(self, paths: Path) -> Float[Array, "kinds paths #n"]:
+        def by_horizon(path: Path) -> Array:
+            return default_chances(self.pool, self.hazards, path)[-1]
+
+        return jax.vmap(by_horizon, out_axes=1)(paths)
+
+    def _moments(self) -> Float[Array, "replicates chunks paths 3"]:
+        """Return the mean loss, a bound on its variance, and the chance of no default."""
+        counts = kinds_of(self.pool)[1]
+        amounts = self.amounts[:, None]
+
+        def of_chunk(paths: Path) -> Array:
+            chances = self._chances(paths)
+            spared = jnp.log(jnp.maximum(1 - chances.sum(axis=-1), 1e-30))
+            mean, square = (dot(counts, (chances * amounts**n).sum(axis=-1)) for n in (1, 2))
+            return jnp.stack([mean, square, jnp.exp(dot(counts, spared))], axis=-1)
+
+        return _over_chunks(of_chunk, self.paths)
+
+
+def _factor(chances: Float[Array, "paths #n"], changes: Complex[Array, "#n k"]) -> Array:
+    """Return 1 + Σ p z over the regimes, written out so that it joins the product's own loop."""
+    real: Any = 1.0
+    imaginary: Any = 0.0
+    for chance, change in zip(chances.T, changes, strict=True):
+        real += chance[:, None] * change.real[None]
+        imaginary += chance[:, None] * change.imag[None]
+    return lax.complex(real, imaginary)
+
+
+def _over_chunks(function: Any, chunks: Any) -> Array:
+    return lax.map(lambda replicate: lax.map(function, replicate), chunks)

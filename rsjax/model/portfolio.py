@@ -1,0 +1,385 @@
+"""A pool of issuers on one chain."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.errors import InputError, shown
+from rsjax.model.coefficients import (
+    frozen_at,
+    has_constant_generator,
+    is_smooth,
+    with_array,
+    with_profile,
+)
+from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
+from rsjax.model.fields import FIELDS
+from rsjax.model.model import Model, member, switching_rates
+from rsjax.model.profile import Profile
+from rsjax.model.rate_matrix import off_diagonal, with_diagonal
+from rsjax.pytree import Pytree
+
+MOST_ISSUERS = 100_000
+
+
+class Events(eqx.Module):
+    """What risk figures and simulations do to each issuer, or to all of them if they are alike.
+
+    Attributes:
+        shift: An amount added to the hazard rate. Prices follow it to first order.
+        struck: The probability of a default at the time of valuation.
+        gone: 1 for an issuer that has defaulted already, or the count of like ones.
+    """
+
+    shift: Float[Array, "*batch #issuers n"] | None = None
+    struck: Float[Array, "*batch #issuers"] | None = None
+    gone: Float[Array, "*batch #issuers"] | None = None
+
+
+class Portfolio(Pytree):
+    """Issuers that share a model's chain, and default independently given its path.
+
+    They suffer together in bad regimes, and more so if a switch brings a `shock`. Give it to
+    `price` in place of a model, with a `Tranche` or an `NthToDefault`. A batch of models makes a
+    batch of pools.
+
+    Args:
+        model: The chain, the rates, and every issuer's hazard and loss unless they are given.
+        size: The number of issuers, if no other argument has an entry for each.
+        scale: For each issuer, a factor on its hazard and its shocks.
+        hazard: Issuers × N hazard rates, in place of the model's.
+        loss: The loss given default of each issuer, or issuers × N, in place of the model's.
+        notional: Of each issuer.
+        shock: N × N. At a switch from i to j each survivor defaults with probability
+            1 - exp(-scale × shock[i, j]), at regime j's loss.
+        names: A name for each issuer.
+        profile: A batch of `Profile`s, one for each issuer, in place of the model's.
+        lost, recovered: What earlier defaults have cost and given back, in units of notional. Their
+            sum is part of the pool's original size, but those issuers are not among these.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], rate=0.03, hazard=[0.005, 0.04], loss=0.6)
+        >>> pool = rs.Portfolio(model, size=125, shock=[[0, 0.05], [0, 0]])
+        >>> print(pool.issuers.hazard[0].round(4))  # A shock adds 0.1 × (1 - exp(-0.05))
+        [0.0099 0.04  ]
+    """
+
+    model: Model
+    scale: Float[Array, "*batch #issuers"]
+    hazard: Float[Array, "*batch issuers n"] | None
+    loss: Float[Array, "*batch issuers #n"] | None
+    notional: Float[Array, "*batch #issuers"]
+    shock: Float[Array, "*batch n n"] | None
+    profile: Profile | None
+    lost: Float[Array, "*batch"]
+    recovered: Float[Array, "*batch"]
+    size: int = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    has_even_loss: bool = eqx.field(static=True, repr=False)
+    events: Events = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        size: int | None = None,
+        scale: Numbers | None = None,
+        hazard: Numbers | None = None,
+        loss: Numbers | None = None,
+        notional: Numbers | None = None,
+        shock: Numbers | None = None,
+        names: Sequence[str] | None = None,
+        profile: Profile | None = None,
+        lost: Numbers = 0.0,
+        recovered: Numbers = 0.0,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model is {shown(model)}. Give a Model(generator, ...).")
+        if is_smooth(model):
+            raise InputError("A pool cannot have a SmoothGenerator. Use a PiecewiseGenerator.")
+        if profile is not None and not (isinstance(profile, Profile) and profile.values.ndim == 2):
+            raise InputError(f"profile is {shown(profile)}. Give a Profile with a row an issuer.")
+        if loss is not None and not (loss := checks.as_values("loss", loss)).ndim:
+            model = model.replace(loss=checks.broadcast(loss, model.loss.shape))
+            loss = None
+        given = {"scale": scale, "hazard": hazard, "loss": loss, "notional": notional}
+        own = {name: _per_issuer(name, x, model) for name, x in given.items() if x is not None}
+        counts = {name: len(values) for name, values in own.items() if values.ndim}
+        counts |= {} if profile is None else {"profile": len(profile.values)}
+        counts |= {} if names is None else {"names": len(names)}
+        counts |= {} if size is None else {"size": checks.check_count("size", size)}
+        self.size = _size(counts)
+        self.names = None if names is None else tuple(map(str, names))
+
+        def batched(values: Values, rank: int) -> Array:
+            shape = model.batch_shape + np.shape(values)[np.ndim(values) - rank :]
+            return checks.as_array(checks.broadcast(values, shape))
+
+        self.model = model if profile is None else with_profile(model, None)
+        self.scale, self.notional = (
+            batched(own.get(name, np.ones(())).reshape(-1), 1) for name in ("scale", "notional")
+        )
+        self.hazard, self.loss = (
+            batched(own[name], 2) if name in own else None for name in ("hazard", "loss")
+        )
+        self.shock = None if shock is None else batched(_as_shock(shock, model), 2)
+        self.profile = jax.tree.map(lambda values: batched(values, 2), profile)
+        self.lost = batched(_amount("lost", lost), 0)
+        self.recovered = batched(_amount("recovered", recovered), 0)
+        losses = own.get("loss", model.loss)
+        # A traced loss is taken to be even, and prices are NaN if it is not.
+        self.has_even_loss = losses.shape[-1] == 1 or not (
+            checks.is_concrete(losses) and np.ptp(np.asarray(losses), axis=-1).any()
+        )
+        self.events = Events()
+        if checks.is_concrete(self.notional) and not np.asarray(self.notional).any(axis=-1).all():
+            raise InputError("notional is 0 for every issuer. Give what each owes.")
+
+    @classmethod
+    def from_issuers(cls, models: Model, **terms: Any) -> "Portfolio":
+        """Return the pool of a batch of issuers on one chain, such as a shared fit's `model`.
+
+        Each keeps its hazard, its loss and its hazard profile. `terms` are the constructor's
+        `scale`, `notional`, `shock`, `names`, `lost` and `recovered`.
+        """
+        if not isinstance(models, Model) or len(models.batch_shape) != 1:
+            raise InputError(f"models is {shown(models)}. Give a batch of models, one an issuer.")
+        common = (models.generator, models.rate, models.curve)
+        if checks.is_concrete(models):
+            if faults := models.faults():
+                raise InputError(f"An issuer is not valid: {faults[0]} Leave it out.")
+            if any(np.ptp(np.asarray(leaf), axis=0).any() for leaf in jax.tree.leaves(common)):
+                raise InputError(
+                    "The issuers differ in their generator, rate or curve, and a pool has one of "
+                    'each. Fit them together, with shared=("generator",).'
+                )
+        own = {"hazard": models.hazard, "loss": models.loss, "profile": models.hazard_profile}
+        return cls(member(models, 0), **own, **terms)  # type: ignore[arg-type]
+
+    @property
+    def regimes(self) -> int:
+        """The number of regimes (N)."""
+        return self.model.regimes
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes that make this a batch of pools."""
+        return self.model.batch_shape
+
+    @property
+    def rate(self) -> Float[Array, "*batch n"]:
+        """The model's short rate."""
+        return self.model.rate
+
+    @property
+    def curve(self) -> Curve | None:
+        """The model's risk-free curve."""
+        return self.model.curve
+
+    @property
+    def issuers(self) -> Model:
+        """A model for each issuer alone, on a last batch axis.
+
+        Shocks are exactly a slower generator and a higher hazard. They cannot be written so with a
+        piecewise generator or a hazard profile, and that is refused.
+        """
+        shocked = self.shock is not None
+        profiled = self.profile is not None or self.model.hazard_profile is not None
+        if shocked and (profiled or not has_constant_generator(self.model)):
+            raise InputError(
+                "With shocks, and a piecewise generator or a hazard profile, an issuer's hazard "
+                "changes with time in a way that no Model holds. Price a Tranche from 0 to 1."
+            )
+        function: Any = _issuers
+        for _ in self.batch_shape:
+            function = jax.vmap(function)
+        return function(self)
+
+    def replace(self, **fields: Any) -> "Portfolio":
+        """Return a pool with some of the constructor's arguments changed, and checked."""
+        first = member(self, (0,) * len(self.batch_shape))
+        names = [field.name for field in dataclasses.fields(self) if field.repr]
+        kept: dict[str, Any] = {name: getattr(first, name) for name in names} | {
+            "model": self.model
+        }
+        kept |= {name: kept[name][0] for name in ("scale", "notional") if len(kept[name]) == 1}
+        kept |= {name: getattr(self, name) for name in ("shock", "lost", "recovered")}
+        return Portfolio(**kept | fields)
+
+    def faults(self) -> list[str]:
+        """Return why a concrete pool's prices are NaN, as `Model.faults` does."""
+        names = ("scale", "hazard", "loss", "notional", "shock", "profile", "lost", "recovered")
+        leaves = ((name, x) for name in names for x in jax.tree.leaves(getattr(self, name)))
+        wrong = [name for name, x in leaves if not (np.isfinite(x) & (np.asarray(x) >= 0)).all()]
+        return [*self.model.faults(), *(f"{name} is negative or not finite." for name in wrong)]
+
+
+def is_scaled(pool: Portfolio) -> bool:
+    """Tell whether the issuers differ in their scale alone, with one loss in all regimes."""
+    own = (pool.hazard, pool.loss, pool.profile)
+    return pool.has_even_loss and pool.notional.shape[-1] == 1 and all(x is None for x in own)
+
+
+def is_alike(pool: Portfolio) -> bool:
+    """Tell whether nothing tells the issuers apart."""
+    own = (pool.hazard, pool.loss, pool.profile)
+    return pool.scale.shape[-1] == pool.notional.shape[-1] == 1 and all(x is None for x in own)
+
+
+def kind_count(pool: Portfolio) -> int:
+    """Return how many issuers must be told apart."""
+    return 1 if is_alike(pool) else pool.size
+
+
+def kinds_of(pool: Portfolio) -> tuple[int, Array]:
+    """Return how many kinds of issuer one pool has, and how many of each kind are left."""
+    count = kind_count(pool)
+    gone = 0 if pool.events.gone is None else pool.events.gone
+    return count, jnp.full(count, float(pool.size // count)) - gone
+
+
+def hazards_at(pool: Portfolio, time: ArrayLike) -> Float[Array, "#issuers n"]:
+    """Return the hazard rates in one pool just after a time, without any shift."""
+    hazard = frozen_at(pool.model, time).hazard[None]
+    if pool.hazard is not None:
+        common = pool.model.hazard_profile
+        hazard = pool.hazard * (1 if common is None else common(time))
+    if pool.profile is not None:
+        hazard = hazard * pool.profile(time)[:, None]
+    return hazard * pool.scale[:, None]
+
+
+def losses_of(pool: Portfolio) -> Float[Array, "#issuers #n"]:
+    """Return the losses given default in one pool, with one column if regimes agree."""
+    loss = pool.model.loss[None] if pool.loss is None else pool.loss
+    if not pool.has_even_loss:
+        return loss
+    return loss.mean(axis=1, keepdims=True) * checks.nan_unless((loss == loss[:, :1]).all())
+
+
+def original_size(pool: Portfolio) -> Float[Array, ""]:
+    """Return one pool's notional before any default."""
+    return (pool.notional * kinds_of(pool)[1]).sum() + pool.lost + pool.recovered
+
+
+def issuer_names(pool: Portfolio) -> Sequence[str]:
+    """Return the issuers' names, or their numbers if they have none."""
+    return pool.names or [str(number) for number in range(pool.size)]
+
+
+def with_shock(pool: Portfolio) -> Portfolio:
+    """Return the pools with shocks of 0 if they have none."""
+    if pool.shock is not None:
+        return pool
+    zeros = checks.as_array(np.zeros((*pool.rate.shape, pool.regimes)))
+    return eqx.tree_at(lambda pool: pool.shock, pool, zeros, is_leaf=lambda node: node is None)
+
+
+def counting(pool: Portfolio) -> Portfolio:
+    """Return the pools in which each default costs 1, and nothing else is changed."""
+    ones = checks.as_array(np.ones(pool.model.loss.shape))
+    return _with_even_loss(pool, with_array(pool.model, "loss", ones), notional=ones[..., :1])
+
+
+def averaged(pool: Portfolio) -> Portfolio:
+    """Return as many like issuers, with about the expected loss of one pool's in each regime."""
+    notional = jnp.broadcast_to(pool.notional, (pool.size,))
+    weights = notional[:, None] * losses_of(pool) * pool.scale[:, None]
+    loss = (notional[:, None] * losses_of(pool)).mean() / notional.mean() + 1e-12
+    scale = weights.mean() / notional.mean() / loss + 1e-12
+    hazard = pool.model.hazard[None] if pool.hazard is None else pool.hazard
+    hazard *= 1 if pool.profile is None else pool.profile.values.mean(axis=1, keepdims=True)
+    hazard = (weights * hazard).mean(axis=0) / (notional.mean() * loss * scale)
+    model = with_array(with_array(pool.model, "hazard", hazard), "loss", loss + 0 * hazard)
+    own = {"scale": scale[None], "notional": notional.mean()[None], "hazard": None, "profile": None}
+    return _with_even_loss(pool, model, **own, events=Events())
+
+
+def _with_even_loss(pool: Portfolio, model: Model, **fields: Any) -> Portfolio:
+    """Return the pools with the loss of this model, which is the same in all regimes, unchecked."""
+    changed = copy.copy(pool)
+    vars(changed).update(fields, model=model, loss=None, has_even_loss=True)
+    return changed
+
+
+def with_events(pool: Portfolio, **events: Values) -> Portfolio:
+    """Return the pool with these of its `Events`."""
+    return eqx.tree_at(lambda pool: pool.events, pool, dataclasses.replace(pool.events, **events))
+
+
+def _issuers(pool: Portfolio) -> Model:
+    shape = (pool.size, pool.regimes)
+    model = pool.model
+    hazard = (model.hazard[None] if pool.hazard is None else pool.hazard) * pool.scale[:, None]
+    loss = jnp.broadcast_to(model.loss[None] if pool.loss is None else pool.loss, shape)
+    models = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (pool.size, *leaf.shape)), model)
+    if pool.shock is not None:
+        rates = switching_rates(model, 0.0)[None]
+        fatal = rates * -jnp.expm1(-pool.scale[:, None, None] * pool.shock[None])
+        lost = hazard * loss + (fatal * loss[:, None]).sum(axis=-1)
+        hazard = hazard + fatal.sum(axis=-1)
+        loss = jnp.where(hazard > 0, jnp.minimum(lost / jnp.where(hazard > 0, hazard, 1), 1), loss)
+        slower = jnp.broadcast_to(with_diagonal(rates - fatal), (*shape, pool.regimes))
+        models = eqx.tree_at(lambda models: models.generator, models, slower)
+    models = models if pool.profile is None else with_profile(models, pool.profile)
+    return eqx.tree_at(
+        lambda m: (m.hazard, m.loss), models, (jnp.broadcast_to(hazard, shape), loss)
+    )
+
+
+def _per_issuer(field: str, value: Numbers, model: Model) -> Values:
+    values = _amount(field, value)
+    by_regime = field in FIELDS
+    if field == "loss" and values.ndim == 1:
+        values = values[:, None]
+    if by_regime and (values.ndim != 2 or values.shape[1] not in (1, model.regimes)):
+        raise InputError(
+            f"{field} has shape {values.shape}. Give a row for each issuer, with a number for each "
+            f"of the {model.regimes} regimes."
+        )
+    if not by_regime and values.ndim > 1:
+        raise InputError(f"{field} has shape {values.shape}. Give a number for each issuer.")
+    if field == "hazard":
+        checks.suspect(field, values, values >= FIELDS[field].like_percent, PERCENT_FOR_DECIMAL)
+        return checks.broadcast(values, (len(values), model.regimes))
+    in_range = (values <= 1) | (field != "loss")
+    return checks.require(field, values, in_range, "is above 1. Give 0.4 for 40 %.")
+
+
+def _amount(field: str, value: Numbers) -> Values:
+    values = checks.as_values(field, value)
+    return checks.require(field, values, values >= 0, "is negative. Give 0 or more.")
+
+
+def _as_shock(shock: Numbers, model: Model) -> Values:
+    values = _amount("shock", shock)
+    square = (model.regimes,) * 2
+    if values.shape[-2:] != square or values.shape[:-2] not in ((), model.batch_shape):
+        raise InputError(f"shock has shape {values.shape}. Give {square}: one for each switch.")
+    rates = off_diagonal(values)
+    complaint = "is on the diagonal, where there is no switch. Give 0."
+    return checks.require("shock", rates, (values == rates), complaint) if values.size else rates
+
+
+def _size(counts: dict[str, int]) -> int:
+    if len(set(counts.values())) != 1:
+        listed = ", ".join(f"{name} has {count:,}" for name, count in counts.items())
+        raise InputError(
+            f"The number of issuers is not clear{': ' * bool(listed)}{listed}. Give size, or one "
+            "entry for each issuer."
+        )
+    [size] = set(counts.values())
+    if not 0 < size <= MOST_ISSUERS:
+        raise InputError(f"The pool has {size:,} issuers. Give from 1 to {MOST_ISSUERS:,}.")
+    return size

@@ -1,0 +1,1 @@
+"""The risk of a pool of issuers: its losses, its exposures and its simulated paths."""

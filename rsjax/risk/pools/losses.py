@@ -1,0 +1,303 @@
+"""The distribution of a pool's defaults, and of its loss, by a horizon."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values
+from rsjax.errors import InputError, shown
+from rsjax.kernels.compiling import quick_jit
+from rsjax.kernels.linalg import dot
+from rsjax.methods.pools import series, transform
+from rsjax.methods.pools.method import PoolSolver, known_values
+from rsjax.methods.pools.states import States
+from rsjax.model.coefficients import with_array, without_curve
+from rsjax.model.model import is_valid, reshape_batch
+from rsjax.model.portfolio import Portfolio, counting, kind_count
+from rsjax.model.regimes import as_probabilities
+from rsjax.risk.measures import Rates, under_history
+
+LOSS_WORK = 2.2e10
+"""Factors of the transform that are multiplied by default, if the fewest paths allow it."""
+
+ROUNDING = 1e-12
+
+
+class TailErrors(NamedTuple):
+    """By how much the two measures of the tail may be off, in units of notional."""
+
+    value_at_risk: Float[Values, "*levels"]
+    expected_shortfall: Float[Values, "*levels"]
+
+
+class LossDistribution(eqx.Module):
+    """A pool's undiscounted loss by a horizon, in units of notional, as `portfolio_loss` gives it.
+
+    Attributes:
+        losses: The amounts that can be lost, in order: exactly, or as the points of a grid.
+        probabilities: That of each.
+        expected: The mean loss.
+        paths: How many paths of the regime were drawn, or 0 if none were needed.
+        names: The issuers', if they have any.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], hazard=[0.005, 0.04], loss=0.6)
+        >>> loss = rs.portfolio_loss(rs.Portfolio(model, size=100), 1.0)
+        >>> print(loss.expected.round(3), loss.value_at_risk(0.999).round(3))
+        0.385 4.2
+        >>> print(abs(loss.contributions(0.999).sum() - loss.expected_shortfall(0.999)) < 1e-9)
+        True
+    """
+
+    losses: Float[Values, " outcomes"]
+    probabilities: Float[Values, " outcomes"]
+    expected: Float[Values, ""]
+    paths: int = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
+    _replicates: Float[Values, "replicates outcomes"] = eqx.field(repr=False)
+    _by_issuer: Callable[[Values], Values] = eqx.field(repr=False)
+
+    def value_at_risk(self, level: Numbers) -> Float[Values, "*levels"]:
+        """Return the least loss that is not passed with this probability, such as 0.999."""
+        return _tail(self.losses, self.probabilities, _as_level(level))[0]
+
+    def expected_shortfall(self, level: Numbers) -> Float[Values, "*levels"]:
+        """Return the mean of the worst 1 - `level` of outcomes, splitting the one on the edge."""
+        return _tail(self.losses, self.probabilities, _as_level(level))[1]
+
+    def contributions(self, level: float) -> Float[Values, " issuers"]:
+        """Return each issuer's mean loss in those outcomes. They add up to the shortfall."""
+        confidence = _as_level(level)
+        if confidence.ndim:
+            raise InputError(f"level has shape {confidence.shape}. Give one, such as 0.999.")
+        xp = checks.namespace(self.losses, confidence)
+        edge, shortfall = _tail(self.losses, self.probabilities, confidence)
+        on_edge = abs(self.losses - edge) <= ROUNDING * self.losses[-1]
+        beyond = (self.losses > edge) & ~on_edge
+        wanted = 1 - confidence - (self.probabilities * beyond).sum()
+        share = wanted / xp.maximum((self.probabilities * on_edge).sum(), 1e-30)
+        parts = xp.maximum(xp.asarray(self._by_issuer(beyond + on_edge * share)), 0)
+        return parts * shortfall / xp.maximum(parts.sum(), 1e-30)
+
+    def errors(self, level: Numbers) -> TailErrors:
+        """Return three standard errors of the two measures, plus what the grid may add.
+
+        Both are 0 for a pool that is solved exactly.
+        """
+        xp = checks.namespace(self.losses)
+        confidence = _as_level(level)
+        each = xp.stack([xp.stack(_tail(self.losses, row, confidence)) for row in self._replicates])
+        scatter = each.std(axis=0) / max(len(each) - 1, 1) ** 0.5
+        if not self.paths:
+            return TailErrors(*scatter)
+        # Doubling the grid's blur moves each measure by at least as much as the blur has.
+        steps = np.arange(-transform.MARGIN, transform.MARGIN + 1)
+        kernel = np.exp(-((steps / transform.BLUR) ** 2) / 6)
+        blurred = xp.convolve(self.probabilities, kernel / kernel.sum(), "same")
+        own, rough = (
+            xp.stack(_tail(self.losses, p, confidence)) for p in (self.probabilities, blurred)
+        )
+        return TailErrors(*(3 * scatter + abs(rough - own) + self.losses[1]))
+
+
+def portfolio_loss(
+    pool: Portfolio,
+    horizon: float,
+    *,
+    regime: int | str | Numbers = 0,
+    historical: Rates | None = None,
+    method: PoolSolver | None = None,
+) -> LossDistribution:
+    """Return the distribution of what a pool's issuers lose from today to a horizon.
+
+    It is exact for like issuers, scaled issuers and up to 10 of any kind, if the loss given default
+    is the same in all regimes. Otherwise seeded paths of the regime are drawn, the loss given each
+    is found on a grid by its Fourier transform, and `errors` says how well the tail is known.
+
+    Args:
+        pool: One pool, without batch axes.
+        horizon: In years from today.
+        regime: Today's, by number or by name, or a probability for each.
+        historical: The generator to use in place of the model's, as in `dynamics`.
+        method: For another number of paths, or another seed.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], hazard=[0.005, 0.04], loss=0.6)
+        >>> pool = rs.Portfolio(model, notional=[10.0, 20.0, 70.0])
+        >>> loss = rs.portfolio_loss(pool, 5.0)
+        >>> print(loss.value_at_risk([0.9, 0.99]))
+        [ 6. 42.]
+    """
+    pool, years, method = _checked(pool, horizon, historical, method)
+    if pool.batch_shape or years.ndim:
+        raise InputError("portfolio_loss takes one pool and one horizon. Call it for each.")
+    weights = as_probabilities(regime, pool)
+    points = transform.points_for(pool)
+    kinds = kind_count(pool)
+    method = _sized(method, pool, years, points // 2 * kinds * (1 if pool.has_even_loss else 3))
+    if method.paths:
+        starts = np.flatnonzero(weights) if checks.is_concrete(weights) else range(pool.regimes)
+        found = _sampled(pool, method, years, weights, tuple(map(int, starts)), points)
+    else:
+        found = _exact(pool, method, years, weights)
+    *arrays, by_issuer = found
+    if checks.is_concrete(found):
+        arrays = [np.asarray(array) for array in arrays]
+        _review(pool, method, arrays[1])
+    losses, replicates, expected = arrays
+    facts = (method.paths or 0, pool.names, replicates, by_issuer)
+    return LossDistribution(losses, replicates.mean(axis=0), expected[()], *facts)
+
+
+def default_counts(
+    pool: Portfolio,
+    horizon: Numbers,
+    *,
+    historical: Rates | None = None,
+    method: PoolSolver | None = None,
+) -> Float[Array, "*pools_then_horizons issuers+1 n"]:
+    """Return the probability of each number of defaults by a horizon, from each regime today.
+
+    It is exact for like issuers, scaled issuers and up to 10 of any kind. For others it is a mean
+    over seeded paths of the regime, and `portfolio_loss` with losses of 1 gives the error of its
+    tail. The other arguments are those of `portfolio_loss`.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> pool = rs.Portfolio(rs.Model([[0.0]], hazard=0.1), size=2)
+        >>> print(rs.default_counts(pool, 1.0)[:, 0].round(4))  # Binomial, with 1 - exp(-0.1)
+        [0.8187 0.1722 0.0091]
+    """
+    pool, years, method = _checked(pool, horizon, historical, method)
+    pool = counting(pool)
+    method = _sized(method, pool, years, pool.size // 2 * pool.size * pool.regimes * years.size)
+    found = _counts(pool, method, checks.as_array(years))
+    if not pool.batch_shape and checks.is_concrete(found):
+        _review(pool, method, found)
+    return found
+
+
+def _checked(
+    pool: Any, horizon: Numbers, historical: Rates | None, method: PoolSolver | None
+) -> tuple[Any, Values, PoolSolver]:
+    """Return the pool under the measure asked for and without interest, with the rest."""
+    if not isinstance(pool, Portfolio):
+        raise InputError(f"pool is {shown(pool)}. Give a Portfolio(model, size=...).")
+    if not isinstance(method, PoolSolver | None):
+        raise InputError(f"method is {shown(method)}. Give a PoolSolver, or leave it out.")
+    model = without_curve(under_history(pool.model, historical, None)[0])
+    rate = checks.as_array(np.zeros(model.rate.shape))
+    pool = eqx.tree_at(lambda pool: pool.model, pool, with_array(model, "rate", rate))
+    return pool, checks.as_years("horizon", horizon), method or PoolSolver()
+
+
+def _sized(method: PoolSolver, pool: Portfolio, years: Values, work: float) -> PoolSolver:
+    known = known_values(years)
+    horizon = None if known is None else float(known[0].max(initial=0))
+    return method.sized(pool, horizon, True, work, LOSS_WORK)
+
+
+def _review(pool: Portfolio, method: PoolSolver, probabilities: Values) -> None:
+    if np.isnan(probabilities).any():
+        raise InputError(next(iter(pool.faults()), method.limits))
+
+
+def _as_level(level: Numbers) -> Values:
+    values = checks.as_values("level", level)
+    return checks.require(
+        "level", values, (values >= 0) & (values < 1), "is not below 1. Give 0.999 for 99.9 %."
+    )
+
+
+def _tail(losses: Values, probabilities: Values, level: Values) -> tuple[Values, Values]:
+    """Return the value at risk, and the shortfall VaR + E[(L - VaR)⁺] / (1 - level)."""
+    xp = checks.namespace(losses, probabilities, level)
+    # Sums from the far end keep the digits of the tail.
+    beyond = xp.append(xp.cumsum(probabilities[:0:-1])[::-1], 0)
+    rows = xp.reshape(1 - level, (-1, 1))
+    edge = losses[(beyond[None] > rows * (1 + ROUNDING)).sum(axis=1)]
+    excess = (xp.maximum(losses[None] - edge[:, None], 0) * probabilities[None]).sum(axis=1)
+    return edge.reshape(level.shape)[()], (edge + excess / rows[:, 0]).reshape(level.shape)[()]
+
+
+def _chances(states: States, horizon: Array) -> Float[Array, "outcomes n"]:
+    """Return the chance of each outcome, from each regime."""
+    blank = jnp.zeros((len(states.outcomes().lost), states.pool.regimes))
+    last = series.solve(states, blank[:, :1], jnp.zeros(()), jnp.asarray(horizon, float)[None])[1]
+    [found] = jax.vjp(states.expected, blank)[1](last.sum(axis=1).T)
+    return jnp.maximum(found, 0) * checks.nan_unless(is_valid(states.pool))
+
+
+@quick_jit
+def _exact(pool: Portfolio, method: PoolSolver, horizon: Array, weights: Array) -> tuple:
+    states = method.states(pool)
+    losses = states.outcomes().lost
+    probabilities = dot(_chances(states, horizon), weights)
+    order = jnp.argsort(losses)
+    by_issuer = jax.tree_util.Partial(_exact_parts, pool, method, horizon, weights, order)
+    expected = dot(probabilities, losses)
+    return losses[order], probabilities[order][None], expected, by_issuer
+
+
+@quick_jit
+def _exact_parts(
+    pool: Portfolio, method: PoolSolver, horizon: Array, weights: Array, order: Array, tail: Array
+) -> Array:
+    states = method.states(pool)
+    blank = jnp.zeros((len(order), 1))
+    last = series.solve(states, blank, jnp.zeros(()), jnp.asarray(horizon, float)[None])[1]
+    return states.losses_within(blank[:, 0].at[order].set(tail), dot(weights, last.sum(axis=1)))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _sampled(
+    pool: Portfolio,
+    method: PoolSolver,
+    horizon: Array,
+    weights: Array,
+    starts: tuple[int, ...],
+    points: int,
+) -> tuple:
+    sample = transform.Sample.of(pool, method, horizon, starts, weights)
+    grid = sample.grid(points, whole=False)
+    transforms = sample.transforms(grid)
+    replicates = sample.probabilities(grid, transforms) * checks.nan_unless(is_valid(pool))
+    by_issuer = jax.tree_util.Partial(_sampled_parts, sample, grid, transforms)
+    return grid.losses, replicates, sample.mean(), by_issuer
+
+
+_sampled_parts = jax.jit(transform.Sample.losses_within)
+
+
+@quick_jit
+def _counts(pools: Any, method: PoolSolver, horizons: Array) -> Array:
+    def exactly(pool: Portfolio, horizon: Array) -> Array:
+        states = method.states(pool)
+        counts = states.outcomes().defaults.round().astype(int)
+        return jnp.zeros((pool.size + 1, pool.regimes)).at[counts].add(_chances(states, horizon))
+
+    def by_paths(pool: Portfolio, horizon: Array) -> Array:
+        def from_regime(start: Array) -> Array:
+            sample = transform.Sample.of(pool, method, horizon, start[None], jnp.ones(pool.regimes))
+            grid = sample.grid(pool.size + 1, whole=True)
+            return sample.probabilities(grid, sample.transforms(grid)).mean(axis=0)
+
+        found = lax.map(from_regime, jnp.arange(pool.regimes)).T
+        return found * checks.nan_unless(is_valid(pool))
+
+    def of_pool(pool: Portfolio) -> Array:
+        solve = by_paths if method.paths else exactly
+        return lax.map(functools.partial(solve, pool), horizons.ravel())
+
+    found = lax.map(of_pool, reshape_batch(pools, (-1,)))
+    return found.reshape(*pools.batch_shape, *horizons.shape, pools.size + 1, pools.regimes)

@@ -1,0 +1,89 @@
+"""The derivatives of claims on a pool, in its parameters and in each issuer's credit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax.claims.base import Claim
+from rsjax.kernels.linalg import einsum
+from rsjax.methods.base import Method
+from rsjax.model.coefficients import array_of, forward_rate
+from rsjax.model.model import switching_rates
+from rsjax.model.portfolio import (
+    Portfolio,
+    hazards_at,
+    kind_count,
+    kinds_of,
+    losses_of,
+    with_events,
+)
+from rsjax.pricing import evaluate
+
+PARAMETERS = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", "scale")
+
+
+def pool_slopes(
+    pool: Portfolio, claim: Claim, method: Method, at: Array, wanted: Array | None = None
+) -> dict[str, Any]:
+    """Pull back each price in one pool, in the regimes whose `wanted` is not 0.
+
+    The result has the fields of `Sensitivities`, and `switch` as in `Exposures`. A price is linear
+    in the chance that an issuer defaults at once, so its slope in that is the jump to default.
+    """
+    kinds, counts = kinds_of(pool)
+    losses = jnp.broadcast_to(losses_of(pool), (kinds, pool.regimes))
+    per_spread = jnp.where(losses > 0, 1 / jnp.where(losses > 0, losses, 1), 0)
+
+    def value(pool: Portfolio, spreads: Array, struck: Array) -> Array:
+        shaken = with_events(pool, shift=spreads[:, None] * per_spread, struck=struck)
+        return evaluate(shaken, claim, method, at)
+
+    price, pull_back = jax.vjp(value, pool, jnp.zeros(kinds), jnp.zeros(kinds))
+
+    def row(index: Array) -> dict[str, Any]:
+        slopes, spread, default = pull_back(jax.nn.one_hot(index, price.size).reshape(price.shape))
+        found = {name: array_of(slopes, name) for name in PARAMETERS}
+        curve = None if slopes.curve is None else slopes.curve.zero_rates
+        return found | {"curve": curve, "issuer_spread": spread, "issuer_default": default}
+
+    def row_if_wanted(index: Array) -> dict[str, Any]:
+        if wanted is None:
+            return row(index)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(row, index))
+        return lax.cond(wanted[index % pool.regimes] != 0, row, lambda _: blank, index)
+
+    rows = lax.map(row_if_wanted, jnp.arange(price.size))
+    found = jax.tree.map(lambda leaf: leaf.reshape(price.shape + leaf.shape[1:]), rows)
+    switch = _switches(pool, claim, method, at, price)
+    # Kolmogorov's backward equation: the value earns the short rate, on average over its jumps.
+    interest = pool.rate + forward_rate(pool.model, at)
+    hazards = jnp.broadcast_to(hazards_at(pool, at), losses.shape)
+    theta = einsum("...i,i->...i", price, interest)
+    theta -= einsum("...ij,ij->...i", switch, switching_rates(pool.model, at))
+    theta -= einsum("...ik,ki->...i", found["issuer_default"], hazards)
+    for name in ("issuer_spread", "issuer_default"):
+        each = einsum("...k,k->...k", found[name], 1 / jnp.maximum(counts, 1))
+        found[name] = jnp.broadcast_to(each, (*price.shape, pool.size))
+    return found | {"price": price, "theta": theta, "switch": switch}
+
+
+def _switches(
+    pool: Portfolio, claim: Claim, method: Method, at: Array, price: Array
+) -> Float[Array, "*claims n n"]:
+    """Return the gain on each switch, with the defaults that its shock brings."""
+    if pool.shock is None:
+        return price[..., None, :] - price[..., None]
+    scales = jnp.broadcast_to(pool.scale, (kind_count(pool),))
+
+    def after(switch: tuple[Array, Array]) -> Array:
+        shock, target = switch
+        shaken = with_events(pool, struck=-jnp.expm1(-scales * shock))
+        return evaluate(shaken, claim, method, at)[..., target]
+
+    targets = jnp.tile(jnp.arange(pool.regimes), pool.regimes)
+    found = jnp.moveaxis(lax.map(after, (pool.shock.ravel(), targets)), 0, -1)
+    found = found.reshape(*price.shape, pool.regimes)
+    return found - jnp.diagonal(found, axis1=-2, axis2=-1)[..., None]

@@ -1,0 +1,119 @@
+"""The pool that a model file and a table of issuers, or their number, come to."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsjax.chain import default_probability
+from rsjax.claims.swaps import CDS
+from rsjax.errors import InputError
+from rsjax.io.instruments.book import Book
+from rsjax.io.instruments.issuers import Issuers, read_issuers
+from rsjax.io.instruments.tranches import POOL_KINDS
+from rsjax.io.settings import ReadSettings
+from rsjax.model.model import Model, market_of
+from rsjax.model.portfolio import Portfolio
+from rsjax.model.regimes import regime_names
+from rsjax.pricing import swap_legs
+
+MOST_STEPS = 60
+TOLERANCE = 1e-9
+
+
+def with_issuers(
+    model: Any,
+    issuers: Path | None,
+    size: int | None,
+    odds: np.ndarray | None,
+    settings: ReadSettings,
+) -> Any:
+    """Return the model or the pool, with these issuers if any are given. Its shocks stay.
+
+    Spreads and default probabilities become the scales that give them, at the regimes' `odds`. For
+    a model that is yet to be fitted there are none, and the scales are in proportion to them.
+    """
+    if issuers and size:
+        raise InputError("--issuers and --size both say who is in the pool. Choose one.")
+    if not issuers and not size:
+        return model
+    kept = {
+        name: getattr(model, name)
+        for name in ("shock", "lost", "recovered")
+        if hasattr(model, name)
+    }
+    if issuers is None:
+        return Portfolio(market_of(model), size=size, **kept)
+    table = read_issuers(issuers, regime_names(model), settings)
+    own = {"notional": _one_if_equal(table.notional), "loss": _one_if_equal(table.loss)}
+    pool = Portfolio(market_of(model), names=table.names, hazard=table.hazard, **own, **kept)
+    if table.levels is None:
+        return pool
+    if table.risk == "scale":
+        return pool.replace(scale=table.levels)
+    if odds is not None:
+        return _matched(pool, table, odds)
+    table.reading.use("scales", "in proportion to the hazards that the table implies")
+    losses = table.loss if table.loss is not None and table.risk == "cds_spread" else 1
+    hazards = table.levels / np.maximum(losses, 1e-6)
+    return pool.replace(scale=hazards / max(hazards.mean(), 1e-30))
+
+
+def check_book(model: Model | Portfolio, book: Book) -> None:
+    """Refuse tranches without a pool, and anything else with one."""
+    is_pool = isinstance(model, Portfolio)
+    for kind, line in zip(book.kinds, book.lines, strict=True):
+        if kind in POOL_KINDS and not is_pool:
+            raise book.reading.error(
+                f"a {kind.replace('_', ' ')} needs a pool. Pass --size N or --issuers FILE.", line
+            )
+        if kind not in POOL_KINDS and is_pool:
+            raise book.reading.error(
+                f"a pool prices tranches and baskets, and this is a {kind.replace('_', ' ')}. Give "
+                "the index as a tranche from 0 to 100 %, and price one issuer with its own model.",
+                line,
+            )
+
+
+def refuse_pool(model: Model | Portfolio, what: str) -> None:
+    """Raise if something that is for one issuer is asked of a pool."""
+    if isinstance(model, Portfolio):
+        raise InputError(f"{what} is for one issuer, and cannot be used with a pool.")
+
+
+def _one_if_equal(values: np.ndarray | None) -> Any:
+    return values if values is None or np.ptp(values) else float(values[0])
+
+
+def _matched(pool: Portfolio, table: Issuers, odds: np.ndarray) -> Portfolio:
+    """Find each scale by the secant method in logarithms, in which the level is nearly linear."""
+    assert table.levels is not None
+    by_spread = table.risk == "cds_spread"
+    risky = table.levels > 0
+
+    def misses(logs: np.ndarray) -> np.ndarray:
+        issuers = pool.replace(scale=np.exp(logs)).issuers
+        if by_spread:
+            protection, annuity = swap_legs(issuers, CDS.regular(0.01, table.tenor))
+            levels = (np.asarray(protection) @ odds) / (np.asarray(annuity) @ odds)
+        else:
+            levels = np.asarray(default_probability(issuers, table.tenor)) @ odds
+        with np.errstate(all="ignore"):
+            return np.where(risky, np.log(levels / table.levels), 0)
+
+    logs = np.zeros(pool.size)
+    slopes = np.ones(pool.size)
+    missed = misses(logs)
+    for _ in range(MOST_STEPS):
+        if (abs(missed) < TOLERANCE).all():
+            return pool.replace(scale=np.exp(logs) * risky)
+        steps = np.clip(logs - np.nan_to_num(missed / slopes).clip(-3, 3), -30, 10) - logs
+        logs = logs + steps
+        missed, before = misses(logs), missed
+        with np.errstate(all="ignore"):
+            slopes = np.where(abs(steps) > 1e-10, (missed - before) / steps, slopes).clip(0.05, 2)
+    raise table.reading.error(
+        f"no scale on the model's hazards gives this issuer's {table.risk}. Check its units, and "
+        "that the model has a hazard and a loss.",
+        table.lines[int(np.argmin(abs(missed) < TOLERANCE))],
+    )

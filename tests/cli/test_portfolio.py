@@ -1,0 +1,97 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pool_support import GENERATOR, HAZARD, RATE, SHOCK, Chain
+from scipy.stats import binom
+
+import rsjax as rs
+
+MODEL = rs.Model(GENERATOR, RATE, HAZARD, 0.6)
+TRANCHES = """maturity,Attach (%),Detach (%),coupon (bp),notional
+3Y,0,10,300,5
+3Y,10,25,300,-2
+"""
+
+
+@pytest.fixture(autouse=True)
+def files(desk, write):
+    rs.save_model("pool.toml", rs.Portfolio(MODEL, size=4, shock=SHOCK), regime=0)
+    rs.save_model("flat.toml", rs.Model([[0.0]], hazard=0.02, loss=0.6))
+    write(TRANCHES, "book.csv")
+
+
+def test_tranches_from_files_are_the_full_chains(run):
+    rows = run("price pool.toml book.csv --json").json["instruments"]
+    chain = Chain([HAZARD] * 4, 0.6, shock=SHOCK)
+    expected = [chain.tranche(0, 0.1), chain.tranche(0.1, 0.25)]
+    assert_allclose([row["prices"] for row in rows], 100 * np.array(expected))
+    assert [row["id"] for row in rows] == ["3Y 0-10%", "3Y 10-25%"]
+
+
+@pytest.mark.thorough
+def test_risk_names_each_issuer(run, write):
+    write("Obligor;Scale\n=A;0,5\nB;2\nC;1\n", "names.csv")
+    total = run("risk pool.toml book.csv --issuers names.csv --json").json["total"]
+    assert_allclose(sum(total["issuer_cs01"]), total["cs01"])
+    assert "=A" in run("risk pool.toml book.csv --issuers names.csv --out risk.csv").stdout
+
+
+def test_default_probabilities_are_matched_and_the_tail_is_binomial(run, write):
+    rows = "".join(f"N{n},2,25%,5\n" for n in range(8))
+    write(f"Borrower,EAD (USD mm),Recovery,PD (%)\n{rows}", "loans.csv")
+    found = run("portfolio flat.toml loans.csv --level 99% --plot loss.png --json").json
+    assert_allclose(found["expected_loss"], 8 * 1.5e6 * 0.05)
+    assert_allclose(found["tail"][0]["value_at_risk"], 1.5e6 * binom.ppf(0.99, 8, 0.05))
+    assert Path("loss.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("name,spread,pd\nA,100,0.01\n", "both say how risky"),
+        ("name,notional\nA,1\nB,\n", "line 3"),
+        ("name,notional\nA,-1\n", "no short positions"),
+        ("name,pd\nA,1.5\n", "--units"),
+        ("name,hazard_0\nA,0.01\n", "some regimes only"),
+        ("name,recovery\nA,face\n", "not a rate"),
+    ],
+)
+def test_a_bad_table_of_issuers_is_refused(run, write, table, message):
+    write(table, "names.csv")
+    assert message in run("portfolio pool.toml names.csv", status=2).stderr
+
+
+def test_what_needs_a_pool_or_cannot_have_one_says_so(run, write):
+    write("kind,maturity,coupon\ntranche,5Y,1\n", "bare.csv")
+    for line, message in (
+        ("price flat.toml book.csv", "--size N"),
+        ("price pool.toml bonds.csv", "a pool prices tranches"),
+        ("price pool.toml bare.csv", "needs attachment"),
+        ("portfolio flat.toml", "holds no pool"),
+        ("simulate pool.toml book.csv", "one issuer"),
+    ):
+        assert message in run(line, status=2).stderr
+
+
+def test_a_pool_is_saved_whole():
+    terms = {"scale": [1.0, 2.0], "loss": [0.3, 0.5], "notional": [5.0, 6.0], "names": ["a", "é"]}
+    pool = rs.Portfolio(MODEL, **terms, shock=SHOCK, lost=1.0)
+    rs.save_model("saved.toml", pool)
+    loaded = rs.load_model("saved.toml")
+    assert loaded.names == ("a", "é")
+    for name in ("scale", "loss", "notional", "shock", "lost"):
+        assert_allclose(getattr(loaded, name), getattr(pool, name), rtol=0)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("date", ["2007-01-31", "2008-01-31"])
+def test_one_model_with_shocks_fits_the_itraxx_index_and_its_tranches(run, market_data, date):
+    quotes = market_data / "tranches/itraxx_europe_5y.csv"
+    fit = run(f"calibrate --size 125 --date {date} --out fit.toml --json", quotes).json
+    assert fit["rmse_bp"] < 0.5
+    rows = run(f"price fit.toml --date {date} --json", quotes).json["instruments"]
+    assert_allclose(
+        [row["price"] for row in rows], [q["model_price"] for q in fit["quotes"]], atol=1e-6
+    )

@@ -1,0 +1,137 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pool_support import GENERATOR, HAZARD, RATE, SHOCK, Chain
+
+import rsjax as rs
+from rsjax.methods.pools import method
+
+MODEL = rs.Model(GENERATOR, RATE, HAZARD, 0.6)
+LOW, HIGH = np.array([0, 0.1, 0.25, 0.7]), np.array([0.1, 0.25, 0.7, 1])
+TRANCHES = rs.Tranche.regular(LOW, HIGH, 0.03, 3.0)
+BASKETS = rs.NthToDefault.regular([1, 2, 4], 0.03, 3.0)
+SCALES = np.array([0.3, 1.0, 0.0, 2.5, 1.4])
+OWN = {
+    "hazard": HAZARD * np.array([[1, 2], [0.5, 0.3], [3, 1], [1, 1]]),
+    "notional": [1.0, 2.3, 0.7, 1.5],
+}
+
+
+def tranches(chain, **past):
+    return [chain.tranche(*points, **past) for points in zip(LOW, HIGH, strict=True)]
+
+
+def baskets(chain):
+    return [chain.basket(n) for n in (1, 2, 4)]
+
+
+@pytest.mark.parametrize("shock", [None, SHOCK])
+def test_like_issuers_are_the_full_chain(shock):
+    pool = rs.Portfolio(MODEL, size=5, shock=shock, lost=0.3, recovered=0.7)
+    chain = Chain([HAZARD] * 5, 0.6, shock=0 * SHOCK if shock is None else shock)
+    assert_allclose(rs.price(pool, TRANCHES), tranches(chain, lost=0.3, recovered=0.7), atol=1e-11)
+    assert_allclose(rs.price(pool, BASKETS), baskets(chain), atol=1e-11)
+
+
+@pytest.mark.parametrize("most_in_subsets", [10, 0])
+def test_scaled_issuers_are_the_full_chain_by_subsets_and_by_blows(most_in_subsets, monkeypatch):
+    monkeypatch.setattr(method, "MOST_IN_SUBSETS", most_in_subsets)
+    pool = rs.Portfolio(MODEL, scale=SCALES, shock=SHOCK)
+    chain = Chain(SCALES[:, None] * HAZARD, 0.6, shock=SHOCK, scales=SCALES)
+    assert_allclose(rs.price(pool, TRANCHES), tranches(chain), atol=1e-10)
+
+
+def test_a_few_unlike_issuers_are_exact_too():
+    losses = np.array([0.4, 0.9, 0.55, 0.7])
+    pool = rs.Portfolio(MODEL, **OWN, loss=losses, shock=SHOCK)
+    chain = Chain(OWN["hazard"], losses[:, None], OWN["notional"], SHOCK)
+    assert_allclose(rs.price(pool, TRANCHES), tranches(chain), atol=1e-11)
+
+
+@pytest.mark.thorough
+def test_losses_that_depend_on_the_regime_are_sampled_to_the_stated_error():
+    pool = rs.Portfolio(MODEL.replace(loss=[0.3, 0.8]), **OWN, shock=SHOCK)
+    expected = tranches(Chain(OWN["hazard"], [0.3, 0.8], OWN["notional"], SHOCK))
+    error = abs(rs.price(pool, TRANCHES) - np.array(expected))
+    bound = rs.error_bound(pool, TRANCHES)
+    assert (error < bound).all() and bound.max() < 2e-3
+
+
+def test_a_basket_pays_the_nth_defaulters_own_loss_with_ties_in_random_order():
+    losses = np.array([0.2, 0.9, 0.55, 0.7])
+    pool = rs.Portfolio(MODEL, hazard=OWN["hazard"], loss=losses, shock=3 * SHOCK)
+    expected = baskets(Chain(OWN["hazard"], losses[:, None], shock=3 * SHOCK))
+    assert_allclose(rs.price(pool, BASKETS), expected, atol=2e-4, rtol=0)
+
+
+def test_hull_and_whites_basket():
+    pool = rs.Portfolio(rs.Model([[0.0]], 0.05, 0.01, 0.6), size=10)
+    spreads = rs.par_spread(pool, rs.NthToDefault.regular([1, 2, 3, 4], 0.01, 5.0))
+    assert_allclose(1e4 * spreads[:, 0], [603, 98, 12, 1], atol=1)
+
+
+@pytest.mark.parametrize(
+    ("terms", "tol"),
+    [
+        ({"size": 125}, 1e-11),
+        ({"scale": np.linspace(0.2, 2, 30)}, 1e-10),
+        pytest.param({"notional": np.linspace(1, 2, 30)}, 2e-4, marks=pytest.mark.thorough),
+    ],
+)
+def test_tranches_that_tile_the_pool_add_up_to_the_mean_of_its_swaps(terms, tol):
+    curved = MODEL.replace(hazard=HAZARD / 3, curve=rs.Curve([1.1, 2.0, 9.0], [0.01, 0.02, 0.01]))
+    pool = rs.Portfolio(curved, **terms, shock=SHOCK / 4)
+    schedule = {"times": [0.2, 1.0, 2.6, 4.0], "spread": 0.02, "start": -0.1}
+    schedule["accruals"] = [0.31, 0.82, 1.6, 1.45]
+    points = np.array([0, 0.03, 0.07, 0.15, 1])
+    for at in (0.0, 1.0, 1.3):
+        prices = rs.price(pool, rs.Tranche(points[:-1], points[1:], **schedule), at=at)
+        swaps = rs.price(pool.issuers, rs.CDS(**schedule), at=at)
+        assert_allclose(
+            np.diff(points) @ prices, np.average(swaps, 0, terms.get("notional")), atol=tol
+        )
+
+
+def test_a_piecewise_generator_and_profiles_reach_every_issuer():
+    profiles = rs.Profile([0.7, 2.0], [[1, 2, 0.5], [3, 1, 1], [0.2, 0.2, 4]])
+    generator = rs.PiecewiseGenerator([1.4], [GENERATOR, 3 * GENERATOR.T[::-1, ::-1].T])
+    issuers = MODEL.replace(generator=generator, hazard=OWN["hazard"][:3], hazard_profile=profiles)
+    pool = rs.Portfolio.from_issuers(issuers)
+    swaps = rs.price(issuers, rs.CDS.regular(0.03, 3.0))
+    assert_allclose(
+        rs.price(pool, rs.Tranche.regular(0, 1, 0.03, 3.0)), swaps.mean(axis=0), atol=1e-11
+    )
+
+
+def test_a_batch_of_pools_under_jit_and_its_gradient_are_those_of_each_alone():
+    models = MODEL.replace(hazard=HAZARD * np.array([[0.2], [0.4], [0.1]]))
+    pools = rs.Portfolio(models, size=60, shock=SHOCK / 5)
+    tranche = rs.Tranche.regular(0.03, 0.09, 0.02, 3.0)
+    prices = rs.price_batch(pools, tranche)
+    assert_allclose(jax.jit(rs.price)(pools, tranche), prices, atol=1e-11)
+
+    def price(size):
+        return rs.price(rs.Portfolio(MODEL, size=60, shock=size * SHOCK.copy()), tranche)[0]
+
+    slope = (4 * price(1e-5) - price(2e-5) - 3 * price(0.0)) / 2e-5
+    assert_allclose(jax.grad(price)(0.0), slope, rtol=1e-6)
+
+
+def test_what_cannot_be_priced_says_what_to_do():
+    pool = rs.Portfolio(MODEL, size=3)
+    for call, message in (
+        (lambda: rs.Portfolio(MODEL), "Give size"),
+        (lambda: rs.Portfolio(MODEL, size=3, scale=[1, 2]), "scale has 2, size has 3"),
+        (lambda: rs.Portfolio(MODEL, size=10**6), "from 1 to 100,000"),
+        (lambda: rs.Portfolio(MODEL, size=3, shock=np.eye(2)), "diagonal"),
+        (lambda: rs.Portfolio(MODEL, loss=[40, 60]), "0.4 for 40"),
+        (lambda: rs.Portfolio.from_issuers(MODEL.replace(rate=[[0.0], [0.1]])), "shared="),
+        (lambda: rs.Tranche.regular(3, 6, 0.01, 5.0), "0.03 for 3"),
+        (lambda: rs.price(MODEL, TRANCHES), "Give Portfolio"),
+        (lambda: rs.price(pool, rs.ZeroBond(1.0)), "pool.issuers"),
+        (lambda: rs.price(pool, BASKETS), "above the pool's size"),
+        (lambda: rs.price(rs.Portfolio(MODEL, **OWN), BASKETS), "one notional"),
+    ):
+        with pytest.raises(rs.InputError, match=message):
+            call()
