@@ -192,6 +192,8 @@ def plot_tranches(
         axes.plot(places, 1e4 * model, "o", color=COLOURS[0], label="model")
         axes.set_xticks(places, names, rotation=30, ha="right")
         axes.set(yscale="log", ylabel="Par spread, bp")
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.yaxis.set_minor_formatter("")
         axes.legend()
 
 
@@ -208,13 +210,21 @@ def plot_losses(
     count = min(max((beyond > least).sum() + 2, 3), len(losses))
     with canvas(path, title, [["body", "tail"]], (10, 4.2)) as panels:
         body, tail = panels["body"], panels["tail"]
+        some = np.flatnonzero(losses[:count] > 0)
         if count > LOSS_BINS:
-            body.hist(losses[:count], LOSS_BINS, weights=probabilities[:count], color=COLOURS[0])
+            body.hist(losses[some], LOSS_BINS, weights=probabilities[some], color=COLOURS[0])
         else:
-            body.vlines(losses[:count], 0, probabilities[:count], color=COLOURS[0], lw=3)
-        body.set(title="Probability", xlabel="Loss", ylim=(0, None))
+            body.vlines(losses[some], 0, probabilities[some], color=COLOURS[0], lw=3)
+        none = probabilities[losses == 0].sum()
+        body.set(title=f"Probability, beside {100 * none:.3g} % of no loss", ylim=(0, None))
         tail.step(losses[:count], beyond[:count], where="post", color=COLOURS[0])
-        tail.set(title="Probability of losing more", xlabel="Loss", yscale="log", ylim=(least, 1))
+        tail.set(title="Probability of losing more", yscale="log", ylim=(least, 1))
+        tail.yaxis.set_minor_formatter("")
+        for axes in (body, tail):
+            axes.set_xlabel("Loss")
+            axes.xaxis.set_major_formatter("{x:,.10g}")
+            axes.locator_params("x", nbins=4)
+            axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g} %")
         for level, amount in values_at_risk.items():
             tail.plot(amount, 1 - level, "o", color=COLOURS[2])
             label = f"VaR {100 * level:g} %"

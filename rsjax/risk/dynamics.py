@@ -13,7 +13,7 @@ from rsjax.methods.base import Method
 from rsjax.model.coefficients import forward_rate, frozen_at
 from rsjax.model.model import Model
 from rsjax.pricing import prepare, review
-from rsjax.risk.exposures import exposures, over_models, refuse_rate_factor
+from rsjax.risk.exposures import exposures, over_models, refuse_other_risks
 from rsjax.risk.measures import Rates, under_history
 
 
@@ -85,7 +85,7 @@ def dynamics(
         Capponi, Figueroa-López and Nisen, "Pricing and Semimartingale Representations of
         Vulnerable Contingent Claims in Regime-Switching Markets".
     """
-    refuse_rate_factor(model, "dynamics")
+    refuse_other_risks(model, "dynamics")
     method, at = prepare(model, claim, method, at)
     result = _dynamics(model, *under_history(model, historical, stock_drift), claim, method, at)
     review(model, claim, method, at, result.price)

@@ -14,6 +14,7 @@ from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.base import Method
 from rsjax.model.model import Model
+from rsjax.model.portfolio import Portfolio
 from rsjax.pricing import evaluate
 from rsjax.risk.history import memory, part_prices
 
@@ -68,8 +69,10 @@ def exposures(
     return Exposures(price, after - price[..., None], recovered - price, stock)
 
 
-def refuse_rate_factor(model: Model, function: str) -> None:
-    """Raise for a model whose prices have a diffusion that `Exposures` lack."""
+def refuse_other_risks(model: Model, function: str) -> None:
+    """Raise for a pool, or for a model whose prices have a diffusion that `Exposures` lack."""
+    if isinstance(model, Portfolio):
+        raise InputError(f"{function} is for one issuer. For a pool's exposures, see book_risk.")
     if getattr(model, "rate_factor", None) is not None:
         raise InputError(
             f"{function} leaves out the moves of the model's rate factor. Pass "

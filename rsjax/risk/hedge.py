@@ -20,7 +20,7 @@ from rsjax.model.coefficients import frozen_at
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 from rsjax.pricing import prepare, review
-from rsjax.risk.exposures import as_claims, exposures, over_models, refuse_rate_factor
+from rsjax.risk.exposures import as_claims, exposures, over_models, refuse_other_risks
 
 
 class Hedge(eqx.Module):
@@ -85,7 +85,7 @@ def hedge(
     """
     if not isinstance(stock, bool):
         raise InputError(f"stock is {shown(stock)}. Give True to trade the stock, or False.")
-    refuse_rate_factor(model, "hedge")
+    refuse_other_risks(model, "hedge")
     claims = (claim, *as_claims("instruments", instruments))
     methods, times = zip(*(prepare(model, member, None, at) for member in claims), strict=True)
     result, prices = _hedge(model, claims, methods, times[0], stock)

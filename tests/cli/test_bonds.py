@@ -99,3 +99,10 @@ def test_an_issuers_file_of_callable_bonds_is_refitted(run, model, write):
     flags = "--rate-volatility 0.01 --free generator,hazard --starts 8 --out fit.toml --json"
     assert run(f"calibrate quotes.csv --model start.toml {flags}").json["rmse_bp"] < 0.01
     assert rs.load_model("fit.toml").rate_factor.volatility == 0.01
+
+
+def test_a_gap_among_a_schedules_prices_is_warned_of(run, write):
+    write("id,maturity,coupon\nA,2024-06-15,7\n", "plain.csv")
+    write("id,call date,call price\nA,2019-06-15,#DIV/0!\nA,2020-06-15,101\n", "calls.csv")
+    report = run("inspect plain.csv --schedule calls.csv --date 2016-11-30")
+    assert "line 2 has no price" in " ".join(report.output.split())

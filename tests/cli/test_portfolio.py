@@ -95,3 +95,9 @@ def test_one_model_with_shocks_fits_the_itraxx_index_and_its_tranches(run, marke
     assert_allclose(
         [row["price"] for row in rows], [q["model_price"] for q in fit["quotes"]], atol=1e-6
     )
+
+
+@pytest.mark.parametrize(("last", "count"), [("Total,3", 2), ("Total,5", 3)])
+def test_a_total_is_not_an_issuer_unless_it_is_one(run, write, last, count):
+    write(f"name,notional\nA,1\nB,2\n{last}\n", "names.csv")
+    assert len(run("portfolio flat.toml names.csv --json").json["issuers"]) == count

@@ -16,6 +16,7 @@ import rsjax as rs
 from rsjax.io.instruments.book import read_instruments
 from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_history
+from rsjax.io.instruments.issuers import read_issuers
 from rsjax.io.instruments.quotes import read_quotes
 from rsjax.io.instruments.transitions import read_transitions
 from rsjax.io.settings import ReadSettings
@@ -74,6 +75,10 @@ TABLES = [
     "CDS, ACT/360\nTenor,Oak (bp),Elm (%)\n1Y,55,1.2\n5Y,121,\n",
     "Expiry,Spot,Call Bid,Call Ask,Strike,Put Bid,Put Ask,Rebate\n1Y,100,16,17,90,0,1,0\n",
     "From,A,B,D,NR\nA,85,9,1,5\nB,5,80,5,10\n",
+    "maturity,coupon,call_schedule,call_style,put_date,margin,reset_date,sinking_schedule,price\n"
+    "2030-06-15,8,2026-06-15@104;2027-06-15@102,any time,,,,,101\n"
+    "2031-03-01,5,,,2027-03-01,150,2026-03-01,,98\n5Y,4,,,,,,2Y@40;5Y@60,97\n",
+    "maturity,attach,detach,nth,upfront,coupon\n5Y,0,3,,30,500\n5Y,3,100,,1,100\n3Y,,,2,4,100\n",
 ]
 JOINED = (
     "ISIN,Coupon,Price\nUS0123456781,,99\nXS02,4,98\n",
@@ -141,6 +146,13 @@ def test_a_damaged_join_gives_finite_claims_or_an_input_error(write, damaged):
         with suppress(rs.InputError):
             quotes = read_quotes(paths[0], settings)
             assert is_finite((quotes.claims, quotes.prices)), data
+
+
+def test_a_damaged_table_of_issuers_gives_finite_numbers_or_an_input_error(write):
+    for data in mutants(b"name,EAD (mm),LGD,5Y CDS\nA,12,60%,110\nB,3.5,0.45,85\nC,1,70,400\n", 0):
+        with suppress(rs.InputError):
+            table = read_issuers(write(data), ["calm"], ReadSettings())
+            assert is_finite((table.notional, table.loss, table.levels)), data
 
 
 def test_a_damaged_workbook_gives_its_rows_or_an_input_error(tmp_path, write):

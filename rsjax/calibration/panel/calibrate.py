@@ -36,6 +36,7 @@ from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.fields import FIELDS
 from rsjax.model.model import PARTS, Model
+from rsjax.model.portfolio import Portfolio
 
 SWITCHES_A_DATE = 0.05
 
@@ -106,6 +107,8 @@ def calibrate_panel(
         J. D. Hamilton (1989), "A New Approach to the Economic Analysis of Nonstationary Time
         Series and the Business Cycle", Econometrica 57.
     """
+    if isinstance(model, Portfolio):
+        raise InputError("A panel is of one issuer's quotes. Fit a pool date by date: calibrate.")
     check_settings(search, progress)
     if not checks.is_concrete(model, claims, prices, times):
         raise InputError("calibrate_panel takes concrete numbers. Call it outside jit and grad.")

@@ -9,6 +9,7 @@ from rsjax.calibration.single_date.fit import Fit
 from rsjax.cli import layout
 from rsjax.cli.inputs import Valuation
 from rsjax.cli.layout import Words, amounts
+from rsjax.model.portfolio import Portfolio
 from rsjax.risk.book import BookRisk
 
 
@@ -59,6 +60,11 @@ def how_well_known(market: Valuation, fit: Fit | None, ranges: JumpRanges | None
     record = market.record
     if market.model.regimes == 1:
         return ""
+    if isinstance(market.model, Portfolio):
+        return (
+            "Each jump includes the defaults that its shock brings. An index and its tranches do "
+            "not determine these jumps: other models fit as well and give others."
+        )
     if ranges:
         open_ended = (
             " The quotes do not determine those marked ?, whose range is wider than they are."

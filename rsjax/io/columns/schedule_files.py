@@ -82,6 +82,7 @@ def _events(
         )
     mark = {"comma": ",", "point": "."}.get(settings.decimal or "")
     mark = mark or decimal_mark(row[n] for n in values for row in table.rows) or "."
+    gaps = False
     for line, row in zip(table.lines, table.rows, strict=True):
         typed = types and not is_missing(row[types[0]])
         for name in [_type_of(table, row[types[0]], line)] if typed else schedules:
@@ -96,6 +97,12 @@ def _events(
                 raise table.reading.error(f"{quoted(when)} is not a date. Mend it.", line)
             if value and not number:
                 raise table.reading.error(f"{quoted(value)} is not a number. Mend it.", line)
+            if not value and name in ("call_schedule", "put_schedule") and values and not gaps:
+                gaps = True
+                table.reading.notes.append(
+                    f"{table.reading.source} line {line} has no price, so par is taken there and "
+                    "in any other such row. Fill it in."
+                )
             unit = {"percent": "%", "bp": "bp"}.get(number[1] or "", "") if number else ""
             when = re.sub(r"[ T]\d\d:\d\d.*", "", when)
             yield name, row, f"{when}@{number[0]!r}{unit}" if number else when

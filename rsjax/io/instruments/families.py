@@ -118,9 +118,10 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     def build(coupon: float, schedule: Schedule, terms: Any, own: Features | None) -> Structure:
         if own is None:
             return bullet(schedule, coupon)
-        columns.reading.refuse_doubts()
         return structure(Periods(schedule, terms, columns.date), coupon, own)
 
+    if any(own is not None for own in features):
+        columns.reading.refuse_doubts()
     bonds = by_row(columns, build, coupons.tolist(), schedules, terms, features)
     accrued = np.array([bond.accrued for bond in bonds])
     review_accrued(columns, accrued)

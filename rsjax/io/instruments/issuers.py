@@ -16,7 +16,8 @@ from rsjax.io.instruments.families import RECOVERY_COLUMNS, recovery_rates
 from rsjax.io.known_columns import MULTIPLES
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
-from rsjax.io.tables.table import NoHeaderError, Source, Table, read_table
+from rsjax.io.tables.non_data_rows import without_total
+from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows, read_table
 from rsjax.model.portfolio import MOST_ISSUERS
 from rsjax.text.numbers import fold
 
@@ -109,6 +110,7 @@ def _columns(source: Source, regimes: Sequence[str], settings: ReadSettings) -> 
         raise InputError(
             f"{error} A table of issuers has columns such as name, notional, recovery and spread."
         ) from None
+    table = filter_rows(without_total(table), settings)
     positions: dict[str, tuple[int, ...]] = {}
     unknown = []
     for place, header in enumerate(table.headers):

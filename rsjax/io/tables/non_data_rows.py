@@ -1,5 +1,6 @@
 """The rows below a header that are not data: headings, totals, footers and further headers."""
 
+import math
 import re
 
 from rsjax.io.features import PERPETUAL
@@ -60,6 +61,17 @@ def without_remarks(table: Table, key: int, name: str) -> Table:
         return None
 
     return table.skip([reason(n, row) for n, row in enumerate(table.rows)])
+
+
+def without_total(table: Table) -> Table:
+    """Skip a last row that is called a total and adds up a column, as Total is also an issuer."""
+    if len(table.rows) < 3 or not _SUMMARY.match(fold(next(filter(None, table.rows[-1]), ""))):
+        return table
+    for column in zip(*table.rows, strict=True):
+        *parts, whole = ((parse_number(cell) or (math.nan,))[0] for cell in column)
+        if whole and math.isclose(math.fsum(parts), whole, rel_tol=1e-3):
+            return table.skip([None] * len(parts) + ["a total"])
+    return table
 
 
 def _repeats(cell: str, header: str) -> bool:

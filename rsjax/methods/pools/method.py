@@ -129,6 +129,7 @@ class PoolSolver(Method):
         exact: bool,
         work: float,
         budget: float = PATH_WORK,
+        most: int = MOST_PATHS,
     ) -> "PoolSolver":
         """Return the method with its room, and its paths if a pool needs any at `work` each."""
         known = known_values(pool) if horizon is not None else None
@@ -147,7 +148,7 @@ class PoolSolver(Method):
                 f"pool is {MOST_SWITCHES}. Slow the chain, or let the issuers differ in scale only."
             )
         count = self.paths or int(
-            np.clip(2 ** int(math.log2(budget / work + 1)), FEWEST_PATHS, MOST_PATHS)
+            np.clip(2 ** int(math.log2(budget / work + 1)), FEWEST_PATHS, most)
         )
         if pool.regimes > 1 and count * work > MOST_PATH_WORK:
             raise InputError(

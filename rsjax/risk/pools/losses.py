@@ -17,7 +17,7 @@ from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot
 from rsjax.methods.pools import series, transform
-from rsjax.methods.pools.method import PoolSolver, known_values
+from rsjax.methods.pools.method import MOST_PATHS, PoolSolver, known_values
 from rsjax.methods.pools.states import States
 from rsjax.model.coefficients import with_array, without_curve
 from rsjax.model.model import is_valid, reshape_batch
@@ -28,6 +28,8 @@ from rsjax.risk.measures import Rates, under_history
 LOSS_WORK = 2.2e10
 """Factors of the transform that are multiplied by default, if the fewest paths allow it."""
 
+MOST_COUNTING_PATHS = 2**15
+MOST_TRANSFORM_POINTS = 2**28
 ROUNDING = 1e-12
 
 
@@ -144,7 +146,8 @@ def portfolio_loss(
     weights = as_probabilities(regime, pool)
     points = transform.points_for(pool)
     kinds = kind_count(pool)
-    method = _sized(method, pool, years, points // 2 * kinds * (1 if pool.has_even_loss else 3))
+    work = points // 2 * kinds * (1 if pool.has_even_loss else pool.regimes)
+    method = _sized(method, pool, years, work, points, MOST_PATHS)
     if method.paths:
         starts = np.flatnonzero(weights) if checks.is_concrete(weights) else range(pool.regimes)
         found = _sampled(pool, method, years, weights, tuple(map(int, starts)), points)
@@ -180,7 +183,8 @@ def default_counts(
     """
     pool, years, method = _checked(pool, horizon, historical, method)
     pool = counting(pool)
-    method = _sized(method, pool, years, pool.size // 2 * pool.size * pool.regimes * years.size)
+    work = max(pool.size // 2 * pool.size * pool.regimes * years.size, 1)
+    method = _sized(method, pool, years, work, pool.size + 1, MOST_COUNTING_PATHS)
     found = _counts(pool, method, checks.as_array(years))
     if not pool.batch_shape and checks.is_concrete(found):
         _review(pool, method, found)
@@ -201,10 +205,18 @@ def _checked(
     return pool, checks.as_years("horizon", horizon), method or PoolSolver()
 
 
-def _sized(method: PoolSolver, pool: Portfolio, years: Values, work: float) -> PoolSolver:
+def _sized(
+    method: PoolSolver, pool: Portfolio, years: Values, work: float, points: int, most: int
+) -> PoolSolver:
     known = known_values(years)
     horizon = None if known is None else float(known[0].max(initial=0))
-    return method.sized(pool, horizon, True, work, LOSS_WORK)
+    method = method.sized(pool, horizon, True, work, LOSS_WORK, most)
+    if (method.paths or 0) * points > MOST_TRANSFORM_POINTS:
+        raise InputError(
+            f"{method.paths:,} paths on a grid of {points:,} losses pass the limit of "
+            f"{MOST_TRANSFORM_POINTS:,} in all. Ask for fewer paths."
+        )
+    return method
 
 
 def _review(pool: Portfolio, method: PoolSolver, probabilities: Values) -> None:

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -118,6 +120,20 @@ def test_a_batch_of_pools_under_jit_and_its_gradient_are_those_of_each_alone():
     assert_allclose(jax.grad(price)(0.0), slope, rtol=1e-6)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("terms", [{"size": 60}, {"scale": np.linspace(0.2, 2, 20)}])
+def test_a_pool_is_priced_in_float32_and_lowers_for_cuda(terms):
+    def problem():
+        pool = rs.Portfolio(rs.Model(GENERATOR, RATE, HAZARD, 0.6), **terms, shock=SHOCK / 4)
+        return pool, rs.Tranche.regular(LOW, HIGH, 0.03, 3.0)
+
+    expected = np.asarray(rs.price(*problem()))
+    lowered = jax.jit(rs.price).trace(*problem()).lower(lowering_platforms=("cuda",))
+    assert "callback" not in lowered.as_text()
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        assert_allclose(rs.price(*problem()), expected, atol=1e-4)
+
+
 def test_what_cannot_be_priced_says_what_to_do():
     pool = rs.Portfolio(MODEL, size=3)
     for call, message in (
@@ -128,6 +144,10 @@ def test_what_cannot_be_priced_says_what_to_do():
         (lambda: rs.Portfolio(MODEL, loss=[40, 60]), "0.4 for 40"),
         (lambda: rs.Portfolio.from_issuers(MODEL.replace(rate=[[0.0], [0.1]])), "shared="),
         (lambda: rs.Tranche.regular(3, 6, 0.01, 5.0), "0.03 for 3"),
+        (lambda: rs.hedge(pool, TRANCHES, [TRANCHES]), "for one issuer"),
+        (lambda: rs.dynamics(pool, TRANCHES, historical=GENERATOR), "for one issuer"),
+        (lambda: rs.calibrate_panel(pool, TRANCHES, np.zeros((2, 4)), [0, 1]), "date by date"),
+        (lambda: rs.ClaimOption(TRANCHES, "call", strike=0.0, times=1.0), "Tranche"),
         (lambda: rs.price(MODEL, TRANCHES), "Give Portfolio"),
         (lambda: rs.price(pool, rs.ZeroBond(1.0)), "pool.issuers"),
         (lambda: rs.price(pool, BASKETS), "above the pool's size"),

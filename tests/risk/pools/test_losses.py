@@ -70,7 +70,7 @@ def test_sampled_losses_that_depend_on_the_regime_are_within_their_stated_error(
 @pytest.mark.thorough
 def test_sampled_counts_are_the_exact_ones():
     pool = rs.Portfolio(MODEL, scale=np.linspace(0.2, 2, 30), shock=SHOCK)
-    sampled = rs.default_counts(pool, 1.0, method=rs.PoolSolver(paths=2048))
+    sampled = rs.default_counts(pool, 1.0, method=rs.PoolSolver(paths=2**15))
     assert_allclose(sampled, rs.default_counts(pool, 1.0), atol=2e-4)
 
 
