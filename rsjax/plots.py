@@ -1,9 +1,10 @@
-"""Pictures of a fit, simulated paths, the smile, a history and a pool's loss, each as one file."""
+"""Pictures of a fit, paths, the smile, a history and a pool's loss, in a file or on a screen."""
 
 import datetime
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,6 +40,13 @@ PATHS_DRAWN = 12
 SMILES_DRAWN = 4
 
 
+@dataclass
+class Screen:
+    """Where to draw, in place of a file: the main panel on `ax`, or the whole in a new figure."""
+
+    ax: Any = None
+
+
 class Quoted(NamedTuple):
     """Quotes in one measure, with the model's values for them. All are decimals."""
 
@@ -48,12 +56,12 @@ class Quoted(NamedTuple):
 
 
 def plot_fit(
-    path: Path, title: str, model: Model, regime: int, measures: Mapping[str, Quoted]
+    path: Path | Screen, title: str, model: Model, regime: int, measures: Mapping[str, Quoted]
 ) -> None:
     """Draw market against model, the errors, and the zero curve of each regime."""
     rows = [[name, "curves"] for name in measures] + [["errors", "curves"]]
     with canvas(path, title, rows, (11, 2.9 * len(rows))) as axes:
-        for marker, (name, quoted) in zip("osD", measures.items(), strict=False):
+        for marker, (name, quoted) in zip("osD^", measures.items(), strict=False):
             years, market, fitted = (part[np.argsort(quoted.maturities)] for part in quoted)
             joined = "-" if len(np.unique(years)) == len(years) else ""
             colour = _colours(model.regimes)[regime]
@@ -61,7 +69,8 @@ def plot_fit(
             axes[name].plot(years, 100 * market, marker, color=INK, mfc="none", label="Market")
             axes[name].set_title(f"{name.capitalize()}, %")
             axes[name].legend()
-            axes[name].sharex(axes["errors"])
+            if axes[name].figure is axes["errors"].figure:
+                axes[name].sharex(axes["errors"])
             errors = 1e4 * (fitted - market)
             axes["errors"].vlines(years, 0, errors, color=GREY)
             axes["errors"].plot(years, errors, marker, color=INK, markersize=4)
@@ -80,7 +89,9 @@ def plot_fit(
         axes["curves"].legend()
 
 
-def plot_smile(path: Path, model: Model, regime: int, options: Sequence[EuropeanOption]) -> None:
+def plot_smile(
+    path: Path | Screen, model: Model, regime: int, options: Sequence[EuropeanOption]
+) -> None:
     """Draw each regime's implied volatility across the options' strikes, at a few maturities."""
     spots, strikes, maturities = (
         np.concatenate([np.ravel(getattr(option, name)) for option in options])
@@ -103,7 +114,7 @@ def plot_smile(path: Path, model: Model, regime: int, options: Sequence[European
 
 
 def plot_paths(
-    path: Path,
+    path: Path | Screen,
     title: str,
     times: np.ndarray,
     regimes: np.ndarray,
@@ -149,9 +160,9 @@ def plot_paths(
 
 
 def plot_history(
-    path: Path,
+    path: Path | Screen,
     title: str,
-    dates: Sequence[datetime.date],
+    dates: Sequence[datetime.date] | np.ndarray,
     probabilities: np.ndarray,
     names: Sequence[str],
     spreads: tuple[str, np.ndarray, np.ndarray],
@@ -159,7 +170,7 @@ def plot_history(
     """Draw a named spread, market then model, over each date's likeliest regime and its odds."""
     name, market, model = spreads
     colours = _colours(len(names))
-    days = np.array(dates, "M8[h]")
+    days = dates if isinstance(dates, np.ndarray) else np.array(dates, "M8[h]")
     edges = np.concatenate([days[:1], days[:-1] + np.diff(days) / 2, days[-1:]])
     likeliest = probabilities.argmax(axis=1)
     starts = np.flatnonzero(np.diff(likeliest, prepend=-1))
@@ -182,7 +193,7 @@ def plot_history(
 
 
 def plot_tranches(
-    path: Path, title: str, names: Sequence[str], market: np.ndarray, model: np.ndarray
+    path: Path | Screen, title: str, names: Sequence[str], market: np.ndarray, model: np.ndarray
 ) -> None:
     """Draw each tranche's par spread in the market and in the model."""
     with canvas(path, title, [["spreads"]], (8, 4.5)) as panels:
@@ -198,7 +209,7 @@ def plot_tranches(
 
 
 def plot_losses(
-    path: Path,
+    path: Path | Screen,
     title: str,
     losses: np.ndarray,
     probabilities: np.ndarray,
@@ -233,15 +244,30 @@ def plot_losses(
 
 @contextmanager
 def canvas(
-    path: Path, title: str, rows: list[list[str]], size: tuple[float, float], **options: Any
+    path: Path | Screen,
+    title: str,
+    rows: list[list[str]],
+    size: tuple[float, float],
+    **options: Any,
 ) -> Iterator[dict[str, Any]]:
-    """Give named axes, and save them. It leaves pyplot alone, so it needs no display."""
+    """Give named axes, and save them if it is to a file, which needs no pyplot and no display."""
+    screen = path if isinstance(path, Screen) else None
+    given = screen and screen.ax
     with require("matplotlib", "plot").rc_context(STYLE):
-        figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+        if screen and not given:
+            figure = require("matplotlib.pyplot", "plot").figure(None, size, layout="constrained")
+        else:
+            figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
         figure.suptitle(title, x=0.01, ha="left")
-        yield figure.subplot_mosaic(rows, **options)
-        with atomic_path(path) as temporary:
-            figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)
+        panels = figure.subplot_mosaic(rows, **options)
+        if screen:
+            screen.ax = panels[rows[0][0]] = given or panels[rows[0][0]]
+        yield panels
+        if given:
+            given.set_xlabel(panels[rows[-1][0]].get_xlabel())
+        if isinstance(path, Path):
+            with atomic_path(path) as temporary:
+                figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=120)
 
 
 def _colours(count: int) -> np.ndarray:

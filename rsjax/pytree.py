@@ -1,9 +1,9 @@
 """The base of models, claims and methods."""
 
-import equinox as eqx
+from rsjax.display import Displayed
 
 
-class Pytree(eqx.Module):
+class Pytree(Displayed):
     """An immutable pytree whose methods are plain Python methods.
 
     Equinox builds a new module each time a method is looked up, which takes longer than pricing a

@@ -13,7 +13,7 @@ import rsjax
 PACKAGE = Path(rsjax.__file__).parent
 LAYERS = [
     {"__init__", "errors"},
-    {"checks", "precision", "pytree", "text"},
+    {"checks", "display", "precision", "pytree", "text"},
     {"kernels"},
     {"model"},
     {"claims"},
@@ -26,7 +26,7 @@ LAYERS = [
     {"io"},
     {"workflows"},
     {"scenarios"},
-    {"plots"},
+    {"plots", "figures"},
     {"cli"},
     {"__main__"},
 ]

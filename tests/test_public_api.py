@@ -17,14 +17,23 @@ METHODS = [
     "Curve.from_par_yields",
     "Curve.log_discount",
     "Fit.explain",
+    "Fit.plot",
+    "Fit.table",
     "FloatingBond.regular",
     "Model.faults",
     "Model.generator_at",
     "Model.replace",
+    "NthToDefault.regular",
     "PanelFit.intervals",
+    "PanelFit.plot",
     "PanelFit.premium",
+    "PanelFit.table",
     "PathSeries.for_tolerance",
+    "Portfolio.faults",
+    "Portfolio.from_issuers",
+    "Portfolio.replace",
     "RegimeBarrier.on_level",
+    "Tranche.regular",
 ]
 
 

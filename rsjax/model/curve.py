@@ -2,7 +2,6 @@
 
 import contextlib
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
+from rsjax.display import Displayed
 from rsjax.errors import InputError
 from rsjax.kernels import linalg
 
@@ -18,7 +18,7 @@ NEWTON_STEPS = 12
 PERCENT_FOR_DECIMAL = "looks like percent. Rates are decimals: 0.05 for 5 %."
 
 
-class Curve(eqx.Module):
+class Curve(Displayed):
     """Risk-free discount factors, log-linear between knots, with the last forward rate held.
 
     The discount factor at a knot t with the zero rate z is exp(-z t). The instantaneous forward

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
 from rsjax.checks import Numbers
+from rsjax.display import Displayed
 from rsjax.errors import InputError, shown
 from rsjax.model.rate_matrix import (
     as_generator,
@@ -22,7 +23,7 @@ from rsjax.model.rate_matrix import (
 )
 
 
-class PiecewiseGenerator(eqx.Module):
+class PiecewiseGenerator(Displayed):
     """A generator that is constant between given times, to pass to `Model` in place of a matrix.
 
     `matrices[k]` applies from `times[k - 1]` until `times[k]`: K matrices take K - 1 times, and the

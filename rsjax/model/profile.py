@@ -1,16 +1,16 @@
 """A factor on the hazard rates that changes with time."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers
+from rsjax.display import Displayed
 from rsjax.errors import InputError
 
 
-class Profile(eqx.Module):
+class Profile(Displayed):
     """A factor on every regime's hazard rate, to give `Model` as its `hazard_profile`.
 
     `values[k]` applies from `times[k - 1]` until `times[k]`: K values take K - 1 times, and the

@@ -2,17 +2,17 @@
 
 import math
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
+from rsjax.display import Displayed
 from rsjax.model.curve import PERCENT_FOR_DECIMAL
 from rsjax.model.fields import FACTOR_FIELDS, IN_FACTOR
 
 
-class HullWhite(eqx.Module):
+class HullWhite(Displayed):
     """A factor x in the short rate, which moves within a regime, to give `Model` as `rate_factor`.
 
     It starts at 0 and is independent of the chain, and

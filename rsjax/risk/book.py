@@ -14,15 +14,16 @@ from jaxtyping import Array, Float, PyTree
 from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
+from rsjax.display import Displayed, Table, as_column, html_table, spread_out
 from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import side_by_side
 from rsjax.methods.base import Method
 from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
-from rsjax.model.fields import FIELDS
+from rsjax.model.fields import BY_SWITCH, FIELDS
 from rsjax.model.model import Model
-from rsjax.model.portfolio import Portfolio
-from rsjax.model.regimes import as_probabilities, mean_over
+from rsjax.model.portfolio import Portfolio, issuer_names
+from rsjax.model.regimes import as_probabilities, mean_over, regime_names
 from rsjax.pricing import prepare, price, review, solve
 from rsjax.risk.exposures import as_claims, exposures
 from rsjax.risk.pools.slopes import pool_slopes
@@ -30,10 +31,12 @@ from rsjax.risk.sensitivities import differentiate
 
 BASIS_POINT = 1e-4
 VOLATILITY_POINT = 1e-2
+GREEKS = ("theta", "delta", "gamma", "vega", "rate_vega")
+PLAIN_COLUMNS = ("price", "value", "dv01", "cs01", "jump_to_default", *GREEKS)
 KEY_TIMES = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 20.0, 30.0)
 
 
-class BookRisk(eqx.Module):
+class BookRisk(Displayed):
     """A row for each instrument. All but `price` and `key_times` are for the whole position.
 
     Every exposure is a gain, so a bond that is held has a negative `dv01`.
@@ -85,6 +88,8 @@ class BookRisk(eqx.Module):
     issuer_cs01: Float[Array, "rows issuers"] | None = None
     issuer_jump_to_default: Float[Array, "rows issuers"] | None = None
     shock: Float[Array, "rows n n"] | None = None
+    _regimes: tuple[str, ...] = eqx.field(static=True, default=())
+    _issuers: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def jump_range(self) -> Float[Array, "rows n 2"] | None:
@@ -94,6 +99,31 @@ class BookRisk(eqx.Module):
         xp = checks.namespace(self)
         jumps = xp.concatenate([self.plausible_jumps, self.jump_to_regime[..., None]], axis=-1)
         return xp.stack([jumps.min(axis=-1), jumps.max(axis=-1)], axis=-1)
+
+    def table(self) -> Table:
+        """Return columns for a data frame, under the names that `rsjax risk --out` gives them.
+
+        There is a row for each instrument, or one for the `total()`.
+        """
+        regimes = [self._regimes]
+        keys = [f"{time:.4g}Y" for time in as_column(self.key_times)]
+        labels: dict[str, Any] = dict.fromkeys(PLAIN_COLUMNS, ())
+        labels |= {"jump_to_regime": regimes, "key_rates": [keys], "generator": regimes * 2}
+        labels |= dict.fromkeys(("hazard", "loss", "rate", "volatility", "dividend"), regimes)
+        labels |= {"hazard_profile": (), "shock": regimes * 2}
+        labels |= dict.fromkeys(("issuer_cs01", "issuer_jump_to_default"), (self._issuers,))
+        table: Table = {}
+        for name, axes in labels.items():
+            values = getattr(self, name)
+            if hasattr(values, "shape"):  # As a smooth generator's parameters may not.
+                rows = values[None] if self.price is None else values
+                fits = rows.shape[rows.ndim - len(axes) :] == tuple(map(len, axes))
+                table |= spread_out(name.replace("_rates", "_rate"), rows, axes if fits else ())
+        diagonal = {f"{name}_{own}_{own}" for name in BY_SWITCH for own in self._regimes}
+        return {name: column for name, column in table.items() if name not in diagonal}
+
+    def _repr_html_(self) -> str:
+        return html_table("Risk: gains of the whole position", self.table())
 
     def total(self) -> "BookRisk":
         """Return the sums over the instruments, without a price."""
@@ -184,7 +214,9 @@ def book_risk(
     # Joining concrete rows in NumPy spares a compilation for each new count of them.
     xp = checks.namespace(parts)
     rows = jax.tree.map(lambda *leaves: checks.as_array(xp.concatenate(leaves)), *parts)
-    return BookRisk(**rows, key_times=curve.times)
+    issuers = tuple(issuer_names(model)) if isinstance(model, Portfolio) else ()
+    regimes = tuple(regime_names(model))
+    return BookRisk(**rows, key_times=curve.times, _regimes=regimes, _issuers=issuers)
 
 
 def _jumps(prices: Array, position: Array, weights: Array) -> Float[Array, "rows n models"]:

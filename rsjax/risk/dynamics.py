@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from rsjax.checks import Numbers
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.options import EquityClaim
+from rsjax.display import Displayed, Table, by_price
 from rsjax.methods.base import Method
 from rsjax.model.coefficients import forward_rate, frozen_at
 from rsjax.model.model import Model
@@ -17,7 +18,7 @@ from rsjax.risk.exposures import exposures, over_models, refuse_other_risks
 from rsjax.risk.measures import Rates, under_history
 
 
-class Dynamics(eqx.Module):
+class Dynamics(Displayed):
     """The terms of dΓ/Γ, where Γ is the price until default and 0 after it.
 
     Each has the price's axes, and is NaN where the price is 0. Γ leaves out what the holder is
@@ -39,6 +40,10 @@ class Dynamics(eqx.Module):
     jump: Float[Array, "*prices n"]
     default: Float[Array, "*prices"]
     diffusion: Float[Array, "*prices"]
+
+    def table(self) -> Table:
+        """Return columns for a data frame, with a row for each claim and present regime."""
+        return by_price(self, self.price.shape)
 
 
 def dynamics(

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
+from rsjax.display import Displayed, Table, by_price
 from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.methods.base import Method
@@ -23,7 +23,7 @@ from rsjax.pricing import prepare, review
 from rsjax.risk.exposures import as_claims, exposures, over_models, refuse_other_risks
 
 
-class Hedge(eqx.Module):
+class Hedge(Displayed):
     """What to hold beside one unit of a claim, and the exposures that are left.
 
     Each field begins with the price's axes, so there is a hedge for each present regime.
@@ -44,6 +44,10 @@ class Hedge(eqx.Module):
     default: Float[Array, "*prices"]
     diffusion: Float[Array, "*prices"]
     risk: Float[Array, "*prices"]
+
+    def table(self) -> Table:
+        """Return columns for a data frame, with a row for each claim and present regime."""
+        return by_price(self, self.risk.shape)
 
 
 def hedge(

@@ -18,6 +18,7 @@ from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.claims.swept import exercise_count
+from rsjax.display import Displayed, Table, by_price
 from rsjax.errors import InputError
 from rsjax.methods.base import Method, Problem
 from rsjax.methods.sweep.method import BackwardSweep
@@ -35,7 +36,7 @@ NUMBERS_AT_ONCE = 2**22
 """Directions are taken in groups small enough for a working array to hold about this many."""
 
 
-class Sensitivities(eqx.Module):
+class Sensitivities(Displayed):
     """A price and its derivatives. Each has the price's axes, then its parameter's.
 
     Attributes:
@@ -72,6 +73,10 @@ class Sensitivities(eqx.Module):
     scale: Float[Array, "*prices #issuers"] | None = None
     issuer_spread: Float[Array, "*prices issuers"] | None = None
     issuer_default: Float[Array, "*prices issuers"] | None = None
+
+    def table(self) -> Table:
+        """Return columns for a data frame, with a row for each price and present regime."""
+        return by_price(self, self.price.shape)
 
 
 def sensitivities(

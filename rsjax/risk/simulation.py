@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from rsjax import checks
+from rsjax import checks, display
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.claims.swept import exercise_count
+from rsjax.display import Displayed
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
 from rsjax.methods.monte_carlo.sampling import as_key, check_work
@@ -43,7 +44,7 @@ MOST_GRIDS = 100_000
 DEFAULTS_AT_ONCE = 32
 
 
-class Paths(eqx.Module):
+class Paths(Displayed):
     """Simulated paths. A batch of models adds its axes in front of all but `times`.
 
     Attributes:
@@ -75,6 +76,13 @@ class Paths(eqx.Module):
     rate_factor: Float[Array, "paths times"] | None = None
     exercise_time: Float[Array, "*claims paths"] | None = None
     loss: Float[Array, "paths times"] | None = None
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw a few paths over the spread of all, and the share in each regime.
+
+        It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
+        """
+        return display.plot(self, ax)
 
 
 def simulate(

@@ -161,7 +161,8 @@ def calibrate_panel(
     tied = np.asarray(state.best.value) <= best.value + likelihood.resolution(best.value)
     converged = (tied & np.asarray(state.stalled)).any() and stationary
     status = "interrupted" if interrupted else "converged" if converged else "unfinished"
-    return summarise(likelihood, best, evaluate, status, int(np.asarray(state.steps)[0]))
+    steps = int(np.asarray(state.steps)[0])
+    return summarise(likelihood, best, evaluate, status, steps, np.asarray(years))
 
 
 def _years(times: Any) -> Float[np.ndarray, " dates"]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rsjax import checks
+from rsjax import checks, display
 from rsjax.calibration.optimize.objective import Expansion
 from rsjax.calibration.panel.likelihood import Likelihood
 from rsjax.calibration.panel.standard_errors import autocorrelation, coordinate_errors
@@ -18,9 +18,11 @@ from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.single_date import findings
 from rsjax.calibration.stacks import on_host
 from rsjax.claims.base import Claim
+from rsjax.display import Table, html_table, spread_out
 from rsjax.errors import InputError
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
+from rsjax.model.regimes import regime_names
 from rsjax.risk.dynamics import dynamics
 
 FEWEST_DATES = 3
@@ -58,6 +60,7 @@ class PanelFit:
         values: Their estimates.
         standard_errors: Infinite for a parameter that is not determined.
         warnings: What a reader of this fit should know, in plain words.
+        times: The dates, in years, as they were given.
 
     Examples:
         Four years of monthly prices, with a switch each year and 5 bp of noise in each yield:
@@ -100,6 +103,7 @@ class PanelFit:
     values: Float[np.ndarray, " p"]
     standard_errors: Float[np.ndarray, " p"]
     warnings: list[str]
+    times: Float[np.ndarray, " dates"]
     _units: Float[np.ndarray, " p"]
     _limits: Float[np.ndarray, "2 p"]
 
@@ -134,6 +138,29 @@ class PanelFit:
         ends = np.clip(ends, self.values - 2 * reach, self.values + 2 * reach)
         return np.clip(ends, *self._limits).T
 
+    def table(self) -> Table:
+        """Return columns for a data frame, with a row for each date."""
+        names = [regime_names(self.model)]
+        odds = spread_out("filtered", self.filtered, names)
+        odds |= spread_out("smoothed", self.smoothed, names)
+        return {"time": self.times, "regime": self.regimes} | odds
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the mean quote through time, over each date's likeliest regime.
+
+        It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
+        """
+        return display.plot(self, ax)
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self.model}"
+
+    def _repr_html_(self) -> str:
+        estimates = {"value": self.values, "standard_error": self.standard_errors}
+        return html_table(
+            repr(self), {"name": np.array(self.parameters)} | estimates, self.warnings
+        )
+
     def __repr__(self) -> str:
         return (
             f"PanelFit(rmse_bp={self.rmse_bp:.4g}, regimes={self.model.regimes}, "
@@ -147,6 +174,7 @@ def summarise(
     evaluate: Callable[[np.ndarray], Expansion],
     status: str,
     steps: int,
+    times: np.ndarray,
 ) -> PanelFit:
     """Describe the best point. `evaluate` expands the objective at other points."""
     model, historical, values, units, limits, box = on_host(_read(likelihood, best.point))
@@ -196,6 +224,7 @@ def summarise(
             *findings.loose(names, values, standard_errors, np.where(at_bound, np.inf, slopes)),
             *findings.bounded(names, values, at_bound),
         ],
+        times=times,
         _units=units,
         _limits=limits,
     )

@@ -1,7 +1,7 @@
 """The result of a calibration."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rsjax import checks
+from rsjax import checks, display
 from rsjax.calibration.parameters.free import Entry
 from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import BASIS_POINT
@@ -17,6 +17,7 @@ from rsjax.calibration.single_date import findings
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.calibration.single_date.record import Record, Request
 from rsjax.checks import Values
+from rsjax.display import Table, as_column, html_table
 from rsjax.errors import InputError
 from rsjax.model.model import Model
 
@@ -184,6 +185,42 @@ class Fit(eqx.Module):
             for line in self[index].explain(labels)
         ]
 
+    def table(self) -> Table:
+        """Return columns for a data frame, with a row for each quote, in the order of the claims.
+
+        The names are those of `rsjax calibrate --json`, and the prices are as they were given. A
+        batch of fits adds `curve`, which counts through it.
+        """
+        outcome = jax.tree.map(as_column, self._outcome)
+        claims, prices, *_ = outcome.quotes
+        batch = self._layout.batch
+        groups = list(zip(claims, self._layout.shapes, strict=True))
+
+        def for_each_quote(of: Callable[[Any], Any]) -> np.ndarray:
+            parts = (np.broadcast_to(of(claim), batch + shape) for claim, shape in groups)
+            return np.concatenate([part.reshape(*batch, -1) for part in parts], axis=-1)
+
+        found = outcome.comparison
+        columns = {
+            "maturity": for_each_quote(lambda claim: claim.maturity),
+            "measure": for_each_quote(lambda claim: claim.quoted_as),
+            "market": found.levels,
+            "model": found.levels + found.errors_bp * BASIS_POINT,
+            "error_bp": found.errors_bp,
+            "market_price": prices,
+            "model_price": found.prices,
+            "misfit": findings.misfits(outcome, self._purpose),
+        }
+        curves = {"curve": np.arange(prices.size) // prices.shape[-1]} if batch else {}
+        return curves | {name: np.ravel(column) for name, column in columns.items()}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the market against the model, the errors, and each regime's curve.
+
+        It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
+        """
+        return display.plot(self, ax)
+
     def __getitem__(self, index: Any) -> "Fit":
         if not self._layout.batch:
             raise InputError("This is the fit of one curve, so it cannot be indexed.")
@@ -205,6 +242,13 @@ class Fit(eqx.Module):
             len(self._entries),
             tuple(outcome.probabilities.tolist()),
         )
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self.model}"
+
+    def _repr_html_(self) -> str:
+        notes = [] if self._layout.batch else self.warnings
+        return html_table(repr(self), self.table(), notes) + self.model._repr_html_()
 
     def __repr__(self) -> str:
         if self._layout.batch or not checks.is_concrete(self):

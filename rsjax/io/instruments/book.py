@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsjax.claims.base import Claim
+from rsjax.display import Table, html_table
 from rsjax.errors import InputError
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
 from rsjax.io.columns.wide import OPTION_CHAIN
@@ -39,7 +40,7 @@ class Batch(NamedTuple):
     rows: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Book:
     """Instruments, in the order of their table.
 
@@ -96,6 +97,24 @@ class Book:
         pairs = zip(self.kinds, self.schedules, strict=True)
         years = [s.accrued if is_swap(kind) and s and s.end else np.nan for kind, s in pairs]
         return self.coupons * years
+
+    def table(self) -> Table:
+        """Return columns for a data frame, a row an instrument. Prices are dirty and per unit."""
+        return {
+            "id": np.array(self.ids),
+            "kind": np.array(self.kinds),
+            "maturity": self.maturities,
+            "position": self.positions,
+            "accrued": self.accrued,
+            "dirty_price": self.prices,
+        }
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(f"{kind}={count:,}" for kind, count in Counter(self.kinds).items())
+        return f"{type(self).__name__}({kinds}, date={self.date})"
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), self.table(), self.reading.notes)
 
     def in_row_order(self, results: Sequence[Any], axis: int = 0) -> np.ndarray:
         """Join one array for each batch along its claims' `axis`, in the order of the table."""

@@ -19,7 +19,7 @@ from rsjax.market.standard_cds import STANDARD_RECOVERY, quoted_upfront
 from rsjax.model.curve import Curve
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Quotes(Book):
     """A book with a price for each row.
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rsjax import checks
+from rsjax import checks, display
 from rsjax.checks import Numbers, Values
+from rsjax.display import Displayed, Table, as_column
 from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot
@@ -40,7 +41,7 @@ class TailErrors(NamedTuple):
     expected_shortfall: Float[Values, "*levels"]
 
 
-class LossDistribution(eqx.Module):
+class LossDistribution(Displayed):
     """A pool's undiscounted loss by a horizon, in units of notional, as `portfolio_loss` gives it.
 
     Attributes:
@@ -89,6 +90,17 @@ class LossDistribution(eqx.Module):
         share = wanted / xp.maximum((self.probabilities * on_edge).sum(), 1e-30)
         parts = xp.maximum(xp.asarray(self._by_issuer(beyond + on_edge * share)), 0)
         return parts * shortfall / xp.maximum(parts.sum(), 1e-30)
+
+    def table(self) -> Table:
+        """Return the columns `loss` and `probability`, for a data frame."""
+        return {"loss": as_column(self.losses), "probability": as_column(self.probabilities)}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the distribution and its tail.
+
+        It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
+        """
+        return display.plot(self, ax)
 
     def errors(self, level: Numbers) -> TailErrors:
         """Return three standard errors of the two measures, plus what the grid may add.

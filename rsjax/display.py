@@ -1,0 +1,134 @@
+"""How models and results show themselves: as text, as HTML, as columns and as figures."""
+
+import dataclasses
+import html
+import importlib
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from rsjax.errors import InputError
+
+Table: TypeAlias = dict[str, np.ndarray]
+"""Columns of one length, as `pandas.DataFrame` and `polars.DataFrame` take them."""
+
+WIDTH = 88
+MOST_NUMBERS = 36
+MOST_ROWS = 20
+MOST_COLUMNS = 24
+
+
+class Displayed(eqx.Module):
+    """A pytree that prints its values, cut short if they are many, or their shapes if traced."""
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def describe(value: Any) -> str:
+    """Return a value as text, with those fields of a dataclass that are not None."""
+    if isinstance(value, jax.core.Tracer):
+        return f"traced {value.dtype}{list(value.shape)}"
+    if isinstance(value, np.ndarray | jax.Array) and isinstance(value.dtype, np.dtype):
+        return _numbers(value)
+    if isinstance(value, tuple) and len(value) > MOST_ROWS:
+        return f"({describe(value[0])}, ..., {describe(value[-1])})"
+    if not dataclasses.is_dataclass(value) or isinstance(value, type):
+        return repr(value)
+    names = (field.name for field in dataclasses.fields(value) if field.repr)
+    fields = {name: getattr(value, name, None) for name in names if not name.startswith("_")}
+    parts = [_named(name, field) for name, field in fields.items() if field is not None]
+    line = f"{type(value).__name__}({', '.join(parts)})"
+    if len(line) <= WIDTH and "\n" not in line:
+        return line
+    body = textwrap.indent("".join(f"{part},\n" for part in parts), "    ")
+    return f"{type(value).__name__}(\n{body})"
+
+
+def html_table(caption: str, table: Table, notes: Sequence[str] = ()) -> str:
+    """Return a table's first rows and columns, in which all text stays text."""
+    names = list(table)[:MOST_COLUMNS]
+    count = len(table[names[0]])
+    rows = ["".join(f"<th>{html.escape(name)}</th>" for name in names)]
+    rows += [
+        "".join(f"<td>{html.escape(_cell(table[name][row]))}</td>" for name in names)
+        for row in range(min(count, MOST_ROWS))
+    ]
+    if count > MOST_ROWS or len(table) > MOST_COLUMNS:
+        notes = [f"table() has all {count:,} rows and {len(table):,} columns.", *notes]
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return f"<p><b>{html.escape(caption)}</b></p><table>{body}</table>{below}"
+
+
+def spread_out(name: str, values: Any, labels: Sequence[Sequence[str]] = ()) -> Table:
+    """Return rows of arrays as a column for each entry, such as hazard_0 or hazard_calm.
+
+    The `labels` are for the last axes.
+    """
+    values = as_column(values)
+    numbered = [[*map(str, range(size))] for size in values.shape[1 : values.ndim - len(labels)]]
+    axes = [*numbered, *labels]
+    return {
+        "_".join([name, *(axis[n] for axis, n in zip(axes, place, strict=True))]): values[:, *place]
+        for place in np.ndindex(values.shape[1:])
+    }
+
+
+def by_price(result: Any, shape: tuple[int, ...]) -> Table:
+    """Return the fields of a result that begin with the price's axes, a row for each price."""
+    *places, regimes = np.indices(shape).reshape(len(shape), -1)
+    table = {f"index_{axis}": place for axis, place in enumerate(places)} | {"regime": regimes}
+    for field in dataclasses.fields(result):
+        leaves = jax.tree.leaves(getattr(result, field.name))
+        for number, leaf in enumerate(leaves):
+            name = field.name if len(leaves) == 1 else f"{field.name}_{number}"
+            table |= spread_out(name, leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]))
+    return table
+
+
+def as_column(values: Any) -> np.ndarray:
+    """Return values on the host."""
+    if isinstance(values, jax.core.Tracer):
+        raise InputError("A traced result has no table or plot. Ask for it outside jit and grad.")
+    return np.asarray(values)
+
+
+def plot(result: Any, ax: Any) -> Any:
+    """Draw a result. Figures are in a layer above the results, so it is imported only now."""
+    for leaf in jax.tree.leaves(result):
+        as_column(leaf)
+    return importlib.import_module("rsjax.figures").draw(result, ax)
+
+
+def _named(name: str, value: Any) -> str:
+    text = describe(value)
+    indent = " " * (len(name) + 1) if text.startswith("[") else ""
+    return f"{name}=" + text.replace("\n", "\n" + indent)
+
+
+def _numbers(values: Any) -> str:
+    text = np.array2string(
+        np.asarray(values),
+        max_line_width=WIDTH - 16,
+        separator=", ",
+        formatter={"float_kind": lambda number: f"{number:z.6g}"},
+        threshold=MOST_NUMBERS,
+        edgeitems=1 if values.ndim > 2 else 2,
+    ).replace("\n\n", "\n")
+    return text if values.size <= MOST_NUMBERS else f"{text} of shape {values.shape}"
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    number = float(value)
+    return "" if math.isnan(number) else format(number, "z,.0f" if abs(number) >= 1e5 else "z,.6g")
