@@ -37,7 +37,7 @@ def describe(value: Any) -> str:
     """Return a value as text, with those fields of a dataclass that are not None."""
     if isinstance(value, jax.core.Tracer):
         return f"traced {value.dtype}{list(value.shape)}"
-    if isinstance(value, np.ndarray | jax.Array) and isinstance(value.dtype, np.dtype):
+    if isinstance(value, np.ndarray | np.number | jax.Array) and isinstance(value.dtype, np.dtype):
         return _numbers(value)
     if isinstance(value, tuple) and len(value) > MOST_ROWS:
         return f"({describe(value[0])}, ..., {describe(value[-1])})"

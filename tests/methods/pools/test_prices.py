@@ -95,6 +95,26 @@ def test_tranches_that_tile_the_pool_add_up_to_the_mean_of_its_swaps(terms, tol)
         )
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_in_random_pools_tranches_tile_the_index_and_contributions_add_up(seed):
+    random = np.random.default_rng(seed)
+    rates = random.exponential(0.5, (2, 2)) * (1 - np.eye(2))
+    generator = rates - np.diag(rates.sum(axis=1))
+    model = rs.Model(generator, random.uniform(-0.01, 0.08, 2), random.uniform(0, 0.2, 2), 0.6)
+    notionals = random.uniform(0.5, 3, 4)
+    own = {"scale": random.uniform(0, 3, 4), "loss": random.uniform(0, 1, 4), "notional": notionals}
+    pool = rs.Portfolio(model, **own, shock=random.uniform(0, 0.5, (2, 2)) * (1 - np.eye(2)))
+    points = np.sort([0, *random.uniform(size=3), 1])
+    prices = rs.price(pool, rs.Tranche.regular(points[:-1], points[1:], 0.03, 3.0))
+    swaps = rs.price(pool.issuers, rs.CDS.regular(0.03, 3.0))
+    assert_allclose(np.diff(points) @ prices, np.average(swaps, 0, notionals), atol=1e-10)
+    loss = rs.portfolio_loss(pool, 1.0)
+    chances = rs.default_probability(pool.issuers, 1.0)[:, 0]
+    assert_allclose(loss.contributions(0.0), chances * own["loss"] * notionals, atol=1e-10)
+    level = random.uniform(0.5, 0.999)
+    assert_allclose(loss.contributions(level).sum(), loss.expected_shortfall(level))
+
+
 def test_a_piecewise_generator_and_profiles_reach_every_issuer():
     profiles = rs.Profile([0.7, 2.0], [[1, 2, 0.5], [3, 1, 1], [0.2, 0.2, 4]])
     generator = rs.PiecewiseGenerator([1.4], [GENERATOR, 3 * GENERATOR.T[::-1, ::-1].T])
@@ -104,6 +124,36 @@ def test_a_piecewise_generator_and_profiles_reach_every_issuer():
     assert_allclose(
         rs.price(pool, rs.Tranche.regular(0, 1, 0.03, 3.0)), swaps.mean(axis=0), atol=1e-11
     )
+
+
+@pytest.mark.thorough
+def test_series_paths_and_simulation_agree_where_everything_changes_with_time():
+    model = MODEL.replace(
+        generator=rs.PiecewiseGenerator([1.4], [GENERATOR, 3 * GENERATOR]),
+        curve=rs.Curve([1.1, 9.0], [0.01, 0.03]),
+        hazard_profile=rs.Profile([0.6], [2.0, 0.7]),
+    )
+    pool = rs.Portfolio(model, **OWN, shock=SHOCK)
+    method = rs.PoolSolver(paths=512)
+    error = abs(rs.price(pool, TRANCHES, method) - rs.price(pool, TRANCHES))
+    assert (error < rs.error_bound(pool, TRANCHES, method)).all()
+    lost = rs.simulate(pool, [3.0], paths=200_000, regime=[0.3, 0.7]).loss
+    exact, sampled = (
+        rs.portfolio_loss(pool, 3.0, regime=[0.3, 0.7], method=how) for how in (None, method)
+    )
+    assert abs(lost.mean() - exact.expected) < 4 * lost.std() / 200_000**0.5
+    error = abs(sampled.expected_shortfall(0.9) - exact.expected_shortfall(0.9))
+    assert error < sampled.errors(0.9).expected_shortfall
+
+
+@pytest.mark.thorough
+def test_a_batchs_sensitivities_are_differences_of_its_prices():
+    def pools(step):
+        return rs.Portfolio(MODEL.replace(hazard=HAZARD * [[1], [2]] + [step, 0]), size=12)
+
+    slopes = rs.sensitivities_batch(pools(0.0), TRANCHES)
+    up, down = (jax.vmap(rs.price, (0, None))(pools(step), TRANCHES) for step in (1e-6, -1e-6))
+    assert_allclose(slopes.hazard[..., 0], (up - down) / 2e-6, atol=1e-6)
 
 
 def test_a_batch_of_pools_under_jit_and_its_gradient_are_those_of_each_alone():
