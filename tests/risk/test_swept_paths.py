@@ -23,7 +23,14 @@ def test_a_bond_is_called_when_that_pays_and_is_then_gone(factor):
     price, discount, called = map(np.asarray, (paths.price, paths.discount, paths.exercise_time))
     today = float(rs.price(moving, bond)[0])
     assert_allclose(price[:, 0], today, atol=1e-9)
-    assert 0.1 < (called == 1).mean() < 0.9
+    if factor:
+        assert 0.1 < (called == 1).mean() < 0.9
+    else:  # The regime alone decides.
+        kept = np.asarray(rs.price(moving, rs.CallableBond(rs.ZeroBond(8.0), [2.0], 0.75), at=1.0))
+        assert kept.min() < 0.71 < kept.max()
+        assert_array_equal(
+            called == 1, (kept[paths.regime[:, 1]] > 0.71) & (paths.default_time > 1)
+        )
     assert_allclose(price[called == 1, 1], 0.71, atol=2e-3)
     assert_array_equal(price[called == 1, 2:], 0)
     repaid = 0.71 * discount[:, 1] * (called == 1) + 0.75 * discount[:, 3] * (called == 2)
