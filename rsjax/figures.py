@@ -14,7 +14,6 @@ from rsjax.model.regimes import likeliest, regime_names
 from rsjax.risk.pools.losses import LossDistribution
 from rsjax.risk.simulation import Paths
 
-MEASURES = {"yield": "continuous yield", "spread": "par spread", "volatility": "implied volatility"}
 LEVELS = (0.95, 0.99, 0.999)
 
 
@@ -41,7 +40,7 @@ def _fit(fit: Fit, screen: plots.Screen) -> None:
         plots.plot_tranches(screen, title, names, table["market"], table["model"])
         return
     measures = {
-        MEASURES.get(measure, measure): plots.Quoted(
+        plots.MEASURE_TITLES.get(measure, measure): plots.Quoted(
             *(table[name][table["measure"] == measure] for name in ("maturity", "market", "model"))
         )
         for measure in dict.fromkeys(table["measure"].tolist())

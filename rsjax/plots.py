@@ -34,6 +34,11 @@ STYLE = {
     "text.parse_math": False,  # Users' names may hold dollar signs.
     "text.usetex": False,
 }
+MEASURE_TITLES = {
+    "yield": "continuous yield",
+    "spread": "par spread",
+    "volatility": "implied volatility",
+}
 GRID_POINTS = 128
 LOSS_BINS = 80
 PATHS_DRAWN = 12

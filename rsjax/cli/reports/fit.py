@@ -21,7 +21,7 @@ from rsjax.model.coefficients import array_of
 from rsjax.model.model import Model, market_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import is_certain, likeliest, regime_names
-from rsjax.plots import Quoted, plot_fit, plot_tranches
+from rsjax.plots import MEASURE_TITLES, Quoted, plot_fit, plot_tranches
 from rsjax.workflows.fitting import Fitted
 from rsjax.workflows.inputs import Conventions
 
@@ -31,12 +31,8 @@ ENDINGS = {
     "interrupted": "INTERRUPTED",
     "inexact": "NOT EXACT",
 }
-# What the library measures errors in, as a title, a unit and its scale.
-MEASURES = {
-    "yield": ("continuous yield", "%", 100.0),
-    "spread": ("par spread", "bp", 1e4),
-    "volatility": ("implied volatility", "%", 100.0),
-}
+# What the library measures errors in, each with its unit and the scale of that.
+MEASURES = {"yield": ("%", 100.0), "spread": ("bp", 1e4), "volatility": ("%", 100.0)}
 
 
 def report_fit(
@@ -208,7 +204,7 @@ def _rows_in(columns: dict[str, Any], measure: str) -> dict[str, np.ndarray]:
 
 
 def _by_measure(columns: dict[str, Any]) -> dict[str, Quoted]:
-    groups = {MEASURES[measure][0]: _rows_in(columns, measure) for measure in columns["measure"]}
+    groups = {MEASURE_TITLES[measure]: _rows_in(columns, measure) for measure in columns["measure"]}
     return {name: Quoted(r["maturity"], r["market"], r["model"]) for name, r in groups.items()}
 
 
@@ -216,13 +212,13 @@ def _quote_table(columns: dict[str, Any], measure: str) -> list[str]:
     if measure not in columns["measure"]:
         return []
     rows = _rows_in(columns, measure)
-    title, unit, scale = MEASURES[measure]
+    unit, scale = MEASURES[measure]
     decimals = 1 if unit == "bp" else 3
     prices = [
         (f"{side.title()}\nprice", fixed(rows[f"{side}_price"], 3)) for side in ("market", "model")
     ]
     return layout.table(
-        f"Quotes, by {title}",
+        f"Quotes, by {MEASURE_TITLES[measure]}",
         [
             ("Quote", Words(rows["id"].tolist())),
             ("Years", fixed(rows["maturity"], 2)),

@@ -254,11 +254,17 @@ def _tail(losses: Values, probabilities: Values, level: Values) -> tuple[Values,
     return edge.reshape(level.shape)[()], (edge + excess / rows[:, 0]).reshape(level.shape)[()]
 
 
+def _state_chances(states: States, horizon: Array) -> Float[Array, "n states"]:
+    """Return the chance of each state of the defaults at the horizon, from each regime."""
+    no_values = jnp.zeros((len(states.outcomes().lost), 1))
+    last = series.solve(states, no_values, jnp.zeros(()), jnp.asarray(horizon, float)[None])[1]
+    return last.sum(axis=1)
+
+
 def _chances(states: States, horizon: Array) -> Float[Array, "outcomes n"]:
     """Return the chance of each outcome, from each regime."""
     blank = jnp.zeros((len(states.outcomes().lost), states.pool.regimes))
-    last = series.solve(states, blank[:, :1], jnp.zeros(()), jnp.asarray(horizon, float)[None])[1]
-    [found] = jax.vjp(states.expected, blank)[1](last.sum(axis=1).T)
+    [found] = jax.vjp(states.expected, blank)[1](_state_chances(states, horizon).T)
     return jnp.maximum(found, 0) * checks.nan_unless(is_valid(states.pool))
 
 
@@ -278,9 +284,8 @@ def _exact_parts(
     pool: Portfolio, method: PoolSolver, horizon: Array, weights: Array, order: Array, tail: Array
 ) -> Array:
     states = method.states(pool)
-    blank = jnp.zeros((len(order), 1))
-    last = series.solve(states, blank, jnp.zeros(()), jnp.asarray(horizon, float)[None])[1]
-    return states.losses_within(blank[:, 0].at[order].set(tail), dot(weights, last.sum(axis=1)))
+    chances = dot(weights, _state_chances(states, horizon))
+    return states.losses_within(jnp.zeros(len(order)).at[order].set(tail), chances)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
