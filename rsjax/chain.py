@@ -19,6 +19,7 @@ from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import dot
 from rsjax.model.coefficients import has_constant_generator, without_curve
 from rsjax.model.model import Model, is_valid
+from rsjax.model.portfolio import Portfolio
 from rsjax.pricing import price
 
 
@@ -156,5 +157,7 @@ def _chain_alone(model: Model, loss: float) -> Model:
 
 
 def _check_model(model: Model) -> None:
+    if isinstance(model, Portfolio):
+        raise InputError("model is a pool. Give pool.model for its chain, or pool.issuers.")
     if not isinstance(model, Model):
         raise InputError(f"model is {shown(model)}. Give a Model(generator, ...).")

@@ -43,6 +43,13 @@ def is_eager(*trees: Any) -> bool:
     return is_concrete(trees, jax.lax.stop_gradient(_ZERO))
 
 
+def known_values(*trees: Any) -> Any:
+    """Return the values in NumPy, if they are known now, as under `grad` but not under `jit`."""
+    if not is_concrete(trees):
+        trees = jax.lax.stop_gradient(trees)
+    return jax.tree.map(np.asarray, trees) if is_concrete(trees) else None
+
+
 def is_on_host(*trees: Any) -> bool:
     """Tell whether NumPy can read every array where it lies, with no copy from a device."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))

@@ -37,7 +37,9 @@ def describe(value: Any) -> str:
     """Return a value as text, with those fields of a dataclass that are not None."""
     if isinstance(value, jax.core.Tracer):
         return f"traced {value.dtype}{list(value.shape)}"
-    if isinstance(value, np.ndarray | np.number | jax.Array) and isinstance(value.dtype, np.dtype):
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return _numbers(jax.random.key_data(value))
+    if isinstance(value, np.ndarray | np.number | jax.Array):
         return _numbers(value)
     if isinstance(value, tuple) and len(value) > MOST_ROWS:
         return f"({describe(value[0])}, ..., {describe(value[-1])})"
@@ -69,17 +71,14 @@ def html_table(caption: str, table: Table, notes: Sequence[str] = ()) -> str:
     return f"<p><b>{html.escape(caption)}</b></p><table>{body}</table>{below}"
 
 
-def spread_out(name: str, values: Any, labels: Sequence[Sequence[str]] = ()) -> Table:
-    """Return rows of arrays as a column for each entry, such as hazard_0 or hazard_calm.
-
-    The `labels` are for the last axes.
-    """
+def spread_out(name: str, values: Any, labels: Sequence[str] | None = None) -> Table:
+    """Return rows of arrays as a column for each entry: hazard_0, or with labels hazard_calm."""
     values = as_column(values)
-    numbered = [[*map(str, range(size))] for size in values.shape[1 : values.ndim - len(labels)]]
-    axes = [*numbered, *labels]
+    places = list(np.ndindex(values.shape[1:]))
+    endings = places if labels is None else [(label,) for label in labels]
     return {
-        "_".join([name, *(axis[n] for axis, n in zip(axes, place, strict=True))]): values[:, *place]
-        for place in np.ndindex(values.shape[1:])
+        "_".join([name, *map(str, ending)]): values[:, *place]
+        for place, ending in zip(places, endings, strict=True)
     }
 
 

@@ -146,6 +146,7 @@ def plot_paths(
                 marks = times[ends[lost]], values[lost, ends[lost]]
                 axes[name].plot(*marks, "x", color=INK, label="Default")
             axes[name].plot(times, values.mean(axis=0), color=INK, linewidth=2, label="Mean")
+            axes[name].yaxis.set_major_formatter("{x:,.10g}")
             axes[name].set_title(
                 f"{name}: {min(PATHS_DRAWN, len(values))} paths, coloured by regime"
             )
@@ -208,6 +209,7 @@ def plot_tranches(
         axes.plot(places, 1e4 * model, "o", color=COLOURS[0], label="model")
         axes.set_xticks(places, names, rotation=30, ha="right")
         axes.set(yscale="log", ylabel="Par spread, bp")
+        axes.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
         axes.yaxis.set_major_formatter("{x:,g}")
         axes.yaxis.set_minor_formatter("")
         axes.legend()

@@ -33,7 +33,7 @@ MOST_PRICES = 2**31
 
 
 def price(
-    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+    model: Model | Portfolio, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
     """Return the price before default, for each model, claim and regime at time `at`.
 
@@ -75,7 +75,7 @@ def price(
 
 
 def error_bound(
-    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+    model: Model | Portfolio, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
     """Return a bound on the absolute error of `price` with this method, shaped like the price.
 
@@ -112,9 +112,9 @@ def error_bound(
 
 
 def standard_error(
-    model: Model, claim: Claim, method: Method, *, at: ArrayLike = 0.0
+    model: Model | Portfolio, claim: Claim, method: Method, *, at: ArrayLike = 0.0
 ) -> Float[Array, "*models_then_claims n"]:
-    """Return the standard error of `price` with a `MonteCarlo` method, shaped like the price.
+    """Return the standard error of `price` with a method that samples, shaped like the price.
 
     It is the standard deviation of the estimate, in the price's units, and falls as 1/√paths. The
     arguments are those of `price`, and the same method draws the same paths in both. The price is
@@ -135,7 +135,11 @@ def standard_error(
 
 
 def par_spread(
-    model: Model, cds: CDS, method: Method | None = None, *, at: ArrayLike = 0.0
+    model: Model | Portfolio,
+    cds: CDS | PoolClaim,
+    method: Method | None = None,
+    *,
+    at: ArrayLike = 0.0,
 ) -> Float[Array, "*models_then_claims n"]:
     """Return the spread, as a decimal a year, at which a default swap is worth nothing.
 
@@ -154,13 +158,16 @@ def par_spread(
         [0.012045]
     """
     if getattr(cds, "quoted_as", None) != "spread":
-        raise InputError(f"cds is a {type(cds).__name__}. Give a CDS(times, spread).")
+        raise InputError(f"cds is {shown(cds)}. Give a CDS, a Tranche or an NthToDefault.")
     protection, annuity = swap_legs(model, cds, method, at)
     return protection / annuity
 
 
 def swap_legs(
-    model: Model, cds: CDS, method: Method | None = None, at: ArrayLike = 0.0
+    model: Model | Portfolio,
+    cds: CDS | PoolClaim,
+    method: Method | None = None,
+    at: ArrayLike = 0.0,
 ) -> tuple[Array, Array]:
     """Return the value of the protection, and the risky annuity, shaped like the price."""
     prepare(model, cds, method, at)
@@ -168,7 +175,7 @@ def swap_legs(
     return solve(_swap_legs, model, both, *prepare(model, both, method, at))
 
 
-def at_two_spreads(cds: CDS) -> CDS:
+def at_two_spreads(cds: CDS | PoolClaim) -> CDS | PoolClaim:
     """Return the swaps at the spreads 0 and 1, on a new first axis."""
     xp = checks.namespace(cds)
     both = jax.tree.map(lambda leaf: xp.stack([leaf, leaf]), cds)
@@ -184,7 +191,7 @@ def _swap_legs(model: Model, swaps: Claim, method: Method, at: Array) -> tuple[A
 
 def solve(
     function: Callable[..., PyTree],
-    model: Model,
+    model: Model | Portfolio,
     claim: Claim,
     method: Method,
     at: Any,
@@ -265,7 +272,7 @@ def default_method(claim: Claim) -> Method:
 
 
 def prepare(
-    model: Model, claim: Claim, method: Method | None, at: ArrayLike
+    model: Model | Portfolio, claim: Claim, method: Method | None, at: ArrayLike
 ) -> tuple[Method, checks.Values]:
     """Check what can be checked before compiling, and return the method and time to use."""
     for name, value, kind, example in (
@@ -302,7 +309,7 @@ def prepare(
         method = default_method(claim)
     elif not method.accepts(claim):
         raise InputError(
-            f"{type(method).__name__} cannot price a {type(claim).__name__}. Use "
+            f"{type(method).__name__} cannot price this {type(claim).__name__}. Use "
             f"{type(default_method(claim)).__name__}, or leave the method out."
         )
     return method.prepare(model, claim, at), at
@@ -362,7 +369,9 @@ def as_prices(model: Model, claim: Claim, prices: checks.Numbers) -> checks.Valu
         ) from None
 
 
-def review(model: Model, claim: Claim, method: Method, at: ArrayLike, prices: Array) -> None:
+def review(
+    model: Model | Portfolio, claim: Claim, method: Method, at: ArrayLike, prices: Array
+) -> None:
     """Explain concrete prices that fell short."""
     if isinstance(prices, jax.core.Tracer):
         return

@@ -82,3 +82,10 @@ def test_a_panel_has_a_table_and_a_plot():
     assert_allclose(pd.DataFrame(panel.table())["smoothed_calm"], 1 - regimes, atol=1e-6)
     assert_allclose(panel.plot().lines[0].get_ydata(), 1e4 * panel.quotes.mean(axis=1))
     assert "noise_bp" in panel._repr_html_()
+
+
+def test_paths_have_a_row_for_each_path_and_time():
+    paths = rs.simulate(MODEL, [0.0, 5.0, 9.0], rs.ZeroBond([9.0, 10.0]), paths=20)
+    rows = pd.DataFrame(paths.table()).set_index(["path", "time"])
+    assert_allclose(rows["price_1"].unstack(), paths.price[1])
+    assert_allclose(rows["defaulted"].unstack()[9.0], paths.default_time <= 9)

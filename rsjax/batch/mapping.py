@@ -18,11 +18,12 @@ from rsjax.claims.base import Claim
 from rsjax.errors import InputError
 from rsjax.methods.base import Method, Problem
 from rsjax.model.model import Model, reshape_batch
+from rsjax.model.portfolio import Portfolio
 from rsjax.pricing import evaluate, prepare, review, with_fallback
 
 
 def price_batch(
-    models: Model,
+    models: Model | Portfolio,
     claim: Claim,
     method: Method | None = None,
     *,
@@ -90,7 +91,7 @@ def _in_blocks(
     limit: float,
 ) -> PyTree:
     models = problem.model
-    shared = problem._replace(model=None)  # type: ignore[arg-type]
+    shared = problem._replace(model=None)
     batch = models.batch_shape
     count = math.prod(models.batch_shape)
 

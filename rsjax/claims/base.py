@@ -13,7 +13,7 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
 from rsjax.model.coefficients import with_array
-from rsjax.model.model import Model
+from rsjax.model.model import Model, ModelOrPool
 from rsjax.pytree import Pytree
 
 Quoted = Literal["price", "yield", "spread", "volatility"]
@@ -62,7 +62,7 @@ class Claim(Pytree):
         """
         return "price"
 
-    def check(self, model: Model) -> None:
+    def check(self, model: ModelOrPool) -> None:
         """Raise `InputError` if the claim makes no sense in this model. Only shapes are known."""
 
     def on_default(

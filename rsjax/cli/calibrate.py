@@ -88,9 +88,10 @@ def command(
     import rsjax as rs
     from rsjax.calibration.parameters.resizing import with_regimes
     from rsjax.cli import fitting
-    from rsjax.cli.inputs import for_issuers, read_regime
+    from rsjax.cli.inputs import for_issuers
     from rsjax.cli.reports.fit import report_fit
     from rsjax.cli.reports.fits import report_fits, write_shared
+    from rsjax.model.regimes import read_regime
     from rsjax.workflows.fitting import UNQUOTED, fit_sets
     from rsjax.workflows.inputs import note_rate_factor, read_sets, read_start, with_rate_factor
     from rsjax.workflows.pools import check_book, refuse_pool, with_issuers
@@ -103,22 +104,19 @@ def command(
     if regimes:
         refuse_pool(start, "--regimes")
         start = with_regimes(start, regimes)
-    start = with_issuers(start, issuers, size, None, for_issuers(settings))
+    start, of_issuers = with_issuers(start, issuers, size, None, for_issuers(settings))
+    used |= of_issuers
     for member in sets.values():
         check_book(start, member)
     if isinstance(start, rs.Portfolio) and not flags.is_typed("free"):
         search["free"] = "generator,hazard,shock"
     start = with_rate_factor(start, rate_volatility, mean_reversion)
     note_rate_factor(start, next(iter(sets.values())))
-    pulls = (
-        rs.load_model(prior)
-        if prior
-        else earlier.model
-        if earlier and flags.is_typed("prior_strength")
-        else None
-    )
+    pulls = rs.load_model(prior) if prior else None
+    if earlier and not prior and flags.is_typed("prior_strength"):
+        pulls = earlier.model
     options: dict[str, Any] = fitting.search_options(**search) | {
-        "regime": None if regime is None else read_regime(regime, start),
+        "regime": None if regime is None else read_regime(regime, start, "--regime"),
         "robust_bp": robust,
         "prior": None if pulls is None else rs.Prior(pulls, prior_strength),
         "exact": "hazard" if exact_hazard else exact,

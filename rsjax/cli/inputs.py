@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,17 @@ from rsjax.calibration.single_date.record import Record
 from rsjax.errors import warn
 from rsjax.io.instruments.book import Book, book_in, is_option, is_swap, note_recovery
 from rsjax.io.model_file import load_fit
+from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model, market_of
 from rsjax.model.regimes import (
-    as_current,
-    as_regime,
     is_certain,
     likeliest,
     mean_over,
     probabilities_of,
+    read_regime,
     regime_names,
 )
-from rsjax.text.numbers import SCALES, parse_number
 from rsjax.workflows.inputs import note_rate_factor, with_rate_factor
 from rsjax.workflows.pools import check_book, with_issuers
 
@@ -36,6 +35,7 @@ class Valuation:
     current: Any
     date: datetime.date | None
     record: Record | None = None
+    conventions: Conventions = field(default_factory=dict)
 
     @property
     def names(self) -> Sequence[str]:
@@ -70,15 +70,6 @@ def describe_odds(names: Sequence[str], probabilities: np.ndarray) -> str:
     return ", ".join(f"{name} ({100 * odds:.3g} %)" for name, odds in pairs if odds >= 5e-4)
 
 
-def read_regime(text: str, model: Model) -> Any:
-    """Read --regime: a name, a number, or probabilities such as 0.7,0.2,0.1 or 70%,20%,10%."""
-    numbers = [parse_number(part.strip()) for part in text.strip("[]() ").split(",")]
-    if text in regime_names(model) or len(numbers) < 2 or not all(numbers):
-        return as_regime(text, model, "--regime")
-    odds = [value * SCALES.get(unit or "decimal", np.nan) for value, unit in filter(None, numbers)]
-    return as_current(odds, model, "--regime")
-
-
 def read_market(
     path: Path, regime: str | None, settings: ReadSettings, **factor: float | None
 ) -> Valuation:
@@ -89,7 +80,9 @@ def read_market(
     date = settings.valuation_date or fitted
     if fitted and date != fitted:
         warn(f"{path} is dated {fitted}. Its curve and generator are used as if dated {date}.")
-    current = read_regime(regime, model) if regime is not None else 0 if saved is None else saved
+    current = 0 if saved is None else saved
+    if regime is not None:
+        current = read_regime(regime, model, "--regime")
     return Valuation(with_rate_factor(model, **factor), current, date, record)
 
 
@@ -97,8 +90,9 @@ def on_pool(
     market: Valuation, issuers: Path | None, size: int | None, settings: ReadSettings
 ) -> Valuation:
     """Return the market with the pool that --issuers or --size makes, if either is given."""
-    pool = with_issuers(market.model, issuers, size, market.probabilities, for_issuers(settings))
-    return replace(market, model=pool)
+    reading = for_issuers(settings)
+    pool, used = with_issuers(market.model, issuers, size, market.probabilities, reading)
+    return replace(market, model=pool, conventions=used)
 
 
 def for_issuers(settings: ReadSettings) -> ReadSettings:

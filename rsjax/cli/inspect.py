@@ -14,7 +14,7 @@ from rsjax.io.settings import ReadSettings
 @click.option(
     "--as",
     "role",
-    type=click.Choice(["quotes", "instruments", "curve", "transitions"]),
+    type=click.Choice(["quotes", "instruments", "curve", "transitions", "issuers"]),
     help="What the table is for. By default quotes, or instruments if it has none.",
 )
 @click.option(

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,15 @@ GAP = "  "
 
 class Words(list[str]):
     """A column of text, which is set flush left and may be shortened. Numbers never are."""
+
+
+def row_names(ids: Sequence[str], maturities: Iterable[float]) -> Words:
+    """Name instruments by their identifiers, with the years to maturity where several share one."""
+    counts = Counter(ids)
+    pairs = zip(ids, maturities, strict=True)
+    return Words(
+        f"{name} {round(years, 1):g}Y" if counts[name] > 1 else name for name, years in pairs
+    )
 
 
 def fixed(values: Iterable[Any], decimals: int, scale: float = 1.0) -> list[str]:

@@ -68,7 +68,7 @@ def command(
     market = read_market(model, regime, settings)
     past = market_of(rs.load_model(historical)) if historical else None
     with progress("Solving"):
-        pool = with_issuers(market.model, issuers, size, market.probabilities, settings)
+        pool, used = with_issuers(market.model, issuers, size, market.probabilities, settings)
         if not isinstance(pool, rs.Portfolio):
             raise InputError(f"{model} holds no pool. Give a table of issuers, or --size N.")
         method = rs.PoolSolver(paths=paths, seed=seed)
@@ -76,7 +76,6 @@ def command(
             pool, horizon, regime=market.current, historical=past, method=method
         )
     measure = "the historical generator" if historical else "the model's generator"
+    used = {"results": {"loss": "undiscounted", "switches": f"by {measure}"}} | used
     title = f"Loss of {pool.size:,} issuers in {horizon:g}Y {market.describe()}"
-    report_portfolio(
-        title, measure, pool, loss, sorted(levels), out=out, plot=plot, as_json=as_json
-    )
+    report_portfolio(title, used, pool, loss, sorted(levels), out=out, plot=plot, as_json=as_json)

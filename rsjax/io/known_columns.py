@@ -91,7 +91,8 @@ KNOWN = {
         (
             f"settle(ment)?{_DATE}",
             "(asof|valuation|value|quote|price|pricing|observation|curve|business)?dates?",
-            "asof|today|month|day|period|timeperiod|datum",
+            f"(cob|closeofbusiness|eod|close|closing|market|snap(shot)?){_DATE[:-1]}",
+            "cob|closeofbusiness|asof|today|month|day|period|timeperiod|datum",
         )
     ),
     "trade_date": Known((f"(trade|deal|transaction){_DATE[:-1]}",)),

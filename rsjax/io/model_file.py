@@ -97,7 +97,7 @@ def load_fit(path: str | Path) -> SavedFit:
 
 def save_model(
     path: str | Path,
-    model: Model,
+    model: Model | Portfolio,
     *,
     regime: int | str | Numbers | None = None,
     date: datetime.date | None = None,

@@ -9,6 +9,9 @@ from rsjax.errors import InputError, warn
 LINES_SHOWN = 5
 REASONS_SHOWN = 12
 
+Conventions = dict[str, dict[str, str]]
+"""What was assumed of each input or result, as a report ends by stating it."""
+
 
 class Skipped(NamedTuple):
     """A row that was left out. `line` counts from 1, as an editor or a spreadsheet does."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
-from rsjax.model.model import Model, is_valid
+from rsjax.model.model import Model, ModelOrPool, is_valid
 from rsjax.pytree import Pytree
 
 CACHED_NUMBERS = 20_000
@@ -31,11 +31,13 @@ class Method(Pytree):
     def accepts(self, claim: Claim) -> bool:
         """Tell whether this kind of claim can be priced."""
 
-    def prepare(self, model: Model, claim: Claim, at: Float[Array, ""] | float) -> "Method":
+    def prepare(self, model: ModelOrPool, claim: Claim, at: Float[Array, ""] | float) -> "Method":
         """Return the method to compile, or raise `InputError`. Arguments may be concrete."""
         return self
 
-    def specialise(self, model: Model, claim: Claim, at: Float[Array, ""] | float) -> "Problem":
+    def specialise(
+        self, model: ModelOrPool, claim: Claim, at: Float[Array, ""] | float
+    ) -> "Problem":
         """Return a quicker problem with the same price, and the same derivatives in model and time.
 
         It may leave models that do not suit it as NaN, if its method has a `fallback`.
@@ -43,7 +45,7 @@ class Method(Pytree):
         return Problem(model, claim, self)
 
     def for_blocks(
-        self, models: Model, claim: Claim, weights: Float[Array, "*claims n"] | None = None
+        self, models: ModelOrPool, claim: Claim, weights: Float[Array, "*claims n"] | None = None
     ) -> "Problem":
         """Return a problem for today's prices, with what all blocks of these models share done.
 
@@ -87,13 +89,13 @@ class Method(Pytree):
         self, models: Model, claim: Claim, at: Float[Array, ""]
     ) -> Float[Array, "models *claims n"]:
         """Return the sampling error of `value`."""
-        raise InputError(f"{type(self).__name__} does not sample. Use MonteCarlo.")
+        raise InputError(f"{type(self).__name__} does not sample. See error_bound.")
 
 
 class Problem(NamedTuple):
     """What to price and how, and for a gradient the weight of each price."""
 
-    model: Model
+    model: ModelOrPool
     claim: Claim
     method: Method
     weights: Float[Array, "*claims n"] | None = None

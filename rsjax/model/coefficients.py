@@ -18,11 +18,11 @@ from rsjax.checks import Values
 from rsjax.model.curve import Curve
 from rsjax.model.fields import FIELDS, IN_FACTOR, OF_POOL
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
-from rsjax.model.model import Model, market_of
+from rsjax.model.model import Model, ModelOrPool, market_of
 from rsjax.model.profile import Profile
 
 
-def is_smooth(model: Model) -> bool:
+def is_smooth(model: ModelOrPool) -> bool:
     """Tell whether the switching rates change between knots too."""
     return isinstance(market_of(model).generator, SmoothGenerator)
 
@@ -170,7 +170,7 @@ def generator_like(model: Model, matrices: Values) -> Values | PiecewiseGenerato
     return matrices
 
 
-def with_curve(model: Model, curve: Curve | None) -> Model:
+def with_curve(model: ModelOrPool, curve: Curve | None) -> Model:
     """Swap the curve for none, or for one with the same batch, without checking the rest again."""
     return eqx.tree_at(
         lambda model: market_of(model).curve, model, curve, is_leaf=lambda node: node is None

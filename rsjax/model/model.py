@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,9 @@ from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
 from rsjax.pytree import Pytree
 
 Tree = TypeVar("Tree")
+
+ModelOrPool: TypeAlias = Any
+"""A `Model`, or a `Portfolio` in its place, in code that serves both alike."""
 
 PARTS: dict[str, Any] = {"curve": Curve, "rate_factor": HullWhite, "hazard_profile": Profile}
 """The fields that hold an object, or None."""
@@ -175,12 +178,12 @@ def switching_rates(model: Model, time: ArrayLike) -> Float[Array, "*batch n n"]
     return off_diagonal(jnp.asarray(model.generator))
 
 
-def market_of(model: Any) -> Model:
+def market_of(model: ModelOrPool) -> Model:
     """Return a model, or the one that a pool of issuers is on."""
-    return getattr(model, "model", model)
+    return model if isinstance(model, Model) else model.model
 
 
-def is_valid(model: Any) -> Bool[Array, "*batch"]:
+def is_valid(model: ModelOrPool) -> Bool[Array, "*batch"]:
     """Tell which models can be priced. Pytree operations bypass the constructor's checks."""
     if (market := market_of(model)) is not model:
         own = eqx.tree_at(lambda pool: (pool.model, pool.events), model, (None, None))

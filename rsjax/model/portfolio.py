@@ -86,7 +86,7 @@ class Portfolio(Pytree):
     recovered: Float[Array, "*batch"]
     size: int = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
-    has_even_loss: bool = eqx.field(static=True, repr=False)
+    has_even_loss: bool | None = eqx.field(static=True, repr=False)
     events: Events = eqx.field(repr=False)
 
     def __init__(
@@ -137,11 +137,7 @@ class Portfolio(Pytree):
         self.profile = jax.tree.map(lambda values: batched(values, 2), profile)
         self.lost = batched(_amount("lost", lost), 0)
         self.recovered = batched(_amount("recovered", recovered), 0)
-        losses = own.get("loss", model.loss)
-        # A traced loss is taken to be even, and prices are NaN if it is not.
-        self.has_even_loss = losses.shape[-1] == 1 or not (
-            checks.is_concrete(losses) and np.ptp(np.asarray(losses), axis=-1).any()
-        )
+        self.has_even_loss = _is_even(own.get("loss", model.loss))
         self.events = Events()
         if checks.is_concrete(self.notional) and not np.asarray(self.notional).any(axis=-1).all():
             raise InputError("notional is 0 for every issuer. Give what each owes.")
@@ -228,13 +224,22 @@ class Portfolio(Pytree):
 def is_scaled(pool: Portfolio) -> bool:
     """Tell whether the issuers differ in their scale alone, with one loss in all regimes."""
     own = (pool.hazard, pool.loss, pool.profile)
-    return pool.has_even_loss and pool.notional.shape[-1] == 1 and all(x is None for x in own)
+    return bool(pool.has_even_loss) and pool.notional.shape[-1] == 1 and all(x is None for x in own)
 
 
 def is_alike(pool: Portfolio) -> bool:
     """Tell whether nothing tells the issuers apart."""
     own = (pool.hazard, pool.loss, pool.profile)
     return pool.scale.shape[-1] == pool.notional.shape[-1] == 1 and all(x is None for x in own)
+
+
+def taken_as_even(pool: Portfolio) -> Portfolio:
+    """Return the pools with a traced loss taken to be even. Prices are NaN if it is not."""
+    if pool.has_even_loss is not None:
+        return pool
+    changed = copy.copy(pool)
+    vars(changed).update(has_even_loss=True)
+    return changed
 
 
 def kind_count(pool: Portfolio) -> int:
@@ -355,6 +360,14 @@ def _per_issuer(field: str, value: Numbers, model: Model) -> Values:
         return checks.broadcast(values, (len(values), model.regimes))
     in_range = (values <= 1) | (field != "loss")
     return checks.require(field, values, in_range, "is above 1. Give 0.4 for 40 %.")
+
+
+def _is_even(losses: Values) -> bool | None:
+    """Tell whether the loss is the same in all regimes, or return None if that is not known."""
+    if losses.shape[-1] == 1:
+        return True
+    known = checks.known_values(losses)
+    return known and not np.ptp(known[0], axis=-1).any()
 
 
 def _amount(field: str, value: Numbers) -> Values:

@@ -8,7 +8,8 @@ import numpy as np
 from rsjax import checks
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown, suggestion
-from rsjax.model.model import Model, market_of
+from rsjax.model.model import Model, ModelOrPool, market_of
+from rsjax.text.numbers import SCALES, parse_number
 
 ROUNDING = 0.011
 """What probabilities that were printed to two decimals may miss 1 by."""
@@ -17,6 +18,14 @@ ROUNDING = 0.011
 def regime_names(model: Model) -> Sequence[str]:
     """Return the regimes' names, or their numbers if they have none."""
     return market_of(model).names or [str(index) for index in range(model.regimes)]
+
+
+def switch_labels(names: Sequence[str], shape: tuple[int, ...], between: str) -> list[str | None]:
+    """Label a generator's rates, in each piece if it has pieces. The diagonal gets no label."""
+    return [
+        None if i == j else f"{names[i]}{between}{names[j]}" + "".join(f"[{k}]" for k in piece)
+        for *piece, i, j in np.ndindex(shape)
+    ]
 
 
 def regime_labels(names: Sequence[str]) -> dict[str, int]:
@@ -66,7 +75,18 @@ def as_current(
     return given / total[..., None]
 
 
-def as_probabilities(regime: Any, model: Model, field: str = "regime") -> Values:
+def read_regime(text: str, model: Model, field: str) -> Values:
+    """Read a name, a number, or probabilities such as 0.7,0.2,0.1 or 70%;20%;10%."""
+    inner = text.strip("[]() ")
+    parts = inner.replace(",", ".").split(";") if ";" in inner else inner.split(",")
+    numbers = [parse_number(part.strip()) for part in parts]
+    if text in regime_names(model) or len(numbers) < 2 or not all(numbers):
+        return as_regime(text, model, field)
+    odds = [value * SCALES.get(unit or "decimal", np.nan) for value, unit in filter(None, numbers)]
+    return as_current(odds, model, field)
+
+
+def as_probabilities(regime: Any, model: ModelOrPool, field: str = "regime") -> Values:
     """Return each regime's probability, given those or one regime's number or name."""
     return probabilities_of(as_current(regime, model, field), model.regimes)
 

@@ -20,10 +20,10 @@ from rsjax.kernels.compiling import side_by_side
 from rsjax.methods.base import Method
 from rsjax.model.coefficients import with_curve
 from rsjax.model.curve import Curve
-from rsjax.model.fields import BY_SWITCH, FIELDS
+from rsjax.model.fields import BY_SWITCH, FIELDS, PER_REGIME
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio, issuer_names
-from rsjax.model.regimes import as_probabilities, mean_over, regime_names
+from rsjax.model.regimes import as_probabilities, mean_over, regime_names, switch_labels
 from rsjax.pricing import prepare, price, review, solve
 from rsjax.risk.exposures import as_claims, exposures
 from rsjax.risk.pools.slopes import pool_slopes
@@ -33,6 +33,10 @@ BASIS_POINT = 1e-4
 VOLATILITY_POINT = 1e-2
 GREEKS = ("theta", "delta", "gamma", "vega", "rate_vega")
 PLAIN_COLUMNS = ("price", "value", "dv01", "cs01", "jump_to_default", *GREEKS)
+GROUPS_OF_COLUMNS = (
+    *("jump_to_regime", "key_rates", *FIELDS),
+    *("hazard_profile", "shock", "issuer_cs01", "issuer_jump_to_default"),
+)
 KEY_TIMES = (0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 20.0, 30.0)
 
 
@@ -50,6 +54,7 @@ class BookRisk(Displayed):
         jump_to_default: On default now, by the instrument's own rule of recovery.
         jump_to_regime: On a switch to each regime now.
         generator, rate, hazard, loss: The derivatives of the value, shaped as in `sensitivities`.
+            In a pool, all the issuers' hazards or losses move together.
         theta: The derivative in time, a year.
         delta, gamma: The derivatives in the spot, or `None` in a book without options.
         vega: If all volatilities rise by 0.01, or `None` likewise.
@@ -73,7 +78,7 @@ class BookRisk(Displayed):
     jump_to_regime: Float[Array, "rows n"]
     generator: PyTree[Float[Array, "rows ..."]]
     hazard: Float[Array, "rows n"]
-    loss: Float[Array, "rows n"]
+    loss: Float[Array, "rows #n"]
     theta: Float[Array, " rows"]
     key_times: Float[Array, " keys"]
     delta: Float[Array, " rows"] | None = None
@@ -103,24 +108,33 @@ class BookRisk(Displayed):
     def table(self) -> Table:
         """Return columns for a data frame, under the names that `rsjax risk --out` gives them.
 
-        There is a row for each instrument, or one for the `total()`.
+        There is a row for each instrument in the order of the claims, or one for the `total()`.
+        `Book.table` puts them in the order of a file, beside their identifiers.
         """
-        regimes = [self._regimes]
-        keys = [f"{time:.4g}Y" for time in as_column(self.key_times)]
-        labels: dict[str, Any] = dict.fromkeys(PLAIN_COLUMNS, ())
-        labels |= {"jump_to_regime": regimes, "key_rates": [keys], "generator": regimes * 2}
-        labels |= dict.fromkeys(("hazard", "loss", "rate", "volatility", "dividend"), regimes)
-        labels |= {"hazard_profile": (), "shock": regimes * 2}
-        labels |= dict.fromkeys(("issuer_cs01", "issuer_jump_to_default"), (self._issuers,))
         table: Table = {}
-        for name, axes in labels.items():
+        for name in (*PLAIN_COLUMNS, *GROUPS_OF_COLUMNS):
             values = getattr(self, name)
             if hasattr(values, "shape"):  # As a smooth generator's parameters may not.
-                rows = values[None] if self.price is None else values
-                fits = rows.shape[rows.ndim - len(axes) :] == tuple(map(len, axes))
-                table |= spread_out(name.replace("_rates", "_rate"), rows, axes if fits else ())
-        diagonal = {f"{name}_{own}_{own}" for name in BY_SWITCH for own in self._regimes}
-        return {name: column for name, column in table.items() if name not in diagonal}
+                rows = as_column(values[None] if self.price is None else values)
+                table |= self._columns(name, rows)
+        return table
+
+    def _columns(self, name: str, rows: np.ndarray) -> Table:
+        shape = rows.shape[1:]
+        labels: Sequence[str | None]
+        if name == "key_rates":
+            name = "key_rate"
+            labels = [f"{time:.4g}Y" for time in as_column(self.key_times)]
+        elif name.startswith("issuer"):
+            labels = self._issuers
+        elif name in BY_SWITCH and shape[-2:] == (len(self._regimes),) * 2:
+            labels = switch_labels(self._regimes, shape, "_")
+        elif name in (*PER_REGIME, "jump_to_regime") and shape == (len(self._regimes),):
+            labels = self._regimes
+        else:
+            return spread_out(name, rows[:, 0] if name == "loss" else rows)
+        columns = zip(labels, rows.reshape(len(rows), -1).T, strict=True)
+        return {f"{name}_{label}": column for label, column in columns if label is not None}
 
     def _repr_html_(self) -> str:
         return html_table("Risk: gains of the whole position", self.table())
@@ -135,7 +149,7 @@ class BookRisk(Displayed):
 
 
 def book_risk(
-    model: Model,
+    model: Model | Portfolio,
     claims: Claim | Sequence[Claim],
     positions: Numbers | None = None,
     *,
@@ -153,7 +167,7 @@ def book_risk(
         regime: The present regime, by number or by name, or a probability for each. Every figure
             is then their mean.
         at: The time of valuation, in years from today.
-        plausible: A batch of other models, such as `Fit.plausible_models` gives. The result's
+        plausible: A batch of other models, such as `plausible_models` gives. The result's
             `jump_range` then spans them.
 
     Returns:
@@ -231,7 +245,7 @@ def _as_position(position: Numbers, claim: Claim) -> Array:
     shape = claim.batch_shape
     if checks.common_shape(positions=sizes.shape, claims=shape) != shape:
         raise InputError(
-            f"positions has shape {sizes.shape} for a {type(claim).__name__} of shape {shape}. "
+            f"positions has shape {sizes.shape} for this {type(claim).__name__} of shape {shape}. "
             "Give one for each instrument."
         )
     return checks.as_array(checks.broadcast(sizes, shape).ravel())
@@ -257,9 +271,12 @@ def _rows(
 
 
 def _pool_units(
-    pool: Any, claim: Claim, method: Method, at: Array, weights: Array
+    pool: Any, claim: Claim, method: Any, at: Array, weights: Array
 ) -> dict[str, PyTree[Array]]:
     slopes = pool_slopes(pool, claim, method, at, weights)
+    for name in ("hazard", "loss"):
+        if getattr(pool, name) is not None:
+            slopes[name] = slopes[name].sum(axis=-2)
     kept = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", "theta")
     return {name: slopes[name] for name in kept if slopes[name] is not None} | {
         "value": slopes["price"],

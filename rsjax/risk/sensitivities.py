@@ -48,8 +48,9 @@ class Sensitivities(Displayed):
         rate_volatility, mean_reversion: In the rate factor's, for claims that it changes.
         hazard_profile: In each of the profile's `values`, if the model has one.
         hazard_shift: In an amount added to a regime's hazard rate at all times, after the profile.
-        shock, scale: In a pool's. If its loss is the same in all regimes it is moved in all at
-            once, and `loss` shares that derivative evenly among them.
+        shock, scale: In a pool's.
+        hazard, loss: In a pool whose issuers have their own, an axis of issuers comes before the
+            last. A pool's loss that is the same in all regimes moves as one, on a last axis of 1.
         issuer_spread: In an amount added to one issuer's hazard × loss in every regime.
         issuer_default: The gain if one issuer defaults now, with what that pays.
     """
@@ -80,7 +81,7 @@ class Sensitivities(Displayed):
 
 
 def sensitivities(
-    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+    model: Model | Portfolio, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
 ) -> Sensitivities:
     """Return the price and its derivatives in every parameter, by automatic differentiation.
 
@@ -115,7 +116,7 @@ def sensitivities(
 
 
 def sensitivities_batch(
-    models: Model,
+    models: Model | Portfolio,
     claim: Claim,
     method: Method | None = None,
     *,
@@ -151,7 +152,7 @@ def _today(problem: Problem) -> Sensitivities:
 
 
 def gradient_batch(
-    models: Model,
+    models: Model | Portfolio,
     claim: Claim,
     method: Method | None = None,
     *,
@@ -244,7 +245,7 @@ def differentiate(
     return Sensitivities(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
 
 
-def _of_pools(pools: Any, claim: Claim, method: Method, at: Array) -> Sensitivities:
+def _of_pools(pools: Any, claim: Claim, method: Any, at: Array) -> Sensitivities:
     fields = lax.map(lambda pool: pool_slopes(pool, claim, method, at), reshape_batch(pools, (-1,)))
     del fields["switch"]
     batch = pools.batch_shape

@@ -16,7 +16,7 @@ from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.claims.swept import exercise_count
-from rsjax.display import Displayed
+from rsjax.display import Displayed, Table, as_column, spread_out
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
 from rsjax.methods.monte_carlo.sampling import as_key, check_work
@@ -77,6 +77,26 @@ class Paths(Displayed):
     exercise_time: Float[Array, "*claims paths"] | None = None
     loss: Float[Array, "paths times"] | None = None
 
+    def table(self) -> Table:
+        """Return columns for a data frame, with a row for each path and time.
+
+        A batch of claims has a column for each, as `price_0`. Of a pool's default times it has the
+        first.
+        """
+        regimes = as_column(self.regime)
+        if regimes.ndim > 2:
+            raise InputError("These are the paths of a batch of models. Simulate one for a table.")
+        first = as_column(self.default_time).reshape(len(regimes), -1).min(axis=1, keepdims=True)
+        times = as_column(self.times)
+        grids = {"path": np.arange(len(regimes))[:, None], "time": times, "regime": regimes}
+        grids |= {"defaulted": first <= times, "default_time": first}
+        table = {name: np.broadcast_to(grid, regimes.shape).ravel() for name, grid in grids.items()}
+        for name in ("discount", "stock", "rate_factor", "loss", "price", "recovery"):
+            if (values := getattr(self, name)) is not None:
+                rows = as_column(values).reshape(*values.shape[:-2], regimes.size)
+                table |= spread_out(name, np.moveaxis(rows, -1, 0))
+        return table
+
     def plot(self, ax: Any = None) -> Any:
         """Draw a few paths over the spread of all, and the share in each regime.
 
@@ -86,7 +106,7 @@ class Paths(Displayed):
 
 
 def simulate(
-    model: Model,
+    model: Model | Portfolio,
     times: Numbers,
     claim: Claim | None = None,
     *,
@@ -161,7 +181,7 @@ def simulate(
         )
     if isinstance(claim, EquityClaim) and not claim.is_european and size > MOST_GRIDS:
         raise InputError(
-            f"Each price of a {type(claim).__name__} needs its own grid. These paths and times "
+            f"Each {type(claim).__name__} price needs its own grid. These paths and times "
             f"make {size:,} prices, and the limit is {MOST_GRIDS:,}. Ask for fewer."
         )
     history, drift = under_history(model, historical, stock_drift)

@@ -13,7 +13,11 @@ from rsjax.model.fields import FACTOR_FIELDS, FIELDS
 from rsjax.model.regimes import regime_labels
 from rsjax.text.numbers import SCALES, UNIT_WORDS, fold, parse_number
 
+ODDS = "probability"
+"""Stands for a field in the columns that give each regime's chance of being the current one."""
+
 SPELLINGS = {name: "|".join(field.spellings) for name, field in (FIELDS | FACTOR_FIELDS).items()}
+SPELLINGS[ODDS] = "(?:regime )?prob(?:ability)?(?: of)?"
 OPERATIONS = ("set", "scale", "shift")
 _LABELS = {
     "id": "id|(scenario|scen)( ?(id|name|number|no))?|name|label|path",
@@ -38,11 +42,12 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class ScenarioColumns:
-    """The positions of the identifier and the current regime, and the changes in their order."""
+    """The places of the identifier and the current regime, the changes in order, and any odds."""
 
     id: int | None
     regime: int | None
     changes: tuple[Change, ...]
+    odds: tuple[Change, ...]
 
 
 class Vocabulary:
@@ -103,7 +108,14 @@ class Vocabulary:
                 )
                 changes.append(Change(*target, position, header, SCALES.get(unit or "", 1.0)))
         changes.sort(key=lambda change: (OPERATIONS.index(change.operation), len(change.regimes)))
-        return ScenarioColumns(found.get("id"), found.get("regime"), tuple(changes))
+        odds = sorted(change for change in changes if change.field == ODDS)
+        if odds and ("regime" in found or len(odds) != len(self.names)):
+            raise InputError(
+                f"{source}: column {quoted(odds[0].header)} is a regime's probability. Give one "
+                f"for each of the {len(self.names)} regimes, and no column regime."
+            )
+        changes = [change for change in changes if change.field != ODDS]
+        return ScenarioColumns(found.get("id"), found.get("regime"), tuple(changes), tuple(odds))
 
     def regime(self, cell: str) -> int | None:
         """Return the regime that a cell gives by name or by number."""
@@ -122,6 +134,10 @@ class Vocabulary:
                     rest = re.sub(r"^ (\d)(\d)\b", r" \1 \2", rest)
                 if match := self._rest.fullmatch(rest):
                     regimes = tuple(self.regimes[word] for word in match.groups()[:2] if word)
+                    if field == ODDS:
+                        return (
+                            (ODDS, regimes, "set") if len(regimes) == 1 and not match[3] else None
+                        )
                     if len(regimes) in (0, 2 if field == "generator" else field in FIELDS):
                         return field, regimes, match[3] or "set"
         return None

@@ -1,6 +1,7 @@
 """Rows of a scenario table as a batch of models. A bad row is set aside, and spoils no other."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from rsjax.model.fields import FACTOR_FIELDS, FIELDS, IN_FACTOR
 from rsjax.model.model import Model
 from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import off_diagonal, with_diagonal
+from rsjax.model.regimes import ROUNDING, probabilities_of, read_regime
 from rsjax.scenarios.columns import Change, ScenarioColumns, Vocabulary
 from rsjax.text.numbers import SCALES, is_missing, parse_number
 
@@ -77,11 +79,7 @@ class ScenarioReader:
         for change, numbers in diagonals:
             _check_diagonal(fields["generator"], change, numbers, faults)
         doubts = [self._check(name, values, block, faults) for name, values in fields.items()]
-        odds = np.tile(self.probabilities, (count, 1))
-        if self.columns.regime is not None:
-            odds = np.eye(self.model.regimes)[
-                self._regimes(_texts(cells[self.columns.regime]), faults)
-            ]
+        odds = self._odds(cells, count, faults)
         ids = None if self.columns.id is None else _texts(cells[self.columns.id])
         for name, values in fields.items():
             values[list(faults)] = self._base(name)
@@ -116,13 +114,41 @@ class ScenarioReader:
                 )
         return None
 
-    def _regimes(self, cells: list[str], faults: Faults) -> np.ndarray:
-        known = {cell: self.vocabulary.regime(cell) for cell in set(cells)}
-        for row, cell in enumerate(cells):
-            if known[cell] is None:
-                last = self.model.regimes - 1
-                faults.setdefault(row, f"regime is {quoted(cell)}: give its name, or 0 to {last}")
-        return np.array([known[cell] or 0 for cell in cells])
+    def _odds(self, cells: Sequence[Column], count: int, faults: Faults) -> np.ndarray:
+        """Return the probability that each regime is the current one, in each row."""
+        base = np.tile(self.probabilities, (count, 1))
+        if self.columns.regime is not None:
+            texts = _texts(cells[self.columns.regime])
+            known = {text: self._current(text) for text in set(texts)}
+            for row, text in enumerate(texts):
+                if known[text] is None:
+                    faults.setdefault(
+                        row,
+                        f"regime is {quoted(text)}: give its name, or 0 to "
+                        f"{self.model.regimes - 1}, or a probability for each",
+                    )
+            return np.array([known[text] or self.probabilities for text in texts])
+        if not self.columns.odds:
+            return base
+        odds = np.column_stack(
+            [_numbers(cells[own.position], own, self.decimal, faults) for own in self.columns.odds]
+        )
+        totals = odds.sum(axis=1, keepdims=True)
+        wrong = (odds.min(axis=1) < 0) | (abs(totals[:, 0] - 1) > ROUNDING)
+        for row in np.flatnonzero(wrong).tolist():
+            given = ", ".join(f"{chance:g}" for chance in odds[row])
+            faults.setdefault(row, f"the probabilities are {given}: give decimals that add up to 1")
+        return np.divide(odds, totals, out=base, where=~wrong[:, None])
+
+    def _current(self, cell: str) -> tuple[float, ...] | None:
+        """Return the probabilities that a cell gives, or None if it gives none."""
+        current = self.vocabulary.regime(cell)
+        try:
+            if current is None:
+                current = read_regime(cell, self.model, "regime")
+        except InputError:
+            return None
+        return tuple(probabilities_of(current, self.model.regimes))
 
     def _models(self, fields: dict[str, np.ndarray], count: int) -> Model:
         changed: dict[str, object] = {"rate": np.tile(self._base("rate"), (count, 1)), **fields}

@@ -14,6 +14,7 @@ from rsjax.io.instruments.history import read_curves
 from rsjax.io.instruments.quotes import Quotes, quotes_of, read_quote_groups
 from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.io.model_file import load_model
+from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
 from rsjax.model.curve import Curve
 from rsjax.model.model import Model
@@ -35,8 +36,6 @@ INDEX: dict[str, Any] = PAPER | {"hazard": [0.002, 0.02, 0.1], "loss": 0.6}
 USUAL_MEAN_REVERSION = 0.03
 PAPER_RATE = 0.03
 PAPER_VOLATILITY = (0.05, 0.1, 0.2)
-
-Conventions = dict[str, dict[str, str]]
 
 
 def read_sets(

@@ -7,6 +7,7 @@ import numpy as np
 from rsjax.io.columns.long_form import on_date, read_columns
 from rsjax.io.instruments.book import Book, book_in, note_recovery
 from rsjax.io.instruments.curves import curve_quotes
+from rsjax.io.instruments.issuers import issuers_in
 from rsjax.io.instruments.quotes import Quotes, quotes_of
 from rsjax.io.instruments.rows import NoQuotesError
 from rsjax.io.instruments.transitions import transitions_in
@@ -30,7 +31,7 @@ class Inspection(NamedTuple):
 
 
 def inspect_table(source: Source, settings: ReadSettings, role: str | None = None) -> Inspection:
-    """Read a table as "quotes", "instruments", a "curve" or "transitions".
+    """Read a table as "quotes", "instruments", a "curve", "transitions" or "issuers".
 
     By default it is read as quotes if it has any, and otherwise as instruments.
     """
@@ -93,9 +94,24 @@ def _transitions(source: Source, settings: ReadSettings) -> tuple[Reading, dict[
     }
 
 
+def _issuers(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
+    found = issuers_in(source, None, settings)
+    rows = {
+        "line": found.lines,
+        "id": found.names,
+        "notional": found.notional,
+        "loss": found.loss,
+        found.risk or "": found.levels,
+    }
+    if found.hazard is not None:
+        rows |= {f"hazard_{regime}": column for regime, column in enumerate(found.hazard.T)}
+    return found.reading, {name: column for name, column in rows.items() if column is not None}
+
+
 READERS = {
     "quotes": _quotes,
     "instruments": _instruments,
     "curve": _curve,
     "transitions": _transitions,
+    "issuers": _issuers,
 }

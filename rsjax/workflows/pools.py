@@ -11,6 +11,7 @@ from rsjax.errors import InputError
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.issuers import Issuers, read_issuers
 from rsjax.io.instruments.tranches import POOL_KINDS
+from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model, market_of
 from rsjax.model.portfolio import Portfolio
@@ -27,26 +28,30 @@ def with_issuers(
     size: int | None,
     odds: np.ndarray | None,
     settings: ReadSettings,
-) -> Any:
-    """Return the model or the pool, with these issuers if any are given. Its shocks stay.
+) -> tuple[Any, Conventions]:
+    """Return the model or the pool, with these issuers if any are given, and how they were read.
 
-    Spreads and default probabilities become the scales that give them, at the regimes' `odds`. For
-    a model that is yet to be fitted there are none, and the scales are in proportion to them.
+    A pool's shocks stay. Spreads and default probabilities become the scales that give them, at the
+    regimes' `odds`. A model that is yet to be fitted has none, and its scales are in proportion.
     """
     if issuers and size:
         raise InputError("--issuers and --size both say who is in the pool. Choose one.")
     if not issuers and not size:
-        return model
+        return model, {}
     kept = {
         name: getattr(model, name)
         for name in ("shock", "lost", "recovered")
         if hasattr(model, name)
     }
     if issuers is None:
-        return Portfolio(market_of(model), size=size, **kept)
+        return Portfolio(market_of(model), size=size, **kept), {}
     table = read_issuers(issuers, regime_names(model), settings)
     own = {"notional": _one_if_equal(table.notional), "loss": _one_if_equal(table.loss)}
     pool = Portfolio(market_of(model), names=table.names, hazard=table.hazard, **own, **kept)
+    return _scaled(pool, table, odds), {"issuers": table.reading.conventions}
+
+
+def _scaled(pool: Portfolio, table: Issuers, odds: np.ndarray | None) -> Portfolio:
     if table.levels is None:
         return pool
     if table.risk == "scale":

@@ -22,8 +22,14 @@ def files(desk, write):
     write(TRANCHES, "book.csv")
 
 
-def test_tranches_from_files_are_the_full_chains(run):
-    rows = run("price pool.toml book.csv --json").json["instruments"]
+@pytest.mark.parametrize(
+    ("table", "flags"),
+    [(TRANCHES, ""), ("Tranche,Coupon,3Y,4Y,5Y\n0-10%,3,9,,\n10-25%,3,1,,\n", "--quote upfront")],
+)
+def test_tranches_from_files_are_the_full_chains(run, write, table, flags):
+    write(table, "book.csv")
+    rows = run(f"price pool.toml book.csv --json {flags}").json["instruments"]
+    rows = [row for row in rows if row["maturity"] == 3]
     chain = Chain([HAZARD] * 4, 0.6, shock=SHOCK)
     expected = [chain.tranche(0, 0.1), chain.tranche(0.1, 0.25)]
     assert_allclose([row["prices"] for row in rows], 100 * np.array(expected))
@@ -44,6 +50,7 @@ def test_default_probabilities_are_matched_and_the_tail_is_binomial(run, write):
     found = run("portfolio flat.toml loans.csv --level 99% --plot loss.png --json").json
     assert_allclose(found["expected_loss"], 8 * 1.5e6 * 0.05)
     assert_allclose(found["tail"][0]["value_at_risk"], 1.5e6 * binom.ppf(0.99, 8, 0.05))
+    assert found["conventions"]["issuers"]["notionals"] == "times 1,000,000"
     assert Path("loss.png").stat().st_size > 5000
 
 
@@ -101,3 +108,47 @@ def test_one_model_with_shocks_fits_the_itraxx_index_and_its_tranches(run, marke
 def test_a_total_is_not_an_issuer_unless_it_is_one(run, write, last, count):
     write(f"name,notional\nA,1\nB,2\n{last}\n", "names.csv")
     assert len(run("portfolio flat.toml names.csv --json").json["issuers"]) == count
+
+
+@pytest.mark.thorough
+def test_risk_takes_issuers_with_hazards_and_losses_of_their_own(run, write):
+    write("name,hazard_0,hazard_1,recovery\nA,0.01,0.2,0.4\nB,0.03,0.1,0.25\n", "names.csv")
+    total = run("risk pool.toml book.csv --issuers names.csv --json").json["total"]
+    run("risk pool.toml book.csv --issuers names.csv --out risk.csv")
+
+    def value(shift):
+        hazards = np.array([[0.01, 0.2], [0.03, 0.1]]) + np.array([0, shift])
+        chain = Chain(hazards, [[0.6], [0.75]], shock=SHOCK)
+        return 5 * chain.tranche(0, 0.1)[0] - 2 * chain.tranche(0.1, 0.25)[0]
+
+    assert_allclose(total["value"], value(0))
+    assert_allclose(total["hazard"][1], (value(1e-5) - value(-1e-5)) / 2e-5, rtol=1e-6)
+
+
+def test_a_borrowers_loans_default_together(run, write):
+    loans = "L1,A,1,20,5\nL2,B,4,50,5\nL3,A,3,60,5\n"
+    write(f"Loan ID,Borrower,Outstanding balance EUR,LGD (%),PD (%)\n{loans}", "loans.csv")
+    rows = run("inspect loans.csv --as issuers --json").json["rows"]
+    assert [(row["id"], row["notional"]) for row in rows] == [("A", 4), ("B", 4)]
+    tail = run("portfolio flat.toml loans.csv --level 95% --json").json["tail"][0]
+    assert_allclose(tail["value_at_risk"], 2)
+    write("name,pd\nA,0.01\nA,0.02\n", "loans.csv")
+    assert "default apart" in run("portfolio flat.toml loans.csv").stderr
+
+
+@pytest.mark.parametrize(
+    ("table", "flags"),
+    [
+        ("Tranche,Term,Coupon\n0-2.5%,3Y,1\n2.5% – 10%,3Y,1\nIndex,3Y,1\n", ""),
+        (
+            "Att;Term;Cpn\nEquity (0-2,5);3Y;1\n2,5 to 10;3Y;1\n0/100;3Y;1",
+            "--column attachment=Att",
+        ),
+    ],
+)
+def test_one_column_may_give_both_points(run, write, table, flags):
+    write(table, "book.csv")
+    rows = run(f"inspect book.csv {flags} --json").json["rows"]
+    assert [row["id"] for row in rows] == ["3Y 0-2.5%", "3Y 2.5-10%", "3Y 0-100%"]
+    write(table.replace("10", "ten", 1), "book.csv")
+    assert "line 3" in run(f"price pool.toml book.csv {flags}", status=2).stderr

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from support import PAPER, expm_prices
 
+import rsjax as rs
+
 YEARS = np.array([1, 2, 3, 5, 7, 10, 20, 30])
 
 
@@ -35,6 +37,11 @@ def test_exposures_are_those_of_bumping_scipys_prices(run):
     )
     assert (total["id"], float(total["value"])) == ("TOTAL", pytest.approx(base[:, 1].sum()))
     assert f"{base[:, 1].sum():,.0f}" in run("risk model.toml bonds.csv --regime tense").stdout
+    Path("one_name.csv").write_text("ticker,maturity\n" + "".join(f"OAK,{n}\n" for n in YEARS))
+    assert "OAK 30Y" in run("risk model.toml one_name.csv --regime tense").stdout
+    book = rs.read_instruments("bonds.csv")
+    risk = rs.book_risk(rs.load_model("model.toml"), book.claims, regime=1)
+    assert set(total) <= set(book.table(risk))
 
 
 @pytest.mark.thorough

@@ -101,6 +101,22 @@ def test_a_format_2_file_opens_whole():
     assert record[1:] == (8.0, (0.35, 0.25, 0.07), 3.5, 2, 3, (0.75, 0.25))
 
 
+def test_a_format_2_pool_opens_whole():
+    market = rs.Model([[-0.1, 0.1], [0.5, -0.5]], 0.03, [0.005, 0.04], 0.6)
+    expected = rs.Portfolio(
+        market,
+        names=["Oak", "Élan"],
+        scale=[0.5, 2.0],
+        notional=[3.0, 7.0],
+        hazard=[[0.01, 0.05], [0.02, 0.2]],
+        loss=[[0.4, 0.6], [0.5, 0.7]],
+        shock=[[0.0, 0.05], [0.0, 0.0]],
+        lost=0.6,
+        recovered=0.4,
+    )
+    assert_same(rs.load_model(FORMAT_2.with_name("format_2_pool.toml")), expected)
+
+
 @pytest.mark.parametrize(
     ("before", "after", "message"),
     [

@@ -124,6 +124,7 @@ def test_percent_for_a_decimal_is_doubted(read):
         ("rate,hazrd_0\n0,0.1\n", 'Did you mean "hazard_0"'),
         ("hazard_1,hazard_2\n0.1,0.1\n", "Regimes count from 0"),
         ("hazard_0,Hazard A+\n0.1,0.1\n", "mean the same"),
+        ("probability_0\n1\n", "each of the 2 regimes"),
         ("volatility\n0.2\n", "the model has none"),
         ("id;hazard_scale\na;1,250\n", "--decimal comma"),
         ("hazard\n\n", "no scenarios"),
@@ -146,4 +147,17 @@ def test_any_text_gives_valid_models_or_an_input_error(read, body):
     except rs.InputError:
         return
     assert (np.asarray(found.models.hazard) >= 0).all()
-    assert (found.probabilities.sum(axis=1) == 1).all()
+    np.testing.assert_allclose(found.probabilities.sum(axis=1), 1, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'id,regime\na,"0.7,0.3"\nb,A-\nc,70%;70%\n',
+        "Probability A- (%),prob_0\n30,0.7\n100,0\n70,0.7\n",
+    ],
+)
+def test_a_scenario_may_give_the_regimes_probabilities(read, content):
+    found = read(content)
+    np.testing.assert_allclose(found.probabilities[:2], [[0.7, 0.3], [0, 1]])
+    assert list(found.faults) == [2]

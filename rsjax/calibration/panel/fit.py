@@ -140,7 +140,7 @@ class PanelFit:
 
     def table(self) -> Table:
         """Return columns for a data frame, with a row for each date."""
-        names = [regime_names(self.model)]
+        names = regime_names(self.model)
         odds = spread_out("filtered", self.filtered, names)
         odds |= spread_out("smoothed", self.smoothed, names)
         return {"time": self.times, "regime": self.regimes} | odds

@@ -13,7 +13,7 @@ from rsjax.checks import Numbers
 from rsjax.errors import InputError, check_choice, shown
 from rsjax.model.coefficients import array_of, is_smooth, with_array
 from rsjax.model.fields import BY_SWITCH, EVERY_FIELD
-from rsjax.model.model import Model
+from rsjax.model.model import Model, ModelOrPool
 from rsjax.model.rate_matrix import with_diagonal
 
 Bounds: TypeAlias = Mapping[str, tuple[Numbers | None, Numbers | None]]
@@ -42,7 +42,11 @@ class FreeParameters(eqx.Module):
 
 
 def resolve(
-    model: Model, free: str | Iterable[str], bounds: Bounds | None, *, or_nothing: bool = False
+    model: ModelOrPool,
+    free: str | Iterable[str],
+    bounds: Bounds | None,
+    *,
+    or_nothing: bool = False,
 ) -> tuple[Model, FreeParameters]:
     """Check the user's choice. Entries with equal bounds are set in the model, and are not free."""
     if not isinstance(free, Iterable) or isinstance(free, Mapping):

@@ -11,10 +11,13 @@ from rsjax.calibration.parameters.free import Bounds, resolve
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.errors import InputError, shown
 from rsjax.model.model import Model, reshape_batch
+from rsjax.model.portfolio import Portfolio
 
 
 def unconstrain(
-    model: Model, free: str | Iterable[str] = ("generator",), bounds: Bounds | None = None
+    model: Model | Portfolio,
+    free: str | Iterable[str] = ("generator",),
+    bounds: Bounds | None = None,
 ) -> tuple[Float[Array, " p"], Callable[[Array], Model]]:
     """Return a vector for a model's free numbers, and the function that makes a model of one.
 

@@ -52,7 +52,7 @@ from rsjax.errors import AccuracyWarning, InputError, check_choice, shown, warn
 from rsjax.methods.chain.factored_series import Variants
 from rsjax.model.coefficients import array_of, is_smooth, with_profile
 from rsjax.model.fields import EVERY_FIELD
-from rsjax.model.model import Model
+from rsjax.model.model import Model, ModelOrPool
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_current, is_certain, likeliest, probabilities_of
 
@@ -60,7 +60,7 @@ USUALLY_FREE = ("generator",)
 
 
 def calibrate(
-    model: Model,
+    model: Model | Portfolio,
     claims: Claims,
     prices: Numbers,
     *,
@@ -160,7 +160,7 @@ class Calibration(NamedTuple):
     @classmethod
     def of(
         cls,
-        model: Model,
+        model: ModelOrPool,
         claims: Claims,
         prices: Numbers,
         free: str | Iterable[str],

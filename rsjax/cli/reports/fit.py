@@ -17,13 +17,13 @@ from rsjax.cli.reports.prices import swap_table
 from rsjax.errors import warn
 from rsjax.io.instruments.book import is_option, is_swap
 from rsjax.io.model_file import save_model
+from rsjax.io.reading import Conventions
 from rsjax.model.coefficients import array_of
 from rsjax.model.model import Model, market_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import is_certain, likeliest, regime_names
 from rsjax.plots import MEASURE_TITLES, Quoted, plot_fit, plot_tranches
 from rsjax.workflows.fitting import Fitted
-from rsjax.workflows.inputs import Conventions
 
 ENDINGS = {
     "converged": "converged",
@@ -134,7 +134,7 @@ def _moves_table(columns: dict[str, Any]) -> list[str]:
     return layout.table(
         "What has moved the model's quotes since the previous fit, bp",
         [
-            ("Quote", Words(columns["id"])),
+            ("Quote", layout.row_names(columns["id"], columns["maturity"])),
             *(
                 (name.title(), fixed(cells, 2))
                 for name, cells in parts.items()

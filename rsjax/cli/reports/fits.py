@@ -13,11 +13,11 @@ from rsjax.cli.layout import Words, fixed
 from rsjax.cli.reports.fit import describe_fit
 from rsjax.errors import warn
 from rsjax.io.model_file import save_model
+from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.model.fields import PER_REGIME
 from rsjax.model.regimes import likeliest, regime_names
 from rsjax.workflows.fitting import Fitted
-from rsjax.workflows.inputs import Conventions
 
 
 def report_fits(

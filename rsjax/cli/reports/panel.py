@@ -16,10 +16,10 @@ from rsjax.cli.reports import model as model_report
 from rsjax.cli.reports.fit import ENDINGS
 from rsjax.errors import warn
 from rsjax.io.instruments.history import History
+from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.model.regimes import regime_names
 from rsjax.plots import plot_history
-from rsjax.workflows.inputs import Conventions
 
 SPELLS_SHOWN = 40
 

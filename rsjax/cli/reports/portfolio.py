@@ -10,6 +10,7 @@ from rsjax.cli import layout
 from rsjax.cli.console import progress, show, show_json
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
+from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.model.portfolio import Portfolio, is_alike, issuer_names
 from rsjax.plots import plot_losses
@@ -20,7 +21,7 @@ ISSUERS_SHOWN = 15
 
 def report_portfolio(
     title: str,
-    measure: str,
+    used: Conventions,
     pool: Portfolio,
     loss: LossDistribution,
     levels: Sequence[float],
@@ -47,7 +48,7 @@ def report_portfolio(
         }
     notional = issuers["notional"].sum()
     method = f"{loss.paths:,} paths of the regime, on a grid of losses" if loss.paths else "exact"
-    used = {"results": {"loss": "undiscounted", "switches": f"by {measure}", "method": method}}
+    used["results"]["method"] = method
     if out:
         write_table(out, issuers)
     if plot:
@@ -79,8 +80,10 @@ def _tail_table(tail: dict[str, Any], notional: float, *, sampled: bool) -> list
         ("value_at_risk", "Value\nat risk"),
         ("expected_shortfall", "Expected\nshortfall"),
     ):
-        columns.append((title, amounts(tail[name], 4)))
-        columns += [("Error\nup to", amounts(tail[f"{name}_error"], 2))] if sampled else []
+        count = len(tail[name])
+        cells = amounts([*tail[name], *tail[f"{name}_error"]], 4)  # With the same decimals.
+        columns.append((title, cells[:count]))
+        columns += [("Error\nup to", cells[count:])] if sampled else []
         columns.append(("% of\nnotional", fixed(tail[name] / notional, 2, 100)))
     return layout.table("The tail", columns)
 

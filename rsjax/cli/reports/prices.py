@@ -53,6 +53,7 @@ def report_prices(
     columns |= swap_terms(book, today)
     _note_missing_spreads(book, columns["oas_bp"])
     used = {"results": {**UNITS, "yields": "continuous"}, "instruments": book.reading.conventions}
+    used |= market.conventions
     if out:
         named = zip(market.names, by_regime, strict=True)
         write_table(out, columns | {f"price_in_{name}": prices for name, prices in named})
@@ -159,7 +160,7 @@ def _option_table(columns: dict[str, Any]) -> list[str]:
     return layout.table(
         "Bonds: the options' value, and the spread that gives the market's price",
         [
-            ("Bond", Words(rows["id"].tolist())),
+            ("Bond", layout.row_names(rows["id"].tolist(), rows["maturity"])),
             ("Street yield\nto worst %", fixed(rows["street_yield_to_worst_percent"], 3)),
             ("Option\nvalue", fixed(rows["option_value"], 4)),
             ("Effective\nduration", fixed(rows["effective_duration"], 3)),
@@ -172,7 +173,7 @@ def _option_table(columns: dict[str, Any]) -> list[str]:
 def _tables(
     market: Valuation, columns: dict[str, Any], by_regime: np.ndarray, values: np.ndarray
 ) -> list[list[str]]:
-    ids = Words(columns["id"])
+    ids = layout.row_names(columns["id"], columns["maturity"])
     held = bool((columns["position"] != 1).any())
     main = [
         ("Instrument", ids),

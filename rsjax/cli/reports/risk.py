@@ -1,7 +1,7 @@
 """A book's exposures, by instrument and in total."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,10 @@ from rsjax.cli.reports.regime_risk import JumpRanges, how_well_known
 from rsjax.errors import warn
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.curves import MarketCurve
+from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.model.portfolio import Portfolio, issuer_names
-from rsjax.model.regimes import regime_names
+from rsjax.model.regimes import regime_names, switch_labels
 from rsjax.risk.book import book_risk
 from rsjax.scenarios.results import column_names
 from rsjax.workflows.quote_risk import QuoteRisk, Refit, quote_risk
@@ -53,13 +54,15 @@ LARGEST_REFIT_BP = 0.5
 class Exposure:
     """Exposures to several like things, with the instruments on the first axis.
 
-    A file has a column `prefix`_`label` for each entry that has a label.
+    A file has a column `prefix`_`label` for each entry that has a label. The report's headers are
+    the labels too, unless `headers` gives others.
     """
 
     title: str
     prefix: str
     labels: Sequence[str | None]
     values: np.ndarray
+    headers: Mapping[str, str] = field(default_factory=dict)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the entries that have a label."""
@@ -77,7 +80,7 @@ def report_risk(
     as_json: bool,
 ) -> bool:
     """Compute, write and print. Return whether every exposure is finite."""
-    used = {"results": dict(UNITS), "instruments": book.reading.conventions}
+    used = {"results": dict(UNITS), "instruments": book.reading.conventions} | market.conventions
     with progress("Differentiating"):
         found = (
             quote_risk(market.model, market.current, book, refit, curve) if refit or curve else None
@@ -99,7 +102,8 @@ def report_risk(
         del used["results"][name]
     names = market.names
     keys = [f"{time:.4g}Y" for time in np.asarray(risk.key_times)]
-    switches = _switches(names, rows("generator").shape[1:])
+    switches = switch_labels(names, rows("generator").shape[1:], " to ")
+    losses = names if rows("loss").shape[1] == len(names) else [""]  # A pool may have one for all.
     groups = {
         name: Exposure(title, prefix, labels, rows(name))
         for name, title, prefix, labels in (
@@ -107,7 +111,7 @@ def report_risk(
             ("key_rates", "Gain if one zero rate rises 1 bp", "key_rate", column_names(keys, ())),
             ("generator", "Derivative in each switching rate", "generator", switches),
             ("hazard", "Derivative in each regime's hazard", "hazard", names),
-            ("loss", "Derivative in each regime's loss", "loss", names),
+            ("loss", "Derivative in each regime's loss", "loss", losses),
         )
     } | by_quote
     if risk.hazard_profile is not None:
@@ -119,7 +123,7 @@ def report_risk(
     caveat = how_well_known(market, fit, ranges)
     labels = describe_rows(book) | {"price": quoted_prices(book, rows("price"))}
     flat = simple | {
-        f"{group.prefix}_{label.replace(' to ', '_')}": column
+        f"{group.prefix}_{label.replace(' to ', '_')}" if label else group.prefix: column
         for group in groups.values()
         for label, column in group.columns().items()
     }
@@ -140,7 +144,7 @@ def report_risk(
             document["total"]["jump_range"] = ranges.ends[-1]
         show_json(document | {"instruments": as_records(labels | nested), "conventions": used})
     else:
-        ids = Words([*book.ids, "Total"])
+        ids = Words([*layout.row_names(book.ids, book.maturities), "Total"])
         main = [
             (TITLES[name], amounts([*values, values.sum()], 5)) for name, values in simple.items()
         ]
@@ -155,22 +159,14 @@ def report_risk(
     return all_priced(book, np.sum(list(flat.values()), axis=0))
 
 
-def _switches(names: Sequence[str], shape: tuple[int, ...]) -> list[str | None]:
-    """Label a generator's rates, in each piece if it has pieces. The diagonal gets no label."""
-    return [
-        None if i == j else f"{names[i]} to {names[j]}" + "".join(f"[{k}]" for k in piece)
-        for *piece, i, j in np.ndindex(shape)
-    ]
-
-
 def _pool_exposures(
-    pool: Portfolio, rows: Callable[[str], np.ndarray], used: dict[str, dict[str, str]]
+    pool: Portfolio, rows: Callable[[str], np.ndarray], used: Conventions
 ) -> dict[str, Exposure]:
     used["results"]["jump to default"] = "the mean over the issuers"
     labels = column_names(issuer_names(pool), ())
     groups = {name: Exposure("", name, labels, rows(name)) for name in BY_ISSUER}
     if pool.shock is not None:
-        switches = _switches(regime_names(pool.model), pool.shock.shape)
+        switches = switch_labels(regime_names(pool.model), pool.shock.shape, " to ")
         groups["shock"] = Exposure("Derivative in each shock", "shock", switches, rows("shock"))
     return groups
 
@@ -192,14 +188,15 @@ def _quote_exposures(
     found: QuoteRisk,
     refit: Refit | None,
     curve: MarketCurve | None,
-    used: dict[str, dict[str, str]],
+    used: Conventions,
 ) -> dict[str, Exposure]:
     groups = {}
     if refit and found.fit is not None and found.credit is not None:
         title = "Gain if one quote's yield, spread or volatility rises 1 bp"
-        groups["quotes"] = Exposure(
-            title, "quote", column_names(refit.quotes.ids, ()), found.credit
-        )
+        labels = column_names(refit.quotes.ids, ())
+        names = layout.row_names(refit.quotes.ids, refit.quotes.maturities)
+        headers = dict(zip(labels, names, strict=True))
+        groups["quotes"] = Exposure(title, "quote", labels, found.credit, headers)
         moving = [*refit.request.free, *["the hazard profile"] * (refit.request.exact == "hazard")]
         centre = "as recorded" if refit.centre else "the model"
         used["quotes"] = refit.quotes.reading.conventions | {
@@ -229,5 +226,5 @@ def _table(ids: Words, group: Exposure) -> list[str]:
         return []
     cells = amounts((x for column in columns.values() for x in (*column, column.sum())), 5)
     rows = (cells[start : start + len(ids)] for start in range(0, len(cells), len(ids)))
-    headers = (label.replace(" to ", " to\n") for label in columns)
+    headers = (group.headers.get(label, label).replace(" to ", " to\n") for label in columns)
     return layout.table(group.title, [("Instrument", ids), *zip(headers, rows, strict=True)])

@@ -11,6 +11,7 @@ from rsjax.io.columns import wide
 from rsjax.io.columns.joining import has_identifier, with_terms
 from rsjax.io.columns.notation import Notation
 from rsjax.io.columns.schedule_files import with_schedules
+from rsjax.io.columns.tranche_points import with_points_split
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.unit_column import with_units_joined
 from rsjax.io.features import features_named
@@ -90,6 +91,7 @@ def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True)
             if fold(header := table.headers[found[0]]) != name:
                 table.reading.use("columns", f"{name} is {quoted(header)}")
     table = filter_rows(table, settings)
+    table, positions = with_points_split(table, settings, positions)
     notation = Notation(table, settings, positions)
     columns = Columns(table, notation, settings, positions, wide=bool(turned))
     columns.record()
@@ -215,12 +217,13 @@ def one_curve(columns: Columns) -> Columns:
                 f"issuer=NAME{each}.",
             )
             columns = columns.select([issuer == issuers[0] for issuer in issuers])
-    first: dict[str, int] = {}
-    for line, tenor in zip(columns.table.lines, columns.cells("maturity"), strict=True):
-        if first.setdefault(tenor, line) != line:
+    first: dict[tuple[str, ...], int] = {}
+    terms = zip(*map(columns.cells, ("maturity", "attachment", "detachment")), strict=True)
+    for line, term in zip(columns.table.lines, terms, strict=True):
+        if first.setdefault(term, line) != line:
             clash = f"are both dated {columns.date}" if "date" in columns else "each hold a curve"
             raise columns.reading.error(
-                f"lines {first[tenor]} and {line} {clash}. Remove one, or choose with "
+                f"lines {first[term]} and {line} {clash}. Remove one, or choose with "
                 f"{where} HEADER=VALUE."
             )
     return columns

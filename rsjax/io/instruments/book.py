@@ -11,7 +11,7 @@ import numpy as np
 
 from rsjax.claims.base import Claim
 from rsjax.display import Table, html_table
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
 from rsjax.io.columns.wide import OPTION_CHAIN
 from rsjax.io.headers import multiple
@@ -98,16 +98,27 @@ class Book:
         years = [s.accrued if is_swap(kind) and s and s.end else np.nan for kind, s in pairs]
         return self.coupons * years
 
-    def table(self) -> Table:
-        """Return columns for a data frame, a row an instrument. Prices are dirty and per unit."""
-        return {
+    def table(self, result: Any = None) -> Table:
+        """Return columns for a data frame, a row an instrument. Prices are dirty and per unit.
+
+        Given the `book_risk` of `claims` or a fit to them, it has that result's columns in place of
+        the last two, with the rows in the order of the book.
+        """
+        terms = {
             "id": np.array(self.ids),
             "kind": np.array(self.kinds),
             "maturity": self.maturities,
             "position": self.positions,
-            "accrued": self.accrued,
-            "dirty_price": self.prices,
         }
+        if result is None:
+            return terms | {"accrued": self.accrued, "dirty_price": self.prices}
+        columns = result.table() if hasattr(result, "table") else {}
+        if {len(column) for column in columns.values()} != {len(self)}:
+            raise InputError(
+                f"result is {shown(result)}, and has no row for each of the {len(self):,} "
+                "instruments. Give the book_risk of the book's claims, or one fit to them."
+            )
+        return terms | {name: self.in_row_order([column]) for name, column in columns.items()}
 
     def __repr__(self) -> str:
         kinds = ", ".join(f"{kind}={count:,}" for kind, count in Counter(self.kinds).items())

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,11 +19,14 @@ from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import without_total
 from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows, read_table
 from rsjax.model.portfolio import MOST_ISSUERS
-from rsjax.text.numbers import fold
+from rsjax.text.numbers import CURRENCY, fold
 
+OBLIGOR = "(issuer|obligor|borrower|company|counterparty|(reference)?entity)(name|id)?"
 SYNONYMS = {
-    "id": "(issuer|obligor|borrower|company|counterparty|(reference)?entity|loan)(name|id)?",
-    "position": "(exposure(atdefault)?|ead|balance|outstanding|drawn)(amount|amt)?",
+    "id": f"{OBLIGOR}|(loan|facility)(name|id|no|number)?",
+    "position": "(current|loan|principal|total|gross)?"
+    "(exposure(atdefault)?|ead|balance|outstanding|drawn){1,2}(amount|amt|principal)?"
+    f"({CURRENCY})?",
     "scale": "(hazard)?scale|multiplier",
     "default_probability": "pd|(probabilityof)?default|defaultprob(ability)?",
     "cds_spread": "(cds|par)?(spread|cds)s?(mid)?",
@@ -57,7 +60,13 @@ class Issuers:
 
 def read_issuers(source: Source, regimes: Sequence[str], settings: ReadSettings) -> Issuers:
     """Read a table of issuers. Every row counts, so a gap in a column that is used is refused."""
-    hazards = [f"hazard_{number}" for number in range(len(regimes))]
+    found = issuers_in(source, regimes, settings)
+    found.reading.warn()
+    return found
+
+
+def issuers_in(source: Source, regimes: Sequence[str] | None, settings: ReadSettings) -> Issuers:
+    """Do that, but leave any doubts in the reading. With no `regimes`, hazards may be of any."""
     columns = _columns(source, regimes, settings)
     reading = columns.reading
     if not 0 < len(columns) <= MOST_ISSUERS:
@@ -65,6 +74,9 @@ def read_issuers(source: Source, regimes: Sequence[str], settings: ReadSettings)
     for name in columns.positions.keys() - {"id"}:
         columns.require(name, columns.filled(name), "is missing. Fill it, or remove the row.")
     risks = [name for name in RISKS if name in columns]
+    hazards = [name for name in columns.positions if name.startswith("hazard_")]
+    if regimes is not None:
+        hazards = [f"hazard_{number}" for number in range(len(regimes))]
     given = [name for name in hazards if name in columns]
     if len(risks) + bool(given) > 1:
         first, second = [*risks, *given][:2]
@@ -82,8 +94,9 @@ def read_issuers(source: Source, regimes: Sequence[str], settings: ReadSettings)
     loss = 1 - recovery_rates(columns)
     for name in filter(columns.__contains__, RECOVERY_COLUMNS):
         columns.require(name, ~np.isnan(loss), "is not a rate. Give one from 0 to 100 %.")
-    found = Issuers(
-        names=_names(columns),
+    names = zip(columns.cells("id"), columns.table.lines, strict=True)
+    rows = Issuers(
+        names=tuple(cell or f"line {line}" for cell, line in names),
         notional=_notionals(columns),
         loss=None if np.isnan(loss).all() else loss,
         hazard=np.column_stack([_amounts(columns, name) for name in given]) if given else None,
@@ -93,11 +106,46 @@ def read_issuers(source: Source, regimes: Sequence[str], settings: ReadSettings)
         lines=columns.table.lines,
         reading=reading,
     )
-    reading.warn()
-    return found
+    return _by_issuer(rows)
 
 
-def _columns(source: Source, regimes: Sequence[str], settings: ReadSettings) -> Columns:
+def _by_issuer(rows: Issuers) -> Issuers:
+    """Join the rows that have one name and one risk, as a borrower's loans default together."""
+    risks = [np.zeros(len(rows.names)), rows.levels, rows.hazard]
+    table = np.column_stack([risk for risk in risks if risk is not None])
+    numbers: dict[tuple, int] = {}
+    keys = zip(rows.names, map(tuple, table), strict=True)
+    issuer = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    names = tuple(name for name, _ in numbers)
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        rows.reading.notes.append(
+            f"{quoted(name)} has rows of {count} different risks, which default apart. If they are "
+            "one issuer, give them all the same."
+        )
+    if len(names) == len(issuer):
+        return rows
+    rows.reading.use("issuers", f"{len(issuer):,} rows come to {len(names):,}, joined by name")
+    first = np.unique(issuer, return_index=True)[1]
+    sizes = np.ones(len(issuer)) if rows.notional is None else rows.notional
+    notional = np.bincount(issuer, sizes)
+    loss = None
+    if rows.loss is not None:
+        # As an excess over the first row's, so that equal losses stay equal to the last bit.
+        excess = np.bincount(issuer, sizes * (rows.loss - rows.loss[first][issuer]))
+        loss = rows.loss[first] + excess / np.where(notional > 0, notional, 1)
+    return replace(
+        rows,
+        names=names,
+        notional=notional,
+        loss=loss,
+        hazard=None if rows.hazard is None else rows.hazard[first],
+        levels=None if rows.levels is None else rows.levels[first],
+        lines=[rows.lines[row] for row in first],
+    )
+
+
+def _columns(source: Source, regimes: Sequence[str] | None, settings: ReadSettings) -> Columns:
     named = {header: name for name, header in settings.column_headers.items() if header}
     dropped = {name for name, header in settings.column_headers.items() if not header}
 
@@ -126,33 +174,26 @@ def _columns(source: Source, regimes: Sequence[str], settings: ReadSettings) -> 
             f"{settings.flag('column')} NAME=HEADER."
         )
     if "id" in positions:
-        positions["id"] = positions["id"][:1]
-    return Columns(table, Notation(table, settings, positions), settings, positions)
+        keys = {place: headers.split_header(table.headers[place])[0] for place in positions["id"]}
+        positions["id"] = (max(keys, key=lambda place: bool(re.fullmatch(OBLIGOR, keys[place]))),)
+    columns = Columns(table, Notation(table, settings, positions), settings, positions)
+    columns.record()
+    return columns
 
 
-def _meaning(header: str, regimes: Sequence[str]) -> str | None:
+def _meaning(header: str, regimes: Sequence[str] | None) -> str | None:
     tenor = headers.header_tenor(header)
     key = tenor[0] if tenor else headers.split_header(header)[0]
-    for number, regime in enumerate(regimes):
+    for number, regime in enumerate(regimes or ()):
         if key in (f"hazard{number}", "hazard" + "".join(filter(str.isalnum, fold(regime)))):
             return f"hazard_{number}"
     for name, pattern in SYNONYMS.items():
         if re.fullmatch(pattern, key):
             return name
+    if regimes is None and (match := re.fullmatch("hazard(.+)", key)):
+        return f"hazard_{match[1]}"
     known = headers.meaning(header)
     return known if known in SHARED else None
-
-
-def _names(columns: Columns) -> tuple[str, ...]:
-    cells = zip(columns.cells("id"), columns.table.lines, strict=True)
-    names = tuple(cell or f"line {line}" for cell, line in cells)
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        columns.reading.notes.append(
-            f"{quoted(name)} is in {count} rows, which default apart. If they are one issuer, add "
-            "them up in one row."
-        )
-    return names
 
 
 def _notionals(columns: Columns) -> np.ndarray | None:

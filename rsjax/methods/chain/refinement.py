@@ -39,7 +39,7 @@ def refine(
         raise InputError("The settings are static, so choose them outside jit, vmap and grad.")
     if not (method := with_steps(1)).accepts(claim):
         name = type(method).__name__
-        raise InputError(f"{name} cannot price a {type(claim).__name__}. Leave the method out.")
+        raise InputError(f"{name} cannot price this {type(claim).__name__}. Leave the method out.")
     claim.check(model)
     models = reshape_batch(model, (-1,))
     time = checks.as_array(checks.as_years("at", at))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from rsjax import checks
-from rsjax.checks import Values
+from rsjax.checks import Values, known_values
 from rsjax.claims.base import Claim
 from rsjax.claims.pools import NthToDefault, PoolClaim
 from rsjax.errors import InputError
@@ -33,7 +33,14 @@ from rsjax.methods.pools.paths import (
 )
 from rsjax.methods.pools.states import Blows, Counts, States, Subsets
 from rsjax.model.coefficients import array_of
-from rsjax.model.portfolio import Portfolio, averaged, is_alike, is_scaled, kind_count
+from rsjax.model.portfolio import (
+    Portfolio,
+    averaged,
+    is_alike,
+    is_scaled,
+    kind_count,
+    taken_as_even,
+)
 from rsjax.model.rate_matrix import off_diagonal
 
 MOST_IN_SUBSETS = 10
@@ -51,6 +58,19 @@ MOST_PATH_WORK = 1e13
 SERIES_ERROR = 1e-10
 
 
+class Dates(eqx.Module):
+    """What the claims' dates and points spare the solver, if they are known before tracing.
+
+    Attributes:
+        times, places: The distinct dates, and where each of `dates_of` is among them.
+        last: A count of like issuers' defaults from which every claim is linear.
+    """
+
+    times: Float[Array, " times"]
+    places: Int[Values, "claims periods+1"]
+    last: int | None = eqx.field(static=True)
+
+
 class PoolSolver(Method):
     """The method for a `Tranche` or an `NthToDefault`: exact where it can be, and else by paths.
 
@@ -61,7 +81,8 @@ class PoolSolver(Method):
 
     Attributes:
         paths: How many to draw from each regime, even if the pool could be solved exactly. By
-            default there are from 256 to 4,096, and fewer for a larger pool.
+            default there are from 256 to 4,096, and fewer for a larger pool. Give it for a pool
+            that is built inside `jit` with a loss that differs by regime, or prices are NaN.
         seed: The same one gives the same paths.
         room: For a pool whose values are traced: the most blows that scaled issuers may take, or
             the most switches on a path. With too little, prices are NaN.
@@ -80,9 +101,7 @@ class PoolSolver(Method):
     paths: int | None = eqx.field(static=True, default=None)
     seed: int = eqx.field(static=True, default=0)
     room: int | None = eqx.field(static=True, default=None)
-    _last: int | None = eqx.field(static=True, default=None, repr=False)
-    _times: Float[Array, " times"] | None = eqx.field(default=None, repr=False)
-    _places: Int[Values, "claims periods+1"] | None = eqx.field(default=None, repr=False)
+    _dates: Dates | None = eqx.field(default_factory=lambda: None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         checks.check_count("seed", self.seed, least=0)
@@ -118,9 +137,8 @@ class PoolSolver(Method):
             times, places = np.unique(np.asarray(dates_of(claim)), return_inverse=True)
         last = None if known is None else _last_kink(pool, known[0])
         places = places.reshape(-1, dates).astype(np.int32)
-        return dataclasses.replace(
-            method, _times=checks.as_array(times), _places=places, _last=last
-        )
+        found = Dates(checks.as_array(times), places, last)
+        return eqx.tree_at(lambda own: own._dates, method, found, is_leaf=lambda x: x is None)
 
     def sized(
         self,
@@ -136,11 +154,11 @@ class PoolSolver(Method):
         blows, switches = (4 * pool.size + 128, USUAL_SWITCHES)
         if known is not None and horizon is not None:
             blows, switches = _room(known[0], max(horizon, 0))
-        if self.paths is None and exact and pool.has_even_loss:
-            method = dataclasses.replace(
-                self, room=(self.room or blows) if _takes_blows(pool) else None
-            )
-            if method._is_affordable(pool):
+        even = taken_as_even(pool)
+        if self.paths is None and exact and even.has_even_loss:
+            room = (self.room or blows) if _takes_blows(even) else None
+            method = dataclasses.replace(self, room=room)
+            if method._is_affordable(even):
                 return method
         if (switches := self.room or switches) > MOST_SWITCHES:
             raise InputError(
@@ -159,9 +177,12 @@ class PoolSolver(Method):
 
     def states(self, pool: Portfolio) -> States:
         """Return the exact chain of one pool's defaults."""
+        pool = taken_as_even(pool)
         if is_alike(pool):
-            whole = self._last is None or bool(self.paths) or pool.events.gone is not None
-            return Counts(pool, pool.size if whole else self._last)  # type: ignore[arg-type]
+            last = None if self._dates is None else self._dates.last
+            if last is None or self.paths or pool.events.gone is not None:
+                last = pool.size
+            return Counts(pool, last)
         return Blows(pool, self.room) if _takes_blows(pool) else Subsets(pool)  # type: ignore[arg-type]
 
     def draw(self, pool: Portfolio, grid: Array, start: Array) -> Path:
@@ -197,20 +218,21 @@ class PoolSolver(Method):
     def _estimates(self, pools: Portfolio, claim: PoolClaim, at: Array) -> Array:
         """Return each pool's prices, their standard errors, and what else they may miss by."""
         dates = dates_of(claim)
-        times = dates.ravel() if self._times is None else self._times.astype(dates.dtype)
-        places = (
-            np.arange(dates.size).reshape(dates.shape) if self._places is None else self._places
+        found = self._dates or Dates(
+            dates.ravel(), np.arange(dates.size).reshape(dates.shape), None
         )
+        times = found.times.astype(dates.dtype)
+        places = jnp.asarray(found.places)
 
         def exactly(pool: Portfolio) -> Array:
             states = self.states(pool)
             means = series.solve(states, values_in(claim, pool, *states.outcomes()), at, times)[0]
-            prices = price_from(means, jnp.asarray(places), claim, pool, at)
+            prices = price_from(means, places, claim, pool, at)
             rounding = max(SERIES_ERROR, 1e3 * float(jnp.finfo(prices.dtype).eps))
             return jnp.stack([prices, 0 * prices, rounding + 0 * prices])
 
         def sampled(pool: Portfolio) -> Float[Array, "replicates versions claims n"]:
-            price = jax.vmap(lambda means: price_from(means, jnp.asarray(places), claim, pool, at))
+            price = jax.vmap(lambda means: price_from(means, places, claim, pool, at))
             return jax.vmap(price)(self._sampled_means(pool, claim, at, times))
 
         def by_paths(pool: Portfolio) -> Array:
@@ -225,8 +247,8 @@ class PoolSolver(Method):
             mean *= checks.nan_unless(~is_differentiated(at))
             return jnp.stack([mean, lax.stop_gradient(scatter), abs(mean - rough) + 2e-5])
 
-        found = map_rows(by_paths if self.paths else exactly, pools, 1)
-        return found.reshape(len(found), 3, *claim.batch_shape, pools.regimes)
+        rows = map_rows(by_paths if self.paths else exactly, pools, 1)
+        return rows.reshape(len(rows), 3, *claim.batch_shape, pools.regimes)
 
     def _sampled_means(self, pool: Portfolio, claim: PoolClaim, at: Array, times: Array) -> Means:
         """Return the means by replicate and version, from the trapezium rule along each path."""
@@ -284,13 +306,6 @@ def _has_control(pool: Portfolio) -> bool:
 
 def _takes_blows(pool: Portfolio) -> bool:
     return is_scaled(pool) and not is_alike(pool) and pool.size > MOST_IN_SUBSETS
-
-
-def known_values(*trees: Any) -> Any:
-    """Return the values in NumPy, if they are known now, as under `grad` but not under `jit`."""
-    if not checks.is_concrete(trees):
-        trees = lax.stop_gradient(trees)
-    return jax.tree.map(np.asarray, trees) if checks.is_concrete(trees) else None
 
 
 def _room(pool: Portfolio, horizon: float) -> tuple[int, int]:

@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax import checks, display
-from rsjax.checks import Numbers, Values
+from rsjax.checks import Numbers, Values, known_values
 from rsjax.display import Displayed, Table, as_column
 from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot
 from rsjax.methods.pools import series, transform
-from rsjax.methods.pools.method import MOST_PATHS, PoolSolver, known_values
+from rsjax.methods.pools.method import MOST_PATHS, PoolSolver
 from rsjax.methods.pools.states import States
 from rsjax.model.coefficients import with_array, without_curve
 from rsjax.model.model import is_valid, reshape_batch

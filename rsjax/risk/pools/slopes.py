@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from rsjax.claims.base import Claim
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.base import Method
+from rsjax.methods.pools.method import PoolSolver
 from rsjax.model.coefficients import array_of, forward_rate
 from rsjax.model.model import switching_rates
 from rsjax.model.portfolio import (
@@ -26,7 +27,7 @@ PARAMETERS = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", 
 
 
 def pool_slopes(
-    pool: Portfolio, claim: Claim, method: Method, at: Array, wanted: Array | None = None
+    pool: Portfolio, claim: Claim, method: PoolSolver, at: Array, wanted: Array | None = None
 ) -> dict[str, Any]:
     """Pull back each price in one pool, in the regimes whose `wanted` is not 0.
 
@@ -46,6 +47,8 @@ def pool_slopes(
     def row(index: Array) -> dict[str, Any]:
         slopes, spread, default = pull_back(jax.nn.one_hot(index, price.size).reshape(price.shape))
         found = {name: array_of(slopes, name) for name in PARAMETERS}
+        if pool.has_even_loss or not method.paths:  # It is then known in all regimes at once only.
+            found["loss"] = found["loss"].sum(axis=-1, keepdims=True)
         curve = None if slopes.curve is None else slopes.curve.zero_rates
         return found | {"curve": curve, "issuer_spread": spread, "issuer_default": default}
 
