@@ -18,8 +18,19 @@ SHOCK = np.array([[0, 0.2], [0.05, 0]])
 
 
 class Chain:
-    def __init__(self, hazards, losses, notionals=None, shock=0 * SHOCK, scales=1.0):
+    def __init__(
+        self,
+        hazards,
+        losses,
+        notionals=None,
+        shock=0 * SHOCK,
+        scales=1.0,
+        switches=GENERATOR,
+        rate=RATE,
+    ):
         self.hazards = np.asarray(hazards)
+        self.switches = switches
+        self.rate = rate
         size = len(self.hazards)
         self.losses = np.broadcast_to(losses, (size, 2))
         self.notionals = np.ones(size) if notionals is None else np.asarray(notionals)
@@ -40,7 +51,7 @@ class Chain:
                 for hit in itertools.combinations(alive, count):
                     chance = np.prod([fatal[n] if n in hit else 1 - fatal[n] for n in alive])
                     found.append(
-                        (fate, regime, 1 - regime, hit, chance * GENERATOR[regime, 1 - regime])
+                        (fate, regime, 1 - regime, hit, chance * self.switches[regime, 1 - regime])
                     )
         return found
 
@@ -69,26 +80,35 @@ class Chain:
         rows = expm_multiply(csr_array(horizon * self.generator.T), np.eye(len(self.generator), 2))
         return rows.reshape(-1, 2, 2).sum(axis=1).T
 
-    def swap(self, paid, left, spread, maturity):
-        """`paid(fate, hit, after)` is the protection at a move, and `left(fate)` is outstanding."""
+    def system(self, paid, left):
+        """For the state (values, 1, minus the premium accrued, the spread), backwards in time."""
         flows = np.zeros((len(self.generator), 2))
         for fate, regime, target, hit, rate in self.moves:
             after = self.after(fate, hit, target)
             flows[self.state(fate, regime)] += rate * np.array(
                 [paid(fate, hit, after), left(fate) - left(after)]
             )
-        outstanding = np.repeat([left(fate) for fate in self.fates], 2)
         size = len(flows)
         matrix = np.zeros((size + 3, size + 3))
-        matrix[:size, :size] = self.generator - np.diag(np.tile(RATE, size // 2))
+        matrix[:size, :size] = self.generator - np.diag(np.tile(self.rate, size // 2))
         matrix[:size, size : size + 2] = flows
         matrix[size + 1, size + 2] = 1
-        quarter = expm(matrix / 4)[:size]
-        accrued = quarter[:, size + 1] / 4 - quarter[:, size + 2]
-        value = np.zeros(size)
-        for _ in range(round(4 * maturity)):
-            value = quarter[:, :size] @ (value - spread / 4 * outstanding)
-            value += quarter[:, size] - spread * accrued
+        return matrix
+
+    def pieces(self, start):
+        """The chains that hold in turn through the quarter from `start`, and for how long."""
+        return [(self, 0.25)]
+
+    def swap(self, paid, left, spread, maturity):
+        """`paid(fate, hit, after)` is the protection at a move, and `left(fate)` is outstanding."""
+        step = functools.cache(lambda chain, length: expm(length * chain.system(paid, left)))
+        outstanding = np.repeat([left(fate) for fate in self.fates], 2)
+        value = np.zeros(len(outstanding))
+        for start in np.arange(0, maturity, 0.25)[::-1]:
+            state = np.append(value - spread / 4 * outstanding, [1, -spread / 4, spread])
+            for chain, length in reversed(self.pieces(start)):
+                state = step(chain, length) @ state
+            value = state[:-3]
         return value[:2]
 
     def tranche(self, low, high, spread=0.03, maturity=3.0, lost=0.0, recovered=0.0):
@@ -117,3 +137,19 @@ class Chain:
             return ends and np.mean([self.losses[k, after[k] - 1] for k in hit])
 
         return self.swap(paid, left, spread, maturity)
+
+
+class Changing(Chain):
+    """A pool whose rates jump at the knots. `terms_at(time)` gives the arguments of a `Chain`."""
+
+    def __init__(self, knots, terms_at):
+        super().__init__(**terms_at(0.0))
+        self.knots = sorted(knots)
+        self.chains = [Chain(**terms_at(knot + 1e-9)) for knot in (0.0, *self.knots)]
+
+    def pieces(self, start):
+        stops = sorted({start, start + 0.25, *(t for t in self.knots if start < t < start + 0.25)})
+        return [
+            (self.chains[np.searchsorted(self.knots, early, "right")], late - early)
+            for early, late in itertools.pairwise(stops)
+        ]

@@ -16,6 +16,7 @@ HAZARD = np.array([0.008, 0.03, 0.1])
 LOSS = np.array([0.5, 0.6, 0.7])
 KNOTS = np.array([1.0, 3.3, 7.0])
 FORWARDS = np.array([0.025, 0.035, 0.04])
+STEPS, FACTORS = np.array([0.8, 4.1]), np.array([0.6, 1.7, 1.1])
 
 
 def model(piecewise=True, **changes):
@@ -36,13 +37,15 @@ def coefficients(time, piecewise=True):
     return LATE if piecewise and time > SWITCH else EARLY, RATE + forward
 
 
-def bond_matrix(time, recovery, outstanding, piecewise=True, spread=0.0):
-    """For the state (bond, default-free bond, 1)."""
+def bond_matrix(time, recovery, outstanding, piecewise=True, spread=0.0, profile=False, scale=1.0):
+    """For the state (bond, default-free bond, 1). `scale` is on the switches and the hazards."""
     generator, rate = coefficients(time, piecewise)
-    recovered = HAZARD * (1 - LOSS)
+    generator = scale * generator
+    hazard = scale * HAZARD * (FACTORS[np.searchsorted(STEPS, time)] if profile else 1)
+    recovered = hazard * (1 - LOSS)
     matrix = np.zeros((7, 7))
     matrix[:3, :3] = generator - np.diag(
-        rate + spread + HAZARD - recovered * (recovery == "market")
+        rate + spread + hazard - recovered * (recovery == "market")
     )
     matrix[3:6, 3:6] = generator - np.diag(rate + spread)
     matrix[:3, 3:6] = np.diag(recovered) * (recovery == "treasury")
@@ -50,9 +53,13 @@ def bond_matrix(time, recovery, outstanding, piecewise=True, spread=0.0):
     return matrix
 
 
+def pieces(start, end):
+    inside = (t for t in (*KNOTS, *STEPS, SWITCH) if start < t < end)
+    return list(itertools.pairwise(sorted({start, end, *inside})))
+
+
 def back(matrix_at, value, start, end):
-    stops = sorted({start, end, *(t for t in (*KNOTS, SWITCH) if start < t < end)}, reverse=True)
-    for later, earlier in itertools.pairwise(stops):
+    for earlier, later in reversed(pieces(start, end)):
         value = expm((later - earlier) * matrix_at((later + earlier) / 2)) @ value
     return value
 
@@ -90,7 +97,9 @@ def floater(dates, margin, recovery, accrued=0.0, calls=None, **options):
     return back(matrix, value, 0, max(dates[0], 0))[:3]
 
 
-def fine_grid(coupon, maturity, recovery, speed, volatility, calls=None, puts=None, points=601):
+def fine_grid(
+    coupon, maturity, recovery, speed, volatility, calls=None, puts=None, points=601, **options
+):
     """Price a semiannual bond by finite differences in the factor, under the spot measure.
 
     The chain and the factor commute, so each half year is one exponential of each.
@@ -112,7 +121,7 @@ def fine_grid(coupon, maturity, recovery, speed, volatility, calls=None, puts=No
     operator = np.diag((diffusion + drift)[:-1], 1) + np.diag((diffusion - drift)[1:], -1)
     half_year = expm((operator - np.diag(operator.sum(axis=1) + x)) / 2)
 
-    matrix = functools.partial(bond_matrix, recovery=recovery, outstanding=0.0)
+    matrix = functools.partial(bond_matrix, recovery=recovery, outstanding=0.0, **options)
     nodes, weights = np.polynomial.legendre.leggauss(3)
     value = np.ones((3, points))
     for end in np.arange(maturity, 0, -0.5):
@@ -121,12 +130,12 @@ def fine_grid(coupon, maturity, recovery, speed, volatility, calls=None, puts=No
         chain = back(matrix, np.eye(7), start, end)[:3, :3]
         value = chain @ (value + coupon / 2) @ half_year.T
         value *= np.exp(mean_growth(start) - mean_growth(end))
-        cuts = sorted({start, end, *(t for t in (*KNOTS, SWITCH) if start < t < end)})
-        for low, high in itertools.pairwise(cuts) if recovery == "face" else ():
+        for low, high in pieces(start, end) if recovery == "face" else ():
             for node, weight in zip(nodes, weights * (high - low) / 2, strict=True):
                 time = low + (high - low) * (1 + node) / 2
                 drifts = mean_growth(start) - mean_growth(time) + mean_growth(time - start)
                 zero = np.exp(drifts - duration(time - start) * x)
-                paid = back(matrix, np.eye(7), start, time)[:3, :3] @ (HAZARD * (1 - LOSS))
+                recovered = bond_matrix(time, "face", 1.0, **options)[:3, 6]
+                paid = back(matrix, np.eye(7), start, time)[:3, :3] @ recovered
                 value += weight * np.outer(paid, zero)
     return value[:, points // 2]

@@ -1,16 +1,12 @@
-"""Every claim against every method, kind of generator, JAX transformation and precision.
-
-The cases hold every pair of those choices at least once. Each is a compilation, so only every
-ninth runs unless pytest is given --thorough.
-"""
+"""Every claim against every method, kind of generator, JAX transformation and precision."""
 
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import CHAIN_CLAIMS, CLAIMS, GENERATORS, METHODS, STOCK_CLAIMS, model, right_price
+from crossing_support import PRECISIONS, TRANSFORMATIONS, covering, derivative
 
 import rsjax as rs
 
@@ -28,37 +24,12 @@ PRICED_BY = {
 # Relative to the price: the method's own error, or on the stock that of the grid it is held to.
 ERRORS = {"PathSeries": 1e-3, "MonteCarlo": 3e-2, "Lattice": 1e-2, "Fourier": 5e-4}
 ERRORS |= {"FiniteDifference": 5e-4}
-
-# Each gives a derivative of the price in x at 0, and its order.
-TRANSFORMATIONS = {
-    "jit": (lambda f: f(0.0), 0),
-    "vmap": (lambda f: jax.vmap(f)(jnp.array([0.3, 0.0]))[1], 0),
-    "grad": (lambda f: jax.jacrev(f)(0.0), 1),
-    "jacfwd": (lambda f: jax.jacfwd(f)(0.0), 1),
-    "hessian": (lambda f: jax.hessian(f)(0.0), 2),
-}
 BUMP = 0.05
-STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
-
-
-def covering_cases():
-    """Choose greedily until every pair that can be priced is in some case."""
-    choices = itertools.product(CLAIMS, METHODS, GENERATORS, TRANSFORMATIONS, ["f64", "f32"])
-    pairs = {
-        case: set(itertools.combinations(case, 2))
-        for case in choices
-        if case[0] in PRICED_BY[case[1]] and case[1:3] != ("MatrixExponential", "smooth")
-    }
-    missing = set().union(*pairs.values())
-    while missing:
-        yield (case := max(pairs, key=lambda case: len(pairs[case] & missing)))
-        missing -= pairs[case]
-
-
-CASES = [
-    pytest.param(*case, id="-".join(case), marks=[pytest.mark.thorough] if index % 9 else [])
-    for index, case in enumerate(covering_cases())
-]
+CASES = covering(
+    case
+    for case in itertools.product(CLAIMS, METHODS, GENERATORS, TRANSFORMATIONS, PRECISIONS)
+    if case[0] in PRICED_BY[case[1]] and case[1:3] != ("MatrixExponential", "smooth")
+)
 
 
 @pytest.mark.filterwarnings("ignore:float64 is off")
@@ -72,10 +43,9 @@ def test_a_pair_is_right(claim, method, kind, transformation, precision):
             return rs.price(model(kind, x), contract, solver)
 
         result = jax.jit(lambda: transform(price))()
-    assert result.dtype == {"f64": np.float64, "f32": np.float32}[precision]
+    assert result.dtype == PRECISIONS[precision]
 
-    weights = [(w / BUMP**order, BUMP * (i - 2)) for i, w in enumerate(STENCILS[order]) if w]
-    right = sum(weight * right_price(claim, kind, x) for weight, x in weights)
+    right = derivative(lambda x: right_price(claim, kind, x), order, BUMP)
     error = ERRORS.get(method, 1e-7) + (1e-5 if precision == "f32" else 0)
     size = np.abs(right_price(claim, kind, 0.0)).max()
     np.testing.assert_allclose(result, right, rtol=0, atol=error * size * 4**order)

@@ -15,6 +15,9 @@ import rsjax as rs
 BONDS, SWAP, PUT = rs.ZeroBond([1.0, 2.0, 5.0]), CLAIMS["swap"](), CLAIMS["european"]()
 BOOK = rs.CouponBond.regular(0.02, [1, 2, 5])
 COUPONS, QUOTES = CLAIMS["market"](), np.array([0.95, 0.88, 0.7])
+CALLABLE = rs.CallableBond(rs.CouponBond.regular(0.06, 3.0), [1.0, 2.0])
+FLOATER = rs.FloatingBond.regular(0.02, 2.0)
+TRANCHE = rs.Tranche.regular(0.03, 0.1, 0.01, 1.0)
 
 
 def plain(x):
@@ -29,6 +32,20 @@ def wide(x, regimes=16):
 
 def on_a_curve(x):
     return wide(x, 3).replace(curve=plain(x).curve)
+
+
+def with_profile(market):
+    return market.replace(hazard_profile=rs.Profile([0.7], [1.0, 2.0]))
+
+
+def with_factor(x):
+    market = with_profile(model("piecewise", x))
+    return market.replace(volatility=None, rate_factor=rs.HullWhite(0.03, 0.01))
+
+
+def pool(x, **issuers):
+    market = with_profile(model("piecewise", x)).replace(loss=0.6)
+    return rs.Portfolio(market, **issuers, shock=[[0, 0.05], [0, 0]])
 
 
 def priced(claim, method, kind="constant"):
@@ -67,13 +84,36 @@ COMPUTATIONS = {
     "simulate": lambda x: rs.simulate(plain(x), [0.0, 1.0], BONDS, paths=8).price,
     "hedge": lambda x: rs.hedge(plain(x), rs.ZeroBond(3.0), BONDS),
     "calibrate": lambda x: rs.calibrate(plain(0.0), BONDS, QUOTES + x, regime=0).model,
+    "profile": lambda x: rs.price_batch(with_profile(on_a_curve(x)), SWAP),
+    "callable": lambda x: rs.price(with_factor(x), CALLABLE),
+    "tranche": lambda x: rs.price(pool(x, size=30), TRANCHE),
+}
+SLOW = {
+    "floating": lambda x: rs.price_batch(on_a_curve(x), FLOATER),
+    "called floater": lambda x: rs.price(with_factor(x), rs.CallableBond(FLOATER, [1.0])),
+    "claim option": lambda x: rs.price(with_factor(x), rs.ClaimOption("call", SWAP, 0.0, [0.5])),
+    "oas": lambda x: rs.oas(with_factor(x), CALLABLE, 0.9),
+    "yield_to_worst": lambda x: rs.yield_to_worst(CALLABLE, 1 + x),
+    "effective_duration": lambda x: rs.effective_duration(with_factor(x), CALLABLE),
+    "callable risk": lambda x: rs.book_risk(with_factor(x), CALLABLE, regime=[0.7, 0.3]),
+    "scaled pool": lambda x: rs.price(pool(x, scale=np.linspace(0.5, 2, 12)), TRANCHE),
+    "sampled pool": lambda x: rs.price(pool(x, notional=np.linspace(1, 2, 12)), TRANCHE),
+    "basket": lambda x: rs.price(pool(x, loss=[0.3, 0.5]), rs.NthToDefault.regular(1, 0.01, 1.0)),
+    "pool risk": lambda x: rs.book_risk(pool(x, size=4), TRANCHE, regime=0),
+    "default_counts": lambda x: rs.default_counts(pool(x, size=30), 1.0),
+    "portfolio_loss": lambda x: rs.portfolio_loss(pool(x, size=30), 1.0).expected_shortfall(0.99),
+    "exact fit": lambda x: (
+        rs.calibrate(plain(0.0), BONDS, QUOTES + x, regime=0, free=(), exact="hazard").model
+    ),
 }
 
 
-@pytest.mark.parametrize("name", COMPUTATIONS)
+@pytest.mark.parametrize(
+    "name", [*COMPUTATIONS, *(pytest.param(name, marks=pytest.mark.thorough) for name in SLOW)]
+)
 def test_it_lowers_with_no_host_callback_and_no_default_precision_product(name):
     def total(x):
-        return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(COMPUTATIONS[name](x)))
+        return sum(jnp.sum(leaf) for leaf in jax.tree.leaves((COMPUTATIONS | SLOW)[name](x)))
 
     traced = jax.jit(jax.value_and_grad(total)).trace(0.0)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()

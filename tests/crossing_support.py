@@ -1,0 +1,42 @@
+"""Cases that cross claims with markets, JAX's transformations and precisions."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+PRECISIONS = {"f64": np.float64, "f32": np.float32}
+
+# Each gives a derivative of the price in x at 0, and its order.
+TRANSFORMATIONS = {
+    "jit": (lambda f: f(0.0), 0),
+    "vmap": (lambda f: jax.vmap(f)(jnp.array([0.3, 0.0]))[1], 0),
+    "grad": (lambda f: jax.jacrev(f)(0.0), 1),
+    "jacfwd": (lambda f: jax.jacfwd(f)(0.0), 1),
+    "hessian": (lambda f: jax.hessian(f)(0.0), 2),
+}
+STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+
+
+def derivative(function, order, bump):
+    """Return a derivative at 0, from five points."""
+    weights = enumerate(STENCILS[order] / bump**order)
+    return sum(weight * function(bump * (i - 2)) for i, weight in weights if weight)
+
+
+def covering(choices, every=12):
+    """Choose greedily until every pair of choices is in some case.
+
+    Each case is a compilation, so only one in `every` runs unless pytest is given --thorough.
+    """
+    pairs = {case: set(itertools.combinations(case, 2)) for case in choices}
+    missing = set().union(*pairs.values())
+    cases = []
+    while missing:
+        case = max(pairs, key=lambda case: len(pairs[case] & missing))
+        missing -= pairs[case]
+        marks = [pytest.mark.thorough] if len(cases) % every else []
+        cases.append(pytest.param(*case, id="-".join(case), marks=marks))
+    return cases
