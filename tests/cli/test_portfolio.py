@@ -126,7 +126,7 @@ def test_risk_takes_issuers_with_hazards_and_losses_of_their_own(run, write):
 
 
 def test_a_borrowers_loans_default_together(run, write):
-    loans = "L1,A,1,20,5\nL2,B,4,50,5\nL3,A,3,60,5\n"
+    loans = "L1,A,1,20,5\nL2,B,4,50,5\nL3,a,3,60,5\n"
     write(f"Loan ID,Borrower,Outstanding balance EUR,LGD (%),PD (%)\n{loans}", "loans.csv")
     rows = run("inspect loans.csv --as issuers --json").json["rows"]
     assert [(row["id"], row["notional"]) for row in rows] == [("A", 4), ("B", 4)]

@@ -114,10 +114,12 @@ def _by_issuer(rows: Issuers) -> Issuers:
     risks = [np.zeros(len(rows.names)), rows.levels, rows.hazard]
     table = np.column_stack([risk for risk in risks if risk is not None])
     numbers: dict[tuple, int] = {}
-    keys = zip(rows.names, map(tuple, table), strict=True)
+    keys = zip(map(fold, rows.names), map(tuple, table), strict=True)
     issuer = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
-    names = tuple(name for name, _ in numbers)
-    name, count = Counter(names).most_common(1)[0]
+    first = np.unique(issuer, return_index=True)[1]
+    names = tuple(rows.names[row] for row in first)
+    name, count = Counter(map(fold, names)).most_common(1)[0]
+    name = next(own for own in names if fold(own) == name)
     if count > 1:
         rows.reading.notes.append(
             f"{quoted(name)} has rows of {count} different risks, which default apart. If they are "
@@ -126,7 +128,6 @@ def _by_issuer(rows: Issuers) -> Issuers:
     if len(names) == len(issuer):
         return rows
     rows.reading.use("issuers", f"{len(issuer):,} rows come to {len(names):,}, joined by name")
-    first = np.unique(issuer, return_index=True)[1]
     sizes = np.ones(len(issuer)) if rows.notional is None else rows.notional
     notional = np.bincount(issuer, sizes)
     loss = None
