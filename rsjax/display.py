@@ -30,7 +30,7 @@ class Displayed(eqx.Module):
         return describe(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return f'<pre style="font-family: monospace">{html.escape(repr(self))}</pre>'
 
 
 def describe(value: Any) -> str:

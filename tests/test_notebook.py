@@ -26,6 +26,7 @@ def test_the_example_notebook_has_no_outputs_and_runs():
     fit = found["fit"]
     table = pd.DataFrame(fit.table())
     assert_allclose(1e4 * table["market"], found["spreads"]["CDS spread (bp)"])
+    assert_allclose(found["quotes"].table()["value"], table["market"])
     assert_allclose(1e4 * (table["model"] - table["market"]), fit.errors_bp[0], atol=1e-9)
     assert_allclose(found["axes"].lines[1].get_ydata(), 100 * table["market"])
     assert_allclose(found["report"]["jump_to_regime_stressed"], found["risk"].jump_to_regime[:, 1])

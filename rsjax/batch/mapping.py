@@ -17,9 +17,10 @@ from rsjax.batch.memory import available_memory, first_chunk, within_memory
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
 from rsjax.methods.base import Method, Problem
+from rsjax.methods.fallback import with_fallback
 from rsjax.model.model import Model, reshape_batch
 from rsjax.model.portfolio import Portfolio
-from rsjax.pricing import evaluate, prepare, review, with_fallback
+from rsjax.pricing import evaluate, prepare, review
 
 
 def price_batch(

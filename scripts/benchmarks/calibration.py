@@ -59,15 +59,22 @@ def scipy_rmse_bp(market_bp):
     return np.sqrt(2 * min(costs) / len(TENORS))
 
 
-def months(share):
+def real_history(part):
+    """Return the HQM history and each month's Treasury curve, or None if they are not at hand."""
     if not os.environ.get("RSJAX_MARKET_DATA"):
-        print("Calibration is skipped: RSJAX_MARKET_DATA is not set.", file=sys.stderr)
-        return []
+        print(f"{part} is skipped: RSJAX_MARKET_DATA is not set.", file=sys.stderr)
+        return None
     folder = Path(os.environ["RSJAX_MARKET_DATA"])
     settings = rs.ReadSettings(quote="zero_yield", curve_quote="par_yield")
     history = rs.read_history(folder / "hqm/spot_monthly_1984_2016.csv", settings)
     treasury = folder / "treasury/par_monthly_1984_2016.csv"
-    curves, _ = rs.read_curves(treasury, settings, history.dates)
+    return history, rs.read_curves(treasury, settings, history.dates)[0]
+
+
+def months(share):
+    if not (found := real_history("Calibration")):
+        return []
+    history, curves = found
     prices = np.asarray(history.prices)
     count = len(history.dates)
     sample = np.unique(np.linspace(0, count - 1, max(round(20 * share), 1)).astype(int))

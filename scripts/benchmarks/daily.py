@@ -1,15 +1,11 @@
 """Calibration as a daily job: bootstraps beside QuantLib, shared chains, and month after month."""
 
-import os
-import sys
-from pathlib import Path
-
 import jax
 import numpy as np
 import QuantLib as ql
 
 import rsjax as rs
-from benchmarks.calibration import GENERATOR, HAZARD, LOSS, TENORS
+from benchmarks.calibration import GENERATOR, HAZARD, LOSS, TENORS, real_history
 from benchmarks.chain import Rows
 from benchmarks.desk_files import KNOTS, ZERO_RATES
 from benchmarks.timing import peak_megabytes, seconds, warm_seconds
@@ -113,15 +109,9 @@ def steadiness(share: float) -> Rows:
 
     A calm month is outside the years of a recession, and its mean spread moves less than 25 bp.
     """
-    if not os.environ.get("RSJAX_MARKET_DATA"):
-        print("Steadiness is skipped: RSJAX_MARKET_DATA is not set.", file=sys.stderr)
+    if not (found := real_history("Steadiness")):
         return []
-    folder = Path(os.environ["RSJAX_MARKET_DATA"])
-    settings = rs.ReadSettings(quote="zero_yield", curve_quote="par_yield")
-    history = rs.read_history(folder / "hqm/spot_monthly_1984_2016.csv", settings)
-    curves, _ = rs.read_curves(
-        folder / "treasury/par_monthly_1984_2016.csv", settings, history.dates
-    )
+    history, curves = found
     count = max(round(share * len(history.dates)), 3)
     prices = np.asarray(history.prices)[-count:]
     starts = rs.Model(

@@ -5,9 +5,11 @@ import functools
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from rsjax.display import Table
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns, row_dates
 from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.book import Book, assemble, note_recovery
@@ -45,6 +47,11 @@ class Quotes(Book):
     def has_quoted_spreads(self) -> bool:
         """Whether any price is the upfront for a quoted spread, and so depends on the curve."""
         return bool(np.isfinite(self.spreads[0]).any())
+
+    def table(self, result: Any = None) -> Table:
+        """Return the book's columns, and without a `result` each `quote` and its `value` too."""
+        quoted = {"quote": np.array(self.quote_kinds), "value": self.values}
+        return super().table(result) | (quoted if result is None else {})
 
     def on_curve(self, curve: Curve | None, rate: float = 0.0) -> "Quotes":
         """Return the quotes with quoted spreads converted on this curve, plus a flat rate."""
