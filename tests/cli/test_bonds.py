@@ -57,6 +57,7 @@ def test_prices_come_with_the_librarys_measures(run, model):
     assert floater["oas_bp"] is None
 
 
+@pytest.mark.thorough
 def test_without_a_rate_volatility_a_warning_says_what_is_left_out(run, model):
     result = run("price model.toml bonds.csv")
     assert "leaves out moves of interest rates" in " ".join(result.stderr.split())

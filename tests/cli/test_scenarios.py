@@ -189,6 +189,7 @@ def loopback(monkeypatch, tmp_path_factory):
         return f"--coordinator 127.0.0.1:{server.getsockname()[1]} --processes 2"
 
 
+@pytest.mark.thorough
 def test_a_killed_worker_is_a_clear_failure_and_two_processes_resume(start, loopback, expected):
     job = f"{PRICE} {loopback} --timeout 15 --json --process-id"
     first, second = start(f"{job} 0"), start(f"{job} 1", KILL)

@@ -87,8 +87,6 @@ COMPUTATIONS = {
     "profile": lambda x: rs.price_batch(with_profile(on_a_curve(x)), SWAP),
     "callable": lambda x: rs.price(with_factor(x), CALLABLE),
     "tranche": lambda x: rs.price(pool(x, size=30), TRANCHE),
-}
-SLOW = {
     "floating": lambda x: rs.price_batch(on_a_curve(x), FLOATER),
     "called floater": lambda x: rs.price(with_factor(x), rs.CallableBond(FLOATER, [1.0])),
     "claim option": lambda x: rs.price(with_factor(x), rs.ClaimOption("call", SWAP, 0.0, [0.5])),
@@ -106,14 +104,16 @@ SLOW = {
         rs.calibrate(plain(0.0), BONDS, QUOTES + x, regime=0, free=(), exact="hazard").model
     ),
 }
+ALWAYS = ("wide price", "shared series", "Fourier", "book_risk", "calibrate", "callable", "tranche")
 
 
 @pytest.mark.parametrize(
-    "name", [*COMPUTATIONS, *(pytest.param(name, marks=pytest.mark.thorough) for name in SLOW)]
+    "name",
+    [pytest.param(n, marks=[] if n in ALWAYS else [pytest.mark.thorough]) for n in COMPUTATIONS],
 )
 def test_it_lowers_with_no_host_callback_and_no_default_precision_product(name):
     def total(x):
-        return sum(jnp.sum(leaf) for leaf in jax.tree.leaves((COMPUTATIONS | SLOW)[name](x)))
+        return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(COMPUTATIONS[name](x)))
 
     traced = jax.jit(jax.value_and_grad(total)).trace(0.0)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -124,6 +124,7 @@ def test_it_lowers_with_no_host_callback_and_no_default_precision_product(name):
 
 
 @pytest.mark.parametrize("method", ["FiniteDifference", "Lattice", "MonteCarlo", "Fourier"])
+@pytest.mark.thorough
 def test_models_go_side_by_side_on_an_accelerator_and_have_the_same_prices(method, monkeypatch):
     count = 37
     models = rs.Model(**random_fields(np.random.default_rng(0), 2, batch=(count,)))

@@ -30,6 +30,7 @@ def test_quantlibs_price_gives_back_its_volatility_and_exercise_now_gives_none()
         assert np.isnan(rs.implied_volatility(MARKET, PUT, [5.0]))
 
 
+@pytest.mark.thorough
 def test_the_gradient_in_the_price_is_one_over_quantlibs_vega():
     vega = (quantlib_put(0.351) - quantlib_put(0.349)) / 0.002
     slope = jax.grad(lambda price: rs.implied_volatility(MARKET, PUT, price[None])[0])

@@ -74,6 +74,7 @@ def test_a_quote_out_of_reach_is_named():
         bootstrapped(FLAT.replace(hazard=0.0), DISTRESSED)
 
 
+@pytest.mark.thorough
 def test_a_quoted_bond_depends_on_its_own_price_alone():
     bonds = rs.ZeroBond([1.0, 3.0, 7.0])
 

@@ -21,6 +21,7 @@ def issuers(count, seed=0):
     return rs.Model(GENERATOR, 0.03, hazards, 0.6)
 
 
+@pytest.mark.thorough
 def test_twelve_issuers_on_one_chain_are_refitted_in_spite_of_two_bad_ones():
     true = issuers(14)
     spreads = np.array(rs.par_spread(true, rs.CDS.regular(0.01, TENORS))[..., 1])

@@ -96,6 +96,7 @@ def test_the_likelihood_and_the_premium_are_those_of_the_fitted_numbers():
     )
 
 
+@pytest.mark.thorough
 def test_95_percent_intervals_cover_the_truth_about_that_often():
     intervals = np.array([fit(simulate(seed)[1]).intervals() for seed in range(80)])
     covered = (intervals[..., 0] <= VALUES) & (intervals[..., 1] >= VALUES)

@@ -50,6 +50,7 @@ def test_unicredits_swaps_fit_to_5_bp_of_spread(market_data):
     np.testing.assert_allclose(fit.errors_bp, 1e4 * (par - spreads), atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_bond_a_swap_and_options_together_fix_hazard_loss_and_volatility():
     # With one regime, everything has a closed form. The swap pays its premium once.
     rate, hazard, loss, volatility, spread = 0.02, 0.05, 0.4, 0.3, 0.01

@@ -96,6 +96,7 @@ def test_bonds_determine_only_the_product_of_hazard_and_loss():
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.thorough
 def test_any_optax_optimiser_finds_the_generator(optimizer):
     fit = rs.calibrate(START, BONDS, PRICES[:, 0], optimizer=optimizer, search=rs.Search(starts=2))
     assert fit.converged

@@ -52,6 +52,7 @@ def test_scaled_issuers_counts_and_tail_are_the_full_chains(most_in_subsets, mon
     assert loss.errors(0.99) == (0, 0)
 
 
+@pytest.mark.thorough
 def test_sampled_losses_that_depend_on_the_regime_are_within_their_stated_error():
     pool = rs.Portfolio(
         MODEL.replace(loss=[0.3, 0.8]), hazard=HAZARDS, notional=NOTIONALS, shock=SHOCK
