@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 HOT = ("kernels", "batch", "methods/chain/shared", "methods/chain/test_factored_series.py")
+MAPPINGS = Path("/proc/self/maps")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -32,6 +34,13 @@ def write(tmp_path):
         return path
 
     return write_file
+
+
+def pytest_runtest_logreport(report):
+    """Let go of compiled code before it fills the 65,530 mappings that Linux allows a process."""
+    if report.duration > 0.5 and MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_addoption(parser):
