@@ -58,9 +58,9 @@ def _bracketed_newton(
     function: Callable[[Array], Array], start: Array, low: Array, high: Array, sign_low: Array
 ) -> Array:
     """Take Newton steps, but bisect when one leaves the bracket or the steps stop shrinking."""
-    resolution = 4 * jnp.finfo(start.dtype).eps
+    eps = jnp.finfo(start.dtype).eps
 
-    def unsettled(x: Array, step: Array) -> Array:
+    def unsettled(x: Array, step: Array, resolution: ArrayLike = 4 * eps) -> Array:
         return step > resolution * jnp.maximum(jnp.abs(x), 1e-2)
 
     def unfinished(state: tuple[Array, ...]) -> Array:
@@ -73,9 +73,13 @@ def _bracketed_newton(
         below = jnp.sign(value) == sign_low
         low, high = jnp.where(below, x, low), jnp.where(below, high, x)
         newton = jnp.where(value == 0, x, x - value / slope)
-        trusted = (low <= newton) & (newton <= high) & (2 * jnp.abs(newton - x) <= step_before)
+        inside = (low <= newton) & (newton <= high)
+        # A step this short leaves an error of about its square. Any later one would be rounding,
+        # which does not shrink, and so would set off a bisection of the whole bracket.
+        last = inside & ~unsettled(x, jnp.abs(newton - x), eps ** (2 / 3))
+        trusted = last | (inside & (2 * jnp.abs(newton - x) <= step_before))
         moved = jnp.where(unsettled(x, step), jnp.where(trusted, newton, (low + high) / 2), x)
-        return count + 1, moved, low, high, jnp.abs(moved - x), step
+        return count + 1, moved, low, high, jnp.where(last, 0, jnp.abs(moved - x)), step
 
     width = high - low
     first: tuple[Array, ...] = (jnp.array(0), start, low, high, width, width)

@@ -26,3 +26,17 @@ def test_first_and_second_derivatives_are_those_of_the_closed_form():
 def test_a_start_from_which_newton_diverges_still_converges():
     root = jax.jit(lambda: find_root(lambda x: -jnp.arctan(x - 1), -50.0, 80.0, 30.0))()
     np.testing.assert_allclose(root, 1.0, rtol=1e-14)
+
+
+def test_rounding_in_the_function_does_not_set_off_a_bisection():
+    levels = np.exp(-0.5 * np.linspace(0.001, 0.05, 2000))
+    calls = []
+
+    def excess(rate):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.exp(-0.5 * rate) * 1.1 - 1.1 * levels
+
+    roots = jax.jit(lambda: find_root(excess, -10.0, 10.0, np.zeros(2000)))()
+    np.testing.assert_allclose(roots, np.linspace(0.001, 0.05, 2000), rtol=0, atol=1e-15)
+    jax.effects_barrier()
+    assert len(calls) < 12
