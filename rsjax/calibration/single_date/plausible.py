@@ -66,6 +66,9 @@ def plausible_models(fit: Fit, level: float = 0.95) -> Model:
         )
     task, layout, *_ = Calibration.again(fit)
     trials = Trials.of(task, layout)
+    curve = trials.curves
+    # Walkers go to very fast chains, which a batch's shared table would leave to slow fallbacks.
+    trials = trials._replace(curves=curve._replace(common=(None,) * len(curve.common)))
     regimes = task.models.regimes
     current = probabilities_of(fit.regime, regimes)
     views = np.vstack([current, np.eye(regimes)])[None]
@@ -76,7 +79,7 @@ def plausible_models(fit: Fit, level: float = 0.95) -> Model:
     aims = _aims(current, np.asarray(fit._outcome.maturities), trials.curves.quoted.weights[0] > 0)
     models = member(on_host(trials.models(_walk(trials, at, views, aims, room))), 0)
     if fit._request.exact == "hazard":
-        curves = trials.curves.some(np.zeros(WALKERS, int))
+        curves = curve.some(np.zeros(WALKERS, int))
         models, comparison = bootstrap(models, curves, np.tile(current, (WALKERS, 1)))
         excess = abs(np.asarray(comparison.errors_bp)) - abs(fit._outcome.comparison.errors_bp)
         close = ~((excess > EXACT_MISFIT_BP) & fit._outcome.used).any(axis=1)
