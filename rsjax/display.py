@@ -71,14 +71,18 @@ def html_table(caption: str, table: Table, notes: Sequence[str] = ()) -> str:
     return f"<p><b>{html.escape(caption)}</b></p><table>{body}</table>{below}"
 
 
-def spread_out(name: str, values: Any, labels: Sequence[str] | None = None) -> Table:
-    """Return rows of arrays as a column for each entry: hazard_0, or with labels hazard_calm."""
+def spread_out(name: str, values: Any, labels: Sequence[str | None] | None = None) -> Table:
+    """Return rows of arrays as a column for each entry: hazard_0, or with labels hazard_calm.
+
+    An entry whose label is None is left out.
+    """
     values = as_column(values)
     places = list(np.ndindex(values.shape[1:]))
     endings = places if labels is None else [(label,) for label in labels]
     return {
         "_".join([name, *map(str, ending)]): values[:, *place]
         for place, ending in zip(places, endings, strict=True)
+        if None not in ending
     }
 
 

@@ -76,6 +76,15 @@ def command(
             pool, horizon, regime=market.current, historical=past, method=method
         )
     measure = "the historical generator" if historical else "the model's generator"
-    used = {"results": {"loss": "undiscounted", "switches": f"by {measure}"}} | used
     title = f"Loss of {pool.size:,} issuers in {horizon:g}Y {market.describe()}"
-    report_portfolio(title, used, pool, loss, sorted(levels), out=out, plot=plot, as_json=as_json)
+    report_portfolio(
+        title,
+        used,
+        pool,
+        loss,
+        sorted(levels),
+        measure=measure,
+        out=out,
+        plot=plot,
+        as_json=as_json,
+    )

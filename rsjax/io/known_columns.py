@@ -50,6 +50,9 @@ MULTIPLES = {
     **dict.fromkeys(("bn", "bln", "billion", "billions"), 1e9),
 }
 ALL = ("zero", "bond", "par", "cds", "option")
+DATE_STAND_INS = ("close_of_business", "trade_date")
+"""Columns that may date a table which has no `date`, the best first."""
+
 CDS_COUPON = Usual("percent", 0.0025, 0.2, 1.0)
 
 _YIELD = Usual("percent", 0.0025, 0.6, 1.0)
@@ -91,10 +94,10 @@ KNOWN = {
         (
             f"settle(ment)?{_DATE}",
             "(asof|valuation|value|quote|price|pricing|observation|curve|business)?dates?",
-            f"(cob|closeofbusiness|eod|close|closing|market|snap(shot)?){_DATE[:-1]}",
-            "cob|closeofbusiness|asof|today|month|day|period|timeperiod|datum",
+            "asof|today|month|day|period|timeperiod|datum",
         )
     ),
+    "close_of_business": Known((f"cob|(cob|closeofbusiness|eod|market|snap(shot)?){_DATE[:-1]}",)),
     "trade_date": Known((f"(trade|deal|transaction){_DATE[:-1]}",)),
     "settlement_days": Known(
         ("settle(ment)?(days|lag|cycle|period|offset)|daystosettle(ment)?|spotlag|tplus",),

@@ -114,10 +114,10 @@ def save_model(
         >>> rs.load_model("flat.toml").loss.tolist()
         [0.6]
     """
+    if not isinstance(model, Model | Portfolio):
+        raise InputError(f"model is {shown(model)}. Call save_model(path, model).")
     pool = model if isinstance(model, Portfolio) else None
     model = market_of(model)
-    if not isinstance(model, Model):
-        raise InputError(f"model is {shown(model)}. Call save_model(path, model).")
     if model.batch_shape:
         raise InputError(f"A file holds one model, not a batch of shape {model.batch_shape}.")
     if is_smooth(model):

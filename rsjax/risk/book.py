@@ -133,8 +133,7 @@ class BookRisk(Displayed):
             labels = self._regimes
         else:
             return spread_out(name, rows[:, 0] if name == "loss" else rows)
-        columns = zip(labels, rows.reshape(len(rows), -1).T, strict=True)
-        return {f"{name}_{label}": column for label, column in columns if label is not None}
+        return spread_out(name, rows, labels)
 
     def _repr_html_(self) -> str:
         return html_table("Risk: gains of the whole position", self.table())

@@ -127,7 +127,9 @@ class ScenarioReader:
                         f"regime is {quoted(text)}: give its name, or 0 to "
                         f"{self.model.regimes - 1}, or a probability for each",
                     )
-            return np.array([known[text] or self.probabilities for text in texts])
+            places = {text: place for place, text in enumerate(known)}
+            distinct = np.array([odds or self.probabilities for odds in known.values()])
+            return distinct.reshape(-1, self.model.regimes)[[places[text] for text in texts]]
         if not self.columns.odds:
             return base
         odds = np.column_stack(

@@ -78,7 +78,8 @@ def test_a_bad_model_file_is_refused_with_its_cause(write, content, message):
 def test_a_model_that_a_file_cannot_hold_leaves_the_earlier_file_whole(write):
     path, model = write(SMALL), rs.Model([[0.0]])
     spoilt = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), model)
-    for bad, message in [(rs.Model([[0.0]], [[0.1], [0.2]]), "batch"), (spoilt, "not finite")]:
+    batch = rs.Model([[0.0]], [[0.1], [0.2]])
+    for bad, message in [(batch, "batch"), (spoilt, "not finite"), ("flat.toml", "Call save_")]:
         with pytest.raises(rs.InputError, match=message):
             rs.save_model(path, bad)
     assert path.read_text() == SMALL

@@ -1,6 +1,7 @@
 """Simulated paths: their averages through time, and each of them in a file or a picture."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ from rsjax.risk.simulation import Paths
 from rsjax.scenarios.results import column_names
 
 TIMES_SHOWN = 11
-OWN_COLUMNS = ("path", "time", "regime", "defaulted", "default_time", "discount", "stock", "value")
+MARKET_COLUMNS = ("path", "time", "regime", "defaulted", "default_time", "discount")
+OWN_COLUMNS = (*MARKET_COLUMNS, "stock", "value")
 UNITS = "dirty and per 100 of face value, options per share; 0 after default or maturity"
 
 
@@ -50,17 +52,9 @@ def report_paths(
         prices = dict(zip(column_names(book.ids, OWN_COLUMNS), quoted, strict=True))
         used |= {"results": {"prices": UNITS}, "instruments": book.reading.conventions}
     if out:
-        grids = {
-            "path": np.arange(len(regimes))[:, None],
-            "time": times,
-            "regime": regimes,
-            "defaulted": defaulted,
-            "default_time": default_times[:, None],
-            "discount": np.asarray(first.discount),
-            **series,
-            **prices,
-        }
-        write_table(out, {k: np.broadcast_to(v, regimes.shape).ravel() for k, v in grids.items()})
+        market_columns = replace(first, price=None, recovery=None).table()
+        table = {name: market_columns[name] for name in MARKET_COLUMNS}
+        write_table(out, table | {name: grid.ravel() for name, grid in (series | prices).items()})
     title = f"{len(regimes):,} {settings['measure']} paths, starting {market.describe()}"
     if plot:
         titles = {"stock": "Stock", "value": "Value of the book"}

@@ -21,11 +21,12 @@ ISSUERS_SHOWN = 15
 
 def report_portfolio(
     title: str,
-    used: Conventions,
+    of_issuers: Conventions,
     pool: Portfolio,
     loss: LossDistribution,
     levels: Sequence[float],
     *,
+    measure: str,
     out: Path | None,
     plot: Path | None,
     as_json: bool,
@@ -48,7 +49,8 @@ def report_portfolio(
         }
     notional = issuers["notional"].sum()
     method = f"{loss.paths:,} paths of the regime, on a grid of losses" if loss.paths else "exact"
-    used["results"]["method"] = method
+    results = {"loss": "undiscounted", "switches": f"by {measure}", "method": method}
+    used = {"results": results} | of_issuers
     if out:
         write_table(out, issuers)
     if plot:

@@ -8,14 +8,15 @@ from rsjax.errors import InputError
 from rsjax.io import headers
 from rsjax.io.columns.notation import DATED
 from rsjax.io.columns.wide import QUOTED
-from rsjax.io.known_columns import KNOWN
+from rsjax.io.known_columns import DATE_STAND_INS, KNOWN
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table, read_table
 from rsjax.text.dates import day_comes_first, is_date, month_in_words, parse_date
 from rsjax.text.numbers import fold, is_missing, parse_number
 
-NOT_TERMS = {"date", "trade_date", "position", "side", "weight", "accrued", *QUOTED} - {"spread"}
+NOT_TERMS = {"date", *DATE_STAND_INS, "position", "side", "weight", "accrued", *QUOTED}
+NOT_TERMS -= {"spread"}
 """These are of a day or a holder, so a file of terms never gives them."""
 
 CODES = ("isin", "isincode", "cusip", "sedol")

@@ -15,6 +15,7 @@ from rsjax.io.columns.tranche_points import with_points_split
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.unit_column import with_units_joined
 from rsjax.io.features import features_named
+from rsjax.io.known_columns import DATE_STAND_INS
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import check_one_header, without_remarks
@@ -86,7 +87,7 @@ def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True)
     if turned:
         table, positions = turned
     else:
-        positions = _with_trade_date(table, settings, positions)
+        positions = _with_stand_in_date(table, settings, positions)
         for name, found in positions.items():
             if fold(header := table.headers[found[0]]) != name:
                 table.reading.use("columns", f"{name} is {quoted(header)}")
@@ -122,15 +123,26 @@ def _is_perpetual(cell: str) -> bool:
     return "perpetual" in features_named(cell)
 
 
-def _with_trade_date(
+def _with_stand_in_date(
     table: Table, settings: ReadSettings, positions: wide.Positions
 ) -> wide.Positions:
-    """Take the trade date for the table's, if nothing else gives one and all rows agree."""
-    if "date" in positions or settings.date or "trade_date" not in positions:
+    """Date the table by another column, if nothing else gives a date and all rows agree.
+
+    Closes of business also date a history. Trade dates cannot, as a book trades a bond many times.
+    """
+    name = next(filter(positions.__contains__, DATE_STAND_INS), None)
+    if "date" in positions or name is None:
         return positions
-    place = positions["trade_date"][0]
-    alike = len({row[place] for row in table.rows}) == 1
-    return positions | {"date": (place,)} if alike else positions
+
+    def distinct(*names: str) -> int:
+        places = [positions[each][0] for each in names if each in positions]
+        return len({tuple(row[place] for place in places) for row in table.rows})
+
+    alike = distinct(name) == 1 and not settings.date
+    repeated = distinct(name, "id", "maturity") > distinct("id", "maturity")
+    if alike or (repeated and name == "close_of_business"):
+        return positions | {"date": positions[name][:1]}
+    return positions
 
 
 def row_dates(columns: Columns) -> list[datetime.date | None]:

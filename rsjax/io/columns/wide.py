@@ -14,6 +14,7 @@ from rsjax.io.columns.titles import (
     time_unit_in_title,
     unit_in_title,
 )
+from rsjax.io.known_columns import DATE_STAND_INS
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import without_remarks
@@ -156,7 +157,7 @@ def by_issuer(
 ) -> tuple[Table, Positions] | None:
     """Turn a row a tenor, with a column for each issuer or each date, into a row for each quote."""
     coupon = ["coupon"] * (settings.quote == "upfront" or names_quoted_spreads(table.title))
-    if set(positions) - {"maturity", "date", *SHARED_TERMS, *coupon}:
+    if set(positions) - {"maturity", "date", *DATE_STAND_INS, *SHARED_TERMS, *coupon}:
         return None
     used = {n for found in positions.values() for n in found}
     curves = [

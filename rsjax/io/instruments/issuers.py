@@ -82,7 +82,8 @@ def issuers_in(source: Source, regimes: Sequence[str] | None, settings: ReadSett
         first, second = [*risks, *given][:2]
         raise reading.error(
             f"{quoted(columns.header(first))} and {quoted(columns.header(second))} both say how "
-            f"risky an issuer is. Drop one, as with {settings.flag('column')} {first}=."
+            f"risky an issuer is. Drop one from the table, or in rsjax portfolio with "
+            f"--column {first}=."
         )
     if given and given != hazards:
         raise reading.error(f"it has a hazard for some regimes only. Give {', '.join(hazards)}.")
@@ -171,8 +172,8 @@ def _columns(source: Source, regimes: Sequence[str] | None, settings: ReadSettin
     if unknown:
         table.reading.notes.append(
             f"{', '.join(unknown[:8])} cannot be used. An issuer has a name, a notional, a "
-            "recovery or a loss, and a spread, a pd, a scale or hazard_0 and so on. Name one with "
-            f"{settings.flag('column')} NAME=HEADER."
+            "recovery or a loss, and a spread, a pd, a scale or hazard_0 and so on. Change the "
+            "header, or in rsjax portfolio name it with --column NAME=HEADER."
         )
     if "id" in positions:
         keys = {place: headers.split_header(table.headers[place])[0] for place in positions["id"]}

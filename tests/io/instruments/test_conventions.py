@@ -40,6 +40,29 @@ def test_a_bonds_terms_are_used_under_a_desks_headers(columns, coupons):
     assert_allclose(found.accrued, 0.03 * coupons)
 
 
+@pytest.mark.parametrize(
+    ("columns", "asked", "expected"),
+    [
+        ({"COB": ["2027-04-13"] * 2}, None, "2027-04-13"),
+        ({"COB": ["2027-04-13"] * 2, "As of": ["2027-04-14"] * 2}, None, "2027-04-14"),
+        ({"Snapshot date": ["2026-01-05"] * 2}, "2027-04-14", "2027-04-14"),
+        ({"EOD date": ["2027-04-12", "2027-04-13"]}, None, "None"),
+    ],
+)
+def test_a_close_of_business_gives_way_to_any_other_date_and_drops_no_row(columns, asked, expected):
+    table = {"tenor": ["1Y", "5Y"], "cds_spread": [50, 90]} | columns
+    found = rs.read_quotes(table, rs.ReadSettings(date=asked))
+    assert (str(found.date), len(found.ids)) == (expected, 2)
+
+
+def test_closes_of_business_date_a_history():
+    days = ["2027-04-12", "2027-04-13"]
+    table = {"COB": days * 2, "tenor": ["1Y", "1Y", "5Y", "5Y"], "cds_spread": [50, 51, 90, 92]}
+    assert [str(day) for day in rs.read_history(table).dates] == days
+    last = rs.read_quotes(table, rs.ReadSettings(date=days[1]))
+    assert_allclose(last.coupons, [0.0051, 0.0092])
+
+
 def test_a_day_count_in_the_title_is_used(write):
     path = write("Industrials (30E/360)\ncoupon,maturity\n6,2032-06-15")
     assert_allclose(rs.read_instruments(path, WEDNESDAY).accrued, 0.06 * 119 / 360)
