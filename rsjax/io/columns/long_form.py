@@ -21,7 +21,7 @@ from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import check_one_header, without_remarks
 from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows, list_cells, read_table
 from rsjax.market.conventions import YES_OR_NO
-from rsjax.text.dates import parse_date
+from rsjax.text.dates import is_date, parse_date
 from rsjax.text.numbers import fold, is_missing
 
 # A table of one date's prices may be given a settlement date this many days from its own.
@@ -130,7 +130,9 @@ def _with_stand_in_date(
 
     Closes of business also date a history. Trade dates cannot, as a book trades a bond many times.
     """
-    name = next(filter(positions.__contains__, DATE_STAND_INS), None)
+    present = filter(positions.__contains__, DATE_STAND_INS)
+    dated = (n for n in present if any(is_date(row[positions[n][0]]) for row in table.rows[:3]))
+    name = next(dated, None)
     if "date" in positions or name is None:
         return positions
 

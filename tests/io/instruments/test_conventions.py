@@ -47,6 +47,7 @@ def test_a_bonds_terms_are_used_under_a_desks_headers(columns, coupons):
         ({"COB": ["2027-04-13"] * 2, "As of": ["2027-04-14"] * 2}, None, "2027-04-14"),
         ({"Snapshot date": ["2026-01-05"] * 2}, "2027-04-14", "2027-04-14"),
         ({"EOD date": ["2027-04-12", "2027-04-13"]}, None, "None"),
+        ({"COB": ["London"] * 2}, None, "None"),
     ],
 )
 def test_a_close_of_business_gives_way_to_any_other_date_and_drops_no_row(columns, asked, expected):
