@@ -26,6 +26,9 @@ Claims: TypeAlias = Claim | Sequence[Claim]
 USUAL_SPEED, USUAL_DEPTH = 100.0, 14
 """From a start no faster than this, a mesh of this depth resolves all within the default bounds."""
 
+FEW_DATES = 256
+"""So many distinct dates are cheap to price, whether or not a mesh is laid."""
+
 
 @dataclasses.dataclass(frozen=True)
 class BidAsk:
@@ -150,16 +153,19 @@ def arrange(
     weight_rows = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
     given = weight_rows.squeeze()
     checks.require("weights", given, given >= 0, "is not 0 or more.")
+    method = _method(market_of(model))
     stacked = []
     common_dates = []
     for claim, shared, shape in zip(groups, layout.shared, layout.shapes, strict=True):
         dates = _common_dates(claim, shape)
+        many = dates and dates.nodes.size > max(math.prod(shape), FEW_DATES)
+        if many and method.meshes(market_of(model), claim):
+            dates = None  # The mesh prices the claims themselves for less than it does their dates.
         own = claim.batch_shape[: -len(shape)]
         stacked.append(claim if shared else stack(claim, own, layout.batch))
         if dates and not shared:
             dates = dates._replace(places=stack(dates.places, own, layout.batch))
         common_dates.append(dates)
-    method = _method(market_of(model))
     quotes = QuoteRows(tuple(stacked), tuple(common_dates), rows, weight_rows, half_spreads, method)
     return quotes, layout
 

@@ -38,6 +38,14 @@ class Common(NamedTuple):
     places: Int[Values, "curves *claims"] | None
 
 
+class Priced(NamedTuple):
+    """Each group's prices and `Common.places`, and the models if some group has no prices yet."""
+
+    models: Model | None
+    prices: list
+    places: list
+
+
 class QuotedCurves(NamedTuple):
     """A stack of curves, with weights of mean 1. `common` has an entry for each group of claims."""
 
@@ -59,13 +67,25 @@ class QuotedCurves(NamedTuple):
         self, models: Model, probabilities: Float[Values, "curves #trials views n"]
     ) -> Comparison:
         """Compare the models, curves × trials, under each view of the regime on a third axis."""
+        return _compare(self.quoted, self._priced(models), probabilities)
+
+    def compare_nearby(
+        self, models: Model, probabilities: Float[Values, "curves trials views n"]
+    ) -> Comparison:
+        """Do that where each trial is a run of close neighbours, to first order about its first.
+
+        That is all that a slope needs, and it solves for a yield once a trial. The result is
+        curves × trials × neighbours × views.
+        """
+        return _compare_nearby(self.quoted, self._priced(models), probabilities)
+
+    def _priced(self, models: Model) -> Priced:
         eager = checks.is_eager(models, self.common)
         flat = reshape_batch(jax.tree.map(np.asarray, models) if eager else models, (-1,))
         pricer = price_batch if eager else price
         shared = [common and pricer(flat, common.parts) for common in self.common]
         places = [common and common.places for common in self.common]
-        own = models if None in self.common else None
-        return _compare(self.quoted, own, shared, places, probabilities)
+        return Priced(models if None in self.common else None, shared, places)
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED)
@@ -85,16 +105,34 @@ def _stacked(quotes: QuoteRows, models: Model, layout: QuoteLayout) -> QuotedCur
 
 
 @quick_jit
-def _compare(
-    quoted: QuotedCurve, models: Model | None, shared: list, places: list, probabilities: Array
-) -> Comparison:
-    curves, _, _, regimes = probabilities.shape
+def _compare(quoted: QuotedCurve, priced: Priced, probabilities: Array) -> Comparison:
+    values = _values(quoted, priced, probabilities.shape[-1])
+    views = jnp.broadcast_to(probabilities, (*values[0].shape[:2], *probabilities.shape[2:]))
+    return jax.vmap(jax.vmap(_in_views, (None, 0, 0)))(quoted, values, views)
 
-    def values_of(convention: QuoteConvention, prices: Array | None, at: Array | None) -> Array:
-        """Return curves × trials × parts × claims × regimes."""
+
+@quick_jit
+def _compare_nearby(quoted: QuotedCurve, priced: Priced, probabilities: Array) -> Comparison:
+    def trial(quoted: QuotedCurve, values: list[Array], views: Array) -> Comparison:
+        first = [part[0] for part in values]
+        found, linear = jax.linearize(lambda own: _in_views(quoted, own, views), first)
+        changes = jax.vmap(linear)([part - part[:1] for part in values])
+        return jax.tree.map(lambda level, change: level[None] + change, found, changes)
+
+    curves, trials, _, regimes = probabilities.shape
+    values = _values(quoted, priced, regimes)
+    values = [part.reshape(curves, trials, -1, *part.shape[2:]) for part in values]
+    return jax.vmap(jax.vmap(trial, (None, 0, 0)))(quoted, values, probabilities)
+
+
+def _values(quoted: QuotedCurve, priced: Priced, regimes: int) -> list[Array]:
+    """Return each group's values: curves × trials × parts × claims × regimes."""
+    curves = len(quoted.weights)
+
+    def of_group(convention: QuoteConvention, prices: Array | None, at: Array | None) -> Array:
         shape = convention.price.shape[1:]
         if prices is None:
-            found = lax.map(lambda pair: pair[0].values(pair[1]), (convention, models))
+            found = lax.map(lambda pair: pair[0].values(pair[1]), (convention, priced.models))
             return found.swapaxes(1, 2)
         trials = len(prices) // curves
         if at is None:
@@ -102,13 +140,12 @@ def _compare(
         prices = prices.reshape(curves, trials, -1, *prices.shape[-2:])
         return jax.vmap(lambda own, at: own[:, :, at])(prices, at)
 
-    def in_view(quoted: QuotedCurve, values: list[Array], weights: Array) -> Comparison:
-        return quoted.compare([einsum("...n,n->...", part, weights) for part in values])
+    return list(map(of_group, quoted.conventions, priced.prices, priced.places))
 
-    values = list(map(values_of, quoted.conventions, shared, places))
-    views = jnp.broadcast_to(probabilities, (*values[0].shape[:2], *probabilities.shape[2:]))
-    each_view = jax.vmap(in_view, (None, None, 0))
-    return jax.vmap(jax.vmap(each_view, (None, 0, 0)))(quoted, values, views)
+
+@functools.partial(jax.vmap, in_axes=(None, None, 0))
+def _in_views(quoted: QuotedCurve, values: list[Array], weights: Array) -> Comparison:
+    return quoted.compare([einsum("...n,n->...", part, weights) for part in values])
 
 
 def _in_common(claim: Any, shared: bool, shape: tuple[int, ...]) -> Common | None:

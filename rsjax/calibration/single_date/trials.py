@@ -20,6 +20,7 @@ from rsjax.calibration.quotes.many_curves import QuotedCurves
 from rsjax.calibration.single_date.least_squares import weighted_residuals
 from rsjax.calibration.single_date.task import Task
 from rsjax.calibration.stacks import on_host
+from rsjax.checks import Values
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model, member
 
@@ -80,17 +81,13 @@ class Trials(NamedTuple):
         step = float(jnp.finfo(self.lower.dtype).eps) ** 0.4
         steps = np.where(points + step < self.upper, step, -step)
         moved = points[:, :, None] + np.eye(size + 1, size, -1) * steps[:, :, None]
-        views = np.repeat(np.broadcast_to(views, (trials, *views.shape[1:])), size + 1, axis=0)
-        found = self.curves.compare(
-            self.models(moved.reshape(curves, -1, size)), np.tile(views, (curves, 1, 1, 1))
-        )
-        found = jax.tree.map(
-            lambda x: np.reshape(x, (*moved.shape[:3], *x.shape[2:])), on_host(found)
-        )
+        models = self.models(moved.reshape(curves, -1, size))
+        views = np.broadcast_to(views, (curves, trials, *views.shape[1:]))
+        found = on_host(self.curves.compare_nearby(models, views))
         weights = self.curves.quoted.weights[:, None, None]
         residuals = weighted_residuals(found.errors_bp[:, :, :, 0], weights, self.robust_bp)
 
-        def slopes(values: np.ndarray) -> np.ndarray:
+        def slopes(values: Values) -> np.ndarray:
             changes = np.moveaxis(values[:, :, 1:] - values[:, :, :1], 2, -1)
             return changes / np.expand_dims(steps, tuple(range(2, changes.ndim - 1)))
 

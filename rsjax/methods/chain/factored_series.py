@@ -175,13 +175,18 @@ class Variants(FactoredSeries):
     def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:
         return Problem(model, claim, self)
 
+    def meshes(self, model: Model, claim: Claim) -> bool:
+        """Tell whether the claim is priced on the mesh, and not at each of its dates."""
+        if not _meshes(model, claim, self.error, self.depth):
+            return False
+        assert isinstance(claim, ChainClaim)
+        return outline(model, claim).one_system
+
     def for_claim(self, model: Model, claim: Claim) -> "Variants":
         """Return the method with the work on one claim done, for today's prices."""
-        if self.meshed is not None or not _meshes(model, claim, self.error, self.depth):
+        if self.meshed is not None or not self.meshes(model, claim):
             return self
         assert isinstance(claim, ChainClaim)
-        if not outline(model, claim).one_system:
-            return self
         today = jnp.zeros(())
         any_speed = jnp.asarray(jnp.inf)
         payments = payments_of(claim, model)

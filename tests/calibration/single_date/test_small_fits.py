@@ -4,9 +4,12 @@ import jax
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import brentq
 from support import SWAP, expm_prices
 
 import rsjax as rs
+from rsjax.calibration.single_date.calibrate import Calibration
+from rsjax.calibration.single_date.trials import Trials
 
 MATURITIES = np.array([1.0, 2.0, 10.0])
 BONDS = rs.ZeroBond(MATURITIES)
@@ -167,3 +170,28 @@ def test_derivatives_under_jit_match_the_closed_form_with_one_regime():
 def test_bad_input_is_refused_with_its_remedy(changes, message):
     with pytest.raises(rs.InputError, match=message):
         rs.calibrate(**{"model": START, "claims": BONDS, "prices": PRICES[:, 0], **changes})
+
+
+def test_a_search_has_the_slopes_of_the_yields_of_bonds_with_many_distinct_dates():
+    times = np.linspace(0.013, 0.49, 20)[:, None] + np.arange(30) / 2
+    amounts = np.full(times.shape, 0.025) + (np.arange(30) == 29)
+
+    def by_scipy(generator):
+        zeros = expm_prices({**TRUTH, "generator": generator}, times.ravel())[:, 0]
+        return (zeros.reshape(times.shape) * amounts).sum(axis=1)
+
+    def yields_bp(generator):
+        rows = zip(times, amounts, by_scipy(generator), strict=True)
+        found = [brentq(lambda y, t, a, p: a @ np.exp(-y * t) - p, 0, 1, row) for row in rows]
+        return 1e4 * np.array(found)
+
+    bonds = rs.CouponBond(times, amounts)
+    task, layout, *_ = Calibration.of(START, bonds, by_scipy(TRUTH["generator"]), "generator", 0)
+    trials = Trials.of(task, layout)
+    found = trials.at(trials.origins, np.eye(2)[None, :1])
+    steps = 1e-4 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    generators = np.asarray(trials.models(trials.origins + steps).generator)[0]
+    up, down = np.reshape([yields_bp(generator) for generator in generators], (2, 2, -1))
+    errors = yields_bp(SWAP) - yields_bp(TRUTH["generator"])
+    np.testing.assert_allclose(found.comparison.errors_bp[0, 0, 0], errors, atol=1e-5)
+    np.testing.assert_allclose(found.error_slopes[0, 0, 0], (up - down).T / 2e-4, rtol=1e-4)
