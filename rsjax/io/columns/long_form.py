@@ -130,21 +130,24 @@ def _with_stand_in_date(
 
     Closes of business also date a history. Trade dates cannot, as a book trades a bond many times.
     """
-    present = filter(positions.__contains__, DATE_STAND_INS)
-    dated = (n for n in present if any(is_date(row[positions[n][0]]) for row in table.rows[:3]))
-    name = next(dated, None)
-    if "date" in positions or name is None:
-        return positions
+
+    def holds_dates(name: str) -> bool:
+        return name in positions and any(is_date(row[positions[name][0]]) for row in table.rows[:3])
 
     def distinct(*names: str) -> int:
-        places = [positions[each][0] for each in names if each in positions]
+        places = [positions[name][0] for name in names if name in positions]
         return len({tuple(row[place] for place in places) for row in table.rows})
 
-    alike = distinct(name) == 1 and not settings.date
-    repeated = distinct(name, "id", "maturity") > distinct("id", "maturity")
-    if alike or (repeated and name == "close_of_business"):
-        return positions | {"date": positions[name][:1]}
-    return positions
+    stand_in = next(filter(holds_dates, DATE_STAND_INS), None)
+    if "date" in positions or stand_in is None:
+        return positions
+    dated = positions | {"date": positions[stand_in][:1]}
+    if not settings.date and distinct(stand_in) == 1:
+        return dated
+    if stand_in != "close_of_business":
+        return positions
+    is_history = distinct(stand_in, "id", "maturity") > distinct("id", "maturity")
+    return dated if is_history else positions
 
 
 def row_dates(columns: Columns) -> list[datetime.date | None]:
