@@ -83,3 +83,17 @@ def price_from(
         return jnp.where(at <= dates[-1], protection, 0) - premiums.sum(axis=0)
 
     return jax.vmap(price, (-1, 0, 0, 0, 1))(by_claim, places, dates, rates, today)
+
+
+def largest_effect(errors: Means, places: Array, claim: PoolClaim) -> Float[Array, "claims n"]:
+    """Return the most that prices move if the shares are off by these, in either direction."""
+    count = len(places)
+    rates = claim.swap.periods()[2].reshape(count, -1)
+    by_claim = jax.tree.map(lambda leaf: abs(leaf).reshape(*leaf.shape[:2], 2, count), errors)
+
+    def effect(errors: Means, places: Array, rates: Array) -> Array:
+        protection = errors.value[places[0], :, 0] + errors.value[places[-1], :, 0]
+        premiums = abs(rates)[:, None] * jnp.diff(errors.integral[places, :, 1], axis=0)
+        return protection + errors.interest[places[-1], :, 0] + premiums.sum(axis=0)
+
+    return jax.vmap(effect, (-1, 0, 0))(by_claim, places, rates)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,19 +19,12 @@ from rsjax.claims.pools import NthToDefault, PoolClaim
 from rsjax.errors import InputError
 from rsjax.kernels.loops import is_differentiated, map_rows
 from rsjax.kernels.propagators.poisson import rough_terms
-from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.base import Method, count_unpriced
 from rsjax.methods.pools import series
-from rsjax.methods.pools.conditional import shares_of
-from rsjax.methods.pools.legs import Means, dates_of, knots_of, price_from, values_in
-from rsjax.methods.pools.paths import (
-    EXPLORATION,
-    Path,
-    default_chances,
-    discount_factors,
-    draw_paths,
-    hazards_on,
-)
+from rsjax.methods.pools.conditional import COSINES
+from rsjax.methods.pools.legs import Means, dates_of, largest_effect, price_from, values_in
+from rsjax.methods.pools.paths import EXPLORATION, STANDARD_ERRORS, Path, draw_paths, standard_error
+from rsjax.methods.pools.sampled import sampled_means
 from rsjax.methods.pools.states import Blows, Counts, States, Subsets
 from rsjax.model.coefficients import array_of
 from rsjax.model.portfolio import (
@@ -52,10 +46,11 @@ MOST_TABLE_WORK = 1e11
 PATH_WORK = 3e8
 FEWEST_PATHS, MOST_PATHS = 256, 4096
 USUAL_SWITCHES, MOST_SWITCHES = 24, 256
-COSINES = 256
-PATHS_AT_ONCE = 8
 MOST_PATH_WORK = 1e13
 SERIES_ERROR = 1e-10
+LEAST_SAMPLED_ERROR = 2e-5
+FEWEST_CHECKED_PATHS = 32
+REFINEMENT = 4
 
 
 class Dates(eqx.Module):
@@ -76,8 +71,9 @@ class PoolSolver(Method):
 
     It is exact, by the Poisson series on the chain of the regime and the defaults, for like
     issuers, scaled ones, and up to 10 of any kind, if the loss is the same in all regimes. Else it
-    draws paths of the regime, given which the defaults are integrated out. `error_bound` then gives
-    three standard errors and an estimate of what the integration leaves out.
+    draws paths of the regime, given which the defaults are integrated out. `error_bound` then holds
+    for 99 prices in 100 or more. It is 4.5 standard errors of 8 replicates, plus the error of the
+    integration, which is found by pricing some of the paths again more finely.
 
     Attributes:
         paths: How many to draw from each regime, even if the pool could be solved exactly. By
@@ -137,8 +133,7 @@ class PoolSolver(Method):
             times, places = np.unique(np.asarray(dates_of(claim)), return_inverse=True)
         last = None if known is None else _last_kink(pool, known[0])
         places = places.reshape(-1, dates).astype(np.int32)
-        found = Dates(checks.as_array(times), places, last)
-        return eqx.tree_at(lambda own: own._dates, method, found, is_leaf=lambda x: x is None)
+        return method._with_dates(Dates(checks.as_array(times), places, last))
 
     def sized(
         self,
@@ -194,14 +189,25 @@ class PoolSolver(Method):
         return 1
 
     def value(self, models: Any, claim: Any, at: Array) -> Float[Array, "models *claims n"]:
-        return self._estimates(models, claim, at)[:, 0]
+        return _for_each(lambda pool: self._replicates(pool, claim, at).mean(axis=0), models, claim)
 
     def standard_error(self, models: Any, claim: Any, at: Array) -> Array:
-        return self._estimates(models, claim, at)[:, 1]
+        def of_pool(pool: Portfolio) -> Array:
+            return standard_error(lax.stop_gradient(self._replicates(pool, claim, at)))
+
+        return _for_each(of_pool, models, claim)
 
     def error_bound(self, models: Any, claim: Any, at: Array) -> Array:
-        _, scatter, rest = self._estimates(models, claim, at).swapaxes(0, 1)
-        return 3 * scatter + rest
+        def of_pool(pool: Portfolio) -> Array:
+            prices = lax.stop_gradient(self._replicates(pool, claim, at))
+            bound = STANDARD_ERRORS * standard_error(prices)
+            if self.paths:
+                return bound + self._integration_error(pool, claim, at) + LEAST_SAMPLED_ERROR
+            truncation = series.MOST_OVERFLOW if self.room else SERIES_ERROR
+            rounding = 1e3 * float(jnp.finfo(prices.dtype).eps)
+            return bound + max(truncation, rounding) * jnp.maximum(abs(prices[0]), 1)
+
+        return _for_each(of_pool, models, claim)
 
     def review(self, model: Any, claim: Claim, at: float, prices: Array) -> None:
         if not model.batch_shape and count_unpriced(model, prices):
@@ -215,88 +221,84 @@ class PoolSolver(Method):
             return False
         return is_alike(pool) or (pool.size * states) ** 2 <= MOST_TABLE_WORK
 
-    def _estimates(self, pools: Portfolio, claim: PoolClaim, at: Array) -> Array:
-        """Return each pool's prices, their standard errors, and what else they may miss by."""
+    def _times_and_places(self, claim: PoolClaim) -> tuple[Array, Array]:
         dates = dates_of(claim)
-        found = self._dates or Dates(
-            dates.ravel(), np.arange(dates.size).reshape(dates.shape), None
-        )
-        times = found.times.astype(dates.dtype)
-        places = jnp.asarray(found.places)
+        if self._dates is None:
+            return dates.ravel(), jnp.arange(dates.size).reshape(dates.shape)
+        return self._dates.times.astype(dates.dtype), jnp.asarray(self._dates.places)
 
-        def exactly(pool: Portfolio) -> Array:
-            states = self.states(pool)
-            means = series.solve(states, values_in(claim, pool, *states.outcomes()), at, times)[0]
-            prices = price_from(means, places, claim, pool, at)
-            rounding = max(SERIES_ERROR, 1e3 * float(jnp.finfo(prices.dtype).eps))
-            return jnp.stack([prices, 0 * prices, rounding + 0 * prices])
+    def _exact_prices(self, pool: Portfolio, claim: PoolClaim, at: Array) -> Array:
+        times, places = self._times_and_places(claim)
+        states = self.states(pool)
+        means = series.solve(states, values_in(claim, pool, *states.outcomes()), at, times)[0]
+        return price_from(means, places, claim, pool, at)
 
-        def sampled(pool: Portfolio) -> Float[Array, "replicates versions claims n"]:
-            price = jax.vmap(lambda means: price_from(means, places, claim, pool, at))
-            return jax.vmap(price)(self._sampled_means(pool, claim, at, times))
+    def _sampled_prices(
+        self, pool: Portfolio, claim: PoolClaim, at: Array, **accuracy: Any
+    ) -> tuple[Float[Array, "replicates versions claims n"], Means]:
+        times, places = self._times_and_places(claim)
+        means = sampled_means(self.draw, pool, claim, at, times, **accuracy)
+        price = jax.vmap(lambda means: price_from(means, places, claim, pool, at))
+        return jax.vmap(price)(means), means
 
-        def by_paths(pool: Portfolio) -> Array:
-            prices = sampled(pool)
-            if _has_control(pool):
-                # A pool of average issuers has nearly the same error on the same paths.
-                control = averaged(pool)
-                prices += exactly(control)[None, :1] - sampled(control)
-            mean, rough = prices.mean(axis=0)
-            scatter = prices[:, 0].std(axis=0) / max(len(prices) - 1, 1) ** 0.5
-            # Paths that are held fixed miss the switches of the first instant.
-            mean *= checks.nan_unless(~is_differentiated(at))
-            return jnp.stack([mean, lax.stop_gradient(scatter), abs(mean - rough) + 2e-5])
+    def _replicates(
+        self, pool: Portfolio, claim: PoolClaim, at: Array
+    ) -> Float[Array, "replicates claims n"]:
+        """Return independent estimates of one pool's prices, or the exact prices once."""
+        if not self.paths:
+            return self._exact_prices(pool, claim, at)[None]
+        prices = self._sampled_prices(pool, claim, at)[0][:, 0]
+        if _has_control(pool):
+            # A pool of average issuers has nearly the same error on the same paths.
+            control = averaged(pool)
+            sampled = self._sampled_prices(control, claim, at)[0][:, 0]
+            prices += self._exact_prices(control, claim, at)[None] - sampled
+        # Paths that are held fixed miss the switches of the first instant.
+        return prices * checks.nan_unless(~is_differentiated(at))
 
-        rows = map_rows(by_paths if self.paths else exactly, pools, 1)
-        return rows.reshape(len(rows), 3, *claim.batch_shape, pools.regimes)
+    def _integration_error(
+        self, pool: Portfolio, claim: PoolClaim, at: Array
+    ) -> Float[Array, "claims n"]:
+        """Bound what the steps in time and the cosine series leave out.
 
-    def _sampled_means(self, pool: Portfolio, claim: PoolClaim, at: Array, times: Array) -> Means:
-        """Return the means by replicate and version, from the trapezium rule along each path."""
-        last = jnp.maximum(times.max(), at)
-        nodes = jnp.clip(jnp.concatenate([times, knots_of(pool), at[None]]), at, last)
-        order, ranks = order_and_ranks(nodes)
-        grid = nodes[order]
-        parts = 2 if kind_count(pool) <= 32 else 1
-        if parts == 2:
-            grid = jnp.append(jnp.column_stack([grid[:-1], (grid[:-1] + grid[1:]) / 2]), grid[-1])
-        hazards = hazards_on(pool, grid)
-        shares = shares_of(claim, pool, COSINES)
-        lengths = jnp.diff(grid)[:, None, None]
-        middles = (grid[:-1] + grid[1:])[:, None, None] / 2
+        That is a bias, so a few of the paths show it, if they are priced again more finely.
+        """
+        assert self.paths
+        few = dataclasses.replace(self, paths=max(self.paths // 16, FEWEST_CHECKED_PATHS))
+        few = few._with_dates(self._dates)
+        places = self._times_and_places(claim)[1]
 
-        def on_path(path: Path) -> Array:
-            values = shares(default_chances(pool, hazards, path))
-            factors = discount_factors(pool, grid, path)[:, None, None]
-            discounted = factors * values
-            interest = -jnp.diff(factors, axis=0) * (values[:-1] + values[1:]) / 2
-            steps = (lengths * (discounted[:-1] + discounted[1:]) / 2, interest, middles * interest)
-            sums = (jnp.pad(jnp.cumsum(step, axis=0), ((1, 0), (0, 0), (0, 0))) for step in steps)
-            return path.weight * jnp.stack([discounted, *sums])[:, parts * ranks[: len(times)]]
+        def changes(pool: Portfolio) -> tuple[Array, Array, Array]:
+            prices, means = few._sampled_prices(pool, claim, at, checked=True)
+            finer = few._sampled_prices(pool, claim, at, refinement=REFINEMENT)[0]
+            by_steps = finer[:, 0] - prices[:, 0]
+            if isinstance(claim, NthToDefault):
+                return by_steps, 0 * by_steps, 0 * by_steps
+            rest = jax.vmap(lambda errors: largest_effect(errors, places, claim))
+            bounds = jax.tree.map(lambda leaf: leaf[:, 2], means)
+            return by_steps, prices[:, 1] - prices[:, 0], rest(bounds)
 
-        def from_regime(start: Array) -> Array:
-            return lax.map(
-                lambda replicate: summed(on_path, replicate), self.draw(pool, grid, start)
-            )
+        by_steps, by_series, rest = changes(pool)
+        if _has_control(pool):
+            control = changes(averaged(pool))
+            by_steps -= control[0]
+            by_series -= control[1]
+            rest += control[2]
 
-        found = lax.map(from_regime, jnp.arange(pool.regimes))
-        return Means(*found.transpose(2, 1, 4, 3, 0, 5))
+        def at_most(replicates: Array) -> Array:
+            return abs(replicates.mean(axis=0)) + 2 * standard_error(replicates)
+
+        # Shorter steps keep 1 / REFINEMENT of the error at worst, where they are still too long.
+        of_steps = at_most(by_steps) * REFINEMENT / (REFINEMENT - 1)
+        return lax.stop_gradient(of_steps + at_most(by_series) + at_most(rest))
+
+    def _with_dates(self, dates: Dates | None) -> "PoolSolver":
+        return eqx.tree_at(lambda own: own._dates, self, dates, is_leaf=lambda x: x is None)
 
 
-def summed(function: Any, rows: Path, at_once: int = PATHS_AT_ONCE) -> Array:
-    """Add up a function of weighted paths, a few at a time."""
-    count = len(rows.weight)
-    at_once = min(at_once, count)
-    index = np.arange(-(-count // at_once) * at_once)
-    rows = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], rows)
-    rows = rows._replace(weight=rows.weight * (index < count))
-    chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, at_once, *leaf.shape[1:]), rows)
-    shape = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], rows))
-
-    @jax.checkpoint
-    def add(total: Array, chunk: Path) -> tuple[Array, None]:
-        return total + jax.vmap(function)(chunk).sum(axis=0), None
-
-    return lax.scan(add, jnp.zeros(shape.shape, shape.dtype), chunks)[0]
+def _for_each(function: Callable[[Portfolio], Array], pools: Portfolio, claim: PoolClaim) -> Array:
+    rows = map_rows(function, pools, 1)
+    return rows.reshape(len(rows), *claim.batch_shape, pools.regimes)
 
 
 def _has_control(pool: Portfolio) -> bool:

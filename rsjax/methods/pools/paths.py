@@ -16,11 +16,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rsjax import checks
+from rsjax.checks import Values
 from rsjax.model.coefficients import curve_growth
 from rsjax.model.model import switching_rates
 from rsjax.model.portfolio import Portfolio, hazards_at, kind_count
 
 REPLICATES = 8
+STANDARD_ERRORS = 4.53
+"""Student's t with 7 degrees of freedom passes this as rarely as a normal variable passes 3."""
+
 EXPLORATION = 0.3
 """The switches that are added to a path, on average."""
 
@@ -111,6 +115,11 @@ def draw_paths(
     weights = found.weight / found.weight.sum(axis=1, keepdims=True)
     cut_short = (weights * found.unfinished).sum(axis=1).mean()
     return found._replace(weight=weights * checks.nan_unless(cut_short < MOST_UNFINISHED))
+
+
+def standard_error(replicates: Values) -> Values:
+    """Return that of the mean over the first axis, which is 0 for a single replicate."""
+    return replicates.std(axis=0) / max(len(replicates) - 1, 1) ** 0.5
 
 
 def hazards_on(pool: Portfolio, grid: Array) -> Float[Array, "steps kinds n"]:

@@ -1,0 +1,80 @@
+"""The means of a claim's shares over paths of the regime, by the trapezium rule along each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from rsjax.claims.pools import PoolClaim
+from rsjax.kernels.ranks import order_and_ranks
+from rsjax.methods.pools.conditional import shares_of
+from rsjax.methods.pools.legs import Means, knots_of
+from rsjax.methods.pools.paths import Path, default_chances, discount_factors, hazards_on
+from rsjax.model.portfolio import Portfolio, kind_count
+
+PATHS_AT_ONCE = 8
+MOST_WITH_HALF_STEPS = 32
+"""The issuers up to which it is cheap to take two steps from one date to the next."""
+
+
+def sampled_means(
+    draw: Callable[[Portfolio, Array, Array], Path],
+    pool: Portfolio,
+    claim: PoolClaim,
+    at: Array,
+    times: Array,
+    *,
+    refinement: int = 1,
+    checked: bool = False,
+) -> Means:
+    """Return the means by replicate and by version, as in `shares_of`.
+
+    `refinement` divides the steps in time, and leaves the paths as they are.
+    """
+    last = jnp.maximum(times.max(), at)
+    nodes = jnp.clip(jnp.concatenate([times, knots_of(pool), at[None]]), at, last)
+    order, ranks = order_and_ranks(nodes)
+    grid = nodes[order]
+    parts = refinement * (2 if kind_count(pool) <= MOST_WITH_HALF_STEPS else 1)
+    within = jnp.diff(grid)[:, None] * (jnp.arange(parts) / parts)[None]
+    grid = jnp.append(grid[:-1, None] + within, grid[-1])
+    hazards = hazards_on(pool, grid)
+    shares = shares_of(claim, pool, checked=checked)
+    lengths = jnp.diff(grid)[:, None, None]
+    middles = (grid[:-1] + grid[1:])[:, None, None] / 2
+
+    def on_path(path: Path) -> Array:
+        values = shares(default_chances(pool, hazards, path))
+        factors = discount_factors(pool, grid, path)[:, None, None]
+        discounted = factors * values
+        interest = -jnp.diff(factors, axis=0) * (values[:-1] + values[1:]) / 2
+        steps = (lengths * (discounted[:-1] + discounted[1:]) / 2, interest, middles * interest)
+        sums = (jnp.pad(jnp.cumsum(step, axis=0), ((1, 0), (0, 0), (0, 0))) for step in steps)
+        return path.weight * jnp.stack([discounted, *sums])[:, parts * ranks[: len(times)]]
+
+    def from_regime(start: Array) -> Array:
+        return lax.map(lambda replicate: _summed(on_path, replicate), draw(pool, grid, start))
+
+    found = lax.map(from_regime, jnp.arange(pool.regimes))
+    return Means(*found.transpose(2, 1, 4, 3, 0, 5))
+
+
+def _summed(function: Any, rows: Path) -> Array:
+    """Add up a function of weighted paths, a few at a time."""
+    count = len(rows.weight)
+    at_once = min(PATHS_AT_ONCE, count)
+    index = np.arange(-(-count // at_once) * at_once)
+    rows = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], rows)
+    rows = rows._replace(weight=rows.weight * (index < count))
+    chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, at_once, *leaf.shape[1:]), rows)
+    shape = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], rows))
+
+    @jax.checkpoint
+    def add(total: Array, chunk: Path) -> tuple[Array, None]:
+        return total + jax.vmap(function)(chunk).sum(axis=0), None
+
+    return lax.scan(add, jnp.zeros(shape.shape, shape.dtype), chunks)[0]
