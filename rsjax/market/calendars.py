@@ -20,6 +20,14 @@ def following(days: Sequence[int], calendar: str) -> Sequence[int]:
     return days if calendar == "none" else [_following(day, calendar) for day in days]
 
 
+@lru_cache(maxsize=DAYS_KEPT)
+def modified_following(day: int, calendar: str) -> int:
+    """Move a holiday's ordinal to the next business day, or back if that is in another month."""
+    ql = quantlib()
+    moved = _calendar(calendar).adjust(ql.Date(day - SERIAL_ZERO), ql.ModifiedFollowing)
+    return moved.serialNumber() + SERIAL_ZERO
+
+
 def year_fraction(day_count: str, start: int, end: int) -> float:
     """Return the years between two ordinals, by a day count that needs no coupon period."""
     dates = (quantlib().Date(day - SERIAL_ZERO) for day in (start, end))

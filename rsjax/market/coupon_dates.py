@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 from rsjax.errors import InputError
+from rsjax.market.calendars import modified_following
 from rsjax.text.dates import FIRST_YEAR, LAST_YEAR
 
 YEARS = range(FIRST_YEAR - 3, LAST_YEAR + 7)  # With room for the periods either side of a date.
@@ -32,7 +33,7 @@ class BondTerms(NamedTuple):
 
 
 class CouponDates(NamedTuple):
-    """Unadjusted dates, as ordinals: a short list of them is far quicker than NumPy's days.
+    """Dates as ordinals: a short list of them is far quicker than NumPy's days.
 
     Attributes:
         accrual: The start of the period under way, or of the first, and each later coupon date.
@@ -43,8 +44,13 @@ class CouponDates(NamedTuple):
     regular: list[int]
 
 
-def coupon_dates(terms: BondTerms, settlement: datetime.date) -> CouponDates:
-    """Return the dates that matter to a buyer. A coupon on the settlement day is past."""
+def coupon_dates(
+    terms: BondTerms, settlement: datetime.date, adjusted_after: datetime.date | None = None
+) -> CouponDates:
+    """Return the dates that matter to a buyer. A coupon on the settlement day is past.
+
+    Those later than `adjusted_after` are moved off holidays, by the modified following rule.
+    """
     _check_order(terms, settlement)
     anchor, roll = _cycle(terms)
     earliest = min(terms.issue or settlement, settlement)
@@ -59,6 +65,18 @@ def coupon_dates(terms: BondTerms, settlement: datetime.date) -> CouponDates:
     if terms.issue:
         issue = terms.issue.toordinal()
         dates = [issue, *dates[bisect_right(dates, issue) :]]
+    if adjusted_after:
+        after = adjusted_after.toordinal()
+        dates, regular = (
+            sorted(
+                {modified_following(day, terms.calendar) if day > after else day for day in days}
+            )
+            for days in (dates, regular)
+        )
+        if dates[-1] <= settlement.toordinal():
+            raise InputError(
+                f"the bond is repaid before it settles, on {settlement}. Leave it out."
+            )
     begun = bisect_right(dates, settlement.toordinal())
     return CouponDates(dates[max(begun - 1, 0) :], regular)
 

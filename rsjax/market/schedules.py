@@ -3,7 +3,7 @@
 import datetime
 import math
 from bisect import bisect_left, bisect_right
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,6 +30,8 @@ class Schedule(NamedTuple):
         accrued: The coupon earned and not yet paid; negative when the bond is ex-dividend.
         compounding: How many times a year its quoted yield compounds.
         end: The day of maturity, if it has one.
+        simple: Whether a yield is simple interest within one period of redemption.
+        made_from: The arguments of `coupon_dates`, if it is a dated bond's.
     """
 
     times: np.ndarray
@@ -38,6 +40,8 @@ class Schedule(NamedTuple):
     accrued: float
     compounding: float
     end: datetime.date | None = None
+    simple: bool = False
+    made_from: tuple[BondTerms, datetime.date, datetime.date | None] | None = None
 
 
 @lru_cache(maxsize=SCHEDULES_KEPT)
@@ -53,10 +57,17 @@ def plain_schedule(maturity: float, frequency: int, starts_today: bool) -> Sched
 
 
 @lru_cache(maxsize=SCHEDULES_KEPT)
-def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
-    """Return what the buyer of a dated bond receives, with times from its settlement."""
+def bond_schedule(
+    terms: BondTerms, trade: datetime.date, adjusted_after: datetime.date | None = None
+) -> Schedule:
+    """Return what the buyer of a dated bond receives, with times from its settlement.
+
+    A fixed coupon accrues between unadjusted dates, even if it is paid later. A floating one
+    accrues between business days, which the dates later than `adjusted_after` are moved to.
+    """
     settlement = settlement_of(terms, trade)
-    dates, regular = coupon_dates(terms, settlement)
+    made_from = (terms, settlement, adjusted_after)
+    dates, regular = coupon_dates(*made_from)
     today = settlement.toordinal()
     day_count = day_count_of(terms)
 
@@ -75,6 +86,9 @@ def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
             place = bisect_left(regular, start)
             if regular[place] != start or regular[place + 1] != end:
                 fractions[period] = years(start, end)
+        if adjusted_after and day_count.startswith("30"):
+            first = max(bisect_right(dates, adjusted_after.toordinal()) - 1, 0)
+            fractions[first:] = [years(*period) for period in pairwise(dates[first:])]
 
     accrued = years(dates[0], today) if dates[0] < today else 0.0
     waiting = years(today, dates[0]) if dates[0] > today else 0.0
@@ -87,9 +101,38 @@ def bond_schedule(terms: BondTerms, trade: datetime.date) -> Schedule:
         accrued -= fractions[0]
         fractions[0] = 0.0
     # Interest that compounds once, at the only payment, is simple.
-    simple = len(days) == 1 and _final_period(terms) == "simple"
-    compounding = 1 / periods[0] if simple else terms.frequency
-    return Schedule(days / DAYS_A_YEAR, fractions, periods, accrued, compounding, terms.maturity)
+    simple = _final_period(terms) == "simple"
+    compounding = 1 / periods[0] if simple and len(days) == 1 else terms.frequency
+    times = days / DAYS_A_YEAR
+    return Schedule(
+        times, fractions, periods, accrued, compounding, terms.maturity, simple, made_from
+    )
+
+
+def in_own_years(schedule: Schedule, times: np.ndarray) -> np.ndarray:
+    """Return the model's times by a bond's own day count, as if it matured at each of them."""
+    years = np.interp(times, np.append(0, schedule.times), np.append(0, schedule.periods))
+    days = times * DAYS_A_YEAR
+    period = np.searchsorted(schedule.times, times - SAME_DATE).clip(max=len(schedule.times) - 1)
+    between = (times > 0) & (times < schedule.times[period] - SAME_DATE)
+    between &= abs(days - days.round()) < SAME_DATE * DAYS_A_YEAR
+    if not (schedule.made_from and between.any()):
+        return years
+    terms, settlement, _ = schedule.made_from
+    dates, regular = coupon_dates(*schedule.made_from)
+    today = settlement.toordinal()
+    count = partial(_accrual, day_count_of(terms), terms.frequency, regular)
+    first = count(today, dates[0]) if dates[0] > today else -count(dates[0], today)
+    starts = np.append(first, schedule.periods)
+    for n in np.flatnonzero(between):
+        counted = starts[period[n]] + count(dates[period[n]], today + round(days[n]))
+        years[n] = counted if counted > 0 else times[n]
+    return years
+
+
+def is_simple_to(schedule: Schedule, times: np.ndarray) -> np.ndarray:
+    """Mark the calls to which a street yield is simple interest: those within one period."""
+    return schedule.simple & (times <= schedule.times[0] + SAME_DATE)
 
 
 def settlement_of(terms: BondTerms, trade: datetime.date) -> datetime.date:

@@ -1,6 +1,5 @@
 """Bonds whose terms go beyond a fixed coupon: calls, puts, floating rates, steps, sinking funds."""
 
-import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,20 +15,13 @@ from rsjax.claims.floating import FloatingBond
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.errors import InputError
 from rsjax.market.compounding import to_continuous
-from rsjax.market.coupon_dates import BondTerms, coupon_dates
 from rsjax.market.dated_bonds import padded
-from rsjax.market.schedules import Schedule, bond_schedule, settlement_of
-from rsjax.text.dates import DAYS_A_YEAR, years_between
-
-When: TypeAlias = datetime.date | float
-"""A day, or years from today."""
+from rsjax.market.periods import Periods, When
+from rsjax.market.schedules import Schedule, in_own_years, is_simple_to
 
 Steps: TypeAlias = tuple[tuple[When, float], ...]
 
 ONCE, COUPON_DATES, ANY_TIME = "once", "coupon dates", "any time"
-NEARLY_A_DATE = 4.5 / DAYS_A_YEAR
-"""A tenor, or a day beside coupons that have none, is taken for a coupon date this near to it."""
-
 ROUNDING = 5e-4
 """Of face value: what the repayments of a sinking fund may miss their total by."""
 
@@ -76,7 +68,7 @@ class Structure(NamedTuple):
         factor: The part of the original face value that is outstanding.
     """
 
-    times: np.ndarray
+    schedule: Schedule
     amounts: np.ndarray
     principal: np.ndarray
     coupon: float
@@ -88,6 +80,11 @@ class Structure(NamedTuple):
     puts: Exercise = _NO_EXERCISE
     any_time: bool = False
     factor: float = 1.0
+
+    @property
+    def times(self) -> np.ndarray:
+        """The model's years to each payment."""
+        return self.schedule.times
 
     @property
     def floats(self) -> bool:
@@ -107,55 +104,18 @@ class Structure(NamedTuple):
         return "floating_bond" if self.floats else "coupon_bond"
 
 
-class Periods:
-    """A bond's coupon periods, in years from its settlement.
-
-    Attributes:
-        bounds: Where they meet, before any payment is moved off a holiday.
-    """
-
-    def __init__(
-        self, schedule: Schedule, terms: BondTerms | None, today: datetime.date | None
-    ) -> None:
-        self.schedule = schedule
-        self.terms = terms
-        self.today = today
-        if terms and today:
-            self.today = settlement_of(terms, today)
-            days = np.array(coupon_dates(terms, self.today).accrual) - self.today.toordinal()
-            self.bounds = days / DAYS_A_YEAR
-        else:
-            self.bounds = np.append(-schedule.accrued, schedule.times)
-
-    def years(self, when: When, *, roughly: bool = False) -> float:
-        """Return a time, which is that of a period's end if it stands for that, even `roughly`."""
-        time = when if isinstance(when, float) else years_between(self.today, when)  # type: ignore[arg-type]
-        period = int(abs(self.bounds[1:] - time).argmin())
-        end = self.bounds[period + 1]
-        if self.terms and isinstance(when, datetime.date) and not roughly:
-            return end if end <= time <= self.schedule.times[period] else time
-        return end if time > 0 and abs(time - end) <= NEARLY_A_DATE else time
-
-    def accrued_years(self, when: When, time: float, period: int) -> float:
-        """Return the coupon, of 1 a year, that has accrued at a time inside a period."""
-        fraction = self.schedule.fractions[period]
-        if self.terms and isinstance(when, datetime.date) and fraction:
-            plain = self.terms._replace(settlement_days=0, ex_dividend=0)
-            return bond_schedule(plain, when).accrued
-        start, end = self.bounds[period : period + 2]
-        return fraction * max(time - start, 0) / (end - start)
-
-
 def bullet(schedule: Schedule, coupon: float) -> Structure:
     """Return a bond with a fixed coupon and no features."""
     principal = np.zeros(len(schedule.times))
     principal[-1] = 1.0
     amounts = coupon * schedule.fractions + principal
-    return Structure(schedule.times, amounts, principal, coupon, coupon * schedule.accrued)
+    return Structure(schedule, amounts, principal, coupon, coupon * schedule.accrued)
 
 
 def structure(periods: Periods, coupon: float, features: Features) -> Structure:
     """Return what a bond pays, or raise for terms that cannot hold. `coupon` may be NaN."""
+    if not np.isnan(features.margin):
+        periods = periods.floating_after(features.reset)
     schedule = periods.schedule
     principal, factor = _repayments(periods, features)
     outstanding = principal[::-1].cumsum()[::-1]
@@ -187,7 +147,7 @@ def structure(periods: Periods, coupon: float, features: Features) -> Structure:
 
     paid_dates = np.append(0.0, schedule.times)
     return Structure(
-        schedule.times,
+        schedule,
         outstanding * rates * schedule.fractions + principal,
         principal,
         rates[0],
@@ -250,13 +210,13 @@ def price_at_street_yield(
     claim: Any = as_claim([bond], "market")
     times = np.asarray(claim.call_times)[0]
     coupons = np.append(0, values)[np.searchsorted(bond.times, times + SAME_DATE)]
-    called = coupons + np.asarray(claim.call_prices)[0] * discount(in_own_years(schedule, times))
+    prices = np.asarray(claim.call_prices)[0]
+    years = in_own_years(schedule, times)
+    called = coupons + prices * discount(years)
+    if not compounding:
+        paid = prices + bond.amounts[0] * (times > bond.times[0] - SAME_DATE)
+        called = np.where(is_simple_to(schedule, times), paid / (1 + quoted * years), called)
     return called[(times > 0) & (times < bond.times[-1] - SAME_DATE)].min(initial=values[-1])
-
-
-def in_own_years(schedule: Schedule, times: np.ndarray) -> np.ndarray:
-    """Return the model's times by a bond's own day count, in proportion between its coupons."""
-    return np.interp(times, np.append(0, schedule.times), np.append(0, schedule.periods))
 
 
 def _repayments(periods: Periods, features: Features) -> tuple[np.ndarray, float]:
