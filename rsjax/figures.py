@@ -87,6 +87,4 @@ def _paths(paths: Paths, screen: plots.Screen) -> None:
 
 @_draw.register
 def _losses(loss: LossDistribution, screen: plots.Screen) -> None:
-    table = loss.table()
-    marks = dict(zip(LEVELS, loss.value_at_risk(LEVELS), strict=True))
-    plots.plot_losses(screen, "The pool's loss", table["loss"], table["probability"], marks)
+    plots.plot_losses(screen, "The pool's loss", loss, LEVELS)

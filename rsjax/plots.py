@@ -17,6 +17,7 @@ from rsjax.io.tables.writing import atomic_path
 from rsjax.model.model import Model
 from rsjax.pricing import price
 from rsjax.risk.implied_volatility import implied_volatility
+from rsjax.risk.pools.losses import LossDistribution
 
 INK, GREY = "#1d2733", "#8a939e"
 # From calm to distress, and distinct to readers who confuse red and green.
@@ -216,22 +217,21 @@ def plot_tranches(
 
 
 def plot_losses(
-    path: Path | Screen,
-    title: str,
-    losses: np.ndarray,
-    probabilities: np.ndarray,
-    values_at_risk: Mapping[float, float],
+    path: Path | Screen, title: str, loss: LossDistribution, levels: Sequence[float]
 ) -> None:
     """Draw a pool's loss, and the chance of passing each amount, with some levels marked."""
+    losses = np.asarray(loss.losses)
+    probabilities = np.asarray(loss.probabilities)
     beyond = np.append(np.cumsum(probabilities[:0:-1])[::-1], 0)
-    least = (1 - max(values_at_risk)) / 30
+    least = (1 - max(levels)) / 30
     count = min(max((beyond > least).sum() + 2, 3), len(losses))
     with canvas(path, title, [["body", "tail"]], (10, 4.2)) as panels:
         body, tail = panels["body"], panels["tail"]
-        some = np.flatnonzero(losses[:count] > 0)
         if count > LOSS_BINS:
-            body.hist(losses[some], LOSS_BINS, weights=probabilities[some], color=COLOURS[0])
+            edges, heights = _loss_bars(loss, losses[count - 1])
+            body.bar(edges[:-1], heights, np.diff(edges), align="edge", color=COLOURS[0])
         else:
+            some = np.flatnonzero(losses[:count] > 0)
             body.vlines(losses[some], 0, probabilities[some], color=COLOURS[0], lw=3)
         none = probabilities[losses == 0].sum()
         body.set(title=f"Probability, beside {100 * none:.3g} % of no loss", ylim=(0, None))
@@ -243,10 +243,39 @@ def plot_losses(
             axes.xaxis.set_major_formatter("{x:,.10g}")
             axes.locator_params("x", nbins=4)
             axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g} %")
-        for level, amount in values_at_risk.items():
+        for level, amount in zip(levels, loss.value_at_risk(levels), strict=True):
             tail.plot(amount, 1 - level, "o", color=COLOURS[2])
             label = f"VaR {100 * level:g} %"
             tail.annotate(label, (amount, 1 - level), xytext=(6, 4), textcoords="offset points")
+
+
+def _loss_bars(loss: LossDistribution, largest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges and the probabilities of equal bars for the losses above 0.
+
+    If every loss is a multiple of one amount, each bar holds as many of its multiples as the next.
+    """
+    losses = np.asarray(loss.losses)
+    unit = _common_divisor(np.asarray(loss._amounts), largest / LOSS_BINS**2)
+    width = unit * np.ceil(largest / unit / LOSS_BINS) if unit else largest / LOSS_BINS
+    edges = unit / 2 + width * np.arange(np.ceil((largest - unit / 2) / width) + 1)
+    so_far = np.cumsum(np.where(losses > 0, loss.probabilities, 0))
+    if loss.paths:  # A point of the grid stands for a cell, which two bars may share.
+        below = np.interp(edges[1:], losses + losses[1] / 2, so_far)
+    else:
+        below = so_far[np.searchsorted(losses, edges[1:] * (1 + 1e-9)) - 1]
+    return edges, np.diff(below, prepend=0)
+
+
+def _common_divisor(amounts: np.ndarray, least: float) -> float:
+    """Return the least amount, or a part of it above `least`, that divides all others; else 0."""
+    distinct = np.unique(amounts[amounts > 0])
+    if not distinct.size:
+        return 0.0
+    for parts in range(1, int(np.clip(distinct[0] / least, 1, LOSS_BINS**2)) + 1):
+        multiples = distinct * parts / distinct[0]
+        if (abs(multiples - multiples.round()) < 1e-3).all():
+            return distinct[0] / parts
+    return 0.0
 
 
 @contextmanager

@@ -54,8 +54,7 @@ def report_portfolio(
     if out:
         write_table(out, issuers)
     if plot:
-        marks = dict(zip(levels, tail["value_at_risk"], strict=True))
-        plot_losses(plot, title, np.asarray(loss.losses), np.asarray(loss.probabilities), marks)
+        plot_losses(plot, title, loss, levels)
     if as_json:
         totals = {"notional": notional, "expected_loss": loss.expected, "tail": as_records(tail)}
         spread = {"losses": loss.losses, "probabilities": loss.probabilities}

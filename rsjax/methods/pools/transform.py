@@ -3,9 +3,10 @@
 Given a path, an issuer loses the amount l with the chance p, independently of the rest, so the
 transform is the product of 1 + p (exp(-iωl) - 1). No amount is rounded. The total is blurred once,
 by a normal density two steps wide, after which the grid holds it with no negative probability. The
-atom of no default is kept apart, and whole numbers of defaults need no blur.
+atom of no loss is kept apart, and whole numbers of defaults need no blur.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from rsjax.checks import Values, known_values
 from rsjax.kernels.linalg import dot
 from rsjax.methods.pools.legs import knots_of
 from rsjax.methods.pools.paths import Path, default_chances, hazards_on
@@ -25,7 +27,7 @@ MARGIN = 14
 """The steps that are left for the blur at either end of the grid."""
 
 LOG_NEGLECTED = 25.0
-UNEVEN_STEPS = 8
+FEWEST_STEPS, USUAL_STEPS, MOST_STEPS = 8, 32, 256
 PATHS_AT_ONCE = 16
 ISSUERS_AT_ONCE = 4
 
@@ -33,6 +35,27 @@ ISSUERS_AT_ONCE = 4
 def points_for(pool: Portfolio) -> int:
     """Return the size of the grid. Few issuers have a lumpy loss, and can afford a finer one."""
     return int(np.clip(2 ** (20 - pool.size.bit_length()), FEWEST_POINTS, MOST_POINTS))
+
+
+def steps_for(pool: Portfolio, horizon: Values) -> int:
+    """Return how many steps in time it takes to tell in which regime each default falls.
+
+    That matters only if the loss differs by regime. Its error grows with an issuer's chance of
+    default in one step.
+    """
+    if pool.has_even_loss:
+        return 1
+    if (known := known_values(pool, horizon)) is None:
+        return USUAL_STEPS
+    pool, horizon = known
+    hazard = (pool.model.hazard if pool.hazard is None else pool.hazard).max()
+    profile = pool.profile or pool.model.hazard_profile
+    hazard *= 1 if profile is None else profile.values.max()
+    exposure = pool.scale.max() * (
+        hazard * horizon + (0 if pool.shock is None else pool.shock.max())
+    )
+    wanted = np.clip(np.nan_to_num(USUAL_STEPS * exposure), FEWEST_STEPS, MOST_STEPS)
+    return 2 ** math.ceil(math.log2(wanted))
 
 
 class Grid(NamedTuple):
@@ -48,9 +71,10 @@ class Grid(NamedTuple):
         return jnp.exp(-((self.blur * self.frequencies) ** 2) / 2)
 
     @property
-    def is_below_zero(self) -> Array:
-        """Which of the last points hold what the blur has taken below 0."""
-        return (self.blur > 0) & (np.arange(len(self.losses))[::-1] < MARGIN)
+    def is_up_to_zero(self) -> Array:
+        """Which points hold what the blur has taken to 0 or below: the first, and the last few."""
+        places = np.arange(len(self.losses))
+        return (self.blur > 0) & ((places == 0) | (places[::-1] < MARGIN))
 
 
 class Sample(NamedTuple):
@@ -62,10 +86,9 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(
-        cls, pool: Portfolio, method: Any, horizon: Array, starts: Any, weights: Array
+        cls, pool: Portfolio, method: Any, horizon: Array, starts: Any, weights: Array, steps: int
     ) -> "Sample":
         """Draw from some of the regimes, each with its weight."""
-        steps = 1 if pool.has_even_loss else UNEVEN_STEPS
         times = jnp.append(jnp.linspace(0, horizon, steps + 1), knots_of(pool))
         times = jnp.sort(jnp.clip(times, 0, horizon))
 
@@ -128,8 +151,10 @@ class Sample(NamedTuple):
         spared = (self._moments()[..., 2] * weights).sum(axis=(1, 2))
         hurt = (transforms * weights[..., None]).sum(axis=(1, 2)) - spared[:, None]
         found = jnp.maximum(jnp.fft.irfft(hurt * grid.filter[None], len(grid.losses)), 0)
-        below = grid.is_below_zero[None]
-        return jnp.where(below, 0, found).at[:, 0].add(spared + (found * below).sum(axis=1))
+        # The first point holds the chance of no loss alone, so the least losses go to the second.
+        least = grid.is_up_to_zero[None]
+        found = jnp.where(least, 0, found).at[:, 1].add((found * least).sum(axis=1))
+        return found.at[:, 0].add(spared)
 
     def losses_within(self, grid: Grid, transforms: Array, tail: Array) -> Float[Array, " issuers"]:
         """Return the mean of each issuer's loss times a weight on the total, up to one factor.
@@ -139,7 +164,7 @@ class Sample(NamedTuple):
         if kind_count(self.pool) == 1:
             return jnp.ones(self.pool.size)
         turns = self._turns(grid)
-        tail = jnp.where(grid.is_below_zero, tail[0], tail)
+        tail = jnp.where(grid.is_up_to_zero, tail[1], tail)
         spectrum = (jnp.fft.rfft(tail).conj() * grid.filter).at[0].divide(2)
 
         def of_chunk(chunk: tuple[Path, Array]) -> Array:
@@ -167,13 +192,13 @@ class Sample(NamedTuple):
         return jax.vmap(by_horizon, out_axes=1)(paths)
 
     def _moments(self) -> Float[Array, "replicates chunks paths 3"]:
-        """Return the mean loss, a bound on its variance, and the chance of no default."""
+        """Return the mean loss, a bound on its variance, and the chance of no loss."""
         counts = kinds_of(self.pool)[1]
         amounts = self.amounts[:, None]
 
         def of_chunk(paths: Path) -> Array:
             chances = self._chances(paths)
-            spared = jnp.log(jnp.maximum(1 - chances.sum(axis=-1), 1e-30))
+            spared = jnp.log(jnp.maximum(1 - (chances * (amounts > 0)).sum(axis=-1), 1e-30))
             mean, square = (dot(counts, (chances * amounts**n).sum(axis=-1)) for n in (1, 2))
             return jnp.stack([mean, square, jnp.exp(dot(counts, spared))], axis=-1)
 

@@ -19,6 +19,7 @@ from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot
 from rsjax.methods.pools import series, transform
 from rsjax.methods.pools.method import MOST_PATHS, PoolSolver
+from rsjax.methods.pools.paths import STANDARD_ERRORS, standard_error
 from rsjax.methods.pools.states import States
 from rsjax.model.coefficients import with_array, without_curve
 from rsjax.model.model import is_valid, reshape_batch
@@ -46,7 +47,7 @@ class LossDistribution(Displayed):
 
     Attributes:
         losses: The amounts that can be lost, in order: exactly, or as the points of a grid.
-        probabilities: That of each.
+        probabilities: That of each. On a grid too, that of 0 is the chance of no loss at all.
         expected: The mean loss.
         paths: How many paths of the regime were drawn, or 0 if none were needed.
         names: The issuers', if they have any.
@@ -68,6 +69,7 @@ class LossDistribution(Displayed):
     names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
     _replicates: Float[Values, "replicates outcomes"] = eqx.field(repr=False)
     _by_issuer: Callable[[Values], Values] = eqx.field(repr=False)
+    _amounts: Float[Values, "#issuers #n"] = eqx.field(repr=False)
 
     def value_at_risk(self, level: Numbers) -> Float[Values, "*levels"]:
         """Return the least loss that is not passed with this probability, such as 0.999."""
@@ -103,24 +105,37 @@ class LossDistribution(Displayed):
         return display.plot(self, ax)
 
     def errors(self, level: Numbers) -> TailErrors:
-        """Return three standard errors of the two measures, plus what the grid may add.
+        """Return bounds on the errors of the two measures, which hold 99 times in 100 or more.
 
-        Both are 0 for a pool that is solved exactly.
+        They are 4.5 standard errors of 8 replicates, plus what the grid may add. Both are 0 for a
+        pool that is solved exactly.
         """
         xp = checks.namespace(self.losses)
         confidence = _as_level(level)
         each = xp.stack([xp.stack(_tail(self.losses, row, confidence)) for row in self._replicates])
-        scatter = each.std(axis=0) / max(len(each) - 1, 1) ** 0.5
+        scatter = STANDARD_ERRORS * standard_error(each)
         if not self.paths:
             return TailErrors(*scatter)
-        # Doubling the grid's blur moves each measure by at least as much as the blur has.
+        # Where the loss is lumpy, all replicates may agree on a quantile that is a lump away from
+        # the true one. So find the quantiles of a confidence band around the tail's probabilities.
+        beyond = _beyond(self._replicates)
+        margin = STANDARD_ERRORS * standard_error(beyond)
+        low, high = (
+            _quantile(self.losses, beyond.mean(axis=0) + side * margin, confidence)
+            for side in (-1, 1)
+        )
+        # Doubling the grid's blur moves each measure by about as much as the blur has. A quantile
+        # may stay put by chance, so it is allowed two of the blur's standard deviations as well.
         steps = np.arange(-transform.MARGIN, transform.MARGIN + 1)
         kernel = np.exp(-((steps / transform.BLUR) ** 2) / 6)
         blurred = xp.convolve(self.probabilities, kernel / kernel.sum(), "same")
         own, rough = (
             xp.stack(_tail(self.losses, p, confidence)) for p in (self.probabilities, blurred)
         )
-        return TailErrors(*(3 * scatter + abs(rough - own) + self.losses[1]))
+        by_grid = abs(rough - own) + self.losses[1]
+        by_paths = xp.maximum(high - own[0], own[0] - low)
+        by_blur = 2 * transform.BLUR * self.losses[1]
+        return TailErrors(by_paths + by_blur + by_grid[0], scatter[1] + by_grid[1])
 
 
 def portfolio_loss(
@@ -162,7 +177,8 @@ def portfolio_loss(
     method = _sized(method, pool, years, work, points, MOST_PATHS)
     if method.paths:
         starts = np.flatnonzero(weights) if checks.is_concrete(weights) else range(pool.regimes)
-        found = _sampled(pool, method, years, weights, tuple(map(int, starts)), points)
+        steps = transform.steps_for(pool, years)
+        found = _sampled(pool, method, years, weights, tuple(map(int, starts)), points, steps)
     else:
         found = _exact(pool, method, years, weights)
     *arrays, by_issuer = found
@@ -170,7 +186,10 @@ def portfolio_loss(
         arrays = [np.asarray(array) for array in arrays]
         _review(pool, method, arrays[1])
     losses, replicates, expected = arrays
-    facts = (method.paths or 0, pool.names, replicates, by_issuer)
+    xp = checks.namespace(pool)
+    given_default = xp.atleast_2d(pool.model.loss if pool.loss is None else pool.loss)
+    amounts = xp.asarray(pool.notional)[:, None] * given_default
+    facts = (method.paths or 0, pool.names, replicates, by_issuer, amounts)
     return LossDistribution(losses, replicates.mean(axis=0), expected[()], *facts)
 
 
@@ -243,13 +262,26 @@ def _as_level(level: Numbers) -> Values:
     )
 
 
+def _beyond(probabilities: Values) -> Values:
+    """Return the chance of passing each loss. Sums from the far end keep the tail's digits."""
+    xp = checks.namespace(probabilities)
+    sums = xp.cumsum(probabilities[..., :0:-1], axis=-1)[..., ::-1]
+    return xp.concatenate([sums, 0 * probabilities[..., :1]], axis=-1)
+
+
+def _quantile(losses: Values, beyond: Values, level: Values) -> Values:
+    """Return the least loss that is passed with a chance of at most 1 - level."""
+    rows = (1 - level).reshape(-1, 1)
+    xp = checks.namespace(losses, beyond, level)
+    places = (beyond[None] > rows * (1 + ROUNDING)).sum(axis=1)
+    return xp.asarray(losses)[places].reshape(level.shape)
+
+
 def _tail(losses: Values, probabilities: Values, level: Values) -> tuple[Values, Values]:
     """Return the value at risk, and the shortfall VaR + E[(L - VaR)⁺] / (1 - level)."""
     xp = checks.namespace(losses, probabilities, level)
-    # Sums from the far end keep the digits of the tail.
-    beyond = xp.append(xp.cumsum(probabilities[:0:-1])[::-1], 0)
     rows = xp.reshape(1 - level, (-1, 1))
-    edge = losses[(beyond[None] > rows * (1 + ROUNDING)).sum(axis=1)]
+    edge = _quantile(losses, _beyond(probabilities), level).reshape(-1)
     excess = (xp.maximum(losses[None] - edge[:, None], 0) * probabilities[None]).sum(axis=1)
     return edge.reshape(level.shape)[()], (edge + excess / rows[:, 0]).reshape(level.shape)[()]
 
@@ -288,7 +320,7 @@ def _exact_parts(
     return states.losses_within(jnp.zeros(len(order)).at[order].set(tail), chances)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _sampled(
     pool: Portfolio,
     method: PoolSolver,
@@ -296,8 +328,9 @@ def _sampled(
     weights: Array,
     starts: tuple[int, ...],
     points: int,
+    steps: int,
 ) -> tuple:
-    sample = transform.Sample.of(pool, method, horizon, starts, weights)
+    sample = transform.Sample.of(pool, method, horizon, starts, weights, steps)
     grid = sample.grid(points, whole=False)
     transforms = sample.transforms(grid)
     replicates = sample.probabilities(grid, transforms) * checks.nan_unless(is_valid(pool))
@@ -317,7 +350,8 @@ def _counts(pools: Any, method: PoolSolver, horizons: Array) -> Array:
 
     def by_paths(pool: Portfolio, horizon: Array) -> Array:
         def from_regime(start: Array) -> Array:
-            sample = transform.Sample.of(pool, method, horizon, start[None], jnp.ones(pool.regimes))
+            weights = jnp.ones(pool.regimes)
+            sample = transform.Sample.of(pool, method, horizon, start[None], weights, steps=1)
             grid = sample.grid(pool.size + 1, whole=True)
             return sample.probabilities(grid, sample.transforms(grid)).mean(axis=0)
 
