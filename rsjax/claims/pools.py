@@ -1,6 +1,7 @@
 """Default swaps on a pool of issuers: tranches and baskets."""
 
 import abc
+import copy
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,7 +15,12 @@ from rsjax.claims.base import Claim, Quoted
 from rsjax.claims.schedule import periods_before
 from rsjax.claims.swaps import CDS
 from rsjax.errors import InputError
-from rsjax.model.portfolio import Portfolio
+from rsjax.model.portfolio import Portfolio, past_shares
+
+FACTOR_TOLERANCE = 0.005
+"""A stated factor agrees with the pool if it does to two decimals."""
+
+ROUNDING = 1e-12
 
 
 class PoolClaim(Claim):
@@ -45,6 +51,19 @@ class PoolClaim(Claim):
     def quoted_as(self) -> Quoted:
         return "spread"
 
+    @property
+    def is_quoted_per_outstanding(self) -> bool:
+        """Whether `calibrate` takes its prices per unit outstanding, and not of original size."""
+        return False
+
+    def outstanding(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
+        """Return the part of each claim's original size that earlier defaults have left."""
+        return np.ones(pool.batch_shape + self.batch_shape)
+
+    def size_on(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
+        """Return the claim's size, per unit of its price, when the pool had its original size."""
+        return np.ones(pool.batch_shape + self.batch_shape)
+
     @abc.abstractmethod
     def shares(
         self, lost: Array, recovered: Array, defaults: Array, loss: Array
@@ -65,7 +84,10 @@ class Tranche(PoolClaim):
 
     Its price is to the buyer, per unit of the tranche's original size. Recoveries write the pool
     down from the top, so the tranche from 0 to 1 is the mean of the issuers' swaps. It is the dirty
-    value, or upfront, and `par_spread` gives the premium at which that is 0.
+    value, or upfront, as of today, and `par_spread` gives the premium at which that is 0.
+
+    After defaults the market quotes an upfront per unit that is still outstanding, which is the
+    price over `outstanding(pool)`. `calibrate` takes the upfronts from `read_quotes` in that way.
 
     Args:
         attachment, detachment: Decimals: 0.03 and 0.06 for the tranche from 3 % to 6 %.
@@ -83,6 +105,8 @@ class Tranche(PoolClaim):
     attachment: Float[Array, "*claims"]
     detachment: Float[Array, "*claims"]
     swap: CDS
+    _factor: Float[Array, "*claims"] | None
+    _is_quoted: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -104,6 +128,8 @@ class Tranche(PoolClaim):
         )
         self.attachment = checks.as_array(low)
         self.detachment = checks.as_array(high)
+        self._factor = None
+        self._is_quoted = False
 
     @classmethod
     def regular(
@@ -116,6 +142,53 @@ class Tranche(PoolClaim):
     ) -> Self:
         """Return tranches that start today, with premium dates as in `CDS.regular`."""
         return cls(attachment, detachment, periods_before(maturity, frequency)[0], spread)
+
+    @property
+    def is_quoted_per_outstanding(self) -> bool:
+        return self._is_quoted
+
+    def outstanding(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
+        """Return the part of each tranche's original size that earlier defaults have left.
+
+        It is the tranche's factor. Premiums accrue on it, and upfronts are quoted per unit of it.
+
+        Examples:
+            >>> import rsjax as rs
+            >>> pool = rs.Portfolio(rs.Model([[0.0]]), size=98, lost=1.5, recovered=0.5)
+            >>> print(rs.Tranche.regular(0, [0.01, 0.03, 1], 0.05, 5.0).outstanding(pool))
+            [0.   0.5  0.98]
+        """
+        return self.size_on(pool) * self._left_in(pool)
+
+    def size_on(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
+        # An index is linear in its issuers, so its stated factor can stand for earlier defaults.
+        if self._factor is None:
+            return super().size_on(pool)
+        xp = checks.namespace(self, pool)
+        is_index = xp.asarray(self.detachment) - xp.asarray(self.attachment) == 1
+        stated = xp.where(is_index, xp.nan_to_num(self._factor, nan=1.0), 1)
+        lost, recovered = self._past_shares(pool)
+        gone = lost + recovered
+        return xp.where(gone == 0, xp.broadcast_to(stated, gone.shape), 1)
+
+    def check(self, model: Any) -> None:
+        known = None if self._factor is None else checks.known_values(self, model)
+        if known is None:
+            return
+        claim, pool = known
+        own = claim.outstanding(pool)
+        index = 1 - sum(claim._past_shares(pool))
+        # Beside a tranche, a table may give either the tranche's factor or the index's.
+        wrong = np.minimum(abs(own - claim._factor), abs(index - claim._factor)) > FACTOR_TOLERANCE
+        if wrong.any():
+            terms = (claim.attachment, claim.detachment, claim._factor, own, index)
+            low, high, stated, own, index = (x[wrong][0] for x in np.broadcast_arrays(*terms))
+            raise InputError(
+                f"The tranche {100 * low:g}-{100 * high:g}% has the factor {stated:g}, but the "
+                f"pool has {own:.4g} of it outstanding, and {index:.4g} of the index. Give the "
+                "pool its survivors, and what earlier defaults have `lost` and `recovered`: in a "
+                "model file, under [pool]."
+            )
 
     def shares(self, lost: Array, recovered: Array, defaults: Array, loss: Array) -> Array:
         paid = self.paid(lost)
@@ -135,6 +208,18 @@ class Tranche(PoolClaim):
             return np.append(
                 (points - lost) / (each * loss), (1 - points - recovered) / (each * (1 - loss))
             )
+
+    def _past_shares(self, pool: Portfolio) -> list[Float[Values, "*pools_then_claims"]]:
+        shape = pool.batch_shape + (1,) * len(self.batch_shape)
+        whole = pool.batch_shape + self.batch_shape
+        return [checks.broadcast(share.reshape(shape), whole) for share in past_shares(pool)]
+
+    def _left_in(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
+        xp = checks.namespace(self, pool)
+        lost, recovered = self._past_shares(pool)
+        low, high = (xp.broadcast_to(x, lost.shape) for x in (self.attachment, self.detachment))
+        left = xp.minimum(high, 1 - recovered) - xp.maximum(low, lost)
+        return xp.where(left > ROUNDING * (high - low), left / (high - low), 0)
 
     def _within(self, shares: Array, start: Array) -> Array:
         width = (self.detachment - self.attachment).reshape(-1, 1)
@@ -205,6 +290,19 @@ class NthToDefault(PoolClaim):
 
     def last_kink(self, lost: Values, recovered: Values, each: Values, loss: Values) -> Values:
         return np.ravel(self.n) - 0.5
+
+
+def as_in_table(tranches: Tranche, factor: np.ndarray | None, *, quoted: bool) -> Tranche:
+    """Return the tranches with what a table says beyond their terms.
+
+    Args:
+        factor: The part that each row says is outstanding, or NaN. The pool must agree with it.
+        quoted: Whether the table gives their upfronts, which are per unit outstanding.
+    """
+    changed = copy.copy(tranches)
+    stated = None if factor is None else checks.as_array(factor)
+    vars(changed).update(_factor=stated, _is_quoted=quoted)
+    return changed
 
 
 def _swap(

@@ -278,6 +278,14 @@ def original_size(pool: Portfolio) -> Float[Array, ""]:
     return (pool.notional * kinds_of(pool)[1]).sum() + pool.lost + pool.recovered
 
 
+def past_shares(pool: Portfolio) -> tuple[Float[Values, "*batch"], Float[Values, "*batch"]]:
+    """Return what has been lost and recovered, as shares of the pools' original sizes."""
+    xp = checks.namespace(pool)
+    lost, recovered, notional = map(xp.asarray, (pool.lost, pool.recovered, pool.notional))
+    size = pool.size * notional.mean(axis=-1) + lost + recovered
+    return lost / size, recovered / size
+
+
 def issuer_names(pool: Portfolio) -> Sequence[str]:
     """Return the issuers' names, or their numbers if they have none."""
     return pool.names or [str(number) for number in range(pool.size)]

@@ -123,6 +123,11 @@ def simulate(
     Switches and default are drawn at their own times, so the grid adds no error. A rate factor
     moves alike under both measures, and moves the discount factor, the stock and every price.
 
+    A batch of models shares its random draws, which suits scenarios for one issuer: two of them
+    differ by their parameters and not by chance. It does not suit several issuers, such as
+    `pool.issuers`, which would default almost together. Give their `Portfolio` itself, in which
+    they share the regime and each has its own draw for default.
+
     Args:
         model: The market or the pool, in which the claim is priced under either measure.
         times: Increasing years from today.
@@ -136,7 +141,8 @@ def simulate(
     Returns:
         A `Paths`. Its `regime`, `switches`, `discount` and `stock` are paths × times, and `price`
         and `recovery` have the claims' axes before those. `default_time` and `weight` have an entry
-        a path. A batch of models adds its axes in front.
+        a path. A batch of models adds its axes in front. A pool's `default_time` is paths ×
+        issuers.
 
     Examples:
         >>> import rsjax as rs

@@ -1,7 +1,7 @@
 """What a desk reads beside a bond's price: yields, the options' value, duration and spread."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from rsjax.claims.floating import FloatingBond
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.market.curves import discount_factors
 from rsjax.market.dated_bonds import padded
-from rsjax.market.schedules import Schedule
-from rsjax.market.structured_bonds import in_own_years
+from rsjax.market.schedules import Schedule, in_own_years, is_simple_to
 from rsjax.market.yields import yields_to_ends
 from rsjax.model.model import Model
 from rsjax.model.regimes import mean_over
@@ -29,7 +28,17 @@ MEASURES = (
     "effective_duration",
     "effective_convexity",
     "oas_bp",
+    "market_yield_to_worst_percent",
 )
+
+
+class Flows(NamedTuple):
+    """A batch of bonds' payments, and the times and dirty prices of their calls."""
+
+    times: np.ndarray
+    amounts: np.ndarray
+    call_times: np.ndarray
+    call_prices: np.ndarray
 
 
 def bond_analytics(
@@ -40,11 +49,14 @@ def bond_analytics(
     schedules: Sequence[Schedule | None],
     market: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """Return `MEASURES` for one batch. All are at the model's `dirty` prices, but for the spread.
+    """Return those of `MEASURES` that one batch has.
+
+    They are at the model's `dirty` prices, but for the market's street yield to worst and the OAS,
+    which is continuously compounded.
 
     `odds` are the regimes' probabilities, and `market` holds the market's dirty prices or NaN.
     """
-    found = _yields(model, odds, bonds, dirty, schedules)
+    found = _yields(model, odds, bonds, dirty, schedules, market)
     duration, convexity = rate_measures(model, bonds, probabilities=odds)
     found["effective_duration"] = np.asarray(duration)
     found["effective_convexity"] = np.asarray(convexity)
@@ -66,48 +78,71 @@ def _yields(
     bonds: Any,
     dirty: np.ndarray,
     schedules: Sequence[Schedule | None],
+    market: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Return continuous yields, and those in each bond's own day count and compounding."""
-    times, amounts, call_times, call_prices = _projected(model, odds, bonds)
-    has_street = all(schedules)
-    own = [schedule for schedule in schedules if schedule]
-    periods = padded([schedule.periods for schedule in own]) if has_street else times
-    ends = call_times
-    if has_street and call_times.size:
-        ends = np.array([in_own_years(*pair) for pair in zip(own, call_times, strict=True)])
-    priced = dirty > 0
-    prices = np.where(priced, dirty, 1.0)
-    both = (
-        np.stack([times, periods]),
-        np.stack([amounts] * 2),
-        np.stack([prices] * 2),
-        np.stack([call_times, ends]),
-        np.stack([call_prices] * 2),
-    )
-    to_maturity, to_call, to_worst = np.where(priced, yields_to_ends(*both), np.nan)
-    counts = np.array([schedule.compounding for schedule in own]) if has_street else np.nan
-
-    def street(rate: np.ndarray) -> np.ndarray:
-        return 100 * counts * np.expm1(rate / counts)
-
-    return {
-        "yield_percent": 100 * to_maturity[0],
-        "street_yield_percent": street(to_maturity[1]),
-        "yield_to_call_percent": 100 * to_call[0],
-        "yield_to_worst_percent": 100 * to_worst[0],
-        "street_yield_to_worst_percent": street(to_worst[1]),
+    flows = _projected(model, odds, bonds)
+    to_maturity, to_call, to_worst = _continuous_yields(flows, dirty)
+    found = {
+        "yield_percent": 100 * to_maturity,
+        "yield_to_call_percent": 100 * to_call,
+        "yield_to_worst_percent": 100 * to_worst,
     }
+    own = [schedule for schedule in schedules if schedule]
+    if len(own) < len(schedules):
+        return found
+    street = _street_yields(flows, own, isinstance(getattr(bonds, "bond", bonds), FloatingBond))
+    found["street_yield_percent"], found["street_yield_to_worst_percent"] = 100 * street(dirty)
+    if (market > 0).any():
+        found["market_yield_to_worst_percent"] = 100 * street(market)[1]
+    return found
 
 
-def _projected(model: Model, odds: np.ndarray, bonds: Any) -> tuple[np.ndarray, ...]:
+def _continuous_yields(flows: Flows, prices: np.ndarray) -> np.ndarray:
+    """Return those to maturity, to the first call and to the worst end, or NaN for no price."""
+    priced = prices > 0
+    rates = yields_to_ends(*flows[:2], np.where(priced, prices, 1.0), *flows[2:])
+    return np.where(priced, rates, np.nan)
+
+
+def _street_yields(
+    flows: Flows, schedules: Sequence[Schedule], floats: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from dirty prices to street yields, to maturity and to worst."""
+    times, amounts, call_times, call_prices = flows
+    counts = np.array([schedule.compounding for schedule in schedules])
+    periods = padded([schedule.periods for schedule in schedules])
+    if floats:  # A table's schedules have the unadjusted dates.
+        periods = np.array([in_own_years(*pair) for pair in zip(schedules, times, strict=True)])
+    ends = call_times
+    simple = np.zeros(call_times.shape, bool)
+    if call_times.size:
+        ends = np.array([in_own_years(*pair) for pair in zip(schedules, call_times, strict=True)])
+        simple = np.array([is_simple_to(*pair) for pair in zip(schedules, call_times, strict=True)])
+    # A call within one period makes one payment, whose yield is simple interest. The search for
+    # the other yields passes over a call at the time 0.
+    compounded = Flows(periods, amounts, np.where(simple, 0, ends), call_prices)
+    simple &= (ends > SAME_DATE) & (call_times < times[:, -1:] - SAME_DATE)
+    paid = call_prices + amounts[:, :1] * (call_times > times[:, :1] - SAME_DATE)
+
+    def at(prices: np.ndarray) -> np.ndarray:
+        rates = counts * np.expm1(_continuous_yields(compounded, prices) / counts)
+        with np.errstate(all="ignore"):
+            near = np.where(simple, (paid / prices[:, None] - 1) / ends, np.inf)
+        return np.stack([rates[0], np.minimum(rates[2], near.min(axis=1, initial=np.inf))])
+
+    return at
+
+
+def _projected(model: Model, odds: np.ndarray, bonds: Any) -> Flows:
     """Return payments and calls, with floating coupons at today's regime's forward rates."""
     bond: CouponBond | FloatingBond = getattr(bonds, "bond", bonds)
-    times, amounts = bond.cash_flows
+    times, amounts = map(np.asarray, bond.cash_flows)
     none = np.zeros((len(times), 0))
     call_times = np.asarray(getattr(bonds, "call_times", none))
     call_prices = np.asarray(getattr(bonds, "call_prices", none))
     if not isinstance(bond, FloatingBond):
-        return times, amounts, call_times, call_prices
+        return Flows(times, amounts, call_times, call_prices)
     rate = float(mean_over(model.rate, odds))
     starts = np.maximum(np.column_stack([bond.start, times[:, :-1]]), 0)
     notionals = np.asarray(bond.notionals)
@@ -120,4 +155,6 @@ def _projected(model: Model, odds: np.ndarray, bonds: Any) -> tuple[np.ndarray, 
 
     coupons = interest(np.arange(times.shape[1])[None], times)
     under_way = (times[:, None, :-1] <= call_times[..., None] + SAME_DATE).sum(axis=-1)
-    return times, amounts + coupons, call_times, call_prices + interest(under_way, call_times)
+    return Flows(
+        times, amounts + coupons, call_times, call_prices + interest(under_way, call_times)
+    )

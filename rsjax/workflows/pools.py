@@ -1,5 +1,6 @@
 """The pool that a model file and a table of issuers, or their number, come to."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from rsjax.errors import InputError
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.issuers import Issuers, read_issuers
 from rsjax.io.instruments.tranches import POOL_KINDS
-from rsjax.io.reading import Conventions
+from rsjax.io.reading import Conventions, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model, market_of
 from rsjax.model.portfolio import Portfolio
@@ -20,6 +21,7 @@ from rsjax.pricing import swap_legs
 
 MOST_STEPS = 60
 TOLERANCE = 1e-9
+_CURRENT = re.compile("current|outstanding", re.IGNORECASE)
 
 
 def with_issuers(
@@ -64,6 +66,14 @@ def _scaled(pool: Portfolio, table: Issuers, odds: np.ndarray | None) -> Portfol
     return pool.replace(scale=hazards / max(hazards.mean(), 1e-30))
 
 
+def outstanding_in(book: Book, model: Model | Portfolio) -> np.ndarray:
+    """Return the part of each row's notional that a pool's earlier defaults have left, or NaN."""
+    if not isinstance(model, Portfolio):
+        return np.full(len(book), np.nan)
+    claims: Any = book.claims
+    return book.in_row_order([claim.outstanding(model) for claim in claims])
+
+
 def check_book(model: Model | Portfolio, book: Book) -> None:
     """Refuse tranches without a pool, and anything else with one."""
     is_pool = isinstance(model, Portfolio)
@@ -78,6 +88,12 @@ def check_book(model: Model | Portfolio, book: Book) -> None:
                 "the index as a tranche from 0 to 100 %, and price one issuer with its own model.",
                 line,
             )
+    header = next((h for h, name in book.reading.columns.items() if name == "position"), "")
+    if is_pool and _CURRENT.search(header) and (outstanding_in(book, model) < 1).any():
+        raise book.reading.error(
+            f"{quoted(header)} is what is left after defaults, which the pool would take off "
+            'again. Give the original notional, under the header "notional".'
+        )
 
 
 def refuse_pool(model: Model | Portfolio, what: str) -> None:

@@ -42,6 +42,8 @@ def test_prices_come_with_the_librarys_measures(run, model):
         "effective_duration": rs.effective_duration(moving, bond)[1],
         "effective_convexity": rs.effective_convexity(moving, bond)[1],
         "oas_bp": 1e4 * rs.oas(moving, bond, 1.04, regime=1),
+        "market_price": 104,
+        "market_yield_to_worst_percent": 100 * rs.yield_to_worst(bond, 1.04, 2),
     }
     assert_allclose([called[key] for key in expected], list(expected.values()), rtol=1e-5)
     assert (

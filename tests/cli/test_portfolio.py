@@ -152,3 +152,20 @@ def test_one_column_may_give_both_points(run, write, table, flags):
     assert [row["id"] for row in rows] == ["3Y 0-2.5%", "3Y 2.5-10%", "3Y 0-100%"]
     write(table.replace("10", "ten", 1), "book.csv")
     assert "line 3" in run(f"price pool.toml book.csv {flags}", status=2).stderr
+
+
+def test_after_defaults_the_premium_accrues_on_what_is_outstanding(run, write):
+    rs.save_model("pool.toml", rs.Portfolio(MODEL, size=4, lost=0.6, recovered=0.4), regime=0)
+    rows = "".join(f"{name},2030-06-20,300,1000\n" for name in ("0-10%", "10-30%", "index"))
+    write(f"tranche,maturity,coupon (bp),notional\n{rows}", "book.csv")
+    line = "price pool.toml book.csv --date 2027-04-14"
+    found = run(f"{line} --json").json
+    for row, left in zip(found["instruments"], (0, 0.9, 0.8), strict=True):
+        accrued = left * 3 * 24 / 360  # From Monday 22 March through the 14th.
+        assert_allclose([row["factor"], row["accrued"]], [left, accrued])
+        assert_allclose(row["cash_amount"], 10 * (row["price"] - accrued), atol=1e-12)
+        assert row["quoted_upfront"] == (pytest.approx(row["price"] / left) if left else None)
+    assert "as of today" in found["conventions"]["results"]["upfronts and cash amounts"]
+    assert "0.9000" in run(line).stdout
+    write(f"tranche,maturity,coupon (bp),current face\n{rows}", "book.csv")
+    assert "Give the original notional" in run(line, status=2).stderr

@@ -13,6 +13,7 @@ from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
 from rsjax.claims.base import Claim, Quoted
 from rsjax.claims.options import EquityClaim, EuropeanOption, Option
+from rsjax.claims.pools import PoolClaim
 from rsjax.market.standard_cds import STANDARD_RECOVERY, standard_annuity
 from rsjax.market.yields import yield_measures
 from rsjax.methods.base import Method
@@ -127,9 +128,14 @@ class YieldConvention(QuoteConvention):
 
 
 class SpreadConvention(QuoteConvention):
-    """Errors in par spread. An upfront payment is spread over the model's risky annuity (RPV01)."""
+    """Errors in par spread. An upfront payment is spread over the model's risky annuity (RPV01).
+
+    Attributes:
+        outstanding: What is left of each tranche, if its upfront is quoted per unit of that.
+    """
 
     claim: Any
+    outstanding: Float[Array, "*claims"] | None = None
 
     @staticmethod
     def check(claim: Any, prices: Values, used: Values) -> Values:
@@ -145,13 +151,15 @@ class SpreadConvention(QuoteConvention):
         return prices
 
     @classmethod
-    def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:
+    def of(cls, claim: Any, prices: Array, model: Any) -> QuoteConvention:
         # Only weights from bid and ask use this rough annuity. Around a par spread they stand for
         # spreads, which became upfronts at the standard recovery whatever the model's.
         own = jnp.maximum(market_of(model).loss.mean(), 0.1)
         loss = jnp.where(prices == 0, 1 - STANDARD_RECOVERY, own)
         annuity = standard_annuity(claim.spread, claim.maturity, loss)
-        return cls(claim, prices, claim.spread, annuity)
+        quoted = isinstance(claim, PoolClaim) and claim.is_quoted_per_outstanding
+        outstanding = _nonzero(claim.outstanding(model)) if quoted else None
+        return cls(claim, prices, claim.spread, annuity, outstanding=outstanding)
 
     @staticmethod
     def parts_of(claim: Any) -> Claim:
@@ -159,6 +167,8 @@ class SpreadConvention(QuoteConvention):
 
     def compare(self, values: Array) -> tuple[Array, ...]:
         # A swap is worth protection - spread × annuity, and was priced at the spreads 0 and 1.
+        if self.outstanding is not None:
+            values = values / self.outstanding[None]
         protection = values[0]
         annuity = values[0] - values[1]
         upfront = protection - self.claim.spread * annuity

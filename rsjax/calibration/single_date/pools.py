@@ -1,6 +1,7 @@
 """Fitting a pool to its tranches, by the search that is led from the host."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
@@ -37,13 +38,31 @@ def fit_pools(
         raise InputError("A pool's fit cannot be traced. Make it outside jit and grad.")
     everything = np.ones(len(task.free_parameters.entries), bool)
     count = len(task.regimes)
+    tasks = [_alone(task, layout, row) for row in range(count)]
+    for own in tasks:
+        _refuse_wiped_out(own, layout)
     outcomes = [
-        fit_shared(
-            _alone(task, layout, row), layout, everything, search, stage(progress, row, count)
-        )
-        for row in range(count)
+        fit_shared(own, layout, everything, search, stage(progress, row, count))
+        for row, own in enumerate(tasks)
     ]
     return jax.tree.map(lambda *rows: np.concatenate(rows), *outcomes)
+
+
+def _refuse_wiped_out(task: Task, layout: QuoteLayout) -> None:
+    """Raise if one curve has a quote per unit outstanding of a tranche that has nothing left."""
+    quotes = task.quotes
+    used = layout.split((quotes.weights > 0) & ~np.isnan(quotes.prices))
+    claim: Any
+    for claim, counts in zip(quotes.claims, used, strict=True):
+        if not claim.is_quoted_per_outstanding:
+            continue
+        gone = counts.ravel() & (claim.outstanding(task.models).ravel() == 0)
+        if gone.any():
+            low, high = (100 * np.ravel(x)[gone][0] for x in (claim.attachment, claim.detachment))
+            raise InputError(
+                f"The tranche {low:g}-{high:g}% has a quote, but the pool's earlier defaults have "
+                "left nothing of it. Leave it out, or check the pool's `lost` and `recovered`."
+            )
 
 
 def _alone(task: Task, layout: QuoteLayout, row: int) -> Task:

@@ -10,11 +10,12 @@ import rsjax as rs
 from rsjax.claims.base import Claim
 from rsjax.cli import layout
 from rsjax.cli.console import progress, say, show, show_json
-from rsjax.cli.inputs import Valuation, quote_units, quoted_prices, swap_terms
+from rsjax.cli.inputs import Valuation, quote_units, quoted_prices
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
+from rsjax.cli.reports.swaps import swap_columns, swap_conventions, swap_table
 from rsjax.errors import InputError, warn
-from rsjax.io.instruments.book import Batch, Book, is_swap
+from rsjax.io.instruments.book import Batch, Book
 from rsjax.io.tables.writing import write_table
 from rsjax.kernels.compiling import side_by_side
 from rsjax.plots import plot_smile
@@ -24,6 +25,10 @@ from rsjax.workflows import bond_analytics
 UNITS = {
     "prices": "clean and per 100 of face value, a swap's to the buyer, options per share",
     "value": "position times dirty price",
+}
+AT_MARKET = {
+    "OAS": "continuously compounded, over the model's own credit spread",
+    "market yield to worst": "street, at the table's price; other yields are at the model's",
 }
 MEASURES = ("yield_percent", "par_spread_bp", "volatility_percent", *bond_analytics.MEASURES[1:])
 
@@ -50,10 +55,13 @@ def report_prices(
         "value": today * book.positions,
         **dict(zip(MEASURES, book.in_row_order(measures).T, strict=True)),
     }
-    columns |= swap_terms(book, today)
+    columns |= swap_columns(book, market.model, today, quoted=False)
+    columns["market_price"] = quoted_prices(book, book.prices)
     _note_missing_spreads(book, columns["oas_bp"])
-    used = {"results": {**UNITS, "yields": "continuous"}, "instruments": book.reading.conventions}
-    used |= market.conventions
+    results = UNITS | {"yields": "continuous"} | swap_conventions(book, market.model)
+    if np.isfinite(columns["market_price"]).any():
+        results |= AT_MARKET
+    used = {"results": results, "instruments": book.reading.conventions} | market.conventions
     if out:
         named = zip(market.names, by_regime, strict=True)
         write_table(out, columns | {f"price_in_{name}": prices for name, prices in named})
@@ -82,25 +90,6 @@ def describe_rows(book: Book) -> dict[str, Any]:
         "maturity": book.maturities,
         "position": book.positions,
     }
-
-
-def swap_table(columns: dict[str, Any]) -> list[str]:
-    """Return the terms of the default swaps that have dates, if there are any."""
-    pairs = zip(columns["kind"], columns["end_date"], strict=True)
-    chosen = np.array([is_swap(kind) and bool(end) for kind, end in pairs])
-    if not chosen.any():
-        return []
-    rows = {name: np.asarray(cells)[chosen] for name, cells in columns.items()}
-    return layout.table(
-        "Default swaps: the buyer pays the upfront less the accrued premium",
-        [
-            ("Swap", Words(rows["id"].tolist())),
-            ("End", Words(map(str, rows["end_date"]))),
-            ("Coupon\nbp", fixed(rows["coupon_bp"], 1)),
-            ("Accrued", fixed(rows["accrued"], 4)),
-            ("Cash amount", amounts(rows["cash_amount"])),
-        ],
-    )
 
 
 def all_priced(book: Book, values: np.ndarray) -> bool:
@@ -153,19 +142,35 @@ def _option_table(columns: dict[str, Any]) -> list[str]:
     """Return the bonds' effective measures, if any has options, floats or has a market price."""
     kinds = np.array(columns["kind"])
     chosen = np.isin(kinds, ("callable_bond", "puttable_bond", "floating_bond"))
-    chosen |= np.isfinite(columns["oas_bp"])
+    chosen |= np.isfinite(columns["market_price"])
     if not chosen.any():
         return []
     rows = {name: np.asarray(cells)[chosen] for name, cells in columns.items()}
     return layout.table(
-        "Bonds: the options' value, and the spread that gives the market's price",
+        "Bonds at the model's price",
         [
             ("Bond", layout.row_names(rows["id"].tolist(), rows["maturity"])),
             ("Street yield\nto worst %", fixed(rows["street_yield_to_worst_percent"], 3)),
             ("Option\nvalue", fixed(rows["option_value"], 4)),
             ("Effective\nduration", fixed(rows["effective_duration"], 3)),
             ("Effective\nconvexity", fixed(rows["effective_convexity"], 1)),
-            ("OAS\nbp", fixed(rows["oas_bp"], 1)),
+        ],
+    )
+
+
+def _market_table(columns: dict[str, Any]) -> list[str]:
+    """Return the yields and spreads of the bonds that have a market price."""
+    chosen = np.isfinite(columns["market_price"])
+    if not chosen.any():
+        return []
+    rows = {name: np.asarray(cells)[chosen] for name, cells in columns.items()}
+    return layout.table(
+        "Bonds at the table's price",
+        [
+            ("Bond", layout.row_names(rows["id"].tolist(), rows["maturity"])),
+            ("Market\nprice", fixed(rows["market_price"], 4)),
+            ("Street yield\nto worst %", fixed(rows["market_yield_to_worst_percent"], 3)),
+            ("OAS, bp\ncontinuous", fixed(rows["oas_bp"], 1)),
         ],
     )
 
@@ -188,7 +193,7 @@ def _tables(
     ]
     named = zip(market.names, by_regime, strict=True)
     tables = [layout.table(f"Prices {market.describe()}", main)]
-    tables += [_option_table(columns), swap_table(columns)]
+    tables += [_option_table(columns), _market_table(columns), swap_table(columns)]
     if len(market.names) > 1:
         regimes = [("Instrument", ids), *((name, fixed(prices, 4)) for name, prices in named)]
         tables.append(layout.table("Prices if the regime were", regimes))

@@ -15,6 +15,7 @@ from rsjax.cli.layout import Words, amounts
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports.prices import all_priced, describe_market, describe_rows
 from rsjax.cli.reports.regime_risk import JumpRanges, how_well_known
+from rsjax.cli.reports.swaps import swap_conventions
 from rsjax.errors import warn
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.curves import MarketCurve
@@ -80,7 +81,8 @@ def report_risk(
     as_json: bool,
 ) -> bool:
     """Compute, write and print. Return whether every exposure is finite."""
-    used = {"results": dict(UNITS), "instruments": book.reading.conventions} | market.conventions
+    results = UNITS | swap_conventions(book, market.model)
+    used = {"results": results, "instruments": book.reading.conventions} | market.conventions
     with progress("Differentiating"):
         found = (
             quote_risk(market.model, market.current, book, refit, curve) if refit or curve else None

@@ -82,7 +82,8 @@ def price_from(
         premiums = rates[:, None] * (accrued + integral - moment + starts * interest)
         return jnp.where(at <= dates[-1], protection, 0) - premiums.sum(axis=0)
 
-    return jax.vmap(price, (-1, 0, 0, 0, 1))(by_claim, places, dates, rates, today)
+    prices = jax.vmap(price, (-1, 0, 0, 0, 1))(by_claim, places, dates, rates, today)
+    return prices * jnp.asarray(claim.size_on(pool), prices.dtype).reshape(-1, 1)
 
 
 def largest_effect(errors: Means, places: Array, claim: PoolClaim) -> Float[Array, "claims n"]:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from rsjax import checks
-from rsjax.claims.pools import PoolClaim
-from rsjax.errors import InputError
+from rsjax.claims.pools import PoolClaim, Tranche, as_in_table
+from rsjax.errors import InputError, shown
 from rsjax.methods.base import Method
 from rsjax.methods.pools.legs import knots_of
 from rsjax.model.coefficients import forward_rate
@@ -60,6 +60,12 @@ def simulate_pool(
     """Return the fields of `Paths`, drawn in `history` and priced in `pool`."""
     if pool.batch_shape or not checks.is_concrete(pool, history, times, claim, odds, key):
         raise InputError("A pool is simulated one at a time, outside jit, vmap and grad.")
+    if claim is not None and not isinstance(claim, PoolClaim):
+        raise InputError(
+            f"A pool's paths price a Tranche or an NthToDefault, and this is {shown(claim)}. Leave "
+            "the claim out: simulate(pool, times) gives the regime, and each issuer's own "
+            "default_time. price(pool.issuers, claim, at=time) values the survivors by regime."
+        )
     if faults := history.faults():
         raise InputError(faults[0])
     if paths * pool.size > MOST_FATES:
@@ -80,9 +86,13 @@ def simulate_pool(
         "weight": np.ones(paths),
     }
     if claim is not None:
+        claim.check(pool)
+        sizes = claim.size_on(pool)[..., None, None]
+        if isinstance(claim, Tranche):  # A factor that holds today does not after a default.
+            claim = as_in_table(claim, None, quoted=False)
         shape = (*claim.batch_shape, paths, len(times))
-        found["price"] = _prices(pool, claim, method, times, fates).reshape(shape)
-        found["recovery"] = _payments(pool, claim, times, fates).reshape(shape)
+        found["price"] = sizes * _prices(pool, claim, method, times, fates).reshape(shape)
+        found["recovery"] = sizes * _payments(pool, claim, times, fates).reshape(shape)
     return dict.fromkeys(("stock", "price", "recovery")) | jax.tree.map(jnp.asarray, found)
 
 

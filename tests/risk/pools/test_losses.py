@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from pool_support import GENERATOR, HAZARD, RATE, SHOCK, Chain
 from scipy.stats import binom
@@ -84,3 +85,37 @@ def test_a_stiff_chain_has_no_negative_chance_and_history_replaces_the_generator
     assert_allclose(loss.contributions(0.9), loss.expected_shortfall(0.9) / 20)
     with pytest.raises(rs.InputError, match="is not below 1"):
         loss.value_at_risk(99)
+
+
+def bars_of(loss):
+    axes = loss.plot(Figure().subplots())
+    return axes.get_title("left") or axes.get_title(), [bar.get_height() for bar in axes.patches]
+
+
+def test_the_chance_of_no_loss_leaves_out_losses_too_small_for_the_grid():
+    notionals = np.array([0, *np.geomspace(1e-6, 1, 11)])
+    loss = rs.portfolio_loss(rs.Portfolio(rs.Model([[0.0]], hazard=0.2), notional=notionals), 1.0)
+    assert loss.paths and loss.losses[0] == 0
+    assert_allclose(loss.probabilities[0], np.exp(-11 * 0.2))
+    assert_allclose(loss.probabilities.sum(), 1, atol=1e-7)
+    title, heights = bars_of(loss)
+    assert "11.1 % of no loss" in title
+    assert_allclose(sum(heights), 1 - np.exp(-11 * 0.2), atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", [None, rs.PoolSolver(paths=16)])
+def test_each_bar_holds_as_many_counts_of_defaults_as_the_next(solver):
+    pool = rs.Portfolio(rs.Model([[0.0]], hazard=0.2, loss=0.6), size=450)
+    heights = bars_of(rs.portfolio_loss(pool, 1.0, method=solver))[1]
+    counts = binom.pmf(1 + np.arange(2 * len(heights)), 450, -np.expm1(-0.2))
+    assert_allclose(heights, counts.reshape(-1, 2).sum(axis=1), atol=1e-4)
+
+
+def test_issuers_default_apart_in_the_call_that_is_advised_for_their_own_claims():
+    pool = rs.Portfolio(MODEL, scale=[0.9, 1.1])
+    with pytest.raises(rs.InputError, match=r"simulate\(pool, times\)"):
+        rs.simulate(pool, [2.0], rs.ZeroBond(5.0))
+    defaulted = np.asarray(rs.simulate(pool, [2.0], paths=100_000).default_time) <= 2
+    both = Chain(np.outer([0.9, 1.1], HAZARD), 0.6).chances(2.0)[0, -1]
+    assert abs(defaulted.all(axis=1).mean() - both) < 4 * (both / 100_000) ** 0.5
+    assert rs.price(pool.issuers, rs.ZeroBond(5.0), at=2.0).shape == (2, 2)
