@@ -8,16 +8,20 @@ from rsjax.cli import layout
 from rsjax.cli.inputs import quote_units
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.io.instruments.book import Book, is_swap
+from rsjax.io.instruments.quotes import Quotes
 from rsjax.workflows.pools import outstanding_in
 
 UPFRONTS = "as of today, and not of cash settlement"
 
 
-def swap_conventions(book: Book, model: Any) -> dict[str, str]:
+def swap_conventions(book: Book, model: Any, *, quoted: bool = False) -> dict[str, str]:
     """Return on what day, and per unit of what, the book's swaps are valued, if it has any."""
     used = {"upfronts and cash amounts": UPFRONTS} if any(map(is_swap, book.kinds)) else {}
+    if isinstance(book, Quotes) and book.has_quoted_spreads:
+        used["upfronts from quoted spreads"] = "as of cash settlement, and fitted as they stand"
     if (outstanding_in(book, model) < 1).any():
-        used["tranches"] = "per 100 of original notional, but a quoted upfront per 100 outstanding"
+        apart = "prices and quoted upfronts" if quoted else "quoted upfronts"
+        used["tranches"] = f"per 100 of original notional, but {apart} per 100 outstanding"
     return used
 
 
