@@ -5,6 +5,7 @@ Traced values cannot raise: those that fail a check become NaN.
 """
 
 import contextlib
+import math
 import numbers
 from collections.abc import Sequence
 from types import ModuleType
@@ -24,6 +25,20 @@ Values: TypeAlias = Any
 """A NumPy array if concrete, and a JAX tracer if not."""
 
 LONGEST_USUAL_MATURITY = 1000.0
+LONGEST_SCHEDULE = 200.0
+"""In years, as in a file."""
+
+FIRST_DATE, LAST_DATE = 19000101, 22001231
+"""A number between these is a date without its hyphens."""
+
+GIVE_YEARS = "Give years from today, such as 5.5. dated_bonds and read_instruments take dates."
+
+MOST_DATES = 1_000_000
+"""Of one claim."""
+
+MOST_PAYMENTS = 100_000_000
+"""In a padded batch, as in a file."""
+
 FEW_NUMBERS = 1024
 _ZERO = np.float32(0)
 
@@ -93,8 +108,41 @@ def as_values(field: str, value: Numbers) -> Values:
 def as_years(field: str, value: Numbers) -> Values:
     """Convert to times in years from today."""
     years = as_values(field, value)
+    if is_concrete(years) and (dates := (years >= FIRST_DATE) & (years <= LAST_DATE)).any():
+        raise InputError(f"{_first(field, years, dates, '.10g')}, which is a date. {GIVE_YEARS}")
     suspect(field, years, years > LONGEST_USUAL_MATURITY, "is very long. Times are in years.")
     return require(field, years, years >= 0, "is negative. Give years from today.")
+
+
+def as_term(field: str, value: Numbers, longest: float = LONGEST_SCHEDULE) -> Values:
+    """Convert to years that a schedule is to fill with dates, whose number grows with them."""
+    years = as_values(field, value)
+    if is_concrete(years) and (too_long := years > longest).any():
+        found = _first(field, years, too_long, ".10g")
+        raise InputError(f"{found}, and the limit is {longest:,.0f} years. {GIVE_YEARS}")
+    return as_years(field, years)
+
+
+def check_frequency(frequency: Any, years: float) -> int:
+    """Return a number of payments a year, if a schedule of so many years can hold them."""
+    count = check_count("frequency", frequency)
+    if count > MOST_DATES / max(years, 1 / MOST_DATES):
+        raise InputError(
+            f"frequency is {count}, which over {years:g} years passes the limit of {MOST_DATES:,} "
+            "payments. Give the payments a year, such as 2 or 4."
+        )
+    return count
+
+
+def check_payments(fields: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape of a padded batch, with its dates on the last axis, if it fits the limit."""
+    if math.prod(shape) > MOST_PAYMENTS:
+        raise InputError(
+            f"{fields} make {math.prod(shape[:-1]):,} claims, of shape {shape[:-1]}, with up to "
+            f"{shape[-1]:,} dates each. The limit is {MOST_PAYMENTS:,} dates in all. Check that no "
+            "axes are crossed by mistake, or split the batch."
+        )
+    return shape
 
 
 def as_array(values: Values) -> jax.Array:
@@ -157,7 +205,7 @@ def check_tolerance(tol: Any) -> float:
     return float(tol)
 
 
-def _first(field: str, values: Values, marked: Values) -> str:
+def _first(field: str, values: Values, marked: Values, form: str = "g") -> str:
     values, marked = np.broadcast_arrays(values, marked)
     index = tuple(int(i) for i in np.argwhere(marked)[0])
-    return f"{field}{list(index) if index else ''} is {values[index]:g}"
+    return f"{field}{list(index) if index else ''} is {values[index]:{form}}"

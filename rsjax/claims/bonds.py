@@ -101,7 +101,7 @@ class CouponBond(ChainClaim):
         paid = checks.as_values("amounts", amounts)
         repaid = checks.as_values("principal", 0.0 if principal is None else principal)
         shapes = {"times": years.shape, "amounts": paid.shape, "principal": repaid.shape}
-        shape = checks.common_shape(**shapes) or (1,)
+        shape = checks.check_payments("times and amounts", checks.common_shape(**shapes) or (1,))
         years, paid, repaid = (checks.broadcast(part, shape) for part in (years, paid, repaid))
         sound = (repaid == 0) | ((repaid > 0) & (paid != 0))
         repaid = checks.require(
@@ -130,7 +130,7 @@ class CouponBond(ChainClaim):
         checks.suspect("coupon", rate, abs(rate) >= 1, PERCENT_FOR_DECIMAL)
         times, real = periods_before(maturity, frequency)
         shape = (*checks.common_shape(coupon=rate.shape, maturity=times.shape[:-1]), real.shape[-1])
-        real = np.broadcast_to(real, shape)
+        real = np.broadcast_to(real, checks.check_payments("coupon and maturity", shape))
         principal = real & (times == times[..., -1:])
         coupons = checks.broadcast(rate[..., None], shape) / frequency * real
         return cls(times, coupons + principal, recovery)

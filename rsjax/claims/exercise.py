@@ -7,12 +7,16 @@ import numpy as np
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.claims.schedule import SAME_DATE
+from rsjax.errors import InputError
 
 LONGEST_STEP = 0.064
 """In years, between the dates that stand for any time: eight fit in any half year."""
 
 STEPS_UNTIL_THEN = 200
 """Further off, where less is at stake, a step may be this small a part of the time from today."""
+
+MOST_PAIRS = 200_000_000
+"""Of one bond's payments and its dates of exercise, each of which is compared with each."""
 
 
 class Exercise(NamedTuple):
@@ -36,6 +40,12 @@ def with_accrued(bond: Any, start: Values | None, clean: Exercise) -> tuple[Valu
     A clean price is per unit outstanding, and a coupon accrues in proportion to time.
     """
     dates, amounts = bond.cash_flows
+    if dates.shape[-1] * clean.times.shape[-1] > MOST_PAIRS:
+        raise InputError(
+            f"A bond has {dates.shape[-1]:,} payments and {clean.times.shape[-1]:,} dates of "
+            f"exercise, and the limit is {MOST_PAIRS:,} for their product. Give a lower frequency, "
+            "or fewer dates."
+        )
     repaid = bond.repayments
     xp = checks.namespace(dates, amounts, repaid, start, clean)
     # Payments that only pad a batch go to the end.
@@ -61,9 +71,13 @@ def at_any_time(listed: np.ndarray, payments: np.ndarray) -> tuple[np.ndarray, .
     also on a grid of twice the step. Both grids have every listed date and every payment.
     """
     batch = listed.shape[:-1]
+    # A perpetual bond in a file may run for more than 200 years.
+    longest = checks.LONGEST_USUAL_MATURITY
+    checks.as_term("With any_time, the maturity", payments.max(axis=-1), longest)
     pairs = zip(listed.reshape(-1, listed.shape[-1]), payments.reshape(-1, payments.shape[-1]))  # noqa: B905
     rows = [_fill_in(*pair) for pair in pairs]
     width = max((len(times) for times, _ in rows), default=1)
+    checks.check_payments("The bonds and any_time", (*batch, width))
     stack = np.empty((2, len(rows), width))
     for number, row in enumerate(rows):
         count = len(row[0])

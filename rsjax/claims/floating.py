@@ -81,6 +81,7 @@ class FloatingBond(SweptClaim):
         rows = {name: checks.as_years(name, x) for name, x in listed.items() if x is not None}
         shape = checks.common_shape(**{name: row.shape for name, row in rows.items()}) or (1,)
         batch = checks.common_shape(times=shape[:-1], **{n: x.shape for n, x in terms.items()})
+        checks.check_payments("The dates and the other terms", batch + shape[-1:])
         xp = checks.namespace(terms, rows)
         terms = {name: xp.broadcast_to(x, batch)[..., None] for name, x in terms.items()}
         rows = {name: xp.broadcast_to(row, batch + shape[-1:]) for name, row in rows.items()}

@@ -14,13 +14,15 @@ def periods_before(maturity: Numbers, frequency: int) -> tuple[np.ndarray, np.nd
 
     Shorter schedules are padded at the end, with their maturity.
     """
-    frequency = checks.check_count("frequency", frequency)
     if not checks.is_concrete(maturity):
         raise InputError(
             "maturity fixes the number of payments, so it cannot be traced. Pass a number or a "
             "NumPy array from outside jit, or build the claim from its times."
         )
-    last = checks.as_years("maturity", maturity)[..., None]
+    last = checks.as_term("maturity", maturity)[..., None]
+    frequency = checks.check_frequency(frequency, last.max(initial=0))
     count = np.maximum(np.ceil((last - SAME_DATE) * frequency), 1)
-    remaining = count - 1 - np.arange(int(count.max(initial=1)))
+    most = int(count.max(initial=1))
+    checks.check_payments("maturity and frequency", (*last.shape[:-1], most))
+    remaining = count - 1 - np.arange(most)
     return last - np.maximum(remaining, 0) / frequency, remaining >= 0

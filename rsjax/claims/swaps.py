@@ -59,7 +59,7 @@ class CDS(ChainClaim):
         fractions = ends if accruals is None else checks.as_years("accruals", accruals)
         shape = checks.common_shape(times=ends.shape, accruals=fractions.shape) or (1,)
         batch = checks.common_shape(times=shape[:-1], spread=rate.shape, start=begin.shape)
-        shape = batch + shape[-1:]
+        shape = checks.check_payments("The dates, spread and start", batch + shape[-1:])
 
         xp = checks.namespace(ends, fractions, begin)
         ends = xp.broadcast_to(ends, shape)

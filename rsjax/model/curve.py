@@ -14,6 +14,7 @@ from rsjax.display import Displayed
 from rsjax.errors import InputError
 from rsjax.kernels import linalg
 
+MOST_WEIGHTS = 500_000_000
 NEWTON_STEPS = 12
 PERCENT_FOR_DECIMAL = "looks like percent. Rates are decimals: 0.05 for 5 %."
 
@@ -58,13 +59,13 @@ class Curve(Displayed):
         maturity, `frequency` times a year, and a short first period pays in proportion. The result
         is differentiable in `yields`; `times` fix the schedules.
         """
-        frequency = checks.check_count("frequency", frequency)
         if not checks.is_concrete(times) or np.ndim(times) > 1:
             raise InputError(
                 "times fix the par bonds' coupon dates, so they cannot be traced or batched. "
                 "Pass one list or NumPy array, from outside jit."
             )
-        knots, quotes = _knots(times, "yields", yields)
+        knots, quotes = _knots(checks.as_term("times", times), "yields", yields)
+        frequency = checks.check_frequency(frequency, knots[-1])
         zero_rates = _bootstrap(quotes, knots, frequency)
         solved = checks.namespace(zero_rates).isfinite(zero_rates)
         complaint = "starts a curve that no positive discount factors fit. Check all the yields."
@@ -142,6 +143,11 @@ def _knots(times: Numbers, field: str, rates: Numbers) -> tuple[Values, Values]:
 def _par_schedules(knots: np.ndarray, frequency: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each bond's accruals, and the weights that interpolate to its coupon dates."""
     periods = np.arange(int(np.ceil(knots[-1] * frequency)))
+    if len(knots) ** 2 * len(periods) > MOST_WEIGHTS:
+        raise InputError(
+            f"{len(knots):,} par bonds with up to {len(periods):,} coupons each are too many for "
+            "one curve. Give fewer times or a lower frequency."
+        )
     dates = np.maximum(knots[:, None] - periods / frequency, 0.0)
     grid = np.append(0.0, knots)
     corners = np.eye(len(knots) + 1)[1:]
