@@ -4,15 +4,17 @@ import atexit
 import contextlib
 import gc
 import glob
+import importlib
 import os
 import re
 import sys
-import zlib
 from pathlib import Path
 
 from rsjax.errors import warn
 
 CACHE_BYTES = 500_000_000
+CODECS = {"compression.zstd": "ZstdError", "zstandard": "ZstdError", "zlib": "error"}
+"""The modules that JAX compresses with, in its order of preference, and their errors."""
 
 
 def start_jax() -> None:
@@ -66,11 +68,20 @@ def drop_damaged(message: str) -> None:
 
 
 def _is_whole(entry: bytes) -> bool:
-    """Tell whether an entry decompresses. One that is not zlib's is compiled again."""
-    try:
-        return bool(zlib.decompress(entry))
-    except zlib.error:
-        return False
+    """Tell whether an entry decompresses as JAX would do it: by zstd if there is one, or zlib.
+
+    An entry that a Python with the other wrote is of no more use than one that was cut short.
+    """
+    for name, error in CODECS.items():
+        try:
+            codec = importlib.import_module(name)
+        except ImportError:
+            continue
+        try:
+            return bool(codec.decompress(entry))
+        except getattr(codec, error):
+            break
+    return False
 
 
 def _is_shared(folder: Path) -> bool:

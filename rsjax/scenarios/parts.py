@@ -9,14 +9,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import filelock
 import numpy as np
 import orjson
 
 from rsjax.errors import InputError
 from rsjax.io.tables.writing import atomic_path
+from rsjax.scenarios.lock import LOCK, exclusive
 
-LOCK = "lock"
 _PART = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.npz")
 
 
@@ -56,20 +55,15 @@ class Parts:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out. The system frees the lock when its process ends, killed or not."""
-        lock = filelock.FileLock(self.folder / LOCK, blocking=False)
+        """Keep other runs out, and afterwards remove the folder if nothing is left in it."""
+        held = False
         try:
-            lock.acquire()
-        except (filelock.Timeout, FileNotFoundError):
-            raise InputError(
-                f"Another run is writing {self._out}. Wait for it, or choose another --out."
-            ) from None
-        try:
-            yield
+            with exclusive(self.folder, self._out):
+                held = True
+                yield
         finally:
-            lock.release()
             with contextlib.suppress(OSError):  # Unfinished parts stay, as do others' files.
-                if {path.name for path in self.folder.iterdir()} <= {LOCK}:
+                if held and {path.name for path in self.folder.iterdir()} <= {LOCK}:
                     (self.folder / LOCK).unlink(missing_ok=True)
                     self.folder.rmdir()
 

@@ -1,8 +1,11 @@
 """What keeps a run from spoiling its inputs, its cache or another run."""
 
+import lzma
 import os
+import sys
 import zlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -45,10 +48,15 @@ def test_a_row_of_units_and_a_total_are_not_scenarios(run):
     assert "which is a total" in found.stderr
 
 
-def test_only_a_damaged_entry_leaves_the_cache(tmp_path, monkeypatch):
+@pytest.mark.parametrize("module", ["zlib", "zstandard", "compression.zstd"])
+def test_only_a_damaged_entry_leaves_the_cache(tmp_path, monkeypatch, module):
+    """JAX uses zstd where it is installed. Here lzma stands in for it."""
+    zstd = SimpleNamespace(decompress=lzma.decompress, ZstdError=lzma.LZMAError)
+    for name in ("zstandard", "compression.zstd"):
+        monkeypatch.setitem(sys.modules, name, zstd if name == module else None)
     monkeypatch.setenv("RSJAX_CACHE_DIR", str(tmp_path / "cache"))
     folder = startup.cache_folder()
-    whole = zlib.compress(bytes(range(200)))
+    whole = (zlib if module == "zlib" else lzma).compress(bytes(range(200)))
     for name, entry in {"jit_f-1": whole[:40], "jit_f-2": whole, "jit_g-1": whole}.items():
         (folder / f"{name}-cache").write_bytes(entry)
     startup.drop_damaged("Error reading persistent compilation cache entry for 'jit_f': error")
