@@ -11,12 +11,17 @@ from typing import Any
 import click
 
 from rsjax.cli import calibrate, inspect, panel, portfolio, price, risk, simulate
-from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, plain_warnings, say
+from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, interruptible, plain_warnings, say
 from rsjax.errors import InputError
 
 
 class Commands(click.Group):
     """Turns what a user can cause into one message and an exit status."""
+
+    def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        """Run as the whole of a process, whose handling of Ctrl-C it takes over."""
+        with interruptible():
+            return super().__call__(*arguments, **settings)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -1,11 +1,15 @@
 """What goes to the terminal: results on stdout, and warnings and progress on stderr."""
 
+import os
+import signal
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import Any, NoReturn
 
 import click
 
@@ -15,6 +19,7 @@ FELL_SHORT = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 LOG_INTERVAL = 5.0
+SHOW_CURSOR = "\x1b[?25h"
 
 Report = Callable[[str, float, float], None]
 
@@ -42,6 +47,71 @@ def show_json(document: dict[str, Any]) -> None:
     import orjson
 
     click.echo(orjson.dumps(document, lambda array: array.tolist(), orjson.OPT_INDENT_2))
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Make Ctrl-C end the process with status 130, unless a search stops and reports its best fit.
+
+    `KeyboardInterrupt` lets the work tidy up, but is not safe everywhere. An extension module that
+    is being imported may crash on it, or turn it into another error. Python drops one that is
+    raised in a finaliser or a callback of the garbage collector, and JAX has such a callback. And
+    Python's own exit may crash while XLA is still compiling on another thread.
+    """
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or not callable(signal.getsignal(signal.SIGINT)):
+        yield  # A job in the background ignores Ctrl-C, and goes on doing so.
+        return
+    pressed = False
+
+    def on_signal(_: int, frame: FrameType | None) -> None:
+        nonlocal pressed
+        pressed = True
+        while frame and not frame.f_code.co_filename.startswith("<frozen importlib"):
+            frame = frame.f_back
+        context = click.get_current_context(silent=True)
+        if frame or not (context and context.parent):  # In an import, or outside any command.
+            _stop()
+        raise KeyboardInterrupt
+
+    def on_dropped(dropped: Any) -> None:
+        if not isinstance(dropped.exc_value, KeyboardInterrupt):
+            sys.__unraisablehook__(dropped)
+            return
+        again = threading.Timer(0.02, signal.raise_signal, [signal.SIGINT])
+        again.daemon = True
+        again.start()
+
+    sys.unraisablehook = on_dropped
+    signal.signal(signal.SIGINT, on_signal)
+    try:
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)  # Nothing is left to stop.
+    except SystemExit as ending:
+        if pressed:
+            _leave(FELL_SHORT if ending.code == FELL_SHORT else INTERRUPTED)
+        raise
+    except BaseException:
+        if pressed:
+            _stop()
+        raise
+
+
+def _stop() -> NoReturn:
+    """Say that the command was interrupted, on a terminal whose cursor a progress bar may hide."""
+    with suppress(OSError):
+        os.write(2, f"{SHOW_CURSOR * os.isatty(2)}error: interrupted.\n".encode())
+    _leave(INTERRUPTED)
+
+
+def _leave(status: int) -> NoReturn:
+    """End the process without waiting for its other threads."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError, RuntimeError):
+            stream.flush()
+    os._exit(status)
 
 
 @contextmanager
