@@ -88,7 +88,6 @@ def command(
     import rsjax as rs
     from rsjax.calibration.parameters.resizing import with_regimes
     from rsjax.cli import fitting
-    from rsjax.cli.inputs import for_issuers
     from rsjax.cli.reports.fit import report_fit
     from rsjax.cli.reports.fits import report_fits, write_shared
     from rsjax.model.regimes import read_regime
@@ -104,7 +103,7 @@ def command(
     if regimes:
         refuse_pool(start, "--regimes")
         start = with_regimes(start, regimes)
-    start, of_issuers = with_issuers(start, issuers, size, None, for_issuers(settings))
+    start, of_issuers = with_issuers(start, issuers, size, None, settings.for_table_apart())
     used |= of_issuers
     for member in sets.values():
         check_book(start, member)

@@ -11,7 +11,9 @@ import click
 from click.core import ParameterSource
 
 from rsjax.errors import InputError
-from rsjax.io.settings import QUOTES, ReadSettings
+from rsjax.io.known_columns import QUOTES
+from rsjax.io.layout import BOOKS, load_layout
+from rsjax.io.settings import ReadSettings
 from rsjax.text.numbers import SCALES, parse_number
 
 Decorator = Callable[[Callable[..., Any]], Any]
@@ -69,6 +71,13 @@ class Command(click.Command):
         names = [field.name for field in dataclasses.fields(ReadSettings)]
         given = {name: ctx.params.pop(name) for name in names if name in ctx.params}
         ctx.params["settings"] = ReadSettings(**given)
+        for layout in map(load_layout, given.get("layout", ())):
+            tables = BOOKS if layout.role in BOOKS else (layout.role,)
+            if not any(ctx.params.get(name) for name in ("file", *tables)):
+                raise InputError(
+                    f"{layout.path} is the layout of a table read as {layout.role}, and this "
+                    "command is given none. Leave it out, or save it again with inspect --as."
+                )
         return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -110,7 +119,13 @@ tables = together(
     ),
     _reading("--recovery", metavar="RULE", help="market, face or treasury, if no column says."),
     _reading("--standard-cds", metavar="", is_flag=True, help="Roll CDS tenors to standard dates."),
-    _reading("--column", "columns", metavar="NAME=HEADER", multiple=True, help="Name a column."),
+    _reading(
+        "--column",
+        "columns",
+        metavar="NAME=HEADER",
+        multiple=True,
+        help="Name a column, or drop one with ignore=HEADER.",
+    ),
     _reading("--where", metavar="HEADER=VALUE", multiple=True, help="Keep only these rows."),
     _reading(
         "--day-first/--month-first", metavar="", default=None, help="How 03/04/27 is to be read."
@@ -141,6 +156,14 @@ tables = together(
         metavar="",
         default=None,
         help="Whether coupons keep to month ends. By default, as each bond's dates show.",
+    ),
+    _reading("--tenor", metavar="TENOR", help="The maturity of every row, if no column says: 5Y."),
+    _reading(
+        "--layout",
+        metavar="FILE.toml",
+        type=FILE,
+        multiple=True,
+        help="Read a table as inspect --save-layout settled it. Give one for each table.",
     ),
 )
 
@@ -193,6 +216,15 @@ rate_factor = together(
         metavar="DECIMAL",
         help="The speed of that factor, a year: the model file's, or else 0.03.",
     ),
+)
+
+
+scenario_columns = click.option(
+    "--scenario-column",
+    "renames",
+    metavar="NAME=HEADER",
+    multiple=True,
+    help="Say what a column of scenarios is: a number of the model, id or ignore.",
 )
 
 

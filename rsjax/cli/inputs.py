@@ -90,19 +90,14 @@ def on_pool(
     market: Valuation, issuers: Path | None, size: int | None, settings: ReadSettings
 ) -> Valuation:
     """Return the market with the pool that --issuers or --size makes, if either is given."""
-    reading = for_issuers(settings)
+    reading = settings.for_table_apart()
     pool, used = with_issuers(market.model, issuers, size, market.probabilities, reading)
     return replace(market, model=pool, conventions=used)
 
 
-def for_issuers(settings: ReadSettings) -> ReadSettings:
-    """Return the settings for --issuers, to which the flags about columns and rows do not apply."""
-    return ReadSettings(decimal=settings.decimal, encoding=settings.encoding)
-
-
 def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Valuation, Book]:
     """Read instruments on the market's date, or on their own if it has none."""
-    book = book_in(path, replace(settings, date=market.date))
+    book = book_in(path, replace(settings, date=market.date), one_model=True)
     note_recovery(book, np.asarray(market_of(market.model).loss))
     book.reading.warn()
     check_book(market.model, book)

@@ -17,6 +17,12 @@ class Output(NamedTuple):
     check: Callable[[Path], object]
 
 
+def layout_format(path: Path) -> None:
+    """Refuse to write a layout under the name of a table."""
+    if path.suffix.lower() != ".toml":
+        raise InputError(f"Cannot write {path}: a layout file's name ends in .toml.")
+
+
 def model_format(path: Path) -> None:
     """Refuse to write a model under the name of a table or a picture."""
     if path.suffix.lower() not in (".toml", ""):

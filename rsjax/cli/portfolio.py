@@ -56,7 +56,7 @@ def command(
     scale on the model's hazards. Without it, the pool is the model file's, or --size like issuers.
     """
     outputs = [Output(out, table_format), Output(plot, picture_format)]
-    check_outputs(outputs, [model, issuers, historical])
+    check_outputs(outputs, [model, issuers, historical, *settings.files])
     start_jax()
     import rsjax as rs
     from rsjax.cli.console import progress

@@ -25,13 +25,7 @@ from rsjax.io.tables.writing import table_format
 @flags.file("--plot", help="Draw the smile of the European options.")
 @flags.as_json
 @flags.file("--scenarios", help="Price under each row's changes to the model, such as hazard_0.")
-@click.option(
-    "--scenario-column",
-    "renames",
-    metavar="NAME=HEADER",
-    multiple=True,
-    help="Say what a column of scenarios is: a number of the model, id or ignore.",
-)
+@flags.scenario_columns
 @click.option(
     "--coordinator",
     metavar="HOST:PORT",

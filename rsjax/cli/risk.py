@@ -80,7 +80,7 @@ def command(
         market = replace(market, model=with_curve(market.model, quoted_curve.curve))
     refit = None
     if quotes:
-        found = quotes_of(quotes, settings)
+        found = quotes_of(quotes, settings, one_model=True)
         note_recovery(found, np.asarray(market.model.loss))
         found.reading.warn()
         rate = float(np.mean(np.asarray(market.model.rate)))

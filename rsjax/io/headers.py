@@ -30,6 +30,7 @@ def unit_named(text: str) -> str | None:
     return _UNITS.get(fold(text).strip("()[] ").removeprefix("in "))
 
 
+@lru_cache(maxsize=4096)
 def split_header(header: str) -> tuple[str, str | None]:
     """Return a header's letters and digits, and its unit: "Zero yield (%)" gives "zeroyield"."""
     words, unit = _without_unit(header)
@@ -39,6 +40,12 @@ def split_header(header: str) -> tuple[str, str | None]:
 def remarks(header: str) -> list[str]:
     """Return the words in a header's brackets, but for its unit and any currency."""
     return _words(" ".join(_BRACKETED.findall(_without_unit(header)[0])))
+
+
+def spaced(header: str) -> str:
+    """Return a header's words, parted by spaces: "NextCall_dt" gives "next call dt"."""
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", header[:_LONGEST])
+    return " ".join(re.findall(r"[^\W_]+|[%#]", fold(apart)))
 
 
 def multiple(header: str) -> str | None:
@@ -83,7 +90,7 @@ def tenor_columns(headers: Sequence[str]) -> dict[int, float]:
     meanings = [meaning(header) for header in headers]
     tenors = {n: found for n, header in enumerate(headers) if (found := header_tenor(header))}
     labelled = meanings[0] in ("date", "maturity")
-    if not tenors and labelled and set(meanings[1:]) <= {None, "date"}:
+    if not tenors and labelled and set(meanings[1:]) <= {None, "date", "issuer"}:
         years = {
             n: float(h.replace(",", ".")) for n, h in enumerate(headers) if _YEARS.fullmatch(h)
         }

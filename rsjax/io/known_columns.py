@@ -1,10 +1,11 @@
 """Each column that a table of instruments may have, declared once.
 
 A header is matched without its case, spaces or punctuation. What is recognised is used, or else
-`unused` warns of it for the families of instrument whose prices it could change.
+`unused` warns of it for the families of instrument whose prices it could change. Any other column
+is judged by what it holds.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rsjax.text.numbers import CURRENCY
 
@@ -28,9 +29,10 @@ class Known(NamedTuple):
     Attributes:
         synonyms: Patterns for its header, the best first.
         usual: Its unit, if it holds rates or prices.
-        hint: A pattern that gives away a header which is not known but may be this column.
+        hint: A pattern for the start of a word in a header that is not known but may be this one.
         of: The families for which a hint matters.
         idle: For each family that cannot use it, what is assumed in its place.
+        dated: Whether it holds dates.
     """
 
     synonyms: tuple[str, ...]
@@ -38,6 +40,11 @@ class Known(NamedTuple):
     hint: str = ""
     of: tuple[str, ...] = ("bond",)
     idle: tuple[tuple[str, str], ...] = ()
+    dated: bool = False
+
+
+def _date(*synonyms: str, **facts: Any) -> Known:
+    return Known(synonyms, dated=True, **facts)
 
 
 def _idle(families: str, assumed: str) -> tuple[tuple[str, str], ...]:
@@ -53,7 +60,17 @@ ALL = ("zero", "bond", "par", "cds", "option")
 DATE_STAND_INS = ("close_of_business", "trade_date")
 """Columns that may date a table which has no `date`, the best first."""
 
-CDS_COUPON = Usual("percent", 0.0025, 0.2, 1.0)
+EVIDENCE = ("issuer", "duration", "market_value")
+"""Columns that change no price, and against which the reading is checked."""
+
+ISSUER_COLUMNS = ("scale", "default_probability")
+"""What a table of issuers has besides, with its hazards."""
+
+QUOTES = (
+    *("price", "dirty_price", "upfront", "cds_spread"),
+    *("zero_yield", "par_yield", "yield", "forward_rate"),
+)
+OBLIGOR = "(issuer|obligor|borrower|company|counterparty|(reference)?entity)(name|id)?"
 
 _YIELD = Usual("percent", 0.0025, 0.6, 1.0)
 _PER_100 = Usual("percent", 0.025, 10.0, 10.0)
@@ -69,6 +86,7 @@ _DATE = "(date|dt)?"
 _COUPON = "(coupon|cpn|interest|int|payment|pay|pmt)"
 _NO_BOND = _idle("par cds option", "only a bond with a price or a yield has such terms")
 _NEXT = "(next|nxt|first|1st|earliest)?"
+_CALL = "(call|(optional|early)redemption)"
 _SCHEDULE = "(schedule|sched|dates)"
 _UNDATED = _idle("par", "par yields have equal periods from today")
 
@@ -81,27 +99,26 @@ KNOWN = {
             *("instrument|security|bond|trade", "(security|instrument|bond)?name", "description"),
         )
     ),
-    "maturity": Known(
-        (
-            "(final)?maturity(date)?|mat(date|dt)?|maturities",
-            "(redemption|exp|expir[ey]|expiration|end|termination)date|expiry|expiration|matures",
-            "(time|years?)to(maturity|expiry)|ttm",
-            "tenors?|term",
-            "years?|yrs|months|days|time|t",
-        )
+    "issuer": Known(
+        (OBLIGOR.replace("|counterparty", ""), "(issuer|company)(ticker|code)|emittent")
     ),
-    "date": Known(
-        (
-            f"settle(ment)?{_DATE}",
-            "(asof|valuation|value|quote|price|pricing|observation|curve|business)?dates?",
-            "asof|today|month|day|period|timeperiod|datum",
-        )
+    "maturity": _date(
+        "(final)?maturity(date)?|mat(date|dt)?|maturities",
+        "(redemption|exp|expir[ey]|expiration|end|termination)date|expiry|expiration|matures",
+        "(time|years?)to(maturity|expiry)|ttm",
+        "tenors?|term",
+        "years?|yrs|months|days|time|t",
     ),
-    "close_of_business": Known((f"cob|(cob|closeofbusiness|eod|market|snap(shot)?){_DATE[:-1]}",)),
-    "trade_date": Known((f"(trade|deal|transaction){_DATE[:-1]}",)),
+    "date": _date(
+        f"settle(ment)?{_DATE}",
+        "(asof|valuation|value|quote|price|pricing|observation|curve|business)?dates?",
+        "asof|today|month|day|period|timeperiod|datum",
+    ),
+    "close_of_business": _date(f"cob|(cob|closeofbusiness|eod|market|snap(shot)?){_DATE[:-1]}"),
+    "trade_date": _date(f"(trade|deal|transaction){_DATE[:-1]}"),
     "settlement_days": Known(
         ("settle(ment)?(days|lag|cycle|period|offset)|daystosettle(ment)?|spotlag|tplus",),
-        hint="settle|lag$",
+        hint=r"settle\w*$|lag$",
         idle=_idle("zero par option", "it settles on the day"),
     ),
     "coupon": Known(
@@ -110,13 +127,13 @@ KNOWN = {
     ),
     "frequency": Known(
         (f"{_COUPON}?(frequency|freq|frq)", "(coupons|payments)(per|a)year"),
-        hint="freq|frq|peryear|periodicity",
+        hint="freq|frq|per year|periodicity",
         of=ALL,
     ),
     "compounding": Known(("compounding(frequency|convention)?",), hint="compound", of=ALL),
     "day_count": Known(
         ("day(count|cnt)(er|basis|convention|des)?|dcc?", "accrualbasis"),
-        hint="^(?!bus).*dayc|basis$|accrual(method|conv)",
+        hint="(?<!business )day ?c|(?<!cost )basis$|accrual (method|conv)",
         of=ALL,
     ),
     "calendar": Known(
@@ -124,39 +141,37 @@ KNOWN = {
         hint="holiday|calendar",
         idle=_idle("cds", "premiums move off weekends alone"),
     ),
-    "issue": Known(
-        (
-            f"(dated|firstaccrual|int(erest)?acc(rual)?(?!$)|interestaccrual){_DATE}",
-            f"(accrual|interest)(start|from|commencement){_DATE}",
-            f"(issue|start){_DATE}|issued",
-        ),
-        hint="^issue(?!r).*d|dated",
+    "issue": _date(
+        f"(dated|firstaccrual|int(erest)?acc(rual)?(?!$)|interestaccrual){_DATE}",
+        f"(accrual|interest)(start|from|commencement){_DATE}|accrual{_DATE[:-1]}",
+        f"(issue|start){_DATE}|issued",
+        hint="issue(?!r)|dated|accru",
         idle=_UNDATED,
     ),
-    "effective": Known(
-        (f"effective{_DATE}",),
+    "effective": _date(
+        f"effective{_DATE}",
         idle=_idle("bond", "a first coupon is odd only if the issue date is given, as `issue`"),
     ),
-    "first_coupon": Known(
-        (f"(first|1st){_COUPON}{{1,2}}{_DATE}|{_COUPON}(first|1st){_DATE}",),
+    "first_coupon": _date(
+        f"(first|1st){_COUPON}{{1,2}}{_DATE}|{_COUPON}(first|1st){_DATE}",
         hint=f"(first|1st).*{_COUPON}|{_COUPON}.*(first|1st)|stub|odd",
         idle=_UNDATED + _idle("cds", "premium dates run back from maturity"),
     ),
-    "last_coupon": Known(
-        (
-            f"(penultimate|lastregular){_COUPON}?{_DATE}",
-            f"last{_COUPON}{_DATE}|{_COUPON}last{_DATE}",
-        ),
+    "last_coupon": _date(
+        f"(penultimate|lastregular){_COUPON}?{_DATE}",
+        f"last{_COUPON}{_DATE}|{_COUPON}last{_DATE}",
         hint=f"penult|(last|final).*{_COUPON}",
     ),
-    "next_coupon": Known((f"(next|nxt){_COUPON}{_DATE}|{_COUPON}(next|nxt){_DATE}",)),
-    "month_end": Known(("(eom|endofmonth|monthend)(rule|flag|convention)?",), hint="eom$|^eom"),
-    "ex_dividend": Known(
-        ("ex(dividend|div|coupon)(days|date|dt)|exdividend|exdiv|exdate|xd(date)?",),
-        hint="^ex(div|coup|int)|record(date|day)",
+    "next_coupon": _date(f"(next|nxt){_COUPON}{_DATE}|{_COUPON}(next|nxt){_DATE}"),
+    "month_end": Known(("(eom|endofmonth|monthend)(rule|flag|convention)?",), hint=r"eom\b"),
+    "ex_dividend": _date(
+        "ex(dividend|div|coupon)(days|date|dt)|exdividend|exdiv|exdate|xd(date)?",
+        hint="ex ?(div|coup|int)|record ?(date|day)",
     ),
     "final_period": Known(("finalperiod(yield)?",)),
     "accrued": Known(("accrued(interest|int)?|ai",)),
+    "duration": Known(("(mod(ified)?|mac(aulay)?|eff(ective)?)?dur(ation)?(mod(ified)?)?",)),
+    "market_value": Known((f"((market|mkt|fair|clean|dirty)val(ue)?|mv){_SCALE}",)),
     "recovery": Known(("recovery(rule|type|convention)?",)),
     "recovery_rate": Known(
         ("(assumed|real|cds|quoted?)?recoveryrates?|(assumed|real|cds)recovery|rr|rec(rate)?",),
@@ -213,20 +228,20 @@ KNOWN = {
         )
     ),
     "attachment": Known(
-        ("attach(ment)?(point)?|(lower|lo)(strike|bound)|subordination",),
+        ("attach(ment)?(point)?|(lower|lo)(strike|bound)|subordination", "lower(point)?"),
         _POINT,
         hint="tranche|attach",
         of=("cds",),
         idle=_NO_POOL,
     ),
     "detachment": Known(
-        ("detach(ment)?(point)?|(upper|hi)(strike|bound)|exhaustion(point)?",),
+        ("detach(ment)?(point)?|(upper|hi)(strike|bound)|exhaustion(point)?", "upper(point)?"),
         _POINT,
         hint="detach",
         of=("cds",),
         idle=_NO_POOL,
     ),
-    "nth": Known(("nth(todefault|default)?|ntd",), hint="^nth|basket", of=("cds",), idle=_NO_POOL),
+    "nth": Known(("nth(todefault|default)?|ntd",), hint="nth|basket", of=("cds",), idle=_NO_POOL),
     "weight": Known(("weights?",)),
     "spot": Known(("spot(price)?|(underlying|stock)(price|px|last|close)|s0?",)),
     "strike": Known(("strike(price)?|exerciseprice|k",)),
@@ -238,39 +253,44 @@ KNOWN = {
     "direction": Known(("direction|barrier(type|direction|kind)",)),
     "knock": Known(("knock(type)?",)),
     "side": Known(
-        ("side|buysell|bs|longshort|protection",), hint="buy|sell|side|longshort", of=ALL
+        ("side|buysell|bs|longshort|protection",), hint="buy|sell|side|long ?short", of=ALL
     ),
-    "call_date": Known(
-        (f"{_NEXT}call(date|dt)|(next|nxt|first|1st)call|callablefrom", f"parcall{_DATE}"),
-        hint="call.*(date|dt)",
+    "call_date": _date(
+        f"{_NEXT}{_CALL}(date|dt)|(next|nxt|first|1st)call|callablefrom",
+        f"parcall{_DATE}",
+        hint="call|redemp|redeem|prepay",
         idle=_NO_BOND,
     ),
-    "call_price": Known((f"{_NEXT}call{_PRICE}", f"parcall{_PRICE}"), idle=_NO_BOND),
+    "call_price": Known(
+        (f"{_NEXT}{_CALL}{_PRICE}", f"parcall{_PRICE}"), hint="call.*(price|px)", idle=_NO_BOND
+    ),
+    "call_premium": Known(
+        (f"{_NEXT}{_CALL}premium",), Usual("percent", 0.0025, 1.5, 2.0), idle=_NO_BOND
+    ),
     "call_schedule": Known((f"call{_SCHEDULE}|calls",), hint="call.*sched", idle=_NO_BOND),
     "call_style": Known(("call(style|type|frequency|freq|exercise(type)?)",)),
     "call_notice": Known(("(call)?notice(days|period)|callnotice|calldaysnotice",)),
     "make_whole": Known(("makewhole(call)?(spread|flag|premium|margin)?|mwc?(spread)?",)),
-    "put_date": Known(
-        (f"{_NEXT}put(date|dt)|(next|nxt|first|1st)put",), hint="put.*(date|dt)", idle=_NO_BOND
+    "put_date": _date(
+        f"{_NEXT}put(date|dt)|(next|nxt|first|1st)put", hint="put|tender", idle=_NO_BOND
     ),
-    "put_price": Known((f"{_NEXT}put{_PRICE}",), idle=_NO_BOND),
+    "put_price": Known((f"{_NEXT}put{_PRICE}",), hint="put.*(price|px)", idle=_NO_BOND),
     "put_schedule": Known((f"put{_SCHEDULE}|puts",), hint="put.*sched", idle=_NO_BOND),
     "put_style": Known(("put(style|type|frequency|freq|exercise(type)?)",)),
     "margin": Known(
         (
             "(quoted|floating|float|reset|frn|coupon)?margin",
             "(floating|floater|float|flt|reset|frn)spread|spreadover(index|sofr|sonia|euribor)",
+            "(coupon|cpn)spread",
         ),
         Usual("bp", 0.0011, 0.3, 1.0),
-        hint="^(?!disc|dm).*margin",
+        hint="(?<!discount )(?<!disc )margin",
         idle=_NO_BOND,
     ),
-    "reset_date": Known(
-        (
-            f"(first|1st)?reset{_DATE}|fix(ed)?tofloat(ing)?{_DATE[:-1]}|fixed(until|end{_DATE})",
-            f"(next|nxt)reset{_DATE}|float(ing)?(start|from){_DATE}",
-        ),
-        hint="reset.*(date|dt)",
+    "reset_date": _date(
+        f"(first|1st)?reset{_DATE}|fix(ed)?tofloat(ing)?{_DATE[:-1]}|fixed(until|end{_DATE})",
+        f"(next|nxt)reset{_DATE}|float(ing)?(start|from){_DATE}",
+        hint="reset|refix|switch",
         idle=_NO_BOND,
     ),
     "coupon_schedule": Known(
@@ -290,7 +310,7 @@ KNOWN = {
     # No instrument can use the rest.
     "dividend": Known(
         ("(cash|discrete|next|annual)?(dividends?|divs?|dvd)(amount|amt|yield|yld|rate)?",),
-        hint="divid|dvd|^div(?!i)|borrow|repo",
+        hint=r"divid|dvd|divs?\b|borrow\b|repo\b",
         of=("option",),
         idle=_idle("option", "the stock pays the model's continuous `dividend` alone"),
     ),
@@ -313,6 +333,23 @@ KNOWN = {
     ),
     "rate_limit": Known(
         ("(coupon|cpn|rate|index)?(cap|floor)(rate)?",),
+        hint=r"floor|(?<!market )(?<!mkt )cap\b",
         idle=_idle("bond", "a floating coupon has no cap or floor"),
     ),
 }
+
+DATED = tuple(name for name, known in KNOWN.items() if known.dated)
+USUAL = {name: known.usual for name, known in KNOWN.items() if known.usual} | {
+    "cds_coupon": Usual("percent", 0.0025, 0.2, 1.0),
+    "default_probability": Usual("decimal", 0.0, 0.25, 10.0),
+}
+UNIT_TOPICS = {
+    f"unit of {name}": name
+    for name in (
+        *USUAL,
+        *(f"{side}_{quote}" for side in ("bid", "ask") for quote in QUOTES),
+        *("call_price", "put_price", "call_schedule", "put_schedule"),
+        *("coupon_schedule", "sinking_schedule"),
+    )
+}
+"""What a layout may give a unit to."""

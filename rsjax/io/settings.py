@@ -2,13 +2,16 @@
 
 import codecs
 import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from rsjax.errors import InputError
-from rsjax.io.known_columns import KNOWN
+from rsjax.errors import InputError, shown
+from rsjax.io.known_columns import ISSUER_COLUMNS, KNOWN, QUOTES
+from rsjax.io.layout import FLAGS, UNITS, Layout
 from rsjax.market.conventions import (
     CALENDARS,
     COMPOUNDINGS,
@@ -16,20 +19,8 @@ from rsjax.market.conventions import (
     FREQUENCIES,
     RECOVERIES,
 )
-from rsjax.text.dates import parse_date
-from rsjax.text.numbers import SCALES, UNIT_WORDS
+from rsjax.text.dates import parse_date, parse_tenor
 from rsjax.text.words import choose
-
-QUOTES = (
-    "price",
-    "dirty_price",
-    "upfront",
-    "cds_spread",
-    "zero_yield",
-    "par_yield",
-    "yield",
-    "forward_rate",
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,12 +35,16 @@ class ReadSettings:
         frequency, day_count, calendar, ex_dividend, settlement_days, month_end, recovery: The
             terms of bonds that have no column for them, as in `dated_bonds`.
         standard_cds: Whether a default swap's tenor runs to a standard date.
-        columns: Entries such as "maturity=Expiry", which name a column's header.
+        columns: Entries such as "maturity=Expiry", which name a column's header, or
+            "ignore=Desk".
         where: Entries such as "rating=A,BBB", which choose rows.
         day_first, decimal, encoding, sheet: How dates, numbers and text are written, and where.
         terms: A second table that holds each instrument's terms, joined by identifier.
         schedules: Tables of calls, puts, coupon steps or repayments, with a row for each date.
         curve_quote, curve_units and the like: The same for a risk-free curve's table.
+        tenor: The maturity of every row, such as "5Y", in a table that has none.
+        layout: A file from `rsjax inspect --save-layout`, or several. A table in the role of one of
+            them is read by it with no guessing, and refused if its columns have changed.
 
     Examples:
         >>> import rsjax as rs
@@ -87,6 +82,9 @@ class ReadSettings:
     month_end: bool | None = None
     curve_day_count: str | None = None
     schedules: "tuple[str | Path | Mapping[str, Any], ...]" = ()
+    tenor: str | None = None
+    # While a table is read by one of the layouts, this is that one.
+    layout: "str | Path | tuple[str | Path, ...] | Layout | None" = None
 
     def __post_init__(self) -> None:
         quotes = {name: name for name in QUOTES}
@@ -109,6 +107,14 @@ class ReadSettings:
             object.__setattr__(self, field, (entries,) if isinstance(entries, str) else (*entries,))
         many = isinstance(self.schedules, list | tuple)
         object.__setattr__(self, "schedules", (*self.schedules,) if many else (self.schedules,))
+        if isinstance(self.layout, list):
+            object.__setattr__(self, "layout", (*self.layout,))
+        if not all(isinstance(path, str | Path) for path in self.layouts):
+            raise InputError(f"layout is {shown(self.layout)}. Give the path of a layout file.")
+        if self.tenor is not None and not parse_tenor(str(self.tenor)):
+            raise InputError(
+                f'--tenor is "{self.tenor}". Give one with its unit, such as 5Y or 6M.'
+            )
         if self.encoding:
             _check_encoding(self.encoding)
         # Reading these refuses a bad flag now, and not only if some file comes to need it.
@@ -127,6 +133,7 @@ class ReadSettings:
             recovery=None,
             terms=None,
             schedules=(),
+            tenor=None,
             day_count=self.curve_day_count or self.day_count,
             parent=self,
         )
@@ -137,10 +144,33 @@ class ReadSettings:
 
     @property
     def files(self) -> list[Path]:
-        """The further files that a table is joined to."""
-        return [Path(x) for x in (self.terms, *self.schedules) if isinstance(x, str | Path)]
+        """The further files that a table is joined to or read by."""
+        sources = (self.terms, *self.schedules, *self.layouts)
+        return [Path(source) for source in sources if isinstance(source, str | Path)]
 
     @property
+    def layouts(self) -> tuple[str | Path, ...]:
+        """The layout files, until one is in force."""
+        if self.layout is None or isinstance(self.layout, Layout):
+            return ()
+        return self.layout if isinstance(self.layout, tuple) else (self.layout,)
+
+    @property
+    def layout_in_force(self) -> Layout | None:
+        """The layout by which the table is being read."""
+        return self.layout if isinstance(self.layout, Layout) else None
+
+    @property
+    def layout_flags(self) -> dict[str, Any]:
+        """The flags that were given, of those that a layout keeps as they are."""
+        given = {name: getattr(self, name) for name in (*FLAGS, "where")}
+        return {name: value for name, value in given.items() if value != getattr(type(self), name)}
+
+    def for_table_apart(self) -> "ReadSettings":
+        """Return the settings for issuers or scenarios, to which few of a book's flags apply."""
+        return ReadSettings(decimal=self.decimal, encoding=self.encoding, layout=self.layout)
+
+    @cached_property
     def valuation_date(self) -> datetime.date | None:
         """The date that was asked for."""
         if self.date is None:
@@ -155,29 +185,40 @@ class ReadSettings:
     @property
     def column_headers(self) -> dict[str, str]:
         """The header given for each column. An empty one means that the column is ignored."""
-        headers = {}
+        return {name: header for name, header in self._named if name != "ignore"}
+
+    @property
+    def ignored_headers(self) -> list[str]:
+        """The headers that are not to be read."""
+        return [header for name, header in self._named if name == "ignore"]
+
+    @cached_property
+    def column_units(self) -> dict[str | None, str]:
+        """The unit given for each column, with the one for all columns under None."""
+        units = {}
+        for entry in self.units:
+            name, _, word = entry.rpartition("=")
+            column = self._column("units", name) if name else None
+            units[column] = choose(self.flag("units"), word, UNITS)
+        return units
+
+    @cached_property
+    def _named(self) -> list[tuple[str, str]]:
+        pairs = []
         for entry in self.columns:
             name, equals, header = entry.partition("=")
             if not equals:
                 raise InputError(
                     f'{self.flag("column")} is "{entry}". Write NAME=HEADER, as in maturity=Expiry.'
                 )
-            headers[self._column("column", name)] = header.strip()
-        return headers
-
-    @property
-    def column_units(self) -> dict[str | None, str]:
-        """The unit given for each column, with the one for all columns under None."""
-        words = {**{unit: unit for unit in SCALES}, **UNIT_WORDS}
-        units = {}
-        for entry in self.units:
-            name, _, word = entry.rpartition("=")
-            column = self._column("units", name) if name else None
-            units[column] = choose(self.flag("units"), word, words)
-        return units
+            pairs.append((self._column("column", name), header.strip()))
+        return pairs
 
     def _column(self, flag: str, name: str) -> str:
-        return choose(f"The name in {self.flag(flag)}", name, {name: name for name in KNOWN})
+        if re.fullmatch(r"hazard_\d+", name):
+            return name
+        names = {name: name for name in (*KNOWN, *ISSUER_COLUMNS, "ignore")}
+        return choose(f"The name in {self.flag(flag)}", name, names)
 
 
 def _check_encoding(encoding: str) -> None:

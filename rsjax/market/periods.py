@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from rsjax.market.calendars import modified_following
-from rsjax.market.coupon_dates import BondTerms, coupon_dates
+from rsjax.market.coupon_dates import BondTerms, coupon_dates, every_few_months
 from rsjax.market.schedules import Schedule, bond_schedule, settlement_of
 from rsjax.text.dates import DAYS_A_YEAR, years_between
 
@@ -62,6 +62,15 @@ class Periods:
         if self.terms and isinstance(when, datetime.date) and not roughly:
             return end if end <= time <= self.schedule.times[period] else time
         return end if time > 0 and abs(time - end) <= NEARLY_A_DATE else time
+
+    def every(self, first: When, frequency: int) -> list[When]:
+        """Return the dates that follow one at so many a year, until the last period ends."""
+        if isinstance(first, float) or self.today is None:
+            return np.arange(self.years(first), self.bounds[-1], 1 / frequency)[1:].tolist()
+        end = self.today + datetime.timedelta(round(DAYS_A_YEAR * self.bounds[-1]))
+        days = every_few_months(first, first.day, 12 // frequency, first, end)
+        dates = map(datetime.date.fromordinal, days)
+        return [date for date in dates if first < date < end]
 
     def _is_moved_to(self, when: When, time: float) -> bool:
         """Tell whether a day is an unadjusted date for the period that ends at this time."""

@@ -15,6 +15,7 @@ from rsjax.claims.floating import FloatingBond
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.errors import InputError
 from rsjax.market.compounding import to_continuous
+from rsjax.market.conventions import FREQUENCIES
 from rsjax.market.dated_bonds import padded
 from rsjax.market.periods import Periods, When
 from rsjax.market.schedules import Schedule, in_own_years, is_simple_to
@@ -33,6 +34,7 @@ class Features(NamedTuple):
 
     Attributes:
         calls, puts: Clean prices, per unit outstanding.
+        call_style, put_style: `ONCE`, `COUPON_DATES`, `ANY_TIME`, or a frequency's name.
         notice: The years that must pass before a call.
         margin: Over the short rate, or NaN if the bond never floats.
         reset: When a fixed coupon gives way to the floating one.
@@ -292,14 +294,17 @@ def _exercise(
     if not listed:
         return listed
     starts = sorted(listed)
-    later = periods.bounds[1:-1].tolist() if style == COUPON_DATES else []
+    recurring: list[When] = periods.bounds[1:-1].tolist() if style == COUPON_DATES else []
+    if style in FREQUENCIES:
+        recurring = periods.every(listed[starts[0]][0], FREQUENCIES[style])
+    later = {periods.years(when): when for when in recurring}
     times = {time for time in (*starts, *later) if time >= max(starts[0], notice) and time > 0}
     if style == ANY_TIME and starts[0] <= notice:
         times.add(notice)
     found = {}
     for time in sorted(time for time in times if time < periods.bounds[-1]):
         in_force = listed[starts[np.searchsorted(starts, time, side="right") - 1]]
-        found[time] = listed.get(time, (time, in_force[1]))
+        found[time] = listed.get(time, (later.get(time, time), in_force[1]))
     return found
 
 

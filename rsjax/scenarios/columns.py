@@ -117,14 +117,23 @@ class Vocabulary:
         changes = [change for change in changes if change.field != ODDS]
         return ScenarioColumns(found.get("id"), found.get("regime"), tuple(changes), tuple(odds))
 
+    def meaning(self, header: str) -> str:
+        """Return what a header would be read as by a model with the regimes that it names."""
+        name = self._name(header)
+        field = any(re.match(rf"({spellings})\b", name) for spellings in SPELLINGS.values())
+        return name.replace(" ", "_") if field else _label(name) or ""
+
     def regime(self, cell: str) -> int | None:
         """Return the regime that a cell gives by name or by number."""
         text = cell.strip().removesuffix(".0")
         return None if text.startswith("-") else self.regimes.get(_words(text))
 
+    def renamed(self, header: str) -> str:
+        """Return the name that a header was given, or else the header."""
+        return self._renames.get(fold(header), header)
+
     def _name(self, header: str) -> str:
-        name = self._renames.get(fold(header), header)
-        return _UNIT.sub("", _words(_PURE_UNIT.sub("", fold(name[:200]))))
+        return _UNIT.sub("", _words(_PURE_UNIT.sub("", fold(self.renamed(header)[:200]))))
 
     def _target(self, name: str) -> tuple[str, tuple[int, ...], str] | None:
         for field, spellings in SPELLINGS.items():

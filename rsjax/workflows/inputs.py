@@ -42,7 +42,11 @@ def read_sets(
     path: Path, curve: Path | None, by: str | None, settings: ReadSettings
 ) -> tuple[Mapping[str, Quotes | None], list[Curve] | None, Conventions]:
     """Return the sets of quotes, the risk-free curve of each that has any, and the conventions."""
-    sets = read_quote_groups(path, settings, by) if by else {"": quotes_of(path, settings)}
+    sets: Mapping[str, Quotes | None]
+    if by:
+        sets = read_quote_groups(path, settings, by)
+    else:
+        sets = {"": quotes_of(path, settings, one_model=True)}
     filled = [quotes for quotes in sets.values() if quotes]
     if not by:
         filled[0].reading.warn()

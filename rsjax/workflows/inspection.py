@@ -7,6 +7,7 @@ import numpy as np
 from rsjax.io.columns.long_form import on_date, read_columns
 from rsjax.io.instruments.book import Book, book_in, note_recovery
 from rsjax.io.instruments.curves import curve_quotes
+from rsjax.io.instruments.history import history_in
 from rsjax.io.instruments.issuers import issuers_in
 from rsjax.io.instruments.quotes import Quotes, quotes_of
 from rsjax.io.instruments.rows import NoQuotesError
@@ -31,10 +32,7 @@ class Inspection(NamedTuple):
 
 
 def inspect_table(source: Source, settings: ReadSettings, role: str | None = None) -> Inspection:
-    """Read a table as "quotes", "instruments", a "curve", "transitions" or "issuers".
-
-    By default it is read as quotes if it has any, and otherwise as instruments.
-    """
+    """Read a table in one of the roles of `READERS`: by default as quotes, if it has any."""
     try:
         reading, rows = READERS[role or "quotes"](source, settings)
     except TableError as error:
@@ -74,6 +72,12 @@ def _described(book: Book) -> tuple[Reading, dict[str, Any]]:
     return book.reading, rows
 
 
+def _history(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
+    history = history_in(source, settings)
+    quotes = dict(zip(history.labels, history.values.T, strict=True))
+    return history.reading, {"date": history.dates, **quotes}
+
+
 def _curve(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
     columns = on_date(read_columns(source, settings.for_curve()), priced=True)
     rows, values, _ = curve_quotes(columns)
@@ -111,6 +115,7 @@ def _issuers(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str,
 READERS = {
     "quotes": _quotes,
     "instruments": _instruments,
+    "history": _history,
     "curve": _curve,
     "transitions": _transitions,
     "issuers": _issuers,

@@ -19,6 +19,7 @@ from rsjax.io.instruments.history import read_history
 from rsjax.io.instruments.issuers import read_issuers
 from rsjax.io.instruments.quotes import read_quotes
 from rsjax.io.instruments.transitions import read_transitions
+from rsjax.io.layout import save_layout
 from rsjax.io.settings import ReadSettings
 from rsjax.text.dates import FIRST_YEAR, LAST_YEAR, parse_date, parse_tenor
 from rsjax.text.numbers import parse_number
@@ -145,6 +146,22 @@ def test_a_damaged_join_gives_finite_claims_or_an_input_error(write, damaged):
         paths[damaged].write_bytes(data)
         with suppress(rs.InputError):
             quotes = read_quotes(paths[0], settings)
+            assert is_finite((quotes.claims, quotes.prices)), data
+
+
+@pytest.mark.parametrize("seed", (0, 3, 5, 8, 11))
+def test_a_damaged_layout_gives_finite_claims_or_an_input_error(write, seed):
+    path = write(TABLES[seed])
+    layout = path.with_name("layout.toml")
+    where = "issuer=Oak" if "Oak" in TABLES[seed] else ()
+    whole = read_quotes(path, ReadSettings(date="2024-03-15", where=where))
+    save_layout(layout, "quotes", whole.reading)
+    settings = ReadSettings(date="2024-03-15", layout=layout)
+    assert read_quotes(path, settings).prices.tolist() == whole.prices.tolist()
+    for data in mutants(layout.read_bytes(), seed):
+        layout.write_bytes(data)
+        with suppress(rs.InputError):
+            quotes = read_quotes(path, settings)
             assert is_finite((quotes.claims, quotes.prices)), data
 
 

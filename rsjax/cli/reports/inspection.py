@@ -14,7 +14,7 @@ from rsjax.workflows.inspection import Inspection
 def report_inspection(found: Inspection, count: int, *, as_json: bool) -> None:
     """Print an inspection, with its first `count` rows."""
     reading = found.reading
-    notes = list(dict.fromkeys(reading.notes))
+    notes = reading.notes
     total = len(next(iter(found.rows.values()), ()))
     first = {name: cells[:count] for name, cells in found.rows.items()}
     if as_json:

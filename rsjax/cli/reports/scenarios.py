@@ -17,9 +17,8 @@ from rsjax.io.instruments.book import Book, is_option
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.writing import records
 from rsjax.model.model import Model
-from rsjax.scenarios.columns import Vocabulary
-from rsjax.scenarios.file import open_scenarios
 from rsjax.scenarios.hosts import Hosts
+from rsjax.scenarios.layouts import scenarios_in
 from rsjax.scenarios.models import ScenarioReader
 from rsjax.scenarios.results import column_names, result_columns
 from rsjax.scenarios.stream import Job, Summary, stream, stream_to_file
@@ -83,8 +82,7 @@ def report_scenarios(
 def _job(
     market: Valuation, book: Book, path: Path, renames: Sequence[str], settings: ReadSettings
 ) -> Job:
-    vocabulary = Vocabulary(market.names, renames)
-    file = open_scenarios(path, settings, vocabulary.is_header)
+    file, vocabulary = scenarios_in(path, settings, market.names, renames)
     columns = vocabulary.read(str(path), file.headers, file.wordy)
 
     def price(models: Model, odds: np.ndarray) -> np.ndarray:

@@ -6,17 +6,16 @@ from dataclasses import replace
 
 from rsjax.errors import InputError
 from rsjax.io import headers
-from rsjax.io.columns.notation import DATED
 from rsjax.io.columns.wide import QUOTED
-from rsjax.io.known_columns import DATE_STAND_INS, KNOWN
-from rsjax.io.reading import quoted
+from rsjax.io.known_columns import DATE_STAND_INS, DATED, KNOWN
+from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table, read_table
 from rsjax.text.dates import day_comes_first, is_date, month_in_words, parse_date
 from rsjax.text.numbers import fold, is_missing, parse_number
 
 NOT_TERMS = {"date", *DATE_STAND_INS, "position", "side", "weight", "accrued", *QUOTED}
-NOT_TERMS -= {"spread"}
+NOT_TERMS = NOT_TERMS - {"spread"} | {"duration", "market_value"}
 """These are of a day or a holder, so a file of terms never gives them."""
 
 CODES = ("isin", "isincode", "cusip", "sedol")
@@ -31,13 +30,12 @@ def with_terms(table: Table, settings: ReadSettings) -> Table:
 
     is_header = functools.partial(has_identifier, settings=settings)
     terms = read_table(settings.terms, replace(settings, sheet=None), is_header)
-    table.reading.doubts |= terms.reading.doubts
     own, other = best_keys(table, terms, settings)
     by_key: dict[str, tuple[int, list[str]]] = {}
     wanted = {join_key(row[own]) for row in table.rows}
     added, shared = _columns_of_terms(table, terms, other)
     dated = [n for n in (*added, *shared.values()) if headers.meaning(terms.headers[n]) in DATED]
-    terms = with_plain_dates(terms, settings, dated, other, wanted)
+    terms = with_plain_dates(terms, table.reading, settings, dated, other, wanted)
     for line, row in zip(terms.lines, terms.rows, strict=True):
         cells = [row[n] for n in (*added, *shared.values())]
         first, earlier = by_key.setdefault(join_key(row[other]), (line, cells))
@@ -48,30 +46,28 @@ def with_terms(table: Table, settings: ReadSettings) -> Table:
                 line,
             )
     by_key.pop("", None)
-    table.reading.doubts |= terms.reading.doubts
+    table.reading.join(terms.reading)
     source = terms.reading.source
     table.reading.use("terms", f"from {source}, by {quoted(table.headers[own])}")
-    table.reading.notes += terms.reading.notes
     table.reading.joined = {terms.headers[n]: source for n in added}
     if not complete:
         found = [join_key(row[own]) in by_key for row in table.rows]
         table = table.skip([None if known else f"not in {source}" for known in found])
     blank = (0, [""] * (len(added) + len(shared)))
     rows = []
-    differences: dict[int, tuple[int, str, str]] = {}
+    differing = set()
     for line, row in zip(table.lines, table.rows, strict=True):
         cells = by_key.get(join_key(row[own]), blank)[1]
         rows.append(row + cells[: len(added)])
         for place, cell in zip(shared, cells[len(added) :], strict=True):
             if is_missing(row[place]):
                 rows[-1][place] = cell
-            elif place not in differences and not _agree(row[place], cell):
-                differences[place] = (line, row[place], cell)
-    table.reading.notes += [
-        f"on line {line} {quoted(table.headers[place])} is {quoted(kept)}, which is used, but "
-        f"{source} has {quoted(cell)}. Remove the column that is wrong."
-        for place, (line, kept, cell) in differences.items()
-    ]
+            elif not _agree(row[place], cell) and place not in differing:
+                differing.add(place)
+                table.reading.note(
+                    f"on line {line} {quoted(table.headers[place])} is {quoted(row[place])}, which "
+                    f"is used, but {source} has {quoted(cell)}. Remove the column that is wrong."
+                )
     return replace(table, headers=table.headers + [terms.headers[n] for n in added], rows=rows)
 
 
@@ -126,7 +122,11 @@ def _columns_of_terms(table: Table, terms: Table, key: int) -> tuple[list[int], 
     shared: dict[int, int] = {}
     for n, header in enumerate(terms.headers):
         name, rank = meaning(header)
-        if n == key or name in NOT_TERMS or (name in best and name in ("id", "spread", "")):
+        if (
+            n == key
+            or name in NOT_TERMS
+            or (name in best and name in ("id", "issuer", "spread", ""))
+        ):
             continue
         # A day of maturity in the terms is better than a tenor beside the quotes.
         if name not in best or (name == "maturity" and rank < best[name][0]):
@@ -137,11 +137,16 @@ def _columns_of_terms(table: Table, terms: Table, key: int) -> tuple[list[int], 
 
 
 def with_plain_dates(
-    terms: Table, settings: ReadSettings, dated: Sequence[int], key: int, wanted: set[str]
+    terms: Table,
+    reading: Reading,
+    settings: ReadSettings,
+    dated: Sequence[int],
+    key: int,
+    wanted: set[str],
 ) -> Table:
     """Name the months in the terms, as the two files need not write their dates alike."""
-    day_first = day_comes_first(dict.fromkeys(row[n] for n in dated for row in terms.rows))
-    day_first = settings.day_first if day_first is None else day_first
+    shown = day_comes_first(dict.fromkeys(row[n] for n in dated for row in terms.rows))
+    day_first, _ = reading.settle("joined_day_first", cell=shown, flag=settings.day_first)
     terms = terms.select([join_key(row[key]) in wanted for row in terms.rows])
 
     @functools.cache

@@ -1,29 +1,17 @@
 """How a table writes its numbers and dates. Any cell may show it, even in a row not chosen."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from rsjax.io.features import SCHEDULES, entries
-from rsjax.io.settings import QUOTES, ReadSettings
+from rsjax.io.known_columns import DATED, EVIDENCE, QUOTES
+from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table
 from rsjax.text.dates import day_comes_first
 from rsjax.text.numbers import decimal_mark, parse_number
 
-DATED = (
-    "date",
-    "trade_date",
-    "maturity",
-    "issue",
-    "effective",
-    "first_coupon",
-    "last_coupon",
-    "next_coupon",
-    "ex_dividend",
-    "call_date",
-    "put_date",
-    "reset_date",
-)
+ROWS_SAMPLED = 200
 
 
 @dataclass(frozen=True)
@@ -39,15 +27,23 @@ class Notation:
         """The marks that any cells show, of which a careless file has two."""
         if self.settings.decimal:
             return {"," if self.settings.decimal == "comma" else "."}
-        cells = self._cells(set(self.positions) - {"id", *SCHEDULES})
+        cells = self._cells(set(self.positions) - {"id", *EVIDENCE, *SCHEDULES})
         return {mark for cell in cells if (mark := decimal_mark([cell]))}
+
+    def settle_decimal_mark(self) -> None:
+        """Keep for a layout the one mark that a text table's first rows show, if they do."""
+        first = replace(self, table=self.table.take(range(min(len(self.table.rows), ROWS_SAMPLED))))
+        if self.table.delimiter and len(first.decimal_marks) == 1:
+            mark = "comma" if "," in first.decimal_marks else "point"
+            self.table.reading.settle("decimal", evidence=mark)
 
     @cached_property
     def day_first(self) -> bool | None:
-        found = self.settings.day_first
-        if found is None:
-            listed = (when for cell in self._cells(SCHEDULES) for when, _ in entries(cell))
-            found = day_comes_first([*self._cells(DATED), *listed])
+        listed = (when for cell in self._cells(SCHEDULES) for when, _ in entries(cell))
+        shown = day_comes_first([*self._cells(DATED), *listed])
+        found, _ = self.table.reading.settle(
+            "day_first", flag=self.settings.day_first, evidence=shown
+        )
         if found is not None:
             self.table.reading.use("date order", "day first" if found else "month first")
         return found

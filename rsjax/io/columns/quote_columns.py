@@ -6,11 +6,12 @@ from dataclasses import replace
 from rsjax.io.columns.titles import names_quoted_spreads, quote_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.headers import remarks, split_header
+from rsjax.io.known_columns import QUOTES
 from rsjax.io.reading import quoted
-from rsjax.io.settings import QUOTES
-from rsjax.text.numbers import fold, parse_number
+from rsjax.text.numbers import fold
 
 LARGEST_YIELD = 25
+_LAST = re.compile("(px)?(last|close|mid)|lastpx")
 _TREASURY_TENORS = re.compile(r"(?m)^\d+ (Mo|Yr)$")  # As the US Treasury heads its par yields.
 
 
@@ -27,6 +28,11 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
     if words == "premium" and "price" in positions and "strike" not in positions:
         # With no option in sight, a premium may be a default swap's.
         positions.setdefault("spread" if unit == "bp" else "value", positions.pop("price"))
+    title = columns.table.title
+    told = settings.quote or (quote_in_title(title) and not re.search("price|prc", fold(title)))
+    if told and _LAST.fullmatch(words) and not {"coupon", "strike", "value"} & {*positions}:
+        # A terminal heads any series so, whatever it quotes.
+        positions |= {"value": positions.pop("price")} if "price" in positions else {}
     if "discount" in positions and "price" not in positions:
         positions["price"] = positions.pop("discount")
         units = ("price=decimal", *settings.units)
@@ -46,36 +52,32 @@ def name_quote_columns(columns: Columns, *, priced: bool) -> Columns:
         return replace(columns, positions=positions)
     found, *_ = (positions.pop(name) for name in vague)
     explicit = set(positions) & set(QUOTES)
-    quote = settings.quote or (None if explicit else quote_in_title(columns.table.title))
-    if quote is None and not explicit and columns.wide and settings.parent:
-        quote = "par_yield"
+    usual = None
+    if columns.wide and settings.parent:
+        usual = "par_yield"
+    elif vague == ["value"] and {"coupon", "strike"} & {*positions}:
+        usual = "price"
+    quote, source = (settings.quote, "flag")
+    if not (quote or explicit):
+        quote, source = columns.reading.settle("values", title=quote_in_title(title), usual=usual)
+    if source == "usual" and settings.parent and columns.wide:
         if settings.parent.quote == "zero_yield":
-            columns.reading.notes.append(
+            columns.reading.note(
                 "the curve is read as par yields: `quote` is not the curve's. Set `curve_quote`."
             )
-        elif not _TREASURY_TENORS.search(columns.table.title):
-            columns.reading.notes.append(
+        elif not _TREASURY_TENORS.search(title):
+            columns.reading.note(
                 "nothing says whether these are par, zero or forward rates, and they are read as "
                 "par yields. Say which with --curve-quote par_yield, zero_yield or forward_rate."
             )
-    if (
-        quote is None
-        and not explicit
-        and vague == ["value"]
-        and {"coupon", "strike"} & {*positions}
-    ):
-        quote = "price"
     if quote is None and not explicit and priced:
         what = "its columns" if columns.wide else quoted(columns.table.headers[found[0]])
-        flag = settings.flag("quote")
         columns.reading.doubt(
             "quote",
-            f"nothing says what is quoted in {what}. Pass {flag} zero_yield, {flag} par_yield, "
-            f"{flag} cds_spread or {flag} price.",
+            f"nothing says what is quoted in {what}. Pass --quote zero_yield, --quote par_yield, "
+            f"--quote cds_spread or --quote price.",
         )
-        numbers = filter(None, map(parse_number, columns.at("value", found[0]).cells("value")))
-        large = max((value for value, _ in numbers), default=0) > LARGEST_YIELD
-        quote = "cds_spread" if large else "par_yield"
+        quote = "cds_spread" if (columns.figures(found[0]) > LARGEST_YIELD).any() else "par_yield"
     if quote:
         positions.setdefault(quote, found)
     return replace(columns, positions=positions)
@@ -107,4 +109,6 @@ def sides_quote(columns: Columns) -> str | None:
     if columns.settings.quote or any(name in columns for name in (*QUOTES, "kind", "strike")):
         return None
     in_bp = unit == "bp" or any("bp" in fold(cell) for cell in columns.cells("bid"))
-    return titled or ("cds_spread" if in_bp else None)
+    return columns.reading.settle("values", title=titled, evidence="cds_spread" if in_bp else None)[
+        0
+    ]

@@ -36,30 +36,29 @@ def with_schedules(table: Table, source: Source, settings: ReadSettings) -> Tabl
     keys = [headers.split_header(header)[0] for header in dates.headers]
     dated = [n for n, key in enumerate(keys) if re.search(_DATE, key) and "mat" not in key]
     if strays := {join_key(row[other]): row[other] for row in dates.rows}.keys() - wanted - {""}:
-        table.reading.notes.append(
+        table.reading.note(
             f"{len(strays):,} of the identifiers in {dates.reading.source}, such as "
             f"{quoted(min(strays))}, are not in this table, and their dates are not used."
         )
-    dates = with_plain_dates(dates, settings, dated, other, wanted)
+    dates = with_plain_dates(dates, table.reading, settings, dated, other, wanted)
     found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name, row, entry in _events(dates, keys, dated, other, settings):
         found[name][join_key(row[other])].append(entry)
-    table.reading.doubts |= dates.reading.doubts
-    table.reading.notes += dates.reading.notes
+    table.reading.join(dates.reading)
     table.reading.use("schedules", f"from {dates.reading.source}, by {quoted(table.headers[own])}")
 
-    names = list(table.headers)
-    rows = [list(row) for row in table.rows]
     for name, by_bond in found.items():
-        place = next((n for n, h in enumerate(names) if headers.meaning(h) == name), len(names))
-        if place == len(names):
-            names.append(name)
-            rows = [[*row, ""] for row in rows]
+        meanings = [*map(headers.meaning, table.headers), name]
+        place = meanings.index(name)
+        if place == len(table.headers):
+            table = table.with_column(place, [""] * len(table.rows), name)
             table.reading.joined[name] = dates.reading.source
-        for row in rows:
-            given = [] if is_missing(row[place]) else [row[place]]
-            row[place] = ";".join([*given, *by_bond.get(join_key(row[own]), ())])
-    return replace(table, headers=names, rows=rows)
+        cells = (
+            [row[place]] * (not is_missing(row[place])) + by_bond.get(join_key(row[own]), [])
+            for row in table.rows
+        )
+        table = table.with_column(place, map(";".join, cells))
+    return table
 
 
 def _events(
@@ -99,7 +98,7 @@ def _events(
                 raise table.reading.error(f"{quoted(value)} is not a number. Mend it.", line)
             if not value and name in ("call_schedule", "put_schedule") and values and not gaps:
                 gaps = True
-                table.reading.notes.append(
+                table.reading.note(
                     f"{table.reading.source} line {line} has no price, so par is taken there and "
                     "in any other such row. Fill it in."
                 )

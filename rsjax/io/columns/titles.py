@@ -3,6 +3,7 @@
 import re
 
 from rsjax.market.conventions import DAY_COUNTS
+from rsjax.text.dates import parse_tenor
 from rsjax.text.numbers import fold
 from rsjax.text.words import choose, is_one_of
 
@@ -28,6 +29,7 @@ _SUBJECTS = {
     "other": r"price|upfront|(?<!zero.)coupon",
 }
 _DAY_COUNT = re.compile(r"\b((?:act|actual|30[eu]?) ?/ ?(?:36[05]f?|act|actual))\b( \(?[a-z-]+)?")
+_TENOR = re.compile(r"(?<![\w./-])\d{1,2}[ -]?(?:y|yrs?|years?|m|months?)\b")
 _TIME_UNITS = {
     unit: rf"(maturit|tenor|term)\w*\W+((is|are) )?(in )?{unit}\b|\b{unit} to maturity"
     for unit in ("days", "weeks", "months")
@@ -78,6 +80,12 @@ def day_count_in(words: str) -> str | None:
 def time_unit_in_title(title: str) -> str | None:
     """Return the unit in words such as "maturity in months"."""
     return _only(_TIME_UNITS, title)
+
+
+def tenor_in_title(title: str) -> str | None:
+    """Return the tenor in a title such as "5Y CDS spreads", if it names just one."""
+    found = {parse_tenor(words): words for words in _TENOR.findall(fold(title))}
+    return found.popitem()[1].upper() if len(found) == 1 else None
 
 
 def _only(patterns: dict[str, str], title: str) -> str | None:

@@ -1,7 +1,6 @@
 """A column of tranches, such as 0-3% and 3-6%, split into their attachments and detachments."""
 
 import re
-from dataclasses import replace
 
 from rsjax.io.columns.wide import Positions
 from rsjax.io.headers import split_header
@@ -29,8 +28,8 @@ def with_points_split(
         return table, positions
     source = sources[0]
     header = table.headers[source]
-    cells = [row[source] for row in table.rows]
-    if not any(_RANGE.search(fold(cell)) for cell in set(cells)):
+    cells = table.column(source)
+    if not any(_RANGE.search(fold(cell)) or fold(cell) == "index" for cell in set(cells)):
         return table, positions
     points = [_points(cell) for cell in cells]
     if None in points:
@@ -41,10 +40,11 @@ def with_points_split(
             table.lines[row],
         )
     table.reading.use("columns", f"attachment and detachment are {quoted(header)}")
-    headers = ["" if place == source else own for place, own in enumerate(table.headers)]
-    rows = [[*row, *(pair or ())] for row, pair in zip(table.rows, points, strict=True)]
-    split = replace(table, headers=[*headers, f"{header} from", f"{header} to"], rows=rows)
-    return split, positions | {"attachment": (len(headers),), "detachment": (len(headers) + 1,)}
+    width = len(table.headers)
+    for side, word in enumerate(("from", "to")):
+        own = (pair[side] for pair in points if pair)
+        table = table.with_column(width + side, own, f"{header} {word}")
+    return table.without([source]), positions | {"attachment": (width,), "detachment": (width + 1,)}
 
 
 def _points(cell: str) -> tuple[str, str] | None:

@@ -73,7 +73,7 @@ class Columns:
             self.reading.doubt(
                 f"header of {name}",
                 f"the headers {rivals} could each be the {name}. Rename one, or choose with "
-                f"{self.settings.flag('column')} {name}=HEADER.",
+                f"--column {name}=HEADER.",
             )
         return first
 
@@ -87,6 +87,52 @@ class Columns:
         """Return these rows with another header as one of the columns."""
         return replace(self, positions={**self.positions, name: (position,)})
 
+    def rename(self, name: str, position: int | None) -> "Columns":
+        """Take another header for a column, or none, and say so in the record and any layout."""
+        reading = self.reading
+        reading.retract("columns", f"{name} is {quoted(self.header(name))}")
+        reading.named.pop(name, None)
+        if position is None:
+            return replace(self, positions={n: at for n, at in self.positions.items() if n != name})
+        reading.named[name] = self.table.headers[position]
+        reading.use("columns", f"{name} is {quoted(self.table.headers[position])}")
+        return self.at(name, position)
+
+    def with_cells(self, name: str, chosen: np.ndarray, cells: Sequence[str] | str) -> "Columns":
+        """Return these rows with other cells in the `chosen` rows of a column, which may be new."""
+        if not chosen.any() or not (cells or name in self):
+            return self
+        place = self.position(name) if name in self else len(self.table.headers)
+        written = np.where(chosen, cells, self.cells(name)).tolist()
+        return replace(self, table=self.table.with_column(place, written, name)).at(name, place)
+
+    def with_figures(self, name: str, chosen: np.ndarray, values: np.ndarray) -> "Columns":
+        """Do that with numbers per 100, where they are not NaN."""
+        unit = "" if name == "accrued" else "%"
+        cells = [f"{value:.10f}{unit}" for value in values] if chosen.any() else ""
+        return self.with_cells(name, chosen & np.isfinite(values), cells)
+
+    def spare(self) -> list[int]:
+        """Return the positions of the headers that have no part in the reading."""
+        used = {position for found in self.positions.values() for position in found}
+        return [n for n, header in enumerate(self.table.headers) if header and n not in used]
+
+    def figures(self, column: str | int) -> np.ndarray:
+        """Return a column's numbers whatever their units, and NaN for any other cell."""
+        cells = self.cells(column) if isinstance(column, str) else self.table.column(column)
+        mark = "," if self.reading.settled.get("decimal") == "comma" else "."
+        found = {cell: (parse_number(cell, mark) or (np.nan,))[0] for cell in set(cells)}
+        return np.array([found[cell] for cell in cells])
+
+    def says(self, pattern: str) -> np.ndarray:
+        """Mark the rows with such words in their kind, their name or a column that is not used."""
+        described = (found[0] for name, found in self.positions.items() if name in ("kind", "id"))
+        marked = np.zeros(len(self), bool)
+        for cells in map(self.table.column, (*described, *self.spare())):
+            words = {cell for cell in set(cells) if re.search(pattern, fold(cell))}
+            marked |= [cell in words for cell in cells]
+        return marked
+
     def header(self, name: str) -> str:
         return self.table.headers[self.position(name)] if name in self else ""
 
@@ -94,8 +140,7 @@ class Columns:
         """Return a column as it was written, or blanks if the table lacks it."""
         if name not in self:
             return [""] * len(self)
-        position = self.position(name)
-        return [row[position] for row in self.table.rows]
+        return self.table.column(self.position(name))
 
     def filled(self, name: str) -> np.ndarray:
         """Mark the rows that have a value in a column."""
@@ -130,6 +175,15 @@ class Columns:
             row = int(np.argmin(holds))
             message = f"{name} is {quoted(self.cells(name)[row])}, which {complaint}"
             raise self.reading.error(message, self.table.lines[row])
+
+    def warn(self, name: str, chosen: Sequence[Any] | np.ndarray, what: str) -> None:
+        """Say what is made of a column in the `chosen` rows, if there are any."""
+        if count := np.count_nonzero(chosen):
+            line = self.table.lines[int(np.argmax(chosen))]
+            place = f"in {count:,} rows from line {line}," if count > 1 else f"on line {line}"
+            self.reading.note(
+                f"{place} {quoted(self.header(name) or name)} {what}", f"{name} {what[:30]}"
+            )
 
     def words(self, name: str, choices: Mapping[str, T], default: T) -> list[T]:
         """Return a column of words, each one of `choices`."""
@@ -198,8 +252,12 @@ class Columns:
     def maturities(self) -> list[Maturity]:
         """Return each row's, with infinite years for a perpetual bond."""
         header = self.header("maturity")
-        unit = headers.split_header(header)[1] or headers.unit_named(header)
-        unit = unit or time_unit_in_title(self.table.title)
+        own = headers.split_header(header)[1] or headers.unit_named(header)
+        unit, _ = self.reading.settle(
+            "maturity_unit",
+            header=own if own in TENOR_UNITS else None,
+            title=time_unit_in_title(self.table.title),
+        )
 
         def read(cell: str) -> Maturity:
             never = PERPETUAL.fullmatch(fold(cell)) and not re.fullmatch(r"\d*[.,]\d*", cell)

@@ -1,24 +1,15 @@
 """A column of units, such as M beside a term of 6, joined to the numbers that it belongs to."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from rsjax.io.headers import split_header
+from rsjax.io.known_columns import QUOTES
 from rsjax.io.reading import quoted
 from rsjax.io.tables.table import Table
 from rsjax.text.dates import TENOR_UNITS
 from rsjax.text.numbers import UNIT_WORDS, fold, is_missing, parse_number
 
-_QUOTES = (
-    "cds_spread",
-    "quoted_spread",
-    "spread",
-    "upfront",
-    "zero_yield",
-    "par_yield",
-    "yield",
-    "value",
-)
+_QUOTES = ({*QUOTES} - {"price", "dirty_price"}) | {"quoted_spread", "spread", "value"}
 _RATE_UNITS = {word for word, unit in UNIT_WORDS.items() if unit != "decimal"}
 
 
@@ -35,7 +26,7 @@ def with_units_joined(table: Table, positions: Mapping[str, tuple[int, ...]]) ->
         if units and units <= set(TENOR_UNITS):
             table = _joined(table, source, columns("maturity"))
         elif units and units <= _RATE_UNITS:
-            quotes = columns(*_QUOTES)
+            quotes = columns(*sorted(_QUOTES))
             if all(sum(not is_missing(row[n]) for n in quotes) < 2 for row in table.rows):
                 table = _joined(table, source, quotes + columns("bid", "ask"))
     return table
@@ -50,9 +41,6 @@ def _joined(table: Table, source: int, targets: list[int]) -> Table:
         return table
     names = ", ".join(quoted(table.headers[n]) for n in targets)
     table.reading.use("columns", f"{quoted(table.headers[source])} is the unit of {names}")
-    rows = [
-        [join(cell, row[source]) if n in targets else cell for n, cell in enumerate(row)]
-        for row in table.rows
-    ]
-    headers = ["" if n == source else header for n, header in enumerate(table.headers)]
-    return replace(table, headers=headers, rows=rows)
+    for target in targets:
+        table = table.with_column(target, map(join, table.column(target), table.column(source)))
+    return table.without([source])

@@ -15,10 +15,10 @@ from rsjax.io.columns.titles import (
     unit_in_title,
 )
 from rsjax.io.known_columns import DATE_STAND_INS
-from rsjax.io.reading import quoted
+from rsjax.io.reading import list_cells, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.non_data_rows import without_remarks
-from rsjax.io.tables.table import Table, list_cells
+from rsjax.io.tables.table import Table
 from rsjax.text.dates import TENOR_UNITS, is_date
 from rsjax.text.numbers import fold, is_missing, parse_number
 
@@ -153,11 +153,14 @@ def by_tenor(
 
 
 def by_issuer(
-    table: Table, settings: ReadSettings, positions: Positions
+    table: Table, settings: ReadSettings, positions: Positions, *, series: bool
 ) -> tuple[Table, Positions] | None:
-    """Turn a row a tenor, with a column for each issuer or each date, into a row for each quote."""
+    """Turn a row a tenor, with a column for each issuer or each date, into a row for each quote.
+
+    In a `series` of one tenor, a single such column is enough.
+    """
     coupon = ["coupon"] * (settings.quote == "upfront" or names_quoted_spreads(table.title))
-    if set(positions) - {"maturity", "date", *DATE_STAND_INS, *SHARED_TERMS, *coupon}:
+    if set(positions) - {"maturity", "date", "issuer", *DATE_STAND_INS, *SHARED_TERMS, *coupon}:
         return None
     used = {n for found in positions.values() for n in found}
     curves = [
@@ -166,7 +169,8 @@ def by_issuer(
         if header and n not in used and any(parse_number(row[n]) for row in table.rows)
     ]
     dated = "date" not in positions and all(is_date(table.headers[n]) for n in curves)
-    if len(curves) < 2 or not (dated or settings.quote or quote_in_title(table.title)):
+    said = dated or settings.quote or quote_in_title(table.title)
+    if not ((series and curves) or (said and curves[1:])):
         return None
     others = [n for n in range(len(table.headers)) if n not in curves]
     table, unit = _with_one_unit(table, curves)
@@ -237,7 +241,7 @@ def _sides_of_strike(table: Table, strike: int) -> Mapping[str, dict[str, int]]:
     said = re.findall(r"\b(call|put)s?\b", fold("\n".join([table.title, *table.headers])))[-2:]
     if len(set(said)) < 2:
         said = ["call", "put"]
-        table.reading.notes.append(
+        table.reading.note(
             'calls are taken to be left of the strike. If they are not, head them "Call Bid" '
             "and so on."
         )
@@ -324,12 +328,13 @@ def _curves(
     """Choose the families to read: one quote and its bid and ask, or one family for each issuer."""
     if len(families) == 1:
         return {"": families}
-    flag = settings.flag("column")
     names = list_cells(family.name for family in families)
     if named := settings.column_headers.get("value"):
         chosen = [f for f in families if f.name == headers.split_header(named)[0]]
         if not chosen:
-            raise table.reading.error(f"{flag} value names {quoted(named)}. Choose among {names}.")
+            raise table.reading.error(
+                f"--column value names {quoted(named)}. Choose among {names}."
+            )
         return {"": chosen}
     # Tenors that stand alone are the quotes, beside others such as "Depth 5Y".
     known = [f for f in families if f.quote in QUOTED or not f.name]
@@ -349,12 +354,12 @@ def _curves(
     )
     if quotes[1:] and wanted and quotes[0].quote in {*CURVE_QUOTES} - {wanted}:
         raise table.reading.error(
-            f"none of the columns {names} is a {wanted}. Choose some with {flag} value=NAME."
+            f"none of the columns {names} is a {wanted}. Choose some with --column value=NAME."
         )
     if quotes[1:] and not wanted:
-        table.reading.notes.append(
+        table.reading.note(
             f"of the columns {names}, those called {quoted(quotes[0].name)} are read. Choose "
-            f"others with {flag} value=NAME."
+            f"others with --column value=NAME."
         )
     return {"": quotes[:1] + sides}
 

@@ -1,17 +1,19 @@
 """The columns that give a bond calls, puts, a floating rate, steps or a sinking fund."""
 
 import datetime
+import functools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from rsjax.errors import InputError
 from rsjax.io.columns.typed import MAX_MATURITY, Columns, Maturity
 from rsjax.io.columns.units import read_rates
-from rsjax.io.features import FEATURES, entries, features_named
+from rsjax.io.features import FEATURES, entries, features_named, first_date
 from rsjax.io.instruments.kinds import DESCRIBING_COLUMNS, Kind, has_features
 from rsjax.io.reading import quoted
+from rsjax.market.conventions import FREQUENCIES, FREQUENCY_NAMES
 from rsjax.market.structured_bonds import (
     ANY_TIME,
     COUPON_DATES,
@@ -27,34 +29,32 @@ from rsjax.text.numbers import SCALES, fold, parse_number
 STYLES = {
     **dict.fromkeys((ONCE, "european", "e", "one time", "discrete", "listed dates"), ONCE),
     **dict.fromkeys((COUPON_DATES, "coupon date", "bermudan", "b", "bermuda"), COUPON_DATES),
-    **dict.fromkeys((ANY_TIME, "american", "a", "continuous", "continuously"), ANY_TIME),
+    **dict.fromkeys((ANY_TIME, "american", "a", "continuous", "continuously", "daily"), ANY_TIME),
     **dict.fromkeys(("make whole", "par call", "par", "none", "no", "non-callable", "nc"), ""),
 }
 LARGEST_PER_UNIT = 2.5
 """A call or a put price no larger than this is probably not per 100."""
+LARGEST_PREMIUM = 0.5
 
 _NO = re.compile(r"n|no|f|false|none|0(\.0*)?")
 
 
-def read_features(
-    columns: Columns, coupons: np.ndarray, accrued: np.ndarray
-) -> list[Features | None]:
+def read_features(columns: Columns, coupons: np.ndarray) -> list[Features | None]:
     """Return what each bond has beyond a fixed coupon, or None."""
     margins = floating_margins(columns)
     resets = columns.parse("reset_date", lambda cell: _when(columns, cell), None)
     lone = columns.filled("reset_date") & np.isnan(margins) & ~columns.filled("coupon_schedule")
     columns.require("reset_date", ~lone, "has no `margin` for the coupons after it. Give one.")
-    calls = _rights(columns, "call")
-    puts = _rights(columns, "put")
+    calls, call_styles = _rights(columns, "call")
+    puts, put_styles = _rights(columns, "put")
     featured = has_features(columns)
     if not featured.any():
         return [None] * len(columns)
-    put_styles = columns.words("put_style", STYLES, "")
     complaint = "is not priced for a put. List its dates in `put_schedule`, or say coupon dates."
     columns.require("put_style", np.array(put_styles) != ANY_TIME, complaint)
     # The price of a bond with no coupons accretes, so it holds on its own date alone.
     usual = np.where((coupons == 0) & np.isnan(margins), ONCE, COUPON_DATES).tolist()
-    styles = zip(columns.words("call_style", STYLES, ""), usual, strict=True)
+    styles = zip(call_styles, usual, strict=True)
     fields = zip(
         calls,
         [style or otherwise for style, otherwise in styles],
@@ -66,7 +66,7 @@ def read_features(
         _schedule(columns, "coupon_schedule", 0.0, 1.0),
         _schedule(columns, "sinking_schedule", 0.0, 1.0),
         stated_factors(columns).tolist(),
-        accrued.tolist(),
+        (columns.numbers("accrued") / 100).tolist(),
         strict=True,
     )
     return [Features._make(row) if has else None for row, has in zip(fields, featured, strict=True)]
@@ -93,16 +93,14 @@ def stated_factors(columns: Columns) -> np.ndarray:
 def review_features(columns: Columns, bonds: Sequence[Structure]) -> None:
     """Record how features are priced, and warn of what is left out."""
     reading = columns.reading
-    lines = columns.table.lines
-    whole = columns.parse("make_whole", lambda cell: not _NO.fullmatch(fold(cell)), False)
-    whole |= np.array(columns.parse("call_style", lambda cell: "whole" in fold(cell), False))
-    if whole.any():
+    if (whole := has_make_whole(columns)).any():
         reading.use("make-whole calls", "given no value")
-        reading.notes.append(
-            f"{whole.sum():,} of the bonds, from line {lines[whole.argmax()]}, have a make-whole "
-            "call. It pays about what the bond is worth, so it is given no value. A par call in "
-            "`call_date` is priced."
+        priced = sum(bool(bonds[row].calls.times.size) for row in np.flatnonzero(whole).tolist())
+        what = "shows a make-whole call. It pays about what the bond is worth, so it has no value."
+        what += f" The call dates of {priced:,} such bonds are priced as ordinary calls." * bool(
+            priced
         )
+        columns.warn("make_whole" if "make_whole" in columns else "call_style", whole, what)
     called = [bond for bond in bonds if bond.calls.times.size]
     if any(not bond.any_time for bond in called):
         reading.use(
@@ -112,45 +110,56 @@ def review_features(columns: Columns, bonds: Sequence[Structure]) -> None:
         reading.use("calls", "at any time, where `call_style` says so")
     if any(bond.floats for bond in bonds):
         reading.use("floating coupons", "the model's short rate in arrears, plus the margin")
-    pairs = zip(lines, bonds, columns.filled("accrued"), strict=True)
-    unknown = (n for n, bond, stated in pairs if bond.start < 0 == bond.floats_from and not stated)
-    if line := next(unknown, None):
-        reading.notes.append(
-            f"from line {line}, a floating bond's dirty price and accrued interest leave out what "
-            "the short rate has earned in this period. Give its current `coupon`, or `accrued`."
-        )
+    columns.warn(
+        "coupon",
+        ~columns.filled("accrued") & [bond.start < 0 == bond.floats_from for bond in bonds],
+        "is missing, so a floating bond's dirty price and accrued interest leave out what the "
+        "short rate has earned in this period. Give it, or `accrued`.",
+    )
+
+
+def has_make_whole(columns: Columns) -> np.ndarray:
+    """Mark the bonds that have a make-whole call."""
+    flagged = columns.parse("make_whole", lambda cell: not _NO.fullmatch(fold(cell)), False)
+    return np.array(flagged) | columns.parse("call_style", lambda c: "whole" in fold(c), False)
+
+
+def years_to(columns: Columns, name: str) -> np.ndarray:
+    """Return the time to the first date in each cell of a column, or NaN."""
+
+    def years(cell: str) -> float:
+        if _NO.fullmatch(fold(cell)) or not first_date(cell):
+            return np.nan
+        when = _when(columns, first_date(cell))
+        return when if isinstance(when, float) else years_between(columns.date, when)  # type: ignore[arg-type]
+
+    return np.array(columns.parse(name, years, np.nan))
 
 
 def check_named_features(columns: Columns) -> None:
     """Refuse a bond whose kind says callable, floating and so on, but that has no such terms."""
+    given = functools.cache(functools.partial(has_terms, columns))
     for name in filter(columns.__contains__, DESCRIBING_COLUMNS):
-        position = columns.position(name)
-        named = {cell: features_named(cell) for cell in set(columns.cells(name))}
-        for row, feature in unmet_features(columns, position, named):
-            _, given, terms = FEATURES[feature]
+        for row, cell in enumerate(columns.cells(name)):
+            feature = next((f for f in features_named(cell) if not given(f)[row]), None)
+            if feature is None:
+                continue
+            _, needed, terms, _ = FEATURES[feature]
             bond = columns.cells("id")[row]
-            lacks = f"with no {terms}. Give {' or '.join(f'`{c}`' for c in given[:2])}, leave"
+            lacks = f"with no {terms}. Give {' or '.join(f'`{c}`' for c in needed[:2])}, leave"
             raise columns.reading.error(
                 f"{name} is {feature!r}: {quoted(bond) if bond else 'this'} is a {feature} bond"
-                f"{f' {lacks}' if given else ', which is not priced. Leave'} it out with --where "
+                f"{f' {lacks}' if needed else ', which is not priced. Leave'} it out with --where "
                 f'"{columns.header(name)}!={columns.cells(name)[row]}", or price it as a bullet '
                 f"with --column {name}=.",
                 columns.table.lines[row],
             )
 
 
-def unmet_features(
-    columns: Columns, position: int, named: Mapping[str, Sequence[str]]
-) -> Iterator[tuple[int, str]]:
-    """Yield each row whose cell names a feature for which it has no terms, with that feature."""
-    given = {
-        feature: np.any([columns.filled(name) for name in FEATURES[feature].columns], axis=0)
-        for feature in set().union(*named.values())
-    }
-    for row, cells in enumerate(columns.table.rows if given else ()):
-        for feature in named.get(cells[position], ()):
-            if not (FEATURES[feature].columns and given[feature][row]):
-                yield row, feature
+def has_terms(columns: Columns, feature: str) -> np.ndarray:
+    """Mark the rows that give the terms of a feature."""
+    none = np.zeros(len(columns), bool)
+    return np.any([none, *map(columns.filled, FEATURES[feature].columns)], axis=0)
 
 
 def with_horizons(columns: Columns, kinds: Sequence[Kind]) -> list[Maturity]:
@@ -162,7 +171,7 @@ def with_horizons(columns: Columns, kinds: Sequence[Kind]) -> list[Maturity]:
     is_bond = np.array([kind.family == "bond" for kind in kinds])
     columns.require("maturity", is_bond | ~perpetual, "only a coupon bond can be. Mend it.")
     known = [
-        columns.parse(name, lambda cell: _when(columns, entries(cell)[0][0]), None)
+        columns.parse(name, lambda cell: _when(columns, first_date(cell)), None)
         for name in (
             "first_coupon",
             "next_coupon",
@@ -185,8 +194,8 @@ def with_horizons(columns: Columns, kinds: Sequence[Kind]) -> list[Maturity]:
     return maturities
 
 
-def _rights(columns: Columns, name: str) -> list[Steps]:
-    """Return each bond's calls or puts: those of its schedule, and the one that has columns."""
+def _rights(columns: Columns, name: str) -> tuple[list[Steps], list[str]]:
+    """Return each bond's calls or puts, from its schedule and its columns, and their styles."""
     listed = _schedule(columns, f"{name}_schedule", LARGEST_PER_UNIT / 100, 10.0, default=1.0)
     dates = columns.parse(f"{name}_date", lambda cell: _when(columns, cell), None)
     dated = columns.filled(f"{name}_date")
@@ -194,26 +203,30 @@ def _rights(columns: Columns, name: str) -> list[Steps]:
     if dated.any():
         prices[dated] = read_rates(columns.select(dated), f"{name}_price", "price")
         columns.require(f"{name}_price", ~(prices <= 0), "is not positive. Mend or empty the cell.")
+    low = (prices < LARGEST_PREMIUM) & (columns.figures("coupon") > 0)
+    columns.warn(f"{name}_price", low, "is far below par. If it is a premium, add 100 to it.")
     stray = ~dated & ~columns.filled(f"{name}_schedule") & ~columns.filled("make_whole")
     stray &= columns.parse(f"{name}_price", lambda cell: not _NO.fullmatch(fold(cell)), False)
-    if stray.any():
-        columns.reading.notes.append(
-            f"{quoted(columns.header(f'{name}_price'))} is not used from line "
-            f"{columns.table.lines[stray.argmax()]}, where there is no `{name}_date`."
-        )
+    columns.warn(f"{name}_price", stray, f"is not used, as there is no `{name}_date`.")
     for row in np.flatnonzero(dated):
         when = dates[row]
         earlier = (type(own) is type(when) and own <= when for own, _ in listed[row])  # type: ignore[operator]
         if when is not None and not (np.isnan(prices[row]) and any(earlier)):
             listed[row] = (*listed[row], (when, float(np.nan_to_num(prices[row], nan=1.0))))
-    return listed
+    # Under "call frequency", A is annual and not American.
+    periodic = {word: FREQUENCY_NAMES[count] for word, count in FREQUENCIES.items()}
+    headed = "freq" in fold(columns.header(f"{name}_style"))
+    styles = columns.words(f"{name}_style", STYLES | periodic if headed else periodic | STYLES, "")
+    return listed, styles
 
 
 def _schedule(
     columns: Columns, name: str, least: float, most: float, default: float | None = None
 ) -> list[Steps]:
     """Read cells such as "2029-06-15@102.5;2030-06-15@101", whose numbers are percent."""
-    flagged = columns.settings.column_units.get(name)
+    flagged, _ = columns.reading.settle(
+        f"unit of {name}", flag=columns.settings.column_units.get(name)
+    )
 
     def number(text: str, cell: str) -> float:
         if not text and default is not None:

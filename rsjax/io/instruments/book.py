@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.display import Table, html_table
 from rsjax.errors import InputError, shown
@@ -23,6 +25,12 @@ from rsjax.io.instruments.families import (
     read_quoted,
     recovery_rates,
 )
+from rsjax.io.instruments.review.evidence import (
+    review_bonds,
+    review_issuers,
+    review_neighbours,
+    review_values,
+)
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.io.known_columns import MULTIPLES
@@ -30,6 +38,8 @@ from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
 from rsjax.market.schedules import Schedule
+from rsjax.market.street_yields import single_payment
+from rsjax.market.structured_bonds import bullet
 from rsjax.text.numbers import fold
 
 
@@ -159,10 +169,15 @@ def read_instruments(source: Source, settings: ReadSettings | None = None) -> Bo
     return book
 
 
-def book_in(source: Source, settings: ReadSettings) -> Book:
-    """Read a book, and leave its doubts and notes in its `reading`."""
+def book_in(source: Source, settings: ReadSettings, *, one_model: bool = False) -> Book:
+    """Read a book, and leave its doubts and notes in its `reading`.
+
+    If `one_model` is to price it, rows of several issuers are warned of.
+    """
     columns = one_curve(on_date(read_columns(source, settings, priced=False), priced=False))
-    return Book(**assemble(usable_rows(columns, priced=False), priced=False)[0])
+    rows = usable_rows(columns, priced=False)
+    review_issuers(rows.columns, one_model=one_model)
+    return Book(**assemble(rows, priced=False)[0])
 
 
 def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
@@ -172,7 +187,7 @@ def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
         header = next(h for h, name in book.reading.columns.items() if name in RECOVERY_COLUMNS)
         converts = "CDS spreads" in book.reading.conventions
         use = "is used only to convert spreads" if converts else "is not used"
-        book.reading.notes.append(
+        book.reading.note(
             f"{quoted(header)} {use}: the model's loss is 1 less the recovery rate. Set it in the "
             "model, or in a calibration with --fix loss=VALUE."
         )
@@ -233,13 +248,18 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             market["bid"][places], market["ask"][places] = np.sort(sides, axis=0)
         elif name in ("zero", "bond"):
             market["prices"][places] = _market_prices(members, family)
+        if name in ("zero", "bond"):
+            _review_bonds(members, family, market["prices"][places])
+    positions = _positions(rows, np.nan_to_num(factors, nan=1.0))
+    dirty = np.where(np.isin(families, ("zero", "bond")), market["prices"], np.nan)
+    review_values(columns, positions, [dirty - np.nan_to_num(accrued), dirty])
     fields = {
         "batches": tuple(batches),
         "ids": _ids(rows, labels.tolist()),
         "kinds": tuple(kinds),
         "labels": tuple(columns.cells("maturity")),
         "maturities": years,
-        "positions": _positions(rows, np.nan_to_num(factors, nan=1.0)),
+        "positions": positions,
         "accrued": accrued,
         "lines": tuple(columns.table.lines),
         "date": columns.date,
@@ -250,6 +270,15 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
         "prices": market["prices"],
     }
     return fields, market
+
+
+def _review_bonds(rows: Rows, family: Family, dirty: np.ndarray) -> None:
+    """Check the bonds that are quoted by price against the table's other columns."""
+    by_price = np.isin(rows.quotes, ("price", "dirty_price"))
+    if by_price.any():
+        schedules = family.schedules or [single_payment(years) for years in rows.years]
+        bonds = family.bonds or [bullet(schedule, 0.0) for schedule in schedules]
+        review_bonds(rows.columns, bonds, schedules, np.where(by_price, dirty, np.nan))
 
 
 def _ids(rows: Rows, labels: Sequence[str]) -> tuple[str, ...]:
@@ -270,15 +299,17 @@ def _quotes(rows: Rows) -> np.ndarray:
         chosen = rows.quotes == quote
         some = rows.select(chosen)
         found[:, chosen] = [read_quoted(some, quote, side) for side in (None, "bid", "ask")]
+        price, bid, ask = found[:, chosen]
+        if (
+            some.kinds[0].family != "option"
+            and quote != "upfront"
+            and "detachment" not in some.columns
+        ):
+            review_neighbours(some.columns, quote, price, np.arange(len(some)))
         if quote in ("price", "dirty_price"):
-            price, bid, ask = found[:, chosen]
             some.columns.require("bid", ~(bid > ask), "is above the ask. Are the two swapped?")
-            if (stale := np.flatnonzero((price < bid) | (price > ask))).size:
-                some.columns.reading.notes.append(
-                    f"{quoted(some.columns.header(quote))} is used, though on line "
-                    f"{some.columns.table.lines[stale[0]]} it is outside the bid and ask. For "
-                    f"their middle, pass {some.columns.settings.flag('column')} {quote}=."
-                )
+            what = f"is outside the bid and ask. For their middle, pass --column {quote}=."
+            some.columns.warn(quote, (price < bid) | (price > ask), f"is used, though it {what}")
     return found
 
 
@@ -289,7 +320,8 @@ def _market_prices(rows: Rows, family: Family) -> np.ndarray:
     values = np.full(len(rows), np.nan)
     if not chosen.any():
         return values
-    apart = Reading(columns.reading.source)
+    # Its doubts are no reason to refuse the table, but its other findings stand.
+    apart = replace(columns.reading, doubts={})
     table = replace(columns.table, reading=apart)
     try:
         values[chosen] = _quotes(
@@ -298,7 +330,7 @@ def _market_prices(rows: Rows, family: Family) -> np.ndarray:
         apart.refuse_doubts()
     except InputError as error:
         fault = str(error).splitlines()[0].removeprefix(apart.source).strip(": ")
-        columns.reading.notes.append(f"its prices are not used for spreads: {fault}")
+        columns.reading.note(f"its prices are not used for spreads: {fault}")
         values[:] = np.nan
     return family.price(values)
 
@@ -314,12 +346,17 @@ def _positions(rows: Rows, factors: np.ndarray) -> np.ndarray:
         sizes = sizes * MULTIPLES[word]
         columns.reading.use("positions", f"times {MULTIPLES[word]:,.0f}")
         if word == "m":
-            columns.reading.notes.append(
+            columns.reading.note(
                 'positions in "M" are read as millions. Head them "(k)" if they are thousands.'
             )
     sides = np.array([kind.side for kind in rows.kinds])
     columns.require("position", ~((sizes < 0) & (sides == "buy")), "is negative on a buy. Mend it.")
     return np.where(sides == "sell", -abs(sizes), sizes)
+
+
+def take_claims(claim: Claim, places: np.ndarray) -> Claim:
+    """Return some claims of a batch, in the shape of `places`."""
+    return jax.tree.map(lambda leaf: checks.as_array(np.asarray(leaf)[places]), claim)
 
 
 def is_swap(kind: str) -> bool:

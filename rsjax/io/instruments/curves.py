@@ -11,12 +11,13 @@ from rsjax.checks import Values
 from rsjax.claims.bonds import CouponBond
 from rsjax.errors import InputError
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
-from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
+from rsjax.io.columns.stated_conventions import basis_factors, frequencies, zero_compounding
 from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.families import read_quoted
 from rsjax.io.instruments.kinds import has_features
+from rsjax.io.instruments.review.evidence import review_accrued, review_neighbours
 from rsjax.io.instruments.rows import Rows, usable_rows
-from rsjax.io.instruments.terms import bond_terms, frequencies, review_accrued
+from rsjax.io.instruments.terms import bond_terms
 from rsjax.io.reading import Reading
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
@@ -24,7 +25,7 @@ from rsjax.market.compounding import to_continuous, to_par_coupon
 from rsjax.market.conventions import FREQUENCIES, FREQUENCY_NAMES
 from rsjax.market.curves import curve_from_bonds, curve_from_forwards
 from rsjax.market.dated_bonds import bond_payments, price_at_yield
-from rsjax.market.schedules import Schedule, plain_schedule
+from rsjax.market.street_yields import single_payment
 from rsjax.model.curve import Curve
 from rsjax.text.numbers import fold
 
@@ -107,6 +108,7 @@ def curve_quotes(columns: Columns) -> tuple[Rows, np.ndarray, Build]:
         )
     reading.use("quote", quote)
     values = read_quoted(rows, quote)
+    review_neighbours(rows.columns, quote, values, np.argsort(rows.years))
     build = _from_bonds(rows, quote) if "bond" in families else _from_rates(rows, quote)
     return rows, values, build
 
@@ -157,15 +159,17 @@ def _par_frequency(rows: Rows) -> int:
     columns.require("frequency", alike, complaint)
     stated = columns.filled("frequency").any() or settings.compounding
     if not stated and settings.frequency not in (None, usual):
-        columns.reading.notes.append(
+        columns.reading.note(
             "these par yields are read as semiannual, whatever --frequency says. "
             "--curve-compounding sets theirs."
         )
+    if columns.reading.layout is not None:
+        return count
     words = [columns.table.title, columns.header("par_yield")]
     words += {*columns.cells("kind"), *columns.cells("id")}
     counted = "day count" in columns.reading.conventions
     if _SWAPS.search(fold(" ".join(words))) and not (stated and counted):
-        columns.reading.notes.append(
+        columns.reading.note(
             f"swap and deposit rates are read as {FREQUENCY_NAMES[count]}, and as ACT/365 unless "
             "the table says otherwise. For most OIS, pass --curve-compounding annual and "
             "--curve-day-count ACT/360."
@@ -188,11 +192,11 @@ def _from_bonds(rows: Rows, quote: str) -> Build:
         rows.columns.reading.refuse_doubts()
     remaining = iter(dated)
     schedules = [
-        _bill(years) if not pays else next(remaining)
+        single_payment(years) if not pays else next(remaining)
         for pays, years in zip(paying, rows.years, strict=True)
     ]
     for row in np.flatnonzero((coupons == 0) & (rows.years <= 0.5)):
-        schedules[row] = _bill(schedules[row].times[-1])
+        schedules[row] = single_payment(schedules[row].times[-1])
     accrued = coupons * np.array([schedule.accrued for schedule in schedules])
     review_accrued(rows.columns, accrued)
     bonds = CouponBond(*bond_payments(schedules, coupons))
@@ -204,8 +208,3 @@ def _from_bonds(rows: Rows, quote: str) -> Build:
         return curve_from_bonds(bonds, values + accrued if quote == "price" else values)
 
     return build
-
-
-def _bill(years: float) -> Schedule:
-    """Return a bill, whose yield is simple for up to six months, and then semiannual."""
-    return plain_schedule(years, 1, True)._replace(compounding=max(1 / years, 2))

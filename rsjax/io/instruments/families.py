@@ -13,19 +13,18 @@ from rsjax.claims.bonds import CouponBond, Recovery, ZeroBond
 from rsjax.claims.options import AmericanOption, BermudanOption, EuropeanOption, StockBarrier
 from rsjax.errors import InputError
 from rsjax.io.columns.quote_columns import has_quoted_spreads
-from rsjax.io.columns.stated_conventions import basis_factors, zero_compounding
+from rsjax.io.columns.stated_conventions import (
+    basis_factors,
+    frequencies,
+    frequency_said,
+    zero_compounding,
+)
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
 from rsjax.io.instruments.bond_features import read_features, review_features
+from rsjax.io.instruments.review.evidence import review_accrued
 from rsjax.io.instruments.rows import Rows
-from rsjax.io.instruments.terms import (
-    bond_terms,
-    by_row,
-    frequencies,
-    review_accrued,
-    stated_accrued,
-    swap_schedules,
-)
+from rsjax.io.instruments.terms import bond_terms, by_row, swap_schedules
 from rsjax.io.instruments.tranches import PoolTerms
 from rsjax.io.reading import quoted
 from rsjax.market.compounding import to_continuous, to_par_coupon
@@ -67,6 +66,7 @@ class Family:
         kinds: Each row's, if a batch holds several.
         factors: The part of each row's original face value that its schedule leaves outstanding.
         labels: What follows the maturity in the name of a row that has no identifier.
+        bonds: What each coupon bond pays.
     """
 
     keys: Sequence[tuple[str, Hashable]]
@@ -79,6 +79,7 @@ class Family:
     kinds: Sequence[str] | None = None
     factors: np.ndarray | None = None
     labels: Sequence[str] | None = None
+    bonds: Sequence[Structure] | None = None
 
 
 def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
@@ -113,7 +114,7 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     """Coupon bonds, quoted by clean price, dirty price or redemption yield."""
     columns = rows.columns
     coupons, schedules, terms = bond_terms(rows)
-    features = read_features(columns, coupons, stated_accrued(columns))
+    features = read_features(columns, coupons)
 
     def build(coupon: float, schedule: Schedule, terms: Any, own: Features | None) -> Structure:
         if own is None:
@@ -162,6 +163,7 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
         np.array([bond.coupon for bond in bonds]),
         kinds=[bond.kind for bond in bonds],
         factors=np.array([bond.factor for bond in bonds]) if structured.any() else None,
+        bonds=bonds,
     )
 
 
@@ -175,7 +177,7 @@ def _is_yield_to_worst(rows: Rows, bonds: Sequence[Structure], by_yield: np.ndar
         return True
     called = by_yield & [bool(bond.calls.times.size) for bond in bonds]
     if called.any() and not re.search("ytm|matur|redemption|gry", fold(header)):
-        columns.reading.notes.append(
+        columns.reading.note(
             f"{quoted(header)} is read as the yield to maturity, even of a callable bond. Head it "
             '"yield to worst" if it is that.'
         )
@@ -188,7 +190,9 @@ def par_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     settings = rows.columns.settings
     yields = read_quoted(rows, "par_yield")
     compounding = str(settings.compounding or "")
-    usual = int(settings.frequency or FREQUENCIES.get(compounding, 2))
+    usual, _ = columns.reading.settle(
+        "par_frequency", **frequency_said(columns), usual=FREQUENCIES.get(compounding, 2)
+    )
     counts = np.array(frequencies(columns, usual))
     for count in np.unique(counts):
         columns.reading.use("par coupons", FREQUENCY_NAMES[count])
@@ -232,6 +236,9 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
     if running.any():
         spreads[running] = _running_coupons(columns.select(running))
     if not running.all():
+        of_market = re.search("par|quot|conv|flat|mid|^$", fold(columns.header("cds_spread")))
+        held = ~running & np.isnan(quotes) & columns.filled("position") & bool(of_market)
+        columns.warn("coupon", held, "is missing, so a swap is taken to pay the market's spread.")
         spreads[~running] = read_quoted(rows.select(~running), "cds_spread")
 
     def claim(at: np.ndarray) -> Claim:
@@ -259,11 +266,11 @@ def _review_spreads(columns: Columns, by_spread: np.ndarray, converted: np.ndarr
             columns.require(name, ~lossless, "leaves no loss for a spread to pay for. Mend it.")
     doubtful = by_spread & ~converted
     if doubtful.any() and has_quoted_spreads(columns):
-        columns.reading.notes.append(
+        columns.reading.note(
             f"{header} is read as par spreads where a row has no `coupon`. Add each swap's coupon."
         )
     elif (doubtful & columns.filled("coupon")).any() and not _PAR.search(header):
-        columns.reading.notes.append(
+        columns.reading.note(
             f"{header} is read as par spreads, so {quoted(columns.header('coupon'))} is not used. "
             "If they are quoted spreads, pass --column quoted_spread=HEADER."
         )
@@ -356,7 +363,7 @@ def _running_coupons(columns: Columns) -> np.ndarray:
     for alike in filter(np.any, (small, ~small)):
         coupons[alike] = read_rates(columns.select(alike), "coupon", "cds_coupon", hint="bp")
     if small.any() and not small.all():
-        columns.reading.notes.append(
+        columns.reading.note(
             f"{quoted(columns.header('coupon'))} of a CDS is read as percent up to "
             f"{LARGEST_PERCENT}, and as basis points above. Write % or bp in the cells to be sure."
         )

@@ -5,13 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
-from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.io.columns.long_form import matching_dates, read_columns, row_dates
-from rsjax.io.instruments.book import Book, assemble, note_recovery
+from rsjax.io.instruments.book import Book, assemble, note_recovery, take_claims
 from rsjax.io.instruments.curves import curve_in
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.reading import Reading
@@ -60,7 +58,14 @@ def read_history(source: Source, settings: ReadSettings | None = None) -> Histor
         >>> history.values.tolist()
         [[0.008, 0.015], [0.0095, nan]]
     """
-    columns = read_columns(source, settings or ReadSettings())
+    history = history_in(source, settings or ReadSettings())
+    history.reading.warn()
+    return history
+
+
+def history_in(source: Source, settings: ReadSettings) -> History:
+    """Read a history, and leave its doubts and notes in its `reading`."""
+    columns = read_columns(source, settings)
     reading = columns.reading
     if "date" not in columns:
         raise reading.error("a history needs a column of dates. Name it with --column date=HEADER.")
@@ -87,11 +92,9 @@ def read_history(source: Source, settings: ReadSettings | None = None) -> Histor
     grid = np.full((len(days), len(years)), -1)
     grid[by_day, by_tenor] = np.arange(len(rows))
     taken = first if fields["kinds"][0] == "zero_bond" else np.where(grid < 0, first[None], grid)
-    claim = fields["batches"][0].claim
-    claims = jax.tree.map(lambda leaf: checks.as_array(np.asarray(leaf)[taken]), claim)
+    claims = take_claims(fields["batches"][0].claim, taken)
     values, prices = (np.where(grid < 0, np.nan, quoted[key][grid]) for key in ("values", "prices"))
     reading.use("dates", f"{len(days):,}, from {days[0]} to {days[-1]}")
-    reading.warn()
     labels = tuple(fields["labels"][row] for row in first)
     return History(tuple(days.tolist()), labels, years, quote, values, claims, prices, reading)
 

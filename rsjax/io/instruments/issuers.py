@@ -13,15 +13,15 @@ from rsjax.io.columns.notation import Notation
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
 from rsjax.io.instruments.families import RECOVERY_COLUMNS, recovery_rates
-from rsjax.io.known_columns import MULTIPLES
-from rsjax.io.reading import Reading, quoted
+from rsjax.io.known_columns import MULTIPLES, OBLIGOR
+from rsjax.io.reading import Reading, list_cells, quoted
 from rsjax.io.settings import ReadSettings
+from rsjax.io.tables.by_layout import by_layout, read_own_table, without_ignored
 from rsjax.io.tables.non_data_rows import without_total
-from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows, read_table
+from rsjax.io.tables.table import NoHeaderError, Source, filter_rows
 from rsjax.model.portfolio import MOST_ISSUERS
-from rsjax.text.numbers import CURRENCY, fold
+from rsjax.text.numbers import CURRENCY, fold, parse_number
 
-OBLIGOR = "(issuer|obligor|borrower|company|counterparty|(reference)?entity)(name|id)?"
 SYNONYMS = {
     "id": f"{OBLIGOR}|(loan|facility)(name|id|no|number)?",
     "position": "(current|loan|principal|total|gross)?"
@@ -67,7 +67,7 @@ def read_issuers(source: Source, regimes: Sequence[str], settings: ReadSettings)
 
 def issuers_in(source: Source, regimes: Sequence[str] | None, settings: ReadSettings) -> Issuers:
     """Do that, but leave any doubts in the reading. With no `regimes`, hazards may be of any."""
-    columns = _columns(source, regimes, settings)
+    columns = by_layout("issuers", settings, lambda own: _columns(source, regimes, own))
     reading = columns.reading
     if not 0 < len(columns) <= MOST_ISSUERS:
         raise reading.error(f"it has {len(columns):,} issuers. Give from 1 to {MOST_ISSUERS:,}.")
@@ -82,8 +82,7 @@ def issuers_in(source: Source, regimes: Sequence[str] | None, settings: ReadSett
         first, second = [*risks, *given][:2]
         raise reading.error(
             f"{quoted(columns.header(first))} and {quoted(columns.header(second))} both say how "
-            f"risky an issuer is. Drop one from the table, or in rsjax portfolio with "
-            f"--column {first}=."
+            f"risky an issuer is. Drop one from the table, or with --column {first}=."
         )
     if given and given != hazards:
         raise reading.error(f"it has a hazard for some regimes only. Give {', '.join(hazards)}.")
@@ -122,7 +121,7 @@ def _by_issuer(rows: Issuers) -> Issuers:
     name, count = Counter(map(fold, names)).most_common(1)[0]
     name = next(own for own in names if fold(own) == name)
     if count > 1:
-        rows.reading.notes.append(
+        rows.reading.note(
             f"{quoted(name)} has rows of {count} different risks, which default apart. If they are "
             "one issuer, give them all the same."
         )
@@ -152,33 +151,44 @@ def _columns(source: Source, regimes: Sequence[str] | None, settings: ReadSettin
     dropped = {name for name, header in settings.column_headers.items() if not header}
 
     def meaning(header: str) -> str | None:
-        return named.get(header) or _meaning(header, regimes)
+        found = _meaning(header, regimes)
+        # The names of the regimes, and so their hazards' headers, are the model's to give.
+        guessed = not settings.layout_in_force or str(found).startswith("hazard_")
+        return named.get(header) or (found if guessed else None)
 
     try:
-        table: Table = read_table(source, settings, lambda cells: any(map(meaning, cells)))
+        table = read_own_table(source, settings, lambda cells: any(map(meaning, cells)))
     except NoHeaderError as error:
         raise InputError(
             f"{error} A table of issuers has columns such as name, notional, recovery and spread."
         ) from None
-    table = filter_rows(without_total(table), settings)
+    table = without_ignored(filter_rows(without_total(table), settings), settings)
     positions: dict[str, tuple[int, ...]] = {}
     unknown = []
     for place, header in enumerate(table.headers):
         name = meaning(header)
         if name is None:
-            unknown += [quoted(header)] if header else []
+            unknown += [header] if header else []
         elif name not in dropped and (header in named or name not in named.values()):
             positions[name] = (*positions.get(name, ()), place)
+    # Words, such as a sector, change no number.
+    unknown = [
+        h for h in unknown if any(map(parse_number, set(table.column(table.headers.index(h)))))
+    ]
+    table.reading.suspect = dict.fromkeys(unknown, "")
     if unknown:
-        table.reading.notes.append(
-            f"{', '.join(unknown[:8])} cannot be used. An issuer has a name, a notional, a "
-            "recovery or a loss, and a spread, a pd, a scale or hazard_0 and so on. Change the "
-            "header, or in rsjax portfolio name it with --column NAME=HEADER."
+        table.reading.note(
+            f"{list_cells(unknown)} cannot be used. An issuer has a name, a notional, a recovery "
+            "or a loss, and a spread, a pd, a scale or hazard_0 and so on. Change the header, or "
+            "save a layout with rsjax inspect --as issuers --column NAME=HEADER --save-layout."
         )
     if "id" in positions:
         keys = {place: headers.split_header(table.headers[place])[0] for place in positions["id"]}
         positions["id"] = (max(keys, key=lambda place: bool(re.fullmatch(OBLIGOR, keys[place]))),)
+    own = {name: table.headers[at[0]] for name, at in positions.items()}
+    table.reading.named |= {name: h for name, h in own.items() if not name.startswith("hazard_")}
     columns = Columns(table, Notation(table, settings, positions), settings, positions)
+    columns.notation.settle_decimal_mark()
     columns.record()
     return columns
 

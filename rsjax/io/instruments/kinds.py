@@ -13,8 +13,8 @@ from rsjax.io.columns.titles import quote_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.features import TERMS, without_features
 from rsjax.io.headers import meaning, split_header
+from rsjax.io.known_columns import QUOTES
 from rsjax.io.reading import quoted
-from rsjax.io.settings import QUOTES
 from rsjax.text.numbers import fold
 
 DESCRIBING_COLUMNS = ("kind", "option_type", "style", "direction", "knock", "side")
@@ -131,6 +131,7 @@ def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list
             asked = [wanted] if wanted in fitting and wanted not in columns else []
             beside = [quote for quote in given if quote != "yield"]
             usual = fitting[-1 if kind.family == "cds" else 0]
+            named = ["upfront"] if measure == "price" and "upfront" in given else named
             side = [*named, ""][0] if stated else [*asked, *beside, usual][0]
         usable = (q for q in fitting if q in (*given, side) and wanted in (None, q))
         quotes.append(next(usable, ""))
@@ -158,7 +159,10 @@ def _families(columns: Columns, priced: bool, featured: np.ndarray) -> list[str]
     on_pool = columns.filled("detachment") | columns.filled("nth")
     rules = {
         "option": has["strike"],
-        "cds": has["upfront"] | on_pool | ((has["cds_spread"] | protected) & ~by_price),
+        "cds": has["upfront"]
+        | on_pool
+        | _index_swaps(columns)
+        | ((has["cds_spread"] | protected) & ~by_price),
         "bond": (has["coupon"] | featured) & ~by_curve,
         "zero": has["zero_yield"] | (has["forward_rate"] & ~has["par_yield"]),
         "par": has["par_yield"] & ~by_price,
@@ -170,6 +174,19 @@ def _families(columns: Columns, priced: bool, featured: np.ndarray) -> list[str]
     if otherwise == "option":
         otherwise = "zero" if "kind" in columns else otherwise
     return np.select(list(rules.values()), list(rules), otherwise).tolist()
+
+
+def _index_swaps(columns: Columns) -> np.ndarray:
+    """Mark the rows at a standard coupon that are called swaps, as an index quoted by price is."""
+    standard = np.isin(columns.figures("coupon"), (1, 5, 100, 500))
+    if "kind" in columns or not standard.any():
+        return np.zeros(len(columns), bool)
+    running = "running" in fold(columns.header("coupon"))
+    worded = columns.says(r"\b(cds|cdx|itraxx)\b")
+    named = standard & (running | worded) & (columns.filled("price") | columns.filled("bid"))
+    unsure = named & ~(running & worded) & ~columns.filled("upfront")
+    columns.warn("coupon", unsure, "is read as a default swap's. Add a column `kind` to be sure.")
+    return named
 
 
 def _names_swaps(columns: Columns) -> bool:

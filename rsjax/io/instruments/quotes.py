@@ -1,8 +1,8 @@
 """Tables of quotes, as claims with the prices that a model should give them."""
 
-import datetime
 import functools
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,8 +12,9 @@ import numpy as np
 from rsjax.display import Table
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns, row_dates
 from rsjax.io.columns.typed import Columns
-from rsjax.io.instruments.book import Book, assemble, note_recovery
-from rsjax.io.instruments.rows import usable_rows
+from rsjax.io.instruments.book import Batch, Book, assemble, note_recovery, take_claims
+from rsjax.io.instruments.review.evidence import review_issuers
+from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import NoRowsError, Source
 from rsjax.market.curves import discount_factors
@@ -53,6 +54,22 @@ class Quotes(Book):
         quoted = {"quote": np.array(self.quote_kinds), "value": self.values}
         return super().table(result) | (quoted if result is None else {})
 
+    def _take(self, rows: Sequence[int]) -> "Quotes":
+        """Return the quotes in these rows, which are in ascending order."""
+        chosen = np.array(rows)
+        fields: dict[str, Any] = {}
+        for name, column in vars(self).items():
+            if isinstance(column, np.ndarray):
+                fields[name] = column[..., chosen]
+            elif isinstance(column, tuple) and name != "batches":
+                fields[name] = tuple(column[row] for row in rows)
+        batches = []
+        for claim, own in self.batches:
+            places = np.searchsorted(own, chosen).clip(max=len(own) - 1)
+            if (held := own[places] == chosen).any():
+                batches.append(Batch(take_claims(claim, places[held]), np.flatnonzero(held)))
+        return replace(self, batches=tuple(batches), **fields)
+
     def on_curve(self, curve: Curve | None, rate: float = 0.0) -> "Quotes":
         """Return the quotes with quoted spreads converted on this curve, plus a flat rate."""
         if not self.has_quoted_spreads:
@@ -89,7 +106,7 @@ def read_quotes(
     """
     quotes = quotes_of(source, settings or ReadSettings())
     if quotes.has_quoted_spreads and curve is None:
-        quotes.reading.notes.append(
+        quotes.reading.note(
             "quoted spreads are converted to upfronts with no discounting. Pass curve=."
         )
     note_recovery(quotes)
@@ -97,9 +114,14 @@ def read_quotes(
     return quotes if curve is None else quotes.on_curve(curve)
 
 
-def quotes_of(source: Source, settings: ReadSettings) -> Quotes:
-    """Read one date's quotes, and leave their doubts and notes in their `reading`."""
-    return quotes_in(on_date(read_columns(source, settings), priced=True))
+def quotes_of(source: Source, settings: ReadSettings, *, one_model: bool = False) -> Quotes:
+    """Read one date's quotes, and leave their doubts and notes in their `reading`.
+
+    If `one_model` is to fit them, rows of several issuers are warned of.
+    """
+    rows = usable_rows(one_curve(on_date(read_columns(source, settings), priced=True)), priced=True)
+    review_issuers(rows.columns, one_model=one_model)
+    return _quotes_in(rows)
 
 
 def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[str, Quotes | None]:
@@ -109,36 +131,51 @@ def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[s
     taken for a holiday, and left out on the record.
     """
     columns = read_columns(source, settings)
-    dates: list[datetime.date | None]
-    dated = "date" in columns and by.casefold() in ("date", columns.header("date").casefold())
-    if dated:
-        dates = row_dates(columns)
-        labels = [str(day or "") for day in dates]
+    if "date" in columns and by.casefold() in ("date", columns.header("date").casefold()):
+        groups = _by_date(columns)
     else:
         columns = on_date(columns, priced=True)
-        position = columns.table.require(by, "--by")
-        dates = [columns.date] * len(columns)
-        labels = [row[position] for row in columns.table.rows]
-    members = defaultdict(list)
-    columns.skip([None if label else f"no {by}" for label in labels])
-    for row, label in enumerate(labels):
-        if label:
-            members[label].append(row)
-    groups: dict[str, Quotes | None] = {} if dated else dict.fromkeys(members)
-    for label, rows in members.items():
-        group = replace(columns, table=columns.table.take(rows), date=dates[rows[0]])
-        with suppress(NoRowsError):
-            groups[label] = quotes_in(group)
+        groups = _by_column(columns, by)
     if not any(groups.values()):
         raise NoRowsError(columns.reading)
     columns.reading.warn()
     return groups
 
 
-def quotes_in(columns: Columns) -> Quotes:
-    """Return the quotes in rows of one date."""
-    columns = one_curve(columns)
-    rows = usable_rows(columns, priced=True)
+def _by_date(columns: Columns) -> dict[str, Quotes | None]:
+    groups: dict[str, Quotes | None] = {}
+    for day, places in _members(columns, row_dates(columns), "date").items():
+        with suppress(NoRowsError):
+            own = one_curve(replace(columns, table=columns.table.take(places), date=day))
+            rows = usable_rows(own, priced=True)
+            review_issuers(rows.columns, one_model=True)
+            groups[str(day)] = _quotes_in(rows)
+    return groups
+
+
+def _by_column(columns: Columns, by: str) -> dict[str, Quotes | None]:
+    """Read all the rows together, so that their units and conventions are judged once."""
+    place = columns.table.require(by, "--by")
+    members = _members(columns, columns.table.column(place), by)
+    for places in members.values() if columns.wide else ():
+        one_curve(replace(columns, table=columns.table.take(places)))
+    rows = usable_rows(columns.select(columns.table.column(place)), priced=True)
+    quotes = _quotes_in(rows)
+    usable = _members(rows.columns, rows.columns.table.column(place), by)
+    return {label: quotes._take(usable[label]) if label in usable else None for label in members}
+
+
+def _members(columns: Columns, labels: Sequence[Any], name: str) -> dict[Any, list[int]]:
+    """Return the rows that have each label. Those that have none are skipped."""
+    columns.skip([None if label else f"no {name}" for label in labels])
+    members = defaultdict(list)
+    for row, label in enumerate(labels):
+        if label:
+            members[label].append(row)
+    return members
+
+
+def _quotes_in(rows: Rows) -> Quotes:
     fields, quoted = assemble(rows, priced=True)
     weights = np.nan_to_num(
         rows.columns.with_units("weight", ("percent", "currency"), large=True)[0], nan=1.0

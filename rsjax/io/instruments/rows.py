@@ -7,13 +7,16 @@ from itertools import compress
 import numpy as np
 
 from rsjax.io.columns.quote_columns import name_quote_columns
-from rsjax.io.columns.stated_conventions import with_stated_conventions, without_fund_weights
+from rsjax.io.columns.stated_conventions import with_compounding
 from rsjax.io.columns.typed import Columns
+from rsjax.io.features import FIXED_TO_FLOAT
 from rsjax.io.instruments.bond_features import check_named_features, with_horizons
+from rsjax.io.instruments.implied import with_found_columns, with_implied_terms
 from rsjax.io.instruments.kinds import Kind, describe_rows, quotes_of_rows
-from rsjax.io.instruments.unused import note_unused
+from rsjax.io.instruments.review.assumptions import note_assumptions
+from rsjax.io.instruments.review.unused import note_unused
+from rsjax.io.known_columns import QUOTES
 from rsjax.io.reading import TableError
-from rsjax.io.settings import QUOTES
 
 
 class NoQuotesError(TableError):
@@ -54,21 +57,22 @@ class Rows:
 
 def usable_rows(columns: Columns, *, priced: bool) -> Rows:
     """Describe the rows, and skip those that have matured or lack a value that they need."""
-    columns = without_fund_weights(name_quote_columns(columns, priced=priced), priced)
+    columns = with_found_columns(name_quote_columns(columns, priced=priced), priced)
     kinds = describe_rows(columns, priced=priced)
+    columns.record()
+    families = np.array([kind.family for kind in kinds])
+    columns = with_compounding(with_implied_terms(columns, families))
     maturities = with_horizons(columns, kinds)
     quotes, sides = map(np.array, quotes_of_rows(columns, kinds))
-    has_bonds = any(kind.family in ("bond", "par") for kind in kinds)
-    columns = with_stated_conventions(columns, has_bonds)
+    has_bonds = bool(np.isin(families, ("bond", "par")).any())
     years = np.array([maturity.years for maturity in maturities])
     rows = Rows(columns, kinds, years, [m.date for m in maturities], quotes, sides, has_bonds)
     if priced and not (quotes != "").any() and not _has_quote_column(columns):
         wanted = columns.settings.quote or "price, zero_yield, par_yield or cds_spread"
-        flag = columns.settings.flag
-        sided = f", or say what the bid and ask are with {flag('quote')}" * ("bid" in columns)
+        sided = ", or say what the bid and ask are with --quote" * ("bid" in columns)
         fault = columns.reading.error(
             f"none of the headers {columns.table.listed()} gives a {wanted}. Name one with "
-            f"{flag('column')} NAME=HEADER{sided}."
+            f"--column NAME=HEADER{sided}."
         )
         raise NoQuotesError(str(fault), columns.reading)
     faults = _faults(rows, priced)
@@ -79,9 +83,9 @@ def usable_rows(columns: Columns, *, priced: bool) -> Rows:
         )
     columns.skip(reasons.tolist())
     rows = rows.select(reasons == "")
-    columns.record()
     check_named_features(rows.columns)
-    note_unused(rows.columns, rows.kinds, priced=priced)
+    note_unused(rows.columns, families[reasons == ""], rows.years, priced)
+    note_assumptions(rows.columns, rows.kinds, priced)
     return rows
 
 
@@ -104,12 +108,15 @@ def _faults(rows: Rows, priced: bool) -> dict[str, np.ndarray]:
     zero = np.array([kind.style == "zero" for kind in rows.kinds])
     no_coupon = lacks("coupon", "margin", "coupon_schedule") & ~zero
     no_spread = lacks("cds_spread") & (rows.sides != "cds_spread")
+    unswitched = ~lacks("margin") & ~lacks("coupon") & lacks("reset_date")
+    unswitched &= unswitched.any() and columns.says(FIXED_TO_FLOAT)
     remedy = "write 0 if there is none" if "coupon" in columns else "pass --column coupon=HEADER"
     return {
         "no maturity": np.isnan(rows.years),
         "matured": (rows.years <= 0) & (dated | priced | np.isin(family, ("bond", "par", "cds"))),
         "no quote": (rows.quotes == "") & (priced | (family == "par")),
         f"no coupon; {remedy}": (family == "bond") & no_coupon,
+        "fixed to floating, with no `reset_date`": unswitched,
         "no CDS spread or coupon": (family == "cds") & lacks("coupon") & no_spread,
         "no spot": (family == "option") & lacks("spot"),
         "no strike": (family == "option") & lacks("strike"),

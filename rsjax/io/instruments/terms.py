@@ -9,67 +9,53 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rsjax.errors import InputError, shown
+from rsjax.io.columns.stated_conventions import day_count_said, frequencies, frequency_said
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
 from rsjax.io.headers import split_header
 from rsjax.io.instruments.bond_features import floating_margins
+from rsjax.io.instruments.review.evidence import ACCRUED_TOLERANCE
 from rsjax.io.instruments.rows import Rows
 from rsjax.io.reading import quoted
-from rsjax.io.settings import ReadSettings
 from rsjax.market.conventions import (
     CALENDARS,
     DAY_COUNTS,
     FINAL_PERIODS,
-    FREQUENCIES,
     FREQUENCY_NAMES,
     YES_OR_NO,
 )
 from rsjax.market.coupon_dates import BondTerms, has_odd_last_coupon
 from rsjax.market.schedules import Schedule, bond_schedule, day_count_of, plain_schedule
 from rsjax.market.standard_cds import standard_swap_maturity, swap_schedule
-from rsjax.text.dates import DAYS_A_YEAR, TENOR_UNITS, is_date
+from rsjax.text.dates import DAYS_A_YEAR, is_date
 from rsjax.text.numbers import fold, parse_number
 
 T = TypeVar("T")
 
-# Accrued interest, per unit of face value, agrees if it does to two decimals per 100.
-ACCRUED_TOLERANCE = 0.51e-4
 MOST_BUSINESS_DAYS = 20
 BONDS_SAMPLED = 40
-
-
-def frequencies(columns: Columns, default: int) -> list[int]:
-    """Return each row's payments a year."""
-    in_months = TENOR_UNITS.get(split_header(columns.header("frequency"))[1] or "") == 1 / 12
-    choices = FREQUENCIES
-    if in_months:
-        named = {word: count for word, count in FREQUENCIES.items() if not word.isdecimal()}
-        choices = {str(12 // count): count for count in FREQUENCY_NAMES} | named
-    return columns.words("frequency", {**choices, "0": default}, default)
 
 
 def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule], list[BondTerms | None]]:
     """Return the coupon rates, the schedules, and the terms of those bonds that have dates."""
     columns = rows.columns
-    settings = columns.settings
-    stated = stated_accrued(columns)
-    written = columns.with_units("coupon", ("percent", "bp"), large=False)[0]
-    # No more than a year or two of coupons can accrue, so more shows that they are not percent.
-    hint = "decimal" if ((stated > 0.03 * written) & (written > 0)).any() else None
-    coupons = read_rates(columns, "coupon", "coupon", hint)
+    stated = columns.numbers("accrued") / 100
+    coupons = read_rates(columns, "coupon", "coupon", _coupon_unit(columns, stated))
     columns.require("coupon", ~(coupons < 0), "is negative. Give the fixed coupon that is paid.")
     coupons[np.isnan(coupons) & [kind.style == "zero" for kind in rows.kinds]] = 0.0
     margins = floating_margins(columns)
     fixed = np.isnan(margins) & ~columns.filled("coupon_schedule")
-    frequency, day_count = _fitting_conventions(rows, coupons, np.where(fixed, stated, np.nan))
+    frequency, day_count = _usual_conventions(rows, coupons, np.where(fixed, stated, np.nan))
     counts = frequencies(columns, frequency)
     day_counts = columns.words("day_count", DAY_COUNTS, day_count)
     # A note that has always floated follows the money market's conventions.
     notes = ~np.isnan(margins) & ~columns.filled("reset_date")
-    for row in np.flatnonzero(notes & ~columns.filled("frequency")):
-        counts[row] = int(settings.frequency or 4)
-    for row in np.flatnonzero(notes & ~columns.filled("day_count")):
-        day_counts[row] = settings.day_count or "ACT/360"
+    if notes.any():
+        settle = columns.reading.settle
+        frequency, _ = settle("floating_frequency", **frequency_said(columns), usual=4)
+        day_count, _ = settle("floating_day_count", **day_count_said(columns), usual="ACT/360")
+        counts = np.where(notes, frequencies(columns, frequency), counts).tolist()
+        day_counts = np.where(notes & ~columns.filled("day_count"), day_count, day_counts).tolist()
     terms = _dated_terms(rows, counts, day_counts)
     schedules = _bond_schedules(rows, counts, terms)
     for row in np.flatnonzero(notes & ~(coupons > 0) & np.isnan(stated)):
@@ -79,23 +65,6 @@ def bond_terms(rows: Rows) -> tuple[np.ndarray, list[Schedule], list[BondTerms |
         columns.reading.use("coupon frequency", FREQUENCY_NAMES[count])
     _review_dates(columns, terms, schedules)
     return coupons, schedules, terms
-
-
-def stated_accrued(columns: Columns) -> np.ndarray:
-    """Return the table's own accrued interest, per unit of face value, or NaN."""
-    return columns.numbers("accrued") / 100
-
-
-def review_accrued(columns: Columns, computed: np.ndarray) -> None:
-    """Warn if the accrued interest is not what the table says."""
-    stated = stated_accrued(columns)
-    if (wrong := np.flatnonzero(abs(computed - stated) > ACCRUED_TOLERANCE)).size:
-        first = wrong[0]
-        columns.reading.notes.append(
-            f"the accrued interest of {len(wrong):,} bonds is not the file's: on line "
-            f"{columns.table.lines[first]} it is {100 * computed[first]:.4f}, not "
-            f"{100 * stated[first]:.4f}. Check --date, --frequency, --day-count and --ex-dividend."
-        )
 
 
 def swap_schedules(rows: Rows) -> list[Schedule]:
@@ -122,41 +91,69 @@ def swap_schedules(rows: Rows) -> list[Schedule]:
         return found
 
     # In a table that holds bonds too, --frequency and --day-count are theirs.
-    flags = ReadSettings() if rows.beside_bonds else columns.settings
-    counts = frequencies(columns, int(flags.frequency or 4))
-    day_counts = columns.words("day_count", DAY_COUNTS, flags.day_count or "")
+    own = not rows.beside_bonds
+    flag = columns.settings.frequency if own else None
+    counts = frequencies(columns, columns.reading.settle("cds_frequency", flag=flag, usual=4)[0])
+    day_count, _ = columns.reading.settle(
+        "cds_day_count", **(day_count_said(columns) if own else {})
+    )
+    day_counts = columns.words("day_count", DAY_COUNTS, day_count or "")
     starts = columns.dates("effective" if "effective" in columns else "issue")
     return by_row(columns, schedule, rows.years.tolist(), rows.dates, starts, counts, day_counts)
 
 
-def _fitting_conventions(rows: Rows, coupons: np.ndarray, stated: np.ndarray) -> tuple[int, str]:
-    """Return the flags' frequency and day count, or those that give the file's accrued interest."""
+def _coupon_unit(columns: Columns, accrued: np.ndarray) -> str | None:
+    """Return "decimal" if the coupons are too small for percent, as other numbers show."""
+    written = columns.figures("coupon")
+    paying = written > 0
+    # No more than a year or two of coupons can accrue, and no yield is many times the coupon of a
+    # bond near par.
+    near_par = np.where(abs(columns.figures("price") - 100) < 10, columns.figures("yield"), np.nan)
+    for figures, limit in ((100 * accrued, 3 * written), (near_par, np.fmax(20 * written, 1))):
+        if (known := paying & (figures > 0)).any():
+            return "decimal" if (figures > limit)[known].mean() > 0.5 else None
+    # The smallest coupons that are paid are multiples of half a basis point.
+    uneven = abs(200 * written - np.round(200 * written)) > 1e-6
+    return "decimal" if uneven.any() and split_header(columns.header("coupon"))[1] else None
+
+
+def _usual_conventions(rows: Rows, coupons: np.ndarray, stated: np.ndarray) -> tuple[int, str]:
+    """Return the frequency and the day count of the bonds that have no cell for them.
+
+    If nothing says, they are those that give the file's accrued interest for the most bonds.
+    """
     columns = rows.columns
-    settings = rows.columns.settings
-    counts = [int(settings.frequency)] if settings.frequency else [2, 1, 4, 12]
-    names = [settings.day_count] if settings.day_count else ["ACT/ACT", "30/360", "30E/360"]
-    candidates = list(product(counts, names))
-    known = ~np.isnan(stated)
-    known &= known.cumsum() <= BONDS_SAMPLED
-    if not known.any():
-        return candidates[0]
-    sample = rows.select(known)
-    for frequency, day_count in candidates:
+    said = frequency_said(columns), day_count_said(columns)
+    layout = columns.reading.layout or {}
+    count = next(filter(None, [*said[0].values(), layout.get("frequency")]), None)
+    name = next(filter(None, [*said[1].values(), layout.get("day_count")]), None)
+    names = [name] if name else ["ACT/ACT", "30/360", "30E/360"]
+    candidates = list(product([count] if count else [2, 1, 4, 12], names))
+    known = np.flatnonzero(~np.isnan(stated))
+    sampled = np.isin(np.arange(len(rows)), known[:: len(known) // BONDS_SAMPLED + 1])
+    sample = rows.select(sampled)
+
+    def agreeing(candidate: tuple[int, str]) -> int:
+        own = frequencies(sample.columns, candidate[0])
+        day_counts = sample.columns.words("day_count", DAY_COUNTS, candidate[1])
         try:
-            own = frequencies(sample.columns, frequency)
-            day_counts = sample.columns.words("day_count", DAY_COUNTS, day_count)
-            terms = _dated_terms(sample, own, day_counts)
-            accrued = [s.accrued for s in _bond_schedules(sample, own, terms)]
+            schedules = _bond_schedules(sample, own, _dated_terms(sample, own, day_counts))
         except InputError:
-            continue
-        if (abs(coupons[known] * accrued - stated[known]) <= ACCRUED_TOLERANCE).all():
-            if (frequency, day_count) != candidates[0]:
-                columns.reading.notes.append(
-                    f"coupons are taken as {FREQUENCY_NAMES[frequency]} and {day_count}, which "
-                    "gives the file's accrued interest. --frequency and --day-count set them."
-                )
-            return frequency, day_count
-    return candidates[0]
+            return 0
+        accrued = coupons[sampled] * [schedule.accrued for schedule in schedules]
+        return int((abs(accrued - stated[sampled]) <= ACCRUED_TOLERANCE).sum())
+
+    best = max(candidates, key=agreeing) if known.size and candidates[1:] else candidates[0]
+    if best != candidates[0] and 2 * agreeing(best) > len(sample):
+        columns.reading.note(
+            f"coupons are taken as {FREQUENCY_NAMES[best[0]]} and {best[1]}, which gives the "
+            "file's accrued interest. --frequency and --day-count set them."
+        )
+    else:
+        best = candidates[0]
+    frequency, _ = columns.reading.settle("frequency", **said[0], evidence=best[0])
+    day_count, _ = columns.reading.settle("day_count", **said[1], evidence=best[1])
+    return frequency, day_count
 
 
 def _bond_schedules(
@@ -215,6 +212,7 @@ def _last_coupons(columns: Columns) -> list[datetime.date | None]:
         or any(d and d > today for d in days)
     ):
         return days
+    columns.reading.ignored += [columns.header("last_coupon")] * any(days)
     return [None] * len(columns)
 
 
@@ -253,14 +251,14 @@ def _review_dates(
         reading.use("settlement", f"T+{lag}")
     guessed = (bond for bond in dated if bond.first_coupon and not bond.last_coupon)
     if odd := next(filter(has_odd_last_coupon, guessed), None):
-        reading.notes.append(
+        reading.note(
             f"on line {dated[odd]} the maturity is off the first coupon's cycle, so the last "
             "period is taken to be short. If it is long give `last_coupon`, or else check the "
             "frequency."
         )
     unlagged = not ("settlement_days" in columns or columns.settings.settlement_days)
     if dated and unlagged and columns.date in columns.dates("trade_date"):
-        reading.notes.append(
+        reading.note(
             f"bonds are taken to settle on their {quoted(columns.header('trade_date'))}. Give the "
             "lag with --settlement-days."
         )
@@ -274,7 +272,7 @@ def _review_dates(
         )
         gaps = abs(DAYS_A_YEAR * schedule.times[:2] - (day - columns.date).days)
         if gaps.min() > slack + 0.5:
-            reading.notes.append(
+            reading.note(
                 f"on line {line} no coupon falls on the {quoted(columns.header('next_coupon'))}. "
                 "Check the frequency, or give `issue`, `first_coupon` or `month_end`."
             )

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from rsjax.calibration.ratings import is_default, is_withdrawn
-from rsjax.io.reading import Reading, quoted
+from rsjax.io.reading import Reading, list_cells, quoted
 from rsjax.io.settings import ReadSettings
-from rsjax.io.tables.table import Source, Table, filter_rows, read_table
+from rsjax.io.tables.by_layout import by_layout, read_own_table, without_ignored
+from rsjax.io.tables.table import Source, Table, filter_rows
 from rsjax.text.numbers import SCALES, decimal_mark, fold, parse_number
 
 _NO_RATING = re.compile(r"total|sum|(number of |no\.? of )?(issuers|obligors)|count|n")
@@ -39,7 +40,14 @@ def transitions_in(
     source: Source, settings: ReadSettings
 ) -> tuple[np.ndarray, tuple[str, ...], Reading]:
     """Read a matrix and its ratings, and leave any notes in the record of the reading."""
-    table = filter_rows(read_table(source, settings, _is_header), settings)
+    return by_layout("transitions", settings, lambda own: _transitions(source, own))
+
+
+def _transitions(
+    source: Source, settings: ReadSettings
+) -> tuple[np.ndarray, tuple[str, ...], Reading]:
+    table = filter_rows(read_own_table(source, settings, _is_header), settings)
+    table = without_ignored(table, settings)
     table = table.skip([_why_skipped(row) for row in table.rows])
     used = _rating_columns(table)
     names = tuple(table.headers[n] for n in used)
@@ -66,12 +74,33 @@ def transitions_in(
                 f"the column {quoted(names[-1])} has no row, and is not default. If it holds "
                 "withdrawn ratings head it NR, and otherwise give its row.",
             )
+        elif not is_default(names[-1]):
+            table.reading.note(
+                f"the column {quoted(names[-1])} has no row, so it is taken for default. Head it D "
+                "if it is, and otherwise give its row."
+            )
         total = matrix.sum(axis=1)
         absorbing = np.eye(len(names))[-1] * (total[0].round() if np.ptp(total) < 0.5 else 0)
         matrix = np.vstack([matrix, absorbing])
     order = np.argsort([is_default(name) for name in names], kind="stable")
     table.reading.columns = {h: "rating" if h in names else "" for h in table.headers if h}
+    order = _observed(matrix, names, order, table.reading)
     return matrix[np.ix_(order, order)], tuple(names[n] for n in order), table.reading
+
+
+def _observed(
+    matrix: np.ndarray, names: Sequence[str], order: np.ndarray, reading: Reading
+) -> np.ndarray:
+    """Drop ratings that no issuer held or reached, and name any other that is never left."""
+    unseen = np.count_nonzero(matrix + matrix.T, axis=1) == 0
+    stuck = (np.count_nonzero(matrix - np.diag(np.diag(matrix)), axis=1) == 0) & ~unseen
+    for ratings, outcome in (
+        (unseen, "was never observed, and is dropped"),
+        (stuck, "is never left, so it cannot default. Give its row, or merge it with another"),
+    ):
+        if found := [names[n] for n in order[:-1] if ratings[n]]:
+            reading.note(f"the rating {list_cells(found)} {outcome}.")
+    return np.append(order[:-1][~unseen[order[:-1]]], order[-1])
 
 
 def _without_withdrawals(
@@ -89,13 +118,15 @@ def _without_withdrawals(
         remaining = kept.sum(axis=1, keepdims=True)
         kept = kept * totals / np.where(remaining > 0, remaining, 1)
     withdrawn = ", ".join(quoted(name) for name in names if is_withdrawn(name))
-    reading.notes.append(f"withdrawn ratings, {withdrawn}, are shared out among the others.")
+    reading.note(f"withdrawn ratings, {withdrawn}, are shared out among the others.")
     return kept, tuple(name for name in names if not is_withdrawn(name))
 
 
 def _why_skipped(row: Sequence[str]) -> str | None:
     if not any(map(parse_number, row)):
         return "a heading or a footer"
+    if all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in row if re.search(r"\d", cell)):
+        return "standard deviations, in brackets"
     return "a total" if row[0].casefold() == "total" else None
 
 

@@ -188,9 +188,9 @@ def _heads(row: Sequence[str], below: Sequence[str]) -> bool:
 def _swallowed(cell: str, delimiter: str, cells: Sequence[str]) -> bool:
     """Tell whether a cell that spans lines holds other rows, and not a remark of its own."""
     rest = cell.partition("\n")[2]
-    if rest.endswith("\n") and cell is cells[-1]:
-        return True
     rows = [[part.strip() for part in line.split(delimiter)] for line in rest.splitlines()]
+    if rest.endswith("\n") and cell is cells[-1]:  # It may run on to the end of the file.
+        return any(looks_like_data(part) for row in rows for part in row)
     return any(
         len(row) >= max(len(cells), 2) and 3 * sum(map(looks_like_data, row)) >= len(row)
         for row in rows

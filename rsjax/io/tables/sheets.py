@@ -115,6 +115,14 @@ def workbook_sheets(path: str | Path, wanted: str | None, flag: str) -> Iterator
         ) from error
 
 
+def is_xlsx(path: str | Path) -> bool:
+    """Tell whether a workbook is of the one format in which cells shown as percent are found."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
 def _text(value: object) -> str:
     if value is None:
         return ""

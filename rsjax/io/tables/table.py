@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from rsjax.errors import InputError, shown
 from rsjax.io.headers import PURE_UNITS, split_header, unit_named
-from rsjax.io.reading import Reading, Skipped, TableError, quoted
+from rsjax.io.reading import Reading, Skipped, TableError, list_cells, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables import delimited as text
 from rsjax.io.tables import sheets
@@ -44,7 +44,8 @@ class Table:
     """Trimmed cells under their headers, with each row's line and the text above the header.
 
     `headings` holds the line and text of each row, above the header or below, that fills one cell.
-    `met` holds the conditions by which rows have been chosen.
+    `met` holds the conditions by which rows have been chosen. A workbook `hides_percent` if a
+    cell that shows 5.25% is read as 0.0525.
     """
 
     headers: list[str]
@@ -55,6 +56,7 @@ class Table:
     headings: Sequence[tuple[int, str]]
     delimiter: str | None = None
     met: tuple[str, ...] = ()
+    hides_percent: bool = False
 
     def find(self, header: str) -> int | None:
         """Return the position of a header, overlooking case and punctuation if need be."""
@@ -78,6 +80,22 @@ class Table:
     def listed(self) -> str:
         """List the headers for a message."""
         return list_cells(self.headers)
+
+    def column(self, place: int) -> list[str]:
+        """Return the cells under one header."""
+        return [row[place] for row in self.rows]
+
+    def with_column(self, place: int, cells: Iterable[str], header: str = "") -> "Table":
+        """Return the table with other cells in one column, or with a new one after the last."""
+        pairs = zip(self.rows, cells, strict=True)
+        rows = [[*row[:place], cell, *row[place + 1 :]] for row, cell in pairs]
+        return replace(
+            self, headers=self.headers + [header][place < len(self.headers) :], rows=rows
+        )
+
+    def without(self, places: Collection[int]) -> "Table":
+        """Return the table with no header over some columns, so that nothing reads them."""
+        return replace(self, headers=["" if n in places else h for n, h in enumerate(self.headers)])
 
     def select(self, chosen: Sequence[Any]) -> "Table":
         """Return the rows for which `chosen` is true."""
@@ -107,16 +125,13 @@ def read_table(source: Source, settings: ReadSettings, is_header: text.IsHeader)
         form = text.file_format(source)
         text.check_size(source)
         if form == "text":
-            table = _from_text(source, settings, is_header)
-        elif form == "workbook":
-            table = _from_workbook(source, settings, is_header)
-        else:
-            table = _from_columns(str(source), sheets.parquet_rows(source), is_header)
-    elif hasattr(source, "keys"):
-        table = _from_columns("the table", sheets.mapping_rows(source), is_header)
-    else:
-        raise InputError(f"The table is {shown(source)}. Give a path, or a mapping of columns.")
-    return table
+            return _from_text(source, settings, is_header)
+        if form == "workbook":
+            return _from_workbook(source, settings, is_header)
+        return _from_columns(str(source), sheets.parquet_rows(source), settings, is_header)
+    if hasattr(source, "keys"):
+        return _from_columns("the table", sheets.mapping_rows(source), settings, is_header)
+    raise InputError(f"The table is {shown(source)}. Give a path, or a mapping of columns.")
 
 
 def filter_rows(table: Table, settings: ReadSettings, only_known: bool = False) -> Table:
@@ -125,7 +140,7 @@ def filter_rows(table: Table, settings: ReadSettings, only_known: bool = False) 
         header = condition.partition("=")[0].removesuffix("!").strip()
         if condition in table.met or (only_known and table.find(header) is None):
             continue
-        table = _filter(table, condition, settings.flag("where"))
+        table = _filter(table, condition)
     return table
 
 
@@ -156,37 +171,43 @@ def _find_header(
     found = text.find_delimiter(path, content, is_header)
     if found is None:
         raise _no_header(str(path), content[:1000].strip().splitlines()[:1])
-    reading = Reading(str(path))
+    reading = _new_reading(path, settings)
     if encoding in text.LEGACY_ENCODINGS and not settings.encoding:
-        reading.notes.append(
-            f"not UTF-8, so read as {encoding}. Pass --encoding if names look odd."
-        )
+        reading.settle("encoding", evidence=encoding)
+        reading.note(f"not UTF-8, so read as {encoding}. Pass --encoding if names look odd.")
     return reading, *found
 
 
 def _from_workbook(path: str | Path, settings: ReadSettings, is_header: text.IsHeader) -> Table:
-    flag = settings.flag("sheet")
     found = {}
     first_cells = list[str]()
-    for name, rows in sheets.workbook_sheets(path, settings.sheet, flag):
+    for name, rows in sheets.workbook_sheets(path, settings.sheet, settings.flag("sheet")):
         first_cells = first_cells or next(filter(any, rows), [])
         if (position := text.find_header(rows, is_header)) is not None:
             found[name] = rows, position
     if not found:
         raise _no_header(str(path), first_cells)
     name, (rows, position) = next(iter(found.items()))
-    reading = Reading(str(path), {"sheet": name})
+    reading = _new_reading(path, settings)
+    reading.use("sheet", name)
     if len(found) > 1:
         reading.doubt(
-            "sheet", f"it has tables on sheets {list_cells(found)}. Pick one with {flag}."
+            "sheet", f"it has tables on sheets {list_cells(found)}. Pick one with --sheet."
         )
-    return _assemble(reading, enumerate(rows, 1), position)
+    table = _assemble(reading, enumerate(rows, 1), position)
+    return replace(table, hides_percent=not sheets.is_xlsx(path))
 
 
-def _from_columns(source: str, rows: sheets.Rows, is_header: text.IsHeader) -> Table:
+def _from_columns(
+    source: str, rows: sheets.Rows, settings: ReadSettings, is_header: text.IsHeader
+) -> Table:
     if not any(rows[0]) or not is_header(rows[0]):
         raise _no_header(source, rows[0])
-    return _assemble(Reading(source), enumerate(rows), 0)
+    return _assemble(_new_reading(source, settings), enumerate(rows), 0)
+
+
+def _new_reading(source: str | Path, settings: ReadSettings) -> Reading:
+    return Reading(str(source), is_curve=settings.parent is not None)
 
 
 class _Header(NamedTuple):
@@ -255,6 +276,7 @@ def _assemble(reading: Reading, numbered: Iterable[Numbered], position: int) -> 
     flush = [(line, row) for line, row in titles if any(row[: first + 1])]  # Not over one column.
     everything = chain(flush, zip(lines, rows, strict=True) if width > 1 else ())
     headings = [(line, max(row)) for line, row in everything if row.count("") == len(row) - 1]
+    reading.headers.append([*filter(None, headers)])
     return Table(headers, rows, lines, title, reading, headings)
 
 
@@ -266,17 +288,18 @@ def _holds_units(cells: Sequence[str]) -> bool:
     return named and not any(re.search(r"\d", cell) for cell in cells)
 
 
-def _filter(table: Table, condition: str, flag: str) -> Table:
+def _filter(table: Table, condition: str) -> Table:
     match = _FILTER.fullmatch(condition)
     if not match:
-        raise InputError(f"{flag} is {quoted(condition)}. Write HEADER=VALUE or HEADER!=VALUE.")
-    position = table.require(match[1].strip(), flag)
+        raise table.reading.error(
+            f"--where is {quoted(condition)}. Write HEADER=VALUE or HEADER!=VALUE."
+        )
+    cells = table.column(table.require(match[1].strip(), "--where"))
     wanted = {fold(value) for value in (match[3], *match[3].split(","))}
-    cells = [row[position] for row in table.rows]
     kept = table.select([(fold(cell) in wanted) == (match[2] == "=") for cell in cells])
     if not kept.rows:
         held = list_cells(dict.fromkeys(cells))
-        raise table.reading.error(f"no row meets {flag} {condition}. That column holds {held}.")
+        raise table.reading.error(f"no row meets --where {condition}. That column holds {held}.")
     table.reading.use("filter", f"{condition} keeps {len(kept.rows):,} of {len(cells):,} rows")
     return replace(kept, met=(*table.met, condition))
 
@@ -284,9 +307,3 @@ def _filter(table: Table, condition: str, flag: str) -> Table:
 def _no_header(source: str, first_cells: Sequence[str]) -> NoHeaderError:
     start = f"it starts with {list_cells(first_cells)}" if any(first_cells) else "it is empty"
     return NoHeaderError(f"{source}: no row of known column names was found; {start}.")
-
-
-def list_cells(cells: Iterable[str]) -> str:
-    """List some cells for a message."""
-    filled = [cell for cell in cells if cell]
-    return ", ".join(map(quoted, filled[:12])) + (" and more" if len(filled) > 12 else "")

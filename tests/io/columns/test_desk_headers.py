@@ -132,7 +132,7 @@ def test_a_bond_accrues_as_its_file_says(table, headers, cells, accrued):
         ("Type,Maturity|Bond,5", "these are zero-coupon bonds"),
         ("tenor,cds_spread,recovery|5Y,100,0.25", "--fix loss="),
         ("maturity,coupon,LGD|5,4,60%", "--fix loss="),
-        ("maturity,coupon,Par Value,Quantity|5,4,1000,250", '"Par Value" is not used'),
+        ("maturity,coupon,Par Value,Quantity|5,4,1000,250", '"Par Value" holds .* not used'),
         ("tenor,zero_yield,cds_spread,unit|5Y,4,100,bp", "--units NAME="),
         ("Positions in USD millions|maturity,notional|5,4", "read as written"),
         ("Our CDS hedges|maturity,coupon|5,1", "read as bonds"),
