@@ -23,6 +23,9 @@ from rsjax.io.tables.writing import table_format
 @click.option(
     "--regimes", metavar="N,N", help="How many regimes. Of several, the best BIC is kept."
 )
+@click.option(
+    "--drop-outliers", is_flag=True, help="Leave out quotes far from those of like dates."
+)
 @flags.file("--out", metavar="FITTED.toml", help="Write the model, as of the last date.")
 @flags.file("--out-historical", metavar="FILE.toml", help="Write it with the historical generator.")
 @flags.file("--out-dates", help="Write each date's regime probabilities as a table.")
@@ -36,6 +39,7 @@ def command(
     curve: Path | None,
     model: Path | None,
     regimes: str | None,
+    drop_outliers: bool,
     out: Path | None,
     out_historical: Path | None,
     out_dates: Path | None,
@@ -71,6 +75,7 @@ def command(
         used["curve"] = reading.conventions
     used["fit"] = fitting.describe_search(model, search["free"])
     options = fitting.search_options(**search)
+    options["drop_outliers"] = drop_outliers
     panels = []
     with progress("Compiling") as report:
         for done, count in enumerate(counts):

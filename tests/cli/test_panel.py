@@ -28,6 +28,22 @@ def test_a_made_up_history_gives_back_its_regimes_and_hazards(run):
     assert "2012-08-01  2013-03-01      8  crisis" in run(line).stdout
 
 
+def test_a_mistyped_yield_is_named_and_the_advised_flag_leaves_it_out(run):
+    lines = Path("history.csv").read_text().splitlines()
+    row = next(number for number, line in enumerate(lines) if line.startswith("2012-08-01"))
+    day, first, *others = lines[row].split(",")
+    lines[row] = ",".join([day, f"{float(first) + 9:.3f}", *others])
+    Path("history.csv").write_text("\n".join(lines))
+    line = "panel history.csv --model model.toml"
+    errors = run(line).stderr
+    assert "(maturity 1) on 2012-08-01" in errors
+    assert "--drop-outliers" in errors
+    report = run(f"{line} --drop-outliers --json").json
+    assert [(one["date"], one["maturity"]) for one in report["outliers"]] == [("2012-08-01", 1)]
+    assert 4 < report["rmse_bp"] < 6
+    np.testing.assert_allclose(report["hazard"], PAPER["hazard"], atol=0.01)
+
+
 @pytest.mark.thorough
 def test_the_crisis_of_2008_is_in_the_worst_regime(run, market_data):
     report = run(

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -28,6 +29,9 @@ CATCH_UP = 3
 
 STARTS_AT_ONCE = 8
 """On a CPU: enough to fill the vector unit, and few enough that a finished start costs nothing."""
+
+BLOCK = 8
+"""Many objectives advance so many a call, so that progress shows and Ctrl-C is soon obeyed."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,31 +129,69 @@ def descend(
     stepper: Stepper,
     steps: int,
     watch: Callable[[float, Expansion], None] | None = None,
+    wanted: Bool[checks.Values, " objectives"] | None = None,
 ) -> tuple[SearchState, bool]:
     """Run a stack of objectives until each is done. Also tell whether the user interrupted.
 
     Concrete ones advance a few steps a call, so that `watch` can report and an interrupt can keep
-    the best points so far. No derivative flows through the steps.
+    the best points so far. No derivative flows through the steps. Objectives that are not `wanted`
+    are not even evaluated.
     """
-    state = _begin(objectives, starting_points, stepper)
-    if not checks.is_concrete(objectives, starting_points):
+    wanted = np.ones(len(starting_points), bool) if wanted is None else wanted
+    state = _begin(objectives, starting_points, stepper, wanted)
+    if not checks.is_concrete(state):
         return _advance(objectives, state, steps, stepper), False
+    many = len(starting_points) > 2 * BLOCK and jax.default_backend() == "cpu"
+    advance = _advance_blocks if many else _advance_all
     taken = 0
     try:
         while taken < steps:
             until = min(taken + stepper.patience, steps)
-            state = jax.block_until_ready(_advance(objectives, state, until, stepper))
-            taken = until
-            done = ~np.asarray(state.running).any(axis=1)
-            if watch:
-                watch(float(np.where(done, 1, taken / steps).mean()), state.best)
-            if done.all():
+            for state in advance(objectives, state, until, stepper):  # noqa: B020
+                taken = until if _has_reached(state, until) else taken
+                if watch:
+                    watch(_fraction_done(state, steps, stepper), state.best)
+            if not np.asarray(state.running).any():
                 break
     except KeyboardInterrupt:
         if not taken:
             raise
         return state, True
     return state, False
+
+
+def _advance_all(
+    objectives: Objective, state: SearchState, until: int, stepper: Stepper
+) -> Iterator[SearchState]:
+    yield jax.block_until_ready(_advance(objectives, state, until, stepper))
+
+
+def _advance_blocks(
+    objectives: Objective, state: SearchState, until: int, stepper: Stepper
+) -> Iterator[SearchState]:
+    """Advance the running objectives a block at a time, and yield the whole state after each."""
+    objectives = jax.tree.map(np.asarray, objectives)
+    state = jax.tree.map(np.array, state)
+    running = np.flatnonzero(state.running.any(axis=1))
+    for first in range(0, len(running), BLOCK):
+        rows = running[first : first + BLOCK]
+        own, block = jax.tree.map(operator.itemgetter(np.resize(rows, BLOCK)), (objectives, state))
+        block.running[len(rows) :] = False  # These only fill the block.
+        advanced = jax.tree.map(np.asarray, _advance(own, block, until, stepper))
+        for whole, part in zip(*map(jax.tree.leaves, (state, advanced)), strict=True):
+            whole[rows] = part[: len(rows)]
+        yield state
+
+
+def _has_reached(state: SearchState, step: int) -> bool:
+    return bool((~np.asarray(state.running).any(axis=1) | (np.asarray(state.steps) >= step)).all())
+
+
+def _fraction_done(state: SearchState, steps: int, stepper: Stepper) -> float:
+    """Estimate it from each objective's steps. Most need a few reviews, and not all their steps."""
+    taken = np.asarray(state.steps)
+    shares = np.maximum(taken / steps, taken / (taken + 2 * stepper.patience))
+    return float(np.where(np.asarray(state.running).any(axis=1), shares, 1).mean())
 
 
 def select_starts(flags: Bool[Array, " starts"], first: Tree, second: Tree) -> Tree:
@@ -167,8 +209,10 @@ def _group_size(count: int) -> int:
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=2)
-def _begin(objectives: Objective, starting_points: Array, stepper: Stepper) -> SearchState:
-    def begin(objective: Objective, points: Array) -> SearchState:
+def _begin(
+    objectives: Objective, starting_points: Array, stepper: Stepper, wanted: Array
+) -> SearchState:
+    def begin(objective: Objective, points: Array, wanted: Array) -> SearchState:
         count = len(points)
         group = jnp.arange(_group_size(len(points)))
         blank = jax.tree.map(
@@ -176,7 +220,7 @@ def _begin(objectives: Objective, starting_points: Array, stepper: Stepper) -> S
             jax.eval_shape(_expand, objective.prepared(), points[group], group),
         )
         worst = jnp.full(count, jnp.inf, points.dtype)
-        running = jnp.ones(count, bool)
+        running = jnp.full(count, wanted)
         optimizer_state = jax.vmap(stepper.optimizer.init)(points)
         best = blank._replace(point=points, value=worst)
         return SearchState(
@@ -184,12 +228,12 @@ def _begin(objectives: Objective, starting_points: Array, stepper: Stepper) -> S
             optimizer_state,
             best,
             reviewed=worst,
-            stalled=~running,
+            stalled=jnp.zeros(count, bool),
             running=running,
             steps=jnp.int32(0),
         )
 
-    return jax.vmap(begin)(objectives, starting_points)
+    return jax.vmap(begin)(objectives, starting_points, wanted)
 
 
 @functools.partial(quick_jit, static_argnums=3)

@@ -1,5 +1,6 @@
 """Fitting one model to a whole history of quotes."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any
@@ -11,14 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.calibration.optimize.objective import Expansion, is_stationary
-from rsjax.calibration.optimize.search import MARQUARDT, Progress, Search, check_settings, descend
+from rsjax.calibration.optimize.search import Progress, Search, check_settings
 from rsjax.calibration.panel.fit import PanelFit, summarise
 from rsjax.calibration.panel.likelihood import Likelihood
-from rsjax.calibration.panel.starts import panel_starts
-from rsjax.calibration.parameters import ordering
+from rsjax.calibration.panel.maximum import evaluator, maximise
+from rsjax.calibration.panel.outliers import explain_outliers, find_outliers
+from rsjax.calibration.panel.starts import market_spreads, panel_starts
 from rsjax.calibration.parameters.free import Bounds, Entry, FreeParameters, resolve
 from rsjax.calibration.parameters.resizing import with_regimes
+from rsjax.calibration.parameters.risk_order import RiskOrder
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import (
     BidAsk,
@@ -30,12 +32,12 @@ from rsjax.calibration.quotes.arrangement import (
     each_curve,
 )
 from rsjax.calibration.quotes.comparison import QuotedCurve, normalised
-from rsjax.calibration.stacks import on_host, stack
+from rsjax.calibration.stacks import on_host
 from rsjax.checks import Numbers
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.fields import FIELDS
-from rsjax.model.model import PARTS, Model
+from rsjax.model.model import PARTS, Model, member
 from rsjax.model.portfolio import Portfolio
 
 SWITCHES_A_DATE = 0.05
@@ -53,6 +55,7 @@ def calibrate_panel(
     weights: Numbers | BidAsk | None = None,
     search: Search = Search(starts=16),  # noqa: B008 (it is frozen)
     progress: Progress | None = None,
+    drop_outliers: bool = False,
 ) -> PanelFit:
     """Fit one model to a history of quotes by maximum likelihood, and tell each date's regime.
 
@@ -82,9 +85,12 @@ def calibrate_panel(
         weights: As in `calibrate`.
         search: The number of starts, the most steps and the seed.
         progress: Called now and then with the fraction done and the best RMSE so far.
+        drop_outliers: Leave out the quotes that are far from those of like dates. A warning names
+            them either way, since one bad price can move the whole fit.
 
     Returns:
-        A `PanelFit`, with its regimes from best to worst.
+        A `PanelFit`, with its regimes from best to worst. Regimes that have names keep the
+        order of risk that they have in `model`.
 
     Examples:
         Four years of monthly prices, with a switch each year and 5 bp of noise in each yield:
@@ -123,46 +129,35 @@ def calibrate_panel(
         raise InputError("A panel has one constant generator. Start from a matrix.")
     check_prices(quotes, layout)
     model = model if regimes is None else with_regimes(model, regimes)
+    given = member(on_host(model), -1) if model.batch_shape else model
     model, free_parameters = resolve(model, free, bounds)
+    order = RiskOrder.of(given, free_parameters)
     last, dated = _split_dated(model, free_parameters)
     gaps, gap_before = np.unique(np.diff(years, prepend=years[0]).round(9), return_inverse=True)
-    likelihood = _likelihood(last, free_parameters, dated, quotes, gaps, gap_before, layout)
-    stacked = stack(likelihood, (), (1,))
-
-    def evaluate(points: Float[np.ndarray, "k p"]) -> Expansion:
-        """Expand any number of points with what the search has compiled."""
-        count = -(-len(points) // search.starts)
-        groups = np.resize(points, (count, 1, search.starts, points.shape[1]))
-        parts = [descend(stacked, group, MARQUARDT, steps=1)[0].best for group in groups]
-        return jax.tree.map(lambda *leaves: np.hstack(leaves)[0, : len(points)], *on_host(parts))
-
-    def watch(fraction: float, best: Expansion) -> None:
-        assert progress is not None
-        observations = _leader(on_host(best)).details
-        squares = observations.smoothed[..., None] * observations.comparison.errors_bp**2
-        used = np.asarray(likelihood.weights) > 0
-        progress(fraction, float(np.sqrt(squares.sum(axis=1)[used].mean())))
-
-    starting_points = panel_starts(likelihood, evaluate, search)
-    steps = search.steps or MARQUARDT.steps
-    state, interrupted = descend(
-        stacked, starting_points[None], MARQUARDT, steps, watch if progress else None
+    likelihood, maturities = _likelihood(
+        last, free_parameters, dated, quotes, gaps, gap_before, order, layout
     )
-    best = _leader(on_host(state.best))
-    if not np.isfinite(best.value):
-        raise InputError("No start gave finite errors. Check that the model prices these claims.")
-    if interrupted:
-        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+    spreads_bp = market_spreads(likelihood, evaluator(likelihood, search))
+    weights = np.asarray(likelihood.weights)
+    excess_bp = find_outliers(spreads_bp, weights)
+    if drop_outliers:
+        kept = checks.as_array(normalised(weights * (excess_bp == 0)))
+        likelihood = dataclasses.replace(likelihood, weights=kept)
 
-    point, stationary = on_host(_in_order(likelihood, best))
-    ordered = jax.tree.map(lambda leaf: leaf[0], evaluate(point[None]))
-    best = ordered if abs(ordered.value - best.value) <= likelihood.resolution(best.value) else best
-    # A start is stopped once its equal has stalled, but may still win by rounding.
-    tied = np.asarray(state.best.value) <= best.value + likelihood.resolution(best.value)
-    converged = (tied & np.asarray(state.stalled)).any() and stationary
-    status = "interrupted" if interrupted else "converged" if converged else "unfinished"
-    steps = int(np.asarray(state.steps)[0])
-    return summarise(likelihood, best, evaluate, status, steps, np.asarray(years))
+    starting_points = panel_starts(likelihood, spreads_bp, search)
+    found = maximise(likelihood, starting_points, search, progress)
+    if found.status == "interrupted":
+        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+    dates = _date_names(times)
+    notes = [*explain_outliers(excess_bp, dates, np.asarray(maturities), drop_outliers)]
+    return summarise(found, search, np.asarray(years), excess_bp != 0, notes)
+
+
+def _date_names(times: Any) -> list[str]:
+    values = np.asarray(times)
+    if values.dtype.kind in "OMU":
+        return [str(day).removesuffix("T00:00:00") for day in values.astype("datetime64[s]")]
+    return [f"date {number} (time {time:.6g})" for number, time in enumerate(values)]
 
 
 def _years(times: Any) -> Float[np.ndarray, " dates"]:
@@ -202,20 +197,25 @@ def _likelihood(
     quotes: QuoteRows,
     gaps: Array,
     gap_before: Array,
+    order: RiskOrder | None,
     layout: QuoteLayout,
-) -> Likelihood:
-    """Return the likelihood, with a historical generator that starts from rare switches."""
+) -> tuple[Likelihood, Float[Array, "dates q"]]:
+    """Return the likelihood, whose historical switches start as rare, and the maturities."""
     size = model.regimes
     rates = tuple(Entry("generator", (i, j)) for i, j in np.ndindex(size, size) if i != j)
     typical_gap = jnp.median(gaps[gap_before[1:]])
     guess = jnp.full((size, size), SWITCHES_A_DATE / typical_gap / max(size - 1, 1))
     fastest = jnp.full(len(rates), 5 / typical_gap)
     chain = eqx.tree_at(lambda model: model.generator, model, guess)
-    weights = each_curve(
-        lambda quotes: QuotedCurve.of(quotes, layout, model).weights, quotes, layout
-    )
-    return Likelihood(
-        ParameterSpace(model, free_parameters),
+
+    def on_date(quotes: QuoteRows) -> tuple[Array, Array]:
+        quoted = QuotedCurve.of(quotes, layout, model)
+        return quoted.weights, quoted.maturities
+
+    weights, maturities = each_curve(on_date, quotes, layout)
+    space = ParameterSpace(model, free_parameters)
+    likelihood = Likelihood(
+        space,
         ParameterSpace(chain, FreeParameters(rates, 0 * fastest, fastest)),
         dated,
         quotes,
@@ -223,21 +223,6 @@ def _likelihood(
         gaps,
         gap_before,
         layout,
+        order and order.within(space),
     )
-
-
-def _leader(best: Expansion) -> Expansion:
-    """Return the best start of a stack of one objective."""
-    start = int(best.value[0].argmin())
-    return jax.tree.map(lambda leaf: leaf[0, start], best)
-
-
-@jax.jit
-def _in_order(likelihood: Likelihood, best: Expansion) -> tuple[Array, Array]:
-    """Return the point with its regimes from best to worst, and whether it is stationary."""
-    pricing, historical, log_noise = likelihood.parts(best.point)
-    found = ordering.severity(likelihood.pricing.model_at(pricing), likelihood.pricing)
-    pricing, source = ordering.relabel(likelihood.pricing, pricing, jnp.argsort(found))
-    historical = ordering.relabel(likelihood.chain, historical, source)[0]
-    stationary = is_stationary(likelihood, jax.tree.map(lambda leaf: leaf[None], best))[0]
-    return jnp.concatenate([pricing, historical, log_noise[None]]), stationary
+    return likelihood, maturities

@@ -1,7 +1,7 @@
 """The result of a panel calibration."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rsjax import checks, display
-from rsjax.calibration.optimize.objective import Expansion
+from rsjax.calibration.optimize.search import Search
 from rsjax.calibration.panel.likelihood import Likelihood
+from rsjax.calibration.panel.maximum import Maximum, evaluator
 from rsjax.calibration.panel.standard_errors import autocorrelation, coordinate_errors
+from rsjax.calibration.parameters.risk_order import explain_order
 from rsjax.calibration.parameters.space import ParameterSpace
-from rsjax.calibration.single_date import findings
+from rsjax.calibration.single_date.explanation import findings
 from rsjax.calibration.stacks import on_host
 from rsjax.claims.base import Claim
 from rsjax.display import Table, html_table, spread_out
@@ -61,6 +63,7 @@ class PanelFit:
         standard_errors: Infinite for a parameter that is not determined.
         warnings: What a reader of this fit should know, in plain words.
         times: The dates, in years, as they were given.
+        outliers: Which quotes are far from those of like dates, whether or not they were left out.
 
     Examples:
         Four years of monthly prices, with a switch each year and 5 bp of noise in each yield:
@@ -104,6 +107,7 @@ class PanelFit:
     standard_errors: Float[np.ndarray, " p"]
     warnings: list[str]
     times: Float[np.ndarray, " dates"]
+    outliers: Any
     _units: Float[np.ndarray, " p"]
     _limits: Float[np.ndarray, "2 p"]
 
@@ -169,14 +173,10 @@ class PanelFit:
 
 
 def summarise(
-    likelihood: Likelihood,
-    best: Expansion,
-    evaluate: Callable[[np.ndarray], Expansion],
-    status: str,
-    steps: int,
-    times: np.ndarray,
+    found: Maximum, search: Search, times: np.ndarray, outliers: np.ndarray, notes: Sequence[str]
 ) -> PanelFit:
-    """Describe the best point. `evaluate` expands the objective at other points."""
+    """Describe the best point. `notes` are the warnings about the outliers."""
+    likelihood, best, status, steps, unordered = found
     model, historical, values, units, limits, box = on_host(_read(likelihood, best.point))
     observations = best.details
     weights = np.asarray(likelihood.weights)
@@ -188,7 +188,7 @@ def summarise(
     levels, errors = np.where(np.isnan(likelihood.quotes.prices), np.nan, [levels, errors])
 
     persistence = autocorrelation(np.where(used, errors, 0))
-    standard_errors = coordinate_errors(best, box, evaluate, persistence)
+    standard_errors = coordinate_errors(best, box, evaluator(likelihood, search), persistence)
     # The delta method: a value is unit × sinh(coordinate), whose slope is √(value² + unit²).
     slopes = np.hypot(values, units)
     at_bound = (best.point <= box[0]) | (best.point >= box[1])
@@ -220,11 +220,14 @@ def summarise(
         standard_errors=standard_errors,
         warnings=[
             *findings.convergence(status, steps),
+            *notes,
+            *explain_order(on_host(likelihood.order), model, unordered),
             *_cautions(observations.smoothed, persistence, undetermined),
             *findings.loose(names, values, standard_errors, np.where(at_bound, np.inf, slopes)),
             *findings.bounded(names, values, at_bound),
         ],
         times=times,
+        outliers=likelihood.layout.restore(outliers),
         _units=units,
         _limits=limits,
     )

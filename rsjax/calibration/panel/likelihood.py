@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from rsjax.calibration.optimize.objective import Expansion, Objective, value_and_jacobian
 from rsjax.calibration.panel.hamilton_filter import posterior
+from rsjax.calibration.parameters.risk_order import RiskOrder, shortfalls_at
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_curve
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
@@ -51,6 +52,7 @@ class Likelihood(Objective):
         weights: The quotes' precisions, relative to the noise.
         gaps: The distinct times between dates.
         gap_before: Which of them leads into each date.
+        order: The order of risk that named regimes keep.
     """
 
     pricing: ParameterSpace
@@ -61,6 +63,7 @@ class Likelihood(Objective):
     gaps: Float[Array, " gaps"]
     gap_before: Int[Array, " dates"]
     layout: QuoteLayout = eqx.field(static=True)
+    order: RiskOrder | None
 
     @property
     def box(self) -> tuple[Array, Array]:
@@ -119,9 +122,11 @@ class Likelihood(Objective):
         observations = Observations(comparison, hidden.filtered, hidden.smoothed, all_scores)
         details = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), observations)
         curvature = jax.vmap(jax.scipy.linalg.block_diag)(*blocks)
-        return Expansion(
-            points, -hidden.log_likelihood, details.scores.sum(axis=1), curvature, details
-        )
+        gradient = details.scores.sum(axis=1)
+        expansion = Expansion(points, -hidden.log_likelihood, gradient, curvature, details)
+        if self.order is None:
+            return expansion
+        return self.order.added_to(expansion, *shortfalls_at(self.order, self.pricing, points))
 
     def _compare(self, points: Array) -> Comparison:
         """Return arrays with the axes date, regime, start and quote."""

@@ -14,14 +14,21 @@ from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.model.fields import FIELDS
 
 
+def market_spreads(
+    likelihood: Likelihood, evaluate: Callable[[np.ndarray], Expansion]
+) -> Float[np.ndarray, "dates q"]:
+    """Return the quotes less a model's without default risk, in basis points."""
+    comparison = evaluate(np.asarray(_riskless(likelihood))[None]).details.comparison
+    return -comparison.errors_bp[0, :, 0]
+
+
 def panel_starts(
-    likelihood: Likelihood, evaluate: Callable[[np.ndarray], Expansion], search: Search
+    likelihood: Likelihood, spreads_bp: Float[np.ndarray, "dates q"], search: Search
 ) -> Float[np.ndarray, "starts p"]:
     """Return the model given, and then random starts."""
-    comparison = evaluate(np.asarray(_riskless(likelihood))[None]).details.comparison
     used = np.asarray(likelihood.weights) > 0
     rng = np.random.default_rng(search.seed)
-    spreads_bp = np.ma.masked_array(-comparison.errors_bp[0, :, 0], ~used)
+    spreads_bp = np.ma.masked_array(spreads_bp, ~used)
     levels = spreads_bp.mean(axis=1).compressed()
     # Half the starts follow the dates' density. The rest span the range, and find rare crises.
     ranks = np.sort(rng.random((search.starts, likelihood.pricing.model.regimes)))

@@ -69,8 +69,8 @@ def resolve(
     if not (entries or or_nothing):
         raise InputError(
             "Nothing is free to be fitted: a single regime has no switching rates, and equal "
-            'bounds fix an entry. Free another field, as in free=("hazard",), or ask for '
-            'exact="hazard".'
+            'bounds fix an entry. Free another field, as in free=("hazard",) (--free hazard), or '
+            'ask for exact="hazard" (--exact-hazard).'
         )
     lower, upper = (
         np.array([limits.get(entry, (np.nan, np.nan)) for entry in entries]).reshape(-1, 2).T

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from rsjax.calibration.parameters.risk_order import RiskOrder
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.model.fields import BY_SWITCH, by_regime
 from rsjax.model.model import Model, market_of
@@ -16,6 +17,16 @@ def severity(model: Model, space: ParameterSpace) -> Float[Array, " n"]:
         assert model.volatility is not None
         return model.volatility
     return market_of(model).risky_rate
+
+
+def severities(
+    space: ParameterSpace, order: RiskOrder | None, point: Float[Array, " p"]
+) -> Float[Array, "2 n"]:
+    """Return what ranks the regimes in the start, and what ranks them at a point."""
+    model = space.model_at(point)
+    if order is None:
+        return jnp.stack([severity(space.model, space), severity(model, space)])
+    return jnp.stack([order.start_bp[0], order.risks_bp(model)[0]])
 
 
 def sources(

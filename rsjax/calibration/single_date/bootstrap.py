@@ -57,11 +57,7 @@ class Steps(NamedTuple):
         maturities = xp.asarray(maturities)
         ends = _ends(maturities, weights > 0) if xp is np else jnp.sort(maturities, axis=1)
         count = ends.shape[1]
-        if count > MOST_STEPS:
-            raise InputError(
-                f"An exact fit to {count:,} maturities has a step at each, and the limit is "
-                f"{MOST_STEPS}. Choose fewer quotes, with maturities well apart."
-            )
+        check_steps(count)
         numbers = np.arange(count)
         own = (ends[:, None, :-1] < maturities[..., None] - 1e-9).sum(axis=-1)
         shares = (own[:, None] == numbers[None, :, None]) * weights[:, None]
@@ -80,6 +76,16 @@ class Steps(NamedTuple):
             lambda x: jnp.repeat(x[:, None], trials, 1), (models, self.times)
         )
         return with_profile(models, _unchecked(times, values))
+
+
+def check_steps(count: int) -> None:
+    """Refuse a profile for more maturities than the limit."""
+    if count > MOST_STEPS:
+        raise InputError(
+            f"An exact fit to {count:,} maturities has a step at each, and the limit is "
+            f"{MOST_STEPS}. Choose fewer quotes, with maturities well apart (--where), or fit each "
+            "issuer on its own (--by)."
+        )
 
 
 def bootstrap(
@@ -191,7 +197,7 @@ def _highest(models: Model) -> Float[Array, " curves"]:
 def _ends(maturities: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Return the distinct maturities. A curve with fewer than the others repeats its last."""
     everywhere = np.unique(maturities[used]) if used.any() else np.ones(1)
-    if len(everywhere) <= 2 * max(used.sum(axis=1).max(), 1):
+    if len(everywhere) <= min(2 * max(used.sum(axis=1).max(), 1), MOST_STEPS):
         return np.tile(everywhere, (len(maturities), 1))
     rows = [np.unique(row[mask]) for row, mask in zip(maturities, used, strict=True)]
     count = max(map(len, rows))

@@ -26,6 +26,7 @@ from rsjax.calibration.parameters.free import (
     resolve,
     split_names,
 )
+from rsjax.calibration.parameters.risk_order import RiskOrder
 from rsjax.calibration.quotes.arrangement import (
     USUAL_SPEED,
     BidAsk,
@@ -36,16 +37,17 @@ from rsjax.calibration.quotes.arrangement import (
 )
 from rsjax.calibration.quotes.many_curves import QuotedCurves
 from rsjax.calibration.single_date import exact as exact_fit
-from rsjax.calibration.single_date.bootstrap import bootstrap
+from rsjax.calibration.single_date.bootstrap import bootstrap, check_steps
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.least_squares import Prior, check_basis_points
+from rsjax.calibration.single_date.ordered_search import UNKNOWN
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.calibration.single_date.pools import fit_pools, pool_to_fit
 from rsjax.calibration.single_date.previous import Previous, moves_since, starting_from, steadied
 from rsjax.calibration.single_date.record import Request, SavedFit, bounds_of, names_of
 from rsjax.calibration.single_date.response import Response, respond
 from rsjax.calibration.single_date.shared import fit_shared
-from rsjax.calibration.single_date.task import UNKNOWN, Task, fit_curves, plain_outcome
+from rsjax.calibration.single_date.task import Task, fit_curves, plain_outcome
 from rsjax.calibration.stacks import on_host, stack, unstack
 from rsjax.checks import Numbers, Values
 from rsjax.errors import AccuracyWarning, InputError, check_choice, shown, warn
@@ -90,6 +92,9 @@ def calibrate(
 
     The search is Levenberg-Marquardt from many seeded starts, so the same input gives the same
     answer. `jax.grad` differentiates through the fit, by the implicit function theorem.
+
+    Regimes that have names keep the order of risk that they have in `model`, and a warning says so
+    if another order would fit better.
 
     Args:
         model: The first start, and the values of whatever is not free. A `Portfolio` is fitted to
@@ -183,17 +188,22 @@ class Calibration(NamedTuple):
             check_prices(quotes, layout)
         profiled = repriced_by == "hazard"
         model = with_profile(model, None) if profiled else model
+        given = stack(model, model.batch_shape, layout.batch)
         model, free_parameters = resolve(model, free, bounds, or_nothing=profiled)
+        order = RiskOrder.of(given, free_parameters)
         if (np.asarray(free_parameters.upper) > USUAL_SPEED).any():
             quotes = quotes._replace(method=Variants())
         if repriced_by == "generator":
             exact_fit.check_start(model, free_parameters)
+            exact_fit.check_rates(exact_fit.most_maturities(quotes, layout), free_parameters)
         if profiled:
             exact_fit.check_hazard(model, free_parameters)
+            check_steps(exact_fit.most_maturities(quotes, layout))
         models = stack(model, model.batch_shape, layout.batch)
         if previous:
             previous = previous.stacked(layout.batch)
             models = starting_from(previous, models, free_parameters)
+            order = order and order.with_ties_broken_by(models)
         priors = models if prior is None else _priors(prior, model, free_parameters, layout)
         regimes, probabilities = _regimes(model, regime, layout)
         robust_bp = None if robust_bp is None else check_basis_points("robust_bp", robust_bp)
@@ -207,6 +217,7 @@ class Calibration(NamedTuple):
             robust_bp=robust_bp or np.inf,
             probabilities=probabilities,
             surprise=np.zeros((len(regimes), model.regimes)),
+            order=order,
         )
         limits = limits_of(model, bounds or {})
         fixed = (entry for entry, (low, high) in limits.items() if low == high)
@@ -268,8 +279,12 @@ class Calibration(NamedTuple):
             return fit_curves(task, layout, search, stepper, watch)
 
         if previous:
-            task = steadied(task, previous, functools.partial(fit, number=0))
-        outcome = fit(task, bool(previous))
+            task, alone = steadied(task, previous, functools.partial(fit, number=0))
+            outcome = alone if _any(alone.interrupted) else fit(task, 1)
+            # The prior holds the regimes where they were, and would hide a better order.
+            outcome = outcome._replace(unordered=alone.unordered)
+        else:
+            outcome = fit(task, 0)
         current = task.probabilities
         if current is None:
             current = probabilities_of(outcome.regime, task.models.regimes)
@@ -346,7 +361,10 @@ def _shared_fields(
     if not fields or not layout.batch:
         return ()
     if exact == "generator":
-        raise InputError('exact=True gives each curve its own generator. Use exact="hazard".')
+        raise InputError(
+            'exact=True (--exact) gives each curve its own generator. Use exact="hazard" '
+            "(--exact-hazard)."
+        )
     if not checks.is_concrete(task):
         raise InputError(
             "A shared fit cannot be traced. Make it outside jit and grad, and differentiate a "

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.calibration.parameters.free import Entry, FreeParameters
-from rsjax.calibration.single_date.findings import EXACT_MISFIT_BP
+from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows
+from rsjax.calibration.single_date.explanation.findings import EXACT_MISFIT_BP
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.calibration.single_date.record import Request, bounds_of, names_of
 from rsjax.calibration.single_date.task import Task
@@ -28,10 +29,13 @@ MOST_RATES = 1000
 def check_start(model: Model, free_parameters: FreeParameters) -> None:
     """Refuse a calibration from which no piecewise generator can be made."""
     if not has_constant_generator(model):
-        raise InputError("exact=True makes its own PiecewiseGenerator. Start from a matrix.")
+        raise InputError(
+            "exact=True (--exact) makes its own PiecewiseGenerator. Start from a matrix."
+        )
     if not free_parameters.frees("generator"):
         raise InputError(
-            'exact=True varies the generator: free "generator", and give 2 regimes or more.'
+            'exact=True (--exact) varies the generator: free "generator", and give 2 regimes or '
+            'more. Or use exact="hazard" (--exact-hazard).'
         )
 
 
@@ -44,6 +48,28 @@ def check_hazard(model: Model, free_parameters: FreeParameters) -> None:
             'exact="hazard" scales the hazard rates, and they are all 0. Give the model any '
             "positive hazard, such as 0.01."
         )
+
+
+def check_rates(pieces: int, free_parameters: FreeParameters) -> None:
+    """Refuse a piecewise generator with more free rates than the limit."""
+    count = pieces * sum(entry.field == "generator" for entry in free_parameters.entries)
+    if count > MOST_RATES:
+        raise InputError(
+            f"An exact fit to {pieces} maturities has {count} rates. The limit is {MOST_RATES}. "
+            "Use fewer maturities or regimes."
+        )
+
+
+def most_maturities(quotes: QuoteRows, layout: QuoteLayout) -> int:
+    """Count the distinct maturities of the curve that has the most, or return 0 if it is traced."""
+    if not checks.is_eager(quotes):
+        return 0
+    curves = len(quotes.prices)
+    groups = zip(quotes.claims, layout.shapes, strict=True)
+    parts = [np.broadcast_to(claim.maturity, (curves, *shape)) for claim, shape in groups]
+    maturities = np.hstack([part.reshape(curves, -1) for part in parts])
+    used = (quotes.weights > 0) & ~np.isnan(quotes.prices)
+    return max(len(set(row[mask].tolist())) for row, mask in zip(maturities, used, strict=True))
 
 
 def exact_request(request: Request, task: Task) -> Request:
@@ -67,11 +93,7 @@ def exact_task(task: Task, constant: Outcome) -> Task:
     pieces = knots.shape[1] + 1
     free_parameters = on_host(task.free_parameters)
     rates = [i for i, entry in enumerate(free_parameters.entries) if entry.field == "generator"]
-    if pieces * len(rates) > MOST_RATES:
-        raise InputError(
-            f"An exact fit to {pieces} maturities has {pieces * len(rates)} rates. The limit is "
-            f"{MOST_RATES}. Use fewer maturities or regimes."
-        )
+    check_rates(pieces, free_parameters)
     entries = [
         Entry("generator", (piece, *free_parameters.entries[i].place))
         for piece in range(pieces)
@@ -99,7 +121,7 @@ def exact_outcome(constant: Outcome, piecewise: Outcome) -> Outcome:
     """Count an exact fit as converged if it reprices the quotes, and only then."""
     close = abs(on_host(piecewise.comparison.errors_bp)) <= EXACT_MISFIT_BP
     reprices = (close | ~on_host(piecewise.used)).all(axis=1) & on_host(piecewise.used).any(axis=1)
-    kept = ("regime_rmse_bp", "probabilities", "noise_bp")
+    kept = ("regime_rmse_bp", "probabilities", "noise_bp", "unordered")
     return piecewise._replace(
         converged=reprices, **{name: getattr(constant, name) for name in kept}
     )

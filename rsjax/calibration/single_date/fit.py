@@ -13,7 +13,8 @@ from rsjax import checks, display
 from rsjax.calibration.parameters.free import Entry
 from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import BASIS_POINT
-from rsjax.calibration.single_date import findings
+from rsjax.calibration.single_date.explanation import findings
+from rsjax.calibration.single_date.explanation.remedies import Remedy, remedy_for
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.calibration.single_date.record import Record, Request
 from rsjax.checks import Values
@@ -177,7 +178,7 @@ class Fit(eqx.Module):
         """Return the warnings, calling the quotes of a curve by `labels`, taken in order."""
         if not self._layout.batch:
             return findings.explain(
-                jax.device_get(self._outcome), self._entries, self._purpose, labels
+                jax.device_get(self._outcome), self._entries, self._request, self._purpose, labels
             )
         return [
             f"Curve {', '.join(map(str, index))}: {line}"
@@ -229,6 +230,10 @@ class Fit(eqx.Module):
         outcome = jax.tree.map(lambda leaf: leaf[place], self._outcome)
         layout = dataclasses.replace(self._layout, batch=index.shape)
         return dataclasses.replace(self, _outcome=outcome, _layout=layout)
+
+    def _remedy(self) -> Remedy:
+        """Return what to try if one curve's fit is far from its quotes."""
+        return remedy_for(jax.device_get(self._outcome), self._request)
 
     def _record(self) -> Record:
         """Return what a model file keeps of one curve's fit."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from rsjax import checks
 from rsjax.calibration.optimize.objective import Expansion, Objective, value_and_jacobian
+from rsjax.calibration.parameters.risk_order import RiskOrder, shortfalls_at
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
 from rsjax.checks import Values
@@ -75,7 +76,8 @@ def check_basis_points(field: str, value: object) -> float:
 class Details(NamedTuple):
     """How the quotes compare, their weighted errors, and the derivatives of those in the point.
 
-    `held` and its derivatives are the like for the jumps that a prior holds.
+    `held` and its derivatives are the like for the jumps that a prior holds, and `shortfalls_bp`
+    and theirs for the order of the regimes.
     """
 
     comparison: Comparison
@@ -83,6 +85,8 @@ class Details(NamedTuple):
     jacobian: Float[Array, "starts q p"]
     held: Float[Array, "starts k"]
     held_jacobian: Float[Array, "starts k p"]
+    shortfalls_bp: Float[Array, "starts pairs"]
+    shortfall_jacobian: Float[Array, "starts pairs p"]
 
 
 class LeastSquares(Objective):
@@ -98,6 +102,7 @@ class LeastSquares(Objective):
         probabilities: The regimes', if they are given in place of one regime.
         surprise: What is added for each regime's being the current one.
         holds_jumps: Whether the prior also holds the quotes' jumps between regimes at the centre's.
+        order: The order of risk that named regimes keep.
     """
 
     space: ParameterSpace
@@ -109,6 +114,7 @@ class LeastSquares(Objective):
     probabilities: Float[Array, " n"] | None
     surprise: Float[Array, " n"]
     holds_jumps: bool = eqx.field(static=True)
+    order: RiskOrder | None
 
     @property
     def box(self) -> tuple[Array, Array]:
@@ -143,7 +149,10 @@ class LeastSquares(Objective):
     def value(self, point: Array, start: Array) -> Array:
         comparison, held = self.compare(point[None], self.regimes[start][None])
         rows = jnp.hstack([self.residuals(comparison.errors_bp), held])
-        return self._total(rows, point[None], start[None])[0]
+        value = self._total(rows, point[None], start[None])[0]
+        if self.order is None:
+            return value
+        return value + self.order.cost(self.order.shortfalls_bp(self.space.model_at(point)))
 
     def expand(self, points: Array, starts: Array) -> Expansion:
         def evaluate(points: Array) -> tuple[Array, Comparison]:
@@ -154,16 +163,23 @@ class LeastSquares(Objective):
         pull = self.strength**2
         identity = jnp.eye(len(self.centre))
         count = len(self.quoted.weights)
+        shortfalls = shortfalls_at(self.order, self.space, points)
         # The gradient is Jᵀr + s²(x - x₀), and the Gauss-Newton curvature is JᵀJ + s²I.
-        return Expansion(
+        expansion = Expansion(
             points,
             self._total(rows, points, starts),
             einsum("sqp,sq->sp", slopes, rows) + pull * (points - self.centre[None]),
             einsum("sqp,sqr->spr", slopes, slopes) + pull * identity[None],
             Details(
-                comparison, rows[:, :count], slopes[:, :count], rows[:, count:], slopes[:, count:]
+                comparison,
+                rows[:, :count],
+                slopes[:, :count],
+                rows[:, count:],
+                slopes[:, count:],
+                *shortfalls,
             ),
         )
+        return expansion if self.order is None else self.order.added_to(expansion, *shortfalls)
 
     def resolution(self, value: Array) -> Array:
         rounding_bp = max(2e4 * float(jnp.finfo(value.dtype).eps), 1e-6)

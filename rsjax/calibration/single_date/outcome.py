@@ -15,6 +15,7 @@ from rsjax.calibration import diagnostics
 from rsjax.calibration.optimize.implicit import implicit_minimum
 from rsjax.calibration.optimize.objective import Expansion, coordinate_gain, is_stationary
 from rsjax.calibration.optimize.search import SearchState, select_starts
+from rsjax.calibration.parameters.risk_order import RiskOrder, Unordered, is_in_order
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
 from rsjax.calibration.quotes.many_curves import maturities_of
 from rsjax.calibration.single_date.least_squares import LeastSquares
@@ -44,6 +45,8 @@ class Outcome(NamedTuple):
         centre: The values towards which a prior of `strength_bp` pulled.
         influence: The curve's say in what it shares with others, from 0 to 1.
         quotes: The claims, their prices, weights and half spreads, as they were given.
+        order: The order that named regimes keep, with the penalty that it took.
+        unordered: The best fit without that order.
     """
 
     model: Model
@@ -74,6 +77,8 @@ class Outcome(NamedTuple):
     influence: Float[Values, ""]
     quotes: Any = None
     moves: Moves | None = None
+    order: RiskOrder | None = None
+    unordered: Unordered | None = None
 
     @classmethod
     def of(cls, models: Model, quoted: QuotedCurve, comparison: Comparison) -> "Outcome":
@@ -154,8 +159,10 @@ def _conclude(
 ) -> Outcome:
     stationary = is_stationary(objective, state.best)
     converged = state.stalled & stationary
-    same = abs(ordered.value - state.best.value) <= objective.resolution(state.best.value)
-    best, regimes = select_starts(same, (ordered, regimes), (state.best, objective.regimes))
+    best, regimes = preferred(objective, state.best, ordered, regimes)
+    if objective.order is not None:
+        in_order = is_in_order(best.details.shortfalls_bp) & jnp.isfinite(best.value)
+        best = best._replace(value=jnp.where(in_order | ~in_order.any(), best.value, jnp.inf))
     objective = eqx.tree_at(lambda objective: objective.regimes, objective, regimes)
     start = _winner(objective, best, converged)
     winner = jax.tree.map(lambda leaf: leaf[start], best)
@@ -212,7 +219,16 @@ def _conclude(
         centre=space.unit * jnp.sinh(objective.centre),
         strength_bp=objective.strength,
         influence=jnp.ones_like(noise_bp),
+        order=objective.order,
     )
+
+
+def preferred(
+    objective: LeastSquares, best: Expansion, ordered: Expansion, regimes: Array
+) -> tuple[Expansion, Array]:
+    """Return each start and its current regime, relabelled if it then fits as well."""
+    same = abs(ordered.value - best.value) <= objective.resolution(best.value)
+    return select_starts(same, (ordered, regimes), (best, objective.regimes))
 
 
 def _winner(objective: LeastSquares, best: Expansion, converged: Array) -> Int[Array, ""]:

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from rsjax import checks
 from rsjax.calibration.single_date.bootstrap import bootstrap
 from rsjax.calibration.single_date.calibrate import Calibration
-from rsjax.calibration.single_date.findings import EXACT_MISFIT_BP
+from rsjax.calibration.single_date.explanation.findings import EXACT_MISFIT_BP
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.trials import (
     Slopes,

@@ -71,6 +71,6 @@ def _alone(task: Task, layout: QuoteLayout, row: int) -> Task:
     groups = zip(quotes.claims, layout.shared, strict=True)
     claims = tuple(claim if shared else member(claim, rows) for claim, shared in groups)
     own = {name: getattr(quotes, name)[rows] for name in ("prices", "weights", "half_spreads")}
-    names = ("models", "regimes", "priors", "strength_bp", "probabilities", "surprise")
+    names = ("models", "regimes", "priors", "strength_bp", "probabilities", "surprise", "order")
     beliefs = {name: member(getattr(task, name), rows) for name in names}
     return task._replace(quotes=quotes._replace(claims=claims, **own), **beliefs)

@@ -19,7 +19,7 @@ from rsjax.calibration.stacks import on_host, repeat_while, stack
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.model.coefficients import array_of, with_array, with_curve, with_profile
-from rsjax.model.model import Model, ModelOrPool
+from rsjax.model.model import Model, ModelOrPool, market_of
 from rsjax.model.rate_matrix import with_diagonal
 from rsjax.model.regimes import probabilities_of
 
@@ -58,6 +58,12 @@ class Previous(NamedTuple):
                 f"The previous fit has {regimes} regimes, and the model {model.regimes}. Start "
                 "from the previous fit's model, or fit afresh."
             )
+        earlier, names = market_of(previous.model).names, market_of(model).names
+        if earlier and names and earlier != names and set(earlier) == set(names):
+            raise InputError(
+                f"The previous fit lists its regimes as {', '.join(earlier)}, and the model as "
+                f"{', '.join(names)}. Start from the previous fit's model, or fit afresh."
+            )
         regime = np.full(regimes, 1 / regimes) if previous.regime is None else previous.regime
         current = probabilities_of(regime, regimes)
         if isinstance(previous, Fit):
@@ -95,7 +101,9 @@ def starting_from(previous: Previous, models: Model, free_parameters: FreeParame
     return models
 
 
-def steadied(task: Task, previous: Previous, fit: Callable[[Task], Outcome]) -> Task:
+def steadied(
+    task: Task, previous: Previous, fit: Callable[[Task], Outcome]
+) -> tuple[Task, Outcome]:
     """Return the task with a cost of changing regime, and a prior unless it has the user's own.
 
     Today's quotes, fitted alone, show their noise σ. A regime then costs σ² times minus the
@@ -103,6 +111,8 @@ def steadied(task: Task, previous: Previous, fit: Callable[[Task], Outcome]) -> 
     the noise (Morozov's discrepancy principle), so it holds while the market is calm and gives way
     when it is not. It also holds the jumps between regimes, which the quotes hardly see. Strengths
     are powers of 2, which a small change in the quotes leaves as they are.
+
+    The fit of the quotes alone comes second. It counts as interrupted if any of these fits was.
     """
     fixed = on_host(lax.stop_gradient(task))
     alone = on_host(fit(fixed._replace(strength_bp=0 * task.strength_bp)))
@@ -112,21 +122,24 @@ def steadied(task: Task, previous: Previous, fit: Callable[[Task], Outcome]) -> 
     believed = xp.nan_to_num(lax.stop_gradient(previous.believed), nan=1 / regimes)
     chances = (1 - CHANCE_OF_A_SWITCH) * believed + CHANCE_OF_A_SWITCH / regimes
     surprise = xp.log(chances.max(axis=1, keepdims=True) / chances) * noise[:, None] ** 2
-    if task.strength_bp.any() or not task.free_parameters.entries:
-        return task._replace(surprise=surprise)
+    stopped = checks.is_concrete(alone) and alone.interrupted.any()
+    if stopped or task.strength_bp.any() or not task.free_parameters.entries:
+        return task._replace(surprise=surprise), alone
     allowed = alone.rmse_bp + xp.minimum(COST_SHARE * noise, MOST_COST_BP)
 
     def weakened(state: tuple) -> tuple:
-        count, strength, _ = state
+        count, strength, *_ = state
         found = on_host(fit(fixed._replace(strength_bp=strength, surprise=surprise)))
-        costly = (found.rmse_bp > allowed) & ~found.interrupted
-        return count + 1, xp.where(costly, strength / 2, strength), costly.any()
+        costly = (found.rmse_bp > allowed) & ~found.interrupted.any()
+        return count + 1, xp.where(costly, strength / 2, strength), costly.any(), found.interrupted
 
-    first = (0, 2 ** xp.round(xp.log2(STRONGEST * noise)), np.True_)
+    first = (0, 2 ** xp.round(xp.log2(STRONGEST * noise)), np.True_, alone.interrupted)
     state = repeat_while(
         lambda state: (state[0] < HALVINGS) & state[2], weakened, first, fixed, surprise
     )
-    return task._replace(strength_bp=state[1], surprise=surprise)
+    _, strength, _, interrupted = state
+    alone = alone._replace(interrupted=interrupted, converged=alone.converged & ~interrupted)
+    return task._replace(strength_bp=strength, surprise=surprise), alone
 
 
 def moves_since(

@@ -116,10 +116,19 @@ def _with_profile(
 
 def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int) -> Response:
     point = np.asarray(outcome.point)
+    # Regimes that the order's penalty holds apart stay held, however the differences move them.
+    pulls = np.zeros(0)
+    if (order := on_host(outcome.order)) is not None:
+        pulls = order.penalty * (order.shortfalls_bp(on_host(outcome.model)) > 0)
 
     def errors(task: Task = task, point: np.ndarray = point) -> _Errors:
-        _, residuals, jacobian, held, held_jacobian = expand_at(task, layout, point).details
-        return _Errors(np.append(residuals, held), np.vstack([jacobian, held_jacobian]))
+        found = expand_at(task, layout, point).details
+        return _Errors(
+            np.concatenate([found.residuals, found.held, pulls * found.shortfalls_bp]),
+            np.vstack(
+                [found.jacobian, found.held_jacobian, pulls[:, None] * found.shortfall_jacobian]
+            ),
+        )
 
     def along(direction: np.ndarray, step: float) -> _Errors:
         return errors(point=point + step * direction)
@@ -143,6 +152,7 @@ def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int
     change = _difference(at_higher_quotes, STEP_BP)
     count = len(outcome.used)
     by_row = slopes * change.weighted[:, None] + change.slopes * weighted[:, None]
+    by_row = by_row[: len(by_row) - len(pulls)]
     pushes = [*by_row.reshape(-1, count, len(point)).sum(axis=0)]
     for knot in range(knots):
         change = _difference(functools.partial(at_higher_rate, knot), STEP_BP)

@@ -21,11 +21,13 @@ from jaxtyping import Array, Float
 from rsjax.calibration import diagnostics
 from rsjax.calibration.optimize.search import Progress, Search
 from rsjax.calibration.parameters import ordering
+from rsjax.calibration.parameters.risk_order import PENALTIES, RiskOrder, Unordered, is_in_order
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.many_curves import maturities_of
+from rsjax.calibration.single_date.ordered_search import UNKNOWN
 from rsjax.calibration.single_date.outcome import Outcome, regime_probabilities, rmse
-from rsjax.calibration.single_date.task import UNKNOWN, Task, plain_outcome
+from rsjax.calibration.single_date.task import Task, plain_outcome
 from rsjax.calibration.single_date.trials import (
     Slopes,
     Trials,
@@ -51,7 +53,10 @@ OUTLIER = 5.0
 
 
 class Joint(NamedTuple):
-    """The joint objective. `views` and `surprise` have an entry for each start."""
+    """The joint objective. `views` and `surprise` have an entry for each start.
+
+    `penalty` is that on named regimes that leave their order.
+    """
 
     trials: Trials
     shared: np.ndarray
@@ -59,10 +64,12 @@ class Joint(NamedTuple):
     pulls: Float[np.ndarray, "curves 1 p"]
     views: Float[np.ndarray, "starts 1 n"]
     surprise: Float[np.ndarray, " starts"]
+    penalty: float
 
     def squares(self, at: Slopes) -> Float[np.ndarray, "curves starts"]:
         """Return twice each curve's objective, which is infinite where it has no prices."""
         total = (at.residuals**2).sum(-1) + (self.pulls * (at.points - self.centres) ** 2).sum(-1)
+        total += ((self.penalty * np.maximum(at.shortfalls_bp, 0)) ** 2).sum(-1)
         return np.where(np.isfinite(total + at.jacobian.sum(axis=(-2, -1))), total, np.inf)
 
     def limit(self, at: Slopes) -> Float[np.ndarray, " starts"]:
@@ -86,8 +93,11 @@ class Joint(NamedTuple):
 
     def quadratic(self, at: Slopes) -> tuple[np.ndarray, np.ndarray]:
         """Return each curve's gradient and Gauss-Newton matrix."""
-        jacobian = np.nan_to_num(at.jacobian, posinf=0, neginf=0)
-        residuals = np.nan_to_num(at.residuals, posinf=0, neginf=0)
+        penalties = self.penalty * (at.shortfalls_bp > 0)
+        jacobian = np.concatenate([at.jacobian, penalties[..., None] * at.shortfall_slopes], -2)
+        residuals = np.concatenate([at.residuals, penalties * at.shortfalls_bp], -1)
+        jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0)
+        residuals = np.nan_to_num(residuals, posinf=0, neginf=0)
         gradient = (residuals[..., None, :] @ jacobian)[..., 0, :]
         matrix = jacobian.swapaxes(-1, -2) @ jacobian
         pulls = self.pulls[..., None] * np.eye(len(self.shared))
@@ -111,6 +121,28 @@ def fit_shared(
 ) -> Outcome:
     """Fit concrete curves together. `shared` marks the free entries that they have in common."""
     everyone = Trials.of(task, layout, shared)
+    outcome = _search(task, everyone, shared, search, progress, PENALTIES[0])
+    order = everyone.order
+    if order is None:
+        return outcome
+    first = on_host(outcome)
+    in_order = is_in_order(order.shortfalls_bp(first.model))
+    if not in_order.all() and not first.interrupted.any():
+        outcome = _search(task, everyone, shared, search, progress, PENALTIES[1])
+    rmse_bp = np.where(in_order, np.nan, first.rmse_bp)
+    unordered = Unordered(rmse_bp, outcome.rmse_bp, order.risks_bp(first.model))
+    return outcome._replace(order=order, unordered=unordered)
+
+
+def _search(
+    task: Task,
+    everyone: Trials,
+    shared: np.ndarray,
+    search: Search,
+    progress: Progress | None,
+    penalty: float,
+) -> Outcome:
+    """Search from every start. A penalty that is not 0 grows until the regimes are in order."""
     valid = np.flatnonzero(np.isfinite(everyone.curves.quoted.weights).all(axis=1))
     if not valid.size:
         return plain_outcome(task, everyone.curves, common=True)
@@ -129,7 +161,13 @@ def fit_shared(
         pulls = task.strength_bp[rows, None, None] ** 2 / np.where(shared, len(rows), 1)
         surprise = task.surprise[rows].mean(axis=0)[assumed[starts]]
         return Joint(
-            everyone.some(rows), shared, centres[rows, None], pulls, views[:, None], surprise
+            everyone.some(rows),
+            shared,
+            centres[rows, None],
+            pulls,
+            views[:, None],
+            surprise,
+            penalty,
         )
 
     def watch(start: float, share: float) -> Progress | None:
@@ -159,6 +197,11 @@ def fit_shared(
     interrupted = ending.interrupted or finals.interrupted
     ending = _descend(final, points[valid], 0 if interrupted else most, watch(0.7, 0.3))
     ending = ending._replace(interrupted=interrupted or ending.interrupted)
+    for higher in PENALTIES[2:] if penalty else ():
+        if ending.interrupted or is_in_order(ending.at.shortfalls_bp).all():
+            break
+        final = final._replace(penalty=higher)
+        ending = _descend(final, ending.at.points, most, watch(1, 0))
     at, source = _in_order(final, ending.at, UNKNOWN if inferred else assumed[0])
     regime = int(np.argmax(source == assumed[starts[best]]))
 
@@ -272,7 +315,9 @@ def _joint_step(
 
 def _in_order(joint: Joint, at: Slopes, kept: int) -> tuple[Slopes, np.ndarray]:
     """Rank the regimes as the start ranks its own, if that leaves the fit as good."""
-    points, source = on_host(_relabelled(joint.trials.spaces, at.points[:, 0], kept))
+    points, source = on_host(
+        _relabelled(joint.trials.spaces, joint.trials.order, at.points[:, 0], kept)
+    )
     views = joint.views[..., source]
     ordered = joint.trials.at(points[:, None], views)
     same = np.isclose(joint.squares(ordered).sum(), joint.squares(at).sum(), rtol=1e-6, atol=1e-8)
@@ -333,14 +378,10 @@ def _centres_and_starts(
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED)
-def _relabelled(spaces: ParameterSpace, points: Array, kept: int) -> tuple[Array, Array]:
-    @jax.vmap
-    def severities(space: ParameterSpace, point: Array) -> Array:
-        return jnp.stack(
-            [ordering.severity(m, space) for m in (space.model, space.model_at(point))]
-        )
-
-    wanted, found = jnp.median(severities(spaces, points), axis=0)
+def _relabelled(
+    spaces: ParameterSpace, order: RiskOrder | None, points: Array, kept: int
+) -> tuple[Array, Array]:
+    wanted, found = jnp.median(jax.vmap(ordering.severities)(spaces, order, points), axis=0)
     source = ordering.sources(wanted, found, kept)
     points, sources = jax.vmap(ordering.relabel, (0, 0, None))(spaces, points, source)
     return points, sources[0]

@@ -1,9 +1,8 @@
 """Fitting a stack of independent curves."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,21 +12,19 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.calibration.optimize.objective import Expansion
 from rsjax.calibration.optimize.search import MARQUARDT, Progress, Search, Stepper, descend
-from rsjax.calibration.parameters import ordering
 from rsjax.calibration.parameters.free import FreeParameters
+from rsjax.calibration.parameters.risk_order import RiskOrder
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_curve
 from rsjax.calibration.quotes.comparison import QuotedCurve, normalised
 from rsjax.calibration.quotes.many_curves import QuotedCurves
 from rsjax.calibration.single_date.least_squares import LeastSquares, weighted_residuals
+from rsjax.calibration.single_date.ordered_search import UNKNOWN, search_in_order, with_penalty
 from rsjax.calibration.single_date.outcome import Outcome, conclude, regime_probabilities, rmse
 from rsjax.calibration.stacks import on_host
 from rsjax.checks import Values
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model, member
-
-UNKNOWN = -1
-"""In place of a current regime that is to be inferred."""
 
 
 class Task(NamedTuple):
@@ -44,6 +41,7 @@ class Task(NamedTuple):
     surprise: Float[Values, "curves n"]
     holds_jumps: tuple[()] | None = None
     """() if it does, and None if not: a pytree's structure, and so known while tracing."""
+    order: RiskOrder | None = None
 
 
 def fit_curves(
@@ -66,10 +64,14 @@ def fit_curves(
 
     steps = search.steps or stepper.steps
     watcher = watch if progress else None
-    state, interrupted = descend(fixed, starting_points, stepper, steps, watcher)
-    relabelled, points = _in_order(fixed, state.best.point, task.regimes)
-    ordered = descend(relabelled, points, stepper, steps=1)[0].best
-    return conclude(objectives, state, ordered, relabelled.regimes, interrupted, traced)
+    found = search_in_order(fixed, starting_points, task.regimes, stepper, steps, watcher)
+    objectives = with_penalty(objectives, found.penalty)
+    outcome = conclude(
+        objectives, found.state, found.relabelled, found.regimes, found.interrupted, traced
+    )
+    if found.unordered is None:
+        return outcome
+    return outcome._replace(unordered=found.unordered._replace(ordered_rmse_bp=outcome.rmse_bp))
 
 
 def plain_outcome(task: Task, curves: QuotedCurves, *, common: bool = False) -> Outcome:
@@ -122,9 +124,9 @@ def _objectives(
     """Return each curve's objective, and its starting points."""
 
     def for_curve(
-        quotes: QuoteRows, model: Model, regime: Array, prior: Model, *beliefs: Array
+        quotes: QuoteRows, model: Model, regime: Array, prior: Model, *beliefs: Any
     ) -> tuple[LeastSquares, Array]:
-        strength, probabilities, surprise = beliefs
+        strength, probabilities, surprise, order = beliefs
         space = ParameterSpace(model, task.free_parameters)
         starts = jnp.arange(len(draws))
         quoted = QuotedCurve.of(quotes, layout, model)
@@ -138,34 +140,19 @@ def _objectives(
             probabilities=probabilities,
             surprise=surprise,
             holds_jumps=task.holds_jumps is not None,
+            order=order and order.within(space),
         )
         given = starts < jnp.where(regime == UNKNOWN, model.regimes, 1)
         return objective, jnp.where(given[:, None], space.origin[None], space.random_points(draws))
 
-    beliefs = (task.strength_bp, task.probabilities, task.surprise)
+    beliefs = (task.strength_bp, task.probabilities, task.surprise, task.order)
     return each_curve(
         for_curve, task.quotes, layout, task.models, task.regimes, task.priors, *beliefs
     )
-
-
-@functools.partial(quick_jit, options=UNOPTIMISED)
-@jax.vmap
-def _in_order(objective: LeastSquares, points: Array, kept: Array) -> tuple[LeastSquares, Array]:
-    """Rank each start's regimes as the starting model ranks its own."""
-    space = objective.space
-    wanted = ordering.severity(space.model, space)
-
-    def arrange(point: Array, regime: Array) -> tuple[Array, Array]:
-        found = ordering.severity(space.model_at(point), space)
-        point, source = ordering.relabel(space, point, ordering.sources(wanted, found, kept))
-        return point, jnp.argmax(source == regime).astype(regime.dtype)
-
-    points, regimes = jax.vmap(arrange)(points, objective.regimes)
-    return eqx.tree_at(lambda objective: objective.regimes, objective, regimes), points
 
 
 def _leading_rmse(best: Expansion, used: np.ndarray) -> float:
     """Return the RMSE, over all curves, of each one's best start so far."""
     leaders = np.asarray(best.value).argmin(axis=1)
     errors = np.asarray(best.details.comparison.errors_bp)[np.arange(len(leaders)), leaders]
-    return float(rmse(errors, used))
+    return float(rmse(errors, used & np.isfinite(errors)))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.calibration.parameters.free import FreeParameters
+from rsjax.calibration.parameters.risk_order import RiskOrder
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import Comparison
@@ -31,6 +32,7 @@ class Slopes(NamedTuple):
     Attributes:
         residuals, jacobian: The weighted errors in the first view, and their slopes in the point.
         error_slopes: Those of the errors themselves, in each view.
+        shortfalls_bp, shortfall_slopes: How far the regimes fall short of their order.
     """
 
     points: Float[np.ndarray, "curves trials p"]
@@ -38,6 +40,8 @@ class Slopes(NamedTuple):
     residuals: Float[np.ndarray, "curves trials q"]
     jacobian: Float[np.ndarray, "curves trials q p"]
     error_slopes: Float[np.ndarray, "curves trials views q p"]
+    shortfalls_bp: Float[np.ndarray, "curves trials pairs"]
+    shortfall_slopes: Float[np.ndarray, "curves trials pairs p"]
 
     def where(self, chosen: np.ndarray, other: "Slopes") -> "Slopes":
         """Return these at the chosen curves and trials, and the other's elsewhere."""
@@ -57,19 +61,25 @@ class Trials(NamedTuple):
     lower: Float[np.ndarray, "curves 1 p"]
     upper: Float[np.ndarray, "curves 1 p"]
     origins: Float[np.ndarray, "curves 1 p"]
+    order: RiskOrder | None
 
     @classmethod
     def of(cls, task: Task, layout: QuoteLayout, alike: np.ndarray | None = None) -> "Trials":
         """Prepare a concrete task. Entries that are `alike` have the first curve's coordinates."""
         alike = np.zeros(len(task.free_parameters.entries), bool) if alike is None else alike
-        spaces, *corners = on_host(_spaces(task.models, task.free_parameters, alike))
+        spaces, order, *corners = on_host(
+            _spaces(task.models, task.free_parameters, alike, task.order)
+        )
         curves = on_host(QuotedCurves.of(task.quotes, layout, task.models))
-        return cls(spaces, curves, task.robust_bp, *(corner[:, None] for corner in corners))
+        lower, upper, origins = (corner[:, None] for corner in corners)
+        return cls(spaces, curves, task.robust_bp, lower, upper, origins, order)
 
     def some(self, rows: np.ndarray) -> "Trials":
         """Return these of the curves."""
-        spaces, *corners = member((self.spaces, self.lower, self.upper, self.origins), rows)
-        return Trials(spaces, self.curves.some(rows), self.robust_bp, *corners)
+        own = {
+            name: getattr(self, name) for name in ("spaces", "lower", "upper", "origins", "order")
+        }
+        return self._replace(curves=self.curves.some(rows), **member(own, rows))
 
     def models(self, points: Float[np.ndarray, "curves trials p"]) -> Model:
         """Return the models at the points."""
@@ -91,9 +101,19 @@ class Trials(NamedTuple):
             changes = np.moveaxis(values[:, :, 1:] - values[:, :, :1], 2, -1)
             return changes / np.expand_dims(steps, tuple(range(2, changes.ndim - 1)))
 
+        shortfalls = np.zeros((*moved.shape[:3], 0))
+        if self.order is not None:
+            order = member(self.order, np.s_[:, None])
+            shortfalls = order.shortfalls_bp(on_host(models)).reshape(*moved.shape[:3], -1)
         comparison = member(found, np.s_[:, :, 0])
         return Slopes(
-            points, comparison, residuals[:, :, 0], slopes(residuals), slopes(found.errors_bp)
+            points,
+            comparison,
+            residuals[:, :, 0],
+            slopes(residuals),
+            slopes(found.errors_bp),
+            shortfalls[:, :, 0],
+            slopes(shortfalls),
         )
 
 
@@ -116,11 +136,14 @@ def shortened(steps: np.ndarray, longest: float | np.ndarray) -> np.ndarray:
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED)
-def _spaces(models: Model, free_parameters: FreeParameters, alike: Array) -> tuple:
+def _spaces(
+    models: Model, free_parameters: FreeParameters, alike: Array, order: RiskOrder | None
+) -> tuple:
     spaces = jax.vmap(ParameterSpace, (0, None))(models, free_parameters)
     spaces = spaces.with_scales(lambda x: jnp.where(jnp.broadcast_to(alike, x.shape), x[:1], x))
     lower, upper, origins = jax.vmap(lambda space: (*space.box, space.origin))(spaces)
-    return spaces, lower, upper, jnp.where(alike[None], origins[:1], origins)
+    order = order and jax.vmap(RiskOrder.within)(order, spaces)
+    return spaces, order, lower, upper, jnp.where(alike[None], origins[:1], origins)
 
 
 _models = quick_jit(jax.vmap(jax.vmap(ParameterSpace.model_at, (None, 0))))

@@ -31,6 +31,8 @@ ENDINGS = {
     "interrupted": "INTERRUPTED",
     "inexact": "NOT EXACT",
 }
+MOST_QUOTES_LISTED = 60
+WORST_QUOTES_SHOWN = 20
 # What the library measures errors in, each with its unit and the scale of that.
 MEASURES = {"yield": ("%", 100.0), "spread": ("bp", 1e4), "volatility": ("%", 100.0)}
 
@@ -95,9 +97,9 @@ def _title(fitted: Fitted) -> str:
     fit: Any = fitted.fit
     quotes: Any = fitted.quotes
     if fit.is_far and fitted.status in ("converged", "unfinished"):
-        frees_hazard = any(name.startswith("hazard[") for name in fit.parameters)
-        remedy = "--exact-hazard" if frees_hazard else "--free generator,hazard"
-        return f"FAR FROM {len(quotes):,} QUOTES: RMSE {fit.rmse_bp:.2f} bp. Try {remedy}"
+        flags = fit._remedy().flags
+        remedy = f"Try {flags}" if flags else 'See "What to know"'
+        return f"FAR FROM {len(quotes):,} QUOTES: RMSE {fit.rmse_bp:.2f} bp. {remedy}"
     dated = f" of {quotes.date}" if quotes.date else ""
     ending = ENDINGS[fitted.status]
     return f"Fit to {len(quotes):,} quotes{dated}: RMSE {fit.rmse_bp:.2f} bp, {ending}"
@@ -212,13 +214,18 @@ def _quote_table(columns: dict[str, Any], measure: str) -> list[str]:
     if measure not in columns["measure"]:
         return []
     rows = _rows_in(columns, measure)
+    title = f"Quotes, by {MEASURE_TITLES[measure]}"
+    if (count := len(rows["id"])) > MOST_QUOTES_LISTED:
+        worst = np.argsort(-abs(rows["error_bp"]), kind="stable")[:WORST_QUOTES_SHOWN]
+        rows = {name: cells[worst] for name, cells in rows.items()}
+        title += f": the {len(worst)} worst of {count:,}. --json has all"
     unit, scale = MEASURES[measure]
     decimals = 1 if unit == "bp" else 3
     prices = [
         (f"{side.title()}\nprice", fixed(rows[f"{side}_price"], 3)) for side in ("market", "model")
     ]
     return layout.table(
-        f"Quotes, by {MEASURE_TITLES[measure]}",
+        title,
         [
             ("Quote", Words(rows["id"].tolist())),
             ("Years", fixed(rows["maturity"], 2)),

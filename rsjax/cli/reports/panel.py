@@ -76,7 +76,9 @@ def show_panel(
     scores = ("rmse_bp", "log_likelihood", "bic", "converged", "status")
     comparison |= {key: [getattr(other, key) for other in tried] for key in scores}
     estimates = (panel.parameters, panel.values, panel.standard_errors)
-    for line in panel.warnings if as_json else panel.warnings[: not panel.converged]:
+    # The gravest warnings come first: that of the search's ending, and that of the outliers.
+    gravest = (not panel.converged) + bool(panel.outliers.any())
+    for line in panel.warnings if as_json else panel.warnings[:gravest]:
         warn(line)
     if as_json:
         show_json(
@@ -90,7 +92,7 @@ def show_panel(
             | {"maturities": quotes.maturities, "premium": premium}
             | {"parameters": model_report.describe_parameters(*estimates)}
             | {"comparison": as_records(comparison), "dates": as_records(_by_date(panel, quotes))}
-            | {"conventions": used}
+            | {"outliers": _outliers(panel, quotes), "conventions": used}
         )
         return
     shares = np.asarray(panel.smoothed).mean(axis=0)
@@ -136,6 +138,17 @@ def _by_date(panel: rs.PanelFit, quotes: History) -> dict[str, Any]:
         "smoothed": np.asarray(panel.smoothed),
         "filtered": np.asarray(panel.filtered),
     }
+
+
+def _outliers(panel: rs.PanelFit, quotes: History) -> list[dict[str, Any]]:
+    return [
+        {
+            "date": quotes.dates[date],
+            "maturity": quotes.maturities[tenor],
+            "error_bp": panel.errors_bp[date, tenor],
+        }
+        for date, tenor in np.argwhere(panel.outliers)
+    ]
 
 
 def _spells(panel: rs.PanelFit, quotes: History) -> list[str]:

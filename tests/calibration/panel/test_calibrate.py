@@ -104,6 +104,20 @@ def test_95_percent_intervals_cover_the_truth_about_that_often():
     assert (covered.mean(axis=0) >= 0.87).all()
 
 
+def test_bad_prices_are_named_and_can_be_left_out():
+    prices = simulate(0)[1]
+    bad = np.zeros(prices.shape, bool)
+    bad[[7, 120, 200], [2, 0, 3]] = True
+    spoilt = np.where(bad, 0.3, prices)
+    pulled, dropped = fit(spoilt), fit(spoilt, drop_outliers=True)
+    np.testing.assert_array_equal(pulled.outliers, bad)
+    assert any("quote 2 (maturity 5) on date 7 (time 0.583333)" in x for x in pulled.warnings)
+    assert pulled.noise_bp > 2 * NOISE_BP
+    assert dropped.warnings[0].startswith("Left out 3 outliers")
+    np.testing.assert_allclose(dropped.values, fit(np.where(bad, np.nan, prices)).values, rtol=1e-3)
+    assert (np.abs(dropped.values - VALUES) < 3 * dropped.standard_errors).all()
+
+
 def test_dates_serve_as_times():
     days = [datetime.date(2000, 1, 1) + datetime.timedelta(30 * i) for i in range(240)]
     prices = simulate(2)[1]
@@ -173,5 +187,5 @@ def test_convergence_does_not_depend_on_which_of_two_equal_starts_wins(monkeypat
             state = state._replace(best=best, stalled=np.array([[False, True, False, False]]))
         return state, interrupted
 
-    monkeypatch.setattr("rsjax.calibration.panel.calibrate.descend", all_tied)
+    monkeypatch.setattr("rsjax.calibration.panel.maximum.descend", all_tied)
     assert fit(simulate(0)[1]).converged

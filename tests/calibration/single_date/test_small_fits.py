@@ -80,7 +80,7 @@ def test_equal_bounds_fix_entries_and_structural_zeros():
     truth = {**TRUTH, "generator": np.array([[-0.7, 0.7], [0, 0]]), "loss": 0.4}
     upper = np.where(truth["generator"] == 0, 0, np.inf)
     fit = rs.calibrate(
-        START.replace(hazard=[0.3, 0.08], names=names),
+        START.replace(hazard=[0.05, 0.08], names=names),
         BONDS,
         expm_prices(truth, MATURITIES)[:, 0],
         free=("generator", "hazard[0]"),

@@ -6,7 +6,10 @@ import numpy as np
 from scipy.linalg import qr
 
 from rsjax.calibration.parameters.free import Entry
+from rsjax.calibration.parameters.risk_order import explain_order
+from rsjax.calibration.single_date.explanation.remedies import remedy_for
 from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.calibration.single_date.record import Request
 from rsjax.errors import InputError
 from rsjax.model.model import market_of
 
@@ -52,7 +55,11 @@ def is_far(outcome: Outcome) -> np.ndarray:
 
 
 def explain(
-    outcome: Outcome, entries: Sequence[Entry], purpose: str, labels: Sequence[str] | None
+    outcome: Outcome,
+    entries: Sequence[Entry],
+    request: Request,
+    purpose: str,
+    labels: Sequence[str] | None,
 ) -> list[str]:
     """Return the warnings about one curve's fit, the gravest first."""
     if status(outcome) == "invalid":
@@ -63,7 +70,8 @@ def explain(
             raise InputError(f"There are {len(labels)} labels for {len(names)} quotes.")
         names[: len(labels)] = labels
     return [
-        *_ending(outcome, entries, names, purpose),
+        *_ending(outcome, request, names, purpose),
+        *explain_order(outcome.order, outcome.model, outcome.unordered),
         *_quotes(outcome, names, purpose),
         *_determinacy(outcome, entries, purpose),
         *(() if purpose == "exact" else _regime(outcome)),
@@ -72,7 +80,7 @@ def explain(
 
 
 def _ending(
-    outcome: Outcome, entries: Sequence[Entry], names: Sequence[str], purpose: str
+    outcome: Outcome, request: Request, names: Sequence[str], purpose: str
 ) -> Iterator[str]:
     """Say so if the fit is not what was asked for, or is far from its quotes."""
     ending = str(status(outcome))
@@ -86,7 +94,7 @@ def _ending(
         if purpose not in EXACT and is_far(outcome):
             yield (
                 f"The fit is far from its quotes, with an RMSE of {outcome.rmse_bp:,.0f} bp. "
-                f"{what_to_free(entries)}"
+                f"{remedy_for(outcome, request).advice}"
             )
         yield from convergence(ending, int(outcome.steps))
     if outcome.influence < 0.5:
@@ -94,14 +102,6 @@ def _ending(
             "Its errors are far above the other curves', so it has little say in what they share. "
             "Check its quotes."
         )
-
-
-def what_to_free(entries: Sequence[Entry]) -> str:
-    """Return the remedy for a fit that is far from its quotes."""
-    exact = 'reprice them with exact="hazard" (--exact-hazard)'
-    if any(entry.field == "hazard" for entry in entries):
-        return f"Check their units and the bounds, or {exact}."
-    return f"Free hazard (--free generator,hazard), or {exact}."
 
 
 def _why_missed(outcome: Outcome, quote: int) -> str:
@@ -122,7 +122,7 @@ def convergence(ending: str, steps: int) -> Iterator[str]:
     elif ending == "unfinished":
         yield (
             f"The search did not converge in {steps} steps. This is the best point found. Allow "
-            "more steps, or free fewer parameters."
+            "more steps (--steps), or free fewer parameters."
         )
 
 

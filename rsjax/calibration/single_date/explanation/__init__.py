@@ -1,0 +1,1 @@
+"""What a fit tells its reader: its warnings, and what to try next."""

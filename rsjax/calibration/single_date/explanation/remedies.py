@@ -1,0 +1,105 @@
+"""What to try after a fit that is far from its quotes. Only what can work is advised."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from rsjax.calibration.quotes.comparison import BASIS_POINT
+from rsjax.calibration.single_date.bootstrap import MOST_STEPS
+from rsjax.calibration.single_date.outcome import Outcome
+from rsjax.calibration.single_date.record import Request
+from rsjax.claims.base import ChainClaim
+from rsjax.claims.options import EquityClaim
+from rsjax.model.coefficients import has_constant_generator
+from rsjax.model.model import Model, market_of
+from rsjax.model.rate_matrix import with_diagonal
+
+MANY_QUOTES = 12
+
+
+class Remedy(NamedTuple):
+    """Advice, and the flags that follow it, if any do."""
+
+    advice: str
+    flags: str = ""
+
+
+def remedy_for(outcome: Outcome, request: Request) -> Remedy:
+    """Return the remedy for one curve's fit, whose arrays are NumPy's."""
+    claims = outcome.quotes[0]
+    spreads = _market_spreads(outcome)
+    if spreads is not None and np.median(spreads[outcome.used]) < 0:
+        return Remedy(
+            "Most are below the risk-free rate, which no hazard can fit. Check their units, and "
+            "the rate or the curve (--curve)."
+        )
+    exact = 'reprice them with exact="hazard" (--exact-hazard)'
+    can_be_exact = spreads is not None and _has_positive_forwards(outcome, spreads)
+    missing = "volatility" if all(isinstance(claim, EquityClaim) for claim in claims) else "hazard"
+    is_fixed = any(name == missing and low == high for name, low, high in request.bounds)
+    if missing not in request.free and not is_fixed:
+        others = [name for name in request.free if name.partition("[")[0] != missing]
+        flags = f"--free {','.join([*others, missing])}"
+        return Remedy(f"Free {missing} ({flags}){f', or {exact}' * can_be_exact}.", flags)
+    if can_be_exact:
+        return Remedy(f"Check their units and the bounds, or {exact}.", "--exact-hazard")
+    advice = "Check their units and the bounds."
+    if spreads is not None and outcome.used.sum() >= MANY_QUOTES:
+        advice += " If they are of several issuers, fit each on its own (--by)."
+    return Remedy(advice)
+
+
+def _market_spreads(outcome: Outcome) -> np.ndarray | None:
+    """Estimate each quote's credit spread, if all are bonds or swaps without options."""
+    model = outcome.model
+    claims = outcome.quotes[0]
+    plain = all(isinstance(one, ChainClaim) and one.quoted_as != "price" for one in claims)
+    if not (plain and model is market_of(model) and has_constant_generator(model)):
+        return None
+    if model.hazard_profile is not None:
+        return None
+    # A bond's spread is the model's at its duration, less the error. A swap's is its quote.
+    years = np.where(outcome.used, _durations(outcome), 1)
+    of_bonds = _zero_spreads(model, years)[:, outcome.regime]
+    of_bonds = of_bonds - outcome.comparison.errors_bp * BASIS_POINT
+    return np.where(_are_swaps(outcome), outcome.comparison.levels, of_bonds)
+
+
+def _has_positive_forwards(outcome: Outcome, spreads: np.ndarray) -> bool:
+    """Tell whether a hazard profile can reprice the quotes, and say no in a close case.
+
+    A spread s is about the mean of the forward spreads, weighted as the duration A is made up. So
+    from one maturity to the next, the forward spread f satisfies f ΔA = A Δs + s ΔA.
+    """
+    order = np.flatnonzero(outcome.used)[np.argsort(outcome.maturities[outcome.used])]
+    maturities = outcome.maturities[order]
+    durations = _durations(outcome)[order]
+    spreads = spreads[order]
+    gaps = np.diff(maturities, prepend=0.0)
+    if (gaps > 0).sum() > MOST_STEPS or not outcome.model.hazard[outcome.regime] > 0:
+        return False
+    # The last years of a bond at par add exp(-yT) each to its duration, which is more than this.
+    weights = (durations / maturities) ** 3
+    costs = durations * np.diff(spreads, prepend=0.0) + np.append(0, spreads[:-1]) * gaps * weights
+    most = outcome.model.loss.min() * np.minimum(weights / 2, 10 * gaps)
+    return bool(((costs >= 0) & (costs <= most)).all())
+
+
+def _zero_spreads(model: Model, years: np.ndarray) -> np.ndarray:
+    """Return the spreads of zero bonds, by maturity and regime."""
+    riskless = with_diagonal(model.generator) - np.diag(model.rate)
+    risky = riskless - np.diag(model.hazard * model.loss)
+    safe, defaultable = (expm(years[:, None, None] * rates).sum(-1) for rates in (riskless, risky))
+    return np.log(safe / np.maximum(defaultable, 1e-300)) / years[:, None]
+
+
+def _durations(outcome: Outcome) -> np.ndarray:
+    """Return a bond's duration, and a swap's risky annuity."""
+    prices = np.where(_are_swaps(outcome) | ~outcome.used, 1, outcome.quotes[1])
+    return np.abs(outcome.comparison.units / prices)
+
+
+def _are_swaps(outcome: Outcome) -> np.ndarray:
+    kinds = [np.full(one.batch_shape, one.quoted_as == "spread") for one in outcome.quotes[0]]
+    return np.concatenate([kind.ravel() for kind in kinds])
