@@ -7,12 +7,14 @@ from typing import Any
 import click
 
 from rsjax.cli import flags
-from rsjax.cli.console import FELL_SHORT, printable, progress
+from rsjax.cli.console import FELL_SHORT, printable, progress, say
 from rsjax.cli.outputs import Output, check_outputs, model_format, picture_format
 from rsjax.cli.startup import start_jax
 from rsjax.errors import InputError
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.writing import table_format
+
+MANY_CURVES = 30
 
 
 @click.command("calibrate", cls=flags.Command)
@@ -125,6 +127,9 @@ def command(
     }
     if earlier and earlier.record:
         options = fitting.as_recorded(options, earlier.record.request)
+    if len(sets) > MANY_CURVES:
+        count = sum(map(len, sets.values()))
+        say(f"Fitting {len(sets):,} curves to {count:,} quotes, after compiling.")
     with progress("Compiling") as report:
         fits = fit_sets(
             start, [*sets.values()], curves, progress=fitting.watcher(report, 0, 1), **options

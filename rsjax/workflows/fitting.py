@@ -46,7 +46,7 @@ def fit_sets(
     progress: Progress | None = None,
     **options: Any,
 ) -> list[Fitted]:
-    """Fit every set of quotes on its own curve, in one call for each mixture of instruments.
+    """Fit every set of quotes on its own curve, in one call for each stack of like sets.
 
     `options` are those of `calibrate`. A set that cannot be fitted is "invalid", unless all are.
     """
@@ -57,9 +57,9 @@ def fit_sets(
     own_curves: Sequence[Curve | None] = curves or [start.curve] * len(sets)
     rate = float(np.mean(np.asarray(start.rate)))
     sets = [quotes.on_curve(curve, rate) for quotes, curve in zip(sets, own_curves, strict=True)]
-    starts = [_with_stated_loss(start, quotes, options.get("bounds") or {}) for quotes in sets]
+    starts = _with_stated_losses(start, sets, options.get("bounds") or {})
     fitted = [Fitted(quotes, "interrupted") for quotes in sets]
-    stacks = stack_quotes(sets, repeated=not options.get("shared"))
+    stacks = stack_quotes(sets, together=bool(options.get("shared")))
     if options.get("shared") and len(stacks) > 1:
         raise InputError(
             "--shared needs the same kinds of instrument for every curve. Choose one with --where."
@@ -72,6 +72,10 @@ def fit_sets(
         options["progress"] = stage(progress, done, len(stacks))
         try:
             fit = _fit_stack(starts, stack, own_curves, bid_ask, options)
+        except KeyboardInterrupt:
+            if len(failures) == done:  # Nothing has been fitted.
+                raise
+            break
         except InputError as error:
             failures.append(error)
             for member in stack.members:
@@ -88,25 +92,31 @@ def fit_sets(
     return fitted
 
 
-def _with_stated_loss(start: Model, quotes: Quotes, bounds: Collection[str]) -> Model:
-    """Return the start with the loss that the quotes state, unless the user has set it."""
-    stated = np.unique(quotes.recovery_rates[~np.isnan(quotes.recovery_rates)])
-    source = quotes.reading.source
-    if not stated.size or any(name.startswith("loss") for name in bounds):
-        return start
-    if stated.size > 1:
+def _with_stated_losses(
+    start: Model, sets: Sequence[Quotes], bounds: Collection[str]
+) -> list[Model]:
+    """Return each set's start, with the loss that its quotes state, unless the user has set it."""
+    if any(name.startswith("loss") for name in bounds):
+        return [start] * len(sets)
+    stated = [np.unique(one.recovery_rates[~np.isnan(one.recovery_rates)]) for one in sets]
+    source = sets[0].reading.source
+    if mixed := [rates for rates in stated if rates.size > 1]:
+        among = f" within {len(mixed):,} of the {len(sets):,} curves" * (len(sets) > 1)
         warn(
-            f"{source} gives recovery rates from {stated[0]:.0%} to {stated[-1]:.0%}, and the "
-            "model has one loss, so they are not used. Choose rows with --where, or pass --fix "
-            "loss=VALUE."
+            f"{source} gives recovery rates from {min(map(min, mixed)):.0%} to "
+            f"{max(map(max, mixed)):.0%}{among}, and the model has one loss, so they are not used. "
+            "Choose rows with --where, or pass --fix loss=VALUE."
         )
-        return start
-    if not np.allclose(np.asarray(market_of(start).loss), 1 - stated[0]):
+    single = {rates[0] for rates in stated if rates.size == 1}
+    own = np.asarray(market_of(start).loss)
+    if losses := sorted(1 - rate for rate in single if not np.allclose(own, 1 - rate)):
+        span = f"{losses[0]:g}" + f" to {losses[-1]:g}" * (len(losses) > 1)
         warn(
-            f"The loss is set to {1 - stated[0]:g}, from the recovery rate in {source}. Pass --fix "
+            f"The loss is set to {span}, from the recovery rate in {source}. Pass --fix "
             "loss=VALUE for another."
         )
-    return start.replace(loss=1 - stated[0])
+    starts = {rate: start.replace(loss=1 - rate) for rate in single}
+    return [starts[rates[0]] if rates.size == 1 else start for rates in stated]
 
 
 def _fit_stack(

@@ -1,5 +1,6 @@
 """Quotes and curves padded to a few standard sizes, so that other days' files compile nothing."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +19,11 @@ FEWEST_QUOTES = 12
 FEWEST_KNOTS = 16
 FEWEST_PAYMENTS = 32
 EXTRA_KNOT_SPACING = 0.25
+COMPILING = 100_000
+"""Fitting so many numbers of padded claims takes about as long as compiling one more search."""
+
+COUNT_STEP = 16
+"""A long stack is padded to a multiple of this many sets, since each is fitted in earnest."""
 
 
 def standard_size(count: int, least: int = 1) -> int:
@@ -79,16 +85,23 @@ class Stack:
         return [_pad(parts[index], 0, claim.batch_shape[-1], fill) for index, claim in pairs]
 
 
-def stack_quotes(sets: Sequence[Quotes], *, repeated: bool = True) -> list[Stack]:
-    """Return a stack for each mixture of instruments, in which the last set may be `repeated`."""
+def stack_quotes(sets: Sequence[Quotes], *, together: bool = False) -> list[Stack]:
+    """Return stacks of sets with the same mixture of instruments, and of like size.
+
+    Sets that are to be fitted `together` are not split by size, and none is repeated.
+    """
     mixtures = defaultdict(list)
     for member, quotes in enumerate(sets):
         kinds = list(map(_kind, quotes.claims))
         order = tuple(sorted(range(len(kinds)), key=kinds.__getitem__))
         mixtures[tuple(sorted(kinds))].append((member, order))
+    groups = [*mixtures.values()]
+    if not together:
+        groups = [part for found in groups for part in _of_like_size(found, sets)]
     stacks = []
-    for found in mixtures.values():
-        extra = standard_size(len(found)) - len(found) if repeated else 0
+    for found in groups:
+        count = len(found)
+        extra = 0 if together else min(standard_size(count) - count, -count % COUNT_STEP)
         members, orders = zip(*found, *found[-1:] * extra, strict=True)
         claims = [
             [sets[m].claims[i] for i in order] for m, order in zip(members, orders, strict=True)
@@ -96,6 +109,29 @@ def stack_quotes(sets: Sequence[Quotes], *, repeated: bool = True) -> list[Stack
         joined = tuple(map(_join, zip(*claims, strict=True)))
         stacks.append(Stack(members, tuple(sets[m] for m in members), orders, joined))
     return stacks
+
+
+def _of_like_size(found: list[tuple[int, Any]], sets: Sequence[Quotes]) -> list[list]:
+    """Split sets by their number of quotes, where that saves more padding than it costs compiling.
+
+    A fund holds a few bonds of most issuers, and a hundred of some.
+    """
+    counts = np.array([standard_size(len(sets[member])) for member, _ in found])
+    leaves = (leaf for member, _ in found for leaf in jax.tree.leaves(sets[member].claims))
+    dates = max(math.prod(leaf.shape[1:]) for leaf in leaves)
+    # By dynamic programming: the least cost of the sets up to each size, and its stacks' sizes.
+    plans: dict[int, tuple[int, list[int]]] = {0: (0, [])}
+    for size in np.unique(counts).tolist():
+        plans[size] = min(
+            (
+                cost + COMPILING + ((low < counts) & (counts <= size)).sum() * size * dates,
+                [*tops, size],
+            )
+            for low, (cost, tops) in plans.items()
+        )
+    tops = plans[counts.max()][1]
+    places = np.searchsorted(tops, counts)
+    return [[found[i] for i in np.flatnonzero(places == place)] for place in range(len(tops))]
 
 
 def _kind(claim: Claim) -> str:

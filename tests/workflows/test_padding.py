@@ -46,3 +46,13 @@ def test_sets_of_any_length_and_order_keep_their_own_payments():
         prices = [part[row] for part in mixed.arrange("prices")]
         np.testing.assert_array_equal(mixed.restore(row, prices), mixed.quotes[row].prices)
         assert sum(part[row].sum() for part in mixed.arrange("weights", 0.0)) == 3
+
+
+def test_a_few_large_issuers_do_not_pad_the_many_small_ones():
+    small = quotes((30, 5, 99), (5, 4, 98))
+    large = quotes(*((years, 5, 99) for years in np.linspace(1, 30, 120)))
+    sets = [large, *[small] * 200, large]
+    stacks = stack_quotes(sets)
+    assert [set(stack.members) for stack in stacks] == [set(range(1, 201)), {0, 201}]
+    assert [stack.arrange("prices")[0].shape for stack in stacks] == [(208, 2), (2, 128)]
+    assert len(stack_quotes(sets, together=True)) == 1

@@ -1,7 +1,8 @@
 """Many independent calibrations, with a status for each."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ from rsjax.io.tables.writing import write_table
 from rsjax.model.fields import PER_REGIME
 from rsjax.model.regimes import likeliest, regime_names
 from rsjax.workflows.fitting import Fitted
+
+MOST_FITS_LISTED = 30
+WORST_FITS_SHOWN = 15
 
 
 def report_fits(
@@ -36,6 +40,14 @@ def report_fits(
         listed = [{"group": label, **describe_fit(fitted)} for label, fitted in fits.items()]
         show_json({"converged": set(counts) == {"converged"}, "fits": listed, "conventions": used})
         return
+    title = f"{len(fits):,} fits: {tally}"
+    ranked = dict(sorted(fits.items(), key=lambda item: _badness(item[1]), reverse=True))
+    if len(fits) > MOST_FITS_LISTED:
+        errors = [row["rmse_bp"] for row in rows if "rmse_bp" in row]
+        title += f". Median RMSE {np.median(errors):.2f} bp" if errors else ""
+        title += f". The {WORST_FITS_SHOWN} worst"
+        fits = dict([*ranked.items()][:WORST_FITS_SHOWN])
+        rows = [_row(label, fitted) for label, fitted in fits.items()]
 
     def numbers(key: str, decimals: int) -> list[str]:
         return fixed((row.get(key, np.nan) for row in rows), decimals)
@@ -45,7 +57,7 @@ def report_fits(
         for row, fitted in zip(rows, fits.values(), strict=True)
     ]
     table = layout.table(
-        f"{len(fits):,} fits: {tally}",
+        title,
         [
             (by, Words(fits)),
             ("Status", Words(row["status"] for row in rows)),
@@ -56,14 +68,28 @@ def report_fits(
             ("Rank", numbers("rank", 0)),
         ],
     )
-    failed = (
-        f"{k}: {f.warnings[0]}"
-        for k, f in fits.items()
-        if f.warnings and (f.status != "converged" or (f.fit is not None and f.fit.is_far))
-    )
     where = f"are in {out}" if out else "come with --out FILE or --json"
     hint = layout.paragraph(f"Each fit's parameters and warnings {where}.")
-    show(table, layout.bullets("What went wrong", failed), hint, layout.conventions(used))
+    show(table, layout.bullets("What to know", _by_kind(ranked)), hint, layout.conventions(used))
+
+
+def _badness(fitted: Fitted) -> tuple[bool, float]:
+    error = np.nan if fitted.fit is None else fitted.fit.rmse_bp
+    return fitted.status != "converged", float(np.nan_to_num(error, nan=np.inf))
+
+
+def _by_kind(fits: Mapping[str, Fitted]) -> Iterator[str]:
+    """Give the first warning of each kind, and count the other fits that have one like it."""
+    kinds: dict[str, dict[str, str]] = defaultdict(dict)
+    for label, fitted in fits.items():
+        for line in fitted.warnings:
+            # A warning says what it is about in its first words, before any name or number.
+            opening = re.split(r"[,.:\d]", line, maxsplit=1)[0].split()[:4]
+            kinds[" ".join(opening)].setdefault(label, line)
+    for lines in kinds.values():
+        label, line = next(iter(lines.items()))
+        others = len(lines) - 1
+        yield f"{label}{f' and {others:,} more' * bool(others)}: {line}"
 
 
 def write_shared(path: Path, fits: Sequence[Fitted]) -> None:
