@@ -67,7 +67,7 @@ def fit_sets(
     if (earlier := options.get("previous")) and earlier.model.curve is not None:
         model = with_curve(earlier.model, padded_curve(earlier.model.curve))
         options["previous"] = earlier._replace(model=model)
-    failures = []
+    failures: list[InputError] = []
     for done, stack in enumerate(stacks):
         options["progress"] = stage(progress, done, len(stacks))
         try:
