@@ -70,3 +70,13 @@ def test_many_issuers_show_progress_and_only_the_worst_fits(run, monkeypatch):
     with Path("fits.csv").open() as file:
         hazards = [float(row["hazard[0]"]) for row in csv.DictReader(file)]
     np.testing.assert_allclose(hazards, 2 * levels[:, 0], rtol=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("last_bp", "possible"), [(420, True), (100, False), (1500, False)])
+def test_an_exact_fit_to_swaps_is_advised_if_it_is_possible(run, last_bp, possible):
+    write_quotes("A", [1], 0.01)
+    Path("many.csv").write_text(f"maturity,cds_spread (bp)\n1,100\n5,300\n10,380\n20,{last_bp}")
+    line = "calibrate many.csv --model flat.toml --free hazard --starts 1"
+    assert ("--exact-hazard" in run(line).stdout) == possible
+    run(f"{line} --exact-hazard", status=0 if possible else 1)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.special import exprel
 
 from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.calibration.single_date.bootstrap import MOST_STEPS
@@ -16,6 +17,8 @@ from rsjax.model.model import Model, market_of
 from rsjax.model.rate_matrix import with_diagonal
 
 MANY_QUOTES = 12
+TRIAL_HAZARDS = np.geomspace(1e-3, 1, 200)
+"""Well inside what a profile can reach, since the bootstrap that tries them is rough."""
 
 
 class Remedy(NamedTuple):
@@ -79,11 +82,39 @@ def _has_positive_forwards(outcome: Outcome, spreads: np.ndarray) -> bool:
     gaps = np.diff(maturities, prepend=0.0)
     if (gaps > 0).sum() > MOST_STEPS or not outcome.model.hazard[outcome.regime] > 0:
         return False
+    if _are_swaps(outcome).all():
+        return _swaps_have_hazards(outcome.model, gaps, spreads)
     # The last years of a bond at par add exp(-yT) each to its duration, which is more than this.
     weights = (durations / maturities) ** 3
     costs = durations * np.diff(spreads, prepend=0.0) + np.append(0, spreads[:-1]) * gaps * weights
-    most = outcome.model.loss.min() * np.minimum(weights / 2, 10 * gaps)
+    # Recovery of market value can wipe out those years' payments. Otherwise default costs the loss.
+    loss = outcome.model.loss.min()
+    by_market = all(getattr(one, "recovery", "market") == "market" for one in outcome.quotes[0])
+    share = 1.0 if by_market and not _are_swaps(outcome).any() else loss / 2
+    most = np.minimum(share * weights, 10 * loss * gaps)
     return bool(((costs >= 0) & (costs <= most)).all())
+
+
+def _swaps_have_hazards(model: Model, gaps: np.ndarray, spreads: np.ndarray) -> bool:
+    """Bootstrap par spreads roughly, with a flat rate and continuous premiums.
+
+    A step of length Δ and hazard h adds a = D (1 - exp(-(r + h) Δ)) / (r + h) to the annuity, and
+    loss × h × a to the protection. D is the risky discount factor at its start.
+    """
+    rate = model.rate.mean() + (0 if model.curve is None else model.curve.zero_rates.mean())
+    annuity = 0.0
+    protection = 0.0
+    discount = 1.0
+    for gap, spread in zip(gaps, spreads, strict=True):
+        annuities = annuity + discount * gap * exprel(-(rate + TRIAL_HAZARDS) * gap)
+        protections = protection + model.loss.min() * TRIAL_HAZARDS * (annuities - annuity)
+        par = protections / np.maximum(annuities, 1e-300)
+        if not par[0] <= spread <= par[-1]:
+            return False
+        annuity = np.interp(spread, par, annuities)
+        protection = spread * annuity
+        discount *= np.exp(-(rate + np.interp(spread, par, TRIAL_HAZARDS)) * gap)
+    return True
 
 
 def _zero_spreads(model: Model, years: np.ndarray) -> np.ndarray:
