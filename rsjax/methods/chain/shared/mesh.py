@@ -71,8 +71,12 @@ class Mesh(eqx.Module):
         speed: Float[Array, ""],
         depth: int,
         points: int,
+        more_cuts: Float[Array, " more"] | None = None,
     ) -> None:
-        """Halve the time after `at` and after each of `jumps`, up to `depth` times, for `speed`."""
+        """Halve the time after `at` and after each of `jumps`, up to `depth` times, for `speed`.
+
+        The first of `more_cuts` take the places of the halvings that the speed does not need.
+        """
         jumps, cuts = (jnp.where((at < x) & (x < end), x, end) for x in (jumps, cuts))
         origins = lax.stop_gradient(jnp.append(at, jumps))
         lengths = _next_after(origins, origins, end) - origins
@@ -81,8 +85,13 @@ class Mesh(eqx.Module):
         # A halving is needed while the panel that it would split is too wide for the speed.
         needed = (2 * halves * speed > FIRST_PANEL) | (levels == 1)
         graded = jnp.where(needed, origins[:, None] + halves, end).ravel()
+        inner = graded
+        if more_cuts is not None:
+            spare = ~needed.ravel()
+            filling = jnp.append(more_cuts, end).at[jnp.cumsum(spare) - 1].get(mode="clip")
+            inner = jnp.where(spare, filling, graded)
 
-        edges = jnp.concatenate([at[None], jumps, cuts, graded, end[None]])
+        edges = jnp.concatenate([at[None], jumps, cuts, inner, end[None]])
         self.edges = edges[order_and_ranks(edges)[0]]
         fixed = lax.stop_gradient(self.edges)
         self.starts = fixed[:-1]

@@ -7,16 +7,21 @@ integrals. The error is that of interpolation, which holds only for models that 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from rsjax.claims.base import ChainClaim
-from rsjax.methods.chain.shared.mesh import ROOM
+from rsjax.methods.chain.shared.mesh import ROOM, STEEPEST, horizon
 from rsjax.methods.chain.shared.series import Rates
 from rsjax.methods.chain.shared.streams import Payments, Streams, map_streams
 from rsjax.methods.chain.shared.timetable import MeshedPayments, discount_factors
 from rsjax.methods.chain.system import Solver
+from rsjax.model.coefficients import curve_knots
 from rsjax.model.model import Model, member
+
+NEGLIGIBLE = 100.0
+"""A value that is discounted by exp(-100) is below any tolerance."""
 
 
 def price_on_own_mesh(
@@ -26,8 +31,9 @@ def price_on_own_mesh(
     alone = member(model, 0)
 
     def price(streams: Streams, payments: Payments) -> tuple[Array, Array]:
-        speed = ROOM * Rates.of(streams, model, alone, own_curves=False).speeds[0]
-        meshed = MeshedPayments.of(payments, alone, at, speed, depth, error)
+        rates = Rates.of(streams, model, alone, own_curves=False)
+        cuts = _cuts_for_rates(alone, rates.growths[0], at, horizon(at, payments.dates), depth)
+        meshed = MeshedPayments.of(payments, alone, at, ROOM * rates.speeds[0], depth, error, cuts)
         return price_on_mesh(solve, meshed, model, at, streams, payments)
 
     return map_streams(price, model, claim)
@@ -52,7 +58,23 @@ def price_on_mesh(
     if models.curve is not None:
         factors = jax.vmap(discount_factors, (0, None, None, None), -1)
         values *= factors(models.curve, at, nodes, mesh.starts[:, None])[None, None]
-        steepness += lax.stop_gradient(jnp.abs(models.curve.forward(mesh.starts))).T
+        forwards = models.curve.forward(mesh.starts).T
+        # A panel on which the curve has discounted every value to nothing need not be resolved.
+        decays = (models.curve.log_discount(at[None]) - models.curve.log_discount(mesh.starts)).T
+        decays += jnp.minimum(forwards, 0) * mesh.widths[:, None]
+        decays -= steepness * (mesh.starts + mesh.widths - at)[:, None]
+        steepness = jnp.where(decays > NEGLIGIBLE, 0, steepness + jnp.abs(forwards))
     columns = values.transpose(0, 2, 3, 4, 1).reshape(len(values), *nodes.shape, -1)
     prices = meshed.prices(columns, payments).reshape(-1, count, models.regimes)
     return prices.swapaxes(0, 1), mesh.resolves(rates.speeds, steepness)
+
+
+def _cuts_for_rates(
+    model: Model, growth: Array, at: Array, end: Array, count: int
+) -> Float[Array, " count"]:
+    """Return times between which ∫ (|forward rate| + growth) is the most that a panel allows."""
+    times = jnp.concatenate([at[None], jnp.clip(curve_knots(model), at, end), end[None]])
+    forwards = 0.0 if model.curve is None else jnp.abs(model.curve.forward(times[:-1]))
+    totals = jnp.append(0.0, jnp.cumsum((forwards + growth) * jnp.diff(times)))
+    levels = jnp.asarray(STEEPEST / ROOM * np.arange(1, count + 1), times.dtype)
+    return lax.stop_gradient(jnp.where(levels < totals[-1], jnp.interp(levels, totals, times), end))

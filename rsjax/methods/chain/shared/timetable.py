@@ -28,7 +28,14 @@ class MeshedPayments(NamedTuple):
 
     @classmethod
     def of(
-        cls, payments: Payments, model: Model, at: Array, speed: Array, depth: int, error: float
+        cls,
+        payments: Payments,
+        model: Model,
+        at: Array,
+        speed: Array,
+        depth: int,
+        error: float,
+        more_cuts: Float[Array, " more"] | None = None,
     ) -> "MeshedPayments":
         """Mesh the payments from `at` on, for chains of this speed that share a model's knots."""
         mesh = Mesh(
@@ -39,6 +46,7 @@ class MeshedPayments(NamedTuple):
             speed,
             depth,
             points_needed(model.regimes, error),
+            more_cuts,
         )
         dates = jnp.broadcast_to(payments.dates, payments.amounts.shape[1:])
         gone = dates < at

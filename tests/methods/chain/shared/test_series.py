@@ -97,6 +97,17 @@ def priced_inside_jit(models, book, at):
     return rs.price(models, book, at=at)
 
 
+@pytest.mark.filterwarnings("ignore::rsjax.InputWarning")
+def test_a_long_bond_at_extreme_rates_spoils_no_traced_price():
+    book = rs.CouponBond.regular(0.12, [2.0, 5.0, 100.0], 2, "face")
+    cases = [(0.0, [0.25] * 3), (0.0, [0.02, 0.05, 1.5]), (0.0, [9.0] * 3), (-0.4, [0.03] * 3)]
+    for rate, zero_rates in cases:
+        steep = rs.Curve([1.0, 5.0, 10.0], zero_rates)
+        model = rs.Model([[-0.07, 0.07], [0.3, -0.3]], rate, [0.01, 0.08], 0.6, curve=steep)
+        right = book_prices(row(model, ...), book)
+        np.testing.assert_allclose(priced_inside_jit(model, book, 0.0), right, rtol=1e-10)
+
+
 def test_a_generator_in_pieces_has_scipys_prices():
     models, book = CORNERS["pieces that meet knots"](), BOOKS["face"]()
     assert_right(rs.price_batch(models, book), models, book)
