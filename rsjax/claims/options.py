@@ -79,13 +79,14 @@ class EquityClaim(Claim):
         if model.volatility is None:
             raise InputError(
                 f"{type(self).__name__} is a claim on the stock, but the model has no volatility. "
-                "Give Model(..., volatility=...), one number or one for each regime."
+                "Add `volatility` to the model or its file: one number, or one for each regime."
             )
         if model.rate_factor is not None:
             raise InputError(
-                f"The model has a rate factor, which would change the price of a "
-                f"{type(self).__name__}, and claims on the stock are not priced with one. Price "
-                "them in model.replace(rate_factor=None), or in a run without --rate-volatility."
+                f"The model has a rate factor, which would change this {type(self).__name__}'s "
+                "price, and claims on the stock are not priced with one. In Python, price them in "
+                "model.replace(rate_factor=None). On the command line, leave out --rate-volatility "
+                "and the model file's [rate_factor]."
             )
 
 

@@ -101,8 +101,9 @@ class FiniteDifference(Method):
         if (abs(carry) * reach > self.points * volatility**2).any():
             warn(
                 "A regime's volatility is too low beside its drift for this grid, so prices near a "
-                "strike or barrier are good to first order only. Raise FiniteDifference's points "
-                "and steps until they settle.",
+                "strike or barrier are good to first order only. Check that the volatility is "
+                "meant: 0.2 is 20 %. If so, price them in Python, and raise FiniteDifference's "
+                "points and steps until they settle.",
                 AccuracyWarning,
             )
 
