@@ -80,8 +80,9 @@ def error_bound(
 ) -> Float[Array, "*models_then_claims n"]:
     """Return a bound on the absolute error of `price` with this method, shaped like the price.
 
-    The arguments are those of `price`, and the method is `FactoredSeries` or `PathSeries`. With
-    constant rates, `PathSeries` with M terms and k steps misses a payment Ξ at T by at most
+    The arguments are those of `price`. `BackwardSweep` and `PoolSolver` find their bounds by
+    solving again more finely, and `FactoredSeries` and `PathSeries` from the terms that they drop.
+    With constant rates, `PathSeries` with M terms and k steps misses a payment Ξ at T by at most
 
         max|Ξ| × exp(-cT) × (ΛT)ᴹ / (M! k^(M-1)),
 
@@ -304,7 +305,7 @@ def evaluate_pairs(
         return jax.tree.map(lambda result: result * nan_if_invalid, results)
 
     flat = (array.reshape(len(models.rate), *array.shape[len(batch) :]) for array in arrays)
-    results = method.map_pairs(of_pair, models, claim, *flat)
+    results = method.map_pairs(of_pair, models, claim, at, *flat)
     return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
 

@@ -5,6 +5,10 @@ import itertools
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.optimize import brentq
+from scipy.signal import czt
+from scipy.special import logsumexp
+from scipy.stats import norm
 
 import rsjax as rs
 
@@ -17,6 +21,7 @@ LOSS = np.array([0.5, 0.6, 0.7])
 KNOTS = np.array([1.0, 3.3, 7.0])
 FORWARDS = np.array([0.025, 0.035, 0.04])
 STEPS, FACTORS = np.array([0.8, 4.1]), np.array([0.6, 1.7, 1.1])
+YEARS = np.arange(1.0, 101.0)
 
 
 def model(piecewise=True, **changes):
@@ -139,3 +144,55 @@ def fine_grid(
                 paid = back(matrix, np.eye(7), start, time)[:3, :3] @ recovered
                 value += weight * np.outer(paid, zero)
     return value[:, points // 2]
+
+
+def annuity_factor(speed, years):
+    return -np.expm1(-speed * np.asarray(years)) / speed if speed else np.asarray(years, float)
+
+
+def jamshidian(values, times, exercise, strike_value, speed, volatility):
+    """Price a European call on positive payments, given each one's value today and the strike's."""
+    deviations = volatility * np.sqrt(annuity_factor(2 * speed, exercise))
+    betas = deviations * annuity_factor(speed, np.asarray(times) - exercise)
+
+    def excess(y):
+        return logsumexp(-betas * y - betas**2 / 2, b=values) - np.log(strike_value)
+
+    root = brentq(excess, -1e7, 1e7, xtol=1e-13)
+    return values @ norm.cdf(root + betas) - strike_value * norm.cdf(root)
+
+
+def called_century(year, speed=0.0, volatility=0.01, rate=0.05):
+    """Price a 5 % annual bond of a hundred years with one call at par, by Jamshidian's formula."""
+    values = (0.05 + (YEARS == 100)) * np.exp(-rate * YEARS)
+    later = year < YEARS
+    strike = np.exp(-rate * year)
+    return values.sum() - jamshidian(values[later], YEARS[later], year, strike, speed, volatility)
+
+
+def by_density(generator, discount, times, amounts, calls, puts, speed, volatility, step=0.004):
+    """Price a bond with rights on its payment dates, by Fourier transforms on a very fine grid.
+
+    What goes back is the value times the factor's density, under the last date's forward measure.
+    """
+    deviations = volatility * np.sqrt(annuity_factor(2 * speed, times))
+    tilts = deviations * annuity_factor(speed, times[-1] - times)
+    y = np.arange(-9, tilts.max() + 9, step)
+    period = step * len(y)
+    frequencies = 2 * np.pi / period * np.arange(int(period / step / 8))
+    matrix = generator - np.diag(discount)
+    mass = np.zeros((len(matrix), len(y)))
+    for k in reversed(range(len(times))):
+        unit = norm.pdf(y - tilts[k])
+        if k < len(times) - 1:
+            mass = np.minimum(mass, calls[k] * unit) if np.isfinite(calls[k]) else mass
+            mass = np.maximum(mass, puts[k] * unit) if np.isfinite(puts[k]) else mass
+        length = times[k] - (times[k - 1] if k else 0)
+        mass = expm(length * matrix) @ (mass + amounts[k] * unit)
+        if k:
+            rho = np.exp(-speed * length) * deviations[k - 1] / deviations[k]
+            turn = np.exp(-1j * rho * frequencies[1] * step)
+            spectrum = czt(mass, len(frequencies), turn)
+            spectrum *= np.exp(1j * frequencies * y[0] * (1 - rho))
+            mass = np.fft.irfft(spectrum * np.exp((rho**2 - 1) * frequencies**2 / 2), len(y))
+    return step * mass.sum(axis=1)

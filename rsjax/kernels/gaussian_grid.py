@@ -87,11 +87,11 @@ def conditional_mean(
 
 
 def interpolate(
-    grid: Grid, values: Float[Array, "rows m"], rows: Array, points: Float[Array, " k"]
+    grid: Float[Array, " m"], values: Float[Array, "rows m"], rows: Array, points: Array
 ) -> Float[Array, " k"]:
     """Return the cubic through the four nearest values, for each of some rows and points."""
-    count = len(grid.points)
-    position = jnp.clip((points - grid.points[0]) / grid.step, 0, count - 1)
+    count = len(grid)
+    position = jnp.clip((points - grid[0]) / (grid[-1] - grid[0]), 0, 1) * (count - 1)
     first = jnp.clip(jnp.floor(position) - 1, 0, count - 4).astype(int)
     total = jnp.zeros_like(points)
     for node in range(4):

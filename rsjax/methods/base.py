@@ -81,8 +81,8 @@ class Method(Pytree):
     ) -> Float[Array, "models *claims n"]:
         """Return a bound on the error of `value`."""
         raise InputError(
-            f"{type(self).__name__} has no error bound. PathSeries and FactoredSeries have one, "
-            "and MonteCarlo has a standard_error."
+            f"{type(self).__name__} has no error bound. FactoredSeries, PathSeries, BackwardSweep "
+            "and PoolSolver have one, and MonteCarlo has a standard_error."
         )
 
     def standard_error(

@@ -173,6 +173,8 @@ def simulate(
             raise InputError(
                 f"method is {shown(method)}, which cannot see the rate factor. Leave it out."
             )
+        if isinstance(method, BackwardSweep):
+            method = method.sized(model, claim, grid[-1])
     marked = marked_times(claim, grid[-1])
     if marked is not None and paths * len(marked) > MOST_MARKS:
         raise InputError(

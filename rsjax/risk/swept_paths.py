@@ -11,12 +11,10 @@ from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.claims.swept import SweptClaim
-from rsjax.kernels.gaussian_grid import interpolate
-from rsjax.kernels.linalg import dot
+from rsjax.methods.sweep.factor import Factor
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.methods.sweep.pair import Pair, extrapolated
 from rsjax.model.model import Model
-from rsjax.model.rate_factor import deviation
 from rsjax.risk.market_paths import MarketState, Marks
 
 
@@ -38,21 +36,19 @@ def swept_prices(
 
     def on_paths(pair: Pair, model: Model) -> Array:
         swept = pair.sweep(model, at, jnp.zeros(()))
-        values = swept.payments * pair.contract.holds_payments
-        if pair.grid is not None:
-            values = dot(values, jnp.asarray(pair.grid.hermite, values.dtype))
+        values = swept.factor.on_grid(swept.payments) * pair.contract.holds_payments
         if swept.rights is not None:
             values += extrapolated(swept.rights)
-        if pair.grid is not None:  # From units of the numeraire to money.
-            values *= jnp.exp(swept.tilt * (swept.tilt / 2 - pair.grid.points))[None]
-        prices = _read(pair, model, values, at, swept.tilt, market.regime, market.factor)
+        if market.factor is not None:
+            values = swept.factor.in_money(values, at)
+        prices = _read(swept.factor, values, at, market.regime, market.factor)
         if swept.deposit is not None and pair.contract.holds_payments:
             begun = jnp.where(pair.contract.dates < at, pair.contract.dates, 0).max()
             earned = market.interest - marks.interest[market.path, _place(marks, begun)]
             prices += swept.deposit[market.regime] * jnp.exp(earned)
         return prices
 
-    return jnp.moveaxis(_over_claims(on_paths, model, claim, method), -1, 0)
+    return _over_claims(on_paths, model, claim, method, at)
 
 
 def exercise_times(
@@ -63,33 +59,30 @@ def exercise_times(
     def on_paths(pair: Pair, model: Model) -> Array:
         swept = pair.sweep(model, jnp.zeros(()), jnp.zeros(()))
 
-        def on_date(time: Array, tilt: Array, gains: Array) -> Array:
+        def on_date(time: Array, gains: Array) -> Array:
             place = _place(marks, time)
             factor = None if marks.factor is None else marks.factor[:, place]
-            gain = _read(pair, model, gains, time, tilt, marks.regime[:, place], factor)
+            gain = _read(swept.factor, gains, time, marks.regime[:, place], factor)
             return jnp.where((gain > 0) & (time <= horizon), time, jnp.inf)
 
-        dates: Any = (swept.exercise_times, swept.tilts, swept.gains)
+        dates: Any = (swept.exercise_times, swept.gains)
         return jax.vmap(on_date)(*dates).min(axis=0)
 
-    return jnp.moveaxis(_over_claims(on_paths, model, claim, method), -1, 0)
+    return _over_claims(on_paths, model, claim, method, horizon)
 
 
-def _over_claims(function: Any, model: Model, claim: Claim, method: BackwardSweep) -> Array:
+def _over_claims(
+    function: Any, model: Model, claim: Claim, method: BackwardSweep, horizon: Array
+) -> Float[Array, "paths *claims"]:
     alone = jax.tree.map(lambda leaf: leaf[None], model)
-    return method.map_pairs(function, alone, claim, any_factor=True)[0]
+    results = method.map_pairs(function, alone, claim, jnp.zeros(()), horizon=horizon)
+    return jnp.moveaxis(results[0], -1, 0)
 
 
 def _place(marks: Marks, time: Array) -> Array:
     return jnp.minimum((marks.times < time - SAME_DATE).sum(), len(marks.times) - 1)
 
 
-def _read(
-    pair: Pair, model: Model, values: Array, time: Array, tilt: Array, regime: Array, factor: Any
-) -> Float[Array, " paths"]:
-    """Read values on the factor's grid where each path stands."""
-    if pair.grid is None or model.rate_factor is None:
-        return values[regime, 0]
-    spread = deviation(model.rate_factor, time)
-    # The grid is centred under the numeraire's measure, in which the factor's mean is lower.
-    return interpolate(pair.grid, values, regime, factor / jnp.where(spread > 0, spread, 1) + tilt)
+def _read(factor: Factor, values: Array, time: Array, regime: Array, level: Any) -> Array:
+    """Read values where each path stands: in its regime, and at its level of the factor if any."""
+    return values[regime, 0] if level is None else factor.read(values, time, regime, level)

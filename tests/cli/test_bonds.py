@@ -1,8 +1,10 @@
 import csv
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sweep_support import called_century
 
 import rsjax as rs
 
@@ -109,3 +111,14 @@ def test_a_gap_among_a_schedules_prices_is_warned_of(run, write):
     write("id,call date,call price\nA,2019-06-15,#DIV/0!\nA,2020-06-15,101\n", "calls.csv")
     report = run("inspect plain.csv --schedule calls.csv --date 2016-11-30")
     assert "line 2 has no price" in " ".join(report.output.split())
+
+
+@pytest.mark.thorough
+def test_a_century_bond_is_refused_at_a_wild_volatility_and_priced_at_a_lower_one(run, write):
+    write("maturity,coupon,frequency,call_date,call_style\n100,5,1,30,once\n", "century.csv")
+    rs.save_model("wild.toml", rs.Model([[0.0]], rate=0.05), regime=0)
+    write(Path("wild.toml").read_text() + "[rate_factor]\nspeed = 0\nvolatility = 1\n", "wild.toml")
+    refusal = run("price wild.toml century.csv", status=2).stderr
+    assert "Lower the rate factor's volatility" in refusal
+    result = run("price wild.toml century.csv --json --rate-volatility 0.01")
+    assert_allclose(result.json["instruments"][0]["price"], 100 * called_century(30), atol=2e-4)

@@ -1,5 +1,6 @@
 """The method for claims with floating coupons or choices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
@@ -15,32 +16,28 @@ from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.floating import FloatingBond
 from rsjax.claims.swept import SweptClaim, exercise_count
 from rsjax.errors import AccuracyWarning, InputError, warn
-from rsjax.kernels.gaussian_grid import grid_of, half_width
-from rsjax.kernels.loops import in_chunks
-from rsjax.methods.base import Method, Problem
+from rsjax.kernels.loops import in_any_lane, in_chunks
+from rsjax.methods.base import Method, Problem, count_unpriced
 from rsjax.methods.chain.base import is_large
 from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.chain.shared.streams import outline
+from rsjax.methods.sweep import sizing
 from rsjax.methods.sweep.contract import Contract
+from rsjax.methods.sweep.error import sweep_error
 from rsjax.methods.sweep.floating_streams import as_streams
-from rsjax.methods.sweep.pair import Pair
-from rsjax.model.coefficients import has_constant_generator, is_smooth
+from rsjax.methods.sweep.pair import Pair, Resolution
+from rsjax.methods.sweep.sizing import Grids
+from rsjax.model.coefficients import has_constant_generator, is_smooth, with_array
 from rsjax.model.model import Model, member
-from rsjax.model.rate_factor import HullWhite, decayed_time
-
-POINTS_FOR_DATES = ((20, 64), (48, 96), (math.inf, 128))
-"""Up to so many exercise dates, a grid of so many points is the default."""
 
 FEWEST_POINTS, MOST_POINTS = 32, 1024
 PAIRS_AT_ONCE = 32
 PAIRS_ON_ACCELERATOR = 512
 
-TAILS = 3.9
-"""The standard deviations that the grid must reach beyond where discounting moves the mass."""
-
-YEARS_THAT_MATTER = 30.0
-LEFT_BY_EXTRAPOLATION = 1 / 8
-"""Of the gap between fine and coarse dates: twice the most that has been seen."""
+TOO_WIDE = (
+    "Interest rates spread too widely over the life of this claim for any grid. Lower the rate "
+    "factor's volatility, or raise its mean reversion. Both are decimals: 0.01 is 100 basis points."
+)
 
 
 class BackwardSweep(Method):
@@ -49,15 +46,19 @@ class BackwardSweep(Method):
     Between dates the chain is solved exactly, by the Poisson series, so without a rate factor the
     price is good to `tol`. A `HullWhite` factor is carried on a grid, with no time step either, and
     the kink at the exercise boundary is averaged so that derivatives are smooth. The default grid
-    is good to about 1e-5 of face value, and `error_bound` estimates its error with a finer one.
-    Exercise at any time is extrapolated from dates 1/16 and 1/8 of a year apart.
+    is good to 1e-5 of face value. Exercise at any time is extrapolated from dates 1/16 and 1/8 of a
+    year apart, which is less accurate on a fast chain. `error_bound` covers both.
+
+    The grid is widened for a claim over whose life rates spread far. One that no grid covers is
+    refused, or is NaN if traced. A traced claim gets the wide grid only if it looks long, or if
+    `points` is given.
 
     Each model and claim costs O(N³) for a date, and O(N × points²) for an exercise date. A
     `SmoothGenerator` is refused.
 
     Attributes:
         points: In the factor's grid. By default 64 for up to 20 exercise dates in a batch, 96 for
-            up to 48, and 128 for more.
+            up to 48, and 128 for more. A wide grid has more, as closely spaced.
         tol: The error allowed in the chain's propagators, per unit paid.
 
     Examples:
@@ -94,7 +95,21 @@ class BackwardSweep(Method):
                 f"This {name} has a barrier, so its value on a date depends on the path until "
                 "then. It can be priced, but has no options on it, and no option-adjusted spread."
             )
-        return self
+        return self.sized(model, claim) if exercise_count(claim) else self
+
+    def sized(self, model: Model, claim: Claim, horizon: Any = None) -> "BackwardSweep":
+        """Return the method with grids for these values, and for paths until `horizon`."""
+        if model.rate_factor is None:
+            return self
+        grids = sizing.size_grids(model.rate_factor, claim, self.points, horizon)
+        if not grids.suffices and not model.batch_shape:
+            raise InputError(TOO_WIDE)
+        return SizedSweep(self.points, self.tol, grids)
+
+    def grids_for(self, models: Model, claim: Claim) -> Grids:
+        """Return the grids for models with a rate factor."""
+        assert models.rate_factor is not None
+        return sizing.size_grids(models.rate_factor, claim, self.points)
 
     def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:
         def plan(streams: Claim) -> Problem:
@@ -123,67 +138,46 @@ class BackwardSweep(Method):
         return max(4 * PAIRS_AT_ONCE // math.prod(claim.batch_shape or (1,)), 1)
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        return self.map_pairs(lambda pair, model: pair.price(model, at), models, claim)
+        return self.map_pairs(lambda pair, model: pair.price(model, at), models, claim, at)
 
     def error_bound(self, models: Model, claim: Claim, at: Array) -> Array:
-        finer = grid_of(3 * self.points_for(claim) // 2)
-
-        def error(pair: Pair, model: Model) -> Array:
-            paid = abs(pair.contract.amounts).sum() + 1
-            found = jnp.full(model.regimes, self.tol * paid)
-            if (levels := pair.sweep(model, at, at).rights) is not None:
-                found += LEFT_BY_EXTRAPOLATION * abs(levels[0] - levels[-1]).max(axis=1)
-            if pair.grid is not None:
-                found += 2 * abs(pair.price(model, at) - pair._replace(grid=finer).price(model, at))
-            return found
-
-        return self.map_pairs(error, models, claim)
-
-    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
-        if model.rate_factor is None or not prices.size or not exercise_count(claim):
-            return
-        if _largest_tilt(model.rate_factor, claim) > half_width(self.points_for(claim)) - TAILS:
-            warn(
-                "Rates spread too widely over this claim's life for the grid, and the price may "
-                "miss by more than 1e-5. Check the rate factor, or see error_bound and pass "
-                f"BackwardSweep(points={min(4 * self.points_for(claim), MOST_POINTS)}).",
-                AccuracyWarning,
-            )
-
-    def points_for(self, claim: Claim) -> int:
-        """Return the points of the grid."""
-        dates = exercise_count(claim)
-        return self.points or next(points for most, points in POINTS_FOR_DATES if dates <= most)
+        return self.map_pairs(functools.partial(sweep_error, at=at), models, claim, at)
 
     def map_pairs(
         self,
         function: Callable[..., PyTree],
         models: Model,
         claim: Claim,
+        origin: Array,
         *arrays: Float[Array, "models ..."],
-        any_factor: bool = False,
+        horizon: Array | None = None,
     ) -> PyTree[Float[Array, "models ..."]]:
         """Apply `function(pair, model, *entries)` to each model and claim, a chunk at a time.
 
-        The rate factor is left out of claims with no rights, unless `any_factor` is set.
+        The rate factor starts at `origin`. It is left out of claims with no rights, unless values
+        are wanted on paths at the time `horizon`. What no grid covers is NaN.
         """
         contracts = Contract.each(claim, member(models, 0))
         shape = (len(models.rate), *claim.batch_shape)
         count = len(contracts.number)
-        moves = models.rate_factor is not None and (any_factor or bool(contracts.rights))
-        grid = grid_of(self.points_for(claim)) if moves else None
+        moves = models.rate_factor is not None and (horizon is not None or bool(contracts.rights))
+        grids = self.grids_for(models, claim) if moves else Grids(Resolution())
         # A chunk takes as many steps as its longest claim, so alike ones go together.
         order = contracts.number
         if contracts.rights and count > 1 and math.prod(shape) > PAIRS_AT_ONCE:
             order = jnp.argsort(sum(map(_distinct_dates, contracts.rights)))
         entries = [array.reshape(shape[0], count, *array.shape[len(shape) :]) for array in arrays]
 
-        @jax.vmap
-        def of_pairs(index: Array) -> PyTree:
+        def arguments(index: Array) -> tuple[Any, ...]:
             row = index % shape[0]
             column = order[index // shape[0]]
-            pair = Pair(claim, member(contracts, column), grid, self.tol)
-            return function(pair, member(models, row), *(each[row, column] for each in entries))
+            pair = Pair(claim, member(contracts, column), grids.narrow, self.tol)
+            return pair, member(models, row), *(each[row, column] for each in entries)
+
+        def of_pairs(indices: Array) -> PyTree:
+            if moves:
+                return _on_grids(function, arguments, indices, grids, origin, horizon)
+            return jax.vmap(lambda index: function(*arguments(index)))(indices)
 
         def in_place(results: Array) -> Array:
             by_claim = results.reshape(count, shape[0], *results.shape[1:])[jnp.argsort(order)]
@@ -195,15 +189,61 @@ class BackwardSweep(Method):
         return jax.tree.map(in_place, results)
 
 
+class SizedSweep(BackwardSweep):
+    """A `BackwardSweep` whose grids were sized before its models and claims were traced."""
+
+    grids: Grids = eqx.field(static=True, default=Grids(Resolution()))
+
+    def grids_for(self, models: Model, claim: Claim) -> Grids:
+        return self.grids
+
+    def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
+        if not self.grids.suffices and (count := count_unpriced(model, prices)):
+            warn(f"{count:,} of {prices.size:,} prices are NaN. {TOO_WIDE}", AccuracyWarning)
+
+
+def _on_grids(
+    function: Callable[..., PyTree],
+    arguments: Callable[[Array], tuple[Any, ...]],
+    indices: Array,
+    grids: Grids,
+    origin: Array,
+    horizon: Array | None,
+) -> PyTree:
+    """Apply a function to all pairs on the narrow grid, and again to each that needs the wide."""
+
+    def void_unless(covered: Array, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda result: result * checks.nan_unless(covered), results)
+
+    def on_narrow(index: Array) -> tuple[PyTree, Array]:
+        pair, model, *entries = arguments(index)
+        process = model.rate_factor
+        runs = any(leg.integrals for leg in pair.claim.legs(model))
+        covered = sizing.narrow_covers(grids.narrow, pair.contract, process, runs, origin, horizon)
+        if grids.wide is None:
+            return void_unless(covered, function(pair, model, *entries)), covered
+        # Results that are replaced must stay finite, or their derivatives would spoil the new ones.
+        model = with_array(model, "rate_volatility", process.volatility * covered)
+        return function(pair, model, *entries), covered
+
+    def on_wide(index: Array) -> PyTree:
+        pair, model, *entries = arguments(index)
+        process = lax.stop_gradient(model.rate_factor)
+        beyond = sizing.path_shift(process.speed, process.volatility, horizon)
+        beyond += 0 if horizon is None else sizing.PATHS_MARGIN
+        covered = sizing.wide_covers(grids, pair.contract, process, origin, beyond)
+        pair = pair._replace(resolution=grids.wide, beyond=beyond)
+        return void_unless(covered, function(pair, model, *entries))
+
+    @jax.checkpoint
+    def mended(one: tuple[Array, PyTree, Array]) -> PyTree:
+        index, results, covered = one
+        again = lax.cond(in_any_lane(~covered), lambda: on_wide(index), lambda: results)
+        return jax.tree.map(functools.partial(jnp.where, covered), results, again)
+
+    results, covered = jax.vmap(on_narrow)(indices)
+    return results if grids.wide is None else lax.map(mended, (indices, results, covered))
+
+
 def _distinct_dates(right: Any) -> Array:
     return (right.usable & (jnp.diff(right.times, prepend=-1.0) != 0)).sum(axis=-1)
-
-
-def _largest_tilt(factor: HullWhite, claim: Any) -> float:
-    """Return the most standard deviations by which discounting moves the mass on a date."""
-    speed = np.nanmin(np.asarray(factor.speed))
-    times = np.concatenate([np.asarray(times) for times in claim.exercise_times], axis=-1)
-    times = np.minimum(times, np.maximum(times.min(axis=-1, keepdims=True), YEARS_THAT_MATTER))
-    ends = np.asarray(claim.dates).max(axis=-1, keepdims=True)
-    tilts = np.sqrt(decayed_time(2 * speed, times)) * decayed_time(speed, ends - times)
-    return np.nanmax(np.asarray(factor.volatility)) * tilts.max()

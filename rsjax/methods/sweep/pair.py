@@ -8,38 +8,47 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rsjax.kernels.gaussian_grid import Grid
 from rsjax.methods.chain.system import check_lumps
 from rsjax.methods.sweep.contract import Choices, Contract, Timeline, period_of
+from rsjax.methods.sweep.factor import Factor, NarrowFactor, WideFactor
 from rsjax.methods.sweep.intervals import solve_intervals
-from rsjax.methods.sweep.payments import Loadings, Remainder, opening_deposits, powers, remainders
+from rsjax.methods.sweep.payments import Remainder, opening_deposits, remainders
 from rsjax.methods.sweep.rights import ExerciseDates, value_rights
 from rsjax.model.coefficients import all_knots, chain_knots, curve_growth
 from rsjax.model.model import Model
-from rsjax.model.rate_factor import HullWhite, decayed_time, deviation
+from rsjax.model.rate_factor import HullWhite
 
-FEWEST_INTERVALS = 16
-"""Running payments are cut into so many at least, for their exposure to the rate factor."""
+
+class Resolution(NamedTuple):
+    """How finely the rate factor is resolved.
+
+    Attributes:
+        points: Of its grid. With a single one the factor plays no part.
+        cuts: Running payments are cut at so many even times, for their exposure to it.
+        wide: Whether it is a `WideFactor`.
+    """
+
+    points: int = 1
+    cuts: int = 0
+    wide: bool = False
 
 
 class Swept(NamedTuple):
-    """A claim at one time. Values that depend on the rate factor are in units of the numeraire.
+    """A claim at one time. Values that depend on the rate factor are in the units of `factor`.
 
     Attributes:
-        payments: What is left of them in Hermite's polynomials of the factor, but for `deposit`.
+        payments: The factor's coefficients of what is left of them, but for `deposit`.
         deposit: The value of getting back the floating period's opening deposit, with interest from
             now on.
         rights: Their value at each point of the grid, and then with coarser dates if there are any.
-        tilt: The β of a payment made now, and `tilts` of one made on each exercise date.
         gains: The most that either side gains by exercising on each of `exercise_times`.
     """
 
+    factor: Factor
     payments: Float[Array, "n terms"]
     deposit: Float[Array, " n"] | None
-    tilt: Float[Array, ""]
     rights: Float[Array, "levels n m"] | None = None
     exercise_times: Float[Array, " dates"] | None = None
-    tilts: Float[Array, " dates"] | None = None
     gains: Float[Array, "dates n m"] | None = None
 
 
@@ -48,20 +57,24 @@ class Pair(NamedTuple):
 
     Attributes:
         claim: The whole batch, which gives the legs.
-        grid: The rate factor's, or None if it plays no part.
+        beyond: The standard deviations of high rates that a wide grid spans for simulated paths.
     """
 
     claim: Any
     contract: Contract
-    grid: Grid | None
+    resolution: Resolution
     tol: float
+    beyond: Array | float = 0.0
 
     def price(self, model: Model, at: Array, spread: Array | float = 0.0) -> Float[Array, " n"]:
         """Return the price in each regime, with `spread` added to all discounting."""
-        swept = self.sweep(model, at, at, spread)
+        return self.price_of(self.sweep(model, at, at, spread), model, at)
+
+    def price_of(self, swept: Swept, model: Model, at: Array) -> Float[Array, " n"]:
+        """Return the price in each regime, from a sweep whose factor starts at `at`."""
         price = jnp.zeros(model.regimes)
         if self.contract.holds_payments:
-            price += swept.payments[:, 0]
+            price += swept.factor.at_origin(swept.payments)
             if swept.deposit is not None:
                 begun = jnp.where(self.contract.dates < at, self.contract.dates, 0).max()
                 price += swept.deposit * deposit_growth(model, begun, at)
@@ -76,9 +89,6 @@ class Pair(NamedTuple):
     def sweep(self, model: Model, at: Array, origin: Array, spread: Array | float = 0.0) -> Swept:
         """Value the claim at `at`, with a rate factor that started from 0 at `origin`."""
         contract = self.contract
-        grid = self.grid
-        factor = HullWhite(0.0, 0.0) if grid is None else model.rate_factor
-        assert factor is not None
         legs_in = functools.partial(contract.legs, self.claim)
         legs = legs_in(model)
         if model.hazard_profile is not None:
@@ -89,42 +99,41 @@ class Pair(NamedTuple):
         timeline = Timeline.of(at, knots, contract.dates, exercises)
         floats = contract.floating is not None
         intervals = solve_intervals(model, legs_in, floats, timeline, jnp.asarray(spread), self.tol)
-        terms = 1 if grid is None else len(grid.hermite)
-        loadings = Loadings(factor.speed, lax.stop_gradient(timeline.ends[-1]), terms)
+        factor = self._factor(model, origin, lax.stop_gradient(timeline.ends[-1]))
         steps = None if choices is None else choices.steps
-        now, later = remainders(contract, legs, timeline, intervals, loadings, steps)
-
-        def scales(times: Array) -> Array:
-            return powers(deviation(factor, times - origin) * loadings.longest, terms)
-
-        def tilt(times: Array) -> Array:
-            duration = decayed_time(factor.speed, loadings.end - times)
-            return deviation(factor, times - origin) * duration
-
-        swept = Swept(now.moments * scales(at)[None], now.deposit, tilt(at))
+        now, later = remainders(contract, legs, timeline, intervals, factor, steps)
+        swept = Swept(factor, now.moments * factor.scale(at)[None], now.deposit)
         if choices is None or later is None:
             return swept
         paid = choices.prices.T[:, :, None] - self._clean_deposit(model, later, exercises)[:, None]
-        tilts = tilt(exercises)
-        surplus = (later.moments * scales(exercises)[:, None])[:, None]
-        surplus -= paid[..., None] * powers(tilts, terms)[:, None, None]
+        unit = factor.loading(exercises, exercises)
+        surplus = later.moments[:, None] - paid[..., None] * unit[:, None, None]
+        surplus *= factor.scale(exercises)[:, None, None]
+        tilts = factor.tilt(exercises)
 
         def at_level(level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             first_link, links, is_open = level
-            dates = ExerciseDates(exercises - origin, surplus, tilts, links, is_open.T)
-            start = (at - origin, first_link)
-            return value_rights(contract.rights, dates, start, factor.speed, grid)
+            dates = ExerciseDates(exercises, surplus, tilts, links, is_open.T)
+            return value_rights(contract.rights, dates, (at, first_link), factor)
 
         assert later.link is not None
         rights, gains = lax.map(at_level, (now.link, later.link.swapaxes(0, 1), choices.open))
-        return swept._replace(rights=rights, exercise_times=exercises, tilts=tilts, gains=gains[0])
+        return swept._replace(rights=rights, exercise_times=exercises, gains=gains[0])
+
+    def _factor(self, model: Model, origin: Array, end: Array) -> Factor:
+        points = self.resolution.points
+        process = HullWhite(0.0, 0.0) if points == 1 else model.rate_factor
+        assert process is not None
+        if self.resolution.wide:
+            return WideFactor(process, origin, end, points, jnp.asarray(self.beyond, end.dtype))
+        return NarrowFactor(process, origin, end, points)
 
     def _knots(self, model: Model, runs: bool) -> Float[Array, " knots"]:
         """Return where to cut the time. The curve comes out of a lump's value, but of no other."""
         if not runs:
             return chain_knots(model)
         dates = self.contract.dates
-        count = 0 if self.grid is None else max(FEWEST_INTERVALS - len(dates), 0)
+        count = self.resolution.cuts
         shares = jnp.asarray(np.arange(1, count + 1) / (count + 1), dates.dtype)
         return jnp.append(all_knots(model), lax.stop_gradient(dates.max()) * shares)
 

@@ -1,13 +1,7 @@
 """The value of what is left of a claim's payments, on every exercise date and at any rate.
 
-Take as numeraire the part that the rate factor has in a bond that ends at the last date T. In its
-units the factor adds no discounting, and with y the factor over its standard deviation σ(t), a
-payment at s is worth at t what the chain makes it, times
-
-    exp(βy - β²/2) = Σₙ βⁿ Heₙ(y) / n!,    β = σ(t) exp(-a (s - t)) B(T - s),
-
-as in Hagan's form of the Hull-White model. So the payments are known at all y from a few moments,
-Σ value × βⁿ, which go back from node to node with the chain's propagator. The first is the price.
+A payment's value is the chain's part times the rate factor's, which `Factor` holds as a few
+coefficients. Both go back from node to node: the first by the chain's propagator.
 """
 
 import math
@@ -21,40 +15,18 @@ from jaxtyping import Array, Bool, Float
 from rsjax.claims.base import Leg
 from rsjax.kernels.linalg import multiply
 from rsjax.methods.sweep.contract import Contract, Timeline
+from rsjax.methods.sweep.factor import Factor
 from rsjax.methods.sweep.intervals import Intervals
-from rsjax.model.rate_factor import decayed_time
 
 GAUSS = 1 / math.sqrt(12)
 """How far the two nodes of Gauss's rule are from the middle of an interval of length 1."""
-
-
-class Loadings(NamedTuple):
-    """The powers of β. So that none overflows, they leave out σ(t) × `longest`."""
-
-    speed: Float[Array, ""]
-    end: Float[Array, ""]
-    terms: int
-
-    @property
-    def longest(self) -> Float[Array, ""]:
-        """A duration above that of any payment."""
-        return lax.stop_gradient(decayed_time(self.speed, self.end + 1))
-
-    def decay(self, length: Array) -> Float[Array, "... terms"]:
-        """Return what multiplies the powers when they are seen from this much earlier."""
-        return powers(jnp.exp(-self.speed * length), self.terms)
-
-    def of(self, paid: Array, seen: Array) -> Float[Array, "... terms"]:
-        """Return the powers for payments at some times, seen from others."""
-        duration = decayed_time(self.speed, self.end - paid) / self.longest
-        return powers(duration * jnp.exp(-self.speed * (paid - seen)), self.terms)
 
 
 class Remainder(NamedTuple):
     """What is left just after a node, or at the time of valuation.
 
     Attributes:
-        moments: Those of all that is paid, but for the floating period under way.
+        moments: The coefficients of all that is paid, but for the floating period under way.
         deposit: The value of getting back that period's notional, with interest from now.
         link: The rights' propagator to the next exercise date, at each level of coarseness.
     """
@@ -64,22 +36,12 @@ class Remainder(NamedTuple):
     link: Float[Array, "... levels n n"] | None
 
 
-def powers(base: Array, count: int) -> Float[Array, "... count"]:
-    """Return the powers from 0, by squaring, whose derivatives are right at 0."""
-    result = jnp.ones((*base.shape, count), base.dtype)
-    square = base[..., None]
-    for bit in range((count - 1).bit_length()):
-        result *= jnp.where(np.arange(count).reshape(*[1] * base.ndim, -1) >> bit & 1, square, 1)
-        square *= square
-    return result
-
-
 def remainders(
     contract: Contract,
     legs: tuple[Leg, ...],
     timeline: Timeline,
     intervals: Intervals,
-    loadings: Loadings,
+    factor: Factor,
     steps: Bool[Array, "levels dates"] | None,
 ) -> tuple[Remainder, Remainder | None]:
     """Return what is left at the time of valuation, and on each exercise date if there are any."""
@@ -113,7 +75,7 @@ def remainders(
             deposit = jnp.where(node["due"], node["deposit"], deposit)
             deposit = multiply(node["floating"], deposit[:, None])[:, 0]
         moments += lump[:, :, None] * node["loading"][None, None]
-        moments = _product(node["propagator"], moments) * node["decay"][None, None]
+        moments = factor.carry_payments(_product(node["propagator"], moments), node["interval"])
         if intervals.running is not None:
             moments += _product(node["running"], node["running_loading"][None])
         if link is not None:
@@ -128,18 +90,18 @@ def remainders(
         "lump": lumps,
         "due": due,
         "deposit": deposits,
-        "loading": loadings.of(timeline.ends, timeline.ends),
-        "decay": loadings.decay(timeline.ends - timeline.starts),
+        "loading": factor.loading(timeline.ends, timeline.ends),
+        "interval": factor.intervals(timeline.starts, timeline.ends),
         "step": None if steps is None else timeline.of_exercises(steps.T),
     }
     if intervals.running is not None:
-        nodes |= _running_as_lumps(legs, amounts, timeline, intervals, loadings)
+        nodes |= _running_as_lumps(legs, amounts, timeline, intervals, factor)
     nothing = (
-        jnp.zeros((systems, states, loadings.terms)),
+        jnp.zeros((systems, states, factor.terms)),
         None if deposits is None else jnp.zeros(states),
         None if steps is None else jnp.zeros((len(steps), regimes, regimes)),
     )
-    now, later = lax.scan(back, nothing, nodes, reverse=True)  # type: ignore[arg-type]
+    now, later = lax.scan(back, nothing, nodes, reverse=True)
     if steps is not None and later is not None:
         places = timeline.ranks[-steps.shape[1] :]
         later = Remainder(*(None if part is None else part[places] for part in later))  # type: ignore[arg-type]
@@ -158,7 +120,7 @@ def _running_as_lumps(
     amounts: Float[Array, "nodes legs"],
     timeline: Timeline,
     intervals: Intervals,
-    loadings: Loadings,
+    factor: Factor,
 ) -> dict[str, Array]:
     """Return two lumps in each interval that have its running payments' value, and their mean time.
 
@@ -184,7 +146,7 @@ def _running_as_lumps(
             rates = rates.at[:, system].add(ramp)
     return {
         "running": weights * rates[:, :, None],
-        "running_loading": loadings.of(times, timeline.starts[:, None]),
+        "running_loading": factor.loading(times, timeline.starts[:, None]),
     }
 
 

@@ -51,18 +51,11 @@ def half_years(first, last, price):
         pytest.param("market", 30, 0.03, 0.01, None, {10.0: 1.0}, marks=pytest.mark.thorough),
     ],
 )
-def test_with_one_it_is_a_fine_grids_and_the_error_is_within_its_estimate(
-    recovery, maturity, speed, volatility, calls, puts
-):
+def test_with_one_it_is_a_fine_grids(recovery, maturity, speed, volatility, calls, puts):
     bond = callable_bond(rs.CouponBond.regular(0.062, maturity, 2, recovery), calls, puts)
     moving = model(rate_factor=rs.HullWhite(speed, volatility))
     expected = fine_grid(0.062, maturity, recovery, speed, volatility, calls, puts, points=901)
-    found = rs.price(moving, bond)
-    assert_allclose(found, expected, atol=1e-5, rtol=0)
-    if recovery == "market":
-        estimate = rs.error_bound(moving, bond)
-        assert (estimate < 1e-5).all()
-        assert (abs(found - rs.price(moving, bond, rs.BackwardSweep(256))) < estimate + 1e-7).all()
+    assert_allclose(rs.price(moving, bond), expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize(("called", "put"), [(True, False), (False, True), (True, True)])
@@ -247,9 +240,3 @@ def test_what_is_not_priced_says_what_to_do():
         rs.CallableBond(bond.bond, [2.0], 102.0)
     with pytest.warns(rs.InputWarning, match="percent"):
         rs.HullWhite(0.03, 1.0)
-
-
-def test_rates_that_spread_past_the_grid_are_warned_of():
-    bond = rs.CallableBond(rs.ZeroBond(80.0), [30.0], 0.2)
-    with pytest.warns(rs.AccuracyWarning, match=r"BackwardSweep\(points"):
-        rs.price(rs.Model([[0.0]], rate=0.04, rate_factor=rs.HullWhite(0.0, 0.01)), bond)

@@ -1,0 +1,107 @@
+"""Functions of a Gaussian factor that grow exponentially, on a grid as wide as their mass.
+
+Let y be standard normal. Against its density, exp(βy - β²/2) is a unit of mass around y = β. So a
+sum of such terms, with β anywhere from 0 to a tilt, needs a grid from below 0 to above the tilt,
+across which it spans hundreds of orders of magnitude. Values are therefore kept over their
+envelope, the largest of those terms at each point, and means are taken by quadrature. Unlike a
+change to modes, that keeps the relative accuracy of each value, at the cost of an exponential for
+each pair of points.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax.kernels.linalg import dot
+
+TAILS = 6.0
+"""The standard deviations that the grid reaches beyond the mass, on each side."""
+
+NARROWEST = 1.3
+"""In steps of the grid: the narrowest normal density that the trapezoid rule sums to 1e-9."""
+
+KERNEL_TERMS = 6
+
+
+class WideGrid(NamedTuple):
+    """Even points, in standard deviations, for the terms with β from 0 to `tilt`."""
+
+    points: Float[Array, " m"]
+    tilt: Float[Array, ""]
+
+    @classmethod
+    def of(cls, count: int, tilt: Array, beyond: Array) -> "WideGrid":
+        """Return a grid of so many points, which goes on for `beyond` past the tilt."""
+        shares = jnp.asarray(np.linspace(0, 1, count), tilt.dtype)
+        return cls(shares * (tilt + beyond + 2 * TAILS) - TAILS, tilt)
+
+    @property
+    def step(self) -> Float[Array, ""]:
+        return (self.points[-1] - self.points[0]) / (len(self.points) - 1)
+
+    @property
+    def log_envelope(self) -> Float[Array, " m"]:
+        """The largest βy - β²/2 at each point."""
+        nearest = jnp.clip(self.points, 0, self.tilt)
+        return nearest * (self.points - nearest / 2)
+
+    def term(self, beta: Float[Array, ""]) -> Float[Array, " m"]:
+        """Return exp(βy - β²/2) over the envelope."""
+        return jnp.exp(beta * (self.points - beta / 2) - self.log_envelope)
+
+
+def conditional_mean(
+    earlier: WideGrid, later: WideGrid, values: Float[Array, "rows m"], log_correlation: Array
+) -> Float[Array, "rows m"]:
+    """Return the mean of a later time's values, given the point at an earlier time.
+
+    Given y, the later point z is normal with the mean μ = ρy and the variance v = 1 - ρ². Near μ
+    the values grow about as exp(bz), where b is the envelope's slope. With f(z) = exp(bz) g(z),
+
+        E f(z) = exp(bμ + b²v/2) E g(z + bv),
+
+    and g varies slowly. If v is too small for the grid, the density is replaced by one of the
+    variance w² > v, run backwards by the heat equation's series:
+
+        φ(u) Σⱼ (-s/2)ʲ He₂ⱼ(u) / j!,    s = 1 - v/w²,    u = (z - μ - bv) / w.
+    """
+    mean = jnp.exp(log_correlation) * earlier.points
+    variance = -jnp.expm1(2 * log_correlation)
+    widened = jnp.maximum(variance, (NARROWEST * later.step) ** 2)
+    slope = jnp.clip(mean, 0, later.tilt)
+    gaps = later.points[:, None] - mean[None]
+    squares = (gaps - variance * slope[None]) ** 2 / widened
+    exponent = slope[None] * (variance * slope[None] / 2 - gaps) - squares / 2
+    exponent += later.log_envelope[:, None] - earlier.log_envelope[None]
+    series = jnp.zeros_like(squares)
+    for coefficient in _heat_series(1 - variance / widened):
+        series = series * squares + coefficient
+    return dot(values, jnp.exp(exponent) * series) * later.step / jnp.sqrt(2 * math.pi * widened)
+
+
+def slopes(grid: WideGrid, values: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
+    """Return the change in the values over one step near their roots, and little far from them.
+
+    It is √(f'² - f f''), by which Ostrowski's method divides f to find the distance to a root. No
+    exponential factor in f changes that distance, so a steep f does not pass for one near a root.
+    """
+    bend = jnp.exp(jnp.diff(grid.log_envelope, 2))
+    squares = values[:, 1:-1] ** 2 - values[:, 2:] * values[:, :-2] * bend[None]
+    inner = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    return jnp.pad(inner, ((0, 0), (1, 1)))
+
+
+def _heat_series(share: Array) -> list[Array]:
+    """Return the coefficients of Σⱼ (-share/2)ʲ He₂ⱼ(u) / j! in u², the highest first."""
+    # The coefficient of u²ᵏ in He₂ⱼ is (2j)! (-½)ʲ⁻ᵏ / ((j - k)! (2k)!).
+    coefficients = []
+    for k in reversed(range(KERNEL_TERMS)):
+        total = jnp.zeros_like(share)
+        for j in reversed(range(KERNEL_TERMS)):
+            ways = math.comb(2 * j, 2 * k) * math.perm(2 * (j - k), j - k) if j >= k else 0
+            total = total * share + ways * (-0.5) ** (2 * j - k) / math.factorial(j)
+        coefficients.append(total)
+    return coefficients

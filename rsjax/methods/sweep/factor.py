@@ -1,0 +1,256 @@
+"""How values depend on the rate factor: two representations, with the same operations.
+
+Take as numeraire the part that the rate factor has in a bond that ends at the last date T. In its
+units the factor adds no discounting, and with y the factor over its standard deviation σ(t), a
+payment at s is worth at t what the chain makes it, times
+
+    exp(βy - β²/2),    β = σ(t) exp(-a (s - t)) B(T - s),
+
+as in Hagan's form of the Hull-White model. Against the density of y, that payment's value lies
+around y = β, which is the mean of y under the payment's own forward measure. The largest β, that of
+a payment at t itself, is the tilt. `NarrowFactor` is quick, and holds for a small tilt.
+`WideFactor` holds for any.
+"""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from rsjax.kernels import gaussian_grid, wide_grid
+from rsjax.kernels.gaussian_grid import Grid, grid_of
+from rsjax.kernels.linalg import dot
+from rsjax.kernels.loops import in_any_lane, is_differentiated
+from rsjax.kernels.wide_grid import WideGrid
+from rsjax.model.rate_factor import HullWhite, decayed_time, deviation
+
+UNCORRELATED = -1e3
+"""A logarithm of a correlation that leaves only the mean."""
+
+
+class Factor(eqx.Module):
+    """The rate factor over one claim's life, from 0 at the time `origin` until `end`.
+
+    What is left of the payments is held as `terms` coefficients, and the rights on a grid.
+    """
+
+    process: HullWhite
+    origin: Float[Array, ""]
+    end: Float[Array, ""]
+    points: int = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> int:
+        """The number of coefficients."""
+
+    @abc.abstractmethod
+    def loading(self, paid: Array, seen: Array) -> Float[Array, "... terms"]:
+        """Return the coefficients of unit payments at some times, seen from others."""
+
+    @abc.abstractmethod
+    def intervals(self, starts: Array, ends: Array) -> PyTree:
+        """Return what `carry_payments` needs to know of each of some intervals."""
+
+    @abc.abstractmethod
+    def carry_payments(self, coefficients: Float[Array, "*rows terms"], interval: PyTree) -> Array:
+        """Return the coefficients at the start of an interval, given those at its end."""
+
+    @abc.abstractmethod
+    def scale(self, times: Array) -> Float[Array, "... terms"]:
+        """Return what must multiply coefficients at each time, for `on_grid` and `mean`."""
+
+    @abc.abstractmethod
+    def on_grid(self, scaled: Float[Array, "n terms"]) -> Float[Array, "n m"]:
+        """Return the values at the grid's points."""
+
+    @abc.abstractmethod
+    def at_origin(self, scaled: Float[Array, "n terms"]) -> Float[Array, " n"]:
+        """Return the value at the origin, where the factor is known."""
+
+    @abc.abstractmethod
+    def carry_rights(
+        self, values: Float[Array, "n m"], start: Array, end: Array, log_correlation: Array
+    ) -> Float[Array, "n m"]:
+        """Return the mean of the values at the end of an interval, on the grid at its start."""
+
+    @abc.abstractmethod
+    def positive_part(self, gain: Float[Array, "n m"], time: Array, tilt: Array) -> Array:
+        """Return max(gain, 0), averaged near its kinks."""
+
+    @abc.abstractmethod
+    def layout(self, time: Array) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        """Return the grid's points, and the logarithm of the unit of values at each."""
+
+    def tilt(self, times: Array) -> Array:
+        """Return the β of a payment at each time, seen from that time."""
+        duration = decayed_time(self.process.speed, self.end - times)
+        return deviation(self.process, times - self.origin) * duration
+
+    def log_correlation(self, starts: Array, ends: Array) -> Array:
+        """Return the logarithm of the factor's correlation between two times."""
+        speed = self.process.speed
+        related = starts > self.origin
+        earlier = jnp.where(related, starts - self.origin, 1)
+        later = jnp.where(related, jnp.where(ends < starts, starts, ends) - self.origin, 1)
+        # The covariance is the earlier variance, decayed over the time between.
+        variances = decayed_time(2 * speed, earlier) / decayed_time(2 * speed, later)
+        return jnp.where(related, jnp.log(variances) / 2 - speed * (later - earlier), UNCORRELATED)
+
+    def in_money(self, values: Float[Array, "n m"], time: Array) -> Float[Array, "n m"]:
+        """Convert values on the grid from their own units."""
+        points, log_unit = self.layout(time)
+        tilt = self.tilt(time)
+        # No path goes where the conversion would overflow.
+        most = np.log(jnp.finfo(values.dtype).max) / 2
+        return values * jnp.exp(jnp.minimum(log_unit + tilt * (tilt / 2 - points), most))[None]
+
+    def read(
+        self, values: Float[Array, "n m"], time: Array, regime: Int[Array, " paths"], factor: Array
+    ) -> Float[Array, " paths"]:
+        """Interpolate values on the grid where each path stands."""
+        spread = deviation(self.process, time - self.origin)
+        # Under the numeraire's measure the factor's mean is lower, by the tilt.
+        standard = factor / jnp.where(spread > 0, spread, 1) + self.tilt(time)
+        return gaussian_grid.interpolate(self.layout(time)[0], values, regime, standard)
+
+
+class NarrowFactor(Factor):
+    """Payments in Hermite's polynomials, and rights on a grid around y = 0.
+
+    As exp(βy - β²/2) = Σₙ βⁿ Heₙ(y) / n!, the payments are known at all y from a few moments,
+    Σ value × βⁿ. The first is the price. So that none overflows, they leave out `scale`.
+
+    With a single point, the factor plays no part.
+    """
+
+    @property
+    def grid(self) -> Grid:
+        return grid_of(self.points)
+
+    @property
+    def terms(self) -> int:
+        return 1 if self.points == 1 else len(self.grid.hermite)
+
+    def loading(self, paid: Array, seen: Array) -> Array:
+        speed = self.process.speed
+        duration = decayed_time(speed, self.end - paid) / self._longest
+        return powers(duration * jnp.exp(-speed * (paid - seen)), self.terms)
+
+    def intervals(self, starts: Array, ends: Array) -> Array:
+        return powers(jnp.exp(-self.process.speed * (ends - starts)), self.terms)
+
+    def carry_payments(self, coefficients: Array, interval: Array) -> Array:
+        return coefficients * jnp.broadcast_to(interval, coefficients.shape)
+
+    def scale(self, times: Array) -> Array:
+        return powers(deviation(self.process, times - self.origin) * self._longest, self.terms)
+
+    def on_grid(self, scaled: Array) -> Array:
+        if self.points == 1:
+            return scaled
+        return dot(scaled, jnp.asarray(self.grid.hermite, scaled.dtype))
+
+    def at_origin(self, scaled: Array) -> Array:
+        return scaled[:, 0]
+
+    def carry_rights(
+        self, values: Array, start: Array, end: Array, log_correlation: Array
+    ) -> Array:
+        if self.points == 1:
+            return values
+        return gaussian_grid.conditional_mean(self.grid, values, log_correlation)
+
+    def positive_part(self, gain: Array, time: Array, tilt: Array) -> Array:
+        if self.points == 1:
+            return jnp.maximum(gain, 0)
+        # The slope of the gain in money. The numeraire's own would put every gain near a kink.
+        slopes = gaussian_grid.slopes(gain) - tilt * self.grid.step * gain
+        return gaussian_grid.positive_part(gain, slopes)
+
+    def layout(self, time: Array) -> tuple[Array, Array]:
+        points = jnp.asarray(self.grid.points, self.end.dtype)
+        return points, jnp.zeros_like(points)
+
+    @property
+    def _longest(self) -> Float[Array, ""]:
+        """A duration above that of any payment."""
+        return lax.stop_gradient(decayed_time(self.process.speed, self.end + 1))
+
+
+class WideFactor(Factor):
+    """Payments and rights alike, on a grid that at each time spans every payment's value.
+
+    Attributes:
+        beyond: How many more standard deviations the grid spans, at high rates.
+    """
+
+    beyond: Float[Array, ""]
+
+    @property
+    def terms(self) -> int:
+        return self.points
+
+    def grid(self, time: Array) -> WideGrid:
+        """Return the grid at one time. Derivatives do not move it."""
+        return lax.stop_gradient(WideGrid.of(self.points, self.tilt(time), self.beyond))
+
+    def loading(self, paid: Array, seen: Array) -> Array:
+        def of_one(paid: Array, seen: Array) -> Array:
+            speed = self.process.speed
+            duration = jnp.exp(-speed * (paid - seen)) * decayed_time(speed, self.end - paid)
+            return self.grid(seen).term(deviation(self.process, seen - self.origin) * duration)
+
+        return jnp.vectorize(of_one, signature="(),()->(m)")(*jnp.broadcast_arrays(paid, seen))
+
+    def intervals(self, starts: Array, ends: Array) -> tuple[Array, ...]:
+        # An empty interval changes no value, but has a derivative in its ends.
+        matters = (starts != ends) | is_differentiated((starts, ends))
+        return starts, ends, self.log_correlation(starts, ends), matters
+
+    def carry_payments(self, coefficients: Array, interval: tuple[Array, ...]) -> Array:
+        *times, matters = interval
+
+        @jax.checkpoint
+        def carry(rows: Array, times: list[Array]) -> Array:
+            def mean(rows: Array) -> Array:
+                return self.carry_rights(rows, *times)
+
+            return lax.cond(in_any_lane(matters), mean, lambda rows: rows, rows)
+
+        return carry(coefficients.reshape(-1, self.points), times).reshape(coefficients.shape)
+
+    def scale(self, times: Array) -> Array:
+        return jnp.ones((*times.shape, 1))
+
+    def on_grid(self, scaled: Array) -> Array:
+        return scaled
+
+    def at_origin(self, scaled: Array) -> Array:
+        return scaled[:, self.points // 2]
+
+    def carry_rights(
+        self, values: Array, start: Array, end: Array, log_correlation: Array
+    ) -> Array:
+        return wide_grid.conditional_mean(self.grid(start), self.grid(end), values, log_correlation)
+
+    def positive_part(self, gain: Array, time: Array, tilt: Array) -> Array:
+        return gaussian_grid.positive_part(gain, wide_grid.slopes(self.grid(time), gain))
+
+    def layout(self, time: Array) -> tuple[Array, Array]:
+        grid = self.grid(time)
+        return grid.points, grid.log_envelope
+
+
+def powers(base: Array, count: int) -> Float[Array, "... count"]:
+    """Return the powers from 0, by squaring, whose derivatives are right at 0."""
+    result = jnp.ones((*base.shape, count), base.dtype)
+    square = base[..., None]
+    for bit in range((count - 1).bit_length()):
+        result *= jnp.where(np.arange(count).reshape(*[1] * base.ndim, -1) >> bit & 1, square, 1)
+        square *= square
+    return result
