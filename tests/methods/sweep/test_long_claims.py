@@ -61,7 +61,8 @@ def test_more_points_bring_in_the_wide_grid_for_a_traced_claim_of_few_dates():
 def test_its_sensitivities_and_spread_are_those_of_the_formula():
     bond = rs.CallableBond(CENTURY, [30.0])
     terms = {"speed": 0.002, "volatility": 0.01, "rate": 0.05}
-    found = rs.sensitivities(flat(**terms), bond, rs.BackwardSweep(128))
+    # A derivative keeps a little of the saw-tooth, in proportion to the step of the grid.
+    found = rs.sensitivities(flat(**terms), bond, rs.BackwardSweep(512))
     slopes = {
         "speed": found.mean_reversion,
         "volatility": found.rate_volatility,
