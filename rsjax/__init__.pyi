@@ -1,4 +1,3 @@
-from .batch.mapping import price_batch as price_batch
 from .calibration.optimize.search import Search as Search
 from .calibration.panel.calibrate import calibrate_panel as calibrate_panel
 from .calibration.panel.fit import PanelFit as PanelFit
@@ -74,10 +73,13 @@ from .model.portfolio import Portfolio as Portfolio
 from .model.profile import Profile as Profile
 from .model.rate_factor import HullWhite as HullWhite
 from .precision import enable_x64 as enable_x64
-from .pricing import error_bound as error_bound
-from .pricing import par_spread as par_spread
-from .pricing import price as price
-from .pricing import standard_error as standard_error
+from .pricing.plans import Plan as Plan
+from .pricing.plans import plan as plan
+from .pricing.prices import error_bound as error_bound
+from .pricing.prices import par_spread as par_spread
+from .pricing.prices import price as price
+from .pricing.prices import price_batch as price_batch
+from .pricing.prices import standard_error as standard_error
 from .risk.book import book_risk as book_risk
 from .risk.dynamics import dynamics as dynamics
 from .risk.embedded_options import effective_convexity as effective_convexity

@@ -20,7 +20,7 @@ from rsjax.kernels.linalg import dot
 from rsjax.model.coefficients import has_constant_generator, without_curve
 from rsjax.model.model import Model, is_valid
 from rsjax.model.portfolio import Portfolio
-from rsjax.pricing import price
+from rsjax.pricing.prices import price
 
 
 def transition_probabilities(

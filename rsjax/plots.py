@@ -15,7 +15,7 @@ from rsjax.claims.options import EuropeanOption
 from rsjax.io.extras import require
 from rsjax.io.tables.writing import atomic_path
 from rsjax.model.model import Model
-from rsjax.pricing import price
+from rsjax.pricing.prices import price
 from rsjax.risk.implied_volatility import implied_volatility
 from rsjax.risk.pools.losses import LossDistribution
 

@@ -9,7 +9,7 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-HOT = ("kernels", "batch", "methods/chain/shared", "methods/chain/test_factored_series.py")
+HOT = ("kernels", "batch", "methods/chain/routes", "methods/chain/test_factored_series.py")
 MAPPINGS = Path("/proc/self/maps")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -30,6 +30,7 @@ def row(models, index):
 
 def book_prices(model, book, at=0.0):
     """Return claims x regimes, for one model."""
+    model = row(model, ...)
     return np.array([_price(model, row(book, index), at) for index in range(len(book.times))])
 
 

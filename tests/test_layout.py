@@ -13,13 +13,14 @@ import rsjax
 PACKAGE = Path(rsjax.__file__).parent
 LAYERS = [
     {"__init__", "errors"},
-    {"checks", "display", "precision", "pytree", "text"},
+    {"checks", "display", "padding", "precision", "pytree", "text"},
     {"kernels"},
     {"model"},
     {"claims"},
     {"methods"},
+    {"batch"},
     {"pricing"},
-    {"batch", "chain"},
+    {"chain"},
     {"risk"},
     {"market"},
     {"calibration"},

@@ -8,7 +8,7 @@ import click
 import rsjax as rs
 from rsjax.cli import main
 
-RESULTS = {"DatedBonds", "Fit", "PanelFit"}  # Returned to users, and not built by them.
+RESULTS = {"DatedBonds", "Fit", "PanelFit", "Plan"}  # Returned to users, and not built by them.
 METHODS = [
     "CDS.regular",
     "CouponBond.regular",
@@ -29,6 +29,8 @@ METHODS = [
     "PanelFit.premium",
     "PanelFit.table",
     "PathSeries.for_tolerance",
+    "Plan.price",
+    "Plan.table",
     "Portfolio.faults",
     "Portfolio.from_issuers",
     "Portfolio.replace",

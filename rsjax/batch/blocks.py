@@ -1,7 +1,6 @@
 """The program that goes through one block of models, a chunk at a time."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -11,13 +10,11 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from rsjax import checks
 from rsjax.kernels.compiling import QUICK
 from rsjax.kernels.one_kernel import one_kernel
-from rsjax.methods.base import Problem
 from rsjax.model.model import Model, reshape_batch
 
-ChunkFunction = Callable[[Problem], PyTree]
+ChunkFunction = Callable[[Any, PyTree], PyTree]
 
 
 class Program(NamedTuple):
@@ -36,16 +33,16 @@ class Program(NamedTuple):
 @functools.cache
 def block_function(
     function: ChunkFunction, chunk: int, devices: tuple[jax.Device, ...]
-) -> Callable[[Model, Problem], PyTree]:
+) -> Callable[[Model, PyTree], PyTree]:
     """Share a block among the devices, each of which goes through its part a chunk at a time."""
 
-    def run_block(models: Model, shared: Problem) -> PyTree:
-        count = len(models.rate)
+    def run_block(models: Model, shared: PyTree) -> PyTree:
+        count = models.batch_shape[0]
 
         # Reverse mode recomputes a chunk, in cache, sooner than store every chunk's workings.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def one_chunk(models: Model) -> PyTree:
-            return function(shared._replace(model=models))
+            return function(models, shared)
 
         results = lax.map(one_chunk, reshape_batch(models, (count // chunk, chunk)))
         return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
@@ -66,7 +63,7 @@ def compile_block(
     chunk: int,
     devices: tuple[jax.Device, ...],
     block: Model,
-    shared: Problem,
+    shared: PyTree,
     *,
     whole: bool = False,
 ) -> Program:
@@ -108,24 +105,6 @@ def _compile(
 def by_model(devices: tuple[jax.Device, ...]) -> NamedSharding:
     """Return the placement that splits a first axis evenly among the devices."""
     return NamedSharding(Mesh(np.array(devices), ("models",)), PartitionSpec("models"))
-
-
-def padded(models: Model, size: int) -> Model:
-    """Repeat the last model until there are `size`."""
-    return jax.tree.map(lambda leaf: padded_rows(leaf, size), models)
-
-
-def padded_rows(rows: Any, size: int) -> Any:
-    """Repeat the last row until there are `size`."""
-    if len(rows) == size:
-        return rows
-    widths = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-    return checks.where_it_lies(rows).pad(rows, widths, "edge")
-
-
-def power_above(value: float) -> int:
-    """Return the least power of two that is at least `value`, and at least 1."""
-    return 1 << (max(math.ceil(value), 1) - 1).bit_length()
 
 
 def tracked(steps: Iterable[Any], total: int, progress: bool) -> Iterable[Any]:

@@ -18,13 +18,11 @@ from rsjax.batch.blocks import (
     ChunkFunction,
     by_model,
     compile_block,
-    padded_rows,
-    power_above,
     tracked,
 )
 from rsjax.batch.memory import check_fits
-from rsjax.methods.base import Problem
 from rsjax.model.model import Model
+from rsjax.padding import padded, power_above
 
 CHUNKS_IN_BLOCK = {"cpu": 32}
 """An accelerator's chunk is large enough to be a block."""
@@ -33,7 +31,7 @@ CHUNKS_IN_BLOCK = {"cpu": 32}
 def run_on_devices(
     function: ChunkFunction,
     models: Model,
-    shared: Problem,
+    shared: PyTree,
     chunk: int,
     devices: tuple[jax.Device, ...],
     limit: float,
@@ -50,7 +48,7 @@ def run_on_devices(
 
     def place(leaf: Array) -> Array:
         rows = leaf.reshape(count, *leaf.shape[len(batch) :])
-        return jax.device_put(padded_rows(rows, size), split)
+        return jax.device_put(padded(rows, size), split)
 
     models = jax.tree.map(place, models)
     shared = jax.device_put(shared, NamedSharding(split.mesh, PartitionSpec()))

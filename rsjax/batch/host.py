@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from rsjax.batch.blocks import ChunkFunction, compile_block, padded_rows, power_above, tracked
+from rsjax.batch.blocks import ChunkFunction, compile_block, tracked
 from rsjax.batch.memory import check_fits
 from rsjax.kernels.compiling import cores
-from rsjax.methods.base import Problem
 from rsjax.model.model import Model
+from rsjax.padding import padded, power_above
 
 CHUNKS_IN_BLOCK = 32
 LARGEST_KEPT = 30_000_000
@@ -23,7 +23,7 @@ ALIGNMENT = 64  # Bytes. JAX adopts a buffer so aligned without copying it.
 def run_from_host(
     function: ChunkFunction,
     models: Model,
-    shared: Problem,
+    shared: PyTree,
     chunk: int,
     devices: tuple[jax.Device, ...],
     limit: float,
@@ -39,7 +39,7 @@ def run_from_host(
     starts = range(0, count, block)
 
     def block_at(start: int) -> list[np.ndarray]:
-        return [padded_rows(leaf[start : start + block], block) for leaf in rows]
+        return [padded(leaf[start : start + block], block) for leaf in rows]
 
     default = devices[0] == jax.local_devices()[0]
     if jax.local_device_count() > 1 or not default:

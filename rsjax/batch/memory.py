@@ -1,6 +1,5 @@
 """How many models go through a device at once."""
 
-import math
 import numbers
 import os
 import re
@@ -9,9 +8,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from rsjax.batch.blocks import Program, power_above
+from rsjax.batch.blocks import Program
 from rsjax.errors import InputError, shown
-from rsjax.methods.base import Problem
+from rsjax.padding import power_above
 
 Result = TypeVar("Result")
 
@@ -48,12 +47,10 @@ def available_memory(devices: tuple[jax.Device, ...], memory: Any) -> float:
     return min(map(_free_memory, devices)) / 2
 
 
-def first_chunk(problem: Problem, devices: tuple[jax.Device, ...]) -> int:
+def first_chunk(count: int, on_cpu: int, devices: tuple[jax.Device, ...]) -> int:
     """Return the chunk to try: one that fits a core's cache, or one that fills an accelerator."""
-    models, claim, method, _ = problem
-    on_cpu = devices[0].platform == "cpu"
-    wanted = method.models_at_once(models, claim) if on_cpu else MOST_ON_ACCELERATOR
-    return min(wanted, power_above(math.prod(models.batch_shape) / len(devices)))
+    wanted = on_cpu if devices[0].platform == "cpu" else MOST_ON_ACCELERATOR
+    return min(wanted, power_above(count / len(devices)))
 
 
 def check_fits(program: Program, runs: int, limit: float) -> None:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -37,6 +37,13 @@ class Claim(Pytree):
         True
         >>> swaps.batch_shape  # Two spreads by three maturities
         (2, 3)
+    """
+
+    _schedules: ClassVar[tuple[str, ...]] = ()
+    """The fields that end in an axis of dates, along which they may be padded.
+
+    A class declares this, even if empty, only if all its arrays begin with its whole batch. Its
+    claims can then be priced a block at a time. See `claims/rows.py`.
     """
 
     if TYPE_CHECKING:  # Which would take an abstract variable for an argument of every subclass.

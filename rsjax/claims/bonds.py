@@ -1,7 +1,7 @@
 """Defaultable bonds."""
 
 from collections.abc import Callable
-from typing import Literal, get_args
+from typing import ClassVar, Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,6 +38,7 @@ class ZeroBond(ChainClaim):
     """
 
     maturity: Float[Array, "*claims"]
+    _schedules: ClassVar = ()
 
     def __init__(self, maturity: Numbers) -> None:
         self.maturity = checks.as_array(checks.as_years("maturity", maturity))
@@ -88,6 +89,7 @@ class CouponBond(ChainClaim):
     amounts: Float[Array, "*claims payments"]
     recovery: Recovery = eqx.field(static=True)
     principal: Float[Array, "*claims payments"] | None
+    _schedules: ClassVar = ("times", "amounts", "principal")
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """Bonds that can be called or put, and options on any claim on the chain."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias, get_args
+from typing import ClassVar, Literal, TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -65,6 +65,14 @@ class CallableBond(SweptClaim):
     put_prices: Float[Array, "*claims puts"]
     _coarse: Float[Array, "*claims calls"] | None = eqx.field(repr=False)
     _accrual: Float[Array, "*claims calls"] | None = eqx.field(repr=False)
+    _schedules: ClassVar = (
+        "call_times",
+        "call_prices",
+        "put_times",
+        "put_prices",
+        "_coarse",
+        "_accrual",
+    )
 
     def __init__(
         self,
@@ -193,6 +201,7 @@ class ClaimOption(SweptClaim):
     underlying: ChainClaim | FloatingBond
     strike: Float[Array, "*claims"]
     times: Float[Array, "*claims dates"]
+    _schedules: ClassVar = ()
 
     def __init__(
         self,

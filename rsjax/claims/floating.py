@@ -1,6 +1,6 @@
 """Floating-rate bonds."""
 
-from typing import Any, get_args
+from typing import Any, ClassVar, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class FloatingBond(SweptClaim):
     notionals: Float[Array, "*claims periods"]
     accrued: Float[Array, "*claims"]
     recovery: Recovery = eqx.field(static=True)
+    _schedules: ClassVar = ("times", "amounts", "principal", "notionals")
 
     def __init__(
         self,

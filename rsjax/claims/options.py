@@ -135,6 +135,7 @@ class EuropeanOption(Option):
     spot: Float[Array, "*claims"]
     strike: Float[Array, "*claims"]
     maturity: Float[Array, "*claims"]
+    _schedules: ClassVar = ()
 
     def __init__(self, kind: Kind, spot: Numbers, strike: Numbers, maturity: Numbers) -> None:
         check_choice("kind", kind, get_args(Kind))
@@ -164,6 +165,7 @@ class StockClaim(EquityClaim):
     payoff: Callable[[Array], Any] = eqx.field(static=True)
     spot: Float[Array, "*claims"]
     maturity: Float[Array, "*claims"]
+    _schedules: ClassVar = ()
 
     def __init__(self, payoff: Callable[[Array], Any], spot: Numbers, maturity: Numbers) -> None:
         if not callable(payoff):
@@ -215,6 +217,7 @@ class AmericanOption(Option):
     maturity: Float[Array, "*claims"]
 
     is_american: ClassVar[bool] = True
+    _schedules: ClassVar = ()
 
     def __init__(self, kind: Kind, spot: Numbers, strike: Numbers, maturity: Numbers) -> None:
         check_choice("kind", kind, ("call", "put"))
@@ -244,6 +247,7 @@ class BermudanOption(Option):
     spot: Float[Array, "*claims"]
     strike: Float[Array, "*claims"]
     times: Float[Array, "*claims dates"]
+    _schedules: ClassVar = ()
 
     def __init__(self, kind: Kind, spot: Numbers, strike: Numbers, times: Numbers) -> None:
         check_choice("kind", kind, ("call", "put"))
@@ -298,6 +302,7 @@ class StockBarrier(Option):
     level: Float[Array, "*claims"]
     direction: Direction = eqx.field(static=True)
     knock: Knock = eqx.field(static=True)
+    _schedules: ClassVar = ()
 
     def __init__(
         self,

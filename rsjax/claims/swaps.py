@@ -1,5 +1,7 @@
 """Credit default swaps."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -43,6 +45,7 @@ class CDS(ChainClaim):
     spread: Float[Array, "*claims"]
     accruals: Float[Array, "*claims periods"] | None
     start: Float[Array, "*claims"]
+    _schedules: ClassVar = ("times", "accruals")
 
     def __init__(
         self,

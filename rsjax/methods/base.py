@@ -1,11 +1,12 @@
-"""What every numerical method offers."""
+"""What every numerical method offers, and the routes by which it may reach a price sooner."""
 
 import abc
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rsjax import checks
 from rsjax.claims.base import Claim
@@ -19,43 +20,76 @@ CACHED_NUMBERS = 20_000
 VECTOR = 32
 """The numbers that XLA's innermost loops take at once."""
 
+Attempt = tuple[Float[Array, "models *claims n"], Bool[Array, " models"]]
+"""Prices, and a mask of the models for which they hold."""
+
+
+class Request(NamedTuple):
+    """What is to be priced.
+
+    Attributes:
+        weights: Of each price, if only their weighted sum over the claims is wanted.
+        paired: Whether each claim is to be priced by one of the models alone.
+    """
+
+    model: ModelOrPool
+    claim: Claim
+    at: Float[Array, ""] | float
+    weights: Float[Array, "*claims n"] | None = None
+    paired: bool = False
+
+
+class Route(NamedTuple):
+    """A claim and a method that have a request's prices, and its derivatives in the model.
+
+    If the request has weights, it is the sum with the route's own `weights` that is the same.
+    """
+
+    claim: Claim
+    method: "Method"
+    weights: Float[Array, "*claims n"] | None = None
+
 
 class Method(Pytree):
     """A way to compute prices, with its settings, which are static fields.
 
-    `value`, `error_bound` and `standard_error` are traced. They get models with exactly one batch
-    axis. The caller takes care of other shapes, and turns invalid models' results into NaN.
+    A method gives `accepts` and `value`. It may check and size itself in `prepare`, explain a
+    failure in `review`, and offer quicker ways in `routes` and `precompute`.
+
+    `value` and the errors are traced. They get models with exactly one batch axis. The caller takes
+    care of other shapes, and turns invalid models' results into NaN.
     """
 
     @abc.abstractmethod
     def accepts(self, claim: Claim) -> bool:
         """Tell whether this kind of claim can be priced."""
 
+    @abc.abstractmethod
+    def value(
+        self, models: Model, claim: Claim, at: Float[Array, ""]
+    ) -> Float[Array, "models *claims n"]:
+        """Return the prices at time `at`, before default, for each regime at that time."""
+
     def prepare(self, model: ModelOrPool, claim: Claim, at: Float[Array, ""] | float) -> "Method":
         """Return the method to compile, or raise `InputError`. Arguments may be concrete."""
         return self
 
-    def specialise(
-        self, model: ModelOrPool, claim: Claim, at: Float[Array, ""] | float
-    ) -> "Problem":
-        """Return a quicker problem with the same price, and the same derivatives in model and time.
+    def review(self, model: Model, claim: Claim, at: float, prices: Float[Array, "..."]) -> None:
+        """Raise or warn if concrete prices fell short of what was asked."""
 
-        It may leave models that do not suit it as NaN, if its method has a `fallback`.
+    def routes(self, request: Request) -> tuple[Route, ...]:
+        """Return the routes to try in turn, each on the models that the earlier ones leave out.
+
+        There may be several only outside `jit`. All but the last are a `Shortcut`.
         """
-        return Problem(model, claim, self)
+        return (Route(request.claim, self, request.weights),)
 
-    def for_blocks(
-        self, models: ModelOrPool, claim: Claim, weights: Float[Array, "*claims n"] | None = None
-    ) -> "Problem":
-        """Return a problem for today's prices, with what all blocks of these models share done.
+    def precompute(self, request: Request) -> Route | None:
+        """Return a `Shortcut` that holds the work which other models could share, if any."""
+        return None
 
-        Given `weights`, only the weighted sum of prices is wanted, with its gradient in the models.
-        """
-        return self.specialise(models, claim, 0.0)._replace(weights=weights)
-
-    @property
-    def fallback(self) -> "Method | None":
-        """The method for the valid models, if concrete, that this one leaves as NaN."""
+    def claims_at_once(self, claim: Claim) -> int | None:
+        """Return how many claims one program takes for one model, or None to take all."""
         return None
 
     def models_at_once(self, models: Model, claim: Claim) -> int:
@@ -66,15 +100,6 @@ class Method(Pytree):
             return fitting
         # An odd number of vectors: rows a power of two apart evict each other.
         return VECTOR * ((fitting // VECTOR - 1) | 1)
-
-    @abc.abstractmethod
-    def value(
-        self, models: Model, claim: Claim, at: Float[Array, ""]
-    ) -> Float[Array, "models *claims n"]:
-        """Return the prices at time `at`, before default, for each regime at that time."""
-
-    def review(self, model: Model, claim: Claim, at: float, prices: Float[Array, "..."]) -> None:
-        """Raise or warn if concrete prices fell short of what was asked."""
 
     def error_bound(
         self, models: Model, claim: Claim, at: Float[Array, ""]
@@ -91,14 +116,43 @@ class Method(Pytree):
         """Return the sampling error of `value`."""
         raise InputError(f"{type(self).__name__} does not sample. See error_bound.")
 
+    @property
+    def description(self) -> str:
+        """How it prices, as a plan prints it."""
+        return type(self).__name__
 
-class Problem(NamedTuple):
-    """What to price and how, and for a gradient the weight of each price."""
 
-    model: ModelOrPool
-    claim: Claim
-    method: Method
-    weights: Float[Array, "*claims n"] | None = None
+class Shortcut(Method):
+    """A method that covers only some models, and says which. Its `value` is NaN for the others."""
+
+    @abc.abstractmethod
+    def attempt(self, models: Model, claim: Claim, at: Float[Array, ""]) -> Attempt:
+        """Return the prices, and the models covered. The prices of the others mean nothing."""
+
+    def for_batch(self, request: Request, gradient: bool) -> tuple[Model, Method]:
+        """Return concrete models and a method, with what all chunks of those models share done.
+
+        The prices have derivatives in the models only if the `gradient` is wanted.
+        """
+        return request.model, self
+
+    def accepts(self, claim: Claim) -> bool:
+        return True  # It is only ever given the claim that it was chosen for.
+
+    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        return void_unless(*self.attempt(models, claim, at))
+
+
+def attempt(method: Method, models: Model, claim: Claim, at: Float[Array, ""]) -> Attempt:
+    """Return any method's prices, and the models that it covers."""
+    if isinstance(method, Shortcut):
+        return method.attempt(models, claim, at)
+    return method.value(models, claim, at), jnp.ones(models.batch_shape, bool)
+
+
+def void_unless(values: Float[Array, "models ..."], holds: Bool[Array, " models"]) -> Array:
+    """Turn the other models' values, and so their derivatives, into NaN."""
+    return values * checks.nan_unless(holds).reshape(-1, *[1] * (values.ndim - 1))
 
 
 def count_unpriced(models: Model, prices: Float[Array, "*models_then_claims n"]) -> int:

@@ -3,6 +3,7 @@
 Outside `model/`, code asks these functions, and does not look at the kind of the generator.
 """
 
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Values
-from rsjax.model.curve import Curve
+from rsjax.model.curve import Curve, padded_curve
 from rsjax.model.fields import FIELDS, IN_FACTOR, OF_POOL
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
 from rsjax.model.model import Model, ModelOrPool, market_of
@@ -102,6 +103,15 @@ def forward_rate(model: Model, time: Float[Array, ""]) -> Float[Array, ""] | flo
     return 0.0 if model.curve is None else model.curve.forward(time)
 
 
+def forwards_of(model: Model) -> Float[Values, "*batch knots"]:
+    """Return the curve's forward rates, in NumPy if they lie on the host. No curve has none."""
+    if model.curve is None:
+        return _no_knots(model)
+    xp = checks.where_it_lies(model.curve)
+    times, rates = xp.asarray(model.curve.times), xp.asarray(model.curve.zero_rates)
+    return xp.diff(rates * times, prepend=0.0) / xp.diff(times, prepend=0.0)
+
+
 def curve_growth(model: Model, start: Array, end: Array) -> Array:
     """Return the integral of the curve's forward rate."""
     start, end = jnp.broadcast_arrays(start, end)
@@ -175,6 +185,15 @@ def with_curve(model: ModelOrPool, curve: Curve | None) -> Model:
     return eqx.tree_at(
         lambda model: market_of(model).curve, model, curve, is_leaf=lambda node: node is None
     )
+
+
+def with_standard_curve(model: Model) -> Model:
+    """Return a concrete model with any curve padded to a standard count of knots."""
+    if model.curve is None:
+        return model
+    changed = copy.copy(model)
+    vars(changed).update(curve=padded_curve(model.curve))
+    return changed
 
 
 def with_profile(model: Model, profile: Profile | None) -> Model:

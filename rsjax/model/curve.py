@@ -13,9 +13,12 @@ from rsjax.checks import Numbers, Values
 from rsjax.display import Displayed
 from rsjax.errors import InputError
 from rsjax.kernels import linalg
+from rsjax.padding import standard_size
 
 MOST_WEIGHTS = 500_000_000
 NEWTON_STEPS = 12
+FEWEST_KNOTS = 16
+EXTRA_KNOT_SPACING = 0.25
 PERCENT_FOR_DECIMAL = "looks like percent. Rates are decimals: 0.05 for 5 %."
 
 
@@ -108,6 +111,38 @@ class Curve(Displayed):
         start = jnp.pad(self.times, (1, 0))[index]
         growth = jnp.pad(self.zero_rates * self.times, (1, 0))[index]
         return forward, -growth - forward * (time - start)
+
+
+def padded_curve(curve: Curve) -> Curve:
+    """Return the same concrete discount factors, with knots added past the last."""
+    arrays = _extended(np.asarray(curve.times), np.asarray(curve.zero_rates))
+    return jax.tree.unflatten(jax.tree.structure(curve), jax.device_put(arrays))
+
+
+def slopes_in_own_curve(slopes: Values, times: Values) -> Values:
+    """Turn derivatives in the zero rates of a padded curve into those at its own knots, `times`.
+
+    The knots are on the last axis. Derivatives that are not padded are returned as they are.
+    """
+    count = times.shape[-1]
+    if slopes.shape[-1] == count:
+        return slopes
+    # The added rates are linear in the curve's own, so padding the identity gives the Jacobian.
+    jacobian = _extended(np.asarray(times)[..., None, :], np.eye(count))[1]
+    return checks.as_array(np.einsum("...ij,...j->...i", jacobian, np.asarray(slopes)))
+
+
+def _extended(times: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add knots up to a standard count, at which the last forward rate holds."""
+    extra = standard_size(times.shape[-1], FEWEST_KNOTS) - times.shape[-1]
+    spans = np.diff(times, prepend=0)[..., -1:]
+    forward = np.diff(times * rates, prepend=0)[..., -1:] / spans
+    later = times[..., -1:] + EXTRA_KNOT_SPACING * np.arange(1, extra + 1)
+    held = forward + (rates[..., -1:] - forward) * times[..., -1:] / later
+    rates = np.broadcast_to(rates, held.shape[:-1] + rates.shape[-1:])
+    return np.concatenate([times, later], -1, dtype=times.dtype), np.concatenate(
+        [rates, held], -1, dtype=times.dtype
+    )
 
 
 def _knots(times: Numbers, field: str, rates: Numbers) -> tuple[Values, Values]:

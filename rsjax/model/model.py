@@ -233,6 +233,12 @@ def reshape_batch(model: Model, shape: tuple[int, ...]) -> Model:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[rank:]), model)
 
 
+def flat_batch(model: Tree) -> Tree:
+    """Return the models on one batch axis, as NumPy arrays if they lie on the host."""
+    xp = checks.where_it_lies(model)
+    return reshape_batch(jax.tree.map(xp.asarray, model), (-1,))  # type: ignore[return-value]
+
+
 def member(models: Tree, index: Any) -> Tree:
     """Return the model, or the models, at an index into the batch."""
     return jax.tree.map(lambda leaf: leaf[index], models)

@@ -19,12 +19,15 @@ from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import side_by_side
 from rsjax.methods.base import Method
 from rsjax.model.coefficients import with_curve
-from rsjax.model.curve import Curve
+from rsjax.model.curve import Curve, slopes_in_own_curve
 from rsjax.model.fields import BY_SWITCH, FIELDS, PER_REGIME
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.model.regimes import as_probabilities, mean_over, regime_names, switch_labels
-from rsjax.pricing import prepare, price, review, solve
+from rsjax.pricing.pairing import issuers_of
+from rsjax.pricing.plans import apply, make_plan, review_results
+from rsjax.pricing.prices import price
+from rsjax.pricing.routing import Job
 from rsjax.risk.exposures import as_claims, exposures
 from rsjax.risk.pools.slopes import pool_slopes
 from rsjax.risk.sensitivities import differentiate
@@ -155,6 +158,7 @@ def book_risk(
     regime: int | str | Numbers,
     at: ArrayLike = 0.0,
     plausible: Model | None = None,
+    issuer: Any = None,
 ) -> BookRisk:
     """Return the value and exposures of positions, in one model and its present regime.
 
@@ -168,6 +172,7 @@ def book_risk(
         at: The time of valuation, in years from today.
         plausible: A batch of other models, such as `plausible_models` gives. The result's
             `jump_range` then spans them.
+        issuer: An entry for each claim, as in `price`. A row's risk is then to its own issuer.
 
     Returns:
         A `BookRisk`, with a row for each of the claims' members, in order, and `total()` for their
@@ -187,38 +192,42 @@ def book_risk(
         [-486351.]
     """
     members = as_claims("claims", claims)
-    prepared = [prepare(model, claim, None, at) for claim in members]
-    if model.batch_shape:
+    sizes = _for_each(
+        "positions", 1.0 if positions is None else positions, claims, positions is None
+    )
+    owners = _for_each("issuer", issuer, claims, issuer is None)
+    market: Any = model if issuer is None else issuers_of(model).models
+    make_plan(model, members[0], None, at, owners[0])
+    if market.batch_shape[: None if issuer is None else -1]:
         raise InputError(f"model is a batch, {model.batch_shape}. Give one, and jax.vmap for more.")
-    if positions is None or isinstance(claims, Claim):
-        positions = [1.0 if positions is None else positions] * len(members)
-    if not np.iterable(positions) or len(positions) != len(members):
-        raise InputError(
-            f"positions is {shown(positions)}. Give a list with an entry for each claim."
-        )
-    weights = checks.as_array(as_probabilities(regime, model))
+    weights = checks.as_array(as_probabilities(regime, market))
+    if plausible is not None and (isinstance(model, Portfolio) or issuer is not None):
+        raise InputError("A pool, or several issuers, have no plausible models. Leave them out.")
     if plausible is not None and (
         not isinstance(plausible, Model) or plausible.rate.shape[1:] != model.rate.shape
     ):
         raise InputError(f"plausible is {shown(plausible)}. Give models with one batch axis.")
-    if plausible is not None and isinstance(model, Portfolio):
-        raise InputError("A pool has no plausible models. Leave plausible out.")
-    curve = model.curve or Curve(KEY_TIMES, 0.0)
-    model = with_curve(model, curve)
+    key_times = _key_times(market)
+    if market.curve is None:
+        model = with_curve(model, Curve(KEY_TIMES, np.zeros((*model.batch_shape, len(KEY_TIMES)))))
 
-    def rows_of(entry: tuple[Claim, Numbers, Any]) -> dict[str, PyTree[Array]]:
-        claim, size, (method, time) = entry
-        position = _as_position(size, claim)
-        prices, part = solve(_rows, model, claim, method, time, position, weights)
-        review(model, claim, method, time, prices)
+    def rows_of(entry: tuple[Any, Any]) -> dict[str, PyTree[Array]]:
+        plan, models = entry
+        prices, part = apply(plan, Job(_rows), models, (plan.positions,), (weights,))
+        review_results(plan, models, prices)
+        count = plan.positions.size
+        rank = len(plan.claim.batch_shape)
+        xp = checks.namespace(part)
+        part = jax.tree.map(lambda rows: xp.asarray(rows).reshape(count, *rows.shape[rank:]), part)
+        part["key_rates"] = slopes_in_own_curve(part["key_rates"], key_times)
         if plausible is not None:
-            others = price(plausible, claim, at=at)
-            part["plausible_jumps"] = _jumps(others, position, weights)
+            others = price(plausible, plan.claim, at=at)
+            part["plausible_jumps"] = _jumps(others, xp.asarray(plan.positions).ravel(), weights)
         return part
 
-    entries = list(zip(members, positions, prepared, strict=True))
-    parts = (
-        side_by_side(rows_of, entries) if checks.is_concrete(model) else [*map(rows_of, entries)]
+    terms = zip(members, owners, sizes, strict=True)
+    parts = side_by_side(
+        rows_of, [make_plan(model, claim, None, at, *own) for claim, *own in terms]
     )
     fullest = {name: rows for part in parts for name, rows in part.items()}
     for part in parts:
@@ -227,9 +236,9 @@ def book_risk(
     # Joining concrete rows in NumPy spares a compilation for each new count of them.
     xp = checks.namespace(parts)
     rows = jax.tree.map(lambda *leaves: checks.as_array(xp.concatenate(leaves)), *parts)
-    issuers = tuple(issuer_names(model)) if isinstance(model, Portfolio) else ()
-    regimes = tuple(regime_names(model))
-    return BookRisk(**rows, key_times=curve.times, _regimes=regimes, _issuers=issuers)
+    issuers = tuple(issuer_names(market)) if isinstance(market, Portfolio) else ()
+    regimes = tuple(regime_names(market))
+    return BookRisk(**rows, key_times=key_times, _regimes=regimes, _issuers=issuers)
 
 
 def _jumps(prices: Array, position: Array, weights: Array) -> Float[Array, "rows n models"]:
@@ -239,34 +248,46 @@ def _jumps(prices: Array, position: Array, weights: Array) -> Float[Array, "rows
     return xp.moveaxis(gains * xp.asarray(position)[None, :, None], 0, -1)
 
 
-def _as_position(position: Numbers, claim: Claim) -> Array:
-    sizes = checks.as_values("positions", position)
-    shape = claim.batch_shape
-    if checks.common_shape(positions=sizes.shape, claims=shape) != shape:
-        raise InputError(
-            f"positions has shape {sizes.shape} for this {type(claim).__name__} of shape {shape}. "
-            "Give one for each instrument."
-        )
-    return checks.as_array(checks.broadcast(sizes, shape).ravel())
+def _for_each(field: str, given: Any, claims: Any, is_default: bool) -> list[Any]:
+    """Return an argument's entry for each of the claims."""
+    if isinstance(claims, Claim):
+        return [given]
+    if is_default:
+        return [given] * len(claims)
+    entries = list(given) if np.iterable(given) and not isinstance(given, str) else []
+    if len(entries) != len(claims):
+        raise InputError(f"{field} is {shown(given)}. Give a list with an entry for each claim.")
+    return entries
 
 
-@jax.jit
+def _key_times(market: Any) -> Array:
+    """Return the knots of the curve, which all issuers must share."""
+    if market.curve is None:
+        return checks.as_array(KEY_TIMES)
+    times = checks.namespace(market.curve).asarray(market.curve.times)
+    times = times.reshape(-1, times.shape[-1])
+    complaint = "is not the first issuer's. Key rates need one set of knots."
+    return checks.as_array(
+        checks.require("The curves' times", times, times == times[:1], complaint)[0]
+    )
+
+
 def _rows(
     model: Model, claim: Claim, method: Method, at: Array, position: Array, weights: Array
 ) -> tuple[Array, dict[str, PyTree[Array]]]:
-    """Return the prices in all regimes, and the fields of `BookRisk` for one claim's members."""
+    """Return the prices in all regimes, and the fields of `BookRisk` with the claims' axes."""
     unit = (_pool_units if isinstance(model, Portfolio) else _units)(
         model, claim, method, at, weights
     )
     prices = unit["value"]
+    unit = jax.tree.map(
+        lambda field: mean_over(jnp.moveaxis(field, position.ndim, -1), weights), unit
+    )
 
-    def in_regime(field: Array) -> Array:
-        rows = field.reshape(len(position), *field.shape[len(claim.batch_shape) :])
-        return mean_over(jnp.moveaxis(rows, 1, -1), weights)
+    def held(field: Array) -> Array:
+        return field * jnp.expand_dims(position, range(position.ndim, field.ndim))
 
-    unit = jax.tree.map(in_regime, unit)
-    held = jax.tree.map(lambda rows: jax.vmap(jnp.multiply)(position, rows), unit)
-    return prices, {"price": unit["value"], **held}
+    return prices, {"price": unit["value"], **jax.tree.map(held, unit)}
 
 
 def _pool_units(

@@ -13,7 +13,7 @@ from rsjax.display import Displayed, Table, by_price
 from rsjax.methods.base import Method
 from rsjax.model.coefficients import forward_rate, frozen_at
 from rsjax.model.model import Model
-from rsjax.pricing import prepare, review
+from rsjax.pricing.evaluation import prepare, review
 from rsjax.risk.exposures import exposures, over_models, refuse_other_risks
 from rsjax.risk.measures import Rates, under_history
 

@@ -1,5 +1,7 @@
 """What a model says of a bond with options in it: its spread, and its effective duration."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -10,7 +12,6 @@ from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.claims.callable import CallableBond
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
-from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.roots import secant_root
 from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
@@ -18,7 +19,10 @@ from rsjax.methods.sweep.pair import Pair
 from rsjax.model.coefficients import with_array
 from rsjax.model.model import Model
 from rsjax.model.regimes import as_probabilities, mean_over
-from rsjax.pricing import as_prices, evaluate_pairs, prepare, price, review
+from rsjax.pricing.evaluation import as_prices, evaluate_pairs, prepare
+from rsjax.pricing.plans import apply, make_plan, review_results
+from rsjax.pricing.prices import price
+from rsjax.pricing.routing import Job
 
 SPREADS = (-0.9, 20.0)
 SHIFTS = {np.dtype("float64"): 1e-4, np.dtype("float32"): 5e-3}
@@ -32,6 +36,7 @@ def oas(
     *,
     at: ArrayLike = 0.0,
     regime: int | str | Numbers | None = None,
+    issuer: Any = None,
 ) -> Float[Array, "*models_then_claims n"]:
     """Return the option-adjusted spread: what must be added to all discounting to give each price.
 
@@ -40,7 +45,7 @@ def oas(
     bullet the Z-spread. Floating coupons do not move with it. The result is differentiable.
 
     Args:
-        model, at: As in `price`.
+        model, at, issuer: As in `price`.
         claim: Bonds of any kind, or other claims on the chain whose value is positive.
         prices: Dirty, and per unit of face value: one for each claim, or shaped like `price`.
         method: A `BackwardSweep`, if not the default one.
@@ -60,7 +65,7 @@ def oas(
         >>> print(rs.oas(model, rs.CallableBond(bullet, call_times=[5.0]), 1.0).round(4))
         [0.0148]
     """
-    spreads = solve_spreads(model, claim, prices, method, at, regime)
+    spreads = solve_spreads(model, claim, prices, method, at, regime, issuer)
     if checks.is_concrete(spreads) and (missed := int(np.isnan(spreads).sum())):
         warn(
             f"No spread gives {missed:,} of {spreads.size:,} prices, and theirs are NaN. A price "
@@ -77,6 +82,7 @@ def solve_spreads(
     method: BackwardSweep | None = None,
     at: ArrayLike = 0.0,
     regime: int | str | Numbers | None = None,
+    issuer: Any = None,
 ) -> Array:
     """Return what `oas` does, with no warning of the prices that have no spread."""
     if getattr(claim, "quoted_as", None) in ("spread", "volatility"):
@@ -86,15 +92,17 @@ def solve_spreads(
         )
     if not isinstance(method, BackwardSweep | None):
         raise InputError(f"method is {shown(method)}. Give a BackwardSweep, or leave it out.")
-    sweep, at = prepare(model, claim, method or BackwardSweep(), at)
+    plan, models = make_plan(model, claim, method or BackwardSweep(), at, issuer)
+    model = model if issuer is None else models.at(0)
     targets = as_prices(model, claim, prices)
     targets = checks.require("prices", targets, targets > 0, "is not positive, so has no spread.")
     if claim.quoted_as == "yield":
         odd = targets > 20
         checks.suspect("prices", targets, odd, "looks like a price per 100. Face is 1.")
     regimes = np.eye(model.regimes) if regime is None else as_probabilities(regime, model)
-    spreads = _spreads(model, claim, sweep, at, checks.as_array(targets), checks.as_array(regimes))
-    review(model, claim, sweep, at, spreads)
+    given = (checks.as_array(targets),), (checks.as_array(regimes),)
+    spreads = apply(plan, Job(_spreads, "method"), models, *given)
+    review_results(plan, models, spreads)
     return spreads
 
 
@@ -183,7 +191,6 @@ def rate_measures(
     return checks.as_array(duration), checks.as_array(convexity)
 
 
-@quick_jit
 def _spreads(
     model: Model, claim: Claim, method: Method, at: Array, targets: Array, regimes: Array
 ) -> Array:

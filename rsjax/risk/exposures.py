@@ -15,7 +15,7 @@ from rsjax.kernels.linalg import einsum
 from rsjax.methods.base import Method
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
-from rsjax.pricing import evaluate
+from rsjax.pricing.evaluation import evaluate
 from rsjax.risk.history import memory, part_prices
 
 

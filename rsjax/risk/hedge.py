@@ -19,7 +19,7 @@ from rsjax.methods.base import Method
 from rsjax.model.coefficients import frozen_at
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
-from rsjax.pricing import prepare, review
+from rsjax.pricing.evaluation import prepare, review
 from rsjax.risk.exposures import as_claims, exposures, over_models, refuse_other_risks
 
 

@@ -16,7 +16,7 @@ from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.claims.regime import RegimeClaim
 from rsjax.methods.base import Method
 from rsjax.model.model import Model
-from rsjax.pricing import default_method, evaluate
+from rsjax.pricing.evaluation import default_method, evaluate
 
 
 class Memory(NamedTuple):
@@ -64,8 +64,8 @@ def part_prices(
     assert isinstance(claim, DecomposableClaim)
     plain = RegimeClaim(claim.payoff, claim.maturity)
     payoff, members = (
-        jnp.moveaxis(evaluate(model, *pair, at), -1, 0)[..., None]
-        for pair in ((plain, default_method(plain)), (claim, method))
+        jnp.moveaxis(evaluate(model, part, its_method, at), -1, 0)[..., None]
+        for part, its_method in ((plain, default_method(plain)), (claim, method))
     )
     if claim.members > 1:
         members = jnp.broadcast_to(members.swapaxes(-1, -2), (*payoff.shape[:-1], claim.members))

@@ -21,7 +21,7 @@ from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.equity.finite_difference import FiniteDifference
 from rsjax.methods.equity.fourier import Fourier
 from rsjax.model.model import Model
-from rsjax.pricing import as_prices, evaluate, prepare
+from rsjax.pricing.evaluation import as_prices, evaluate, prepare
 
 TOLERANCE = 1e-10
 HIGHEST_DEVIATION = 12.0

@@ -1,5 +1,6 @@
 """Derivatives of prices in every parameter."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,22 +14,25 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
-from rsjax.batch.mapping import map_models
-from rsjax.checks import Numbers
+from rsjax.batch.mapping import Batching
+from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.claims.swept import exercise_count
 from rsjax.display import Displayed, Table, by_price
 from rsjax.errors import InputError
-from rsjax.methods.base import Method, Problem
+from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.methods.sweep.pair import Pair
 from rsjax.model.coefficients import array_of, with_profile
+from rsjax.model.curve import slopes_in_own_curve
 from rsjax.model.fields import FACTOR_FIELDS, FIELDS
 from rsjax.model.model import Model, reshape_batch
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.profile import ShiftedProfile
-from rsjax.pricing import evaluate, evaluate_pairs, prepare, review, solve
+from rsjax.pricing.evaluation import evaluate, evaluate_pairs, weighted_prices
+from rsjax.pricing.plans import Plan, apply, make_plan, precomputed, review_results
+from rsjax.pricing.routing import Job
 from rsjax.risk.exposures import along_spot
 from rsjax.risk.pools.slopes import pool_slopes
 
@@ -81,13 +85,18 @@ class Sensitivities(Displayed):
 
 
 def sensitivities(
-    model: Model | Portfolio, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+    model: Model | Portfolio,
+    claim: Claim,
+    method: Method | None = None,
+    *,
+    at: ArrayLike = 0.0,
+    issuer: Any = None,
 ) -> Sensitivities:
     """Return the price and its derivatives in every parameter, by automatic differentiation.
 
     The arguments are those of `price`. In a batch of models, each price is differentiated in its
-    own model's parameters. Derivatives are per unit of the parameter, not per basis point:
-    `book_risk` has a desk's units.
+    own model's parameters, and with `issuer` in its own issuer's. Derivatives are per unit of the
+    parameter, not per basis point: `book_risk` has a desk's units.
 
     Returns:
         A `Sensitivities`, with `price`, `generator`, `rate`, `hazard`, `loss` and `theta` (in `at`,
@@ -109,10 +118,19 @@ def sensitivities(
         >>> print(slopes.theta.round(4))  # (r + hL) P
         [0.034]
     """
-    method, at = prepare(model, claim, method, at)
-    result = solve(differentiate, model, claim, method, at)
-    review(model, claim, method, at, result.price)
-    return result
+    made, models = make_plan(model, claim, method, at, issuer)
+    result = apply(made, Job(differentiate), models)
+    review_results(made, models, result.price)
+    if result.curve is None:
+        return result
+    knots = knots_by_claim(made, models)[..., None, :]
+    return dataclasses.replace(result, curve=slopes_in_own_curve(result.curve, knots))
+
+
+def knots_by_claim(plan: Plan, models: Any) -> Values:
+    """Return the knots of the curve, or of each claim's own if the claims are paired."""
+    curve = (models if plan.issuer is None else models.at(plan.issuer)).curve
+    return checks.where_it_lies(curve).asarray(curve.times)
 
 
 def sensitivities_batch(
@@ -140,15 +158,10 @@ def sensitivities_batch(
         [[-5.]
          [-5.]]
     """
-    method, at = prepare(models, claim, method, 0.0)
-    problems = method.specialise(models, claim, at), Problem(models, claim, method)
-    result = map_models(_today, *problems, devices=devices, progress=progress, memory=memory)
-    review(models, claim, method, at, result.price)
+    made, models = make_plan(models, claim, method, 0.0)
+    result = apply(made, Job(differentiate), models, batching=Batching(devices, progress, memory))
+    review_results(made, models, result.price)
     return result
-
-
-def _today(problem: Problem) -> Sensitivities:
-    return differentiate(*problem[:3], 0.0)
 
 
 def gradient_batch(
@@ -180,7 +193,7 @@ def gradient_batch(
         >>> print(gradient.hazard[:, 0].round(1))  # -0.6 × 5 × value
         [-243.2 -229. ]
     """
-    method, _ = prepare(models, claim, method, 0.0)
+    made, models = make_plan(models, claim, method, 0.0, positions=1.0)
     amounts = checks.as_values("weights", weights)
     shape = (*claim.batch_shape, models.regimes)
     if checks.common_shape(weights=amounts.shape, prices=shape) != shape:
@@ -188,12 +201,12 @@ def gradient_batch(
             f"weights has shape {amounts.shape}, but one model's prices have shape {shape}. Give "
             "a weight for each claim and starting regime."
         )
-    plain = Problem(models, claim, method, checks.as_array(checks.broadcast(amounts, shape)))
-    problems = method.for_blocks(models, claim, plain.weights), plain
-    totals, slopes = map_models(
-        _weighted_gradient, *problems, devices=devices, progress=progress, memory=memory
-    )
-    review(models, claim, method, 0.0, totals)
+    weights = checks.as_array(checks.broadcast(amounts, shape))
+    made = precomputed(made, models, weights)
+    batching = Batching(devices, progress, memory)
+    job = Job(_weighted_gradient, "gradient")
+    totals, slopes = apply(made, job, models, weights=weights, batching=batching)
+    review_results(made, models, totals)
     return totals, slopes
 
 
@@ -270,13 +283,11 @@ def _by_pairs(
     return evaluate_pairs(of_pair, model, claim, method, at)
 
 
-def _weighted_gradient(problem: Problem) -> tuple[Array, Model]:
-    models, claim, method, weights = problem
-    assert weights is not None
-
+def _weighted_gradient(
+    models: Model, claim: Claim, method: Method, at: Array, weights: Array
+) -> tuple[Array, Model]:
     def totals(models: Model) -> Array:
-        weighted = evaluate(models, claim, method, 0.0) * weights[None]
-        return weighted.sum(axis=tuple(range(1, weighted.ndim)))
+        return weighted_prices(models, claim, method, at, weights).sum(axis=-1)
 
     total, pull_back = jax.vjp(totals, models)
     return total, pull_back(jnp.ones_like(total))[0]

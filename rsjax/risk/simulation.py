@@ -25,7 +25,7 @@ from rsjax.model.coefficients import check_generator
 from rsjax.model.model import Model, is_valid
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_current, as_probabilities, is_certain
-from rsjax.pricing import evaluate, prepare
+from rsjax.pricing.evaluation import evaluate, prepare
 from rsjax.risk.exposures import over_models, with_spot
 from rsjax.risk.history import memory, part_prices
 from rsjax.risk.market_paths import MarketState, Record, sample_market

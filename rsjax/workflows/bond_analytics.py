@@ -15,7 +15,7 @@ from rsjax.market.schedules import Schedule, in_own_years, is_simple_to
 from rsjax.market.yields import yields_to_ends
 from rsjax.model.model import Model
 from rsjax.model.regimes import mean_over
-from rsjax.pricing import price
+from rsjax.pricing.prices import price
 from rsjax.risk.embedded_options import rate_measures, solve_spreads
 
 MEASURES = (

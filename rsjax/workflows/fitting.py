@@ -14,9 +14,9 @@ from rsjax.calibration.single_date.fit import Fit
 from rsjax.errors import InputError, warn
 from rsjax.io.instruments.quotes import Quotes
 from rsjax.model.coefficients import with_curve
-from rsjax.model.curve import Curve
+from rsjax.model.curve import Curve, padded_curve
 from rsjax.model.model import Model, market_of
-from rsjax.workflows.padding import Stack, padded_curve, stack_quotes
+from rsjax.workflows.padding import Stack, stack_quotes
 
 
 @dataclass(frozen=True)

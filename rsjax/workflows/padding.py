@@ -1,4 +1,4 @@
-"""Quotes and curves padded to a few standard sizes, so that other days' files compile nothing."""
+"""Sets of quotes stacked at a few standard sizes, so that other days' files compile nothing."""
 
 import math
 from collections import defaultdict
@@ -11,37 +11,18 @@ import numpy as np
 
 from rsjax import checks
 from rsjax.claims.base import Claim
+from rsjax.claims.rows import padded_schedule
 from rsjax.claims.swept import exercise_count
 from rsjax.io.instruments.quotes import Quotes
-from rsjax.model.curve import Curve
+from rsjax.padding import padded, standard_size
 
 FEWEST_QUOTES = 12
-FEWEST_KNOTS = 16
 FEWEST_PAYMENTS = 32
-EXTRA_KNOT_SPACING = 0.25
 COMPILING = 100_000
 """Fitting so many numbers of padded claims takes about as long as compiling one more search."""
 
 COUNT_STEP = 16
 """A long stack is padded to a multiple of this many sets, since each is fitted in earnest."""
-
-
-def standard_size(count: int, least: int = 1) -> int:
-    """Round up to one of 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on."""
-    power = 1 << (max(count, least) - 1).bit_length()
-    return 3 * power // 4 if 3 * power // 4 >= max(count, least) else power
-
-
-def padded_curve(curve: Curve) -> Curve:
-    """Return the same discount factors, with knots added past the last."""
-    times = np.asarray(curve.times)
-    rates = np.asarray(curve.zero_rates)
-    extra = standard_size(times.shape[-1], FEWEST_KNOTS) - times.shape[-1]
-    spans = np.diff(times, prepend=0.0)[..., -1:]
-    forward = np.diff(times * rates, prepend=0.0)[..., -1:] / spans
-    later = times[..., -1:] + EXTRA_KNOT_SPACING * np.arange(1, extra + 1)
-    held = forward + (rates[..., -1:] - forward) * times[..., -1:] / later
-    return Curve(np.concatenate([times, later], -1), np.concatenate([rates, held], -1))
 
 
 @dataclass(frozen=True)
@@ -82,7 +63,7 @@ class Stack:
     def _padded(self, row: int, field: str, fill: Any) -> list[np.ndarray]:
         parts = self.quotes[row].by_batch(getattr(self.quotes[row], field))
         pairs = zip(self.orders[row], self.claims, strict=True)
-        return [_pad(parts[index], 0, claim.batch_shape[-1], fill) for index, claim in pairs]
+        return [padded(parts[index], claim.batch_shape[-1], fill=fill) for index, claim in pairs]
 
 
 def stack_quotes(sets: Sequence[Quotes], *, together: bool = False) -> list[Stack]:
@@ -148,21 +129,11 @@ def _join(claims: Sequence[Claim]) -> Claim:
     def pad(path: Any, *leaves: jax.Array) -> np.ndarray:
         arrays = list(map(np.asarray, leaves))
         if arrays[0].ndim > 1 and (dates := max(array.shape[1] for array in arrays)) > 1:
-            fill = 0.0 if path[-1].name in ("amounts", "principal", "notionals") else None
             size = standard_size(dates, FEWEST_PAYMENTS if alone else 1)
-            arrays = [_pad(array, 1, size, fill) for array in arrays]
+            arrays = [padded_schedule(path[-1].name, array, size) for array in arrays]
         size = standard_size(max(map(len, arrays)), FEWEST_QUOTES if alone else 1)
-        return np.stack([_pad(array, 0, size, None) for array in arrays])
+        return np.stack([padded(array, size) for array in arrays])
 
     stacked = jax.tree.map_with_path(pad, *claims)
     shared = all((leaf == leaf[0]).all() for leaf in jax.tree.leaves(stacked))
     return jax.tree.map(lambda leaf: checks.as_array(leaf[0] if shared else leaf), stacked)
-
-
-def _pad(array: np.ndarray, axis: int, size: int, fill: Any) -> np.ndarray:
-    """Lengthen an axis with `fill`, or else by repeating its last entry."""
-    length = array.shape[axis]
-    padded = array.take(np.minimum(np.arange(size), length - 1), axis)
-    if fill is not None:
-        padded.swapaxes(0, axis)[length:] = fill
-    return padded

@@ -17,7 +17,7 @@ from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model, market_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import regime_names
-from rsjax.pricing import swap_legs
+from rsjax.pricing.prices import swap_legs
 
 MOST_STEPS = 60
 TOLERANCE = 1e-9

@@ -2,6 +2,7 @@ import itertools
 
 import catalogue
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import sweep_support
@@ -10,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import rsjax as rs
+from rsjax.methods.base import Request
 
 GENERATOR = sweep_support.EARLY
 HAZARD = sweep_support.HAZARD
@@ -70,8 +72,9 @@ def test_a_swap_and_a_bond_are_scipys(method, piecewise):
 def test_many_models_with_profiles_of_their_own_share_the_table_and_its_gradients():
     values = VALUES * np.random.default_rng(0).uniform(0.5, 2, (80, 5))
     models = sweep_support.model(False, hazard_profile=rs.Profile(STEPS, values))
-    quick = rs.FactoredSeries().for_blocks(models, CLAIMS[0])
-    assert type(quick.method).__name__ == "Tabulated"
+    route = rs.FactoredSeries().routes(Request(models, CLAIMS[0], 0.0))[0]
+    assert route.method.attempt(models, CLAIMS[0], jnp.zeros(()))[1].all()
+    assert "share" in route.method.description
     found = rs.price_batch(models, CLAIMS[0])
     assert_allclose(found[::40], [swap_and_bond(row)[0] for row in values[::40]], atol=1e-11)
     slopes = rs.gradient_batch(models, CLAIMS[0])[1].hazard_profile.values[7]

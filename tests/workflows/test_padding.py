@@ -4,7 +4,9 @@ import pytest
 
 import rsjax as rs
 from rsjax.io.instruments.quotes import read_quotes
-from rsjax.workflows.padding import padded_curve, stack_quotes, standard_size
+from rsjax.model.curve import padded_curve
+from rsjax.padding import standard_size
+from rsjax.workflows.padding import stack_quotes
 
 
 def quotes(*rows):

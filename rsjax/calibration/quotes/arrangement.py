@@ -14,12 +14,17 @@ from rsjax.calibration.quotes.conventions import CommonDates, convention_of
 from rsjax.calibration.stacks import on_host, stack
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.rows import last_date
 from rsjax.errors import InputError, shown
-from rsjax.methods.chain.distinct_dates import OnDistinctDates, on_distinct_dates
-from rsjax.methods.chain.factored_series import Variants
+from rsjax.methods.base import Method
+from rsjax.methods.chain.factored_series import TrialMesh
+from rsjax.methods.chain.routes.distinct_dates import OnDistinctDates, on_distinct_dates
+from rsjax.methods.chain.routes.doubling import Doubling
+from rsjax.methods.chain.routes.meshed_claim import is_too_steep
+from rsjax.methods.sweep.method import SizedSweep
 from rsjax.model.coefficients import is_smooth, speed_limits
 from rsjax.model.model import Model, market_of, member, reshape_batch
-from rsjax.pricing import prepare
+from rsjax.pricing.evaluation import prepare
 
 Claims: TypeAlias = Claim | Sequence[Claim]
 
@@ -108,7 +113,8 @@ class QuoteLayout:
 class QuoteRows(NamedTuple):
     """Quotes, with the curves on the first axis of everything but shared claims.
 
-    `claims` and `common_dates` have an entry for each group of claims.
+    `claims`, `common_dates` and `methods` have an entry for each group of claims. A method is None
+    if the default will do.
     """
 
     claims: tuple[Claim, ...]
@@ -116,7 +122,7 @@ class QuoteRows(NamedTuple):
     prices: Float[Values, "*curves q"]
     weights: Float[Values, "*curves q"]
     half_spreads: Float[Values, "*curves q"]
-    method: Variants
+    methods: tuple[Method | None, ...]
 
 
 def each_curve(
@@ -138,8 +144,7 @@ def arrange(
     groups = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
     if not groups:
         raise InputError("claims is empty. Give at least one, such as ZeroBond([1, 5, 10]).")
-    for claim in groups:
-        prepare(model, claim, None, 0.0)
+    defaults = [prepare(model, claim, None, 0.0)[0] for claim in groups]
     layout = _layout(model, groups, prices, isinstance(claims, list | tuple), batch)
     rows = layout.join("prices", prices)
     half_spreads = np.full(rows.shape, np.nan)
@@ -153,20 +158,24 @@ def arrange(
     weight_rows = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
     given = weight_rows.squeeze()
     checks.require("weights", given, given >= 0, "is not 0 or more.")
-    method = _method(market_of(model))
+    methods = tuple(_method(market_of(model), *pair) for pair in zip(groups, defaults, strict=True))
     stacked = []
     common_dates = []
-    for claim, shared, shape in zip(groups, layout.shared, layout.shapes, strict=True):
+    for claim, method, shared, shape in zip(
+        groups, methods, layout.shared, layout.shapes, strict=True
+    ):
         dates = _common_dates(claim, shape)
         many = dates and dates.nodes.size > max(math.prod(shape), FEW_DATES)
-        if many and method.meshes(market_of(model), claim):
+        if many and isinstance(method, TrialMesh) and method.meshes(market_of(model), claim):
             dates = None  # The mesh prices the claims themselves for less than it does their dates.
         own = claim.batch_shape[: -len(shape)]
         stacked.append(claim if shared else stack(claim, own, layout.batch))
         if dates and not shared:
             dates = dates._replace(places=stack(dates.places, own, layout.batch))
         common_dates.append(dates)
-    quotes = QuoteRows(tuple(stacked), tuple(common_dates), rows, weight_rows, half_spreads, method)
+    quotes = QuoteRows(
+        tuple(stacked), tuple(common_dates), rows, weight_rows, half_spreads, methods
+    )
     return quotes, layout
 
 
@@ -185,12 +194,27 @@ def check_prices(quotes: QuoteRows, layout: QuoteLayout) -> None:
         convention_of(claim).check(claim, prices, mask)
 
 
-def _method(model: Model) -> Variants:
-    """Return the method for claims on the chain, with no deeper a mesh than is known to do."""
+def _method(model: Model, claim: Claim, default: Method) -> Method | None:
+    """Return the method for a fit's trials, which are traced, sized for its start."""
+    if isinstance(default, SizedSweep):
+        return default if default.grids.wide else None
+    if not TrialMesh().accepts(claim):
+        return None
     if is_smooth(model) or not checks.is_concrete(model):
-        return Variants()
-    speeds, _ = speed_limits(reshape_batch(on_host(model), (-1,)))
-    return Variants() if (speeds > USUAL_SPEED).any() else Variants(depth=USUAL_DEPTH)
+        return TrialMesh()
+    starts = reshape_batch(on_host(model), (-1,))
+    if checks.is_concrete(claim) and is_too_steep(starts, last_date(claim)):
+        return Doubling()
+    fast = (speed_limits(starts)[0] > USUAL_SPEED).any()
+    return TrialMesh() if fast else TrialMesh(depth=USUAL_DEPTH)
+
+
+def at_any_speed(quotes: QuoteRows) -> QuoteRows:
+    """Return the quotes with meshes that are deep enough for any chain."""
+    methods = (
+        TrialMesh() if isinstance(method, TrialMesh) else method for method in quotes.methods
+    )
+    return quotes._replace(methods=tuple(methods))
 
 
 def _common_dates(claim: Claim, shape: tuple[int, ...]) -> CommonDates | None:

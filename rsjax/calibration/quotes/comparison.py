@@ -38,12 +38,17 @@ class QuotedCurve(NamedTuple):
         """Prepare one curve's traced quotes."""
         conventions = []
         present = []
-        groups = zip(quotes.claims, quotes.common_dates, layout.split(quotes.prices), strict=True)
-        for claim, dates, prices in groups:
+        groups = zip(
+            quotes.claims,
+            quotes.common_dates,
+            quotes.methods,
+            layout.split(quotes.prices),
+            strict=True,
+        )
+        for claim, dates, method, prices in groups:
             kind = convention_of(claim)
             usable = jnp.isfinite(kind.check(claim, prices, jnp.ones(prices.shape, bool)))
             convention = kind.of(claim, jnp.where(usable, prices, STAND_IN_PRICE), model)
-            method = quotes.method if quotes.method.accepts(claim) else None
             conventions.append(dataclasses.replace(convention, common_dates=dates, method=method))
             present.append(usable)
         used = (quotes.weights != 0) & ~jnp.isnan(quotes.prices)

@@ -17,10 +17,10 @@ from rsjax.claims.pools import PoolClaim
 from rsjax.market.standard_cds import STANDARD_RECOVERY, standard_annuity
 from rsjax.market.yields import yield_measures
 from rsjax.methods.base import Method
-from rsjax.methods.chain.distinct_dates import OnDistinctDates
-from rsjax.methods.chain.factored_series import Variants
-from rsjax.model.model import Model, market_of
-from rsjax.pricing import at_two_spreads, price
+from rsjax.methods.chain.routes.distinct_dates import OnDistinctDates
+from rsjax.model.model import Model, market_of, member
+from rsjax.pricing.plans import Plan, make_plan, precomputed
+from rsjax.pricing.prices import at_two_spreads, price
 from rsjax.risk.implied_volatility import implied_volatility
 
 PER_100 = "is far too high. Prices are per unit of face value, not percent: 0.9659 for 96.59."
@@ -43,6 +43,7 @@ class QuoteConvention(eqx.Module):
         unit: The change in price that goes with a change of 1 in the level, near the quote.
         common_dates: The dates that the claims have in common, if pricing on those saves work.
         method: The method for the claims, if not the default.
+        plan: The work on the claims that all variants of one model share.
     """
 
     claim: Claim
@@ -51,6 +52,7 @@ class QuoteConvention(eqx.Module):
     unit: Float[Array, "*claims"]
     common_dates: CommonDates | None = None
     method: Method | None = None
+    plan: Plan | None = None
 
     @staticmethod
     def check(claim: Any, prices: Values, used: Values) -> Values:
@@ -69,13 +71,15 @@ class QuoteConvention(eqx.Module):
 
     def prepared(self, model: Model) -> "QuoteConvention":
         """Return the convention with the work done that all variants of a model share."""
-        if not isinstance(self.method, Variants):
+        if self.method is None or self.plan is not None:
             return self
-        return dataclasses.replace(self, method=self.method.for_claim(model, self._priced))
+        plan = precomputed(*make_plan(model, self._priced, self.method, 0.0))
+        return dataclasses.replace(self, plan=plan)
 
     def values(self, models: Model) -> Float[Array, "parts models *claims n"]:
         """Return what `compare` needs of the models."""
-        prices = price(models, self._priced, self.method)
+        plan = self.prepared(member(models, 0)).plan
+        prices = price(models, self._priced) if plan is None else plan.price(models)
         return prices.reshape(len(prices), -1, *self.price.shape, models.regimes).swapaxes(0, 1)
 
     def compare(self, values: Float[Array, "parts *claims"]) -> tuple[Array, ...]:

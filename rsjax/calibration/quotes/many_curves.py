@@ -16,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from rsjax import checks
-from rsjax.batch.mapping import price_batch
 from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_curve
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve, normalised
 from rsjax.calibration.quotes.conventions import QuoteConvention, convention_of
@@ -25,7 +24,7 @@ from rsjax.claims.base import Claim
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model, member, reshape_batch
-from rsjax.pricing import price
+from rsjax.pricing.prices import price, price_batch
 
 MOST_IN_COMMON = 4
 """How many times one curve's claims the distinct claims of all curves may be."""

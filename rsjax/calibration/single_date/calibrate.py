@@ -33,6 +33,7 @@ from rsjax.calibration.quotes.arrangement import (
     Claims,
     QuoteLayout,
     arrange,
+    at_any_speed,
     check_prices,
 )
 from rsjax.calibration.quotes.many_curves import QuotedCurves
@@ -51,7 +52,6 @@ from rsjax.calibration.single_date.task import Task, fit_curves, plain_outcome
 from rsjax.calibration.stacks import on_host, stack, unstack
 from rsjax.checks import Numbers, Values
 from rsjax.errors import AccuracyWarning, InputError, check_choice, shown, warn
-from rsjax.methods.chain.factored_series import Variants
 from rsjax.model.coefficients import array_of, is_smooth, with_profile
 from rsjax.model.fields import EVERY_FIELD
 from rsjax.model.model import Model, ModelOrPool
@@ -192,7 +192,7 @@ class Calibration(NamedTuple):
         model, free_parameters = resolve(model, free, bounds, or_nothing=profiled)
         order = RiskOrder.of(given, free_parameters)
         if (np.asarray(free_parameters.upper) > USUAL_SPEED).any():
-            quotes = quotes._replace(method=Variants())
+            quotes = at_any_speed(quotes)
         if repriced_by == "generator":
             exact_fit.check_start(model, free_parameters)
             exact_fit.check_rates(exact_fit.most_maturities(quotes, layout), free_parameters)

@@ -19,7 +19,7 @@ from rsjax.io.instruments.book import Batch, Book
 from rsjax.io.tables.writing import write_table
 from rsjax.kernels.compiling import side_by_side
 from rsjax.plots import plot_smile
-from rsjax.pricing import swap_legs
+from rsjax.pricing.prices import swap_legs
 from rsjax.workflows import bond_analytics
 
 UNITS = {

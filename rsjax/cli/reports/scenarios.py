@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from rsjax.batch.mapping import price_batch
 from rsjax.cli import layout
 from rsjax.cli.console import progress, say, show, show_json
 from rsjax.cli.inputs import Valuation, quoted_prices
@@ -17,6 +16,7 @@ from rsjax.io.instruments.book import Book, is_option
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.writing import records
 from rsjax.model.model import Model
+from rsjax.pricing.prices import price_batch
 from rsjax.scenarios.hosts import Hosts
 from rsjax.scenarios.layouts import scenarios_in
 from rsjax.scenarios.models import ScenarioReader

@@ -10,9 +10,9 @@ from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.decomposable import DecomposableClaim
 from rsjax.errors import InputError
-from rsjax.methods.base import Method, Problem, count_unpriced
+from rsjax.methods.base import Method, Request, Route, count_unpriced
 from rsjax.methods.chain.decomposed import price_decomposable
-from rsjax.methods.chain.distinct_dates import on_distinct_dates
+from rsjax.methods.chain.routes.distinct_dates import on_distinct_dates
 from rsjax.methods.chain.system import Solver, System, price_legs
 from rsjax.model.model import Model
 
@@ -29,11 +29,12 @@ class ChainMethod(Method):
     def accepts(self, claim: Claim) -> bool:
         return isinstance(claim, ChainClaim | DecomposableClaim)
 
-    def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:
+    def routes(self, request: Request) -> tuple[Route, ...]:
+        model, claim = request[:2]
         if isinstance(claim, ChainClaim) and is_large(model, claim) and checks.is_concrete(claim):
             with jax.ensure_compile_time_eval():
                 claim = on_distinct_dates(claim)
-        return Problem(model, claim, self)
+        return (Route(claim, self, request.weights),)
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
         return price_on_chain(self.solve, models, claim, at)

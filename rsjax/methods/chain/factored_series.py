@@ -1,53 +1,52 @@
-"""The default method for claims on the chain: which way the series is summed, and when.
+"""The default method for claims on the chain, and its choice of route.
 
-Every way computes P(t) Ξ, where P' = P G and G = A - diag c. They differ in cost alone:
+Every route computes P(t) Ξ, where P' = P G and G = A - diag c. They differ in cost alone:
 
-    Doubling      One model at each date, by exp(2tG) = exp(tG)². Any system, at any speed.
-    Even dates    P(kδ) Ξ = P(δ)ᵏ Ξ, from one propagator.
-    A mesh        One model at the nodes of a mesh, where the dates are many or payments run.
-    A table       Many models, by exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ with one λ for all, so
-                  that they share the weights. Those too fast for λ are priced apart.
+    Doubling       Each model at each date, by exp(2tG) = exp(tG)². Any system, at any speed.
+    EvenSeries     P(kδ) Ξ = P(δ)ᵏ Ξ, from one propagator.
+    OnMesh         Each model at the nodes of a mesh, where the dates are many or payments run.
+    SharedSeries   Many models, by exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ with one λ for all, so
+                   that they share the weights.
 """
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
 from rsjax.errors import InputError
-from rsjax.kernels.loops import in_any_lane, in_chunks
 from rsjax.kernels.propagators.doubling import MOST_STEPS
 from rsjax.kernels.propagators.magnus import MOST_ATTEMPTS
-from rsjax.methods.base import VECTOR, Method, Problem
+from rsjax.methods.base import VECTOR, Attempt, Method, Request, Route, Shortcut
 from rsjax.methods.chain.base import is_large, left_unpriced, price_on_chain
-from rsjax.methods.chain.doubling import Doubling, EvenSeries
+from rsjax.methods.chain.routes.doubling import Doubling, EvenSeries
+from rsjax.methods.chain.routes.mesh import (
+    FULL_DEPTH,
+    MOST_POINTS,
+    allowed_error,
+    points_needed,
+    slow_depth,
+)
+from rsjax.methods.chain.routes.meshed_claim import meshed_for, meshed_to_depth
+from rsjax.methods.chain.routes.on_mesh import OnMesh
+from rsjax.methods.chain.routes.shared_series import SharedSeries, share_of_slow
 from rsjax.methods.chain.series_error import factored_error
-from rsjax.methods.chain.shared.mesh import FIRST_PANEL, MOST_POINTS, points_needed
-from rsjax.methods.chain.shared.on_mesh import price_on_mesh, price_on_own_mesh
-from rsjax.methods.chain.shared.series import DEPTHS
-from rsjax.methods.chain.shared.streams import map_streams, outline, payments_of
-from rsjax.methods.chain.shared.tabulated import price_by_series, tabulate
-from rsjax.methods.chain.shared.timetable import MeshedPayments
+from rsjax.methods.chain.streams import outline
+from rsjax.methods.coverage import fill_in
 from rsjax.model.coefficients import is_smooth, knot_counts
-from rsjax.model.model import Model, is_valid, member
-
-FULL_DEPTH = round(math.log2(MOST_STEPS / FIRST_PANEL)) - 2
-"""A mesh of this depth resolves any chain that doubling can solve."""
+from rsjax.model.model import Model, is_valid
 
 FEWEST_TO_SHARE = 64
 """With fewer models, a table of weights for lump payments is more work than it saves."""
 
-SHARING_NUMBERS = 2**20
-"""Models that plan together are as many as keep their prices to about this many numbers."""
+FEWEST_EVEN_DATES = 8
+CLAIMS_AT_ONCE = 512
 
 
 class FactoredSeries(Doubling):
@@ -72,64 +71,63 @@ class FactoredSeries(Doubling):
         [0.7607 0.7113]
     """
 
-    def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:
+    def routes(self, request: Request) -> tuple[Route, ...]:
+        model, claim, at, weights, _ = request
+        methods: list[Method] = [_doubling(self.tol)]
         if not isinstance(claim, ChainClaim) or (
             model.curve is None and not is_large(model, claim)
         ):
-            return Problem(model, claim, _doubling(self.tol))
+            return (Route(claim, methods[0], weights),)
         if _is_even(model, claim, at):
-            return Problem(model, claim, EvenSeries(self.tol, np.size(claim.dates)))
-        if _shares(model, claim, self.error) or _meshes(model, claim, self.error, _slow_depth()):
-            eager = checks.is_eager(model, claim, at)
-            return Problem(model, claim, SlowChains(self.tol) if eager else self)
-        return super().specialise(model, claim, at)
+            return (Route(claim, EvenSeries(self.tol, np.size(claim.dates)), weights),)
+        shortcuts = self._shortcuts(model, claim, slow_depth())
+        if not shortcuts:
+            return super().routes(request)
+        if not checks.is_eager(request):
+            return (Route(claim, self, weights),)
+        if _meshes(model, claim, self.tol, FULL_DEPTH):
+            shortcuts.append(OnMesh(self.tol, FULL_DEPTH))
+        return tuple(Route(claim, method, weights) for method in (*shortcuts, *methods))
 
-    def for_blocks(self, models: Model, claim: Claim, weights: Array | None = None) -> Problem:
-        problem = super().for_blocks(models, claim, weights)
-        if not isinstance(problem.method, SlowChains) or not checks.is_concrete(weights):
-            return problem
+    def precompute(self, request: Request) -> Route | None:
+        model, claim, at, weights, _ = request
+        if not (_has_one_system(model, claim) and checks.is_eager(request)):
+            return None
         assert isinstance(claim, ChainClaim)
-        if not _shares(models, claim, self.error) or not outline(models, claim).one_system:
-            return problem
-        return tabulate(
-            problem._replace(method=self), _lays_mesh(models, claim, self.error), self.error
-        )
-
-    @property
-    def fallback(self) -> Method | None:
-        return _doubling(self.tol)
-
-    def models_at_once(self, models: Model, claim: Claim) -> int:
-        if not _shares(models, claim, self.error):
-            return super().models_at_once(models, claim)
-        prices = models.regimes * max(math.prod(claim.batch_shape), 128)
-        return VECTOR * max(SHARING_NUMBERS // prices // VECTOR, FEWEST_TO_SHARE // VECTOR)
-
-    @property
-    def error(self) -> float:
-        """What the series and the mesh may leave out: a thousandth of `tol`, or rounding."""
-        return max(self.tol / 1000, float(jnp.finfo(jnp.result_type(float)).eps) / 4)
+        wanted = weights is not None or _needs_mesh(model, claim, self.tol)
+        if not wanted or _is_even(model, claim, at):
+            return None
+        if (found := meshed_for(request, allowed_error(self.tol))) is None:
+            return None
+        meshed, weights = found
+        is_slow = share_of_slow(model, meshed.span) == 1
+        return Route(meshed, Precomputed(self.tol, meshed.depth, is_slow), weights)
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        if not _shares(models, claim, self.error):
-            return self._apart(models, claim, at, FULL_DEPTH)
-        prices, fits = self._together(models, claim, at)
-        at_once = 1 if _meshes(models, claim, self.error, FULL_DEPTH) else VECTOR
-        apart = functools.partial(self._apart, claim=claim, at=at, depth=FULL_DEPTH)
-        prices = prices.reshape(len(fits), *claim.batch_shape, models.regimes)
-        return _reprice(prices, ~fits & is_valid(models), apart, models, at_once)
+        doubling = functools.partial(super().value, claim=claim, at=at)
+        shortcuts = self._shortcuts(models, claim, FULL_DEPTH)
+        if not shortcuts or isinstance(shortcuts[0], OnMesh):
+            return shortcuts[0].value(models, claim, at) if shortcuts else doubling(models)
+        prices, covered = shortcuts[0].attempt(models, claim, at)
+        covered |= ~is_valid(models)
+        if not _meshes(models, claim, self.tol, FULL_DEPTH):
+            return fill_in(prices, covered, models, doubling, VECTOR)
+        on_mesh = functools.partial(OnMesh(self.tol, FULL_DEPTH).value, claim=claim, at=at)
+        return fill_in(prices, covered, models, on_mesh)
 
-    def _together(self, models: Model, claim: Claim, at: Array) -> tuple[Array, Array]:
-        assert isinstance(claim, ChainClaim)
-        meshed = _lays_mesh(models, claim, self.error)
-        return price_by_series(models, claim, at, meshed, self.error)
+    def _shortcuts(self, models: Model, claim: Claim, depth: int) -> list[Shortcut]:
+        """Return the quickest route that is not doubling, if there is one."""
+        count = math.prod(models.batch_shape)
+        if count > 1 and _is_stepwise(models, claim):
+            meshed = _needs_mesh(models, claim, self.tol)
+            if meshed or count >= FEWEST_TO_SHARE:
+                return [SharedSeries(self.tol, meshed)]
+        return [OnMesh(self.tol, depth)] if _meshes(models, claim, self.tol, depth) else []
 
-    def _apart(self, models: Model, claim: Claim, at: Array, depth: int) -> Array:
-        if not _meshes(models, claim, self.error, depth):
-            return super().value(models, claim, at)
-        assert isinstance(claim, ChainClaim)
-        prices, resolved = price_on_own_mesh(self.solve, models, claim, at, depth, self.error)
-        return _void_unless(prices, resolved, claim)
+    def claims_at_once(self, claim: Claim) -> int | None:
+        # A grid of maturities keeps its size from day to day, and padding would make it uneven.
+        maturities = vars(claim).get("maturity")
+        return None if maturities is not None and _are_even(maturities) else CLAIMS_AT_ONCE
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         super().review(model, claim, at, prices)
@@ -150,67 +148,48 @@ class FactoredSeries(Doubling):
         return price_on_chain(error, models, claim, at, absolute=True)
 
 
-class SlowChains(FactoredSeries):
-    """The half of `FactoredSeries` that ordinary models need, and so half as much to compile."""
+class Precomputed(OnMesh):
+    """The route for a claim that is already on a mesh: `SharedSeries` if the models are many.
 
-    @property
-    def fallback(self) -> Method:
-        return FactoredSeries(self.tol)
-
-    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        if not _shares(models, claim, self.error):
-            return self._apart(models, claim, at, _slow_depth())
-        return _void_unless(*self._together(models, claim, at), claim)
-
-
-class Variants(FactoredSeries):
-    """`FactoredSeries` for a few models with the same knots, such as the trials of a calibration.
-
-    One mesh serves them all, at any speed that its depth resolves, and can be kept between calls.
+    Attributes:
+        is_slow: Whether that series covered all the models for which the mesh was made.
     """
 
-    depth: int = eqx.field(static=True, default=FULL_DEPTH)
-    meshed: MeshedPayments | None = None
+    is_slow: bool = eqx.field(static=True, default=False)
 
-    def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:
-        return Problem(model, claim, self)
+    def attempt(self, models: Model, claim: Claim, at: Array) -> Attempt:
+        if self.is_slow and len(models.rate) >= FEWEST_TO_SHARE:
+            return SharedSeries(self.tol, meshed=True).attempt(models, claim, at)
+        return super().attempt(models, claim, at)
+
+    def for_batch(self, request: Request, gradient: bool) -> tuple[Model, Method]:
+        many = math.prod(request.model.batch_shape) >= FEWEST_TO_SHARE
+        claim: Any = request.claim
+        if many and (self.is_slow or share_of_slow(request.model, claim.span) > 0.5):
+            return SharedSeries(self.tol, meshed=True).for_batch(request, gradient)
+        return request.model, self
+
+
+class TrialMesh(Doubling):
+    """For the trials of a calibration: one mesh, even if traced, for any speed to its depth."""
+
+    depth: int = eqx.field(static=True, default=FULL_DEPTH)
 
     def meshes(self, model: Model, claim: Claim) -> bool:
         """Tell whether the claim is priced on the mesh, and not at each of its dates."""
-        if not _meshes(model, claim, self.error, self.depth):
-            return False
-        assert isinstance(claim, ChainClaim)
-        return outline(model, claim).one_system
+        return _has_one_system(model, claim) and _meshes(model, claim, self.tol, self.depth)
 
-    def for_claim(self, model: Model, claim: Claim) -> "Variants":
-        """Return the method with the work on one claim done, for today's prices."""
-        if self.meshed is not None or not self.meshes(model, claim):
-            return self
-        assert isinstance(claim, ChainClaim)
-        today = jnp.zeros(())
-        any_speed = jnp.asarray(jnp.inf)
-        payments = payments_of(claim, model)
-        meshed = MeshedPayments.of(payments, model, today, any_speed, self.depth, self.error)
-        return dataclasses.replace(self, meshed=meshed)
+    def routes(self, request: Request) -> tuple[Route, ...]:
+        return Method.routes(self, request)
 
-    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        if (meshed := self.for_claim(member(models, 0), claim).meshed) is None:
-            return Doubling.value(self, models, claim, at)
-        assert isinstance(claim, ChainClaim)
-        price = functools.partial(price_on_mesh, self.solve, meshed, models, at)
-        return _void_unless(*map_streams(price, models, claim), claim)
+    def precompute(self, request: Request) -> Route | None:
+        if not self.meshes(request.model, request.claim):
+            return None
+        meshed = meshed_to_depth(request, self.depth, allowed_error(self.tol))
+        return Route(meshed, OnMesh(self.tol, self.depth))
 
 
 _doubling = functools.cache(Doubling)  # Building a method takes a fifth of a small call.
-
-
-def _void_unless(prices: Array, priced: Bool[Array, " models"], claim: Claim) -> Array:
-    prices *= checks.nan_unless(priced)[:, None, None]
-    return prices.reshape(len(prices), *claim.batch_shape, prices.shape[-1])
-
-
-def _slow_depth() -> int:
-    return DEPTHS[jnp.result_type(float)]
 
 
 def _is_stepwise(models: Model, claim: Claim) -> bool:
@@ -218,43 +197,37 @@ def _is_stepwise(models: Model, claim: Claim) -> bool:
     return isinstance(claim, ChainClaim) and not is_smooth(models)
 
 
-def _nodes(models: Model, error: float, depth: int) -> int:
+def _has_one_system(models: Model, claim: Claim) -> bool:
+    return _is_stepwise(models, claim) and outline(models, claim).one_system
+
+
+def _nodes(models: Model, tol: float, depth: int) -> int:
     """Count the nodes of a mesh."""
     jumps, cuts = knot_counts(models)
     panels = (jumps + 1) * (depth + 1) + cuts
-    return panels * points_needed(models.regimes, error)
+    return panels * points_needed(models.regimes, allowed_error(tol))
 
 
-def _lays_mesh(models: Model, claim: ChainClaim, error: float) -> bool:
-    """Tell whether the shared series needs a mesh, or is quicker with one."""
+def _needs_mesh(models: Model, claim: Claim, tol: float) -> bool:
+    """Tell whether work that models share needs a mesh, or is quicker with one."""
     shape = outline(models, claim)
     return shape.runs or (
-        not shape.one_date_each and shape.dates > _nodes(models, error, _slow_depth())
+        not shape.one_date_each and shape.dates > _nodes(models, tol, slow_depth())
     )
 
 
-def _shares(models: Model, claim: Claim, error: float) -> bool:
-    """Tell whether models are best priced together, by the shared series."""
-    count = math.prod(models.batch_shape)
-    if count < 2 or not _is_stepwise(models, claim):
-        return False
-    assert isinstance(claim, ChainClaim)
-    return count >= FEWEST_TO_SHARE or _lays_mesh(models, claim, error)
-
-
-def _meshes(models: Model, claim: Claim, error: float, depth: int) -> bool:
+def _meshes(models: Model, claim: Claim, tol: float, depth: int) -> bool:
     """Tell whether one model is best solved at the nodes of a mesh, and not at each date."""
     if not _is_stepwise(models, claim):
         return False
-    assert isinstance(claim, ChainClaim)
-    if depth > _slow_depth() and points_needed(models.regimes, error) == MOST_POINTS:
+    if depth > slow_depth() and points_needed(models.regimes, allowed_error(tol)) == MOST_POINTS:
         return False
     shape = outline(models, claim)
     if not shape.runs:
-        return not shape.one_date_each and shape.dates > _nodes(models, error, depth)
+        return not shape.one_date_each and shape.dates > _nodes(models, tol, depth)
     # At each date a running payment needs more states, and a solve for each piece of the curve.
     jumps, cuts = knot_counts(models)
-    return (cuts > 0 and jumps == 0) or 4 * shape.dates > _nodes(models, error, depth)
+    return (cuts > 0 and jumps == 0) or 4 * shape.dates > _nodes(models, tol, depth)
 
 
 def _is_even(model: Model, claim: ChainClaim, at: Array | float) -> bool:
@@ -264,31 +237,12 @@ def _is_even(model: Model, claim: ChainClaim, at: Array | float) -> bool:
     if not checks.is_concrete(claim, at) or at != 0 or not outline(model, claim).one_date_each:
         return False
     with jax.ensure_compile_time_eval():
-        dates = np.asarray(claim.dates).ravel()
-    even = dates[0] * np.arange(1, dates.size + 1)
-    return dates.size >= 8 and np.allclose(dates, even, rtol=4 * np.finfo(dates.dtype).eps, atol=0)
+        return _are_even(claim.dates)
 
 
-def _reprice(
-    prices: Float[Array, "models ..."],
-    wanted: Bool[Array, " models"],
-    price: Callable[[Model], Array],
-    models: Model,
-    at_once: int,
-) -> Float[Array, "models ..."]:
-    """Replace the prices of the wanted models. Groups in which there is none cost nothing."""
-
-    def if_any(
-        wanted: Array, function: Callable[[], Array], otherwise: Callable[[], Array]
-    ) -> Array:
-        return lax.cond(in_any_lane(wanted.any()), function, otherwise)
-
-    def of_group(group: tuple[Array, Model]) -> Array:
-        wanted, models = group
-        return if_any(wanted, lambda: price(models), lambda: jnp.zeros_like(prices[: len(wanted)]))
-
-    def replaced() -> Array:
-        again = in_chunks(of_group, (wanted, models), at_once)
-        return jax.vmap(jnp.where)(wanted, again, prices)
-
-    return if_any(wanted, replaced, lambda: prices)
+def _are_even(dates: Array) -> bool:
+    times = np.asarray(dates).ravel()
+    if times.size < FEWEST_EVEN_DATES:
+        return False
+    gaps = abs(times - times[0] * np.arange(1, times.size + 1))
+    return bool((gaps <= 4 * np.finfo(times.dtype).eps * times).all())

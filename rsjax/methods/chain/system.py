@@ -133,19 +133,13 @@ def price_legs(
     solve: Solver, models: Model, claim: ChainClaim, at: Float[Array, ""], *, absolute: bool = False
 ) -> Float[Array, "models *claims n"]:
     """Price a claim with a solver. With `absolute`, add up sizes, as a bound on errors needs."""
-    batch = claim.batch_shape
     regimes = models.regimes
-    dates = claim.dates.reshape(-1, claim.dates.shape[-1])
     legs, amounts = legs_and_amounts(claim, models)
-    depth = max(leg.integrals for leg in legs)
-    masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
-    converts = any(leg.conversion is not None for leg in legs)
-    shared = have_one_system(legs)
-    dates = dates if shared else jnp.broadcast_to(dates, amounts.shape[1:])
     # A scalar discount factor comes out of a lump's value, but not out of an integral.
-    chains, outer_curve = (models, None) if depth else (without_curve(models), models.curve)
+    runs = any(leg.integrals for leg in legs)
+    chains, outer_curve = (models, None) if runs else (without_curve(models), models.curve)
 
-    def value(system: System, unit: Array, dates: Array, amounts: Array) -> Array:
+    def of_leg(system: System, unit: Array, dates: Array, amounts: Array) -> Array:
         times = jnp.where(dates < at, at, dates).ravel()
         values = solve(system, at, times)[:regimes] * unit[None, None]
         if outer_curve is not None:
@@ -156,27 +150,55 @@ def price_legs(
             return einsum("ck,nkm->ncm", weights, values)
         return (values.reshape(regimes, *weights.shape, -1) * weights[None, ..., None]).sum(axis=-2)
 
-    def lower(leg: Leg) -> tuple[System, Array]:
-        def build(payoff: Array, alive: Array) -> tuple[System, Array]:
-            return leg_system(chains, leg, payoff.T, alive.T if masked else None, depth, converts)
+    def of_legs(systems: System, units: Array, dates: Array, amounts: Array) -> Array:
+        if len(legs) == 1:
+            return of_leg(member(systems, 0), units[0], dates, amounts[0]).T
+        # All legs go through the solver together, so that it is compiled once.
+        return jax.vmap(of_leg, (0, 0, None, 0))(systems, units, dates, amounts).sum(axis=0).T
 
-        @jax.vmap
-        def spread(part: Array | float) -> Array:
-            if shared:
-                return jnp.broadcast_to(part, (regimes,))
-            return jnp.broadcast_to(part, (*batch, regimes)).reshape(-1, regimes)
+    dates = claim.dates.reshape(-1, claim.dates.shape[-1])
+    prices = map_systems(of_legs, chains, claim.batch_shape, legs, dates, amounts)
+    return prices.reshape(*models.batch_shape, *claim.batch_shape, regimes)
 
-        return (build if shared else jax.vmap(build, 1))(spread(leg.payoff), spread(leg.alive))
 
-    def leg_value(lowered: tuple[System, Array], amounts: Array) -> Array:
-        return (value if shared else jax.vmap(value, out_axes=1))(*lowered, dates, amounts)
+def map_systems(
+    function: Callable[[System, Array, Array, Array], Any],
+    models: Model,
+    batch: tuple[int, ...],
+    legs: tuple[Leg, ...],
+    dates: Float[Array, "#claims times"],
+    amounts: Float[Array, "legs claims times"],
+) -> Any:
+    """Return `function(systems, units, dates, amounts)`, with the legs' systems on a first axis.
 
-    if len(legs) == 1:
-        total = leg_value(lower(legs[0]), amounts[0])
-    else:  # All legs go through the solver together, so that it is compiled once.
-        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *map(lower, legs))
-        total = jax.vmap(leg_value)(stacked, amounts).sum(axis=0)
-    return total.transpose(2, 1, 0).reshape(*models.batch_shape, *batch, regimes)
+    Its arrays begin with the models and the claims. If the claims have payoffs or barriers of their
+    own, they go through it side by side, one to a system.
+    """
+    regimes = models.regimes
+    depth = max(leg.integrals for leg in legs)
+    masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
+    converts = any(leg.conversion is not None for leg in legs)
+    own = () if have_one_system(legs) else batch
+
+    def solved(payoffs: list[Array], alive: list[Array], dates: Array, amounts: Array) -> Any:
+        each = [
+            leg_system(models, leg, paid.T, mask.T if masked else None, depth, converts)
+            for leg, paid, mask in zip(legs, payoffs, alive, strict=True)
+        ]
+        systems, units = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+        return function(systems, units, dates, amounts)
+
+    @jax.vmap
+    def spread(part: Array | float) -> Array:
+        rows = jnp.broadcast_to(part, (*own, regimes))
+        return rows.reshape(-1, regimes) if own else rows
+
+    parts = [spread(leg.payoff) for leg in legs], [spread(leg.alive) for leg in legs]
+    if not own:
+        return solved(*parts, dates, amounts)
+    dates = jnp.broadcast_to(dates, amounts.shape[1:])
+    results = jax.vmap(solved, (1, 1, 0, 1), 1)(*parts, dates[:, None], amounts[:, :, None])
+    return jax.tree.map(lambda result: result[:, :, 0], results)
 
 
 def legs_and_amounts(

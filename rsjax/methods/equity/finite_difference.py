@@ -82,6 +82,9 @@ class FiniteDifference(Method):
     def accepts(self, claim: Claim) -> bool:
         return isinstance(claim, EquityClaim)
 
+    def claims_at_once(self, claim: Claim) -> int:
+        return 32
+
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
         return price_each_pair(self._price, models, claim, at)
 

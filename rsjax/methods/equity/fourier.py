@@ -76,6 +76,9 @@ class Fourier(Method):
             warn(f"{message} Prices are good to about {FINEST_TOLERANCE:g}.", AccuracyWarning)
         return self
 
+    def claims_at_once(self, claim: Claim) -> int:
+        return 1024
+
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
         tol = max(self.tol, float(jnp.finfo(at.dtype).eps))
 

@@ -11,7 +11,7 @@ from rsjax.claims.base import Leg
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.claims.swept import Floating, Right, floating_of, rights_of
 from rsjax.kernels.ranks import order_and_ranks
-from rsjax.methods.chain.shared.streams import payments_of
+from rsjax.methods.chain.streams import payments_of
 from rsjax.model.model import Model
 
 

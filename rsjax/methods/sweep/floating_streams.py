@@ -9,7 +9,6 @@ apart.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -23,13 +22,16 @@ from rsjax import checks
 from rsjax.checks import Values
 from rsjax.claims.base import ChainClaim, Claim, Leg
 from rsjax.claims.floating import FloatingBond
+from rsjax.claims.rows import as_rows, take
 from rsjax.kernels import chebyshev
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagators.doubling import propagate
-from rsjax.methods.base import Method, Problem
-from rsjax.methods.chain.shared.tabulated import Portfolios
+from rsjax.methods.base import Attempt, Method, Request, Shortcut, attempt
+from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.sweep.pair import deposit_growth
+from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.model import Model, switching_rates
+from rsjax.padding import padded, power_above
 
 MOST_LENGTHS = 16
 CLUSTER_GAP = 1.2
@@ -74,57 +76,65 @@ class FloatingAsStreams(ChainClaim):
         return fixed, *others, *(Leg(paid, fixed.discount, payoff) for paid, payoff in pairs)
 
 
-class WithPeriodUnderWay(Method):
+class WithPeriodUnderWay(Shortcut):
     """A method for `FloatingAsStreams`, which adds the deposit that those leave out.
 
     Attributes:
+        terms: One bond, which is discounted as they all are.
         ends: The distinct times at which the periods under way end, and `places` each bond's.
         starts, deposits: When each bond's began, or today, and what was then on deposit.
+        holdings: Of each bond in each sum, if the streams are already summed.
     """
 
     streams: Method
-    otherwise: Method
+    terms: FloatingBond
     ends: Float[Array, " ends"]
     places: Int[Values, " claims"]
     starts: Float[Array, " claims"]
     deposits: Float[Array, " claims"]
+    tol: float = eqx.field(static=True)
+    holdings: Float[Array, "sums claims"] | None = None
 
     @property
-    def fallback(self) -> Method | None:
-        return self.otherwise if self.streams.fallback else None
-
-    def accepts(self, claim: Claim) -> bool:
-        return isinstance(claim, FloatingAsStreams)
+    def description(self) -> str:
+        return self.streams.description
 
     def models_at_once(self, models: Model, claim: Claim) -> int:
         return self.streams.models_at_once(models, claim)
 
-    def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        bonds: Any = claim
-        while not isinstance(bonds, FloatingAsStreams):  # The plan may have wrapped them.
-            bonds = bonds.claim
+    def for_batch(self, request: Request, gradient: bool) -> tuple[Model, Method]:
+        if not isinstance(self.streams, Shortcut):
+            return request.model, self
+        streams = self.streams.for_batch(request, gradient)[1]
+        return request.model, dataclasses.replace(self, streams=streams)
 
+    def attempt(self, models: Model, claim: Claim, at: Array) -> Attempt:
         def in_model(model: Model) -> tuple[Array, Array]:
-            discount = bonds.bond.legs(model)[0].discount - model.rate
+            discount = self.terms.legs(model)[0].discount - model.rate
             return discount, deposit_growth(model, self.starts, jnp.full_like(self.starts, at))
 
         discount, growth = jax.vmap(in_model)(models)
         switches = switching_rates(models, 0.0).transpose(1, 2, 0)
-        values = _deposit_values(switches, discount.T, self.ends - at, bonds.tol).T
+        values = _deposit_values(switches, discount.T, self.ends - at, self.tol).T
         under_way = values[:, self.places] * growth * self.deposits[None, :, None]
-        if isinstance(claim, Portfolios):
-            under_way = einsum("pc,mcn->mpn", claim.holdings, under_way)
-        prices = self.streams.value(models, claim, at)
-        return prices + under_way.reshape(prices.shape)
+        if self.holdings is not None:
+            under_way = einsum("pc,mcn->mpn", self.holdings, under_way)
+        prices, covered = attempt(self.streams, models, claim, at)
+        return prices + under_way.reshape(prices.shape), covered
 
 
-def as_streams(
-    bond: FloatingBond, at: float, plan: Callable[[Claim], Problem], otherwise: Method, tol: float
-) -> Problem | None:
-    """Return concrete bonds as streams, or None if their periods have too many lengths.
+def as_streams(request: Request, tol: float) -> tuple[Request, WithPeriodUnderWay] | None:
+    """Return the request for floating bonds' streams, and a method that lacks only theirs.
 
-    `plan` gives the quickest problem for a claim on the chain.
+    It is None for traced bonds, for rates that are not constant, and for periods of many lengths.
     """
+    model, bond = request[:2]
+    at: Any = request.at
+    if not isinstance(bond, FloatingBond) or bond.recovery == "treasury":
+        return None
+    constant = has_constant_generator(model) and model.hazard_profile is None
+    if not (constant and checks.is_concrete(bond, at)):
+        return None
     start = np.maximum(np.asarray(bond.start), 0)[..., None]
     dates = np.concatenate([start, np.asarray(bond.times)], axis=-1)
     opens = dates[..., :-1]
@@ -146,17 +156,17 @@ def as_streams(
         return np.where(current.any(axis=-1), (values * current).sum(axis=-1), otherwise).ravel()
 
     ends, places = np.unique(of_current(closes, at), return_inverse=True)
-    count = 1 << (len(ends) - 1).bit_length()  # Few sizes, since each is compiled.
-    quick = plan(FloatingAsStreams(bond, checks.as_array(lengths), checks.as_array(streams), tol))
+    claim = FloatingAsStreams(bond, checks.as_array(lengths), checks.as_array(streams), tol)
     method = WithPeriodUnderWay(
-        quick.method,
-        otherwise,
-        checks.as_array(np.pad(ends, (0, count - len(ends)), "edge")),
+        FactoredSeries(tol),
+        take(as_rows(bond), 0),
+        checks.as_array(padded(ends, power_above(len(ends)))),
         places.astype(np.int32),
         checks.as_array(of_current(opens, at)),
         checks.as_array(of_current(deposits, 0.0)),
+        tol,
     )
-    return quick._replace(method=method)
+    return request._replace(claim=claim), method
 
 
 def _interpolation(lengths: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray] | None:

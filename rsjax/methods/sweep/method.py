@@ -1,5 +1,6 @@
 """The method for claims with floating coupons or choices."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,21 +14,21 @@ from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
-from rsjax.claims.floating import FloatingBond
 from rsjax.claims.swept import SweptClaim, exercise_count
 from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.kernels.loops import in_any_lane, in_chunks
-from rsjax.methods.base import Method, Problem, count_unpriced
+from rsjax.methods.base import Method, Request, Route, count_unpriced
 from rsjax.methods.chain.base import is_large
-from rsjax.methods.chain.factored_series import FactoredSeries
-from rsjax.methods.chain.shared.streams import outline
+from rsjax.methods.chain.factored_series import CLAIMS_AT_ONCE
+from rsjax.methods.chain.routes.meshed_claim import portfolios
+from rsjax.methods.chain.streams import outline
 from rsjax.methods.sweep import sizing
 from rsjax.methods.sweep.contract import Contract
 from rsjax.methods.sweep.error import sweep_error
 from rsjax.methods.sweep.floating_streams import as_streams
 from rsjax.methods.sweep.pair import Pair, Resolution
 from rsjax.methods.sweep.sizing import Grids
-from rsjax.model.coefficients import has_constant_generator, is_smooth, with_array
+from rsjax.model.coefficients import is_smooth, with_array
 from rsjax.model.model import Model, member
 
 FEWEST_POINTS, MOST_POINTS = 32, 1024
@@ -90,7 +91,7 @@ class BackwardSweep(Method):
                 f"A {name} is swept from date to date here, which a SmoothGenerator does not "
                 "allow. Approximate it by a PiecewiseGenerator."
             )
-        if outline(model, claim).has_barrier:  # type: ignore[arg-type]
+        if outline(model, claim).has_barrier:
             raise InputError(
                 f"This {name} has a barrier, so its value on a date depends on the path until "
                 "then. It can be priced, but has no options on it, and no option-adjusted spread."
@@ -111,28 +112,33 @@ class BackwardSweep(Method):
         assert models.rate_factor is not None
         return sizing.size_grids(models.rate_factor, claim, self.points)
 
-    def specialise(self, model: Model, claim: Claim, at: Array | float) -> Problem:
-        def plan(streams: Claim) -> Problem:
-            return FactoredSeries(self.tol).specialise(model, streams, at)
+    def routes(self, request: Request) -> tuple[Route, ...]:
+        swept = super().routes(request)
+        found = as_streams(request, self.tol) if is_large(*request[:2]) else None
+        if found is None:
+            return swept
+        streams, method = found
+        first, *later = method.streams.routes(streams)
+        quick = first._replace(method=dataclasses.replace(method, streams=first.method))
+        return (quick, *swept) if later else (quick,)
 
-        return self._as_streams(model, claim, at, plan) or Problem(model, claim, self)
-
-    def for_blocks(self, models: Model, claim: Claim, weights: Array | None = None) -> Problem:
-        def plan(streams: Claim) -> Problem:
-            return FactoredSeries(self.tol).for_blocks(models, streams, weights)
-
-        return self._as_streams(models, claim, 0.0, plan) or Problem(models, claim, self, weights)
-
-    def _as_streams(
-        self, model: Model, claim: Claim, at: Any, plan: Callable[[Claim], Problem]
-    ) -> Problem | None:
-        """Return the problem that prices floating coupons as lump payments, if there is one."""
-        if not isinstance(claim, FloatingBond) or claim.recovery == "treasury":
+    def precompute(self, request: Request) -> Route | None:
+        found = None if request.paired else as_streams(request, self.tol)
+        if found is None or (route := found[1].streams.precompute(found[0])) is None:
             return None
-        constant = has_constant_generator(model) and model.hazard_profile is None
-        if not (constant and checks.is_concrete(claim, at)):
-            return None
-        return as_streams(claim, at, plan, self, self.tol) if is_large(model, claim) else None
+        holdings = (
+            None if request.weights is None else checks.as_array(portfolios(request.weights)[0])
+        )
+        return route._replace(
+            method=dataclasses.replace(found[1], streams=route.method, holdings=holdings)
+        )
+
+    def claims_at_once(self, claim: Claim) -> int:
+        return PAIRS_AT_ONCE if exercise_count(claim) else CLAIMS_AT_ONCE
+
+    @property
+    def description(self) -> str:
+        return "a backward sweep"
 
     def models_at_once(self, models: Model, claim: Claim) -> int:
         return max(4 * PAIRS_AT_ONCE // math.prod(claim.batch_shape or (1,)), 1)
@@ -193,6 +199,9 @@ class SizedSweep(BackwardSweep):
     """A `BackwardSweep` whose grids were sized before its models and claims were traced."""
 
     grids: Grids = eqx.field(static=True, default=Grids(Resolution()))
+
+    def prepare(self, model: Model, claim: Claim, at: Array | float) -> Method:
+        return self
 
     def grids_for(self, models: Model, claim: Claim) -> Grids:
         return self.grids

@@ -27,7 +27,8 @@ from rsjax.model.portfolio import (
     original_size,
     with_events,
 )
-from rsjax.pricing import prepare, price
+from rsjax.pricing.evaluation import prepare
+from rsjax.pricing.prices import price
 
 MOST_FATES = 20_000_000
 """Paths times issuers."""

@@ -21,7 +21,7 @@ from rsjax.model.portfolio import (
     losses_of,
     with_events,
 )
-from rsjax.pricing import evaluate
+from rsjax.pricing.evaluation import evaluate
 
 PARAMETERS = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", "scale")
 

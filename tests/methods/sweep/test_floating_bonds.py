@@ -6,6 +6,7 @@ from support import random_fields
 from sweep_support import HAZARD, LOSS, floater, model
 
 import rsjax as rs
+from rsjax.methods.base import Request
 from rsjax.methods.sweep.floating_streams import FloatingAsStreams
 
 DATES = np.array([-0.1, 0.15, 0.41, 0.9, 1.4, 2.5, 3.0, 3.5])
@@ -93,7 +94,8 @@ def many_models():
 def test_many_models_take_the_path_of_fixed_bonds_and_get_the_sweeps_prices(recovery):
     models = many_models()
     bonds = dated_book(recovery)
-    assert isinstance(rs.BackwardSweep().for_blocks(models, bonds).claim, FloatingAsStreams)
+    route = rs.BackwardSweep().routes(Request(models, bonds, 0.0))[0]
+    assert isinstance(route.claim, FloatingAsStreams)
     swept = jax.jit(rs.price)(models, bonds)
     assert_allclose(rs.price_batch(models, bonds), swept, atol=1e-10, rtol=0)
 

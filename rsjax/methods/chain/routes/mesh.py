@@ -12,6 +12,7 @@ Why a fixed degree is enough at any speed: an N-state chain has its eigenvalues 
 π/N of the positive one. That sector holds a Bernstein ellipse around every panel [a, 2a].
 """
 
+import functools
 import math
 
 import equinox as eqx
@@ -21,9 +22,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from rsjax import checks
 from rsjax.kernels import chebyshev
 from rsjax.kernels.linalg import einsum, running_total
 from rsjax.kernels.loops import in_chunks
+from rsjax.kernels.propagators.doubling import MOST_STEPS
 from rsjax.kernels.ranks import order_and_ranks
 
 FIRST_PANEL = 4.0
@@ -37,6 +40,9 @@ FEWEST_POINTS, MOST_POINTS = 24, 72
 
 ROOM = 1.0001
 """A factor that keeps rounding from putting a speed past the limit that was made for it."""
+
+FULL_DEPTH = round(math.log2(MOST_STEPS / FIRST_PANEL)) - 2
+"""A mesh of this depth resolves any chain that doubling can solve."""
 
 SHORTEST_SPAN = 1 / 12
 PAYMENTS_AT_ONCE = 4096
@@ -108,22 +114,34 @@ class Mesh(eqx.Module):
         shares = jnp.asarray((chebyshev.points(self.points) + 1) / 2, self.starts.dtype)
         return self.starts[:, None] + self.widths[:, None] * shares[None]
 
+    def without_spare_panels(self) -> "Mesh":
+        """Return a concrete mesh with fewer of the empty panels at its end."""
+        edges = np.asarray(self.edges)
+        used = 2 * math.ceil(np.count_nonzero(edges[:-1] < edges[-1]) / 2)
+        kept = edges[: used + 1], np.asarray(self.starts)[:used], np.asarray(self.widths)[:used]
+        return eqx.tree_at(
+            lambda mesh: (mesh.edges, mesh.starts, mesh.widths), self, jax.device_put(kept)
+        )
+
     def weights(
         self, dates: Float[Array, "claims times"], amounts: Float[Array, "legs claims times"]
-    ) -> Float[Array, "legs claims panels points"]:
+    ) -> Float[Array, "claims legs panels points"]:
         """Return what each leg of each claim holds of each panel's coefficients."""
-        shape = (len(self.starts), len(amounts), self.points)
+        panels = len(self.starts)
 
-        @jax.vmap
-        def of_claims(claim: tuple[Array, Array]) -> Array:
-            dates, amounts = claim
-            panel = (self.starts[None, 1:] <= dates[:, None]).sum(axis=1)
-            basis = chebyshev.polynomials(self._position(dates, panel), self.points)
-            return jnp.zeros(shape).at[panel].add(amounts.T[:, :, None] * basis.T[:, None])
+        def of_claims(claims: tuple[Array, Array]) -> Array:
+            dates, amounts = claims
+            panel = (self.starts[None, None, 1:] <= dates[..., None]).sum(axis=-1)
+            basis = chebyshev.polynomials(self._position(dates, panel).ravel(), self.points)
+            terms = amounts.reshape(dates.size, -1, 1) * basis.T[:, None]
+            slots = panel + panels * jnp.arange(len(dates))[:, None]
+            sums = jax.ops.segment_sum(
+                terms, slots.ravel(), len(dates) * panels, mode="promise_in_bounds"
+            )
+            return sums.reshape(len(dates), panels, -1, self.points).swapaxes(1, 2)
 
-        claims = (dates, amounts.swapaxes(0, 1))
         at_once = max(PAYMENTS_AT_ONCE // dates.shape[-1], 1)
-        return in_chunks(of_claims, claims, at_once).transpose(2, 0, 1, 3)
+        return in_chunks(of_claims, (dates, jnp.moveaxis(amounts, 0, -1)), at_once)
 
     def coefficients(
         self, values: Float[Array, "streams panels points columns"], integrals: int
@@ -131,8 +149,11 @@ class Mesh(eqx.Module):
         """Return the coefficients of V, given its values, and of its repeated integrals."""
         transform = jnp.asarray(chebyshev.to_coefficients(self.points), values.dtype)
         found = [einsum("kq,spqc->spkc", transform, values)]
-        for _ in range(integrals):
-            found.append(jax.vmap(self._integral)(found[-1]))
+        if integrals:
+            limits = self._position(jnp.stack([self.edges[:-1], self.edges[1:]]), jnp.newaxis)
+            integral = functools.partial(self._integral, chebyshev.polynomials(limits, self.points))
+            for _ in range(integrals):
+                found.append(jax.vmap(integral)(found[-1]))
         return found
 
     def resolves(
@@ -141,11 +162,9 @@ class Mesh(eqx.Module):
         """Tell which models the polynomials follow, given the rate common to each one's regimes."""
         return (speed <= self.speed) & (steepness * self.widths[:, None] <= STEEPEST).all(axis=0)
 
-    def _integral(self, coefficients: Array) -> Array:
+    def _integral(self, basis: Float[Array, "points 2 panels"], coefficients: Array) -> Array:
         integrate = jnp.asarray(chebyshev.antiderivative(self.points), coefficients.dtype)
         local = einsum("kq,pqc->pkc", integrate, coefficients) * self.widths[:, None, None] / 2
-        limits = self._position(jnp.stack([self.edges[:-1], self.edges[1:]]), jnp.newaxis)
-        basis = chebyshev.polynomials(limits, self.points)
         at_start, at_end = einsum("kep,pkc->epc", basis, local)
         # The constant makes each panel end on the sum of the integrals over the panels so far.
         constant = running_total(at_end - at_start) - at_end
@@ -157,10 +176,22 @@ class Mesh(eqx.Module):
         return 2 * (times - self.starts[panel]) / widths[panel] - 1
 
 
-def horizon(at: Float[Array, ""], dates: Float[Array, "..."]) -> Float[Array, ""]:
+def horizon(at: checks.Values, dates: checks.Values) -> Float[Array, ""]:
     """Return a time a little after the last date. One that is not a number spoils no other."""
-    left = jnp.where(jnp.isfinite(dates), dates - at, 0).max(initial=SHORTEST_SPAN)
-    return lax.stop_gradient(at + left * (1 + 1 / 61))
+    xp = checks.namespace(at, dates)
+    left = xp.where(xp.isfinite(dates), dates - at, 0).max(initial=SHORTEST_SPAN)
+    end = at + left * (1 + 1 / 61)
+    return end if xp is np else lax.stop_gradient(end)
+
+
+def slow_depth() -> int:
+    """Return the depth that ordinary chains need. Past it, a Poisson series loses digits."""
+    return 6 if jax.enable_x64.value else 4
+
+
+def allowed_error(tol: float) -> float:
+    """Return what a series and a mesh may leave out: a thousandth of `tol`, or rounding."""
+    return max(tol / 1000, float(np.finfo(jnp.result_type(float)).eps) / 4)
 
 
 def points_needed(regimes: int, error: float) -> int:

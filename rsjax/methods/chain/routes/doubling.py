@@ -15,7 +15,13 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.kernels.linalg import identity_like, multiply
-from rsjax.kernels.propagators.doubling import march, propagate, propagator, system_matrix
+from rsjax.kernels.propagators.doubling import (
+    DOUBLING_BLOCKS,
+    march,
+    propagate,
+    propagator,
+    system_matrix,
+)
 from rsjax.kernels.propagators.magnus import propagate_smooth
 from rsjax.kernels.propagators.uniformisation import uniformise_or
 from rsjax.methods.chain.base import ChainMethod
@@ -30,11 +36,19 @@ class Doubling(ChainMethod):
 
     tol: float = eqx.field(static=True, default=1e-10, converter=checks.check_tolerance)
 
-    def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
+    @property
+    def description(self) -> str:
+        return "doubling to each date"
+
+    def solve(
+        self, system: System, at: Array, times: Array, blocks: tuple[int, ...] = DOUBLING_BLOCKS
+    ) -> Float[Array, "states times models"]:
         if system.is_constant:
             chain = (*system.rates(at), system.payoff)
             elapsed = times - at
-            doubling = functools.partial(propagate, *chain, elapsed[:, None], self.tol)
+            doubling = functools.partial(
+                propagate, *chain, elapsed[:, None], self.tol, blocks=blocks
+            )
             return uniformise_or(doubling, *chain, elapsed)
         if not system.is_smooth:
             return system.each_model(lambda one: self._piecewise(one, at, times))
@@ -82,6 +96,10 @@ class EvenSeries(ChainMethod):
 
     tol: float = eqx.field(static=True)
     count: int = eqx.field(static=True)
+
+    @property
+    def description(self) -> str:
+        return "one propagator for even dates"
 
     def solve(self, system: System, at: Array, times: Array) -> Float[Array, "states times models"]:
         # Claims with payoffs of their own come one at a time, with only their own dates.

@@ -9,7 +9,8 @@ from jax.extend.core import jaxprs_in_params
 from support import random_fields
 
 import rsjax as rs
-from rsjax.pricing import evaluate
+from rsjax.methods.base import Request
+from rsjax.pricing.evaluation import evaluate
 
 MODELS = 83
 """A prime, so that an array's size tells whether it has an axis of models."""
@@ -64,9 +65,10 @@ def numbers_of_models(program):
 
 
 def work_in_a_block(models, claim):
-    problem = rs.FactoredSeries().for_blocks(models, claim)
-    assert np.isfinite(evaluate(*problem[:3], 0.0)).all()  # No model is left to a fallback.
-    return numbers_of_models(jax.make_jaxpr(evaluate)(*problem[:3], 0.0).jaxpr)
+    request = Request(models, claim, 0.0)
+    models, method = rs.FactoredSeries().routes(request)[0].method.for_batch(request, False)
+    assert np.isfinite(evaluate(models, claim, method, 0.0)).all()  # Every model is covered.
+    return numbers_of_models(jax.make_jaxpr(evaluate)(models, claim, method, 0.0).jaxpr)
 
 
 def work_inside_jit(models, claim):

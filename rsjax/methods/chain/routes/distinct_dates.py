@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Leg
 from rsjax.model.model import Model
+from rsjax.padding import padded, power_above
 
 MOST_WEIGHTS = 2**24
 
@@ -56,11 +57,11 @@ def on_distinct_dates(claim: ChainClaim) -> ChainClaim:
     """Return a concrete claim on its distinct dates, if they are far fewer, or else as it is."""
     dates = np.asarray(claim.dates)
     nodes, places = np.unique(dates, return_inverse=True)
-    count = 1 << max(len(nodes) - 1, 15).bit_length()  # Few sizes, since each is compiled.
+    count = power_above(max(len(nodes), 16))
     claims = dates.size // dates.shape[-1]
     if claims == dates.size or 2 * count > dates.size or claims * count > MOST_WEIGHTS:
         return claim
     if np.isnan(nodes).any():  # Which would spread from its own claim to all.
         return claim
-    padded = checks.as_array(np.pad(nodes, (0, count - len(nodes)), "edge"))
-    return OnDistinctDates(claim, padded, jnp.asarray(places.reshape(dates.shape).astype(np.int32)))
+    places = places.reshape(dates.shape).astype(np.int32)
+    return OnDistinctDates(claim, checks.as_array(padded(nodes, count)), jnp.asarray(places))

@@ -24,16 +24,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rsjax.kernels.linalg import identity_like, multiply, running_total
 from rsjax.kernels.propagators import poisson
-from rsjax.kernels.propagators.doubling import speed_and_growth, system_matrix
+from rsjax.kernels.propagators.doubling import system_matrix
 from rsjax.kernels.ranks import order_and_ranks
-from rsjax.methods.chain.shared.mesh import FIRST_PANEL, ROOM, Mesh, horizon
-from rsjax.methods.chain.shared.streams import Payments, Streams
-from rsjax.methods.chain.shared.timetable import MeshedPayments, Timetable
+from rsjax.methods.chain.routes.mesh import FIRST_PANEL, ROOM, Mesh, slow_depth
+from rsjax.methods.chain.routes.payments import Timetable
+from rsjax.methods.chain.streams import Streams, piece_starts
 from rsjax.model.coefficients import all_knots, chain_knots
 from rsjax.model.model import Model
-
-DEPTHS = {np.dtype("float64"): 6, np.dtype("float32"): 4}
-"""The series is for chains that a mesh of this depth resolves. Each term adds a rounding error."""
 
 MOST_GROWTH = 8.0
 """The logarithm of the most by which negative rates may multiply a value."""
@@ -53,7 +50,7 @@ class Clock(NamedTuple):
     growth: Float[Array, ""]
 
 
-class Plan(eqx.Module):
+class Tabulation(eqx.Module):
     """All that the models share.
 
     Attributes:
@@ -61,24 +58,26 @@ class Plan(eqx.Module):
         opened_by: The knot at which each piece after the first starts: the chain's are counted
             first, and the curve's follow if models may have curves of their own.
         chain_piece, curve_piece: Which of their own pieces is in force during each.
+        usable: Whether the payments' mesh has the reference's knots.
     """
 
-    table: poisson.WeightTable
+    weights: poisson.WeightTable
     clock: Clock
     mesh: Mesh | None
     reference: Model
     opened_by: Int[Array, " pieces"]
     chain_piece: Int[Array, " pieces"]
     curve_piece: Int[Array, " pieces"]
+    usable: Bool[Array, ""]
     own_curves: bool = eqx.field(static=True)
 
 
 def choose_clock(
-    speeds: Float[Array, " groups"], growths: Float[Array, " groups"], span: Array, count: ArrayLike
+    speeds: Float[Array, " groups"], growths: Float[Array, " groups"], count: ArrayLike, span: Array
 ) -> Clock:
     """Return the clock at which `count` models are priced soonest, if the fastest are left out."""
     # The candidates: the most ticks in the span that a mesh of each depth resolves.
-    ticks = FIRST_PANEL * 2.0 ** np.arange(DEPTHS[speeds.dtype], -1, -1)
+    ticks = FIRST_PANEL * 2.0 ** np.arange(slow_depth(), -1, -1)
     limits = jnp.asarray(ticks, speeds.dtype) / span
     kept = (speeds[None] <= limits[:, None]) & (growths * span <= MOST_GROWTH)[None]
     rates = jnp.where(kept, speeds[None], 0).max(axis=1)
@@ -90,25 +89,15 @@ def choose_clock(
     return Clock(rate, ROOM * jnp.where(kept[best], growths, 0).max())
 
 
-def lay_out(
-    payments: Payments, reference: Model, at: Array, clock: Clock, meshed: bool, error: float
-) -> Timetable:
-    """Return the lump payments that stand for a claim, on a mesh or on its own dates."""
-    if not meshed:
-        return Timetable.on_dates(payments, at)
-    depth = DEPTHS[at.dtype]
-    on_mesh = MeshedPayments.of(payments, reference, at, ROOM * clock.rate, depth, error)
-    return Timetable.on_mesh(on_mesh, payments)
-
-
-def make_plan(
+def tabulate(
     timetable: Timetable,
     reference: Model,
     at: Array,
     clock: Clock,
     error: float,
-    curves_differ: Bool[Array, ""] | bool | None = None,
-) -> Plan:
+    curves_differ: Bool[Array, ""] | bool | None,
+    usable: Bool[Array, ""] | bool,
+) -> Tabulation:
     """Tabulate payments that are already discounted on the reference's curve.
 
     `curves_differ` is None if it is known that no model has a curve of its own.
@@ -136,7 +125,7 @@ def make_plan(
     # Growth at the rate g tilts the Poisson weights as a faster clock would.
     means = lax.stop_gradient((clock.rate + clock.growth) * longest)
     # A narrow panel's nodes may lie past the end of its piece, by a 64th of the span at most.
-    most = FIRST_PANEL * 2 ** DEPTHS[at.dtype] + MOST_GROWTH
+    most = FIRST_PANEL * 2 ** slow_depth() + MOST_GROWTH
     blocks = poisson.most_blocks(most * (1 + len(knots) / 64), len(starts), error)
     counts = jnp.where(in_use, poisson.blocks_needed(means, error, blocks), 0)
     table = poisson.tabulate(
@@ -147,7 +136,7 @@ def make_plan(
         opens = jnp.asarray(np.append(False, own))[order] & in_use
         return ((knots <= at) & own).sum() + running_total(opens.astype(int))
 
-    return Plan(
+    return Tabulation(
         table,
         clock,
         timetable.mesh,
@@ -155,6 +144,7 @@ def make_plan(
         opened_by=order - 1,
         chain_piece=in_force(of_chain),
         curve_piece=in_force(~of_chain),
+        usable=jnp.asarray(usable),
         own_curves=curves_differ is not None,
     )
 
@@ -178,13 +168,10 @@ class Rates(NamedTuple):
     @classmethod
     def of(cls, streams: Streams, models: Model, reference: Model, own_curves: bool) -> "Rates":
         """Read the rates of models, some of which may not have the reference's knots."""
-        # The first piece is in force before any time.
-        starts = jnp.append(-1.0, chain_knots(reference))
+        starts = piece_starts(reference)
         switches, discount = jax.vmap(streams.rates)(starts)
         matrices = jax.vmap(jax.vmap(system_matrix))(switches, discount)
-        speeds, growths = jax.vmap(jax.vmap(speed_and_growth))(switches, discount)
-        speeds = speeds.max(axis=(0, 1))
-        growths = growths.max(axis=(0, 1))
+        speeds, growths = streams.speeds(reference)
         spreads = None
         if own_curves:
             assert models.curve is not None and reference.curve is not None
@@ -197,27 +184,29 @@ class Rates(NamedTuple):
         return cls(matrices, payoffs, spreads, shifts, speeds, growths)
 
 
-def price_on_plan(
-    plan: Plan, rates: Rates, regimes: int
+def sum_tabulated(
+    table: Tabulation, rates: Rates, regimes: int
 ) -> tuple[Float[Array, "models claims n"], Bool[Array, " models"]]:
-    """Sum each model's series, and tell which models the plan fits. The others' sums are void."""
-    fits = (rates.speeds <= plan.clock.rate) & (rates.growths <= plan.clock.growth)
-    if plan.mesh is not None:
-        steepness = jnp.broadcast_to(rates.growths, (len(plan.mesh.starts), len(fits)))
-        if (curve := plan.reference.curve) is not None:
-            part = (curve.times[None, :-1] <= plan.mesh.starts[:, None]).sum(axis=1)
+    """Sum each model's series, and tell which models are covered. The others' sums are void."""
+    covered = (
+        (rates.speeds <= table.clock.rate) & (rates.growths <= table.clock.growth) & table.usable
+    )
+    if table.mesh is not None:
+        steepness = jnp.broadcast_to(rates.growths, (len(table.mesh.starts), len(covered)))
+        if (curve := table.reference.curve) is not None:
+            part = (curve.times[None, :-1] <= table.mesh.starts[:, None]).sum(axis=1)
             forwards = curve.forwards[part, None]
             steepness += jnp.abs(
                 forwards if rates.spreads is None else forwards + rates.spreads[part]
             )
-        fits &= plan.mesh.resolves(rates.speeds, steepness)
+        covered &= table.mesh.resolves(rates.speeds, steepness)
 
-    # A factor stills the models that do not fit, and unlike `where` leaves a NaN its derivatives.
-    def still(array: Array) -> Array:
-        return array * jnp.broadcast_to(fits, array.shape)
+    # Multiply by the mask to zero the models not covered. `where` would hide NaN gradients.
+    def masked(array: Array) -> Array:
+        return array * jnp.broadcast_to(covered, array.shape)
 
-    arrays = jax.tree.map(still, (rates.matrices, rates.payoffs, rates.spreads, rates.shifts))
-    count = len(fits)
+    arrays = jax.tree.map(masked, (rates.matrices, rates.payoffs, rates.spreads, rates.shifts))
+    count = len(covered)
     size = min(count, MODELS_AT_ONCE) if jax.default_backend() == "cpu" else count
 
     def cut(array: Array) -> Array:
@@ -226,23 +215,27 @@ def price_on_plan(
 
     def price_chunk(arrays: tuple[Array, ...]) -> Array:
         matrices, payoffs, spreads, shifts = arrays
-        sums = _sum_series(plan, matrices, payoffs, spreads, shifts, regimes)
+        sums = _sum_series(table, matrices, payoffs, spreads, shifts, regimes)
         return sums.reshape(-1, regimes, size).transpose(2, 0, 1)
 
     if count == size:
-        return price_chunk(arrays), fits
+        return price_chunk(arrays), covered
     prices = lax.map(jax.checkpoint(price_chunk, prevent_cse=False), jax.tree.map(cut, arrays))
-    return prices.reshape(-1, *prices.shape[2:])[:count], fits
+    return prices.reshape(-1, *prices.shape[2:])[:count], covered
 
 
 def _sum_series(
-    plan: Plan, matrices: Array, payoffs: Array, spreads: Array | None, shifts: Array, regimes: int
+    table: Tabulation,
+    matrices: Array,
+    payoffs: Array,
+    spreads: Array | None,
+    shifts: Array,
+    regimes: int,
 ) -> Float[Array, "claims n*models"]:
-    """Follow rows of a state through the ticks.
+    """Apply K = I + G/λ repeatedly, and sum the terms with their Poisson weights.
 
-    With one generator all ticks commute, so the rows are the payoffs, and each tick is applied
-    from the left. With several, the rows are those of the propagator, which ticks extend to the
-    right, and the payoffs are applied last.
+    With one generator, K is applied to the payoffs from the left. With several, their matrices do
+    not commute: K extends the propagator to the right, and the payoffs are applied last.
     """
     product = jax.vmap(multiply)
     identity = identity_like(matrices[0, 0])[None]
@@ -254,22 +247,22 @@ def _sum_series(
         start = jnp.broadcast_to(identity, matrices.shape[1:])[:, :regimes]
 
     def values(piece: Array, rows: Array) -> Array:
-        own = payoffs[0 if len(payoffs) == 1 else plan.chain_piece[piece]]
+        own = payoffs[0 if len(payoffs) == 1 else table.chain_piece[piece]]
         paid = rows[:, :, :regimes] if commutes else product(own, rows.swapaxes(1, 2))
         return paid.reshape(-1, regimes * rows.shape[-1])
 
     def matrix(piece: Array) -> Array:
-        chain = matrices[0 if commutes else plan.chain_piece[piece]]
+        chain = matrices[0 if commutes else table.chain_piece[piece]]
         if spreads is None:
             return chain
-        return chain - identity * spreads[plan.curve_piece[piece]][None, None, None]
+        return chain - identity * spreads[table.curve_piece[piece]][None, None, None]
 
-    ticks = identity[None] + matrices / plan.clock.rate
+    ticks = identity[None] + matrices / table.clock.rate
 
     def tick(piece: Array) -> Callable[[Array], Array]:
-        one_tick = ticks[0 if commutes else plan.chain_piece[piece]]
+        one_tick = ticks[0 if commutes else table.chain_piece[piece]]
         if spreads is not None:
-            spread = spreads[plan.curve_piece[piece]] / plan.clock.rate
+            spread = spreads[table.curve_piece[piece]] / table.clock.rate
             one_tick -= identity * spread[None, None, None]
         return lambda rows: product(rows, one_tick)
 
@@ -277,16 +270,16 @@ def _sum_series(
         before = jnp.maximum(piece - 1, 0)
         jump = matrix(before) - matrix(piece)
         if spreads is not None:
-            forwards = plan.reference.curve.forwards[plan.curve_piece]  # type: ignore[union-attr]
+            forwards = table.reference.curve.forwards[table.curve_piece]  # type: ignore[union-attr]
             jump += identity * (forwards[piece] - forwards[before])
-        return _past_knot(rows, jump, shifts[plan.opened_by[piece]])
+        return _past_knot(rows, jump, shifts[table.opened_by[piece]])
 
-    return poisson.sum_series(plan.table, start, tick, values, enter if len(shifts) else None)
+    return poisson.sum_series(table.weights, start, tick, values, enter if len(shifts) else None)
 
 
 @jax.custom_jvp
 def _past_knot(rows: Array, jump: Array, shift: Float[Array, " models"]) -> Array:
-    """Give rows their derivative in the time of a knot, whose `shift` from the plan's is 0."""
+    """Give rows their derivative in the time of a knot, whose `shift` from the table's is 0."""
     return rows
 
 
@@ -297,11 +290,6 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
         return rows + jax.vmap(multiply)(rows, jump) * shift[None, None, None]
 
     return jax.jvp(first_order, primals, tangents)
-
-
-def span_of(at: Array, payments: Payments) -> Array:
-    """Return the time that a plan covers."""
-    return lax.stop_gradient(horizon(at, payments.dates) - at)
 
 
 def _knots(model: Model, own_curves: bool) -> Float[Array, "*batch knots"]:

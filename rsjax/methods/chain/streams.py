@@ -10,10 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rsjax.claims.base import ChainClaim, Leg, discounting, group_numbers
+from rsjax.claims.base import ChainClaim, Claim, Leg, discounting, group_numbers
 from rsjax.kernels.linalg import multiply
-from rsjax.methods.chain.system import Solver, System, have_one_system, leg_system, legs_and_amounts
-from rsjax.model.coefficients import without_curve
+from rsjax.kernels.propagators.doubling import speed_and_growth
+from rsjax.methods.chain.system import (
+    Solver,
+    System,
+    have_one_system,
+    legs_and_amounts,
+    map_systems,
+)
+from rsjax.model.coefficients import chain_knots, without_curve
 from rsjax.model.model import Model, member
 
 
@@ -48,6 +55,12 @@ class Streams(eqx.Module):
     def rates(self, time: Array) -> tuple[Array, Array]:
         """Return each system's switching rates and discount just after `time`."""
         return jax.vmap(lambda system: system.rates(time))(self.systems)
+
+    def speeds(self, reference: Model) -> tuple[Float[Array, " models"], Float[Array, " models"]]:
+        """Return how fast value can leave a state, and grow in one, between a model's knots."""
+        rates = jax.vmap(self.rates)(piece_starts(reference))
+        speeds, growths = jax.vmap(jax.vmap(speed_and_growth))(*rates)
+        return speeds.max(axis=(0, 1)), growths.max(axis=(0, 1))
 
     def paid(self, time: Array) -> Float[Array, "systems payoffs states models"]:
         """Return the payoffs just after `time`."""
@@ -95,7 +108,12 @@ class Outline(NamedTuple):
     has_barrier: bool
 
 
-def outline(models: Model, claim: ChainClaim) -> Outline:
+def piece_starts(model: Model) -> Float[Array, " pieces"]:
+    """Return a time in each piece of one model's chain. The first is in force before any time."""
+    return jnp.append(-1.0, chain_knots(model))
+
+
+def outline(models: Model, claim: Claim) -> Outline:
     """Describe a claim without computing anything."""
     leaves, tree = jax.tree.flatten((models, claim))
     own = len(jax.tree.leaves(models))
@@ -139,45 +157,26 @@ def payments_of(claim: ChainClaim, model: Model) -> Payments:
 def map_streams(
     function: Callable[[Streams, Payments], tuple[Array, Array]], models: Model, claim: ChainClaim
 ) -> tuple[Float[Array, "models claims n"], Array]:
-    """Apply a pricer, which also tells which models it has priced, to a claim's two parts.
-
-    Claims that have payoffs or barriers of their own go through it side by side.
-    """
+    """Apply a pricer, which also tells which models it covers, to a claim's two parts."""
     first = member(models, 0)
     payments = payments_of(claim, first)
-    regimes = models.regimes
     leaders = [payments.stream.index(stream) for stream in range(max(payments.stream) + 1)]
     alike = not any(group_numbers([discounting(leg) for leg in claim.legs(first)]))
     every_leg = legs_and_amounts(claim, models)[0]
     legs = tuple(dataclasses.replace(every_leg[leader], integrals=0) for leader in leaders)
-    bare = without_curve(models)
-    masked = any(jnp.ndim(leg.alive) > 1 for leg in legs)
-    converts = any(leg.conversion is not None for leg in legs)
-    one_system = have_one_system(legs)
 
-    def price(payoffs: list[Array], alive: list[Array], payments: Payments) -> tuple[Array, Array]:
-        chains = [
-            leg_system(bare, leg, paid.T, mask.T if masked else None, 0, converts)[0]
-            for leg, paid, mask in zip(legs, payoffs, alive, strict=True)
-        ]
-        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *(chains[:1] if alike else chains))
-        paid = jnp.stack([(system.steps or [system.payoff])[-1] for system in chains])
-        return function(Streams(stacked, paid[None] if alike else paid[:, None]), payments)
+    def price(systems: System, _: Array, dates: Array, amounts: Array) -> tuple[Array, Array]:
+        paid = (systems.steps or [systems.payoff])[-1]
+        streams = (
+            Streams(member(systems, slice(1)), paid[None])
+            if alike
+            else Streams(systems, paid[:, None])
+        )
+        prices, covered = function(
+            streams, dataclasses.replace(payments, dates=dates, amounts=amounts)
+        )
+        return prices, covered[:, None]
 
-    @jax.vmap
-    def spread(part: Array | float) -> Array:
-        if one_system:
-            return jnp.broadcast_to(part, (regimes,))
-        return jnp.broadcast_to(part, (*claim.batch_shape, regimes)).reshape(-1, regimes)
-
-    parts = [spread(leg.payoff) for leg in legs], [spread(leg.alive) for leg in legs]
-    if one_system:
-        return price(*parts, payments)
-
-    def of_claim(payoffs: list[Array], alive: list[Array], dates: Array, amounts: Array) -> Any:
-        own = dataclasses.replace(payments, dates=dates[None], amounts=amounts[:, None])
-        return price(payoffs, alive, own)
-
-    dates = jnp.broadcast_to(payments.dates, payments.amounts.shape[1:])
-    prices, priced = jax.vmap(of_claim, (1, 1, 0, 1), 1)(*parts, dates, payments.amounts)
-    return prices[:, :, 0], priced.all(axis=1)
+    rows = payments.dates, payments.amounts
+    prices, covered = map_systems(price, without_curve(models), claim.batch_shape, legs, *rows)
+    return prices, covered.all(axis=1)

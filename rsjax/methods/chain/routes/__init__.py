@@ -1,0 +1,1 @@
+"""The routes by which `FactoredSeries` sums its series, and the work that they share."""

@@ -1,0 +1,179 @@
+"""A batch of claims whose dates have become weights on a mesh, once for any number of models."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rsjax import checks
+from rsjax.claims.base import ChainClaim, Leg
+from rsjax.claims.rows import as_rows, has_rows, take, with_standard_schedules
+from rsjax.kernels.compiling import quick_jit, side_by_side
+from rsjax.kernels.loops import is_differentiated
+from rsjax.methods.base import Request
+from rsjax.methods.chain.routes.mesh import (
+    FIRST_PANEL,
+    FULL_DEPTH,
+    MOST_POINTS,
+    STEEPEST,
+    Mesh,
+    horizon,
+    points_needed,
+    slow_depth,
+)
+from rsjax.methods.chain.routes.payments import MeshedPayments
+from rsjax.methods.chain.streams import Payments, payments_of
+from rsjax.model.coefficients import (
+    all_knots,
+    chain_knots,
+    curve_knots,
+    forwards_of,
+    speed_limits,
+)
+from rsjax.model.model import Model, flat_batch, member
+from rsjax.padding import padded
+
+HEADROOM = 4.0
+"""A mesh covers chains at least this many times as fast as the fastest that it was made for."""
+
+ROWS_AT_ONCE = 256
+
+
+class MeshedClaim(ChainClaim):
+    """Claims as weights on a mesh. Only the routes that know of meshes can price it.
+
+    Attributes:
+        terms: A claim with the same payoffs and discounting. Its dates and amounts play no part.
+        knots: Those of the models that the mesh serves.
+    """
+
+    terms: ChainClaim
+    payments: MeshedPayments
+    knots: Float[Array, " knots"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+
+    @property
+    def span(self) -> float:
+        """The years that a concrete mesh covers."""
+        return float(np.ptp(np.asarray(self.payments.mesh.edges)))
+
+    @property
+    def maturity(self) -> Float[Array, "*claims"]:
+        return jnp.broadcast_to(self.payments.mesh.edges[-1], self.shape)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        return tuple(dataclasses.replace(leg, amounts=np.nan) for leg in self.terms.legs(model))
+
+    def has_knots_of(self, models: Model) -> Bool[Array, "*models"]:
+        """Tell which models have the mesh's knots."""
+        knots = all_knots(models)
+        same = (knots == jnp.broadcast_to(self.knots, knots.shape)).all(axis=-1)
+        # The limits of an integral stay where they are, so it follows a knot to first order only.
+        return same & ~is_differentiated(knots, order=2) if any(self.payments.integrals) else same
+
+
+def meshed_to_depth(request: Request, depth: int, error: float) -> MeshedClaim:
+    """Put a claim on a mesh with every panel that this depth allows. It may be traced."""
+    model, claim, at = request[:3]
+    payments = payments_of(claim, model)  # type: ignore[arg-type]
+    speed = jnp.asarray(jnp.inf)
+    meshed = MeshedPayments.of(payments, model, jnp.asarray(at, float), speed, depth, error)
+    return MeshedClaim(claim, meshed, all_knots(model), claim.batch_shape, depth)  # type: ignore[arg-type]
+
+
+def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | None] | None:
+    """Put a concrete claim on a mesh that resolves these models, or return None if none would.
+
+    With weights, the claims are added up, and the weights of those sums are returned as well.
+    """
+    claim: Any = request.claim
+    at = float(request.at)
+    models = flat_batch(request.model)
+    speeds = np.asarray(speed_limits(models)[0])
+    sound = np.isfinite(speeds)
+    count = math.prod(claim.batch_shape)
+    if not (sound.any() and count):
+        return None
+    model = member(models, int(sound.argmax()))
+    blocks = _in_blocks(claim)
+    payments = [_payments(block, model) for block in blocks]
+    end = float(max(horizon(at, np.asarray(part.dates)) for part in payments))
+    points = points_needed(model.regimes, error)
+    most = slow_depth() if points == MOST_POINTS else FULL_DEPTH
+    needed = math.log2(max(speeds[sound].max(), 1e-9) * (end - at) / FIRST_PANEL)
+    if needed > most or is_too_steep(models, end - at):
+        return None
+    depth = min(max(2 * math.ceil((needed + math.log2(HEADROOM)) / 2), slow_depth()), most)
+    mesh, knots = _mesh(model, at, end, depth, points)
+    mesh = mesh.without_spare_panels()
+
+    holdings, weights = (None, None) if request.weights is None else portfolios(request.weights)
+    size = math.prod(blocks[0].batch_shape)
+
+    def of_block(index: int) -> np.ndarray:
+        rows = np.asarray(_weights(mesh, payments[index], at))[: count - index * size]
+        if holdings is None:
+            return rows
+        return np.tensordot(holdings[:, index * size : (index + 1) * size], rows, 1)
+
+    parts = [of_block(0), *side_by_side(of_block, range(1, len(blocks)))]
+    rows = np.concatenate(parts) if holdings is None else np.sum(parts, axis=0)
+    meshed = MeshedPayments(mesh, jax.device_put(rows), payments[0].integrals, payments[0].stream)
+    shape = claim.batch_shape if holdings is None else (len(holdings),)
+    terms = jax.device_put(take(blocks[0], slice(1))) if has_rows(claim) else claim
+    return MeshedClaim(terms, meshed, knots, shape, depth), weights
+
+
+def is_too_steep(models: Model, span: float) -> bool:
+    """Tell whether the rates of some concrete models are too high for a mesh made beforehand."""
+    parts = speed_limits(models)[1], abs(forwards_of(models))
+    steepest = sum(np.nanmax(np.asarray(part), initial=0) for part in parts)
+    # The widest panel is half of the span, which reaches a little past the last date.
+    return steepest * 1.02 * span / 2 > STEEPEST
+
+
+def portfolios(weights: Float[Array, "*claims n"]) -> tuple[np.ndarray, Array]:
+    """Return each distinct column of the weights as a row, and the regimes whose column it is."""
+    columns = np.asarray(weights).reshape(-1, weights.shape[-1]).T
+    wanted = columns.any(axis=1) | ~columns.any()
+    holdings = np.array([*{column.tobytes(): column for column in columns[wanted]}.values()])
+    return holdings, checks.as_array((holdings[:, None] == columns[None]).all(axis=2))
+
+
+def _in_blocks(claim: ChainClaim) -> list[Any]:
+    """Cut a claim into blocks of one standard shape, if it has rows."""
+    if not has_rows(claim):
+        return [claim]
+    rows = with_standard_schedules(as_rows(claim))
+    starts = range(0, rows.batch_shape[0], ROWS_AT_ONCE)
+    blocks = (take(rows, slice(start, start + ROWS_AT_ONCE)) for start in starts)
+    return [jax.tree.map(lambda leaf: padded(leaf, ROWS_AT_ONCE), block) for block in blocks]
+
+
+@quick_jit
+def _payments(claim: ChainClaim, model: Model) -> Payments:
+    return payments_of(claim, model)
+
+
+@functools.partial(quick_jit, static_argnums=(3, 4))
+def _mesh(model: Model, at: Array, end: Array, depth: int, points: int) -> tuple[Mesh, Array]:
+    at, end = jnp.asarray(at, float), jnp.asarray(end, float)
+    speed = FIRST_PANEL * 2**depth / (end - at)
+    mesh = Mesh(at, end, chain_knots(model), curve_knots(model), speed, depth, points)
+    return mesh, all_knots(model)
+
+
+@quick_jit
+def _weights(mesh: Mesh, payments: Payments, at: Array) -> Array:
+    return MeshedPayments.on(mesh, payments, at).weights

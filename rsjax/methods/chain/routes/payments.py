@@ -1,0 +1,129 @@
+"""The work on a claim that all models share: its dates, its accruals and the curve.
+
+Let V(t) be the value of a stream's payoff at t, without the curve. A claim is a linear function of
+V, and on a mesh V is a linear function of its values at the nodes. So every claim, running payments
+included, is worth Σₖ wₖ D(tₖ) V(tₖ) for some lump amounts w, with D the curve's discount factor.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax.kernels.linalg import einsum
+from rsjax.methods.chain.routes.mesh import Mesh, horizon, points_needed
+from rsjax.methods.chain.streams import Payments
+from rsjax.model.coefficients import chain_knots, curve_knots
+from rsjax.model.curve import Curve
+from rsjax.model.model import Model
+
+
+class MeshedPayments(eqx.Module):
+    """A claim's payments, as weights of the polynomials of a mesh.
+
+    Attributes:
+        integrals, stream: Those of each leg, as in `Payments`.
+    """
+
+    mesh: Mesh
+    weights: Float[Array, "claims legs panels points"]
+    integrals: tuple[int, ...] = eqx.field(static=True)
+    stream: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        payments: Payments,
+        model: Model,
+        at: Array,
+        speed: Array,
+        depth: int,
+        error: float,
+        more_cuts: Float[Array, " more"] | None = None,
+    ) -> "MeshedPayments":
+        """Mesh the payments from `at` on, for chains of this speed that share a model's knots."""
+        end = horizon(at, payments.dates)
+        points = points_needed(model.regimes, error)
+        knots = chain_knots(model), curve_knots(model)
+        return cls.on(Mesh(at, end, *knots, speed, depth, points, more_cuts), payments, at)
+
+    @classmethod
+    def on(cls, mesh: Mesh, payments: Payments, at: Array) -> "MeshedPayments":
+        """Put the payments from `at` on on a mesh that starts then."""
+        dates = jnp.broadcast_to(payments.dates, payments.amounts.shape[1:])
+        gone = dates < at
+        amounts = jnp.where(gone[None], 0, payments.amounts)
+        weights = mesh.weights(jnp.where(gone, mesh.starts[0], dates), amounts)
+        return cls(mesh, weights, payments.integrals, payments.stream)
+
+    def coefficients(
+        self, values: Float[Array, "streams panels points columns"]
+    ) -> Float[Array, "legs panels points columns"]:
+        """Return what the weights multiply, given each stream's value at the mesh's nodes."""
+        integrals = self.mesh.coefficients(values, max(self.integrals))
+        legs = zip(self.integrals, self.stream, strict=True)
+        return jnp.stack([integrals[count][stream] for count, stream in legs])
+
+    def prices(self, coefficients: Float[Array, "models k n"]) -> Float[Array, "models claims n"]:
+        """Return the claims' prices, given each model's `coefficients` on one axis."""
+        return einsum("ck,mkn->mcn", self.weights.reshape(len(self.weights), -1), coefficients)
+
+    def at_nodes(self) -> Float[Array, "streams claims nodes"]:
+        """Return lump payments at the nodes that are worth the same, by transposing those maps."""
+        claims, _, panels, points = self.weights.shape
+        shape = (max(self.stream) + 1, panels, points, claims)
+        values = jax.ShapeDtypeStruct(shape, self.weights.dtype)
+        [amounts] = jax.linear_transpose(self.coefficients, values)(
+            jnp.moveaxis(self.weights, 0, -1)
+        )
+        return amounts.reshape(len(amounts), -1, claims).swapaxes(1, 2)
+
+
+class Timetable(NamedTuple):
+    """Lump payments that are worth what a claim is, in each of its streams.
+
+    Attributes:
+        times: A row for each claim, or one for all.
+        anchors: For each time, one in the piece of the generator and of the curve that values it.
+        mesh: The mesh whose nodes the times are, unless they are the claim's own dates.
+    """
+
+    times: Float[Array, "#claims times"]
+    anchors: Float[Array, "#claims times"]
+    amounts: Float[Array, "streams claims times"]
+    mesh: Mesh | None
+
+    @classmethod
+    def on_dates(cls, payments: Payments, at: Array) -> "Timetable":
+        """Keep the dates of a claim that has lump payments only."""
+        gone = payments.dates < at
+        times = jnp.where(gone, at, payments.dates)
+        amounts = jnp.where(gone[None], 0, payments.amounts)
+        membership = jax.nn.one_hot(payments.stream, max(payments.stream) + 1)
+        by_stream = (membership[:, :, None, None] * amounts[:, None]).sum(axis=0)
+        return cls(times, lax.stop_gradient(times), by_stream, None)
+
+    @classmethod
+    def on_mesh(cls, meshed: MeshedPayments) -> "Timetable":
+        """Move any claim's payments to the nodes of a mesh."""
+        mesh = meshed.mesh
+        anchors = jnp.repeat(mesh.starts, mesh.points)
+        return cls(mesh.nodes.reshape(1, -1), anchors[None], meshed.at_nodes(), mesh)
+
+
+def discount_factors(curve: Curve | None, at: Array, times: Array, anchors: Array) -> Array:
+    """Discount each time to `at`, at the forward rate of its anchor's part of the curve."""
+    if curve is None:
+        return jnp.ones_like(times)
+    forwards, logs = on_curve(curve, at, anchors)
+    return jnp.exp(logs - forwards * (times - anchors))
+
+
+def on_curve(curve: Curve, at: Array, times: Array) -> tuple[Array, Array]:
+    """Return the forward rate just after each time, and the log of its discount factor to `at`."""
+    both = jnp.append(times, at)
+    forwards, logs = curve.forward(both), curve.log_discount(both)
+    return forwards[:-1].reshape(times.shape), (logs[:-1] - logs[-1]).reshape(times.shape)
