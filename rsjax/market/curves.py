@@ -1,5 +1,7 @@
 """The risk-free curve from the prices of government bonds."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,9 +53,10 @@ def curve_from_bonds(bonds: CouponBond, prices: Numbers) -> Curve:
         if knots[-1] - maturity > min(CLOSEST_KNOTS, maturity / 4):
             knots.append(maturity)
     grid = np.array([0.0, *reversed(knots)])
-    with jax.ensure_compile_time_eval():
-        zero_rates = _fit_zero_rates(grid, times, amounts, dirty)
-    return Curve(grid[1:], zero_rates)
+    # -log D(t) is linear in the zero rates, and these are its coefficients.
+    exposures = np.stack([np.interp(times, grid, knot) for knot in np.diag(grid)[1:]], axis=-1)
+    fit = _fit_on_host if checks.is_concrete(dirty) else _fit_traced
+    return Curve(grid[1:], fit(exposures, amounts, dirty))
 
 
 def curve_from_forwards(times: np.ndarray, forwards: Values) -> Curve:
@@ -76,19 +79,40 @@ def discount_factors(curve: Curve | None, rate: float, times: np.ndarray) -> np.
     return np.exp(-growth)
 
 
+def _fit_on_host(*terms: np.ndarray) -> np.ndarray:
+    """Return what `_fit_traced` does, without compiling for each count of bonds."""
+    zero_rates = np.zeros(terms[0].shape[-1])
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        for _ in range(GAUSS_NEWTON_STEPS):
+            zero_rates, change = _gauss_newton_step(zero_rates, *terms)
+        if change < np.finfo(float).eps ** 0.5:
+            return zero_rates
+    return zero_rates * np.nan
+
+
 @jax.jit
-def _fit_zero_rates(grid: Array, times: Array, amounts: Array, prices: Array) -> Array:
-    spans = (amounts * times).sum(axis=-1) / amounts.sum(axis=-1)
+def _fit_traced(*terms: Array) -> Array:
+    start = jnp.zeros_like(terms[0][0, 0])
+    zero_rates, changes = lax.scan(
+        lambda zero_rates, _: _gauss_newton_step(zero_rates, *terms),
+        start,
+        length=GAUSS_NEWTON_STEPS,
+    )
+    return zero_rates * checks.nan_unless(changes[-1] < jnp.finfo(start.dtype).eps ** 0.5)
 
-    def yield_errors(zero_rates: Array) -> Array:
-        discounts = jnp.exp(-jnp.interp(times, grid, jnp.pad(zero_rates, (1, 0)) * grid))
-        return jnp.log((amounts * discounts).sum(axis=-1) / prices) / spans
 
-    def step(zero_rates: Array, _: None) -> tuple[Array, Array]:
-        # JAX differentiates its QR factors with default-precision products, and a solve without.
-        slopes = jax.jacfwd(yield_errors)(zero_rates)
-        change = jnp.linalg.solve(dot(slopes.T, slopes), dot(slopes.T, yield_errors(zero_rates)))
-        return zero_rates - change, abs(change).max()
-
-    zero_rates, changes = lax.scan(step, jnp.zeros_like(grid[1:]), length=GAUSS_NEWTON_STEPS)
-    return zero_rates * checks.nan_unless(changes[-1] < jnp.finfo(grid.dtype).eps ** 0.5)
+def _gauss_newton_step(
+    zero_rates: Values, exposures: Values, amounts: Values, prices: Values
+) -> tuple[Values, Values]:
+    """Return zero rates that lessen the errors in yield, and the largest change in one."""
+    xp = checks.namespace(zero_rates, prices)
+    product = np.matmul if xp is np else dot
+    # A payment's exposures add up to its time.
+    spans = (amounts * exposures.sum(axis=-1)).sum(axis=-1) / amounts.sum(axis=-1)
+    values = amounts * xp.exp(-product(exposures, zero_rates))
+    totals = values.sum(axis=-1)
+    errors = xp.log(totals / prices) / spans
+    slopes = -(values[..., None] * exposures).sum(axis=1) / (totals * spans)[:, None]
+    # JAX differentiates its QR factors with default-precision products, and a solve without.
+    change = xp.linalg.solve(product(slopes.T, slopes), product(slopes.T, errors))
+    return zero_rates - change, abs(change).max()

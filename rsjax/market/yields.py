@@ -6,20 +6,24 @@ differentiable, to any order, in the price, the payments and the curve.
 """
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.checks import Numbers
+from rsjax.checks import Numbers, Values
 from rsjax.claims.bonds import CouponBond, ZeroBond
 from rsjax.claims.callable import CallableBond
 from rsjax.claims.floating import FloatingBond
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import quick_jit
-from rsjax.kernels.roots import find_root
+from rsjax.kernels.roots import MAX_ITERATIONS, find_root
+from rsjax.market.curves import discount_factors
 from rsjax.model.curve import Curve
 
 Bond = ZeroBond | CouponBond | CallableBond
@@ -27,6 +31,11 @@ Bond = ZeroBond | CouponBond | CallableBond
 # Continuous yields are sought between minus and plus this.
 WIDEST_YIELD = 1000.0
 LARGEST_EXPONENT = 60.0
+USUAL_YIELD = 0.05
+SECANT_RESOLUTION = 1e-13
+
+MOST_IN_NUMPY = 2**20
+"""NumPy solves for so many payments in less time than a new shape takes to compile."""
 
 
 def bond_yield(
@@ -126,7 +135,11 @@ def z_spread(bond: Bond, price: Numbers, curve: Curve) -> Float[Array, "*bonds"]
     if not isinstance(curve, Curve) or curve.times.ndim > 1:
         raise InputError("curve must be one Curve. For a batch of curves, use jax.vmap.")
     times, amounts, prices, _ = _inputs(bond, price, None)
-    return _spread(times, amounts, prices, curve)
+    if checks.is_on_host(times, amounts, curve):
+        values = np.asarray(amounts) * discount_factors(curve, 0.0, np.asarray(times))
+    else:
+        values = amounts * curve.discount(times)
+    return yield_measures(times, values, prices, None)[0]
 
 
 def _inputs(
@@ -152,88 +165,146 @@ def _inputs(
     return times, amounts, checks.as_array(prices), counts
 
 
-@jax.jit
-def _spread(times: Array, amounts: Array, price: Array, curve: Curve) -> Array:
-    return _continuous_yield(times, amounts * curve.discount(times), price)
-
-
-def _to_exercise(bond: CallableBond, price: Numbers, frequency: Numbers | None) -> Array:
+def _to_exercise(
+    bond: CallableBond, price: Numbers, frequency: Numbers | None
+) -> tuple[Array, Array, Array]:
     times, amounts, prices, counts = _inputs(bond, price, frequency)
     calls = (
         checks.broadcast(x, prices.shape + x.shape[-1:])
         for x in (bond.call_times, bond.call_prices)
     )
-    rates = yields_to_ends(times, amounts, prices, *calls)
-    return rates if counts is None else counts[None] * jnp.expm1(rates / counts[None])
+    return yields_to_ends(times, amounts, prices, *calls, counts)
 
 
-@quick_jit
+def _in_numpy_or_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a function of arrays in NumPy if they are few and on the host, and otherwise compiled."""
+    compiled = quick_jit(function)
+
+    @functools.wraps(function)
+    def call(*arrays: Values) -> Any:
+        size = max(array.size for array in jax.tree.leaves(arrays))
+        if size > MOST_IN_NUMPY or not checks.is_on_host(arrays):
+            return compiled(*arrays)
+        with np.errstate(all="ignore"):
+            results = function(*jax.tree.map(lambda array: np.asarray(array, float), arrays))
+        return jax.tree.map(checks.as_array, results)
+
+    return call
+
+
+@_in_numpy_or_compiled
 def yields_to_ends(
-    times: Array, amounts: Array, price: Array, call_times: Array, call_prices: Array
-) -> Float[Array, "3 *bonds"]:
-    """Return the continuous yields to maturity, to the first call, and to the worst of all ends."""
+    times: Values,
+    amounts: Values,
+    price: Values,
+    call_times: Values,
+    call_prices: Values,
+    frequency: Values | None,
+) -> tuple[Array, Array, Array]:
+    """Return the yields to maturity, to the first call, and to the worst of all ends."""
+    xp = checks.namespace(times, amounts, price, call_times, call_prices)
     if not call_times.shape[-1]:
-        rate = _continuous_yield(times, amounts, price)
-        return jnp.stack([rate, rate * jnp.nan, rate])
+        rate = _compounded(_continuous_yield(times, amounts, price), frequency)
+        return rate, rate * xp.nan, rate
+    order = xp.argsort(times, axis=-1)
+    times = xp.take_along_axis(times, order, -1)
+    amounts = xp.take_along_axis(amounts, order, -1)
+    maturity = xp.where(amounts != 0, times, 0).max(axis=-1, keepdims=True)
+    usable = (call_times > SAME_DATE) & (call_times < maturity - SAME_DATE)
+    first = usable & (call_times == xp.where(usable, call_times, xp.inf).min(-1, keepdims=True))
+    # The maturity is the last end. Each of the three yields chooses some of the ends.
+    always = xp.ones(maturity.shape, bool)
+    calls = xp.stack([xp.zeros_like(usable), first, usable])
+    chosen = xp.concatenate([calls, xp.stack([always, ~always, always])], axis=-1)
+    ends = xp.concatenate([call_times, maturity], axis=-1)
+    repaid = xp.concatenate([call_prices, xp.zeros_like(maturity)], axis=-1)
+    paid = (times[..., None, :] <= ends[..., None] + SAME_DATE).sum(axis=-1)[None]
 
-    @functools.partial(jnp.vectorize, signature="(t),(t),(),(k),(k)->(3)")
-    def solve(times: Array, amounts: Array, price: Array, ends: Array, repaid: Array) -> Array:
-        order = jnp.argsort(times)
-        times = times[order]
-        amounts = amounts[order]
-        maturity = jnp.where(amounts != 0, times, 0).max()
-        usable = (ends > SAME_DATE) & (ends < maturity - SAME_DATE)
-        first = usable & (ends == jnp.where(usable, ends, jnp.inf).min())
-        chosen = jnp.stack([usable & False, first, usable])
-        chosen = jnp.column_stack([chosen, jnp.array([True, False, True])])
-        ends = jnp.append(ends, maturity)
-        repaid = jnp.append(repaid, 0.0)
-        paid = jnp.searchsorted(times, ends + SAME_DATE, side="right")
+    def excess(rates: Values) -> Values:
+        def discounted(payments: Values, years: Values) -> Values:
+            exponents = -rates[..., None] * years[None]
+            return payments[None] * xp.exp(xp.minimum(exponents, LARGEST_EXPONENT))
 
-        @jax.vmap
-        def excess(rate: Array, chosen: Array) -> Array:
-            def discount(years: Array) -> Array:
-                return jnp.exp(jnp.minimum(-rate * years, LARGEST_EXPONENT))
+        totals = xp.cumsum(discounted(amounts, times), axis=-1)
+        coupons = xp.where(paid > 0, xp.take_along_axis(totals, xp.maximum(paid - 1, 0), -1), 0)
+        # Every end's value falls as the yield rises, so the least yield is the least value's.
+        least = xp.where(chosen, coupons + discounted(repaid, ends), xp.inf).min(axis=-1)
+        return xp.log(xp.maximum(least, xp.finfo(least.dtype).tiny) / price[None])
 
-            # Every end's value falls as the yield rises, so the least yield is the least value's.
-            coupons = jnp.append(0, jnp.cumsum(amounts * discount(times)))[paid]
-            least = jnp.where(chosen, coupons + repaid * discount(ends), jnp.inf).min()
-            return jnp.log(jnp.maximum(least, jnp.finfo(least.dtype).tiny) / price)
-
-        guess = jnp.zeros(3, price.dtype)
-        return find_root(lambda rate: excess(rate, chosen), -WIDEST_YIELD, WIDEST_YIELD, guess)
-
-    return jnp.moveaxis(solve(times, amounts, price, call_times, call_prices), -1, 0)
+    rates = _root(excess, xp.zeros((3, *price.shape), price.dtype), xp)
+    to_maturity, to_call, to_worst = (_compounded(rate, frequency) for rate in rates)
+    return to_maturity, to_call, to_worst
 
 
-@quick_jit
+@_in_numpy_or_compiled
 def yield_measures(
-    times: Array, amounts: Array, price: Array, frequency: Array | None
+    times: Values, amounts: Values, price: Values, frequency: Values | None
 ) -> tuple[Array, Array, Array]:
     """Return the yield, the modified duration and the convexity."""
+    xp = checks.namespace(times, amounts, price)
     rate = _continuous_yield(times, amounts, price)
-    weights = amounts * jnp.exp(-rate[..., None] * times) / price[..., None]
-    first, second = (weights * times).sum(axis=-1), (weights * times**2).sum(axis=-1)
+    weights = amounts * xp.exp(-rate[..., None] * times) / price[..., None]
+    first = (weights * times).sum(axis=-1)
+    second = (weights * times**2).sum(axis=-1)
     if frequency is None:
         return rate, first, second
-    growth = jnp.exp(rate / frequency)
-    quoted = frequency * jnp.expm1(rate / frequency)
-    return quoted, first / growth, (second + first / frequency) / growth**2
+    growth = xp.exp(rate / frequency)
+    return _compounded(rate, frequency), first / growth, (second + first / frequency) / growth**2
 
 
-def _continuous_yield(times: Array, amounts: Array, price: Array) -> Array:
+def _compounded(rate: Values, frequency: Values | None) -> Values:
+    return rate if frequency is None else frequency * checks.namespace(rate).expm1(rate / frequency)
+
+
+def _continuous_yield(times: Values, amounts: Values, price: Values) -> Values:
     """Solve in logarithms, where the equation is nearly linear and nothing overflows."""
+    xp = checks.namespace(times, amounts, price)
     paid = amounts != 0
     # A bond with nothing left to wait for has the same price at every yield.
     has_yield = (paid & (times > 0)).any(axis=-1) & (price > 0)
-    times = jnp.where(has_yield[..., None], times, 1.0)
+    times = xp.where(has_yield[..., None], times, 1.0)
 
-    def excess(rate: Array) -> Array:
+    def excess(rate: Values) -> Values:
         exponents = -rate[..., None] * times
-        largest = jax.lax.stop_gradient(jnp.where(paid, exponents, -jnp.inf).max(axis=-1))
+        largest = xp.where(paid, exponents, -xp.inf).max(axis=-1)
+        largest = largest if xp is np else jax.lax.stop_gradient(largest)
         scaled = exponents - largest[..., None]
-        value = (amounts * jnp.exp(jnp.where(paid, scaled, jnp.minimum(scaled, 30)))).sum(axis=-1)
-        return largest + jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny) / price)
+        value = (amounts * xp.exp(xp.where(paid, scaled, xp.minimum(scaled, 30)))).sum(axis=-1)
+        return largest + xp.log(xp.maximum(value, xp.finfo(value.dtype).tiny) / price)
 
-    rate = find_root(excess, -WIDEST_YIELD, WIDEST_YIELD, jnp.zeros_like(price))
-    return jnp.where(has_yield, rate, jnp.nan)
+    return xp.where(has_yield, _root(excess, xp.zeros_like(price), xp), xp.nan)
+
+
+def _root(excess: Callable[[Values], Values], start: Values, xp: ModuleType) -> Values:
+    """Return the continuous yields at which `excess` is 0, or NaN where there is none.
+
+    NumPy has no derivatives, so it takes secant steps, and bisects when one leaves the bracket or
+    the steps stop shrinking.
+    """
+    if xp is not np:
+        return find_root(excess, -WIDEST_YIELD, WIDEST_YIELD, start)
+    low = start - WIDEST_YIELD
+    high = start + WIDEST_YIELD
+    sign_low = np.sign(excess(low))
+    bracketed = sign_low * np.sign(excess(high)) <= 0
+    moving = bracketed
+    before = start + USUAL_YIELD
+    value_before = excess(before)
+    rate = start
+    step = step_before = high - low
+    for _ in range(MAX_ITERATIONS):
+        value = excess(rate)
+        below = np.sign(value) == sign_low
+        low = np.where(below, rate, low)
+        high = np.where(below, high, rate)
+        secant = np.where(value == 0, rate, rate - value * (rate - before) / (value - value_before))
+        trusted = (low <= secant) & (secant <= high) & (2 * abs(secant - rate) <= step_before)
+        before = rate
+        value_before = value
+        rate = np.where(moving, np.where(trusted, secant, (low + high) / 2), rate)
+        step_before = step
+        step = abs(rate - before)
+        moving = moving & (step > SECANT_RESOLUTION * np.maximum(abs(rate), 1))
+        if not moving.any():
+            break
+    return np.where(bracketed, rate, np.nan)

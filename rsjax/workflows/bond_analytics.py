@@ -101,7 +101,7 @@ def _yields(
 def _continuous_yields(flows: Flows, prices: np.ndarray) -> np.ndarray:
     """Return those to maturity, to the first call and to the worst end, or NaN for no price."""
     priced = prices > 0
-    rates = yields_to_ends(*flows[:2], np.where(priced, prices, 1.0), *flows[2:])
+    rates = yields_to_ends(*flows[:2], np.where(priced, prices, 1.0), *flows[2:], None)
     return np.where(priced, rates, np.nan)
 
 
