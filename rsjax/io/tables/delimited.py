@@ -150,6 +150,8 @@ def find_delimiter(path: str | Path, text: str, is_header: IsHeader) -> tuple[st
                 if found
                 else [row if _heads(row, below) else [] for row, below in pairwise(rows)]
             )
+        if found and max(map(len, rows), default=0) <= max(found)[0]:
+            continue  # No header here could be fuller.
         if (position := find_header(rows, is_header)) is not None:
             found.append((len(rows[position]), delimiter, position))
     if not found:
