@@ -26,8 +26,13 @@ def start_jax() -> None:
         atexit.register(gc.freeze)
     import jax
 
+    from rsjax.cli.programs import ProgramCache
+    from rsjax.kernels.compiling import use_cache
+
     jax.config.update("jax_enable_x64", True)
-    if folder := cache_folder():
+    folder = cache_folder()
+    use_cache(ProgramCache(folder) if folder else None)
+    if folder:
         _trim(folder, CACHE_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         # Many quick compilations add up to more than the few slow ones that JAX keeps by default.

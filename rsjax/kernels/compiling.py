@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -22,21 +22,46 @@ UNOPTIMISED: dict[str, Any] = QUICK and QUICK | {"xla_backend_optimization_level
 """Half the time again, for code that is several times slower."""
 
 
+class Program(NamedTuple):
+    """A function, and its `jit` with the compiler's options."""
+
+    function: Callable[..., Any]
+    options: dict[str, Any]
+    static_argnums: tuple[int, ...]
+    jitted: jax.stages.Wrapped
+
+
+Cache = Callable[[Program, tuple[Any, ...]], Any]
+_cache: Cache | None = None
+
+
+def use_cache(cache: Cache | None) -> None:
+    """Have `cache(program, arguments)` make the concrete calls of every `quick_jit` function."""
+    global _cache
+    _cache = cache
+
+
 def quick_jit(
-    function: Callable[..., Any], options: dict[str, Any] = QUICK, **settings: Any
+    function: Callable[..., Any],
+    options: dict[str, Any] = QUICK,
+    static_argnums: int | tuple[int, ...] = (),
 ) -> Callable[..., Any]:
-    """Return `jax.jit(function, **settings)`, with options wherever JAX allows them.
+    """Return `jax.jit(function)`, with options and the cache wherever JAX allows them.
 
     That is on concrete arguments, outside any other `jit`.
     """
-    inner = jax.jit(function, **settings)
-    outermost = jax.jit(inner, compiler_options=options, **settings)
+    static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+    inner = jax.jit(function, static_argnums=static)
+    outermost = jax.jit(inner, static_argnums=static, compiler_options=options)
+    program = Program(function, options, static, outermost)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return (outermost if checks.is_eager(arguments, keywords) else inner)(
-            *arguments, **keywords
-        )
+        if not checks.is_eager(arguments, keywords):
+            return inner(*arguments, **keywords)
+        if _cache is None or keywords:
+            return outermost(*arguments, **keywords)
+        return _cache(program, arguments)
 
     return call
 

@@ -54,30 +54,31 @@ def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     predicts better than C alone: without it, convergence is slow when errors remain at the best
     fit. Each update judges the step before it, so that a step costs one evaluation.
     """
+    return optax.GradientTransformationExtraArgs(_init, _update)
 
-    def init(point: Vector) -> MarquardtState:
-        zero = jnp.zeros((), point.dtype)
-        square = jnp.zeros(2 * point.shape, point.dtype)
-        anchor = Anchor(point, zero + jnp.inf, jnp.zeros_like(point), square, square)
-        return MarquardtState(anchor, zero, zero + 2, jnp.array(False))
 
-    def update(
-        gradient: Vector,
-        state: MarquardtState,
-        point: Vector,
-        *,
-        value: Array,
-        curvature: Matrix,
-        lower: Vector,
-        upper: Vector,
-        **_: Any,
-    ) -> tuple[Vector, MarquardtState]:
-        trial = Anchor(point, value, gradient, curvature, state.anchor.correction)
-        state = _judge(state, trial)
-        target = jnp.clip(state.anchor.point + _step(state, lower, upper), lower, upper)
-        return target - point, state
+def _init(point: Vector) -> MarquardtState:
+    zero = jnp.zeros((), point.dtype)
+    square = jnp.zeros(2 * point.shape, point.dtype)
+    anchor = Anchor(point, zero + jnp.inf, jnp.zeros_like(point), square, square)
+    return MarquardtState(anchor, zero, zero + 2, jnp.array(False))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+
+def _update(
+    gradient: Vector,
+    state: MarquardtState,
+    point: Vector,
+    *,
+    value: Array,
+    curvature: Matrix,
+    lower: Vector,
+    upper: Vector,
+    **_: Any,
+) -> tuple[Vector, MarquardtState]:
+    trial = Anchor(point, value, gradient, curvature, state.anchor.correction)
+    state = _judge(state, trial)
+    target = jnp.clip(state.anchor.point + _step(state, lower, upper), lower, upper)
+    return target - point, state
 
 
 def _judge(state: MarquardtState, trial: Anchor) -> MarquardtState:
