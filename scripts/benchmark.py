@@ -30,6 +30,7 @@ PARTS = {
     "swap_book": "books",
     "real_books": "real_books",
     "callable_bonds": "callables",
+    "option_adjusted_spreads": "callables",
     "floating_bonds": "callables",
     "mixed_book": "callables",
     "three_regimes": "chain",

@@ -6,8 +6,9 @@ derivative where the function is flat.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +16,8 @@ from jax.typing import ArrayLike
 
 MAX_ITERATIONS = 200
 MOST_SECANT_STEPS = 80
+STEP_GROWTH = 8
+"""Until a root is bracketed, a secant step is at most so many times the one before."""
 
 
 def find_root(
@@ -86,49 +89,110 @@ def _bracketed_newton(
     return lax.while_loop(unfinished, iterate, first)[1]
 
 
+class Start(NamedTuple):
+    """A point near a root, and roughly the function's slope there."""
+
+    x: ArrayLike
+    slope: ArrayLike
+
+
 def secant_root(
-    function: Callable[[Array], Array], guess: Array, slope: ArrayLike, lower: float, upper: float
+    function: Callable[[Array], Array],
+    start: Start,
+    lower: float,
+    upper: float,
+    resolution: float = 0.0,
 ) -> Array:
     """Solve `function(x) = 0` for one rising function that is dear, with one evaluation a step.
 
-    `slope` is a rough one for the first step. The result is NaN if there is no root between `lower`
-    and `upper`. Derivatives are implicit, as in `find_root`.
+    The search ends with the first step shorter than `resolution`, or than rounding allows. The
+    result is NaN if there is no root between `lower` and `upper`. Derivatives are implicit, as in
+    `find_root`.
     """
-    resolution = jnp.finfo(guess.dtype).eps ** 0.6
-    first_slope = lax.stop_gradient(jnp.asarray(slope, guess.dtype))
+    start = lax.stop_gradient(Start(*(jnp.asarray(part, float) for part in start)))
+    # A custom rule sees arguments only, so whatever the function closes over is made one.
+    explicit = eqx.filter_closure_convert(function, start.x)
+    return _implicit_root(explicit, start, limits=(lower, upper, resolution))
 
-    def search(residual: Callable[[Array], Array], start: Array) -> Array:
-        def step(state: _Secant) -> _Secant:
-            x = state.x
-            value = residual(x)
-            low = jnp.where(value < 0, x, state.low)
-            high = jnp.where(value < 0, state.high, x)
-            chord = (value - state.value) / (x - state.before)
-            secant = x - value / jnp.where(state.steps == 0, first_slope, chord)
-            moved = jnp.where((low <= secant) & (secant <= high), secant, (low + high) / 2)
-            return _Secant(state.steps + 1, jnp.where(value == 0, x, moved), x, value, low, high)
 
-        def unfinished(state: _Secant) -> Array:
-            moving = (abs(state.x - state.before) > resolution) & ~jnp.isnan(state.value)
-            return (state.steps == 0) | (moving & (state.steps < MOST_SECANT_STEPS))
+def rough_root(
+    function: Callable[[Array], Array], start: Start, lower: float, upper: float, resolution: float
+) -> Start:
+    """Solve a cheap approximation, as a start for `secant_root`. It must carry no derivatives.
 
-        low, high = (jnp.full_like(start, limit) for limit in (lower, upper))
-        last = lax.while_loop(
-            unfinished, step, _Secant(jnp.int32(0), start, start, start, low, high)
-        )
-        margin = 4 * resolution
-        found = (lower + margin < last.x) & (last.x < upper - margin) & ~jnp.isnan(last.value)
-        return jnp.where(found & (last.steps < MOST_SECANT_STEPS), last.x, jnp.nan)
+    Without a root it gives the limit at which the search ended, where one evaluation confirms that.
+    """
+    start = Start(*(jnp.asarray(part, float) for part in start))
+    last = _search(function, start, lower, upper, resolution)
+    failed = jnp.isnan(last.value)
+    return Start(jnp.where(failed, start.x, last.x), jnp.where(failed, start.slope, last.slope))
 
-    return lax.custom_root(function, guess, search, lambda linear, y: y / linear(jnp.ones_like(y)))
+
+# Unlike `lax.custom_root`, this traces the function's derivatives only if they are wanted.
+@eqx.filter_custom_jvp
+def _implicit_root(function: Any, start: Start, *, limits: tuple[float, float, float]) -> Array:
+    lower, upper, _ = limits
+    last = _search(function, start, *limits)
+    margin = 4 * _least_step(last.x, limits[2])
+    found = (lower + margin < last.x) & (last.x < upper - margin) & ~jnp.isnan(last.value)
+    return jnp.where(found & (last.steps < MOST_SECANT_STEPS), last.x, jnp.nan)
+
+
+@_implicit_root.def_jvp
+def _implicit_root_jvp(primals: Any, tangents: Any, *, limits: tuple[float, float, float]) -> Any:
+    function, start = primals
+    root = _implicit_root(function, start, limits=limits)
+    slope = jax.jvp(lambda x: function(x), (root,), (jnp.ones_like(root),))[1]
+    change = eqx.filter_jvp(lambda function: function(root), (function,), tangents[:1])[1]
+    return root, jnp.zeros_like(root) if change is None else -change / slope
 
 
 class _Secant(NamedTuple):
-    """The next point, the one `before` it with its `value`, and the bracket."""
+    """The next point, the one `before` it with its `value` and `slope`, and the bracket.
+
+    An end of the bracket is infinite until a value of that sign has been seen.
+    """
 
     steps: Array
     x: Array
     before: Array
     value: Array
+    slope: Array
     low: Array
     high: Array
+
+
+def _search(
+    function: Callable[[Array], Array], start: Start, lower: float, upper: float, resolution: float
+) -> _Secant:
+    """Take secant steps. Where one is not to be trusted, bisect, or widen the search for a sign."""
+
+    def step(state: _Secant) -> _Secant:
+        x = state.x
+        value = function(x)
+        low = jnp.where(value < 0, x, state.low)
+        high = jnp.where(value < 0, state.high, x)
+        is_first = state.steps == 0
+        slope = jnp.where(is_first, state.slope, (value - state.value) / (x - state.before))
+        secant = x - value / slope
+        # Where the function is flat, a secant would leap far past the root.
+        reach = jnp.where(is_first, (upper - lower) / 2, STEP_GROWTH * abs(x - state.before))
+        left = jnp.where(jnp.isinf(low), x - reach, low)
+        right = jnp.where(jnp.isinf(high), x + reach, high)
+        safe = jnp.where(jnp.isinf(low), left, jnp.where(jnp.isinf(high), right, (low + high) / 2))
+        moved = jnp.where((left <= secant) & (secant <= right), secant, safe)
+        moved = jnp.where(value == 0, x, jnp.clip(moved, lower, upper))
+        return _Secant(state.steps + 1, moved, x, value, slope, low, high)
+
+    def unfinished(state: _Secant) -> Array:
+        moving = abs(state.x - state.before) > _least_step(state.x, resolution)
+        moving &= ~jnp.isnan(state.value)
+        return (state.steps == 0) | (moving & (state.steps < MOST_SECANT_STEPS))
+
+    x, slope = map(jnp.asarray, start)
+    far = jnp.full_like(x, jnp.inf)
+    return lax.while_loop(unfinished, step, _Secant(jnp.int32(0), x, x, x, slope, -far, far))
+
+
+def _least_step(x: Array, resolution: float) -> float:
+    return max(resolution, float(jnp.finfo(x.dtype).eps) ** 0.6)

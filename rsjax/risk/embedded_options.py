@@ -1,9 +1,11 @@
 """What a model says of a bond with options in it: its spread, and its effective duration."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -12,7 +14,7 @@ from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.claims.callable import CallableBond
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
-from rsjax.kernels.roots import secant_root
+from rsjax.kernels.roots import Start, rough_root, secant_root
 from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.methods.sweep.pair import Pair
@@ -25,6 +27,13 @@ from rsjax.pricing.prices import price
 from rsjax.pricing.routing import Job
 
 SPREADS = (-0.9, 20.0)
+ROUGH_STEP = 5e-5
+LAST_STEP = 2.5e-5
+"""With exercise at any time, the rough search and the exact one end with a step shorter than these.
+
+The error that is left is that step times the relative error of its slope, which is a few percent.
+"""
+
 SHIFTS = {np.dtype("float64"): 1e-4, np.dtype("float32"): 5e-3}
 
 
@@ -43,6 +52,10 @@ def oas(
     It is a continuously compounded decimal, on top of the model's own credit spread, so it is 0 at
     the model's price. In a model with no hazard it is the market's OAS over the curve, and for a
     bullet the Z-spread. Floating coupons do not move with it. The result is differentiable.
+
+    It gives the price to rounding. A bond that is callable at any time, under a rate factor, is
+    first solved on few dates and a small grid, and then corrected at full resolution. Its spread
+    gives the price to 1e-5 of face value, as accurate as the grid is, and usually to 1e-7.
 
     Args:
         model, at, issuer: As in `price`.
@@ -196,14 +209,26 @@ def _spreads(
 ) -> Array:
     def of_pair(pair: Pair, model: Model, at: Array, targets: Array) -> Array:
         years = jnp.clip(pair.contract.dates.max() - at, 0.1, 10.0)
+        rough = pair.roughly()
 
         def in_regime(weights: Array) -> Array:
-            def shortfall(spread: Array) -> Array:
-                price = mean_over(pair.price(model, at, spread), weights)
-                return jnp.log(mean_over(targets, weights) / price)
-
-            return secant_root(shortfall, jnp.zeros(()), 0.7 * years, *SPREADS)
+            terms = (model, at, targets, weights)
+            exact = functools.partial(_shortfall, pair, *terms)
+            start = Start(0.0, 0.7 * years)
+            if rough is None:
+                return secant_root(exact, start, *SPREADS)
+            cheap = functools.partial(_shortfall, rough, *lax.stop_gradient(terms))
+            start = rough_root(cheap, lax.stop_gradient(start), *SPREADS, ROUGH_STEP)
+            return secant_root(exact, start, *SPREADS, LAST_STEP)
 
         return jnp.vectorize(in_regime, signature="(n)->()")(regimes)
 
     return evaluate_pairs(of_pair, model, claim, method, at, targets)
+
+
+def _shortfall(
+    pair: Pair, model: Model, at: Array, targets: Array, weights: Array, spread: Array
+) -> Array:
+    """Return the logarithm of the target over the price, which is nearly linear in the spread."""
+    price = mean_over(pair.price(model, at, spread), weights)
+    return jnp.log(mean_over(targets, weights) / price)

@@ -16,7 +16,7 @@ from rsjax.claims.bonds import ZeroBond
 from rsjax.claims.options import AmericanOption, EuropeanOption
 from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.kernels.black_scholes import black, is_digital
-from rsjax.kernels.roots import find_root, secant_root
+from rsjax.kernels.roots import Start, find_root, secant_root
 from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.equity.finite_difference import FiniteDifference
 from rsjax.methods.equity.fourier import Fourier
@@ -142,7 +142,7 @@ def _solve_american(model: Model, option: Vanilla, prices: Array | None, at: Arr
             flat = Model([[0.0]], rate=rate, volatility=volatility, dividend=dividend)
             return evaluate(flat, one, method, 0.0)[0] - price
 
-        return secant_root(excess, jnp.full_like(price, 0.3), vega, *VOLATILITIES)
+        return secant_root(excess, Start(0.3, vega), *VOLATILITIES)
 
     terms = (-jnp.log(bond) / horizon, -jnp.log(share) / horizon, prices, each)
     found = lax.map(solve, jax.tree.map(jnp.ravel, terms))

@@ -4,6 +4,7 @@ import datetime
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import QuantLib as ql
 
@@ -66,6 +67,38 @@ def callable_bonds(share: float) -> Rows:
             }
         )
     return rows
+
+
+def option_adjusted_spreads(share: float) -> Rows:
+    """Bonds callable at any time. The error is that of the price at the spread that is found."""
+    count = max(round(150 * share), 2)
+    rng = np.random.default_rng(0)
+    ends = rng.uniform(5, 10, count)
+    bullets = rs.CouponBond.regular(rng.uniform(0.04, 0.09, count), ends)
+    bonds = rs.CallableBond(bullets, (ends * rng.uniform(0.1, 0.5, count))[:, None], any_time=True)
+    targets = rng.uniform(0.92, 1.02, count)
+    model = rs.load_model(EXAMPLES / "model.toml")
+    model = model.replace(rate_factor=rs.HullWhite(SPEED, VOLATILITY))
+
+    def spreads() -> jax.Array:
+        return rs.oas(model, bonds, targets, regime=0)
+
+    first, found = seconds(spreads)
+    rs.price(model, bonds)
+    own, prices = warm_seconds((spreads, None), (lambda: rs.price(model, bonds), None))
+    shifted = model.replace(rate=np.asarray(model.rate) + np.asarray(found)[:, None])
+    repriced = np.asarray(rs.price(shifted, bonds, issuer=np.arange(count)))[:, 0]
+    versus = {"name": "Their prices", "seconds": prices, "ratio": prices / own, "target": 0.35}
+    return [
+        {
+            "work": f"OAS of {count} bonds callable at any time",
+            "seconds": own,
+            "compile_seconds": first - own,
+            "error": float(abs(repriced - targets).max()),
+            "tol": 1e-5,
+            "peers": [versus],
+        }
+    ]
 
 
 def floating_bonds(share: float) -> Rows:

@@ -19,6 +19,42 @@ def test_oas_inverts_the_price():
     assert_allclose(found, np.broadcast_to(spreads[:, None, None], found.shape), atol=1e-11)
 
 
+def callable_at_any_time():
+    """The first bond is called at once unless its spread is wide, and the last is not worth 1.2."""
+    bullets = rs.CouponBond.regular([0.12, 0.06, 0.07], [4.0, 7.7, 5.0])
+    return rs.CallableBond(bullets, [[0.0], [2.3], [0.0]], any_time=True), np.array(
+        [0.97, 1.01, 1.2]
+    )
+
+
+def test_the_spread_of_a_bond_callable_at_any_time_gives_its_price():
+    bonds, targets = callable_at_any_time()
+    with pytest.warns(rs.AccuracyWarning, match="1 of 3 prices"):
+        spreads = np.asarray(rs.oas(model(rate_factor=FACTOR), bonds, targets, regime=1))
+    for bond in (0, 1):
+        prices = rs.price(model(rate=RATE + spreads[bond], rate_factor=FACTOR), bonds)
+        assert_allclose(prices[bond, 1], targets[bond], rtol=0, atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_that_spread_has_the_derivatives_of_an_inverse():
+    bonds, targets = callable_at_any_time()
+    targets[2] = 0.9
+
+    def total(rate, targets):
+        return rs.oas(model(rate=rate, rate_factor=FACTOR), bonds, targets, regime=1).sum()
+
+    in_rates, in_targets = jax.grad(total, (0, 1))(RATE, targets)
+    assert_allclose(in_rates.sum(), -3, rtol=1e-8)  # A spread and a shift in all rates are alike.
+    spreads = np.asarray(rs.oas(model(rate_factor=FACTOR), bonds, targets, regime=1))
+    for bond, spread in enumerate(spreads):
+        up, down = (
+            rs.price(model(rate=RATE + spread + shift, rate_factor=FACTOR), bonds)[bond, 1]
+            for shift in (1e-6, -1e-6)
+        )
+        assert_allclose(in_targets[bond], 2e-6 / (up - down), rtol=1e-5)
+
+
 def test_it_leaves_floating_coupons_alone_and_is_differentiable():
     dates = np.arange(0, 3.1, 0.5)
     bond = rs.FloatingBond(dates[1:], 0.01, "face")

@@ -1,13 +1,16 @@
 """One claim in one model, swept back from its last date."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from rsjax.claims.swept import Right
 from rsjax.methods.chain.system import check_lumps
 from rsjax.methods.sweep.contract import Choices, Contract, Timeline, period_of
 from rsjax.methods.sweep.factor import Factor, NarrowFactor, WideFactor
@@ -17,6 +20,10 @@ from rsjax.methods.sweep.rights import ExerciseDates, value_rights
 from rsjax.model.coefficients import all_knots, chain_knots, curve_growth
 from rsjax.model.model import Model
 from rsjax.model.rate_factor import HullWhite
+
+ROUGH_POINTS = 32
+ROUGH_STRIDE = 4
+ROUGH_TOL = 1e-4
 
 
 class Resolution(NamedTuple):
@@ -69,6 +76,20 @@ class Pair(NamedTuple):
     def price(self, model: Model, at: Array, spread: Array | float = 0.0) -> Float[Array, " n"]:
         """Return the price in each regime, with `spread` added to all discounting."""
         return self.price_of(self.sweep(model, at, at, spread), model, at)
+
+    def roughly(self) -> "Pair | None":
+        """Return a far cheaper pair with nearly the same price, if exercise is at any time.
+
+        It has few exercise dates and a small grid, and carries no derivatives.
+        """
+        rights = self.contract.rights
+        resolution = self.resolution
+        any_time = any(right.coarse is not None for right in rights)
+        if not any_time or resolution.wide or resolution.points <= ROUGH_POINTS:
+            return None
+        contract = dataclasses.replace(self.contract, rights=tuple(map(_thinned, rights)))
+        claim, contract = lax.stop_gradient((self.claim, contract))
+        return Pair(claim, contract, resolution._replace(points=ROUGH_POINTS), ROUGH_TOL)
 
     def price_of(self, swept: Swept, model: Model, at: Array) -> Float[Array, " n"]:
         """Return the price in each regime, from a sweep whose factor starts at `at`."""
@@ -151,6 +172,14 @@ class Pair(NamedTuple):
         )
         growth = deposit_growth(model, dates[jnp.maximum(period - 1, 0)], times)
         return growth * (later.deposit - opening) + notional
+
+
+def _thinned(right: Right) -> Right:
+    """Keep one in `ROUGH_STRIDE` of the dates that stand for any time."""
+    if right.coarse is None:
+        return right
+    kept = jax.tree.map(lambda leaf: leaf[::ROUGH_STRIDE], right)
+    return dataclasses.replace(kept, coarse=jnp.arange(len(kept.times)) % 2 == 0)
 
 
 def deposit_growth(model: Model, start: Array, end: Array) -> Float[Array, "... n"]:
