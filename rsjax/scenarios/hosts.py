@@ -3,11 +3,13 @@
 import ipaddress
 import logging
 import os
+import re
 import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 from jax.experimental import multihost_utils
@@ -48,7 +50,7 @@ def join(coordinator: str, count: int, index: int, timeout: int) -> Iterator[Hos
     """Join a job whose process 0 listens at `coordinator`, HOST:PORT, and on no other interface.
 
     Call it before any JAX array is made. A process that does not arrive within `timeout` seconds,
-    or is silent for that long, is taken for lost.
+    or is silent for that long, is taken for lost. The processes of one node share out its GPUs.
     """
     _check(coordinator, count, index)
     # No array crosses hosts, so no collective opens a port of its own.
@@ -63,6 +65,7 @@ def join(coordinator: str, count: int, index: int, timeout: int) -> Iterator[Hos
         coordinator,
         count,
         index,
+        local_device_ids=_own_gpus(coordinator, count, index),
         cluster_detection_method="deactivate",
         coordinator_bind_address=coordinator,
         initialization_timeout=2 * timeout + 10,
@@ -80,6 +83,47 @@ def join(coordinator: str, count: int, index: int, timeout: int) -> Iterator[Hos
     finally:
         with suppress(jax.errors.JaxRuntimeError):
             jax.distributed.shutdown()
+
+
+def _own_gpus(coordinator: str, count: int, index: int) -> list[int] | None:
+    """Return this process's share of its node's GPUs, or None if it may take all that it sees."""
+    if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    rank, processes = _place_on_node(coordinator, count, index)
+    gpus = _visible_gpus()
+    # Slurm may have given each task its own GPUs already, and hidden the others from it.
+    bound = "SLURM_GPUS_PER_TASK" in os.environ or gpus < _number("SLURM_GPUS_ON_NODE")
+    if processes < 2 or not gpus or bound:
+        return None
+    if processes > gpus:  # By default the first to start would take most of a shared GPU's memory.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return list(range(rank % gpus, gpus, processes))
+
+
+def _place_on_node(coordinator: str, count: int, index: int) -> tuple[int, int]:
+    """Return this process's number among those of its node, and their count, as far as is known."""
+    host = coordinator.rpartition(":")[0].strip("[]")
+    if host in ("localhost", "::1") or host.startswith("127."):
+        return index, count
+    if "OMPI_COMM_WORLD_LOCAL_SIZE" in os.environ:
+        return _number("OMPI_COMM_WORLD_LOCAL_RANK"), _number("OMPI_COMM_WORLD_LOCAL_SIZE")
+    # Slurm writes three nodes of 2 tasks and one of 1 as "2(x3),1".
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    tasks = [int(each) for each, nodes in runs for _ in range(int(nodes or 1))]
+    node = _number("SLURM_NODEID")
+    return (_number("SLURM_LOCALID"), tasks[node]) if node < len(tasks) else (0, 1)
+
+
+def _visible_gpus() -> int:
+    """Count NVIDIA's GPUs without starting JAX, which would claim them."""
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return len([name for name in listed.split(",") if name.strip() not in ("", "-1")])
+    return len(list(Path("/dev").glob("nvidia[0-9]*")))
+
+
+def _number(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else 0
 
 
 def _check(coordinator: str, count: int, index: int) -> None:
