@@ -79,6 +79,12 @@ def where_it_lies(*trees: Any) -> ModuleType:
     return np if is_on_host(*trees) else jnp
 
 
+def stays_on_device(value: Any) -> bool:
+    """Tell whether this is a concrete array that is too large to bring to the host for a check."""
+    is_large = isinstance(value, jax.Array) and value.size >= FEW_NUMBERS
+    return is_large and is_eager(value) and not is_on_host(value)
+
+
 def has_nan(values: jax.Array) -> bool:
     """Tell whether concrete values hold a NaN, without taking many off their devices."""
     few = values.size < FEW_NUMBERS

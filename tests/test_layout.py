@@ -13,7 +13,7 @@ import rsjax
 PACKAGE = Path(rsjax.__file__).parent
 LAYERS = [
     {"__init__", "errors"},
-    {"checks", "display", "padding", "precision", "pytree", "text"},
+    {"checks", "display", "padding", "precision", "pytree", "sharding", "text"},
     {"kernels"},
     {"model"},
     {"claims"},

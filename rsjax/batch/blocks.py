@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from rsjax.kernels.compiling import QUICK
@@ -32,7 +32,7 @@ class Program(NamedTuple):
 
 @functools.cache
 def block_function(
-    function: ChunkFunction, chunk: int, devices: tuple[jax.Device, ...]
+    function: ChunkFunction, chunk: int, mesh: Mesh | AbstractMesh
 ) -> Callable[[Model, PyTree], PyTree]:
     """Share a block among the devices, each of which goes through its part a chunk at a time."""
 
@@ -47,14 +47,12 @@ def block_function(
         results = lax.map(one_chunk, reshape_batch(models, (count // chunk, chunk)))
         return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
-    if list(devices) == jax.local_devices()[:1]:
+    if mesh.manual_axes or mesh == by_model(tuple(jax.local_devices()[:1])).mesh:
         return jax.jit(run_block)
-    split = by_model(devices)
-    specs = (split.spec, PartitionSpec())
+    split = PartitionSpec(mesh.axis_names)
+    specs = (split, PartitionSpec())
     return jax.jit(
-        jax.shard_map(
-            run_block, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-        )
+        jax.shard_map(run_block, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     )
 
 
@@ -87,7 +85,7 @@ def _compile(
     _x64: bool,
 ) -> Program:
     shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in types]
-    run_block = block_function(function, chunk, devices)
+    run_block = block_function(function, chunk, by_model(devices).mesh)
 
     def on_leaves(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(run_block(*tree.unflatten(leaves)))

@@ -26,7 +26,7 @@ def run_from_host(
     shared: PyTree,
     chunk: int,
     devices: tuple[jax.Device, ...],
-    limit: float,
+    memory: float | None,
     progress: bool,
 ) -> PyTree:
     """Return the function of all the models, a block at a time."""
@@ -47,7 +47,7 @@ def run_from_host(
     whole = count > block and default
     first = jax.tree.unflatten(tree, block_at(0))
     program = compile_block(function, chunk, devices, first, shared, whole=whole)
-    check_fits(program, min(threads, len(starts)), limit)
+    check_fits(program, min(threads, len(starts)), devices, memory)
     shapes, results = jax.tree.flatten(program.results)
     wholes = [_aligned((count, *shape.shape[1:]), shape.dtype) for shape in shapes]
     constants = jax.tree.leaves(shared)

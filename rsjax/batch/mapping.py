@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from rsjax import checks
-from rsjax.batch.blocks import ChunkFunction, block_function
+from rsjax.batch.blocks import ChunkFunction, block_function, by_model
 from rsjax.batch.devices import run_on_devices
 from rsjax.batch.host import run_from_host
-from rsjax.batch.memory import available_memory, first_chunk, within_memory
+from rsjax.batch.memory import allowed_memory, first_chunk, within_memory
 from rsjax.errors import InputError
 from rsjax.model.model import reshape_batch
 from rsjax.padding import padded
@@ -34,7 +34,7 @@ def map_models(
     A CPU core takes `at_once` models together, or fewer if memory is short.
     """
     devices = _check_devices(batching.devices)
-    limit = available_memory(devices, batching.memory)
+    memory = allowed_memory(batching.memory)
     batch = models.batch_shape
     count = math.prod(batch)
 
@@ -45,14 +45,16 @@ def map_models(
         return jax.tree.map(shaped, function(reshape_batch(models, (0,)), shared))
     chunk = first_chunk(count, at_once, devices)
     if not checks.is_eager(models, shared):
-        size = count + -count % (chunk * len(devices))
+        # A traced program has one mesh, so the caller's comes first.
+        mesh: Any = jax.sharding.get_abstract_mesh()
+        mesh = by_model(devices).mesh if mesh.empty else mesh
+        size = count + -count % (chunk * mesh.size)
         flat = jax.tree.map(lambda leaf: padded(leaf, size), reshape_batch(models, (count,)))
-        return jax.tree.map(shaped, block_function(function, chunk, devices)(flat, shared))
+        return jax.tree.map(shaped, block_function(function, chunk, mesh)(flat, shared))
     on_host = len(devices) == 1 and devices[0].platform == "cpu"
     run = run_from_host if on_host else run_on_devices
-    return within_memory(
-        lambda chunk: run(function, models, shared, chunk, devices, limit, batching.progress), chunk
-    )
+    place = (devices, memory, batching.progress)
+    return within_memory(lambda chunk: run(function, models, shared, chunk, *place), chunk)
 
 
 def _check_devices(devices: Any) -> tuple[jax.Device, ...]:

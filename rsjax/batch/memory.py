@@ -1,5 +1,8 @@
 """How many models go through a device at once."""
 
+import contextlib
+import functools
+import math
 import numbers
 import os
 import re
@@ -29,14 +32,11 @@ class ChunkTooLargeError(Exception):
         self.excess = needed / limit
 
 
-def available_memory(devices: tuple[jax.Device, ...], memory: Any) -> float:
-    """Return the bytes that the work may take on each device."""
+def allowed_memory(memory: Any) -> float | None:
+    """Return the bytes that the work may take on each device, if the user has set them."""
     if memory is not None:
-        if (
-            isinstance(memory, bool)
-            or not isinstance(memory, numbers.Real)
-            or not float(memory) > 0
-        ):
+        is_number = isinstance(memory, numbers.Real) and not isinstance(memory, bool)
+        if not (is_number and memory > 0):
             raise InputError(f"memory is {shown(memory)}. Give a number of bytes, such as 4e9.")
         return float(memory)
     if setting := os.environ.get("RSJAX_MEMORY"):
@@ -44,7 +44,7 @@ def available_memory(devices: tuple[jax.Device, ...], memory: Any) -> float:
         if not size or not float(size[1]):
             raise InputError(f"RSJAX_MEMORY is {setting!r}. Give a size, such as 4GB or 500MB.")
         return float(size[1]) * UNITS[size[2]]
-    return min(map(_free_memory, devices)) / 2
+    return None
 
 
 def first_chunk(count: int, on_cpu: int, devices: tuple[jax.Device, ...]) -> int:
@@ -53,8 +53,11 @@ def first_chunk(count: int, on_cpu: int, devices: tuple[jax.Device, ...]) -> int
     return min(wanted, power_above(count / len(devices)))
 
 
-def check_fits(program: Program, runs: int, limit: float) -> None:
-    """Raise if so many runs at once would take more memory than they may."""
+def check_fits(
+    program: Program, runs: int, devices: tuple[jax.Device, ...], memory: float | None
+) -> None:
+    """Raise if so many runs at once would take more than `memory`, or half of what is free."""
+    limit = memory or max(min(map(_free_memory, devices)) / 2, 1)
     if runs * program.bytes > limit:
         raise ChunkTooLargeError(runs * program.bytes, limit)
 
@@ -67,8 +70,8 @@ def within_memory(run: Callable[[int], Result], chunk: int) -> Result:
         except ChunkTooLargeError as error:
             reason = str(error)
             factor = max(power_above(error.excess), 2)
-        except jax.errors.JaxRuntimeError as error:
-            if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not is_out_of_memory(error):
                 raise
             reason = "runs out of memory"
             factor = 2
@@ -80,11 +83,35 @@ def within_memory(run: Callable[[int], Result], chunk: int) -> Result:
         chunk = max(chunk // factor, 1)
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Tell a failed allocation. From a program's second run on, JAX raises it as a ValueError."""
+    return bool(re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE))
+
+
+@functools.cache
+def container_limit(groups: str = "/proc/self/cgroup", root: str = "/sys/fs/cgroup") -> float:
+    """Return the least memory limit of this process's control group and of those above it."""
+    limits = [math.inf]
+    for controller, group in re.findall(r"^\d+:(memory|):(.*)$", _text(groups), re.MULTILINE):
+        # Version 1 names the controller, and version 2 does not.
+        name = "memory.limit_in_bytes" if controller else "memory.max"
+        folders = group.split("/")
+        for depth in range(len(folders)):
+            limit = _text("/".join([root, controller, *folders[: depth + 1], name])).strip()
+            limits.append(int(limit) if limit.isdecimal() else math.inf)
+    return min(limits)
+
+
+def _text(path: str) -> str:
+    with contextlib.suppress(OSError), open(path, "rb") as file:  # noqa: PTH123
+        return os.fsdecode(file.read())
+    return ""
+
+
 def _free_memory(device: jax.Device) -> float:
     if (statistics := device.memory_stats()) and "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
     if device.platform == "cpu" and hasattr(os, "sysconf"):
-        return (
-            os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / jax.local_device_count("cpu")
-        )
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return min(physical, container_limit()) / jax.local_device_count("cpu")
     return UNKNOWN_MEMORY

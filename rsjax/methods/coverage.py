@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from rsjax import checks
@@ -56,6 +57,8 @@ def _fill_in_traced(
 def _with_rows(index: tuple[np.ndarray, ...], whole: Array, rows: Array) -> Array:
     count = len(index[0])
     if not checks.is_on_host(whole):
+        if isinstance(whole.sharding, NamedSharding):  # Fewer models may lie on other devices.
+            rows = jax.device_put(rows, whole.sharding.update(spec=PartitionSpec()))
         return jax.device_put(whole.at[index].set(rows[:count]), whole.sharding)
     mended = np.array(whole)
     mended[index] = np.asarray(rows)[:count]

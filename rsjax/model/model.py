@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Sharding
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
@@ -23,6 +24,7 @@ from rsjax.model.profile import Profile
 from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import as_generator, off_diagonal, with_diagonal
 from rsjax.pytree import Pytree
+from rsjax.sharding import batch_placement, broadcast_onto
 
 Tree = TypeVar("Tree")
 
@@ -42,7 +44,8 @@ class Model(Pytree):
 
     The fields from `rate` to `dividend` take one number for all regimes or one a regime, as
     decimals. Axes before the last are a batch of models. Every array is stored broadcast to the
-    whole batch, so a batched model can be passed to `jax.vmap` as it is.
+    whole batch, so a batched model can be passed to `jax.vmap` as it is. Arrays that lie on devices
+    stay there, and the other fields join them, split in the same way.
 
     Attributes:
         generator: The risk-neutral switching rates (the paper's A^Q): an N × N matrix whose rows
@@ -100,7 +103,7 @@ class Model(Pytree):
         own_batches = {name: _batch_of(name, part) for name, part in parts.items()}
         chain: Any = generator
         if not isinstance(generator, TimeDependent):
-            chain = as_generator("generator", generator, names)
+            chain = _checked_generator(generator, names)
         regimes = chain.shape[-1]
         given = {"rate": rate, "hazard": hazard, "loss": loss, "dividend": dividend}
         if volatility is not None:
@@ -109,12 +112,17 @@ class Model(Pytree):
         batches = {field: values.shape[:-1] for field, values in fields.items()}
         batch = checks.common_shape(generator=chain.shape[:-2], **own_batches, **batches)
 
-        self.generator = _spread(chain, chain.shape[:-2], batch)
+        sources: list[tuple[Any, int]] = [(generator, len(chain.shape) - 2)]
+        sources += [(parts[name], len(own)) for name, own in own_batches.items()]
+        sources += [(given[field], len(own)) for field, own in batches.items()]
+        placement = batch_placement(sources, len(batch))
+
+        self.generator = _spread(chain, chain.shape[:-2], batch, placement)
         for name, part in parts.items():
-            setattr(self, name, _spread(part, own_batches[name], batch))
+            setattr(self, name, _spread(part, own_batches[name], batch, placement))
         self.volatility = None
         for field, values in fields.items():
-            setattr(self, field, _spread(values, batches[field], batch))
+            setattr(self, field, broadcast_onto(values, (*batch, regimes), placement))
         self.names = _names(names, regimes)
 
     @property
@@ -140,7 +148,8 @@ class Model(Pytree):
         """
         kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if not isinstance(self.generator, TimeDependent):
-            kept["generator"] = with_diagonal(self.generator)
+            derive = _with_diagonal if checks.stays_on_device(self.generator) else with_diagonal
+            kept["generator"] = derive(self.generator)
         return Model(**kept | fields)
 
     def faults(self) -> list[str]:
@@ -255,7 +264,33 @@ def _batch_of(name: str, part: Any) -> tuple[int, ...]:
     return part.speed.shape if kind is HullWhite else part.times.shape[:-1]
 
 
-def _per_regime(field: str, value: Numbers, regimes: int) -> Values:
+_with_diagonal = jax.jit(with_diagonal)
+_as_generator = jax.jit(as_generator, static_argnums=0)
+
+
+@jax.jit
+def _extremes(values: Array) -> Array:
+    """Return the least and the greatest value, taking NaN for infinity: devices may skip a NaN."""
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    return jnp.stack([values.min(), values.max()])
+
+
+def _checked_generator(value: Numbers, names: Sequence[str] | None) -> Values:
+    """Check generators where they lie. They come to the host only to have a fault described."""
+    if checks.stays_on_device(value) and not checks.has_nan(
+        matrix := _as_generator("generator", value)
+    ):
+        return matrix
+    return as_generator("generator", value, names)
+
+
+def _per_regime(field: str, value: Any, regimes: int) -> Values:
+    """Check a field where it lies. It comes to the host only to have a fault described."""
+    least, most, like_percent, *_ = FIELDS[field]
+    if checks.stays_on_device(value) and value.shape[-1] in (1, regimes):
+        low, high = np.asarray(_extremes(value))
+        if least <= low and high <= most and max(-low, high) < like_percent:
+            return value
     values = checks.as_values(field, value)
     if values.ndim and values.shape[-1] not in (1, regimes):
         raise InputError(
@@ -263,19 +298,20 @@ def _per_regime(field: str, value: Numbers, regimes: int) -> Values:
             f"{regimes} regimes. Give one number, or one for each regime; a batch of models goes "
             "on the axes before."
         )
-    least, most, like_percent, *_ = FIELDS[field]
     values = checks.require(field, values, values >= least, f"is negative. Give {least:g} or more.")
     values = checks.require(
         field, values, values <= most, "is above 1. It is a decimal, not percent: 0.4 for 40 %."
     )
     checks.suspect(field, values, abs(values) >= like_percent, PERCENT_FOR_DECIMAL)
-    return checks.broadcast(values, (*values.shape[:-1], regimes))
+    return values
 
 
-def _spread(tree: Tree, own: tuple[int, ...], batch: tuple[int, ...]) -> Tree:
+def _spread(
+    tree: Tree, own: tuple[int, ...], batch: tuple[int, ...], placement: Sharding | None
+) -> Tree:
     """Broadcast the leading axes of every array from its own batch to the model's."""
     return jax.tree.map(
-        lambda leaf: checks.as_array(checks.broadcast(leaf, batch + leaf.shape[len(own) :])), tree
+        lambda leaf: broadcast_onto(leaf, batch + leaf.shape[len(own) :], placement), tree
     )
 
 

@@ -26,6 +26,7 @@ from rsjax.pricing.blocks import in_blocks
 from rsjax.pricing.evaluation import evaluate, prepare, review, weighted_prices
 from rsjax.pricing.pairing import Groups, Issuers, issuer_numbers, issuers_of, price_groups
 from rsjax.pricing.routing import Inputs, Job, along, masked, run
+from rsjax.sharding import off_the_mesh, on_any_mesh
 
 PRICES = Job(evaluate, "prices")
 WEIGHTED_PRICES = Job(weighted_prices, "prices")
@@ -74,6 +75,7 @@ class Plan:
     _places: Int[Values, "*claims"] | None = None
     _owners: Int[Values, " groups"] | None = None
 
+    @on_any_mesh
     def price(self, models: Model | Portfolio) -> Float[Array, "*models_then_claims n"]:
         """Return what `price` does, for one model or any batch. With `positions`, their value.
 
@@ -118,6 +120,7 @@ class Plan:
         return f"Plan({', '.join(parts)}, by {self.route})"
 
 
+@off_the_mesh
 def plan(
     model: Model | Portfolio,
     claim: Claim,

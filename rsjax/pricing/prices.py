@@ -22,8 +22,10 @@ from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
 from rsjax.pricing.evaluation import evaluate, prepare
 from rsjax.pricing.plans import make_plan, precomputed, prices_of
+from rsjax.sharding import on_any_mesh
 
 
+@on_any_mesh
 def price(
     model: Model | Portfolio,
     claim: Claim,
@@ -72,6 +74,7 @@ def price(
     return prices_of(made if issuer is None else precomputed(made, models), models)
 
 
+@on_any_mesh
 def price_batch(
     models: Model | Portfolio,
     claim: Claim,

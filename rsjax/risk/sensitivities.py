@@ -35,6 +35,7 @@ from rsjax.pricing.plans import Plan, apply, make_plan, precomputed, review_resu
 from rsjax.pricing.routing import Job
 from rsjax.risk.exposures import along_spot
 from rsjax.risk.pools.slopes import pool_slopes
+from rsjax.sharding import on_any_mesh
 
 NUMBERS_AT_ONCE = 2**22
 """Directions are taken in groups small enough for a working array to hold about this many."""
@@ -84,6 +85,7 @@ class Sensitivities(Displayed):
         return by_price(self, self.price.shape)
 
 
+@on_any_mesh
 def sensitivities(
     model: Model | Portfolio,
     claim: Claim,
@@ -133,6 +135,7 @@ def knots_by_claim(plan: Plan, models: Any) -> Values:
     return checks.where_it_lies(curve).asarray(curve.times)
 
 
+@on_any_mesh
 def sensitivities_batch(
     models: Model | Portfolio,
     claim: Claim,
@@ -164,6 +167,7 @@ def sensitivities_batch(
     return result
 
 
+@on_any_mesh
 def gradient_batch(
     models: Model | Portfolio,
     claim: Claim,

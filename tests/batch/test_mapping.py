@@ -12,7 +12,7 @@ from catalogue import CHAIN_CLAIMS, GENERATORS, model, right_price
 from support import expm_prices, paper_model, random_fields
 
 import rsjax as rs
-from rsjax.batch import mapping
+from rsjax.batch import mapping, memory
 
 QUARTERS = np.arange(1, 41) / 4
 
@@ -140,15 +140,73 @@ def test_a_memory_setting_that_cannot_be_met_or_read_is_explained(setting, messa
         rs.price_batch(paper_model(), rs.ZeroBond(1.0))
 
 
-@pytest.mark.parametrize("memory", [0, -1.0, np.nan, "4GB", True])
-def test_memory_must_be_a_number_of_bytes(memory):
+@pytest.mark.parametrize("size", [0, -1.0, np.nan, "4GB", True])
+def test_memory_must_be_a_number_of_bytes(size):
     with pytest.raises(rs.InputError, match="Give a number of bytes"):
-        rs.price_batch(paper_model(), rs.ZeroBond(1.0), memory=memory)
+        rs.price_batch(paper_model(), rs.ZeroBond(1.0), memory=size)
+
+
+def run_on_devices(count, *arguments):
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    environment["MALLOC_ARENA_MAX"] = "1"  # Or each new thread would take address space.
+    if jax.__version__.startswith("0.10."):
+        environment["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    folders = (Path(__file__).parents[1], Path(rs.__file__).parents[1])
+    environment["PYTHONPATH"] = os.pathsep.join(map(str, folders))
+    command = [sys.executable, *arguments]
+    run = subprocess.run(command, cwd=Path(__file__).parent, env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
 
 
 def test_several_devices_share_a_batch_and_keep_its_results():
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
-    environment["PYTHONPATH"] = str(Path(__file__).parents[1])
-    command = [sys.executable, "on_three_devices.py"]
-    run = subprocess.run(command, cwd=Path(__file__).parent, env=environment, capture_output=True)
-    assert run.returncode == 0, run.stderr.decode()
+    run_on_devices(
+        3,
+        "on_three_devices.py",
+        "a_result_is_held_once_whatever_its_size",
+        "models_and_results_stay_on_their_devices",
+        "a_model_is_built_and_priced_on_a_mesh",
+        "faults_on_devices_are_described",
+    )
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "case",
+    [
+        "any_size_is_shared",
+        "every_way_of_pricing_takes_a_mesh",
+        "a_mesh_of_two_axes_splits_a_batch_of_two",
+    ],
+)
+def test_on_several_devices(case):
+    run_on_devices(3, "on_three_devices.py", case)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space as Linux does")
+def test_a_failed_allocation_is_retried_with_a_smaller_chunk_unless_it_is_the_result():
+    run_on_devices(2, "short_of_memory.py")
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "limit"),
+    [
+        ("0::/", {"memory.max": 2e9}, 2e9),
+        ("0::/job/step", {"job/memory.max": 3e9, "job/step/memory.max": None}, 3e9),
+        ("4:memory:/docker/a1\n3:cpuset:/\n0::/", {"memory/memory.limit_in_bytes": 1e9}, 1e9),
+        ("0::/", {"memory.max": None}, np.inf),
+        ("", {}, np.inf),
+    ],
+)
+def test_a_container_limit_is_the_least_of_its_control_groups(groups, files, limit, tmp_path):
+    (tmp_path / "cgroup").write_text(groups + "\n")
+    for name, size in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("max\n" if size is None else f"{size:.0f}\n")
+    assert memory.container_limit(str(tmp_path / "cgroup"), str(tmp_path)) == limit
+
+
+def test_the_work_must_fit_in_half_of_a_container(monkeypatch):
+    monkeypatch.setattr(memory, "container_limit", lambda: 10)
+    with pytest.raises(rs.InputError, match="Even one model at a time needs"):
+        rs.price_batch(paper_model(), rs.ZeroBond(1.0))
