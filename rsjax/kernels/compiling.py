@@ -19,7 +19,7 @@ QUICK: dict[str, Any] = (
 """XLA's older code generator for the CPU takes half the time, and its code is as fast."""
 
 UNOPTIMISED: dict[str, Any] = QUICK and QUICK | {"xla_backend_optimization_level": 0}
-"""Half the time again, for code that is several times slower."""
+"""Half the time again, for code that is several times slower. A GPU would obey it too."""
 
 
 class Program(NamedTuple):
@@ -48,19 +48,24 @@ def quick_jit(
 ) -> Callable[..., Any]:
     """Return `jax.jit(function)`, with options and the cache wherever JAX allows them.
 
-    That is on concrete arguments, outside any other `jit`.
+    That is on concrete arguments, outside any other `jit`. The options are for the CPU alone.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     inner = jax.jit(function, static_argnums=static)
-    outermost = jax.jit(inner, static_argnums=static, compiler_options=options)
-    program = Program(function, options, static, outermost)
+
+    @functools.cache
+    def program_for(backend: str) -> Program:
+        own = options if backend == "cpu" else {}
+        jitted = jax.jit(inner, static_argnums=static, compiler_options=own)
+        return Program(function, own, static, jitted)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if not checks.is_eager(arguments, keywords):
             return inner(*arguments, **keywords)
+        program = program_for(jax.default_backend())
         if _cache is None or keywords:
-            return outermost(*arguments, **keywords)
+            return program.jitted(*arguments, **keywords)
         return _cache(program, arguments)
 
     return call
