@@ -31,14 +31,16 @@ def on_any_mesh(
     """
     signature = inspect.signature(function)
     name = "model" if "model" in signature.parameters else "models"
+    is_method = "self" in signature.parameters  # Searching a plan would slow every call.
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        leaves, tree = jax.tree.flatten((arguments, keywords), lambda node: type(node) is list)
-        explicit = [leaf for leaf in leaves if _is_explicit(leaf)]
+        inputs = jax.tree.leaves((arguments[is_method:], keywords), _is_list)
+        explicit = list(filter(_is_explicit, inputs))
         context = jax.sharding.get_abstract_mesh()
         if not explicit and (context.empty or context.manual_axes):
             return function(*arguments, **keywords)
+        leaves, tree = jax.tree.flatten((arguments, keywords), _is_list)
         given = signature.bind(*arguments, **keywords).arguments
         batch = getattr(given[name], "batch_shape", ())
         spec = _batch_spec(given[name], len(batch))
@@ -111,6 +113,11 @@ def _broadcaster(placement: Sharding | None) -> Callable[..., jax.Array]:
         return jnp.broadcast_to(values.astype(dtype), shape)
 
     return jax.jit(broadcast, static_argnums=(1, 2), out_shardings=placement)
+
+
+def _is_list(node: Any) -> bool:
+    """Tell a user's list of numbers or names, which may be long and holds no placed array."""
+    return type(node) is list
 
 
 def _is_placed(leaf: Any) -> bool:
