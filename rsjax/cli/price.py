@@ -94,7 +94,6 @@ def command(
     start_jax()
     from rsjax.cli.inputs import on_pool, read_book, read_market
     from rsjax.cli.reports.prices import report_prices
-    from rsjax.cli.reports.scenarios import report_scenarios
     from rsjax.scenarios.hosts import Hosts, LostWorkerError, join
     from rsjax.workflows.pools import refuse_pool
 
@@ -106,6 +105,8 @@ def command(
             )
             market, book = read_book(instruments, market, settings)
             if scenarios:
+                from rsjax.cli.reports.scenarios import report_scenarios  # Slow to import.
+
                 refuse_pool(market.model, "--scenarios")
                 source = (scenarios, renames, settings)
                 whole = report_scenarios(

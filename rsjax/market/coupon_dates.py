@@ -99,8 +99,14 @@ def every_few_months(
 @cache
 def _in_every_month(roll: int) -> list[int]:
     """Return the ordinal of day `roll`, or of the last day, of each month of `YEARS`."""
+    return [before + min(roll, length) for before, length in _months()]
+
+
+@cache
+def _months() -> list[tuple[int, int]]:
+    """Return the ordinal of the day before each month of `YEARS`, and the month's length."""
     months = ((year, month) for year in YEARS for month in range(1, 13))
-    return [datetime.date(*month, min(roll, _length(*month))).toordinal() for month in months]
+    return [(datetime.date(*month, 1).toordinal() - 1, _length(*month)) for month in months]
 
 
 def _length(year: int, month: int) -> int:

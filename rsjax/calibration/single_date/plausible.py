@@ -9,7 +9,6 @@ step is H⁻¹(μa - g), for the μ at which the quadratic model meets the edge.
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
 from rsjax import checks
 from rsjax.calibration.single_date.bootstrap import bootstrap
@@ -74,6 +73,8 @@ def plausible_models(fit: Fit, level: float = 0.95) -> Model:
     views = np.vstack([current, np.eye(regimes)])[None]
     at = trials.at(np.repeat(trials.origins, WALKERS, axis=1), views)
     spare = int((trials.curves.quoted.weights > 0).sum()) - fit.rank
+    from scipy.special import stdtrit  # Slow to import, and few runs need it.
+
     quantile = stdtrit(spare if spare > 0 else 1e6, (1 + level) / 2)
     room = (max(float(fit._outcome.noise_bp), LEAST_NOISE_BP) * quantile) ** 2
     aims = _aims(current, np.asarray(fit._outcome.maturities), trials.curves.quoted.weights[0] > 0)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.special import gammaln
 
 from rsjax import checks
 from rsjax.kernels.linalg import dot, einsum, multiply
@@ -129,6 +128,8 @@ def _between(times: Array, start: Array, stop: Array) -> Array:
 
 
 def _poisson(means: Float[Array, " times"]) -> Float[Array, "times terms+1"]:
+    from scipy.special import gammaln  # Slow to import, and few runs need it.
+
     orders = np.arange(BLOCKS * BLOCK + 1)
     logs = jnp.log(means + NEARLY_ZERO)[:, None] * jnp.asarray(orders[None], means.dtype)
     return jnp.exp(logs - means[:, None] - jnp.asarray(gammaln(orders + 1)[None], means.dtype))

@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.special import gammaln
 
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.model.portfolio import Portfolio, hazards_at, kinds_of, losses_of
@@ -177,7 +176,8 @@ class Blows(States):
 
         def after_blow(mean: Array) -> Array:
             logs = jnp.asarray(counts, float) * jnp.log(mean + NEARLY_ZERO) - mean
-            chances = jnp.append(jnp.exp(logs - jnp.asarray(gammaln(counts + 1), float)), 0)[added]
+            logs -= jnp.asarray(_log_factorial(counts), float)
+            chances = jnp.append(jnp.exp(logs), 0)[added]
             return jnp.column_stack([chances, jnp.maximum(1 - chances.sum(axis=1), 0)])
 
         return _by_matrix(
@@ -216,7 +216,7 @@ class Blows(States):
         """Add one issuer at a time. Of m blows so far, a binomial number hit the newest."""
         counts = np.arange(self.room)
         hits = np.maximum(counts[:, None] - counts[None], 0)
-        ways = gammaln(counts + 1)[:, None] - gammaln(counts + 1)[None] - gammaln(hits + 1)
+        ways = _log_factorial(counts)[:, None] - _log_factorial(counts)[None] - _log_factorial(hits)
         ways = jnp.asarray(np.where(hits > 0, ways, -np.inf), float)
         hits, misses = jnp.asarray(hits, float), jnp.asarray(counts, float)
         totals = jnp.cumsum(scales + NEARLY_ZERO**0.5)
@@ -301,3 +301,9 @@ def _by_matrix(rates: Float[Array, "n n"], blows: Float[Array, "n n states state
     size = blows.shape[0] * blows.shape[-1]
     matrix = einsum("ij,ijkl->ikjl", rates, blows).reshape(size, size)
     return lambda chances: dot(chances.reshape(-1, size), matrix).reshape(chances.shape)
+
+
+def _log_factorial(counts: np.ndarray) -> np.ndarray:
+    from scipy.special import gammaln  # Slow to import, and few runs need it.
+
+    return gammaln(counts + 1)

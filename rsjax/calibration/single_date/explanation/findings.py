@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import qr
 
 from rsjax.calibration.parameters.free import Entry
 from rsjax.calibration.parameters.risk_order import explain_order
@@ -213,6 +212,8 @@ def _confounded(outcome: Outcome, entries: Sequence[Entry]) -> bool:
 
 def _combinations(outcome: Outcome, entries: Sequence[Entry]) -> Iterator[str]:
     """Describe the moves that change no quote: one spare parameter each, and what offsets it."""
+    from scipy.linalg import qr  # Slow to import, and few runs need it.
+
     jacobian = outcome.jacobian
     rank = int(outcome.rank)
     # Pivoted QR picks `rank` independent columns. Each other column is a combination of those.

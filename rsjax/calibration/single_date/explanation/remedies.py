@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
-from scipy.special import exprel
 
 from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.calibration.single_date.bootstrap import MOST_STEPS
@@ -101,6 +99,8 @@ def _swaps_have_hazards(model: Model, gaps: np.ndarray, spreads: np.ndarray) -> 
     A step of length Δ and hazard h adds a = D (1 - exp(-(r + h) Δ)) / (r + h) to the annuity, and
     loss × h × a to the protection. D is the risky discount factor at its start.
     """
+    from scipy.special import exprel  # Slow to import, and few runs need it.
+
     rate = model.rate.mean() + (0 if model.curve is None else model.curve.zero_rates.mean())
     annuity = 0.0
     protection = 0.0
@@ -119,6 +119,8 @@ def _swaps_have_hazards(model: Model, gaps: np.ndarray, spreads: np.ndarray) -> 
 
 def _zero_spreads(model: Model, years: np.ndarray) -> np.ndarray:
     """Return the spreads of zero bonds, by maturity and regime."""
+    from scipy.linalg import expm  # Slow to import, and few runs need it.
+
     riskless = with_diagonal(model.generator) - np.diag(model.rate)
     risky = riskless - np.diag(model.hazard * model.loss)
     safe, defaultable = (expm(years[:, None, None] * rates).sum(-1) for rates in (riskless, risky))
