@@ -26,11 +26,14 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from rsjax.kernels.compiling import Program, cores
+from rsjax.kernels.compiling import QUICK, Program, cores
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy")
 KNOWN_CODE = {"rsjax", "builtins", "copyreg", *LIBRARIES}
 """The packages whose functions and classes cannot change unless the key does."""
+
+LIGHTLY_OPTIMISED: dict[str, Any] = QUICK and {"xla_backend_optimization_level": 1}
+"""A command's larger programs compile in a half to three quarters of the time, and run as fast."""
 
 PROCESSOR_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
 
@@ -123,9 +126,8 @@ def _compile(path: Path, program: Program, arguments: tuple[Any, ...]) -> jax.st
 
     # What comes from JAX's own cache is serialised without its code. A new name is never there.
     name = function.__name__ = f"kept_{secrets.token_hex(8)}"
-    jitted = jax.jit(
-        function, static_argnums=program.static_argnums, compiler_options=program.options
-    )
+    options = LIGHTLY_OPTIMISED | program.options
+    jitted = jax.jit(function, static_argnums=program.static_argnums, compiler_options=options)
     compiled = jitted.lower(*arguments).compile()
     with contextlib.suppress(Exception):  # A full disk, for example, costs only time.
         for copy in path.parent.glob(f"jit_{name}-*"):
