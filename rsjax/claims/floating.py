@@ -126,7 +126,10 @@ class FloatingBond(SweptClaim):
 
     @property
     def dates(self) -> Float[Array, "*claims periods+1"]:
-        return jnp.concatenate([jnp.maximum(self.start, 0)[..., None], self.times], axis=-1)
+        xp = checks.where_it_lies(self)
+        start = xp.maximum(xp.asarray(self.start), 0)
+        dates = xp.concatenate([start[..., None], self.times], axis=-1)
+        return checks.as_array(dates) if xp is np else dates
 
     @property
     def quoted_as(self) -> Quoted:

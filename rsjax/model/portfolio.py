@@ -332,11 +332,14 @@ def with_events(pool: Portfolio, **events: Values) -> Portfolio:
 
 
 def _issuers(pool: Portfolio) -> Model:
+    # Shocks take a few more operations, which are left to JAX.
+    xp = checks.where_it_lies(pool) if pool.shock is None else jnp
+    pool = jax.tree.map(xp.asarray, pool)
     shape = (pool.size, pool.regimes)
     model = pool.model
     hazard = (model.hazard[None] if pool.hazard is None else pool.hazard) * pool.scale[:, None]
-    loss = jnp.broadcast_to(model.loss[None] if pool.loss is None else pool.loss, shape)
-    models = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (pool.size, *leaf.shape)), model)
+    loss = xp.broadcast_to(model.loss[None] if pool.loss is None else pool.loss, shape)
+    models = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (pool.size, *leaf.shape)), model)
     if pool.shock is not None:
         rates = switching_rates(model, 0.0)[None]
         fatal = rates * -jnp.expm1(-pool.scale[:, None, None] * pool.shock[None])
@@ -346,9 +349,9 @@ def _issuers(pool: Portfolio) -> Model:
         slower = jnp.broadcast_to(with_diagonal(rates - fatal), (*shape, pool.regimes))
         models = eqx.tree_at(lambda models: models.generator, models, slower)
     models = models if pool.profile is None else with_profile(models, pool.profile)
-    return eqx.tree_at(
-        lambda m: (m.hazard, m.loss), models, (jnp.broadcast_to(hazard, shape), loss)
-    )
+    hazard = xp.broadcast_to(hazard, shape)
+    models = eqx.tree_at(lambda m: (m.hazard, m.loss), models, (hazard, loss))
+    return jax.device_put(models) if xp is np else models
 
 
 def _per_issuer(field: str, value: Numbers, model: Model) -> Values:

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
+from rsjax import checks
 from rsjax.claims.bonds import CouponBond
 from rsjax.claims.callable import CallableBond
 from rsjax.claims.floating import FloatingBond
@@ -62,7 +64,8 @@ def bond_analytics(
     found["effective_convexity"] = np.asarray(convexity)
     found["option_value"] = np.zeros(len(dirty))
     if isinstance(bonds, CallableBond):
-        found["option_value"] = 100 * (mean_over(price(model, bonds.bond), odds) - dirty)
+        straight = np.asarray(price(model, _never_exercised(bonds)))
+        found["option_value"] = 100 * (mean_over(straight, odds) - dirty)
     quoted = (market > 0) & (dirty > 0)
     found["oas_bp"] = np.full(len(dirty), np.nan)
     if quoted.any():
@@ -70,6 +73,13 @@ def bond_analytics(
         spreads = np.asarray(solve_spreads(model, bonds, targets, regime=odds))
         found["oas_bp"][quoted] = 1e4 * spreads[quoted]
     return found
+
+
+def _never_exercised(bonds: CallableBond) -> CallableBond:
+    """Move the rights to the last date. The price is the straight bonds', with no new program."""
+    ends = np.asarray(bonds.cash_flows[0]).max(axis=-1, keepdims=True)
+    times = [checks.as_array(np.broadcast_to(ends, own.shape)) for own in bonds.exercise_times]
+    return eqx.tree_at(lambda b: (b.call_times, b.put_times), bonds, times)
 
 
 def _yields(

@@ -31,8 +31,9 @@ from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.sweep.pair import deposit_growth
 from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.model import Model, switching_rates
-from rsjax.padding import padded, power_above
+from rsjax.padding import padded, power_above, standard_size
 
+FEWEST_LENGTHS = 4
 MOST_LENGTHS = 16
 CLUSTER_GAP = 1.2
 """Lengths that are this factor apart, with none between, are interpolated separately."""
@@ -123,10 +124,13 @@ class WithPeriodUnderWay(Shortcut):
         return prices + under_way.reshape(prices.shape), covered
 
 
-def as_streams(request: Request, tol: float) -> tuple[Request, WithPeriodUnderWay] | None:
+def as_streams(
+    request: Request, tol: float, pads: bool = False
+) -> tuple[Request, WithPeriodUnderWay] | None:
     """Return the request for floating bonds' streams, and a method that lacks only theirs.
 
     It is None for traced bonds, for rates that are not constant, and for periods of many lengths.
+    With `pads`, its sizes seldom depend on the bonds' dates, at some cost for each model.
     """
     model, bond = request[:2]
     at: Any = request.at
@@ -149,6 +153,9 @@ def as_streams(request: Request, tol: float) -> tuple[Request, WithPeriodUnderWa
     if found is None or not later.any() or not np.isfinite(dates).all():
         return None
     lengths, weights = found
+    if pads:
+        lengths = padded(lengths, standard_size(len(lengths), FEWEST_LENGTHS))
+        weights = padded(weights, len(lengths), 0, 0.0)
     streams = np.zeros((len(lengths), *dates.shape))
     streams[..., :-1][:, later] = weights * deposits[later]
 
@@ -156,11 +163,12 @@ def as_streams(request: Request, tol: float) -> tuple[Request, WithPeriodUnderWa
         return np.where(current.any(axis=-1), (values * current).sum(axis=-1), otherwise).ravel()
 
     ends, places = np.unique(of_current(closes, at), return_inverse=True)
+    ends = padded(ends, power_above(len(places) if pads else len(ends)))
     claim = FloatingAsStreams(bond, checks.as_array(lengths), checks.as_array(streams), tol)
     method = WithPeriodUnderWay(
         FactoredSeries(tol),
         take(as_rows(bond), 0),
-        checks.as_array(padded(ends, power_above(len(ends)))),
+        checks.as_array(ends),
         places.astype(np.int32),
         checks.as_array(of_current(opens, at)),
         checks.as_array(of_current(deposits, 0.0)),

@@ -114,7 +114,9 @@ class BackwardSweep(Method):
 
     def routes(self, request: Request) -> tuple[Route, ...]:
         swept = super().routes(request)
-        found = as_streams(request, self.tol) if is_large(*request[:2]) else None
+        count = math.prod(request.claim.batch_shape)
+        pads = count <= CLAIMS_AT_ONCE and not request.model.batch_shape
+        found = as_streams(request, self.tol, pads) if is_large(*request[:2]) else None
         if found is None:
             return swept
         streams, method = found
