@@ -53,6 +53,7 @@ PARTS = {
     "loan_book": "pools",
     "desk_commands": "command_line",
     "start_up": "command_line",
+    "next_day": "next_day",
     "streaming": "command_line",
 }
 
