@@ -123,7 +123,8 @@ def rough_root(
     Without a root it gives the limit at which the search ended, where one evaluation confirms that.
     """
     start = Start(*(jnp.asarray(part, float) for part in start))
-    last = _search(function, start, lower, upper, resolution)
+    # It takes two values to measure the slope, however near the root the start is.
+    last = _search(function, start, lower, upper, resolution, fewest=2)
     failed = jnp.isnan(last.value)
     return Start(jnp.where(failed, start.x, last.x), jnp.where(failed, start.slope, last.slope))
 
@@ -163,7 +164,12 @@ class _Secant(NamedTuple):
 
 
 def _search(
-    function: Callable[[Array], Array], start: Start, lower: float, upper: float, resolution: float
+    function: Callable[[Array], Array],
+    start: Start,
+    lower: float,
+    upper: float,
+    resolution: float,
+    fewest: int = 1,
 ) -> _Secant:
     """Take secant steps. Where one is not to be trusted, bisect, or widen the search for a sign."""
 
@@ -185,8 +191,8 @@ def _search(
         return _Secant(state.steps + 1, moved, x, value, slope, low, high)
 
     def unfinished(state: _Secant) -> Array:
-        moving = abs(state.x - state.before) > _least_step(state.x, resolution)
-        moving &= ~jnp.isnan(state.value)
+        least = jnp.where(state.steps < fewest, 0, _least_step(state.x, resolution))
+        moving = (abs(state.x - state.before) > least) & ~jnp.isnan(state.value)
         return (state.steps == 0) | (moving & (state.steps < MOST_SECANT_STEPS))
 
     x, slope = map(jnp.asarray, start)

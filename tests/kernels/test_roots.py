@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rsjax.kernels.roots import find_root
+from rsjax.kernels.roots import Start, find_root, rough_root
 
 
 def cube_root(a):
@@ -40,3 +40,8 @@ def test_rounding_in_the_function_does_not_set_off_a_bisection():
     np.testing.assert_allclose(roots, np.linspace(0.001, 0.05, 2000), rtol=0, atol=1e-15)
     jax.effects_barrier()
     assert len(calls) < 12
+
+
+def test_a_rough_search_measures_the_slope_even_from_a_start_near_the_root():
+    found = rough_root(lambda x: jnp.expm1(3 * (x - 1e-5)), Start(0.0, 7.0), -1.0, 1.0, 1e-4)
+    np.testing.assert_allclose(found, (1e-5, 3.0), rtol=1e-3)
