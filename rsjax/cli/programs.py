@@ -33,7 +33,7 @@ KNOWN_CODE = {"rsjax", "builtins", "copyreg", *LIBRARIES}
 """The packages whose functions and classes cannot change unless the key does."""
 
 LIGHTLY_OPTIMISED: dict[str, Any] = QUICK and {"xla_backend_optimization_level": 1}
-"""A command's larger programs compile in a half to three quarters of the time, and run as fast."""
+"""The sweep and its derivatives compile in half to three quarters of the time, and run as fast."""
 
 PROCESSOR_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
 

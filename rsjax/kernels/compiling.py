@@ -18,8 +18,11 @@ QUICK: dict[str, Any] = (
 )
 """XLA's older code generator for the CPU takes half the time, and its code is as fast."""
 
+OPTIMISED: dict[str, Any] = QUICK and QUICK | {"xla_backend_optimization_level": 3}
+"""XLA's default level, which a command would otherwise lower. It is for programs that run long."""
+
 UNOPTIMISED: dict[str, Any] = QUICK and QUICK | {"xla_backend_optimization_level": 0}
-"""Half the time again, for code that is several times slower. A GPU would obey it too."""
+"""Half the time of `QUICK`, for code that is several times slower. A GPU would obey it too."""
 
 
 class Program(NamedTuple):

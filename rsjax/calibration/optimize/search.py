@@ -17,7 +17,7 @@ from rsjax import checks
 from rsjax.calibration.optimize.objective import Expansion, Objective
 from rsjax.calibration.optimize.optimizers import in_box, levenberg_marquardt
 from rsjax.errors import InputError, shown
-from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
+from rsjax.kernels.compiling import OPTIMISED, UNOPTIMISED, quick_jit
 from rsjax.kernels.linalg import running_total
 
 Tree = TypeVar("Tree")
@@ -236,7 +236,7 @@ def _begin(
     return jax.vmap(begin)(objectives, starting_points, wanted)
 
 
-@functools.partial(quick_jit, static_argnums=3)
+@functools.partial(quick_jit, options=OPTIMISED, static_argnums=3)
 def _advance(
     objectives: Objective, state: SearchState, until: int, stepper: Stepper
 ) -> SearchState:
