@@ -149,7 +149,7 @@ def test_a_second_calibration_loads_its_programs_and_gives_the_same_fit(start, d
 
     def calibrate():
         out, err = start(line, COMPILATIONS).communicate()
-        return json.loads(out), "compiled" in err
+        return json.loads(out), "compiled jit(kept_" in err
 
     fit, compiled = calibrate()
     assert compiled
