@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import find_top_trace
 from jax.typing import ArrayLike
 
 from rsjax.errors import InputError, shown, warn
@@ -55,6 +56,8 @@ def namespace(*values: Values) -> ModuleType:
 
 def is_eager(*trees: Any) -> bool:
     """Tell whether values computed from these would be known now, as they are not inside `jit`."""
+    if type(find_top_trace(())).__name__ == "EvalTrace":  # Much quicker than the general test.
+        return is_concrete(trees)
     return is_concrete(trees, jax.lax.stop_gradient(_ZERO))
 
 
@@ -69,7 +72,8 @@ def is_on_host(*trees: Any) -> bool:
     """Tell whether NumPy can read every array where it lies, with no copy from a device."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
     return all(
-        is_concrete(array) and [device.platform for device in array.devices()] == ["cpu"]
+        not isinstance(array, jax.core.Tracer)
+        and [device.platform for device in array.devices()] == ["cpu"]
         for array in arrays
     )
 

@@ -1,8 +1,10 @@
 """The choice between float32 and float64."""
 
 import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from rsjax.errors import AccuracyWarning, warn
 
@@ -30,4 +32,11 @@ def warn_of_float32() -> None:
         "float64 is off, so prices are good to about 1e-5. Call rsjax.enable_x64() before "
         "building any model or claim.",
         AccuracyWarning,
+    )
+
+
+def in_default_precision(tree: Any) -> Any:
+    """Convert every array of floats to JAX's current precision."""
+    return jax.tree.map(
+        lambda x: x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
     )

@@ -30,6 +30,20 @@ def polynomials(x: Float[Array, "*shape"], count: int) -> Float[Array, "count *s
     return lax.scan(next_degree, (x, jnp.ones_like(x)), length=count)[1]
 
 
+def polynomials_on_host(
+    x: Float[np.ndarray, " size"], count: int
+) -> Float[np.ndarray, "count size"]:
+    """Return the same in NumPy, with none of the temporary arrays that slow its `chebvander`."""
+    basis = np.empty((count, len(x)), x.dtype)
+    basis[0] = 1
+    basis[1] = x
+    twice = 2 * x
+    for degree in range(2, count):
+        np.multiply(twice, basis[degree - 1], out=basis[degree])
+        basis[degree] -= basis[degree - 2]
+    return basis
+
+
 @functools.cache
 def to_coefficients(count: int) -> Float[np.ndarray, "count count"]:
     """Return the matrix that takes values at the points to coefficients of T₀, T₁ and so on."""

@@ -136,6 +136,10 @@ class Shortcut(Method):
         """
         return request.model, self
 
+    def on_host(self, model: Model, claim: Claim, at: float) -> Attempt | None:
+        """Return one concrete model's prices, with no batch axis, if NumPy makes them sooner."""
+        return None
+
     def accepts(self, claim: Claim) -> bool:
         return True  # It is only ever given the claim that it was chosen for.
 

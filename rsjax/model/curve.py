@@ -114,9 +114,9 @@ class Curve(Displayed):
 
 
 def padded_curve(curve: Curve) -> Curve:
-    """Return the same concrete discount factors, with knots added past the last."""
+    """Return the same concrete discount factors, in NumPy, with knots added past the last."""
     arrays = _extended(np.asarray(curve.times), np.asarray(curve.zero_rates))
-    return jax.tree.unflatten(jax.tree.structure(curve), jax.device_put(arrays))
+    return jax.tree.unflatten(jax.tree.structure(curve), arrays)
 
 
 def slopes_in_own_curve(slopes: Values, times: Values) -> Values:

@@ -20,7 +20,7 @@ from rsjax.methods.defaults import DEFAULT_METHODS
 from rsjax.model.coefficients import check_generator, is_smooth
 from rsjax.model.model import Model, ModelOrPool, is_valid, reshape_batch
 from rsjax.model.portfolio import Portfolio
-from rsjax.precision import warn_of_float32
+from rsjax.precision import in_default_precision, warn_of_float32
 
 Quantity = Literal["value", "error_bound", "standard_error"]
 
@@ -102,7 +102,7 @@ def _prices_and_mask(
     shape = (*batch, *claim.batch_shape, model.regimes)
     if math.prod(shape) == 0:
         return jnp.zeros(shape), jnp.ones(batch, bool)
-    model, claim, at = jax.tree.map(_in_default_precision, (model, claim, jnp.asarray(at, float)))
+    model, claim, at = in_default_precision((model, claim, jnp.asarray(at, float)))
     models = reshape_batch(model, (math.prod(batch),))
     valid = is_valid(models)
     if quantity == "value":
@@ -140,7 +140,7 @@ def evaluate_pairs(
 
     The arrays and the results begin with the axes of the models and the claims.
     """
-    model, claim, at = jax.tree.map(_in_default_precision, (model, claim, jnp.asarray(at, float)))
+    model, claim, at = in_default_precision((model, claim, jnp.asarray(at, float)))
     batch = model.batch_shape
     models = reshape_batch(model, (math.prod(batch),))
 
@@ -178,7 +178,3 @@ def review(
     if not model.batch_shape and checks.has_nan(prices) and (faults := model.faults()):
         warn(f"The prices are NaN, as the model is not valid: {' '.join(faults)}")
     method.review(model, claim, float(at), prices)  # type: ignore[arg-type]
-
-
-def _in_default_precision(leaf: Array) -> Array:
-    return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

@@ -269,8 +269,8 @@ def apply(
     inputs = Inputs(plan.at, rows, constants, plan.issuer)
     if plan._ready is not None:
         return _by_precomputed(plan, job, models, inputs, weights, batching)
-    whole = batching or weights is not None or not _goes_in_blocks(plan, models, inputs)
-    if whole or not (most := plan.method.claims_at_once(claim)):
+    most = None if batching or weights is not None else _block_size(plan, models, inputs)
+    if most is None:
         return along(_routes(plan, job, models, claim, weights), job, models, inputs, batching)
 
     rank = len(claim.batch_shape)
@@ -325,16 +325,15 @@ def _routes(plan: Plan, job: Job, models: Any, claim: Claim, weights: Any) -> tu
     return tuple(route._replace(claim=claim) for route in routes)
 
 
-def _goes_in_blocks(plan: Plan, models: Any, inputs: Inputs) -> bool:
-    """Tell whether this is one concrete model, or one set of issuers, and a book on the host."""
+def _block_size(plan: Plan, models: Any, inputs: Inputs) -> int | None:
+    """Return the claims in a block, if the book and one model or set of issuers are on the host."""
     claim = plan.claim
     if models.batch_shape or not (plan._pads and claim.batch_shape and all(claim.batch_shape)):
-        return False
-    return (
-        has_rows(claim)
-        and checks.is_eager(models, claim, inputs)
-        and checks.is_on_host(models, claim)
-    )
+        return None
+    if not (has_rows(claim) and checks.is_eager(claim)):
+        return None
+    most = plan.method.claims_at_once(claim)
+    return most if most and checks.is_on_host(models, claim, inputs) else None
 
 
 def _for_others(plan: Plan, models: Any) -> Plan:

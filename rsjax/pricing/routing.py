@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from rsjax import checks
 from rsjax.batch.mapping import Batching, map_models
 from rsjax.kernels.compiling import quick_jit
-from rsjax.methods.base import Request, Route, Shortcut
+from rsjax.methods.base import Attempt, Request, Route, Shortcut
 from rsjax.methods.coverage import fill_in
 from rsjax.pricing.evaluation import prices_and_mask
 from rsjax.pricing.pairing import each_pair
@@ -77,6 +77,8 @@ def along(
 def run(job: Job, models: Any, route: Route, inputs: Inputs, batching: Batching | None) -> Any:
     """Return the job's results by one route, and its mask."""
     if batching is None:
+        if job.wanted == "prices" and (found := _on_host(models, route, inputs)):
+            return found
         return _program(job, models, (route, inputs))
     shares = (
         job.wanted in ("prices", "gradient") and inputs.issuer is None and all(models.batch_shape)
@@ -88,6 +90,13 @@ def run(job: Job, models: Any, route: Route, inputs: Inputs, batching: Batching 
     at_once = route.method.models_at_once(models, route.claim) if inputs.issuer is None else 1
     inputs = inputs._replace(at=checks.as_array(inputs.at))
     return map_models(job, models, (route, inputs), at_once, batching)
+
+
+def _on_host(model: Any, route: Route, inputs: Inputs) -> Attempt | None:
+    plain = not model.batch_shape and inputs.issuer is None and route.weights is None
+    if not (plain and isinstance(route.method, Shortcut) and isinstance(inputs.at, float)):
+        return None
+    return route.method.on_host(model, route.claim, inputs.at)
 
 
 @functools.partial(quick_jit, static_argnums=0)

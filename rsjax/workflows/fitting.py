@@ -65,7 +65,7 @@ def fit_sets(
             "--shared needs the same kinds of instrument for every curve. Choose one with --where."
         )
     if (earlier := options.get("previous")) and earlier.model.curve is not None:
-        model = with_curve(earlier.model, padded_curve(earlier.model.curve))
+        model = with_curve(earlier.model, jax.device_put(padded_curve(earlier.model.curve)))
         options["previous"] = earlier._replace(model=model)
     failures: list[InputError] = []
     for done, stack in enumerate(stacks):
@@ -133,7 +133,7 @@ def _fit_stack(
     weights: Any = stack.arrange("weights", 0.0)
     if bid_ask:
         weights = BidAsk(stack.arrange("bid"), stack.arrange("ask"), weights)
-    models = with_curve(models, curve and padded_curve(curve))
+    models = with_curve(models, curve and jax.device_put(padded_curve(curve)))
     return calibrate(models, stack.claims, stack.arrange("prices"), weights=weights, **options)
 
 

@@ -8,6 +8,7 @@ Neither side is timed while it builds its instruments.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import QuantLib as ql
 
@@ -57,9 +58,10 @@ def schedules(count: int, years: int, months: int) -> tuple[list[ql.Schedule], n
     return found, times
 
 
-def race(title: str, claim: Any, few: Any, instruments: list[Any], engine: Any) -> Rows:
+def race(title: str, claim: Any, instruments: list[Any], engine: Any) -> Rows:
     numbers = np.array([HAZARD, LOSS, *ZERO_RATES])
     ours = model(numbers)
+    few = first_rows(claim)
     units = np.eye(len(numbers))
 
     def theirs(numbers: np.ndarray = numbers) -> np.ndarray:
@@ -76,27 +78,40 @@ def race(title: str, claim: Any, few: Any, instruments: list[Any], engine: Any) 
         return np.asarray(rs.price(model(numbers), few, rs.MatrixExponential()))[:, 0]
 
     slopes = np.array([exact(numbers + 1e-6 * u) - exact(numbers - 1e-6 * u) for u in units]) / 2e-6
-    prices = (lambda: np.asarray(rs.price(ours, claim))[:, 0], {"QuantLib": (theirs, 1)})
+    prices = (lambda: np.asarray(rs.price(ours, claim))[:, 0], {"QuantLib": (theirs, 2)})
     return [
         compare(f"{title}, prices", *prices, error_from(exact(numbers)), 1e-10),
         compare(f"{title}, risk", risk, {"QuantLib": (bumping, 1)}, error_from(slopes.T), 1e-7),
     ]
 
 
-def bond_book(share: float) -> Rows:
+def bonds(share: float, recovery: Any = "face") -> tuple[rs.CouponBond, list[Any]]:
+    """Return the same bonds for rsjax and for QuantLib."""
     ql.Settings.instance().evaluationDate = START
     dates, times = schedules(max(round(10_000 * share), CHECKED), 30, 6)
-    bonds = [ql.FixedRateBond(0, 1.0, schedule, [0.05], DAY_COUNT) for schedule in dates]
+    theirs = [ql.FixedRateBond(0, 1.0, schedule, [0.05], DAY_COUNT) for schedule in dates]
     coupons = 0.05 * np.maximum(np.diff(times, prepend=0), 0)
     amounts = coupons + (times == times.max(axis=1, keepdims=True))
-    claim, few = (rs.CouponBond(times[:n], amounts[:n], "face") for n in (None, CHECKED))
-    return race(f"{len(bonds):,} bonds", claim, few, bonds, ql.RiskyBondEngine)
+    return rs.CouponBond(times, amounts, recovery), theirs
 
 
-def swap_book(share: float) -> Rows:
+def swaps(share: float) -> tuple[rs.CDS, list[Any]]:
     ql.Settings.instance().evaluationDate = START
     dates, times = schedules(max(round(1000 * share), CHECKED), 10, 3)
     terms = (ql.Unadjusted, DAY_COUNT, True, True, START, None, DAY_COUNT, False)
-    swaps = [ql.CreditDefaultSwap(ql.Protection.Buyer, 1.0, 0.01, one, *terms) for one in dates]
-    claim, few = (rs.CDS(times[:n], 0.01) for n in (None, CHECKED))
-    return race(f"{len(swaps):,} CDS", claim, few, swaps, ql.MidPointCdsEngine)
+    theirs = [ql.CreditDefaultSwap(ql.Protection.Buyer, 1.0, 0.01, one, *terms) for one in dates]
+    return rs.CDS(times, 0.01), theirs
+
+
+def first_rows(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:CHECKED], tree)
+
+
+def bond_book(share: float) -> Rows:
+    claim, theirs = bonds(share)
+    return race(f"{len(theirs):,} bonds", claim, theirs, ql.RiskyBondEngine)
+
+
+def swap_book(share: float) -> Rows:
+    claim, theirs = swaps(share)
+    return race(f"{len(theirs):,} CDS", claim, theirs, ql.MidPointCdsEngine)

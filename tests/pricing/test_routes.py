@@ -94,6 +94,17 @@ def test_every_route_has_scipys_prices(route, book, pieces, call):
         np.testing.assert_allclose(prices[index], right, rtol=0, atol=TOL)
 
 
+@pytest.mark.parametrize(
+    "book", ["swaps", *(pytest.param(b, marks=pytest.mark.thorough) for b in list(BOOKS)[1:])]
+)
+def test_a_book_that_is_interpolated_on_the_host_has_scipys_prices(book):
+    model, claim = row(models(), 0), BOOKS[book]()
+    many = jax.tree.map(lambda leaf: np.concatenate([leaf] * 40), claim)
+    prices, covered = OnMesh(TOL, slow_depth()).on_host(model, many, 1.1)
+    assert covered
+    np.testing.assert_allclose(prices[-4:], book_prices(model, claim, 1.1), rtol=0, atol=TOL)
+
+
 @pytest.mark.parametrize("route", ["own mesh", "series", "table", "table, planned"])
 def test_a_route_says_which_models_it_leaves_out_and_gives_them_no_price(route):
     claim = BOOKS["swaps"]()

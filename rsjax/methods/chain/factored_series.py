@@ -46,6 +46,7 @@ FEWEST_TO_SHARE = 64
 """With fewer models, a table of weights for lump payments is more work than it saves."""
 
 FEWEST_EVEN_DATES = 8
+FEW_MATURITIES = 64
 CLAIMS_AT_ONCE = 512
 
 
@@ -125,9 +126,12 @@ class FactoredSeries(Doubling):
         return [OnMesh(self.tol, depth)] if _meshes(models, claim, self.tol, depth) else []
 
     def claims_at_once(self, claim: Claim) -> int | None:
-        # A grid of maturities keeps its size from day to day, and padding would make it uneven.
+        # A curve's maturities are the same from day to day, and padding would take longer than
+        # pricing them, or make them uneven.
         maturities = vars(claim).get("maturity")
-        return None if maturities is not None and _are_even(maturities) else CLAIMS_AT_ONCE
+        if maturities is not None and (maturities.size <= FEW_MATURITIES or _are_even(maturities)):
+            return None
+        return CLAIMS_AT_ONCE
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         super().review(model, claim, at, prices)

@@ -118,7 +118,7 @@ def outline(models: Model, claim: Claim) -> Outline:
     leaves, tree = jax.tree.flatten((models, claim))
     own = len(jax.tree.leaves(models))
     rank = len(models.batch_shape)
-    types = [jax.typeof(leaf) for leaf in leaves]
+    types = [leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves]
     shapes = [(1, *one.shape[rank:]) for one in types[:own]] + [one.shape for one in types[own:]]
     return _outline(tree, tuple(shapes), tuple(one.dtype for one in types))
 

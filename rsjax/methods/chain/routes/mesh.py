@@ -132,7 +132,7 @@ class Mesh(eqx.Module):
         def of_claims(claims: tuple[Array, Array]) -> Array:
             dates, amounts = claims
             panel = (self.starts[None, None, 1:] <= dates[..., None]).sum(axis=-1)
-            basis = chebyshev.polynomials(self._position(dates, panel).ravel(), self.points)
+            basis = chebyshev.polynomials(self.position(dates, panel).ravel(), self.points)
             terms = amounts.reshape(dates.size, -1, 1) * basis.T[:, None]
             slots = panel + panels * jnp.arange(len(dates))[:, None]
             sums = jax.ops.segment_sum(
@@ -150,7 +150,7 @@ class Mesh(eqx.Module):
         transform = jnp.asarray(chebyshev.to_coefficients(self.points), values.dtype)
         found = [einsum("kq,spqc->spkc", transform, values)]
         if integrals:
-            limits = self._position(jnp.stack([self.edges[:-1], self.edges[1:]]), jnp.newaxis)
+            limits = self.position(jnp.stack([self.edges[:-1], self.edges[1:]]), jnp.newaxis)
             integral = functools.partial(self._integral, chebyshev.polynomials(limits, self.points))
             for _ in range(integrals):
                 found.append(jax.vmap(integral)(found[-1]))
@@ -170,9 +170,9 @@ class Mesh(eqx.Module):
         constant = running_total(at_end - at_start) - at_end
         return local + jnp.pad(constant[:, None], ((0, 0), (0, self.points - 1), (0, 0)))
 
-    def _position(self, times: Array, panel: Array | None) -> Array:
+    def position(self, times: checks.Values, panel: checks.Values) -> checks.Values:
         """Map times to [-1, 1] in their panels' intervals."""
-        widths = jnp.where(self.widths > 0, self.widths, 1)
+        widths = self.widths + (self.widths == 0)
         return 2 * (times - self.starts[panel]) / widths[panel] - 1
 
 

@@ -15,7 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from rsjax import checks
 from rsjax.claims.base import Claim
+from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.loops import in_chunks
 from rsjax.kernels.propagators.doubling import DOUBLING_BLOCKS
@@ -23,15 +25,19 @@ from rsjax.methods.base import VECTOR, Attempt, Shortcut, void_unless
 from rsjax.methods.chain.routes.doubling import Doubling
 from rsjax.methods.chain.routes.mesh import ROOM, STEEPEST, allowed_error, horizon
 from rsjax.methods.chain.routes.meshed_claim import MeshedClaim
-from rsjax.methods.chain.routes.payments import MeshedPayments, on_curve
-from rsjax.methods.chain.streams import Payments, Streams, map_streams
+from rsjax.methods.chain.routes.payments import MeshedPayments, interpolated, on_curve
+from rsjax.methods.chain.streams import Payments, Streams, map_streams, outline
 from rsjax.model.coefficients import curve_knots
-from rsjax.model.model import Model, is_valid, member
+from rsjax.model.model import Model, is_valid, member, reshape_batch
+from rsjax.precision import in_default_precision
 
 NEGLIGIBLE = 100.0
 """A value that is discounted by exp(-100) is below any tolerance."""
 
 SHALLOW = 10
+
+DATES_FOR_HOST = 4096
+"""With so many, NumPy interpolates at a book's dates several times as fast as XLA weighs them."""
 
 Coefficients = Float[Array, "models legs*panels*points n"]
 
@@ -68,17 +74,31 @@ class OnMesh(Shortcut):
         prices = void_unless(prices, (covered & valid)[owners])
         return prices.reshape(-1, issuers.regimes), (covered | ~valid)[owners].all()
 
-    def _on_own_mesh(self, model: Model, claim: Any, at: Array) -> Attempt:
+    def on_host(self, model: Model, claim: Claim, at: float) -> Attempt | None:
+        shape = None if isinstance(claim, MeshedClaim) else outline(model, claim)
+        if shape is None or not shape.one_system or shape.dates < DATES_FOR_HOST:
+            return None
+        if not (checks.is_eager() and checks.is_on_host(model, claim)):
+            return None
+        solved, covered = _without_weights(self, model, claim, at)
+        prices = interpolated(*jax.tree.map(np.asarray, solved), at)
+        return jax.device_put(prices.reshape(*claim.batch_shape, -1)), covered
+
+    def _on_own_mesh(self, model: Model, claim: Any, at: Array, weigh: bool = True) -> Any:
+        """Price a batch of one model, or return all that its prices would be interpolated from."""
         alone = member(model, 0)
 
-        def price(streams: Streams, payments: Payments) -> Attempt:
+        def price(streams: Streams, payments: Payments) -> Any:
             [speed], [growth] = streams.speeds(alone)
             end = horizon(at, payments.dates)
             cuts = _cuts_for_rates(alone, growth, at, end, self.depth)
             error = allowed_error(self.tol)
             meshed = MeshedPayments.of(payments, alone, at, ROOM * speed, self.depth, error, cuts)
             coefficients, covered = self._coefficients(meshed, model, at, streams)
-            return meshed.prices(coefficients), covered
+            if weigh:
+                return meshed.prices(coefficients), covered
+            usable = void_unless(coefficients, covered & is_valid(model))
+            return (meshed.mesh, payments, usable), covered
 
         return map_streams(price, model, claim)
 
@@ -118,6 +138,13 @@ class OnMesh(Shortcut):
         columns = values.transpose(0, 2, 3, 4, 1).reshape(len(values), *nodes.shape, -1)
         coefficients = meshed.coefficients(columns).reshape(-1, count, models.regimes)
         return coefficients.swapaxes(0, 1), mesh.resolves(speeds, steepness)
+
+
+@quick_jit
+def _without_weights(route: OnMesh, model: Model, claim: Claim, at: float) -> Any:
+    model, claim, time = in_default_precision((model, claim, jnp.asarray(at, float)))
+    solved, covered = route._on_own_mesh(reshape_batch(model, (1,)), claim, time, weigh=False)
+    return solved, covered[0] | ~is_valid(model)
 
 
 def _cuts_for_rates(

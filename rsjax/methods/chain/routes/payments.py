@@ -5,14 +5,17 @@ V, and on a mesh V is a linear function of its values at the nodes. So every cla
 included, is worth Σₖ wₖ D(tₖ) V(tₖ) for some lump amounts w, with D the curve's discount factor.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from rsjax.kernels import chebyshev
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.chain.routes.mesh import Mesh, horizon, points_needed
 from rsjax.methods.chain.streams import Payments
@@ -112,6 +115,37 @@ class Timetable(NamedTuple):
         mesh = meshed.mesh
         anchors = jnp.repeat(mesh.starts, mesh.points)
         return cls(mesh.nodes.reshape(1, -1), anchors[None], meshed.at_nodes(), mesh)
+
+
+def interpolated(mesh: Mesh, payments: Payments, coefficients: np.ndarray, at: float) -> np.ndarray:
+    """Return one model's prices, claims by regimes, from its polynomials' values at each date.
+
+    All the arrays are NumPy's. Padding and past payments are skipped, and the rest are sorted by
+    panel, so that each panel takes one matrix product.
+    """
+    legs, claims, times = payments.amounts.shape
+    amounts = payments.amounts.reshape(legs, -1)
+    dates = np.broadcast_to(payments.dates, (claims, times)).ravel()
+    due = np.flatnonzero((amounts != 0).any(axis=0) & ~(dates < at))
+    panel = mesh.starts[1:].searchsorted(dates[due], "right").astype(np.int16)
+    order = panel.argsort(kind="stable")
+    due = due[order]
+    panel = panel[order]
+
+    by_panel = coefficients.reshape(legs, len(mesh.starts), mesh.points, -1).transpose(1, 0, 3, 2)
+    # A slow chain needs about half of the degrees. Those below rounding are left out.
+    sizes = abs(by_panel).max(axis=(0, 1, 2))
+    negligible = sizes < 16 * np.finfo(sizes.dtype).eps * sizes.max()
+    by_panel = by_panel[..., : max(len(sizes) - negligible[::-1].argmin(), 2)]
+    basis = chebyshev.polynomials_on_host(mesh.position(dates[due], panel), by_panel.shape[-1])
+    values = np.empty((legs, by_panel.shape[2], len(due)), amounts.dtype)
+    for number, (start, end) in enumerate(pairwise(panel.searchsorted(range(len(by_panel) + 1)))):
+        if end > start:
+            values[..., start:end] = by_panel[number] @ basis[:, start:end]
+    paid = np.einsum("lnd,ld->nd", values, amounts[:, due])
+    prices = np.column_stack([np.bincount(due // times, row, claims) for row in paid])
+    # A model with no price gives none to a claim that has nothing left to pay, either.
+    return (prices + 0 * coefficients[0, 0]).astype(amounts.dtype)
 
 
 def discount_factors(curve: Curve | None, at: Array, times: Array, anchors: Array) -> Array:
