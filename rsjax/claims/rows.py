@@ -1,15 +1,18 @@
 """A batch of claims as the rows of a table, which can be padded, cut into blocks and reordered."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from rsjax import checks
 from rsjax.checks import Values
-from rsjax.claims.base import Claim
+from rsjax.claims.base import ChainClaim, Claim, Leg
+from rsjax.model.model import Model
 from rsjax.padding import padded, standard_size
 
 Tree = TypeVar("Tree")
@@ -42,6 +45,33 @@ def as_rows(claim: Claim) -> Any:
 def take(rows: Tree, index: Int[Values, "..."] | slice | int) -> Tree:
     """Return some rows of every array."""
     return jax.tree.map(lambda array: array[index], rows)
+
+
+class SomeRows(ChainClaim):
+    """Some of any batch of claims on the chain that differ in their dates and amounts alone."""
+
+    claim: ChainClaim
+    index: Int[Values, " rows"]
+
+    @property
+    def maturity(self) -> Values:
+        return self.claim.maturity.ravel()[self.index]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.index.shape
+
+    @property
+    def dates(self) -> Values:
+        return self._taken(self.claim.dates)
+
+    def legs(self, model: Model) -> tuple[Leg, ...]:
+        legs = self.claim.legs(model)
+        return tuple(dataclasses.replace(leg, amounts=self._taken(leg.amounts)) for leg in legs)
+
+    def _taken(self, values: Values) -> Values:
+        shape = (*self.claim.batch_shape, self.claim.dates.shape[-1])
+        return jnp.broadcast_to(values, shape).reshape(-1, shape[-1])[self.index]
 
 
 def with_standard_schedules(rows: Claim) -> Claim:

@@ -41,7 +41,7 @@ def in_blocks(
 
     def joined(*parts: Any) -> jax.Array:
         whole = np.concatenate(parts)[places]
-        placement = parts[0].sharding if parts[0].committed else None
+        placement = parts[0].sharding if getattr(parts[0], "committed", False) else None
         return jax.device_put(whole.reshape(claim.batch_shape + whole.shape[1:]), placement)
 
     return jax.tree.map(joined, *side_by_side(of_block, range(0, count, size)))

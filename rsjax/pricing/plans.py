@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from rsjax import checks
 from rsjax.batch.mapping import Batching
 from rsjax.checks import Numbers, Values
-from rsjax.claims.base import Claim
-from rsjax.claims.rows import as_rows, has_rows, take, with_standard_schedules
+from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.rows import SomeRows, as_rows, has_rows, take, with_standard_schedules
 from rsjax.display import Table
 from rsjax.errors import InputError
 from rsjax.methods.base import Method, Request, Route
@@ -206,17 +206,19 @@ def precomputed(plan: Plan, models: Any, weights: Array | None = None) -> Plan:
     count = math.prod(claim.batch_shape)
     paired = plan.issuer is not None
     weights = None if paired else _weights(plan, models) if weights is None else weights
-    separable = count and has_rows(claim) and checks.is_eager(plan)
+    concrete = count and checks.is_eager(plan)
     index = places = owners = None
-    if paired and not separable:
+    if paired and not (concrete and isinstance(claim, ChainClaim)):
         return plan
     if paired:
         index, owners, places = Groups.of(np.asarray(plan.issuer))
-    elif separable and plan._pads and weights is None and not models.batch_shape:
+    elif concrete and has_rows(claim) and plan._pads and weights is None and not models.batch_shape:
         index = padded(np.arange(count), standard_size(count))
         places = np.arange(count, dtype=np.int32).reshape(claim.batch_shape)
-    if index is not None:
+    if index is not None and has_rows(claim):
         claim = take(with_standard_schedules(as_rows(claim)), index)
+    elif index is not None:
+        claim = SomeRows(claim, index)  # type: ignore[arg-type]
     request = Request(models.models if paired else models, claim, plan.at, weights, paired)
     if (route := plan.method.precompute(request)) is None:
         return plan
@@ -271,11 +273,14 @@ def apply(
         return _by_precomputed(plan, job, models, inputs, weights, batching)
     most = None if batching or weights is not None else _block_size(plan, models, inputs)
     if most is None:
-        return along(_routes(plan, job, models, claim, weights), job, models, inputs, batching)
+        results = along(_routes(plan, job, models, claim, weights), job, models, inputs, batching)
+        return jax.device_put(results) if isinstance(results, np.ndarray) else results
 
     rank = len(claim.batch_shape)
     flat_rows = [np.reshape(np.asarray(array), (-1, *array.shape[rank:])) for array in rows]
     models = jax.tree.map(with_standard_curve, models, is_leaf=lambda node: isinstance(node, Model))
+
+    common: list[Route] = []
 
     def of_block(block: Claim, index: np.ndarray) -> PyTree:
         own = models
@@ -283,7 +288,13 @@ def apply(
         if plan.issuer is not None:
             own = Issuers(models.at(np.ravel(plan.issuer)[index]))
             given = given._replace(issuer=np.arange(len(index), dtype=np.int32))
-        return along(_routes(plan, job, own, block, None), job, own, given)
+        # The blocks have one shape, and so the same routes, unless those rewrite the claim.
+        routes = [route._replace(claim=block) for route in common] or _routes(
+            plan, job, own, block, None
+        )
+        if all(route.claim is block for route in routes):
+            common[:] = routes
+        return along(routes, job, own, given)
 
     return in_blocks(of_block, claim, most)
 

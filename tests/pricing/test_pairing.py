@@ -47,6 +47,7 @@ CLAIMS = {
     "zero": lambda: rs.ZeroBond([0.5, 1, 4, 9]),
     "regime": lambda: rs.RegimeClaim([1.0, 2.0, 3.0], [0.5, 1, 4, 9]),
     "callable": lambda: rs.CallableBond(BOOKS["market"](), [0.5]),
+    "own payoffs": lambda: rs.RegimeClaim(np.arange(12.0).reshape(4, 3), 2.0),
     "swaps": BOOKS["swaps"],
     "treasury": BOOKS["treasury"],
     "floating": lambda: rs.FloatingBond.regular(0.01, [0.6, 2.1, 3.0, 7.3]),

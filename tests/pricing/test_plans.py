@@ -78,6 +78,15 @@ def test_a_model_that_a_plan_does_not_cover_is_priced_another_way_or_is_nan_if_t
     assert np.isnan(inside_jit(model, plan)).all()
 
 
+def test_a_large_plan_reads_its_high_degrees_for_a_model_that_needs_them():
+    book = bonds(300, "face")
+    plan = rs.plan(market(generator=FIELDS["generator"] / 20), book)
+    for scale in (0.05, 5.0):
+        model = market(generator=scale * FIELDS["generator"])
+        right = book_prices(model, row(book, slice(-2, None)))
+        assert_allclose(inside_jit(model, plan)[-2:], right, rtol=0, atol=1e-11)
+
+
 def test_a_plan_covers_a_fast_model_that_it_was_made_for():
     swaps, model = BOOKS["swaps"](), market(generator=1e3 * FIELDS["generator"])
     prices = inside_jit(model, rs.plan(model, swaps))

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.rows import has_rows
 from rsjax.errors import InputError
 from rsjax.kernels.propagators.doubling import MOST_STEPS
 from rsjax.kernels.propagators.magnus import MOST_ATTEMPTS
@@ -91,12 +92,16 @@ class FactoredSeries(Doubling):
         return tuple(Route(claim, method, weights) for method in (*shortcuts, *methods))
 
     def precompute(self, request: Request) -> Route | None:
-        model, claim, at, weights, _ = request
+        model, claim, at, weights, paired = request
         if not (_has_one_system(model, claim) and checks.is_eager(request)):
             return None
         assert isinstance(claim, ChainClaim)
-        wanted = weights is not None or _needs_mesh(model, claim, self.tol)
-        if not wanted or _is_even(model, claim, at):
+        wanted = (
+            weights is not None
+            or (paired and not has_rows(claim))
+            or _needs_mesh(model, claim, self.tol)
+        )
+        if not wanted or (not paired and _is_even(model, claim, at)):
             return None
         if (found := meshed_for(request, allowed_error(self.tol))) is None:
             return None

@@ -125,7 +125,7 @@ class BackwardSweep(Method):
         return (quick, *swept) if later else (quick,)
 
     def precompute(self, request: Request) -> Route | None:
-        found = None if request.paired else as_streams(request, self.tol)
+        found = as_streams(request, self.tol)
         if found is None or (route := found[1].streams.precompute(found[0])) is None:
             return None
         holdings = (

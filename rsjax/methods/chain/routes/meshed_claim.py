@@ -27,7 +27,7 @@ from rsjax.methods.chain.routes.mesh import (
     points_needed,
     slow_depth,
 )
-from rsjax.methods.chain.routes.payments import MeshedPayments
+from rsjax.methods.chain.routes.payments import ROUNDING, MeshedPayments
 from rsjax.methods.chain.streams import Payments, payments_of
 from rsjax.model.coefficients import (
     all_knots,
@@ -43,6 +43,7 @@ HEADROOM = 4.0
 """A mesh covers chains at least this many times as fast as the fastest that it was made for."""
 
 ROWS_AT_ONCE = 256
+FEWEST_DEGREES = 6
 
 
 class MeshedClaim(ChainClaim):
@@ -121,15 +122,23 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
     holdings, weights = (None, None) if request.weights is None else portfolios(request.weights)
     size = math.prod(blocks[0].batch_shape)
 
-    def of_block(index: int) -> np.ndarray:
-        rows = np.asarray(_weights(mesh, payments[index], at))[: count - index * size]
-        if holdings is None:
-            return rows
-        return np.tensordot(holdings[:, index * size : (index + 1) * size], rows, 1)
+    first = payments[0]
+    order, usual = None, None
+    if holdings is None and count >= ROWS_AT_ONCE:
+        order, usual = _by_need(mesh, len(first.stream), speeds[sound].max() + _steepest(models))
 
-    parts = [of_block(0), *side_by_side(of_block, range(1, len(blocks)))]
-    rows = np.concatenate(parts) if holdings is None else np.sum(parts, axis=0)
-    meshed = MeshedPayments(mesh, jax.device_put(rows), payments[0].integrals, payments[0].stream)
+    def of_block(index: int) -> list[np.ndarray]:
+        rows = np.asarray(_weights(mesh, payments[index], at))[: count - index * size]
+        if holdings is not None:
+            return [holdings[:, index * size : (index + 1) * size] @ rows]
+        return (
+            [rows] if order is None else [rows.take(part, 1) for part in np.split(order, [usual])]
+        )
+
+    parts = zip(*side_by_side(of_block, range(len(blocks))), strict=True)
+    rows, *rare = (np.concatenate(part) if holdings is None else np.sum(part, 0) for part in parts)
+    arrays = jax.device_put((rows, rare[0] if rare else None, order))
+    meshed = MeshedPayments(mesh, arrays[0], first.integrals, first.stream, *arrays[1:])
     shape = claim.batch_shape if holdings is None else (len(holdings),)
     terms = jax.device_put(take(blocks[0], slice(1))) if has_rows(claim) else claim
     return MeshedClaim(terms, meshed, knots, shape, depth), weights
@@ -137,10 +146,8 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
 
 def is_too_steep(models: Model, span: float) -> bool:
     """Tell whether the rates of some concrete models are too high for a mesh made beforehand."""
-    parts = speed_limits(models)[1], abs(forwards_of(models))
-    steepest = sum(np.nanmax(np.asarray(part), initial=0) for part in parts)
     # The widest panel is half of the span, which reaches a little past the last date.
-    return steepest * 1.02 * span / 2 > STEEPEST
+    return _steepest(models) * 1.02 * span / 2 > STEEPEST
 
 
 def portfolios(weights: Float[Array, "*claims n"]) -> tuple[np.ndarray, Array]:
@@ -149,6 +156,26 @@ def portfolios(weights: Float[Array, "*claims n"]) -> tuple[np.ndarray, Array]:
     wanted = columns.any(axis=1) | ~columns.any()
     holdings = np.array([*{column.tobytes(): column for column in columns[wanted]}.values()])
     return holdings, checks.as_array((holdings[:, None] == columns[None]).all(axis=2))
+
+
+def _steepest(models: Model) -> float:
+    """Return the most that the forward rate and any growth come to, in concrete models."""
+    parts = speed_limits(models)[1], abs(forwards_of(models))
+    return sum(np.nanmax(np.asarray(part), initial=0) for part in parts)
+
+
+def _by_need(mesh: Mesh, legs: int, speed: float) -> tuple[np.ndarray, int]:
+    """Order the coefficients by their likely size, and count those that chains this fast need."""
+    # On a panel of width w, the coefficient of degree k of exp(tG) is at most 2 (‖G‖w/4)ᵏ / k!. The
+    # norm is at most twice the speed, and this allows for half as much again.
+    reach = 0.75 * speed * np.asarray(mesh.widths)[:, None]
+    degrees = np.arange(mesh.points)
+    sizes = 2 * np.cumprod(np.where(degrees, reach / np.maximum(degrees, 1), 1), axis=1)
+    # Derivatives need the low degrees even where prices do not.
+    sizes = np.tile(np.where(degrees < FEWEST_DEGREES, np.inf, sizes).ravel(), legs)
+    needed = np.count_nonzero(sizes > ROUNDING * np.finfo(mesh.starts.dtype).eps)
+    step = len(sizes) // 8  # Few sizes, since each is compiled.
+    return np.argsort(-sizes, kind="stable").astype(np.int32), min(-(-needed // step), 7) * step
 
 
 def _in_blocks(claim: ChainClaim) -> list[Any]:

@@ -69,8 +69,12 @@ class OnMesh(Shortcut):
         """Price equal groups of consecutive claims, each by its owner. Those left out are NaN."""
         coefficients, covered = self._of_each(issuers, claim, at)
         valid = is_valid(issuers)
-        weights = claim.payments.weights.reshape(len(owners), -1, coefficients.shape[1])
-        prices = einsum("gck,gkn->gcn", weights, coefficients[owners])
+
+        def by_group(weights: Array, coefficients: Array) -> Array:
+            groups = weights.reshape(len(owners), -1, weights.shape[1])
+            return einsum("gck,gkn->gcn", groups, coefficients[owners])
+
+        prices = claim.payments.prices(coefficients, by_group)
         prices = void_unless(prices, (covered & valid)[owners])
         return prices.reshape(-1, issuers.regimes), (covered | ~valid)[owners].all()
 
@@ -82,7 +86,7 @@ class OnMesh(Shortcut):
             return None
         solved, covered = _without_weights(self, model, claim, at)
         prices = interpolated(*jax.tree.map(np.asarray, solved), at)
-        return jax.device_put(prices.reshape(*claim.batch_shape, -1)), covered
+        return prices.reshape(*claim.batch_shape, -1), covered  # type: ignore[return-value]
 
     def _on_own_mesh(self, model: Model, claim: Any, at: Array, weigh: bool = True) -> Any:
         """Price a batch of one model, or return all that its prices would be interpolated from."""

@@ -5,6 +5,8 @@ V, and on a mesh V is a linear function of its values at the nodes. So every cla
 included, is worth Σₖ wₖ D(tₖ) V(tₖ) for some lump amounts w, with D the curve's discount factor.
 """
 
+import functools
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,15 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from rsjax.kernels import chebyshev
 from rsjax.kernels.linalg import einsum
+from rsjax.kernels.loops import in_any_lane
 from rsjax.methods.chain.routes.mesh import Mesh, horizon, points_needed
 from rsjax.methods.chain.streams import Payments
 from rsjax.model.coefficients import chain_knots, curve_knots
 from rsjax.model.curve import Curve
 from rsjax.model.model import Model
+
+ROUNDING = 64
+"""A coefficient below so many times the machine's precision, per unit paid, is left out."""
+
+Product = Callable[[Float[Array, "claims k"], Float[Array, "models k n"]], Array]
+_EVERY_PAIR: Product = functools.partial(einsum, "ck,mkn->mcn")
 
 
 class MeshedPayments(eqx.Module):
@@ -29,12 +38,18 @@ class MeshedPayments(eqx.Module):
 
     Attributes:
         integrals, stream: Those of each leg, as in `Payments`.
+        weights: A column for each leg, panel and degree, unless some are among the `rare`.
+        rare: The columns of high degrees, whose coefficients are below rounding in most models.
+            The product with a large book is bound by memory, so it reads these only if it must.
+        order: The place of each column, those of `weights` first, among the coefficients.
     """
 
     mesh: Mesh
-    weights: Float[Array, "claims legs panels points"]
+    weights: Float[Array, "claims columns"]
     integrals: tuple[int, ...] = eqx.field(static=True)
     stream: tuple[int, ...] = eqx.field(static=True)
+    rare: Float[Array, "claims others"] | None = None
+    order: Int[Array, " coefficients"] | None = None
 
     @classmethod
     def of(
@@ -60,7 +75,7 @@ class MeshedPayments(eqx.Module):
         gone = dates < at
         amounts = jnp.where(gone[None], 0, payments.amounts)
         weights = mesh.weights(jnp.where(gone, mesh.starts[0], dates), amounts)
-        return cls(mesh, weights, payments.integrals, payments.stream)
+        return cls(mesh, weights.reshape(len(weights), -1), payments.integrals, payments.stream)
 
     def coefficients(
         self, values: Float[Array, "streams panels points columns"]
@@ -70,18 +85,32 @@ class MeshedPayments(eqx.Module):
         legs = zip(self.integrals, self.stream, strict=True)
         return jnp.stack([integrals[count][stream] for count, stream in legs])
 
-    def prices(self, coefficients: Float[Array, "models k n"]) -> Float[Array, "models claims n"]:
+    def prices(
+        self, coefficients: Float[Array, "models k n"], product: Product = _EVERY_PAIR
+    ) -> Array:
         """Return the claims' prices, given each model's `coefficients` on one axis."""
-        return einsum("ck,mkn->mcn", self.weights.reshape(len(self.weights), -1), coefficients)
+        if self.rare is None:
+            return product(self.weights, coefficients)
+        usual, high = jnp.split(coefficients[:, self.order], [self.weights.shape[1]], axis=1)
+        prices = product(self.weights, usual)
+
+        @jax.checkpoint
+        def rest(rare: Array, high: Array) -> Array:
+            matters = in_any_lane((abs(high) > ROUNDING * jnp.finfo(high.dtype).eps).any())
+            return lax.cond(matters, product, lambda *_: jnp.zeros(prices.shape), rare, high)
+
+        return prices + rest(self.rare, high)
 
     def at_nodes(self) -> Float[Array, "streams claims nodes"]:
         """Return lump payments at the nodes that are worth the same, by transposing those maps."""
-        claims, _, panels, points = self.weights.shape
-        shape = (max(self.stream) + 1, panels, points, claims)
-        values = jax.ShapeDtypeStruct(shape, self.weights.dtype)
-        [amounts] = jax.linear_transpose(self.coefficients, values)(
-            jnp.moveaxis(self.weights, 0, -1)
-        )
+        weights = self.weights.T
+        if self.rare is not None:
+            weights = jnp.concatenate([weights, self.rare.T])
+            weights = jnp.zeros_like(weights).at[self.order].set(weights)
+        claims = weights.shape[1]
+        shape = (*self.mesh.nodes.shape, claims)
+        values = jax.ShapeDtypeStruct((max(self.stream) + 1, *shape), weights.dtype)
+        [amounts] = jax.linear_transpose(self.coefficients, values)(weights.reshape(-1, *shape))
         return amounts.reshape(len(amounts), -1, claims).swapaxes(1, 2)
 
 
@@ -135,7 +164,7 @@ def interpolated(mesh: Mesh, payments: Payments, coefficients: np.ndarray, at: f
     by_panel = coefficients.reshape(legs, len(mesh.starts), mesh.points, -1).transpose(1, 0, 3, 2)
     # A slow chain needs about half of the degrees. Those below rounding are left out.
     sizes = abs(by_panel).max(axis=(0, 1, 2))
-    negligible = sizes < 16 * np.finfo(sizes.dtype).eps * sizes.max()
+    negligible = sizes < ROUNDING / 4 * np.finfo(sizes.dtype).eps * sizes.max()
     by_panel = by_panel[..., : max(len(sizes) - negligible[::-1].argmin(), 2)]
     basis = chebyshev.polynomials_on_host(mesh.position(dates[due], panel), by_panel.shape[-1])
     values = np.empty((legs, by_panel.shape[2], len(due)), amounts.dtype)
