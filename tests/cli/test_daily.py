@@ -16,6 +16,7 @@ def swaps(spreads):
     return "\n".join(["maturity,cds_spread", *map("{},{}".format, TENORS, spreads)])
 
 
+@pytest.mark.thorough
 def test_a_distressed_curve_is_repriced_and_its_hedges_are_those_of_refitting(run, write):
     write(swaps(DISTRESSED), "quotes.csv")
     write("kind,maturity,coupon,position\ncds,4Y,5,1000000\n", "book.csv")

@@ -87,6 +87,7 @@ def test_a_command_takes_a_layout_for_each_of_its_tables(run, saved):
     assert "read as scenarios" in idle.stderr
 
 
+@pytest.mark.thorough
 def test_a_layout_names_the_columns_of_a_table_of_issuers_beside_a_book(run):
     Path("who.csv").write_text("Who,Owed\nOak,5\nElm,3\n")
     Path("plain.csv").write_text("name,notional\nOak,5\nElm,3\n")

@@ -11,6 +11,7 @@ import rsjax as rs
 TRUTH = np.repeat([0, 1, 0, 2, 1, 0, 1, 2, 0], [20, 9, 14, 8, 12, 17, 6, 4, 6])
 
 
+@pytest.mark.thorough
 def test_a_made_up_history_gives_back_its_regimes_and_hazards(run):
     line = "panel history.csv --model model.toml"
     files = "--out q.toml --out-historical p.toml --out-dates dates.csv --plot history.svg"

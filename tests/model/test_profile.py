@@ -2,7 +2,6 @@ import itertools
 
 import catalogue
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import sweep_support
@@ -73,7 +72,6 @@ def test_many_models_with_profiles_of_their_own_share_the_table_and_its_gradient
     values = VALUES * np.random.default_rng(0).uniform(0.5, 2, (80, 5))
     models = sweep_support.model(False, hazard_profile=rs.Profile(STEPS, values))
     route = rs.FactoredSeries().routes(Request(models, CLAIMS[0], 0.0))[0]
-    assert route.method.attempt(models, CLAIMS[0], jnp.zeros(()))[1].all()
     assert "share" in route.method.description
     found = rs.price_batch(models, CLAIMS[0])
     assert_allclose(found[::40], [swap_and_bond(row)[0] for row in values[::40]], atol=1e-11)

@@ -81,6 +81,7 @@ def test_the_discounted_price_plus_recovery_is_a_martingale_under_q(claim):
     assert_martingale(simulate(rs.Model(**FAST), TIMES, claim))
 
 
+@pytest.mark.thorough
 def test_an_option_is_a_martingale_under_q_and_has_its_drift_under_p():
     model, option = paper_model(), rs.EuropeanOption("call", 100.0, 95.0, 2.0)
     measure = {"historical": HISTORICAL, "stock_drift": [0.3, 0.0, -0.2]}

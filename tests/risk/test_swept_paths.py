@@ -16,6 +16,7 @@ def assert_mean(values, expected):
 
 
 @pytest.mark.parametrize("factor", [FACTOR, pytest.param(None, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_a_bond_is_called_when_that_pays_and_is_then_gone(factor):
     moving = model(rate_factor=factor, hazard=[0.0, 0.01, 0.05])
     bond = rs.CallableBond(rs.ZeroBond(8.0), [1.0, 2.0], [0.71, 0.75])

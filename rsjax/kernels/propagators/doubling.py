@@ -13,13 +13,11 @@ and P(2t) = P(t)². The horizon T takes about log₂(‖G‖T) squarings. A memb
 `MOST_STEPS` short steps is NaN.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -164,7 +162,9 @@ def propagate(
         return multiply(matrix, term) / n, term
 
     _, terms = lax.scan(next_term, payoff[:, None], jnp.arange(1, order + 2, dtype=times.dtype))
-    values = _polynomial(pick(terms), fraction)
+    values, *lower = jnp.unstack(pick(terms))[::-1]
+    for term in lower:
+        values = term + fraction * values
 
     def next_digit(state: tuple[Array, Step, Array]) -> tuple[Array, Step, Array]:
         count, step, values = state
@@ -174,26 +174,6 @@ def propagate(
 
     state = (count, short_step(switches, discount, length, order), values)
     return bounded_while(lambda state: (state[0] > 0).any(), next_digit, state, blocks)[2]
-
-
-@jax.custom_jvp
-def _polynomial(terms: Float[Array, "powers ..."], x: Array) -> Array:
-    """Return Σₙ terms[n] xⁿ, by Horner's rule."""
-    return functools.reduce(lambda total, term: term + x * total, jnp.unstack(terms)[::-1])
-
-
-def _along_terms(change: Array, _: Array, terms: Array, x: Array) -> Array:
-    # Transposed, Horner's rule would compile to a separate sum for each power.
-    powers = jnp.stack([x**n for n in range(len(terms))])
-    return (change * powers).sum(axis=0)
-
-
-def _along_x(change: Array, _: Array, terms: Array, x: Array) -> Array:
-    orders = jnp.arange(1, len(terms), dtype=x.dtype).reshape(-1, *[1] * x.ndim)
-    return change * _polynomial(terms[1:] * orders, x)
-
-
-_polynomial.defjvps(_along_terms, _along_x)
 
 
 def march(

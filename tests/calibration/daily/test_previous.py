@@ -27,6 +27,7 @@ def first():
     return rs.calibrate(TRUE, BONDS, market(), free=FREE, bounds={"hazard": (0, 0.5)})
 
 
+@pytest.mark.thorough
 def test_noise_moves_the_jump_little_and_costs_little_fit(first):
     fit = first
     for day in range(5):

@@ -258,6 +258,7 @@ def test_an_impossible_exact_fit_says_so(november):
     assert said(fit, "do not fit", "quote 5")
 
 
+@pytest.mark.thorough
 def test_sensitivities_to_quotes_agree_with_bumping_and_refitting(november):
     prior = rs.Prior(november.start, strength_bp=2.0)
 

@@ -167,6 +167,7 @@ def test_derivatives_on_a_curve_with_a_piecewise_generator(name):
 STEPS = np.diag([0.25, 0.25, 10 * DAY, 1e-3, 2e-3, 1e-3, 0.25])
 
 
+@pytest.mark.thorough
 def test_american_volga_matches_bumping_when_regimes_exercise_at_different_prices():
     @jax.jit
     def put(scale):
@@ -191,6 +192,7 @@ def test_american_greeks_match_quantlib_even_beside_the_boundary():
     assert_allclose(derivatives([60, *MARKETS[0][1:]], np.eye(6)[0]), [40, -1, 0], atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_barrier_gradients_match_quantlib_and_are_zero_once_it_is_touched():
     terms = {"direction": "up", "knock": "out"}
 

@@ -60,6 +60,7 @@ def test_losses_that_depend_on_the_regime_are_sampled_to_the_stated_error():
     assert (error < bound).all() and bound.max() < 2e-3
 
 
+@pytest.mark.thorough
 def test_a_basket_pays_the_nth_defaulters_own_loss_with_ties_in_random_order():
     losses = np.array([0.2, 0.9, 0.55, 0.7])
     pool = rs.Portfolio(MODEL, hazard=OWN["hazard"], loss=losses, shock=3 * SHOCK)
