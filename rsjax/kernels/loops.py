@@ -39,7 +39,20 @@ def bounded_while(
 @eqx.filter_custom_jvp
 def _loop(functions: Any, state: State, *, blocks: tuple[int, ...]) -> State:
     unfinished, advance = functions
-    return lax.while_loop(lambda state: unfinished(state), lambda state: advance(state), state)
+    last = lax.while_loop(lambda state: unfinished(state), lambda state: advance(state), state)
+    # JAX takes a rule's results to be batched along the same axes as the function's. A scan puts
+    # the axis of a `vmap` first, where a while loop leaves it in place.
+    return _with_batch_first(last)
+
+
+@jax.custom_batching.custom_vmap
+def _with_batch_first(state: State) -> State:
+    return state
+
+
+@_with_batch_first.def_vmap
+def _(_size: int, batched: Any, state: State) -> tuple[State, Any]:
+    return _with_batch_first(state), batched[0]
 
 
 @_loop.def_jvp

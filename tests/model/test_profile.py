@@ -154,3 +154,14 @@ def test_what_cannot_be_used_is_refused():
     ):
         with pytest.raises(rs.InputError, match=message):
             call()
+
+
+def test_a_large_books_gradient_in_the_hazards_matches_bumping():
+    """Its streams and its regimes are batched together, and are as many."""
+    model = sweep_support.model(False, hazard_profile=PROFILE)
+    swaps = rs.CDS.regular(0.01, np.linspace(1, 12, 30))
+    plan = rs.plan(model, swaps)
+    slopes = jax.jit(jax.grad(lambda model: plan.price(model)[-1, 0]))(model).hazard
+    steps = 1e-6 * np.eye(model.regimes)
+    up, down = (plan.price(model.replace(hazard=model.hazard[None] + h)) for h in (steps, -steps))
+    assert_allclose(slopes, (up - down)[:, -1, 0] / 2e-6, rtol=1e-6)
