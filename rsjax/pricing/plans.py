@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.rows import SomeRows, as_rows, has_rows, take, with_standard_schedules
 from rsjax.display import Table
 from rsjax.errors import InputError
-from rsjax.methods.base import Method, Request, Route
+from rsjax.methods.base import Method, Request, Route, Shortcut
 from rsjax.methods.coverage import fill_in
 from rsjax.model.coefficients import with_standard_curve
 from rsjax.model.model import Model
@@ -288,11 +289,10 @@ def apply(
         if plan.issuer is not None:
             own = Issuers(models.at(np.ravel(plan.issuer)[index]))
             given = given._replace(issuer=np.arange(len(index), dtype=np.int32))
-        # The blocks have one shape, and so the same routes, unless those rewrite the claim.
-        routes = [route._replace(claim=block) for route in common] or _routes(
-            plan, job, own, block, None
-        )
-        if all(route.claim is block for route in routes):
+        routes: Sequence[Route] = [route._replace(claim=block) for route in common]
+        routes = routes or _routes(plan, job, own, block, None)
+        # A shortcut that takes the claim as it is was chosen by shapes, which the blocks share.
+        if isinstance(routes[0].method, Shortcut) and all(route.claim is block for route in routes):
             common[:] = routes
         return along(routes, job, own, given)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from desk_support import BOOKS, KNOTS, ZERO_RATES, book_prices, curve, row
 from numpy.testing import assert_allclose
-from support import random_fields
+from support import expm_prices, random_fields
 
 import rsjax as rs
 
@@ -171,6 +171,15 @@ def test_another_days_book_dates_and_curve_compile_nothing():
         curves = (rs.Curve(model.curve.times, model.curve.zero_rates + h) for h in (bump, -bump))
         up, down = (book_prices(model.replace(curve=one), last)[-1, 0] for one in curves)
         assert risk.key_rates[-1, knot] == pytest.approx(529 * 1e-4 * (up - down) / 2e-6, rel=1e-6)
+
+
+def test_a_block_of_even_dates_does_not_choose_the_route_of_the_others():
+    maturities = np.append(np.arange(1, 513) / 16, np.full(1100, 7.3))
+    prices = rs.price(
+        rs.Model(**random_fields(np.random.default_rng(0), 4)), rs.ZeroBond(maturities)
+    )
+    right = expm_prices(random_fields(np.random.default_rng(0), 4), maturities[::100])
+    assert_allclose(prices[::100], right, rtol=0, atol=1e-10)
 
 
 def test_another_days_plan_compiles_nothing():
