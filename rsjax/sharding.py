@@ -125,7 +125,11 @@ def _is_placed(leaf: Any) -> bool:
 
 
 def _is_explicit(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
+    # Asking for an array's type would take longer than pricing a small curve.
+    if isinstance(leaf, jax.core.Tracer):
+        return bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
+    sharding = getattr(leaf, "sharding", None)
+    return isinstance(sharding, NamedSharding) and bool(sharding.mesh.explicit_axes)
 
 
 def _automatic(mesh: Any) -> Any:

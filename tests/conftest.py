@@ -8,6 +8,9 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many objects and little garbage, and lowering spends long on their source lines.
+gc.set_threshold(100_000, 20, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 HOT = ("kernels", "batch", "methods/chain/routes", "methods/chain/test_factored_series.py")
 MAPPINGS = Path("/proc/self/maps")

@@ -70,3 +70,14 @@ def test_along_paths_an_index_with_a_factor_is_that_much_of_one_without():
     pool = rs.Portfolio(MODEL, size=4)
     part, whole = (rs.simulate(pool, [0.0, 2.0], claim, paths=50) for claim in (stated, index))
     assert_allclose([part.price, part.recovery], 0.8 * np.array([whole.price, whole.recovery]))
+
+
+def test_a_tables_upfront_is_per_unit_outstanding_and_its_factor_counts_once():
+    model = rs.Model([[0.0]], rate=0.03, hazard=0.05, loss=0.6)
+    upfront = float(rs.price(model, rs.CDS.regular(0.01, 3.0))[0])
+    terms = {"attachment (%)": [0], "detachment (%)": [100], "maturity": ["3Y"], "coupon": [1]}
+    quotes = rs.read_quotes(terms | {"upfront": [100 * upfront], "factor": [0.8], "notional": [7]})
+    assert quotes.positions.tolist() == [7]
+    pool = rs.Portfolio(model.replace(hazard=0.02), size=4, lost=0.6, recovered=0.4)
+    fit = rs.calibrate(pool, quotes.claims[0], quotes.prices, free="hazard", regime=0)
+    assert_allclose(fit.model.model.hazard, 0.05, rtol=1e-6)

@@ -12,6 +12,7 @@ import numpy as np
 
 from rsjax import checks
 from rsjax.claims.base import Claim
+from rsjax.claims.pools import Tranche, as_in_table
 from rsjax.display import Table, html_table
 from rsjax.errors import InputError, shown
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
@@ -217,10 +218,18 @@ def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any
             groups[key].append(row)
         for (kind, _), group in groups.items():
             try:
-                batches.append(Batch(family.claim(np.array(group)), places[group]))
+                claim = family.claim(np.array(group))
             except InputError as error:
                 columns.reading.refuse_doubts()
                 raise columns.reading.error(f"in its rows of kind {kind}, {error}") from None
+            if isinstance(claim, Tranche):
+                # The tranche holds its factor, which a pool that knows its past may already have.
+                stated = factors[places[group]]
+                claim = as_in_table(
+                    claim, None if np.isnan(stated).all() else stated, quoted=priced
+                )
+                factors[places[group]] = np.nan
+            batches.append(Batch(claim, places[group]))
             kinds[places[group]] = [family.kinds[row] for row in group] if family.kinds else kind
         if family.factors is not None:
             factors[places] = np.fmin(factors[places], family.factors)

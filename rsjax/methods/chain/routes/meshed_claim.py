@@ -123,7 +123,7 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
     size = math.prod(blocks[0].batch_shape)
 
     first = payments[0]
-    order, usual = None, None
+    order, usual = None, 0
     if holdings is None and count >= ROWS_AT_ONCE:
         order, usual = _by_need(mesh, len(first.stream), speeds[sound].max() + _steepest(models))
 
@@ -173,7 +173,7 @@ def _by_need(mesh: Mesh, legs: int, speed: float) -> tuple[np.ndarray, int]:
     sizes = 2 * np.cumprod(np.where(degrees, reach / np.maximum(degrees, 1), 1), axis=1)
     # Derivatives need the low degrees even where prices do not.
     sizes = np.tile(np.where(degrees < FEWEST_DEGREES, np.inf, sizes).ravel(), legs)
-    needed = np.count_nonzero(sizes > ROUNDING * np.finfo(mesh.starts.dtype).eps)
+    needed = int((sizes > ROUNDING * np.finfo(mesh.starts.dtype).eps).sum())
     step = len(sizes) // 8  # Few sizes, since each is compiled.
     return np.argsort(-sizes, kind="stable").astype(np.int32), min(-(-needed // step), 7) * step
 

@@ -85,7 +85,8 @@ class OnMesh(Shortcut):
         if not (checks.is_eager() and checks.is_on_host(model, claim)):
             return None
         solved, covered = _without_weights(self, model, claim, at)
-        prices = interpolated(*jax.tree.map(np.asarray, solved), at)
+        mesh, payments, coefficients = jax.tree.map(np.asarray, solved)
+        prices = interpolated(mesh, payments, coefficients, at)
         return prices.reshape(*claim.batch_shape, -1), covered  # type: ignore[return-value]
 
     def _on_own_mesh(self, model: Model, claim: Any, at: Array, weigh: bool = True) -> Any:

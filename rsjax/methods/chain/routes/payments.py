@@ -8,7 +8,7 @@ included, is worth Σₖ wₖ D(tₖ) V(tₖ) for some lump amounts w, with D th
 import functools
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -146,7 +146,7 @@ class Timetable(NamedTuple):
         return cls(mesh.nodes.reshape(1, -1), anchors[None], meshed.at_nodes(), mesh)
 
 
-def interpolated(mesh: Mesh, payments: Payments, coefficients: np.ndarray, at: float) -> np.ndarray:
+def interpolated(mesh: Any, payments: Payments, coefficients: np.ndarray, at: float) -> np.ndarray:
     """Return one model's prices, claims by regimes, from its polynomials' values at each date.
 
     All the arrays are NumPy's. Padding and past payments are skipped, and the rest are sorted by
