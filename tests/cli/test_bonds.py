@@ -29,6 +29,7 @@ def bonds():
     return rs.CouponBond.regular(0.06, 10.0), called, rs.FloatingBond.regular(0.015, 5.0)
 
 
+@pytest.mark.thorough
 def test_prices_come_with_the_librarys_measures(run, model):
     result = run("price model.toml bonds.csv --json --rate-volatility 100bp --mean-reversion 0.05")
     assert result.stderr == ""

@@ -24,6 +24,7 @@ def edit(name, old, new):
     Path(name).write_text(Path(name).read_text().replace(old, new))
 
 
+@pytest.mark.thorough
 def test_the_demo_fit_is_good_and_its_file_reprices_it(run):
     report = run(f"{DEMO} --out fitted.toml --json").json
     assert report["converged"] is True

@@ -29,6 +29,7 @@ def test_a_made_up_history_gives_back_its_regimes_and_hazards(run):
     assert "2012-08-01  2013-03-01      8  crisis" in run(line).stdout
 
 
+@pytest.mark.thorough
 def test_a_mistyped_yield_is_named_and_the_advised_flag_leaves_it_out(run):
     lines = Path("history.csv").read_text().splitlines()
     row = next(number for number, line in enumerate(lines) if line.startswith("2012-08-01"))

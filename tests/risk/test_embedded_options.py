@@ -55,6 +55,7 @@ def test_that_spread_has_the_derivatives_of_an_inverse():
         assert_allclose(in_targets[bond], 2e-6 / (up - down), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_it_leaves_floating_coupons_alone_and_is_differentiable():
     dates = np.arange(0, 3.1, 0.5)
     bond = rs.FloatingBond(dates[1:], 0.01, "face")
@@ -98,6 +99,7 @@ def test_effective_measures_of_a_zero_bond_and_of_a_floater():
     assert_allclose(rs.effective_duration(model(hazard=0.0), note), 0, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_books_risk_has_the_effective_duration_and_a_vega_in_rates():
     moving = model(rate_factor=FACTOR)
     risk = rs.book_risk(moving, [BONDS, rs.ZeroBond(3.0)], [[1.0, 2.0], 1.0], regime=1)

@@ -39,6 +39,7 @@ def test_noise_moves_the_jump_little_and_costs_little_fit(first):
         assert fit.rmse_bp < alone.rmse_bp + 2.5 and fit.prior_strength_bp > 0
 
 
+@pytest.mark.thorough
 def test_a_switch_is_seen_at_once_and_each_move_is_put_down_to_its_cause(first):
     higher = TRUE.replace(curve=rs.Curve([30.0], [0.032]))
     fit = rs.calibrate(higher, BONDS, market(higher, regime=1), previous=first)
@@ -75,6 +76,7 @@ def test_its_derivative_is_that_of_bumping_and_refitting(first):
     assert_allclose(jax.grad(value)(prices) @ direction, (up - down) / 2e-6, rtol=2e-3)
 
 
+@pytest.mark.thorough
 def test_probabilities_fit_a_mixture():
     weights = np.array([0.7, 0.3])
     prices = rs.price(TRUE, BONDS) @ weights
@@ -83,12 +85,14 @@ def test_probabilities_fit_a_mixture():
     assert_allclose([fit.values, fit.regime], [[0.01, 0.08], weights], atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_fit_that_is_far_says_so_first_and_what_to_free():
     fit = rs.calibrate(TRUE, BONDS, np.exp(-0.3 * TENORS), free=FREE, bounds={"hazard": (0, 0.1)})
     assert fit.is_far and fit.warnings[0].startswith("The fit is far from its quotes")
 
 
 @pytest.mark.parametrize("markets", [4, pytest.param(100, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_the_range_of_a_jump_covers_the_true_one_about_as_often_as_it_claims(markets):
     bond = rs.ZeroBond(6.0)
     true = np.diff(rs.price(TRUE, bond))[0]

@@ -234,6 +234,7 @@ def assert_reprices(market):
     return fit
 
 
+@pytest.mark.thorough
 def test_the_exact_fit_reprices_november_2016(november):
     assert_reprices(november)
 

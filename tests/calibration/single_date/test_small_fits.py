@@ -119,6 +119,7 @@ def test_many_curves_are_fitted_alone_and_a_bad_one_spoils_no_other():
     assert [line[:19] for line in fit.warnings] == ["Curve 2: Not fitted"]
 
 
+@pytest.mark.thorough
 def test_derivatives_under_jit_match_the_closed_form_with_one_regime():
     def hazard(prices, rate):
         start = ONE_REGIME.replace(rate=rate)

@@ -14,6 +14,7 @@ METHOD = rs.MonteCarlo(20_000, 1)
 MATURITIES = np.array([5.0, 0.0, 1.0, 5.0])
 
 
+@pytest.mark.thorough
 def test_the_standard_error_is_the_scatter_about_scipys_price():
     model, bonds = paper_model(), rs.ZeroBond(MATURITIES)
     methods = [rs.MonteCarlo(1500, seed) for seed in range(64)]

@@ -157,6 +157,7 @@ def test_a_batchs_sensitivities_are_differences_of_its_prices():
     assert_allclose(slopes.hazard[..., 0], (up - down) / 2e-6, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_batch_of_pools_under_jit_and_its_gradient_are_those_of_each_alone():
     models = MODEL.replace(hazard=HAZARD * np.array([[0.2], [0.4], [0.1]]))
     pools = rs.Portfolio(models, size=60, shock=SHOCK / 5)

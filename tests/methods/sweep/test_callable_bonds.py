@@ -179,6 +179,7 @@ def test_derivatives_have_no_saw_tooth_as_the_boundary_crosses_the_grid():
     assert_allclose(curvatures, (up - 2 * middle + down) / 1e-10, atol=0.6)  # Of a gamma near 100.
 
 
+@pytest.mark.thorough
 def test_sensitivities_are_the_differences_of_the_price():
     bond = callable_bond(rs.CouponBond(TIMES, AMOUNTS, "face", PRINCIPAL), CALLS, PUTS)
     base = model(rate_factor=FACTOR)
