@@ -81,7 +81,11 @@ def choose_clock(
     limits = jnp.asarray(ticks, speeds.dtype) / span
     kept = (speeds[None] <= limits[:, None]) & (growths * span <= MOST_GROWTH)[None]
     rates = jnp.where(kept, speeds[None], 0).max(axis=1)
-    left_out = kept[0].sum() - kept.sum(axis=1)
+    # A group's speed is that of its fastest model. If models fall into G groups at random, then
+    # about -G log(1 - f) of them reach a share f of the groups.
+    groups = jnp.maximum(kept[0].sum(), 1)
+    share = (kept[0].sum() - kept.sum(axis=1)) / groups
+    left_out = jnp.minimum(-groups * jnp.log1p(-share), count)
     costs = count * poisson.rough_terms(rates * span, 1e-13) + TERMS_A_STRAGGLER * left_out
     # Leaving models out has fixed costs too, so it must at least halve the rest.
     best = jnp.where(np.arange(len(ticks)) > 0, 2 * costs, costs).argmin()
