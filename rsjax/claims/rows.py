@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,6 @@ from rsjax.checks import Values
 from rsjax.claims.base import ChainClaim, Claim, Leg
 from rsjax.model.model import Model
 from rsjax.padding import padded, standard_size
-
-Tree = TypeVar("Tree")
 
 FEWEST_DATES = 8
 AMOUNTS = ("amounts", "principal", "notionals")
@@ -40,11 +38,6 @@ def as_rows(claim: Claim) -> Any:
         return array if len(batch) == 1 else array.reshape(int(np.prod(batch)), *own)
 
     return _map_fields(flat, claim)
-
-
-def take(rows: Tree, index: Int[Values, "..."] | slice | int) -> Tree:
-    """Return some rows of every array."""
-    return jax.tree.map(lambda array: array[index], rows)
 
 
 class SomeRows(ChainClaim):

@@ -249,7 +249,7 @@ def flat_batch(model: Tree) -> Tree:
 
 
 def member(models: Tree, index: Any) -> Tree:
-    """Return the model, or the models, at an index into the batch."""
+    """Return the models, or the claims in rows, at an index into their batch."""
     return jax.tree.map(lambda leaf: leaf[index], models)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from rsjax.claims.base import Claim
-from rsjax.claims.rows import as_rows, date_counts, take, with_standard_schedules
+from rsjax.claims.rows import as_rows, date_counts, with_standard_schedules
 from rsjax.claims.swept import exercise_count
 from rsjax.kernels.compiling import side_by_side
+from rsjax.model.model import member
 from rsjax.padding import padded
 
 SMALLER_BLOCKS = (64, 16, 4)
@@ -35,7 +36,7 @@ def in_blocks(
 
     def of_block(start: int) -> PyTree:
         index = padded(order[start : start + size], size)
-        return jax.block_until_ready(function(take(rows, index), index))
+        return jax.block_until_ready(function(member(rows, index), index))
 
     places = order.argsort()
 

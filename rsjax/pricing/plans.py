@@ -14,13 +14,13 @@ from rsjax import checks
 from rsjax.batch.mapping import Batching
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import ChainClaim, Claim
-from rsjax.claims.rows import SomeRows, as_rows, has_rows, take, with_standard_schedules
+from rsjax.claims.rows import SomeRows, as_rows, has_rows, with_standard_schedules
 from rsjax.display import Table
 from rsjax.errors import InputError
 from rsjax.methods.base import Method, Request, Route, Shortcut
 from rsjax.methods.coverage import fill_in
 from rsjax.model.coefficients import with_standard_curve
-from rsjax.model.model import Model
+from rsjax.model.model import Model, member
 from rsjax.model.portfolio import Portfolio
 from rsjax.padding import padded, standard_size
 from rsjax.pricing.blocks import in_blocks
@@ -217,7 +217,7 @@ def precomputed(plan: Plan, models: Any, weights: Array | None = None) -> Plan:
         index = padded(np.arange(count), standard_size(count))
         places = np.arange(count, dtype=np.int32).reshape(claim.batch_shape)
     if index is not None and has_rows(claim):
-        claim = take(with_standard_schedules(as_rows(claim)), index)
+        claim = member(with_standard_schedules(as_rows(claim)), index)
     elif index is not None:
         claim = SomeRows(claim, index)  # type: ignore[arg-type]
     request = Request(models.models if paired else models, claim, plan.at, weights, paired)
@@ -329,7 +329,7 @@ def _routes(plan: Plan, job: Job, models: Any, claim: Claim, weights: Any) -> tu
     count = math.prod(claim.batch_shape)
     if not (count and has_rows(claim) and checks.is_eager(models, plan)):
         return (Route(claim, plan.method),)
-    first = take(as_rows(claim), 0)
+    first = member(as_rows(claim), 0)
     routes = plan.method.routes(Request(models.at(0), first, plan.at))
     if any(route.claim is not first for route in routes):
         return (Route(claim, plan.method),)

@@ -8,10 +8,10 @@ import pytest
 from scipy.linalg import expm
 
 import rsjax as rs
-from rsjax.claims.rows import take
 from rsjax.cli import programs, startup
 from rsjax.kernels import compiling
 from rsjax.market.yields import _compounded
+from rsjax.model.model import member
 
 COMPILATIONS = """
 import sys, jax
@@ -49,7 +49,7 @@ def in_new_run(folder, monkeypatch):
 
 
 annual = compiling.quick_jit(_compounded, static_argnums=1)
-rows = compiling.quick_jit(take)
+rows = compiling.quick_jit(member)
 RATES = np.array([0.01, 0.05])
 
 

@@ -22,7 +22,7 @@ from rsjax import checks
 from rsjax.checks import Values
 from rsjax.claims.base import ChainClaim, Claim, Leg
 from rsjax.claims.floating import FloatingBond
-from rsjax.claims.rows import as_rows, take
+from rsjax.claims.rows import as_rows
 from rsjax.kernels import chebyshev
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagators.doubling import propagate
@@ -30,7 +30,7 @@ from rsjax.methods.base import Attempt, Method, Request, Shortcut, attempt
 from rsjax.methods.chain.factored_series import FactoredSeries
 from rsjax.methods.sweep.pair import deposit_growth
 from rsjax.model.coefficients import has_constant_generator
-from rsjax.model.model import Model, switching_rates
+from rsjax.model.model import Model, member, switching_rates
 from rsjax.padding import padded, power_above, standard_size
 
 FEWEST_LENGTHS = 4
@@ -167,7 +167,7 @@ def as_streams(
     claim = FloatingAsStreams(bond, checks.as_array(lengths), checks.as_array(streams), tol)
     method = WithPeriodUnderWay(
         FactoredSeries(tol),
-        take(as_rows(bond), 0),
+        member(as_rows(bond), 0),
         checks.as_array(ends),
         places.astype(np.int32),
         checks.as_array(of_current(opens, at)),

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Leg
-from rsjax.claims.rows import as_rows, has_rows, take, with_standard_schedules
+from rsjax.claims.rows import as_rows, has_rows, with_standard_schedules
 from rsjax.kernels.compiling import quick_jit, side_by_side
 from rsjax.kernels.loops import is_differentiated
 from rsjax.methods.base import Request
@@ -140,7 +140,7 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
     arrays = jax.device_put((rows, rare[0] if rare else None, order))
     meshed = MeshedPayments(mesh, arrays[0], first.integrals, first.stream, *arrays[1:])
     shape = claim.batch_shape if holdings is None else (len(holdings),)
-    terms = jax.device_put(take(blocks[0], slice(1))) if has_rows(claim) else claim
+    terms = jax.device_put(member(blocks[0], slice(1))) if has_rows(claim) else claim
     return MeshedClaim(terms, meshed, knots, shape, depth), weights
 
 
@@ -184,7 +184,7 @@ def _in_blocks(claim: ChainClaim) -> list[Any]:
         return [claim]
     rows = with_standard_schedules(as_rows(claim))
     starts = range(0, rows.batch_shape[0], ROWS_AT_ONCE)
-    blocks = (take(rows, slice(start, start + ROWS_AT_ONCE)) for start in starts)
+    blocks = (member(rows, slice(start, start + ROWS_AT_ONCE)) for start in starts)
     return [jax.tree.map(lambda leaf: padded(leaf, ROWS_AT_ONCE), block) for block in blocks]
 
 
