@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
 from rsjax.model.coefficients import with_array
-from rsjax.model.model import Model, ModelOrPool
+from rsjax.model.model import AbstractModel, Model
 from rsjax.pytree import Pytree
 
 Quoted = Literal["price", "yield", "spread", "volatility"]
@@ -69,7 +69,15 @@ class Claim(Pytree):
         """
         return "price"
 
-    def check(self, model: ModelOrPool) -> None:
+    def _check_kind(self, model: AbstractModel) -> None:
+        """Raise `InputError` unless this kind of claim is priced in this kind of model."""
+        if not isinstance(model, Model):
+            raise InputError(
+                f"A pool prices a Tranche or an NthToDefault, and this is {shown(self)}. For each "
+                "issuer's own claims, give issuer=, or price them by pool.issuers."
+            )
+
+    def check(self, model: Any) -> None:
         """Raise `InputError` if the claim makes no sense in this model. Only shapes are known."""
 
     def on_default(

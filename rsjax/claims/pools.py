@@ -14,7 +14,8 @@ from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim, Quoted
 from rsjax.claims.schedule import periods_before
 from rsjax.claims.swaps import CDS
-from rsjax.errors import InputError
+from rsjax.errors import InputError, shown
+from rsjax.model.model import AbstractModel
 from rsjax.model.portfolio import Portfolio, past_shares
 
 FACTOR_TOLERANCE = 0.005
@@ -55,6 +56,12 @@ class PoolClaim(Claim):
     def is_quoted_per_outstanding(self) -> bool:
         """Whether `calibrate` takes its prices per unit outstanding, and not of original size."""
         return False
+
+    def _check_kind(self, model: AbstractModel) -> None:
+        if not isinstance(model, Portfolio):
+            raise InputError(
+                f"claim is {shown(self)}, which needs a pool. Give Portfolio(model, size=...)."
+            )
 
     def outstanding(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
         """Return the part of each claim's original size that earlier defaults have left."""

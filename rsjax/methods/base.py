@@ -1,7 +1,7 @@
 """What every numerical method offers, and the routes by which it may reach a price sooner."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError
-from rsjax.model.model import Model, ModelOrPool, is_valid
+from rsjax.model.model import Model, is_valid
 from rsjax.pytree import Pytree
 
 CACHED_NUMBERS = 20_000
@@ -32,7 +32,7 @@ class Request(NamedTuple):
         paired: Whether each claim is to be priced by one of the models alone.
     """
 
-    model: ModelOrPool
+    model: Model
     claim: Claim
     at: Float[Array, ""] | float
     weights: Float[Array, "*claims n"] | None = None
@@ -70,11 +70,11 @@ class Method(Pytree):
     ) -> Float[Array, "models *claims n"]:
         """Return the prices at time `at`, before default, for each regime at that time."""
 
-    def prepare(self, model: ModelOrPool, claim: Claim, at: Float[Array, ""] | float) -> "Method":
+    def prepare(self, model: Any, claim: Claim, at: Float[Array, ""] | float) -> "Method":
         """Return the method to compile, or raise `InputError`. Arguments may be concrete."""
         return self
 
-    def review(self, model: Model, claim: Claim, at: float, prices: Float[Array, "..."]) -> None:
+    def review(self, model: Any, claim: Claim, at: float, prices: Float[Array, "..."]) -> None:
         """Raise or warn if concrete prices fell short of what was asked."""
 
     def routes(self, request: Request) -> tuple[Route, ...]:

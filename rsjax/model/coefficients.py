@@ -1,6 +1,6 @@
 """A model's coefficients at a time, and the knots at which they jump.
 
-Outside `model/`, code asks these functions, and does not look at the kind of the generator.
+Most code asks these functions, and so need not know which kind of generator a model has.
 """
 
 import copy
@@ -17,18 +17,17 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Values
 from rsjax.model.curve import Curve, padded_curve
-from rsjax.model.fields import FIELDS, IN_FACTOR, OF_POOL
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
-from rsjax.model.model import Model, ModelOrPool, market_of
+from rsjax.model.model import AbstractModel, Model, market_of
 from rsjax.model.profile import Profile
 
 
-def is_smooth(model: ModelOrPool) -> bool:
+def is_smooth(model: AbstractModel) -> bool:
     """Tell whether the switching rates change between knots too."""
     return isinstance(market_of(model).generator, SmoothGenerator)
 
 
-def has_constant_generator(model: Model) -> bool:
+def has_constant_generator(model: AbstractModel) -> bool:
     """Tell whether the generator is a plain matrix."""
     return not isinstance(market_of(model).generator, TimeDependent)
 
@@ -151,21 +150,9 @@ def check_generator(model: Model, start: float, end: float) -> None:
         model.generator.check(np.linspace(start, end, 257))
 
 
-def array_of(model: Model, field: str) -> Any:
+def array_of(model: AbstractModel, field: str) -> Any:
     """Return what holds a field's numbers: for a generator, its matrices or its parameters."""
-    if model is not market_of(model) and field in OF_POOL:
-        own = getattr(model, field)
-        if own is not None or field not in FIELDS:
-            return own
-    model = market_of(model)
-    if field in IN_FACTOR:
-        return getattr(model.rate_factor, IN_FACTOR[field], None)
-    values = getattr(model, field, None)
-    if isinstance(values, Profile):
-        return values.values
-    if isinstance(values, PiecewiseGenerator):
-        return values.matrices
-    return values.params if isinstance(values, SmoothGenerator) else values
+    return model._array_of(field)
 
 
 def with_array(model: Model, field: str, values: Array) -> Model:
@@ -180,7 +167,7 @@ def generator_like(model: Model, matrices: Values) -> Values | PiecewiseGenerato
     return matrices
 
 
-def with_curve(model: ModelOrPool, curve: Curve | None) -> Model:
+def with_curve(model: AbstractModel, curve: Curve | None) -> Model:
     """Swap the curve for none, or for one with the same batch, without checking the rest again."""
     return eqx.tree_at(
         lambda model: market_of(model).curve, model, curve, is_leaf=lambda node: node is None

@@ -1,10 +1,10 @@
 """The regime-switching market."""
 
+import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError, shown
 from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
-from rsjax.model.fields import FIELDS, PER_REGIME
+from rsjax.model.fields import FIELDS, IN_FACTOR, PER_REGIME
 from rsjax.model.generators import Generator, PiecewiseGenerator, SmoothGenerator, TimeDependent
 from rsjax.model.profile import Profile
 from rsjax.model.rate_factor import HullWhite
@@ -28,14 +28,45 @@ from rsjax.sharding import batch_placement, broadcast_onto
 
 Tree = TypeVar("Tree")
 
-ModelOrPool: TypeAlias = Any
-"""A `Model`, or a `Portfolio` in its place, in code that serves both alike."""
-
 PARTS: dict[str, Any] = {"curve": Curve, "rate_factor": HullWhite, "hazard_profile": Profile}
 """The fields that hold an object, or None."""
 
 
-class Model(Pytree):
+class AbstractModel(Pytree):
+    """A `Model` or a `Portfolio`, for code that serves both without asking which it has.
+
+    Every array begins with the batch axes, so a batch is cut, joined and mapped leaf by leaf.
+    """
+
+    @property
+    @abc.abstractmethod
+    def _market(self) -> "Model":
+        """The model that holds the chain, the interest rates and the regimes' names."""
+
+    @abc.abstractmethod
+    def _is_valid(self) -> Bool[Array, "*batch"]:
+        """Tell which members of the batch have every number in its range."""
+
+    @abc.abstractmethod
+    def _array_of(self, field: str) -> Any:
+        """Return the array that holds a field's numbers, or None if there is none."""
+
+    @abc.abstractmethod
+    def faults(self) -> list[str]:
+        """Return why a concrete model's prices are NaN, a sentence for each invalid field."""
+
+    @property
+    def regimes(self) -> int:
+        """The number of regimes (N)."""
+        return self._market.rate.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes that make this a batch."""
+        return self._market.rate.shape[:-1]
+
+
+class Model(AbstractModel):
     """A reduced-form credit model whose coefficients switch with a Markov chain of N regimes.
 
     The chain moves in continuous time, from regime i to j at the rate `generator[i][j]` a year.
@@ -126,16 +157,6 @@ class Model(Pytree):
         self.names = _names(names, regimes)
 
     @property
-    def regimes(self) -> int:
-        """The number of regimes (N)."""
-        return self.rate.shape[-1]
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The axes that make this a batch of models."""
-        return self.rate.shape[:-1]
-
-    @property
     def risky_rate(self) -> Float[Array, "*batch n"]:
         """The discount rate under recovery of market value, r + hL, with no curve or profile."""
         return self.rate + self.hazard * self.loss
@@ -179,6 +200,38 @@ class Model(Pytree):
         """
         return with_diagonal(switching_rates(self, time))
 
+    @property
+    def _market(self) -> "Model":
+        return self
+
+    def _is_valid(self) -> Bool[Array, "*batch"]:
+        holds = jnp.ones_like(self.rate, bool)
+        for name in PER_REGIME:
+            if (values := getattr(self, name)) is not None:
+                field = FIELDS[name]
+                holds &= jnp.isfinite(values) & (values >= field.least) & (values <= field.most)
+        # A smooth generator checks each matrix as it makes it.
+        if not isinstance(self.generator, SmoothGenerator):
+            rates = off_diagonal(getattr(self.generator, "matrices", self.generator))
+            holds &= (rates >= 0).reshape(*holds.shape, -1).all(axis=-1)
+        if self.curve is not None:
+            holds &= jnp.isfinite(self.curve.forwards).all(axis=-1, keepdims=True)
+        for values in jax.tree.leaves(self.rate_factor):
+            holds &= (jnp.isfinite(values) & (values >= 0))[..., None]
+        for values in jax.tree.leaves(self.hazard_profile):
+            holds &= (jnp.isfinite(values) & (values >= 0)).all(axis=-1, keepdims=True)
+        return holds.all(axis=-1)
+
+    def _array_of(self, field: str) -> Any:
+        if field in IN_FACTOR:
+            return getattr(self.rate_factor, IN_FACTOR[field], None)
+        values = getattr(self, field, None)
+        if isinstance(values, Profile):
+            return values.values
+        if isinstance(values, PiecewiseGenerator):
+            return values.matrices
+        return values.params if isinstance(values, SmoothGenerator) else values
+
 
 def switching_rates(model: Model, time: ArrayLike) -> Float[Array, "*batch n n"]:
     """Return the generator's off-diagonal rates just after one time, with a zero diagonal."""
@@ -187,34 +240,14 @@ def switching_rates(model: Model, time: ArrayLike) -> Float[Array, "*batch n n"]
     return off_diagonal(jnp.asarray(model.generator))
 
 
-def market_of(model: ModelOrPool) -> Model:
-    """Return a model, or the one that a pool of issuers is on."""
-    return model if isinstance(model, Model) else model.model
+def market_of(model: AbstractModel) -> Model:
+    """Return the model that holds the chain and the interest rates."""
+    return model._market
 
 
-def is_valid(model: ModelOrPool) -> Bool[Array, "*batch"]:
+def is_valid(model: AbstractModel) -> Bool[Array, "*batch"]:
     """Tell which models can be priced. Pytree operations bypass the constructor's checks."""
-    if (market := market_of(model)) is not model:
-        own = eqx.tree_at(lambda pool: (pool.model, pool.events), model, (None, None))
-        sound = [jnp.isfinite(leaf) & (leaf >= 0) for leaf in jax.tree.leaves(own)]
-        rank = len(market.batch_shape)
-        flags = (each.all(axis=tuple(range(rank, each.ndim))) for each in sound)
-        return functools.reduce(jnp.logical_and, flags, is_valid(market))
-    holds = jnp.ones_like(model.rate, bool)
-    for name in PER_REGIME:
-        if (values := getattr(model, name)) is not None:
-            field = FIELDS[name]
-            holds &= jnp.isfinite(values) & (values >= field.least) & (values <= field.most)
-    if not isinstance(model.generator, SmoothGenerator):  # Which checks each matrix that it gives.
-        rates = off_diagonal(getattr(model.generator, "matrices", model.generator))
-        holds &= (rates >= 0).reshape(*holds.shape, -1).all(axis=-1)
-    if model.curve is not None:
-        holds &= jnp.isfinite(model.curve.forwards).all(axis=-1, keepdims=True)
-    for values in jax.tree.leaves(model.rate_factor):
-        holds &= (jnp.isfinite(values) & (values >= 0))[..., None]
-    for values in jax.tree.leaves(model.hazard_profile):
-        holds &= (jnp.isfinite(values) & (values >= 0)).all(axis=-1, keepdims=True)
-    return holds.all(axis=-1)
+    return model._is_valid()
 
 
 def _ranges(model: Model) -> dict[str, tuple[Values, float, float]]:

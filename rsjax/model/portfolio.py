@@ -1,7 +1,7 @@
 """A pool of issuers on one chain."""
 
-import copy
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,25 +9,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError, shown
 from rsjax.model.coefficients import (
-    frozen_at,
     has_constant_generator,
     is_smooth,
-    with_array,
     with_profile,
 )
 from rsjax.model.curve import PERCENT_FOR_DECIMAL, Curve
-from rsjax.model.fields import FIELDS
-from rsjax.model.model import Model, member, switching_rates
+from rsjax.model.fields import FIELDS, OF_POOL
+from rsjax.model.model import AbstractModel, Model, member, switching_rates
 from rsjax.model.profile import Profile
 from rsjax.model.rate_matrix import off_diagonal, with_diagonal
-from rsjax.pytree import Pytree
 
 MOST_ISSUERS = 100_000
 
@@ -46,7 +42,7 @@ class Events(eqx.Module):
     gone: Float[Array, "*batch #issuers"] | None = None
 
 
-class Portfolio(Pytree):
+class Portfolio(AbstractModel):
     """Issuers that share a model's chain, and default independently given its path.
 
     They suffer together in bad regimes, and more so if a switch brings a `shock`. Give it to
@@ -164,16 +160,6 @@ class Portfolio(Pytree):
         return cls(member(models, 0), **own, **terms)  # type: ignore[arg-type]
 
     @property
-    def regimes(self) -> int:
-        """The number of regimes (N)."""
-        return self.model.regimes
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The axes that make this a batch of pools."""
-        return self.model.batch_shape
-
-    @property
     def rate(self) -> Float[Array, "*batch n"]:
         """The model's short rate."""
         return self.model.rate
@@ -220,62 +206,22 @@ class Portfolio(Pytree):
         wrong = [name for name, x in leaves if not (np.isfinite(x) & (np.asarray(x) >= 0)).all()]
         return [*self.model.faults(), *(f"{name} is negative or not finite." for name in wrong)]
 
+    @property
+    def _market(self) -> Model:
+        return self.model
 
-def is_scaled(pool: Portfolio) -> bool:
-    """Tell whether the issuers differ in their scale alone, with one loss in all regimes."""
-    own = (pool.hazard, pool.loss, pool.profile)
-    return bool(pool.has_even_loss) and pool.notional.shape[-1] == 1 and all(x is None for x in own)
+    def _is_valid(self) -> Bool[Array, "*batch"]:
+        own = eqx.tree_at(lambda pool: (pool.model, pool.events), self, (None, None))
+        in_range = [jnp.isfinite(leaf) & (leaf >= 0) for leaf in jax.tree.leaves(own)]
+        rank = len(self.batch_shape)
+        flags = (each.all(axis=tuple(range(rank, each.ndim))) for each in in_range)
+        return functools.reduce(jnp.logical_and, flags, self.model._is_valid())
 
-
-def is_alike(pool: Portfolio) -> bool:
-    """Tell whether nothing tells the issuers apart."""
-    own = (pool.hazard, pool.loss, pool.profile)
-    return pool.scale.shape[-1] == pool.notional.shape[-1] == 1 and all(x is None for x in own)
-
-
-def taken_as_even(pool: Portfolio) -> Portfolio:
-    """Return the pools with a traced loss taken to be even. Prices are NaN if it is not."""
-    if pool.has_even_loss is not None:
-        return pool
-    changed = copy.copy(pool)
-    vars(changed).update(has_even_loss=True)
-    return changed
-
-
-def kind_count(pool: Portfolio) -> int:
-    """Return how many issuers must be told apart."""
-    return 1 if is_alike(pool) else pool.size
-
-
-def kinds_of(pool: Portfolio) -> tuple[int, Array]:
-    """Return how many kinds of issuer one pool has, and how many of each kind are left."""
-    count = kind_count(pool)
-    gone = 0 if pool.events.gone is None else pool.events.gone
-    return count, jnp.full(count, float(pool.size // count)) - gone
-
-
-def hazards_at(pool: Portfolio, time: ArrayLike) -> Float[Array, "#issuers n"]:
-    """Return the hazard rates in one pool just after a time, without any shift."""
-    hazard = frozen_at(pool.model, time).hazard[None]
-    if pool.hazard is not None:
-        common = pool.model.hazard_profile
-        hazard = pool.hazard * (1 if common is None else common(time))
-    if pool.profile is not None:
-        hazard = hazard * pool.profile(time)[:, None]
-    return hazard * pool.scale[:, None]
-
-
-def losses_of(pool: Portfolio) -> Float[Array, "#issuers #n"]:
-    """Return the losses given default in one pool, with one column if regimes agree."""
-    loss = pool.model.loss[None] if pool.loss is None else pool.loss
-    if not pool.has_even_loss:
-        return loss
-    return loss.mean(axis=1, keepdims=True) * checks.nan_unless((loss == loss[:, :1]).all())
-
-
-def original_size(pool: Portfolio) -> Float[Array, ""]:
-    """Return one pool's notional before any default."""
-    return (pool.notional * kinds_of(pool)[1]).sum() + pool.lost + pool.recovered
+    def _array_of(self, field: str) -> Any:
+        # Issuers without hazard rates or losses of their own take the model's.
+        if field in OF_POOL and (getattr(self, field) is not None or field not in FIELDS):
+            return getattr(self, field)
+        return self.model._array_of(field)
 
 
 def past_shares(pool: Portfolio) -> tuple[Float[Values, "*batch"], Float[Values, "*batch"]]:
@@ -297,38 +243,6 @@ def with_shock(pool: Portfolio) -> Portfolio:
         return pool
     zeros = checks.as_array(np.zeros((*pool.rate.shape, pool.regimes)))
     return eqx.tree_at(lambda pool: pool.shock, pool, zeros, is_leaf=lambda node: node is None)
-
-
-def counting(pool: Portfolio) -> Portfolio:
-    """Return the pools in which each default costs 1, and nothing else is changed."""
-    ones = checks.as_array(np.ones(pool.model.loss.shape))
-    return _with_even_loss(pool, with_array(pool.model, "loss", ones), notional=ones[..., :1])
-
-
-def averaged(pool: Portfolio) -> Portfolio:
-    """Return as many like issuers, with about the expected loss of one pool's in each regime."""
-    notional = jnp.broadcast_to(pool.notional, (pool.size,))
-    weights = notional[:, None] * losses_of(pool) * pool.scale[:, None]
-    loss = (notional[:, None] * losses_of(pool)).mean() / notional.mean() + 1e-12
-    scale = weights.mean() / notional.mean() / loss + 1e-12
-    hazard = pool.model.hazard[None] if pool.hazard is None else pool.hazard
-    hazard *= 1 if pool.profile is None else pool.profile.values.mean(axis=1, keepdims=True)
-    hazard = (weights * hazard).mean(axis=0) / (notional.mean() * loss * scale)
-    model = with_array(with_array(pool.model, "hazard", hazard), "loss", loss + 0 * hazard)
-    own = {"scale": scale[None], "notional": notional.mean()[None], "hazard": None, "profile": None}
-    return _with_even_loss(pool, model, **own, events=Events())
-
-
-def _with_even_loss(pool: Portfolio, model: Model, **fields: Any) -> Portfolio:
-    """Return the pools with the loss of this model, which is the same in all regimes, unchecked."""
-    changed = copy.copy(pool)
-    vars(changed).update(fields, model=model, loss=None, has_even_loss=True)
-    return changed
-
-
-def with_events(pool: Portfolio, **events: Values) -> Portfolio:
-    """Return the pool with these of its `Events`."""
-    return eqx.tree_at(lambda pool: pool.events, pool, dataclasses.replace(pool.events, **events))
 
 
 def _issuers(pool: Portfolio) -> Model:

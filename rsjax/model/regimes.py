@@ -8,14 +8,14 @@ import numpy as np
 from rsjax import checks
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown, suggestion
-from rsjax.model.model import Model, ModelOrPool, market_of
+from rsjax.model.model import AbstractModel, market_of
 from rsjax.text.numbers import SCALES, parse_number
 
 ROUNDING = 0.011
 """What probabilities that were printed to two decimals may miss 1 by."""
 
 
-def regime_names(model: Model) -> Sequence[str]:
+def regime_names(model: AbstractModel) -> Sequence[str]:
     """Return the regimes' names, or their numbers if they have none."""
     return market_of(model).names or [str(index) for index in range(model.regimes)]
 
@@ -35,7 +35,7 @@ def regime_labels(names: Sequence[str]) -> dict[str, int]:
 
 
 def as_regime(
-    regime: Any, model: Model, field: str = "regime", batch: tuple[int, ...] = ()
+    regime: Any, model: AbstractModel, field: str = "regime", batch: tuple[int, ...] = ()
 ) -> Values:
     """Return the number of a regime, or of one for each of a batch. A traced one is not checked."""
     number = regime
@@ -57,7 +57,7 @@ def as_regime(
 
 
 def as_current(
-    regime: Any, model: Model, field: str = "regime", batch: tuple[int, ...] = ()
+    regime: Any, model: AbstractModel, field: str = "regime", batch: tuple[int, ...] = ()
 ) -> Values:
     """Return the current regime as it was given: as its number, or as probabilities (floats)."""
     if isinstance(regime, str) or not _are_probabilities(regime, model, batch):
@@ -75,7 +75,7 @@ def as_current(
     return given / total[..., None]
 
 
-def read_regime(text: str, model: Model, field: str) -> Values:
+def read_regime(text: str, model: AbstractModel, field: str) -> Values:
     """Read a name, a number, or probabilities such as 0.7,0.2,0.1 or 70%;20%;10%."""
     inner = text.strip("[]() ")
     parts = inner.replace(",", ".").split(";") if ";" in inner else inner.split(",")
@@ -86,7 +86,7 @@ def read_regime(text: str, model: Model, field: str) -> Values:
     return as_current(odds, model, field)
 
 
-def as_probabilities(regime: Any, model: ModelOrPool, field: str = "regime") -> Values:
+def as_probabilities(regime: Any, model: AbstractModel, field: str = "regime") -> Values:
     """Return each regime's probability, given those or one regime's number or name."""
     return probabilities_of(as_current(regime, model, field), model.regimes)
 
@@ -122,7 +122,7 @@ def mean_over(by_regime: Values, probabilities: Values) -> Values:
     return (xp.where((weights == 0) & ~xp.isfinite(values), 0, values) * weights).sum(axis=-1)
 
 
-def _are_probabilities(regime: Any, model: Model, batch: tuple[int, ...]) -> bool:
+def _are_probabilities(regime: Any, model: AbstractModel, batch: tuple[int, ...]) -> bool:
     """Whole numbers are regimes, unless they can only be probabilities, as [0, 1, 0] may."""
     try:
         values = checks.namespace(regime).asarray(regime)

@@ -13,13 +13,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from rsjax import checks
 from rsjax.claims.base import Claim
-from rsjax.claims.pools import PoolClaim
 from rsjax.errors import InputError, shown, warn
 from rsjax.methods.base import Method, attempt, void_unless
 from rsjax.methods.defaults import DEFAULT_METHODS
 from rsjax.model.coefficients import check_generator, is_smooth
-from rsjax.model.model import Model, ModelOrPool, is_valid, reshape_batch
-from rsjax.model.portfolio import Portfolio
+from rsjax.model.model import AbstractModel, Model, is_valid, market_of, reshape_batch
 from rsjax.precision import in_default_precision, warn_of_float32
 
 Quantity = Literal["value", "error_bound", "standard_error"]
@@ -36,7 +34,7 @@ def default_method(claim: Claim) -> Method:
 
 
 def prepare(
-    model: Model | Portfolio,
+    model: AbstractModel,
     claim: Claim,
     method: Method | None,
     at: ArrayLike,
@@ -47,30 +45,22 @@ def prepare(
     If the prices are paired or `summed`, there is no limit to models times claims.
     """
     for name, value, kind, example in (
-        ("model", model, Model | Portfolio, "Model(generator, ...)"),
+        ("model", model, AbstractModel, "Model(generator, ...)"),
         ("claim", claim, Claim, "ZeroBond(maturity)"),
         ("method", DEFAULT_METHODS[0] if method is None else method, Method, "FactoredSeries()"),
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name} is {shown(value)}. Give a {name}, such as {example}.")
-    if isinstance(model, Portfolio) and not isinstance(claim, PoolClaim):
-        raise InputError(
-            f"A pool prices a Tranche or an NthToDefault, and this is {shown(claim)}. For each "
-            "issuer's own claims, give issuer=, or price them by pool.issuers."
-        )
-    if isinstance(claim, PoolClaim) and not isinstance(model, Portfolio):
-        raise InputError(
-            f"claim is {shown(claim)}, which needs a pool. Give Portfolio(model, size=...)."
-        )
+    claim._check_kind(model)
     if type(at) is not float or not 0 <= at < math.inf:
         at = checks.as_years("at", at)
         if np.ndim(at):
             raise InputError(f"at has shape {np.shape(at)}. Give one time, and jax.vmap for more.")
         at = float(at) if checks.is_concrete(at) else at
-    if model.rate.dtype != np.float64:
+    if market_of(model).rate.dtype != np.float64:
         warn_of_float32()
     claim.check(model)
-    count = model.rate.size * math.prod(claim.batch_shape)
+    count = math.prod((*model.batch_shape, *claim.batch_shape, model.regimes))
     if count > MOST_PRICES and not summed:
         raise InputError(
             f"Models {model.batch_shape} by claims {claim.batch_shape} make {count:,} prices, and "
@@ -88,7 +78,7 @@ def prepare(
 
 
 def evaluate(
-    model: ModelOrPool, claim: Claim, method: Method, at: ArrayLike, quantity: Quantity = "value"
+    model: AbstractModel, claim: Claim, method: Method, at: ArrayLike, quantity: Quantity = "value"
 ) -> Float[Array, "*models_then_claims n"]:
     """Compute with prepared arguments. Invalid models give NaN, as do their derivatives."""
     return prices_and_mask(model, claim, method, at, quantity)[0]
@@ -113,7 +103,7 @@ def _prices_and_mask(
 
 
 def prices_and_mask(
-    model: Model, claim: Claim, method: Method, at: ArrayLike, quantity: Quantity = "value"
+    model: AbstractModel, claim: Claim, method: Method, at: ArrayLike, quantity: Quantity = "value"
 ) -> tuple[Float[Array, "*models_then_claims n"], Bool[Array, "*models"]]:
     """Return what `evaluate` does, and a mask of the models that no other route need price."""
     return _prices_and_mask(model, claim, method, at, quantity)
@@ -168,7 +158,7 @@ def as_prices(model: Model, claim: Claim, prices: checks.Numbers) -> checks.Valu
 
 
 def review(
-    model: Model | Portfolio, claim: Claim, method: Method, at: ArrayLike, prices: Array
+    model: AbstractModel, claim: Claim, method: Method, at: ArrayLike, prices: Array
 ) -> None:
     """Explain concrete prices that fell short."""
     if isinstance(prices, jax.core.Tracer):

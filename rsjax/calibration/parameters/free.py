@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +13,7 @@ from rsjax.checks import Numbers
 from rsjax.errors import InputError, check_choice, shown
 from rsjax.model.coefficients import array_of, is_smooth, with_array
 from rsjax.model.fields import BY_SWITCH, EVERY_FIELD
-from rsjax.model.model import Model, ModelOrPool
+from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 
 Bounds: TypeAlias = Mapping[str, tuple[Numbers | None, Numbers | None]]
@@ -42,7 +42,7 @@ class FreeParameters(eqx.Module):
 
 
 def resolve(
-    model: ModelOrPool,
+    model: Any,
     free: str | Iterable[str],
     bounds: Bounds | None,
     *,

@@ -54,7 +54,7 @@ from rsjax.checks import Numbers, Values
 from rsjax.errors import AccuracyWarning, InputError, check_choice, shown, warn
 from rsjax.model.coefficients import array_of, is_smooth, with_profile
 from rsjax.model.fields import EVERY_FIELD
-from rsjax.model.model import Model, ModelOrPool
+from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_current, is_certain, likeliest, probabilities_of
 
@@ -165,7 +165,7 @@ class Calibration(NamedTuple):
     @classmethod
     def of(
         cls,
-        model: ModelOrPool,
+        model: Any,
         claims: Claims,
         prices: Numbers,
         free: str | Iterable[str],

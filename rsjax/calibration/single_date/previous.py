@@ -19,7 +19,7 @@ from rsjax.calibration.stacks import on_host, repeat_while, stack
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.model.coefficients import array_of, with_array, with_curve, with_profile
-from rsjax.model.model import Model, ModelOrPool, market_of
+from rsjax.model.model import AbstractModel, Model, market_of
 from rsjax.model.rate_matrix import with_diagonal
 from rsjax.model.regimes import probabilities_of
 
@@ -48,7 +48,7 @@ class Previous(NamedTuple):
     request: Request | None
 
     @classmethod
-    def of(cls, previous: Any, model: ModelOrPool) -> "Previous":
+    def of(cls, previous: Any, model: AbstractModel) -> "Previous":
         """Check the argument of `calibrate`."""
         if not isinstance(previous, Fit | SavedFit):
             raise InputError(f"previous is {shown(previous)}. Give a Fit, or what load_fit reads.")

@@ -12,7 +12,8 @@ from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
-from rsjax.model.portfolio import Portfolio, is_alike, issuer_names
+from rsjax.methods.pools.issuers import is_alike
+from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.plots import plot_losses
 from rsjax.risk.pools.losses import LossDistribution
 

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 from rsjax.claims.pools import NthToDefault, PoolClaim, Tranche
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.kernels.loops import in_any_lane
-from rsjax.model.portfolio import Portfolio, kind_count, kinds_of, losses_of, original_size
+from rsjax.methods.pools.issuers import kind_count, kinds_of, losses_of, original_size
+from rsjax.model.portfolio import Portfolio
 
 COSINES = 256
 CHECKING_COSINES = 2048

@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.claims.pools import PoolClaim
+from rsjax.methods.pools.issuers import losses_of, original_size
 from rsjax.model.coefficients import all_knots
-from rsjax.model.portfolio import Portfolio, losses_of, original_size
+from rsjax.model.portfolio import Portfolio
 
 
 class Means(NamedTuple):

@@ -22,19 +22,13 @@ from rsjax.kernels.propagators.poisson import rough_terms
 from rsjax.methods.base import Method, count_unpriced
 from rsjax.methods.pools import series
 from rsjax.methods.pools.conditional import COSINES
+from rsjax.methods.pools.issuers import averaged, is_alike, is_scaled, kind_count, taken_as_even
 from rsjax.methods.pools.legs import Means, dates_of, largest_effect, price_from, values_in
 from rsjax.methods.pools.paths import EXPLORATION, STANDARD_ERRORS, Path, draw_paths, standard_error
 from rsjax.methods.pools.sampled import sampled_means
 from rsjax.methods.pools.states import Blows, Counts, States, Subsets
 from rsjax.model.coefficients import array_of
-from rsjax.model.portfolio import (
-    Portfolio,
-    averaged,
-    is_alike,
-    is_scaled,
-    kind_count,
-    taken_as_even,
-)
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_matrix import off_diagonal
 
 MOST_IN_SUBSETS = 10

@@ -17,9 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rsjax import checks
 from rsjax.checks import Values
+from rsjax.methods.pools.issuers import hazards_at, kind_count
 from rsjax.model.coefficients import curve_growth
 from rsjax.model.model import switching_rates
-from rsjax.model.portfolio import Portfolio, hazards_at, kind_count
+from rsjax.model.portfolio import Portfolio
 
 REPLICATES = 8
 STANDARD_ERRORS = 4.53

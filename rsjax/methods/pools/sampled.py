@@ -12,9 +12,10 @@ from jaxtyping import Array
 from rsjax.claims.pools import PoolClaim
 from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.pools.conditional import shares_of
+from rsjax.methods.pools.issuers import kind_count
 from rsjax.methods.pools.legs import Means, knots_of
 from rsjax.methods.pools.paths import Path, default_chances, discount_factors, hazards_on
-from rsjax.model.portfolio import Portfolio, kind_count
+from rsjax.model.portfolio import Portfolio
 
 PATHS_AT_ONCE = 8
 MOST_WITH_HALF_STEPS = 32

@@ -21,7 +21,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.kernels.linalg import dot, einsum
-from rsjax.model.portfolio import Portfolio, hazards_at, kinds_of, losses_of
+from rsjax.methods.pools.issuers import hazards_at, kinds_of, losses_of
+from rsjax.model.portfolio import Portfolio
 
 Operator = Callable[[Array], Array]
 MOST_KEPT = 4e6

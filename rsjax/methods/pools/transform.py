@@ -17,9 +17,10 @@ from jaxtyping import Array, Complex, Float
 
 from rsjax.checks import Values, known_values
 from rsjax.kernels.linalg import dot
+from rsjax.methods.pools.issuers import kind_count, kinds_of, losses_of
 from rsjax.methods.pools.legs import knots_of
 from rsjax.methods.pools.paths import Path, default_chances, hazards_on
-from rsjax.model.portfolio import Portfolio, kind_count, kinds_of, losses_of
+from rsjax.model.portfolio import Portfolio
 
 FEWEST_POINTS, MOST_POINTS = 1024, 8192
 BLUR = 2.0

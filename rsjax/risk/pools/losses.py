@@ -18,12 +18,13 @@ from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot
 from rsjax.methods.pools import series, transform
+from rsjax.methods.pools.issuers import counting, kind_count
 from rsjax.methods.pools.method import MOST_PATHS, PoolSolver
 from rsjax.methods.pools.paths import STANDARD_ERRORS, standard_error
 from rsjax.methods.pools.states import States
 from rsjax.model.coefficients import with_array, without_curve
 from rsjax.model.model import is_valid, reshape_batch
-from rsjax.model.portfolio import Portfolio, counting, kind_count
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_probabilities
 from rsjax.risk.measures import Rates, under_history
 

@@ -16,17 +16,11 @@ from rsjax import checks
 from rsjax.claims.pools import PoolClaim, Tranche, as_in_table
 from rsjax.errors import InputError, shown
 from rsjax.methods.base import Method
+from rsjax.methods.pools.issuers import hazards_at, is_alike, losses_of, original_size, with_events
 from rsjax.methods.pools.legs import knots_of
 from rsjax.model.coefficients import forward_rate
 from rsjax.model.model import switching_rates
-from rsjax.model.portfolio import (
-    Portfolio,
-    hazards_at,
-    is_alike,
-    losses_of,
-    original_size,
-    with_events,
-)
+from rsjax.model.portfolio import Portfolio
 from rsjax.pricing.evaluation import prepare
 from rsjax.pricing.prices import price
 

@@ -10,17 +10,11 @@ from jaxtyping import Array, Float
 from rsjax.claims.base import Claim
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.base import Method
+from rsjax.methods.pools.issuers import hazards_at, kind_count, kinds_of, losses_of, with_events
 from rsjax.methods.pools.method import PoolSolver
 from rsjax.model.coefficients import array_of, forward_rate
 from rsjax.model.model import switching_rates
-from rsjax.model.portfolio import (
-    Portfolio,
-    hazards_at,
-    kind_count,
-    kinds_of,
-    losses_of,
-    with_events,
-)
+from rsjax.model.portfolio import Portfolio
 from rsjax.pricing.evaluation import evaluate
 
 PARAMETERS = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", "scale")
