@@ -1,8 +1,7 @@
-"""How models and results show themselves: as text, as HTML, as columns and as figures."""
+"""How models and results show themselves: as text, as HTML and as columns."""
 
 import dataclasses
 import html
-import importlib
 import math
 import textwrap
 from collections.abc import Sequence
@@ -103,13 +102,6 @@ def as_column(values: Any) -> np.ndarray:
     if isinstance(values, jax.core.Tracer):
         raise InputError("A traced result has no table or plot. Ask for it outside jit and grad.")
     return np.asarray(values)
-
-
-def plot(result: Any, ax: Any) -> Any:
-    """Draw a result. Figures are in a layer above the results, so it is imported only now."""
-    for leaf in jax.tree.leaves(result):
-        as_column(leaf)
-    return importlib.import_module("rsjax.figures").draw(result, ax)
 
 
 def _named(name: str, value: Any) -> str:

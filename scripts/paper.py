@@ -21,8 +21,9 @@ from rich.console import Console
 from rich.table import Table
 
 import rsjax as rs
-from rsjax.io.extras import require
-from rsjax.plots import COLOURS, GREY, canvas
+from rsjax.extras import require
+from rsjax.io.pictures import picture
+from rsjax.plots.canvas import COLOURS, GREY, canvas
 
 # Years, then the new method (NM) and the ODE solver from each regime.
 TABLE_2 = np.array(
@@ -239,7 +240,7 @@ def figure_2(path: Path, quick: bool) -> None:
 @contextmanager
 def panels(path: Path, title: str, rows: int) -> Iterator[np.ndarray]:
     names = [[f"{row} left", f"{row} right"] for row in range(rows)]
-    with canvas(path, title, names, (11, 1.4 + 3 * rows)) as axes:
+    with picture(path) as figure, canvas(figure, title, names, (11, 1.4 + 3 * rows)) as axes:
         yield np.array([[axes[name] for name in row] for row in names])
     console.print(f"Drew {path}")
 

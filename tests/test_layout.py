@@ -1,6 +1,8 @@
 """Imports point one way, and only the outer layers touch files."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -13,7 +15,7 @@ import rsjax
 PACKAGE = Path(rsjax.__file__).parent
 LAYERS = [
     {"__init__", "errors"},
-    {"checks", "display", "padding", "precision", "pytree", "sharding", "text"},
+    {"checks", "display", "extras", "padding", "precision", "pytree", "sharding", "text"},
     {"kernels"},
     {"model"},
     {"claims"},
@@ -21,13 +23,13 @@ LAYERS = [
     {"batch"},
     {"pricing"},
     {"chain"},
+    {"plots"},
     {"risk"},
     {"market"},
     {"calibration"},
     {"io"},
     {"workflows"},
     {"scenarios"},
-    {"plots", "figures"},
     {"cli"},
     {"__main__"},
 ]
@@ -59,6 +61,27 @@ def test_imports_point_down():
         if name[0] == "rsjax" and HEIGHT[[*name, "scenarios"][1]] > HEIGHT[place]
     ]
     assert upward == []
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    def module(name):
+        """The file that holds an imported module, or the name imported from one."""
+        file = PACKAGE.parent.joinpath(*name).with_suffix(".py")
+        return file if file.exists() else PACKAGE.parent.joinpath(*name[:-1]).with_suffix(".py")
+
+    graph = graphlib.TopologicalSorter()
+    for path, _, name in imports():
+        if name[0] == "rsjax":
+            graph.add(path, module(name))
+    order = list(graph.static_order())  # It raises CycleError, and names the circle.
+    assert order.index(PACKAGE / "display.py") < order.index(PACKAGE / "plots" / "fits.py")
+
+
+def test_no_module_of_the_package_is_imported_by_a_string():
+    """Such an import would be hidden from the tests above."""
+    call = re.compile(r"(import_module|__import__|require)\(\s*f?[\"']rsjax")
+    sources = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    assert [path for path, source in sources.items() if call.search(source)] == []
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rsjax.errors import InputError
-from rsjax.io.extras import require
+from rsjax.extras import require
 from rsjax.io.tables.writing import check_writable
 
 

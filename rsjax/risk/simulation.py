@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from rsjax import checks, display
+from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
@@ -25,6 +25,7 @@ from rsjax.model.coefficients import check_generator
 from rsjax.model.model import Model, is_valid
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_current, as_probabilities, is_certain
+from rsjax.plots.paths import plot_paths
 from rsjax.pricing.evaluation import evaluate, prepare
 from rsjax.risk.exposures import over_models, with_spot
 from rsjax.risk.history import memory, part_prices
@@ -102,7 +103,21 @@ class Paths(Displayed):
 
         It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
         """
-        return display.plot(self, ax)
+        paths = jax.tree.map(as_column, self)
+        regimes = paths.regime
+        if regimes.ndim > 2:
+            raise InputError("These are the paths of a batch of models. Simulate one to plot it.")
+        series = {"Loss": paths.loss, "Stock": paths.stock}
+        if paths.price is not None:
+            prices = paths.price.reshape(-1, *regimes.shape)
+            name = "Price" if len(prices) == 1 else "Sum of the prices"
+            series = {name: prices.sum(axis=0)} | series
+        series = {name: values for name, values in series.items() if values is not None}
+        # A pool lives on after a default.
+        ends = paths.default_time if paths.loss is None else np.full(len(regimes), np.inf)
+        names = [str(number) for number in range(regimes.max() + 1)]
+        title = f"{len(regimes):,} simulated paths"
+        return plot_paths(ax, title, paths.times, regimes, ends, names, series)
 
 
 def simulate(

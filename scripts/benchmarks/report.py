@@ -24,13 +24,14 @@ def show(rows: Rows) -> None:
 
 def draw(rows: Rows, path: Path) -> None:
     """Draw a bar for each peer."""
-    from rsjax.plots import COLOURS, canvas
+    from rsjax.io.pictures import picture
+    from rsjax.plots.canvas import COLOURS, canvas
 
     pairs = [(row["work"], peer) for row in rows for peer in row.get("peers", [])][::-1]
     ratios = [peer["ratio"] for _, peer in pairs]
-    with canvas(
-        path, "rsjax beside its peers", [["ratios"]], (10, 1.2 + 0.3 * len(pairs))
-    ) as named:
+    title = "rsjax beside its peers"
+    size = (10, 1.2 + 0.3 * len(pairs))
+    with picture(path) as figure, canvas(figure, title, [["ratios"]], size) as named:
         axes = named["ratios"]
         labels = [f"{work}  ·  {peer['name']}" for work, peer in pairs]
         axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=COLOURS[0], height=0.6)

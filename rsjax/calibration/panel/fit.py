@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rsjax import checks, display
+from rsjax import checks
 from rsjax.calibration.optimize.search import Search
 from rsjax.calibration.panel.likelihood import Likelihood
 from rsjax.calibration.panel.maximum import Maximum, evaluator
@@ -25,6 +25,7 @@ from rsjax.errors import InputError
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 from rsjax.model.regimes import regime_names
+from rsjax.plots.histories import plot_history
 from rsjax.risk.dynamics import dynamics
 
 FEWEST_DATES = 3
@@ -154,7 +155,10 @@ class PanelFit:
 
         It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
         """
-        return display.plot(self, ax)
+        market = _mean_by_date(self.quotes)
+        lines = ("Mean quote", market, market + _mean_by_date(self.errors_bp) / 1e4)
+        title = f"Fit to {len(market):,} dates: RMSE {self.rmse_bp:.2f} bp"
+        return plot_history(ax, title, self.times, self.smoothed, regime_names(self.model), lines)
 
     def __str__(self) -> str:
         return f"{self!r}\n{self.model}"
@@ -170,6 +174,12 @@ class PanelFit:
             f"PanelFit(rmse_bp={self.rmse_bp:.4g}, regimes={self.model.regimes}, "
             f"dates={len(self.regimes)}, status={self.status!r}, warnings={len(self.warnings)})"
         )
+
+
+def _mean_by_date(groups: Any) -> np.ndarray:
+    parts = groups if isinstance(groups, tuple) else (groups,)
+    quotes = np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
+    return np.ma.masked_invalid(quotes).mean(axis=1).filled(np.nan)
 
 
 def summarise(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from rsjax import checks, display
+from rsjax import checks
 from rsjax.calibration.parameters.free import Entry
 from rsjax.calibration.quotes.arrangement import QuoteLayout
 from rsjax.calibration.quotes.comparison import BASIS_POINT
@@ -21,6 +21,9 @@ from rsjax.checks import Values
 from rsjax.display import Table, as_column, html_table
 from rsjax.errors import InputError
 from rsjax.model.model import Model
+from rsjax.model.portfolio import Portfolio
+from rsjax.model.regimes import likeliest
+from rsjax.plots.fits import by_measure, plot_fit, plot_tranches
 
 
 class Fit(eqx.Module):
@@ -220,7 +223,14 @@ class Fit(eqx.Module):
 
         It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
         """
-        return display.plot(self, ax)
+        if self.model.batch_shape:
+            raise InputError("This is a batch of fits. Plot one, as in fit[0].plot().")
+        table = self.table()
+        title = f"Fit to {len(table['market']):,} quotes: RMSE {self.rmse_bp:.2f} bp, {self.status}"
+        if isinstance(self.model, Portfolio):
+            names = [f"{number}: {years:.3g}Y" for number, years in enumerate(table["maturity"])]
+            return plot_tranches(ax, title, names, table["market"], table["model"])
+        return plot_fit(ax, title, self.model, likeliest(self.regime), by_measure(table))
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self._layout.batch:

@@ -17,12 +17,13 @@ from rsjax.cli.reports.prices import swap_table
 from rsjax.errors import warn
 from rsjax.io.instruments.book import is_option, is_swap
 from rsjax.io.model_file import save_model
+from rsjax.io.pictures import picture
 from rsjax.io.reading import Conventions
 from rsjax.model.coefficients import array_of
 from rsjax.model.model import Model, market_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import is_certain, likeliest, regime_names
-from rsjax.plots import MEASURE_TITLES, Quoted, plot_fit, plot_tranches
+from rsjax.plots.fits import MEASURE_TITLES, by_measure, plot_fit, plot_tranches
 from rsjax.workflows.fitting import Fitted
 
 ENDINGS = {
@@ -56,10 +57,12 @@ def report_fit(
     regime = likeliest(fit.regime)
     if out:
         save_model(out, model, date=quotes.date, fit=fit)
-    if plot and isinstance(model, Portfolio):
-        plot_tranches(plot, title, columns["id"], columns["market"], columns["model"])
-    elif plot:
-        plot_fit(plot, title, model, regime, _by_measure(columns))
+    if plot:
+        with picture(plot) as figure:
+            if isinstance(model, Portfolio):
+                plot_tranches(figure, title, columns["id"], columns["market"], columns["model"])
+            else:
+                plot_fit(figure, title, model, regime, by_measure(columns))
     before = _values_in(earlier.model, fit) if earlier else None
     if as_json:
         for line in fitted.warnings:
@@ -203,11 +206,6 @@ def _columns(fitted: Fitted) -> dict[str, Any]:
 def _rows_in(columns: dict[str, Any], measure: str) -> dict[str, np.ndarray]:
     chosen = np.array(columns["measure"]) == measure
     return {name: np.asarray(cells)[chosen] for name, cells in columns.items()}
-
-
-def _by_measure(columns: dict[str, Any]) -> dict[str, Quoted]:
-    groups = {MEASURE_TITLES[measure]: _rows_in(columns, measure) for measure in columns["measure"]}
-    return {name: Quoted(r["maturity"], r["market"], r["model"]) for name, r in groups.items()}
 
 
 def _quote_table(columns: dict[str, Any], measure: str) -> list[str]:

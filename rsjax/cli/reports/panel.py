@@ -16,10 +16,11 @@ from rsjax.cli.reports import model as model_report
 from rsjax.cli.reports.fit import ENDINGS
 from rsjax.errors import warn
 from rsjax.io.instruments.history import History
+from rsjax.io.pictures import picture
 from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.model.regimes import regime_names
-from rsjax.plots import plot_history
+from rsjax.plots.histories import plot_history
 
 SPELLS_SHOWN = 40
 
@@ -58,7 +59,8 @@ def draw_panel(path: Path, panel: rs.PanelFit, quotes: History, curves: rs.Curve
     spreads = (f"{name}, {quotes.labels[0]} to {quotes.labels[-1]}", _mean(market), _mean(model))
     odds = np.asarray(panel.smoothed)
     names = regime_names(panel.model)
-    plot_history(path, _title(panel, quotes), quotes.dates, odds, names, spreads)
+    with picture(path) as figure:
+        plot_history(figure, _title(panel, quotes), quotes.dates, odds, names, spreads)
 
 
 def show_panel(

@@ -13,8 +13,9 @@ from rsjax.cli.inputs import Valuation, quote_units
 from rsjax.cli.layout import amounts, fixed
 from rsjax.cli.reports.prices import all_priced, describe_market
 from rsjax.io.instruments.book import Book, is_option
+from rsjax.io.pictures import picture
 from rsjax.io.tables.writing import write_table
-from rsjax.plots import plot_paths
+from rsjax.plots.paths import plot_paths
 from rsjax.risk.simulation import Paths
 from rsjax.scenarios.results import column_names
 
@@ -59,7 +60,8 @@ def report_paths(
     if plot:
         titles = {"stock": "Stock", "value": "Value of the book"}
         lines = {titles[name]: values for name, values in series.items()}
-        plot_paths(plot, title, times, regimes, default_times, market.names, lines)
+        with picture(plot) as figure:
+            plot_paths(figure, title, times, regimes, default_times, market.names, lines)
     shares = [(regimes == regime).mean(axis=0) for regime in range(len(market.names))]
     means: dict[str, Any] = {
         "times": times,

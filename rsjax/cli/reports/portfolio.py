@@ -10,12 +10,12 @@ from rsjax.cli import layout
 from rsjax.cli.console import progress, show, show_json
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
+from rsjax.io.pictures import picture
 from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.methods.pools.issuers import is_alike
 from rsjax.model.portfolio import Portfolio, issuer_names
-from rsjax.plots import plot_losses
-from rsjax.risk.pools.losses import LossDistribution
+from rsjax.risk.pools.losses import LossDistribution, draw_losses
 
 ISSUERS_SHOWN = 15
 
@@ -55,7 +55,8 @@ def report_portfolio(
     if out:
         write_table(out, issuers)
     if plot:
-        plot_losses(plot, title, loss, levels)
+        with picture(plot) as figure:
+            draw_losses(figure, title, loss, levels)
     if as_json:
         totals = {"notional": notional, "expected_loss": loss.expected, "tail": as_records(tail)}
         spread = {"losses": loss.losses, "probabilities": loss.probabilities}

@@ -16,9 +16,10 @@ from rsjax.cli.outputs import as_records
 from rsjax.cli.reports.swaps import swap_columns, swap_conventions, swap_table
 from rsjax.errors import InputError, warn
 from rsjax.io.instruments.book import Batch, Book
+from rsjax.io.pictures import picture
 from rsjax.io.tables.writing import write_table
 from rsjax.kernels.compiling import side_by_side
-from rsjax.plots import plot_smile
+from rsjax.plots.smiles import plot_smile
 from rsjax.pricing.prices import swap_legs
 from rsjax.workflows import bond_analytics
 
@@ -66,7 +67,9 @@ def report_prices(
         named = zip(market.names, by_regime, strict=True)
         write_table(out, columns | {f"price_in_{name}": prices for name, prices in named})
     if plot:
-        plot_smile(plot, market.model, market.regime, vanillas)
+        volatility_of = functools.partial(rs.implied_volatility, market.model)
+        with picture(plot) as figure:
+            plot_smile(figure, volatility_of, market.names, market.regime, vanillas)
     if as_json:
         rows = as_records({**columns, "prices": by_regime.T})
         totals = {"value": market.now(values), "values": values}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from rsjax.errors import InputError
-from rsjax.io.extras import require
+from rsjax.extras import require
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables import delimited as text
 from rsjax.io.tables import sheets

@@ -11,7 +11,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from rsjax.errors import InputError, check_choice
-from rsjax.io.extras import require
+from rsjax.extras import require
 from rsjax.io.tables.delimited import MAX_BYTES, check_size
 from rsjax.text.numbers import is_ambiguous
 

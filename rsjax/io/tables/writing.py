@@ -14,7 +14,7 @@ from typing import Any
 import orjson
 
 from rsjax.errors import InputError
-from rsjax.io.extras import require
+from rsjax.extras import require
 
 Columns = Mapping[str, Any]
 

@@ -1,7 +1,7 @@
 """The distribution of a pool's defaults, and of its loss, by a horizon."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rsjax import checks, display
+from rsjax import checks
 from rsjax.checks import Numbers, Values, known_values
 from rsjax.display import Displayed, Table, as_column
 from rsjax.errors import InputError, shown
@@ -26,6 +26,7 @@ from rsjax.model.coefficients import with_array, without_curve
 from rsjax.model.model import is_valid, reshape_batch
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_probabilities
+from rsjax.plots.losses import Losses, plot_losses
 from rsjax.risk.measures import Rates, under_history
 
 LOSS_WORK = 2.2e10
@@ -34,6 +35,7 @@ LOSS_WORK = 2.2e10
 MOST_COUNTING_PATHS = 2**15
 MOST_TRANSFORM_POINTS = 2**28
 ROUNDING = 1e-12
+LEVELS_DRAWN = (0.95, 0.99, 0.999)
 
 
 class TailErrors(NamedTuple):
@@ -103,7 +105,7 @@ class LossDistribution(Displayed):
 
         It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
         """
-        return display.plot(self, ax)
+        return draw_losses(ax, "The pool's loss", self, LEVELS_DRAWN)
 
     def errors(self, level: Numbers) -> TailErrors:
         """Return bounds on the errors of the two measures, which hold 99 times in 100 or more.
@@ -137,6 +139,15 @@ class LossDistribution(Displayed):
         by_paths = xp.maximum(high - own[0], own[0] - low)
         by_blur = 2 * transform.BLUR * self.losses[1]
         return TailErrors(by_paths + by_blur + by_grid[0], scatter[1] + by_grid[1])
+
+
+def draw_losses(target: Any, title: str, loss: LossDistribution, levels: Sequence[float]) -> Any:
+    """Draw a distribution with its values at risk marked, and return the main panel."""
+    losses, probabilities, amounts = map(
+        as_column, (loss.losses, loss.probabilities, loss._amounts)
+    )
+    outcomes = Losses(losses, probabilities, amounts, on_grid=loss.paths > 0)
+    return plot_losses(target, title, outcomes, levels, np.asarray(loss.value_at_risk(levels)))
 
 
 def portfolio_loss(
