@@ -16,9 +16,10 @@ Kind = Literal["call", "put", "digital_call", "digital_put"]
 Payoff = Callable[[Array], Array]
 
 DEVIATIONS = 9.0
-"""How far the quadrature reaches: the normal law has 1e-19 beyond it."""
+"""The standard deviations at which the quadrature is truncated. The normal tail there is 1e-19."""
 
 PANELS = 128
+"""The number of evenly spaced points from which the quadrature starts."""
 
 
 def direction(kind: Kind) -> int:
@@ -49,7 +50,7 @@ def with_derivatives(value: Array, source: Array) -> Array:
 
 
 def at_least(value: Array, floor: Array | float) -> Array:
-    """Lift a value that numerical error took below its floor, and leave its derivatives alone."""
+    """Raise a value that numerical error took below its floor, and keep its derivatives."""
     return with_derivatives(jnp.maximum(value, floor), value)
 
 
@@ -61,6 +62,8 @@ def black(kind: Kind, forward: Array, strike: Array, variance: Array) -> Array:
     finite at zero variance and at a zero strike.
     """
     forward, strike, variance = jnp.broadcast_arrays(forward, strike, variance)
+    # The formula divides by zero where the outcome is certain. Those entries get harmless inputs,
+    # since a NaN in the branch that `where` discards would still reach the gradient.
     certain = (variance <= jnp.finfo(variance.dtype).eps ** 2) | (strike == 0)
     deviation = jnp.sqrt(jnp.where(certain, 1, variance))
     d2 = jnp.log(forward / jnp.where(certain, 1, strike)) / deviation - deviation / 2
@@ -74,12 +77,13 @@ def black(kind: Kind, forward: Array, strike: Array, variance: Array) -> Array:
 class Lognormal(NamedTuple):
     """The law of a stock with mean `forward`, whose logarithm is normal with this `variance`.
 
-    A `rough` law integrates a payoff on a few fixed points, which is enough to smooth it on a grid.
+    With `fixed_rule`, a payoff is integrated on `PANELS` even points and not adaptively. That is
+    accurate enough for smoothing a payoff on a grid.
     """
 
     forward: Array
     variance: Array
-    rough: bool = False
+    fixed_rule: bool = False
 
     def option(self, kind: Kind, strike: Array) -> Array:
         """Return the mean payoff of an option."""
@@ -88,40 +92,57 @@ class Lognormal(NamedTuple):
     def expect(self, payoff: Payoff) -> Array:
         """Return the mean of any payoff, from some thousands of its values for each entry."""
         forward, variance = jnp.broadcast_arrays(self.forward, self.variance)
-        mean = functools.partial(_mean, payoff, self.rough)
+        mean = functools.partial(_mean, payoff, self.fixed_rule)
         return jax.vmap(mean)(forward.ravel(), variance.ravel()).reshape(forward.shape)
 
 
-def _mean(payoff: Payoff, rough: bool, forward: Array, variance: Array) -> Array:
-    """Integrate on fixed stock prices, so that derivatives fall on the density, not the payoff."""
+def _mean(payoff: Payoff, fixed_rule: bool, forward: Array, variance: Array) -> Array:
+    """Return the mean of the payoff by quadrature.
+
+    The stock prices at the nodes are held fixed, so that only the density is differentiated (the
+    likelihood ratio method). The derivatives are then right for payoffs with kinks and jumps.
+    """
     eps = jnp.finfo(variance.dtype).eps
     certain = variance <= eps**2
     deviation = jnp.sqrt(jnp.where(certain, 1e-2, variance))
-    anchor, unit = lax.stop_gradient((forward, deviation))
+    fixed_forward, fixed_deviation = lax.stop_gradient((forward, deviation))
 
     def stock(z: Array) -> Array:
-        return anchor * jnp.exp(unit * z - unit**2 / 2)
+        return fixed_forward * jnp.exp(fixed_deviation * z - fixed_deviation**2 / 2)
 
-    # The range reaches further up, where a payoff that grows like a power has its weight.
-    # The power p moves the peak of the integrand to z = p × deviation, so this allows for cubes.
-    points = jnp.linspace(-DEVIATIONS, DEVIATIONS + 3 * unit, PANELS)
+    # A payoff Sᵖ moves the peak of the integrand to z = p × deviation. The range extends further
+    # upwards, by enough for a cube.
+    points = jnp.linspace(-DEVIATIONS, DEVIATIONS + 3 * fixed_deviation, PANELS)
     weights = points[1] - points[0]
-    error = jnp.zeros_like(unit)
-    if not rough:
+    error = jnp.zeros_like(fixed_deviation)
+    if not fixed_rule:
         points, weights, error = adaptive_rule(
             lambda z: payoff(stock(z)) * jnp.exp(-(z**2) / 2), points
         )
-    # Each fixed log price less the mean log price, log(forward) - variance/2. In value it is
-    # unit × z, and `density` is the standard normal's; only their derivatives differ.
-    moved = unit * points + (deviation**2 - unit**2) / 2 - jnp.log(forward / anchor)
-    density = jnp.exp(-((moved / deviation) ** 2) / 2) * unit / deviation / (2 * jnp.pi) ** 0.5
+    # The log price at each node, less the mean log price, log(forward) - variance/2. Its value is
+    # fixed_deviation × z, so that `density` is the standard normal density, but both carry the
+    # derivatives in the forward and the variance.
+    centred = (
+        fixed_deviation * points
+        + (deviation**2 - fixed_deviation**2) / 2
+        - jnp.log(forward / fixed_forward)
+    )
+    density = (
+        jnp.exp(-((centred / deviation) ** 2) / 2)
+        * fixed_deviation
+        / deviation
+        / (2 * jnp.pi) ** 0.5
+    )
     terms = payoff(stock(points)) * density * weights
     resolved = error <= eps**0.5 * 10 * jnp.maximum(jnp.abs(terms).sum(), 1)
 
     def slope(price: Array) -> Array:
         return jax.jvp(payoff, (price,), (jnp.ones_like(price),))[1]
 
-    # Near zero variance, E f(S) = f(F) + f''(F) F² variance / 2, which keeps the slope in it.
-    bend = lax.stop_gradient(jnp.nan_to_num(jax.jacfwd(slope)(anchor), posinf=0, neginf=0))
-    sure = payoff(forward) + variance * anchor**2 * bend / 2
-    return jnp.where(certain, sure, terms.sum() * nan_unless(resolved | certain))
+    # Near zero variance, E f(S) = f(F) + f''(F) F² variance / 2. The second term is negligible, but
+    # gives the derivative in the variance.
+    curvature = lax.stop_gradient(
+        jnp.nan_to_num(jax.jacfwd(slope)(fixed_forward), posinf=0, neginf=0)
+    )
+    expansion = payoff(forward) + variance * fixed_forward**2 * curvature / 2
+    return jnp.where(certain, expansion, terms.sum() * nan_unless(resolved | certain))

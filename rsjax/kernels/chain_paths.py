@@ -1,14 +1,14 @@
 """Exact paths of a Markov chain, with weights that make averages differentiable in its rates.
 
-Candidate times ring at a rate above the chain's own, and each is a switch or a stay with the
-probabilities that the rates give at that moment (thinning). Nothing is stored along the way: the
-caller's `hold` sees every stretch of every path, so there is no buffer for a path to overrun.
+Paths are drawn by thinning. A Poisson process runs at a rate λ above the rate of leaving the
+current regime. At each of its events, a path in regime i switches to j with the probability aᵢⱼ/λ,
+and stays with the probability 1 - Σⱼ aᵢⱼ/λ. No path is stored: the caller's `hold` function is
+given each stretch of time as it is drawn, so a path may have any number of switches.
 
-The draws are constants to JAX. A path's weight is its likelihood over its chance of being drawn,
-so derivatives in the rates, and in the times, fall on the weight.
+JAX treats the random draws as constants. Each path carries a likelihood ratio as its weight, and
+the derivatives in the rates and in the times are those of the weight.
 
-Where candidates ring at the rate λ, one in regime i is a switch to j with the chance aᵢⱼ/λ, and a
-stay with the chance 1 - Σⱼ aᵢⱼ/λ. If it is drawn with the rates bᵢⱼ ≥ aᵢⱼ instead, a switch
+The outcomes may be drawn with proposal rates bᵢⱼ ≥ aᵢⱼ (importance sampling). A switch then
 multiplies the weight by aᵢⱼ/bᵢⱼ, and a stay by (λ - Σⱼ aᵢⱼ)/(λ - Σⱼ bᵢⱼ). There is no time step,
 and so no bias, as long as λ stays above Σⱼ bᵢⱼ.
 """
@@ -26,25 +26,27 @@ from rsjax.checks import nan_unless
 from rsjax.kernels.loops import bounded_while
 from rsjax.kernels.ranks import order_and_ranks
 
-ROUND_BLOCKS = (16, 16, 4)
-"""The candidates that a path may have between two stops while it is being differentiated."""
+EVENT_BLOCKS = (16, 16, 4)
+"""Their product is the most Poisson events between two stops, when derivatives are taken."""
 
-HEADROOM = 2.0
-"""Candidates for each switch. The stays carry the derivative of the chance of not switching."""
+EVENTS_PER_SWITCH = 2.0
+"""λ over the exit rate. Events without a switch carry the derivative of the chance of staying."""
 
 MOST_SWITCHES_BETWEEN_STOPS = 1e6
 
-# Multiples of the golden ratio cover an interval evenly, and fall in step with no season.
-_PROBES = np.append(np.arange(255) * (5**0.5 - 1) / 2 % 1, 1.0)
+# The fractions of an interval at which smooth rates are sampled to find their maximum. Multiples
+# of the golden ratio cover it evenly, and cannot share a period with seasonal rates.
+_SAMPLE_TIMES = np.append(np.arange(255) * (5**0.5 - 1) / 2 % 1, 1.0)
 
 
 class Chain(NamedTuple):
-    """The switching rates just after each time, with a zero diagonal.
+    """The switching rates of a chain, and how to sample from it.
 
     Attributes:
+        rates_at: Gives the switching rates just after a time, with a zero diagonal.
         smooth: Whether the rates change between stops.
-        exploration: The number of switches a path that may be spent on rare ones. The derivative
-            in a rate of zero needs paths that take it, though they weigh nothing.
+        exploration: A floor on the proposal rates, as an expected number of switches per path. The
+            derivative in a rate of zero needs paths that make that switch, at a weight of zero.
     """
 
     rates_at: Callable[[Float[Array, ""]], Float[Array, "n n"]]
@@ -53,7 +55,7 @@ class Chain(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """A time that each path spends in one regime, between two stops. Its length may be 0."""
+    """A period that each path spends in one regime, within two stops. Its length may be 0."""
 
     regime: Int[Array, " paths"]
     length: Float[Array, " paths"]
@@ -62,6 +64,8 @@ class Stretch(NamedTuple):
 
 
 class _Paths(NamedTuple):
+    """The paths so far. `rounds` counts the rounds of draws, and `state` is the caller's."""
+
     rounds: Int[Array, ""]
     regime: Int[Array, " paths"]
     weight: Float[Array, " paths"]
@@ -78,22 +82,25 @@ def walk(
     hold: Callable[[Any, Stretch], Any],
     read: Callable[[Any, Int[Array, " paths"], Int[Array, ""]], Any],
 ) -> tuple[Any, Float[Array, "stops paths"], Any]:
-    """Run paths from `regimes` at `start` through the stops, which may come in any order.
+    """Simulate paths from `regimes` at `start` through the stops, which may come in any order.
 
-    Return `read(state, regimes, index)` and the paths' weights at each stop, and the last state. A
-    weight is NaN once a path cannot be drawn exactly: its rates are invalid, fast or erratic.
+    `hold(state, stretch)` updates the caller's state over each stretch, and
+    `read(state, regimes, index)` takes a reading at the stop with that index.
+
+    Return the readings and the paths' weights at each stop, and the last state. A weight is NaN
+    if the rates are invalid, too fast, or rise above the rate of the Poisson events.
     """
     order, ranks = order_and_ranks(stops)
     ends = stops[order]
     starts = jnp.append(start, ends[:-1])
     span = jnp.maximum(ends[-1] - start, jnp.finfo(ends.dtype).tiny)
-    # The exploration is shared among the gaps: half by their length, and half equally.
+    # The exploration is shared among the intervals: half by their length, and half equally.
     floors = lax.stop_gradient(chain.exploration * ((ends - starts) / span + 1 / len(ends)) / 2)
 
     @jax.checkpoint
     def reach(paths: _Paths, gap: tuple[Array, ...]) -> tuple[_Paths, Any]:
         index, *rest = gap
-        paths = _cross(key, chain, hold, paths, *rest)
+        paths = _simulate_interval(key, chain, hold, paths, *rest)
         return paths, (read(paths.state, paths.regime, index), paths.weight)
 
     first = _Paths(jnp.zeros((), jnp.uint32), regimes, jnp.ones(regimes.shape, ends.dtype), state)
@@ -102,7 +109,7 @@ def walk(
     return readings, weights, last.state
 
 
-def _cross(
+def _simulate_interval(
     key: PRNGKeyArray,
     chain: Chain,
     hold: Callable[[Any, Stretch], Any],
@@ -111,56 +118,67 @@ def _cross(
     length: Array,
     floor: Array,
 ) -> _Paths:
-    """Cross one gap in fractions of it, so that its length acts as a factor on the rates."""
-    rates = chain.rates_at(start) * length
-    least = floor / max(len(rates) - 1, 1) * (1 - jnp.eye(len(rates)))
-    probed = rates[None]
-    if chain.smooth:
-        probed = jax.vmap(chain.rates_at)(start + length * _PROBES.astype(length.dtype)) * length
-    fastest = lax.stop_gradient(jnp.maximum(probed, least[None]).sum(axis=-1).max(axis=0))
-    possible = (fastest <= MOST_SWITCHES_BETWEEN_STOPS).all()
-    ceiling = jnp.where(possible, HEADROOM * fastest, 0)
+    """Simulate one interval, with time rescaled to [0, 1] and the rates scaled by its length.
 
-    def next_candidate(carry: tuple[Array, _Paths]) -> tuple[Array, _Paths]:
+    The length is then a factor of the rates, so the weights carry its derivative too.
+    """
+    rates = chain.rates_at(start) * length
+    rate_floor = floor / max(len(rates) - 1, 1) * (1 - jnp.eye(len(rates)))
+    sampled_rates = rates[None]
+    if chain.smooth:
+        sampled_rates = (
+            jax.vmap(chain.rates_at)(start + length * _SAMPLE_TIMES.astype(length.dtype)) * length
+        )
+    fastest = lax.stop_gradient(
+        jnp.maximum(sampled_rates, rate_floor[None]).sum(axis=-1).max(axis=0)
+    )
+    possible = (fastest <= MOST_SWITCHES_BETWEEN_STOPS).all()
+    event_rates = jnp.where(possible, EVENTS_PER_SWITCH * fastest, 0)
+
+    def next_event(carry: tuple[Array, _Paths]) -> tuple[Array, _Paths]:
         before, (rounds, regime, weight, state) = carry
-        for_draws, for_hold = (jax.random.fold_in(key, 2 * rounds + part) for part in range(2))
-        choice, wait = jax.random.uniform(for_draws, (2, len(regime)), before.dtype)
-        intensity = jnp.where(ceiling > 0, ceiling, 1)[regime]
+        draw_key, hold_key = (jax.random.fold_in(key, 2 * rounds + part) for part in range(2))
+        choice, wait = jax.random.uniform(draw_key, (2, len(regime)), before.dtype)
+        intensity = jnp.where(event_rates > 0, event_rates, 1)[regime]
         # -log(1 - U) / λ is an exponential wait at the rate λ.
-        candidate = before - jnp.log1p(-wait) / intensity
-        rings = (candidate < 1) & (ceiling[regime] > 0)
-        done = jnp.where(rings, candidate, 1)
-        state = hold(state, Stretch(regime, (done - before) * length, start, for_hold))
+        event_time = before - jnp.log1p(-wait) / intensity
+        occurs = (event_time < 1) & (event_rates[regime] > 0)
+        done = jnp.where(occurs, event_time, 1)
+        state = hold(state, Stretch(regime, (done - before) * length, start, hold_key))
         rows = rates[regime]
         if chain.smooth:
             rows = jax.vmap(lambda t, i: chain.rates_at(t)[i])(start + done * length, regime)
             rows *= length
-        target, ratio = _choose(rows, least[regime], intensity, regime, choice)
-        regime = jnp.where(rings, target, regime)
-        weight = weight * jnp.where(rings, ratio, 1)
+        target, ratio = _draw_outcome(rows, rate_floor[regime], intensity, regime, choice)
+        regime = jnp.where(occurs, target, regime)
+        weight = weight * jnp.where(occurs, ratio, 1)
         return done, _Paths(rounds + 1, regime, weight, state)
 
     begun = (jnp.zeros_like(paths.weight), paths)
-    done, paths = bounded_while(lambda at: (at[0] < 1).any(), next_candidate, begun, ROUND_BLOCKS)
+    done, paths = bounded_while(lambda at: (at[0] < 1).any(), next_event, begun, EVENT_BLOCKS)
     return paths._replace(weight=paths.weight * nan_unless(possible & (done == 1)))
 
 
-def _choose(
+def _draw_outcome(
     rates: Float[Array, "paths n"],
-    least: Float[Array, "paths n"],
+    rate_floor: Float[Array, "paths n"],
     intensity: Float[Array, " paths"],
     regime: Int[Array, " paths"],
     uniform: Float[Array, " paths"],
 ) -> tuple[Int[Array, " paths"], Float[Array, " paths"]]:
-    """Draw a candidate's outcome, and return it with its true chance over its chance here."""
-    drawn = lax.stop_gradient(jnp.maximum(rates, least))
-    passed = (jnp.cumsum(drawn, axis=-1) <= (uniform * intensity)[:, None]).sum(axis=-1)
-    taken = jax.nn.one_hot(passed, rates.shape[-1], dtype=rates.dtype)
-    stays = passed == rates.shape[-1]
+    """Draw the regime after a Poisson event, and return it with the likelihood ratio."""
+    proposal = lax.stop_gradient(jnp.maximum(rates, rate_floor))
+    # Invert the distribution function. The outcome n, one past the last regime, is a stay.
+    outcome = (jnp.cumsum(proposal, axis=-1) <= (uniform * intensity)[:, None]).sum(axis=-1)
+    taken = jax.nn.one_hot(outcome, rates.shape[-1], dtype=rates.dtype)
+    stays = outcome == rates.shape[-1]
 
-    def chance(rates: Array) -> Array:
+    def scaled_probability(rates: Array) -> Array:
         return jnp.where(stays, intensity - rates.sum(axis=-1), (rates * taken).sum(axis=-1))
 
-    covered = drawn.sum(axis=-1) < intensity
-    ratio = chance(rates) / jnp.where(covered, chance(drawn), 1)
-    return jnp.where(stays, regime, passed).astype(regime.dtype), jnp.where(covered, ratio, jnp.nan)
+    # Thinning is exact only while the rate of events is above the total rate of switching.
+    covered = proposal.sum(axis=-1) < intensity
+    ratio = scaled_probability(rates) / jnp.where(covered, scaled_probability(proposal), 1)
+    return jnp.where(stays, regime, outcome).astype(regime.dtype), jnp.where(
+        covered, ratio, jnp.nan
+    )

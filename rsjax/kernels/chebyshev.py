@@ -33,7 +33,7 @@ def polynomials(x: Float[Array, "*shape"], count: int) -> Float[Array, "count *s
 def polynomials_on_host(
     x: Float[np.ndarray, " size"], count: int
 ) -> Float[np.ndarray, "count size"]:
-    """Return the same in NumPy, with none of the temporary arrays that slow its `chebvander`."""
+    """Return `polynomials` in NumPy. It avoids the temporary arrays that slow `chebvander`."""
     basis = np.empty((count, len(x)), x.dtype)
     basis[0] = 1
     basis[1] = x
@@ -56,6 +56,6 @@ def to_coefficients(count: int) -> Float[np.ndarray, "count count"]:
 def antiderivative(count: int) -> Float[np.ndarray, "count count"]:
     """Return the matrix that takes a polynomial's coefficients to those of its integral from -1.
 
-    The one degree that integration adds is dropped: it is smaller than the last that is kept.
+    The term of the highest degree, which integration adds, is truncated.
     """
     return chebyshev.chebint(np.eye(count), lbnd=-1)[:count]

@@ -1,16 +1,17 @@
 """Functions of a Gaussian factor, on a grid that widens with its standard deviation.
 
-Let y be a Gaussian Markov process over its standard deviation. In a suitable clock it is a
-stationary Ornstein-Uhlenbeck process, whatever its speed and volatility. So one set of modes serves
-every step of every model: if y at two times has the correlation ρ, the mean of the mode fₖ at the
-later time, given y at the earlier, is ρ^λₖ fₖ(y). On the whole line fₖ is Hermite's polynomial and
-λₖ = k (Mehler's formula). Here they are those of the generator f'' - y f' on an even grid, which
-stay bounded.
+Let y be a Gaussian Markov process divided by its standard deviation. After a change of time it is
+a stationary Ornstein-Uhlenbeck process, whatever its speed and volatility. So one set of
+eigenfunctions (modes) serves every step of every model. If y at two times has the correlation ρ,
+then the mean of the mode fₖ at the later time, given y at the earlier, is ρ^λₖ fₖ(y). On the whole
+line fₖ is the k-th Hermite polynomial and λₖ = k (Mehler's formula). Here the modes are the
+eigenvectors of the generator f'' - y f' on an even grid, which stay bounded.
 
-A sum over an even grid is exact to rounding for smooth functions, but not for the kink of
-max(f, 0): its error is of the order of the step squared, and a saw-tooth in the kink's place.
-`positive_part` averages the kink over a few steps, with a kernel whose moments vanish up to the
-eleventh. Means against smooth densities then keep their values, and are smooth in everything.
+The trapezoid rule on an even grid is exact to rounding for smooth functions, but not for the kink
+of max(f, 0). There its error is of the order of the step squared, and oscillates as the kink moves
+between grid points. `positive_part` smooths the kink over a few steps, with a kernel whose moments
+vanish up to the eleventh. That leaves means against smooth densities unchanged, and makes them
+smooth in the position of the kink.
 """
 
 import functools
@@ -26,18 +27,20 @@ from numpy.polynomial import hermite_e
 from rsjax.kernels.linalg import dot
 
 KERNEL_WIDTH = 0.9
-"""In steps of the grid. At this width the kernel passes a three-hundredth of the saw-tooth."""
+"""In steps of the grid. This width damps the oscillating error by a factor of about 300."""
 
 KERNEL_TERMS = 6
-FAR_FROM_KINK = 9.0
+
+KERNEL_RADIUS = 9.0
+"""The number of widths from a kink beyond which the smoothing is negligible."""
 
 
 class Grid(NamedTuple):
     """Points in standard deviations, and what is tabulated on them.
 
     Attributes:
-        rates: Each mode's λ. The first is 0, and its mode is constant.
-        to_modes, from_modes: Take a row of values to its modes, and back.
+        rates: Each mode's rate of decay λ. The first is 0, and its mode is constant.
+        to_modes, from_modes: The matrices that take a row of values to its modes, and back.
         hermite: Heₙ(y) / n!, so that exp(βy - β²/2) is the sum of βⁿ times row n.
     """
 
@@ -53,17 +56,18 @@ class Grid(NamedTuple):
 
 
 def half_width(count: int) -> float:
-    """Return how many standard deviations a grid of so many points reaches to each side."""
+    """Return how many standard deviations a grid of `count` points extends to each side."""
     return min(5.25 * (count / 64) ** 0.2, 8.0)
 
 
 @functools.cache
 def grid_of(count: int) -> Grid:
-    """Return the grid of so many points."""
+    """Return the grid of `count` points."""
     step = 2 * half_width(count) / count
     points = step * (np.arange(count) - (count - 1) / 2)
-    # With w = exp(-y²/4), the generator acts on w f as d²/dy² less a potential, which is symmetric.
-    # The second derivative is that of sinc interpolation, and the potential leaves constants alone.
+    # With w = exp(-y²/4), the generator acts on w f as d²/dy² less a potential, so its matrix is
+    # symmetric. `curvature` is -d²/dy² by sinc interpolation. The potential is chosen to make the
+    # constant function an exact eigenvector, so that probabilities sum to 1.
     gaps = np.subtract.outer(np.arange(count), np.arange(count))
     curvature = np.where(gaps, 2 * (-1.0) ** gaps / np.maximum(gaps**2, 1), np.pi**2 / 3) / step**2
     weights = np.exp(-(points**2) / 4)
@@ -89,7 +93,7 @@ def conditional_mean(
 def interpolate(
     grid: Float[Array, " m"], values: Float[Array, "rows m"], rows: Array, points: Array
 ) -> Float[Array, " k"]:
-    """Return the cubic through the four nearest values, for each of some rows and points."""
+    """Interpolate `values[rows[i]]` at `points[i]`, by Lagrange's cubic on four nearest nodes."""
     count = len(grid)
     position = jnp.clip((points - grid[0]) / (grid[-1] - grid[0]), 0, 1) * (count - 1)
     first = jnp.clip(jnp.floor(position) - 1, 0, count - 4).astype(int)
@@ -109,14 +113,14 @@ def slopes(values: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
 
 
 def positive_part(values: Array, slopes: Array) -> Array:
-    """Return max(f, 0), averaged near its kinks, given f and its change over one step.
+    """Return max(f, 0), smoothed near its kinks, given f and its change over one step.
 
     With u = f/w, the average of max(f, 0) over a kernel of width w is f Φ(u) + w φ(u) q(u²). The
     width need only be a smooth function, so the slopes may be rough estimates.
     """
-    least = float(jnp.finfo(values.dtype).eps) ** 1.5
-    width = KERNEL_WIDTH * jnp.sqrt(slopes**2 + least)
-    near = abs(values) < FAR_FROM_KINK * width
+    smallest_square = float(jnp.finfo(values.dtype).eps) ** 1.5
+    width = KERNEL_WIDTH * jnp.sqrt(slopes**2 + smallest_square)
+    near = abs(values) < KERNEL_RADIUS * width
     u = jnp.where(near, values, 0) / width
     density = jnp.exp(-(u**2) / 2) / math.sqrt(2 * math.pi)
     correction = jnp.zeros_like(u)

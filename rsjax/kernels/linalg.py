@@ -14,6 +14,7 @@ dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 LARGEST_UNROLLED = 12
+"""The largest inner dimension for which a product is written out as multiply-adds."""
 
 
 @jax.jit
@@ -52,6 +53,9 @@ def identity_like(matrices: Inexact[Array, "n n *batch"]) -> Inexact[Array, "n n
 
 
 def running_total(values: Shaped[Array, "k ..."]) -> Shaped[Array, "k ..."]:
-    """Return the cumulative sums along a short first axis, as one step: `cumsum` compiles many."""
+    """Return the cumulative sums along a short first axis.
+
+    It is a product with a triangular matrix, which compiles to one operation and `cumsum` to many.
+    """
     earlier = np.tri(len(values), dtype=values.dtype)
     return einsum("ij,j...->i...", earlier, values)

@@ -31,7 +31,7 @@ def bounded_while(
     mode keeps `sum(blocks)` states and recomputes the rest.
     """
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    # A custom rule sees arguments only, so whatever the functions close over is made one.
+    # A custom JVP rule cannot differentiate closed-over values, so they are made arguments.
     functions = tuple(eqx.filter_closure_convert(f, state) for f in (unfinished, advance))
     return _loop(functions, state, blocks=blocks)
 
@@ -40,8 +40,8 @@ def bounded_while(
 def _loop(functions: Any, state: State, *, blocks: tuple[int, ...]) -> State:
     unfinished, advance = functions
     last = lax.while_loop(lambda state: unfinished(state), lambda state: advance(state), state)
-    # JAX takes a rule's results to be batched along the same axes as the function's. A scan puts
-    # the axis of a `vmap` first, where a while loop leaves it in place.
+    # JAX assumes that a JVP rule's results are batched along the same axes as the function's. The
+    # rule's scans put the axis of a `vmap` first, whereas a while loop leaves it in place.
     return _with_batch_first(last)
 
 
@@ -63,6 +63,7 @@ def _loop_jvp(primals: Any, tangents: Any, *, blocks: tuple[int, ...]) -> Any:
 def _nested_scans(functions: Any, state: State, blocks: tuple[int, ...]) -> State:
     unfinished, advance = functions
     if not blocks:
+        # Under `vmap` a finished member is still advanced with the others, so its state is kept.
         return jax.tree.map(functools.partial(jnp.where, unfinished(state)), advance(state), state)
 
     def block(state: State, _: None) -> tuple[State, None]:
@@ -77,7 +78,10 @@ def _nested_scans(functions: Any, state: State, blocks: tuple[int, ...]) -> Stat
 
 @jax.custom_batching.custom_vmap
 def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Share a flag among the lanes of a `vmap`, which would otherwise run both sides of a cond."""
+    """Return the flag, or under `vmap` whether it is set for any member (lane) of the batch.
+
+    Under `vmap`, a `lax.cond` on a batched flag runs both branches. On this flag it runs only one.
+    """
     return flag
 
 
@@ -94,7 +98,11 @@ def map_rows(function: Callable[[Tree], Array], rows: Tree, chunk: int) -> Array
 
 
 def in_chunks(function: Callable[[Tree], Result], rows: Tree, most: int) -> Result:
-    """Apply a function of many rows to equal chunks of them, so that it is compiled once."""
+    """Apply a function of many rows to chunks of at most `most` rows.
+
+    The chunks are of equal size, so that the function is compiled once. The last is padded by
+    repeating the last row.
+    """
     count = len(jax.tree.leaves(rows)[0])
     if count <= most:
         return function(rows)
@@ -109,7 +117,7 @@ def by_platform(function: Callable[[Size], Array], on_cpu: Size, elsewhere: Size
     if on_cpu == elsewhere:
         return function(on_cpu)
 
-    # Without the checkpoints, reverse mode would keep room for the workings of both.
+    # Without the checkpoints, reverse mode would reserve memory for the residuals of both branches.
     def branch(size: Size) -> Callable[[], Array]:
         return jax.checkpoint(lambda: function(size))
 

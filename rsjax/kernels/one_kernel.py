@@ -1,8 +1,8 @@
-"""A whole computation as one native function on the CPU.
+"""Compilation of a whole computation into one native function on the CPU.
 
-XLA runs a program as a list of small kernels, and on a chunk that fits the cache, stepping through
-that list takes as long as the arithmetic. It compiles a tiny loop into a single function instead,
-by marking it. The same mark is put here on a whole block of work.
+XLA runs a program as a list of small kernels. On a chunk that fits the cache, dispatching them
+takes as long as the arithmetic. XLA avoids that for tiny loops, which it marks with an attribute
+and compiles into a single function. This module sets the same attribute on a whole computation.
 """
 
 import math
@@ -15,7 +15,7 @@ from rsjax.kernels.compiling import QUICK
 from rsjax.kernels.linalg import LARGEST_UNROLLED
 
 TESTED_RELEASES = {(0, 10), (0, 11), (0, 12)}
-"""Of JAX. The mark is not a stable interface, and XLA may abort on what it does not expect."""
+"""Releases of JAX. The attribute is not a stable interface, and XLA may abort on a misuse of it."""
 
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
@@ -42,7 +42,11 @@ PLAIN_OPERATIONS = frozenset(
 def one_kernel(
     function: Callable[..., list[jax.Array]], *shapes: jax.ShapeDtypeStruct
 ) -> jax.stages.Compiled | None:
-    """Compile a function of arrays whole, if XLA can. More results follow the function's own."""
+    """Compile a function of arrays into one kernel, or return None if XLA cannot.
+
+    The compiled function returns the results of `function`, followed by one unused number for each
+    argument.
+    """
     if jax.__version_info__[:2] not in TESTED_RELEASES:
         return None
     from jax.experimental.xla_metadata import set_xla_metadata

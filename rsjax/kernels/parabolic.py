@@ -1,14 +1,14 @@
-"""Finite differences for Black-Scholes equations that a chain couples, on an uneven grid.
+"""Finite differences for Black-Scholes equations coupled by a Markov chain, on an uneven grid.
 
-Values are regimes x nodes. Differences are taken in the stock price and not in its logarithm, so
-they are exact for cash and for stock.
+Arrays of values have the shape (regimes, nodes). Differences are taken in the stock price and not
+in its logarithm, so they are exact for cash and for the stock itself.
 
 With τ the time to maturity, b the carry, c the discount rate and A the generator, regime i obeys
 
     ∂Vᵢ/∂τ = ½ σᵢ² S² ∂²Vᵢ/∂S² + bᵢ S ∂Vᵢ/∂S - cᵢ Vᵢ + Σⱼ Aᵢⱼ Vⱼ.
 
-The error is of second order in the step and, on a smoothly stretched grid, in the gaps. It is of
-first order in the gaps where a regime's drift swamps its diffusion.
+The error is of second order in the time step and, on a smoothly stretched grid, in the spacing. It
+is of first order in the spacing where a regime's drift dominates its diffusion.
 """
 
 from typing import NamedTuple
@@ -26,23 +26,25 @@ Values = Float[Array, "n nodes"]
 IMPLICIT = 1 - 0.5**0.5
 """The share of a step that each stage takes implicitly, in Alexander's L-stable scheme."""
 
-# max(t, 0) on [-1, 1], blurred by a smooth kernel with no variance (the fourth-order triweight).
-_CORNER = (Polynomial([1, 0, -1]) ** 3 * Polynomial([3, 0, -11]) * 315 / 512).integ(2, lbnd=-1)
+# max(t, 0) on [-1, 1], convolved with the fourth-order triweight kernel, whose variance is zero.
+_SMOOTHED_RAMP = (Polynomial([1, 0, -1]) ** 3 * Polynomial([3, 0, -11]) * 315 / 512).integ(
+    2, lbnd=-1
+)
 
 
 class Operator(NamedTuple):
-    """The rates at which value moves to the node below, moves to the one above, and decays."""
+    """A tridiagonal operator L, as rates of moving one node down, one node up, and of decay."""
 
     down: Values
     up: Values
     decay: Values
 
     def apply(self, values: Values) -> Values:
-        """Work on differences, which keeps the digits that a fine grid would cancel."""
+        """Return L times the values. Differences come first, to avoid cancellation."""
         below, above = _neighbours(values)
         return self.down * (below - values) + self.up * (above - values) - self.decay * values
 
-    def resolve(self, values: Values) -> Values:
+    def solve(self, values: Values) -> Values:
         """Return (I - operator)⁻¹ times the values, for each regime on its own."""
         bands = -self.down, 1 + self.down + self.up + self.decay, -self.up
         # (I - L)⁻¹ v = v + (I - L)⁻¹ L v, so that only the small change is rounded.
@@ -50,7 +52,7 @@ class Operator(NamedTuple):
 
 
 def stretched_grid(low: Array, high: Array, core: Array, nodes: int) -> tuple[Array, Array]:
-    """Return points that are even within `core` of 0 and spread out beyond, and their gaps.
+    """Return a sinh-stretched grid, nearly even within `core` of 0, and the gaps between points.
 
     The gaps are not found by subtraction, whose rounding would act as a drift in float32.
     """
@@ -68,14 +70,18 @@ def black_scholes_operator(
     variance: Float[Array, "n 1"],
     discount: Float[Array, "n 1"],
 ) -> Operator:
-    """Take central differences over `gaps` in log price, and no curvature at the edges."""
+    """Return the Black-Scholes operator of each regime, by central differences.
+
+    `gaps` are in log price. The second derivative is taken as zero at both edges. The operator is
+    zero at nodes that are not `alive`, whose values therefore stay fixed.
+    """
+    # The relative moves of the stock to the neighbouring nodes.
     below = -jnp.expm1(-jnp.append(gaps[0], gaps))[None]
     above = jnp.expm1(jnp.append(gaps, gaps[-1]))[None]
-    # Where drift swamps diffusion, the least added diffusion that keeps the scheme monotone.
+    # Where drift dominates, add the least artificial diffusion that keeps both rates non-negative.
     needed = jnp.maximum(carry * above, -carry * below)
     variance = variance + lax.stop_gradient(jnp.maximum(needed - variance, 0))
-    # `below` and `above` are the relative moves to the neighbours. The rates match the stock's
-    # first two moments:
+    # The rates match the stock's first two moments:
     #     up × above - down × below = carry,    up × above² + down × below² = variance.
     down = (variance - carry * above) / (below * (below + above))
     up = (variance + carry * below) / (above * (below + above))
@@ -88,21 +94,25 @@ def black_scholes_operator(
 
 
 class State(NamedTuple):
-    """The values, and from the last stage what the diffusion gave and what the chain added."""
+    """The values, and from the last iteration the diffusion's solution d and the coupling Ax."""
 
     values: Values
     diffused: Values
-    mixed: Values
+    coupling: Values
 
 
 def step(
-    state: State, operator: Operator, mixing: Float[Array, "n n"], payout: Values | None = None
+    state: State,
+    operator: Operator,
+    coupling_matrix: Float[Array, "n n"],
+    payout: Values | None = None,
 ) -> State:
     """Take one second-order step, during which the holder may take `payout`, if there is one.
 
-    With L and A the diffusion and the generator times the step times `IMPLICIT`, `operator` is L
-    and `mixing` is (I - A)⁻¹ - I. Each stage solves (I - L - A) x = y by solving for L and for A in
-    turn, twice over. That keeps the order however fast the chain, and needs no block matrices.
+    Let L and A be the diffusion and the generator, each times the step and `IMPLICIT`. `operator`
+    is L, and `coupling_matrix` is (I - A)⁻¹ - I. Each stage solves (I - L - A) x = y by operator
+    splitting: two iterations, each of which solves for L and then for A. That keeps the order
+    however fast the chain, and needs no block matrices.
 
     For V' = MV, a step h and γ = `IMPLICIT`, the stages of this diagonally implicit Runge-Kutta
     scheme (Alexander, 1977) are
@@ -115,63 +125,72 @@ def step(
     start = state.values
 
     def stage(_: int, state: State) -> State:
-        # The first stage starts from `start` itself, and the second from beyond the first's result.
+        # The right-hand side is V in the first stage, and V + (1 - γ)/γ (x₁ - V) in the second.
         known = start + (1 / IMPLICIT - 1) * (state.values - start)
 
-        # With m = `mixed` standing for Ax, solve (I - L) d = y + m, and then (I - A) x = d - m. The
-        # new m is Ax = `mixing` (d - m). Once m settles, x = d solves the stage.
-        def sweep(_: int, state: State) -> State:
+        # With m = `coupling` as the estimate of Ax, solve (I - L) d = y + m and then
+        # (I - A) x = d - m. The new m is Ax = `coupling_matrix` (d - m). At a fixed point, x = d.
+        def splitting_iteration(_: int, state: State) -> State:
             if payout is None:
-                diffused = operator.resolve(known + state.mixed)
+                diffused = operator.solve(known + state.coupling)
             else:
-                diffused = _resolve_above(operator, known + state.mixed, payout, state.diffused)
-            mixed = multiply(mixing, diffused - state.mixed)
-            return State(diffused + (mixed - state.mixed), diffused, mixed)
+                diffused = _solve_with_exercise(
+                    operator, known + state.coupling, payout, state.diffused
+                )
+            coupling = multiply(coupling_matrix, diffused - state.coupling)
+            return State(diffused + (coupling - state.coupling), diffused, coupling)
 
-        if payout is None:  # Starting afresh damps best, but would mislead the choice to exercise.
-            state = state._replace(mixed=jnp.zeros_like(start))
-        return lax.fori_loop(0, 2, sweep, state)
+        # Starting from m = 0 damps oscillations best. With early exercise the last m is kept,
+        # because a poor estimate would exercise the wrong nodes.
+        if payout is None:
+            state = state._replace(coupling=jnp.zeros_like(start))
+        return lax.fori_loop(0, 2, splitting_iteration, state)
 
     return lax.fori_loop(0, 2, stage, state)
 
 
-def _resolve_above(operator: Operator, values: Values, floor: Values, before: Values) -> Values:
-    """Solve as `Operator.resolve` does, for a holder who takes `floor` wherever that is better.
+def _solve_with_exercise(
+    operator: Operator, values: Values, floor: Values, before: Values
+) -> Values:
+    """Solve as `Operator.solve` does, for a holder who takes `floor` wherever that is better.
 
-    Lifting one node to the floor lifts its neighbours by shares that the operator fixes. So a node
-    is exercised if it falls short by more than either neighbour's exercise would make up.
+    This approximates the linear complementarity problem with two solves. The first ignores the
+    floor. Raising one node to the floor raises its neighbours by a fraction of that amount, so a
+    node is exercised if its shortfall exceeds what either neighbour's exercise would give it. The
+    second solve holds those nodes at the floor.
     """
     fixed, known, level = lax.stop_gradient((operator, values, floor))
-    short = level - fixed.resolve(known)
+    shortfall = level - fixed.solve(known)
     diagonal = 1 + fixed.down + fixed.up + fixed.decay
-    # Away from a lifted node the lift falls by a factor ρ a node. Going up, ρ is the smaller root
-    # of up ρ² - diagonal ρ + down = 0, which is share × down. Going down it is share × up.
+    # The effect of raising a node decays by a factor ρ per node. Upwards, ρ is the smaller root of
+    # up ρ² - diagonal ρ + down = 0, which is share × down. Downwards it is share × up.
     share = 2 / (diagonal + jnp.sqrt(diagonal**2 - 4 * fixed.down * fixed.up))
-    below, above = _neighbours(short)
-    made_up = share * jnp.maximum(fixed.down * below, fixed.up * above)
-    exercised = (short > jnp.maximum(made_up, 0)) & (level > 0)
+    below, above = _neighbours(shortfall)
+    from_neighbours = share * jnp.maximum(fixed.down * below, fixed.up * above)
+    exercised = (shortfall > jnp.maximum(from_neighbours, 0)) & (level > 0)
     held = Operator(*(jnp.where(exercised, 0, rate) for rate in operator))
-    floor += _boundary_lift(before - floor, level, exercised)
-    return held.resolve(jnp.where(exercised, floor, values))
+    floor += _free_boundary_correction(before - floor, level, exercised)
+    return held.solve(jnp.where(exercised, floor, values))
 
 
 def exercise_once(values: Values, payout: Values) -> Values:
-    """Return the greater of the two, with the corner rounded over a few nodes.
+    """Return the greater of the two, with the kink smoothed over a few nodes.
 
-    The rounding adds no area, so the error stays of second order wherever the corner falls, and
-    second derivatives see the corner move.
+    The smoothing preserves the integral, so the error stays of second order wherever the kink
+    falls. It also lets second derivatives account for the movement of the kink.
     """
     gain = values - payout
     below, above = _neighbours(gain)
     width = 3 * lax.stop_gradient(jnp.abs(above - below))
     near = (jnp.abs(gain) < width) & (width > jnp.finfo(gain.dtype).eps * payout) & (payout > 0)
     t = jnp.where(near, gain, 0) / jnp.where(near, width, 1)
-    rounded = width * jnp.polyval(jnp.asarray(_CORNER.coef[::-1], t.dtype), t)
+    rounded = width * jnp.polyval(jnp.asarray(_SMOOTHED_RAMP.coef[::-1], t.dtype), t)
     return jnp.where(near, payout + rounded, jnp.where(gain < 0, payout, values))
 
 
 def interpolate(stock: Float[Array, " nodes"], values: Values, spot: Array) -> Float[Array, " n"]:
-    """Read off a cubic through nodes around the spot, far enough apart that gamma is not noise."""
+    """Interpolate the values at the spot, by a cubic through four nodes around it."""
+    # In float32 the nodes are taken further apart, or rounding would dominate the gamma.
     stride = 1 if stock.dtype == jnp.float64 else max(len(stock) // 100, 1)
     first = jnp.clip((stock < spot).sum() - 1 - 3 * stride // 2, 0, len(stock) - 1 - 3 * stride)
     chosen = first + stride * jnp.arange(4)
@@ -187,21 +206,22 @@ def interpolate(stock: Float[Array, " nodes"], values: Values, spot: Array) -> F
     return total
 
 
-def _boundary_lift(gain: Values, payout: Values, exercised: Array) -> Values:
-    """Return zeros, with zero first derivatives, that make second derivatives right.
+def _free_boundary_correction(gain: Values, payout: Values, exercised: Array) -> Values:
+    """Return a term that corrects second derivatives for the movement of the exercise boundary.
 
-    The gain over the payout leaves the exercise boundary as a parabola. Derivatives are taken with
-    the exercised nodes fixed, and would miss that moving the vertex lifts the last of them. The
-    parabola is measured on the solve before, whose exercised nodes the chain has not yet moved.
+    Its value and its first derivatives are zero. By smooth pasting, the gain over the payout is a
+    parabola with its vertex on the boundary. Derivatives are taken with the set of exercised nodes
+    fixed, and so would miss that moving the vertex raises the last of those nodes. The parabola is
+    measured on the previous diffusion solve, where the gain is still zero at exercised nodes.
     """
     fixed = lax.stop_gradient(gain)
     noise = 100 * jnp.finfo(gain.dtype).eps * payout
     flat = (jnp.abs(fixed) <= noise) & (payout > 0)
-    bend = jnp.add(*_neighbours(fixed)) - 2 * fixed
-    curved = (bend > noise) & ~flat
+    curvature = jnp.add(*_neighbours(fixed)) - 2 * fixed
+    curved = (curvature > noise) & ~flat
     slope = jnp.where(curved, jnp.subtract(*_neighbours(gain - fixed)), 0) / 2
     # A parabola with the slope s and the second difference b is s²/(2b) above its vertex.
-    heights = slope**2 / jnp.where(curved, 2 * bend, 1)
+    heights = slope**2 / jnp.where(curved, 2 * curvature, 1)
     sides = zip(_neighbours(flat), _neighbours(exercised)[::-1], strict=True)
     lifts = [
         jnp.where(near, heights, 0).sum(1, keepdims=True) * ~further for near, further in sides
@@ -210,5 +230,6 @@ def _boundary_lift(gain: Values, payout: Values, exercised: Array) -> Values:
 
 
 def _neighbours(values: Values) -> tuple[Values, Values]:
+    """Return the values at the node below and at the node above, with zeros beyond the edges."""
     padded = jnp.pad(values, ((0, 0), (1, 1)))
     return padded[:, :-2], padded[:, 2:]

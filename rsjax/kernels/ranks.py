@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+# Up to this many times are ranked by comparing every pair.
 MOST_COMPARED = 128
 
 

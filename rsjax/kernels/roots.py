@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 MAX_ITERATIONS = 200
 MOST_SECANT_STEPS = 80
 STEP_GROWTH = 8
-"""Until a root is bracketed, a secant step is at most so many times the one before."""
+"""Until a root is bracketed, a secant step is at most this multiple of the one before."""
 
 
 def find_root(
@@ -57,36 +57,50 @@ def find_root(
     return jnp.where(bracketed, lax.custom_root(function, start, search, divide), jnp.nan)
 
 
+class _Newton(NamedTuple):
+    """The current point, the bracket, and the lengths of the last two steps."""
+
+    iterations: Array
+    x: Array
+    low: Array
+    high: Array
+    step: Array
+    step_before: Array
+
+
 def _bracketed_newton(
     function: Callable[[Array], Array], start: Array, low: Array, high: Array, sign_low: Array
 ) -> Array:
     """Take Newton steps, but bisect when one leaves the bracket or the steps stop shrinking."""
     eps = jnp.finfo(start.dtype).eps
 
-    def unsettled(x: Array, step: Array, resolution: ArrayLike = 4 * eps) -> Array:
+    def is_moving(x: Array, step: Array, resolution: ArrayLike = 4 * eps) -> Array:
         return step > resolution * jnp.maximum(jnp.abs(x), 1e-2)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        count, x, _, _, step, _ = state
-        return (count < MAX_ITERATIONS) & jnp.any(unsettled(x, step))
+    def unfinished(state: _Newton) -> Array:
+        return (state.iterations < MAX_ITERATIONS) & jnp.any(is_moving(state.x, state.step))
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, low, high, step, step_before = state
+    def iterate(state: _Newton) -> _Newton:
+        x = state.x
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
         below = jnp.sign(value) == sign_low
-        low, high = jnp.where(below, x, low), jnp.where(below, high, x)
+        low = jnp.where(below, x, state.low)
+        high = jnp.where(below, state.high, x)
         newton = jnp.where(value == 0, x, x - value / slope)
         inside = (low <= newton) & (newton <= high)
-        # A step this short leaves an error of about its square. Any later one would be rounding,
-        # which does not shrink, and so would set off a bisection of the whole bracket.
-        last = inside & ~unsettled(x, jnp.abs(newton - x), eps ** (2 / 3))
-        trusted = last | (inside & (2 * jnp.abs(newton - x) <= step_before))
-        moved = jnp.where(unsettled(x, step), jnp.where(trusted, newton, (low + high) / 2), x)
-        return count + 1, moved, low, high, jnp.where(last, 0, jnp.abs(moved - x)), step
+        # A step this short leaves an error of about its square, so it is the last. Later steps
+        # would be rounding noise, which does not shrink and so would trigger a bisection.
+        last = inside & ~is_moving(x, jnp.abs(newton - x), eps ** (2 / 3))
+        trusted = last | (inside & (2 * jnp.abs(newton - x) <= state.step_before))
+        moving = is_moving(x, state.step)
+        moved = jnp.where(moving, jnp.where(trusted, newton, (low + high) / 2), x)
+        iterations = state.iterations + 1
+        step = jnp.where(last, 0, jnp.abs(moved - x))
+        return _Newton(iterations, moved, low, high, step, step_before=state.step)
 
     width = high - low
-    first: tuple[Array, ...] = (jnp.array(0), start, low, high, width, width)
-    return lax.while_loop(unfinished, iterate, first)[1]
+    first = _Newton(jnp.array(0), start, low, high, step=width, step_before=width)
+    return lax.while_loop(unfinished, iterate, first).x
 
 
 class Start(NamedTuple):
@@ -103,16 +117,16 @@ def secant_root(
     upper: float,
     resolution: float = 0.0,
 ) -> Array:
-    """Solve `function(x) = 0` for one rising function that is dear, with one evaluation a step.
+    """Solve `function(x) = 0` for one costly, increasing function, with one evaluation a step.
 
     The search ends with the first step shorter than `resolution`, or than rounding allows. The
     result is NaN if there is no root between `lower` and `upper`. Derivatives are implicit, as in
     `find_root`.
     """
     start = lax.stop_gradient(Start(*(jnp.asarray(part, float) for part in start)))
-    # A custom rule sees arguments only, so whatever the function closes over is made one.
+    # A custom JVP rule cannot differentiate closed-over values, so they are made arguments.
     explicit = eqx.filter_closure_convert(function, start.x)
-    return _implicit_root(explicit, start, limits=(lower, upper, resolution))
+    return _implicit_root(explicit, start, limits=_Limits(lower, upper, resolution))
 
 
 def rough_root(
@@ -120,27 +134,37 @@ def rough_root(
 ) -> Start:
     """Solve a cheap approximation, as a start for `secant_root`. It must carry no derivatives.
 
-    Without a root it gives the limit at which the search ended, where one evaluation confirms that.
+    If there is no root, it returns the limit at which the search ended. `secant_root` then needs
+    only one evaluation to confirm that.
     """
     start = Start(*(jnp.asarray(part, float) for part in start))
     # It takes two values to measure the slope, however near the root the start is.
-    last = _search(function, start, lower, upper, resolution, fewest=2)
+    last = _search(function, start, _Limits(lower, upper, resolution), fewest=2)
     failed = jnp.isnan(last.value)
     return Start(jnp.where(failed, start.x, last.x), jnp.where(failed, start.slope, last.slope))
 
 
+class _Limits(NamedTuple):
+    """The range of a search, and the length of step at which it ends."""
+
+    lower: float
+    upper: float
+    resolution: float
+
+
 # Unlike `lax.custom_root`, this traces the function's derivatives only if they are wanted.
 @eqx.filter_custom_jvp
-def _implicit_root(function: Any, start: Start, *, limits: tuple[float, float, float]) -> Array:
-    lower, upper, _ = limits
-    last = _search(function, start, *limits)
-    margin = 4 * _least_step(last.x, limits[2])
-    found = (lower + margin < last.x) & (last.x < upper - margin) & ~jnp.isnan(last.value)
+def _implicit_root(function: Any, start: Start, *, limits: _Limits) -> Array:
+    last = _search(function, start, limits)
+    # A search that ends at a limit of its range has found no root.
+    margin = 4 * _least_step(last.x, limits.resolution)
+    inside = (limits.lower + margin < last.x) & (last.x < limits.upper - margin)
+    found = inside & ~jnp.isnan(last.value)
     return jnp.where(found & (last.steps < MOST_SECANT_STEPS), last.x, jnp.nan)
 
 
 @_implicit_root.def_jvp
-def _implicit_root_jvp(primals: Any, tangents: Any, *, limits: tuple[float, float, float]) -> Any:
+def _implicit_root_jvp(primals: Any, tangents: Any, *, limits: _Limits) -> Any:
     function, start = primals
     root = _implicit_root(function, start, limits=limits)
     slope = jax.jvp(lambda x: function(x), (root,), (jnp.ones_like(root),))[1]
@@ -166,12 +190,11 @@ class _Secant(NamedTuple):
 def _search(
     function: Callable[[Array], Array],
     start: Start,
-    lower: float,
-    upper: float,
-    resolution: float,
+    limits: _Limits,
     fewest: int = 1,
 ) -> _Secant:
-    """Take secant steps. Where one is not to be trusted, bisect, or widen the search for a sign."""
+    """Take secant steps. If one goes too far, bisect the bracket, or widen the search for one."""
+    lower, upper, resolution = limits
 
     def step(state: _Secant) -> _Secant:
         x = state.x

@@ -1,11 +1,11 @@
 """Functions of a Gaussian factor that grow exponentially, on a grid as wide as their mass.
 
-Let y be standard normal. Against its density, exp(βy - β²/2) is a unit of mass around y = β. So a
-sum of such terms, with β anywhere from 0 to a tilt, needs a grid from below 0 to above the tilt,
-across which it spans hundreds of orders of magnitude. Values are therefore kept over their
-envelope, the largest of those terms at each point, and means are taken by quadrature. Unlike a
-change to modes, that keeps the relative accuracy of each value, at the cost of an exponential for
-each pair of points.
+Let y be standard normal. Its density times exp(βy - β²/2) is the normal density centred on β. So a
+sum of such terms, with β between 0 and some largest value (the tilt), needs a grid from below 0 to
+above the tilt. Across that grid the sum spans hundreds of orders of magnitude. Values are therefore
+stored divided by their envelope, which is the largest of those terms at each point, and conditional
+means are taken by quadrature. Unlike the eigenfunctions of `gaussian_grid`, that keeps the relative
+accuracy of each value. It costs an exponential for each pair of points.
 """
 
 import math
@@ -34,7 +34,7 @@ class WideGrid(NamedTuple):
 
     @classmethod
     def of(cls, count: int, tilt: Array, beyond: Array) -> "WideGrid":
-        """Return a grid of so many points, which goes on for `beyond` past the tilt."""
+        """Return a grid of `count` points from -`TAILS` to `tilt` + `beyond` + `TAILS`."""
         shares = jnp.asarray(np.linspace(0, 1, count), tilt.dtype)
         return cls(shares * (tilt + beyond + 2 * TAILS) - TAILS, tilt)
 
@@ -49,7 +49,7 @@ class WideGrid(NamedTuple):
         return nearest * (self.points - nearest / 2)
 
     def term(self, beta: Float[Array, ""]) -> Float[Array, " m"]:
-        """Return exp(βy - β²/2) over the envelope."""
+        """Return exp(βy - β²/2) divided by the envelope."""
         return jnp.exp(beta * (self.points - beta / 2) - self.log_envelope)
 
 
@@ -63,33 +63,37 @@ def conditional_mean(
 
         E f(z) = exp(bμ + b²v/2) E g(z + bv),
 
-    and g varies slowly. If v is too small for the grid, the density is replaced by one of the
-    variance w² > v, run backwards by the heat equation's series:
+    and g varies slowly. If v is too small for the grid to resolve, the density is expanded around
+    a wider one, of the variance w² > v (a Gram-Charlier series):
 
         φ(u) Σⱼ (-s/2)ʲ He₂ⱼ(u) / j!,    s = 1 - v/w²,    u = (z - μ - bv) / w.
     """
     mean = jnp.exp(log_correlation) * earlier.points
     variance = -jnp.expm1(2 * log_correlation)
-    widened = jnp.maximum(variance, (NARROWEST * later.step) ** 2)
+    kernel_variance = jnp.maximum(variance, (NARROWEST * later.step) ** 2)
     slope = jnp.clip(mean, 0, later.tilt)
     gaps = later.points[:, None] - mean[None]
-    squares = (gaps - variance * slope[None]) ** 2 / widened
+    squares = (gaps - variance * slope[None]) ** 2 / kernel_variance
     exponent = slope[None] * (variance * slope[None] / 2 - gaps) - squares / 2
     exponent += later.log_envelope[:, None] - earlier.log_envelope[None]
     series = jnp.zeros_like(squares)
-    for coefficient in _heat_series(1 - variance / widened):
+    for coefficient in _heat_series(1 - variance / kernel_variance):
         series = series * squares + coefficient
-    return dot(values, jnp.exp(exponent) * series) * later.step / jnp.sqrt(2 * math.pi * widened)
+    return (
+        dot(values, jnp.exp(exponent) * series)
+        * later.step
+        / jnp.sqrt(2 * math.pi * kernel_variance)
+    )
 
 
 def slopes(grid: WideGrid, values: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
-    """Return the change in the values over one step near their roots, and little far from them.
+    """Return an estimate of the change over one step, which is accurate near the values' roots.
 
     It is √(f'² - f f''), by which Ostrowski's method divides f to find the distance to a root. No
-    exponential factor in f changes that distance, so a steep f does not pass for one near a root.
+    exponential factor in f changes that distance, so a steep f is not mistaken for one near a root.
     """
-    bend = jnp.exp(jnp.diff(grid.log_envelope, 2))
-    squares = values[:, 1:-1] ** 2 - values[:, 2:] * values[:, :-2] * bend[None]
+    envelope_ratio = jnp.exp(jnp.diff(grid.log_envelope, 2))
+    squares = values[:, 1:-1] ** 2 - values[:, 2:] * values[:, :-2] * envelope_ratio[None]
     inner = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
     return jnp.pad(inner, ((0, 0), (1, 1)))
 

@@ -1,10 +1,11 @@
 """The Laplace transform of the flat Dirichlet distribution.
 
 A path with m switches splits a step into m + 1 stays, whose shares λ are uniform on the simplex.
-With x the exponents of its regimes, the transform is E[exp(-⟨x, λ⟩)]: the paper's L_m of the
-differences x_j - x_m, times exp(-x_m).
+With x the exponents of its regimes, the transform is E[exp(-⟨x, λ⟩)]. In the paper's notation, that
+is exp(-x_m) times L_m of the differences x_j - x_m.
 
-The exponents run along the first axis, and those after the first `jumps` + 1 repeat the last.
+The exponents run along the first axis. A path has `jumps` + 1 of them, and is padded by repeating
+the last.
 
 Call the transform D. By the formula of Hermite and Genocchi, it is (-1)ᵐ m! times the divided
 difference of exp(-x) at x₀, …, xₘ. So it is symmetric in its arguments, and
@@ -35,18 +36,20 @@ def exact_transform(exponents: Exponents, jumps: Int[np.ndarray, " paths"]) -> A
 
     @jax.custom_jvp
     def transform(exponents: Exponents) -> Float[Array, "paths batch"]:
+        # Shift by the lowest exponent, so that no exponential overflows.
         lowest = functools.reduce(jnp.minimum, exponents)
         excess = exponents - lowest[None]
         if len(excess) == 2:
             gap = excess[0] + excess[1]
             return jnp.exp(-lowest) * jnp.where(gap > 0, -jnp.expm1(-gap) / gap, 1)
-        return jnp.exp(-lowest) * _on_intervals(excess)[0, jumps, np.arange(len(jumps))]
+        return jnp.exp(-lowest) * _divided_difference_table(excess)[0, jumps, np.arange(len(jumps))]
 
     @transform.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         (exponents,) = primals
         (change,) = tangents
         stays, paths, batch = exponents.shape
+        # ∂D/∂xⱼ = -D(xⱼ, x) / (m + 1): one longer path for each j. `shares` masks the padding.
         repeated = exponents.reshape(1, stays * paths, batch)
         longer = jnp.concatenate([repeated, jnp.tile(exponents, (1, stays, 1))])
         slopes = exact_transform(longer, np.tile(jumps + 1, stays)).reshape(exponents.shape)
@@ -82,11 +85,13 @@ def taylor_transform(exponents: Exponents, jumps: Int[np.ndarray, " paths"], ord
     return jnp.exp(-exponents[-1]) * total
 
 
-def _on_intervals(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
-    """Return C(j, i) times the transform of exponents i to j, which must not be negative.
+def _divided_difference_table(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
+    """Return at (i, j) the binomial coefficient C(j, i) times the transform of exponents i to j.
+
+    The exponents must not be negative.
 
     By Opitz's formula this is the exponential of the matrix with -x on its diagonal and 1, 2, ...
-    above it. Its entries are positive, so squaring it from a fraction of x cancels nothing.
+    above it. It is computed by scaling and squaring, which cancels nothing: no entry is negative.
     """
     stays = len(excess)
     dtype = excess.dtype
@@ -111,7 +116,7 @@ def _on_intervals(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
 
     def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, scaled = state
-        # Taking the diagonal afresh keeps its rounding from doubling with every round.
+        # Recomputing the diagonal keeps its rounding error from doubling with each squaring.
         fresh = jnp.exp(-2 * scaled)[None]
         return jnp.where(identity > 0, fresh, multiply(table, table) * halving), 2 * scaled
 
@@ -120,7 +125,7 @@ def _on_intervals(excess: Exponents) -> Float[Array, "stays stays paths batch"]:
 
 
 def _order_to_rounding(largest: Float[Array, ""]) -> Int[Array, ""]:
-    """Count the terms of the series of exp(`largest`) that rounding keeps, up to exp(1/2)."""
+    """Return the Taylor order that gives exp(`largest`) to rounding, for `largest` up to 1/2."""
     eps = float(jnp.finfo(largest.dtype).eps)
     limits = [(eps / 4 * math.factorial(n)) ** (1 / n) for n in range(1, 16)]
     return (largest > jnp.asarray(limits, largest.dtype)).sum()

@@ -17,13 +17,13 @@ from jaxtyping import Array, Float
 from rsjax.checks import nan_unless
 from rsjax.kernels.linalg import identity_like, multiply, row_sums
 from rsjax.kernels.loops import bounded_while
-from rsjax.kernels.propagators.magnus import LONGEST_STEP, MatrixAt
+from rsjax.kernels.propagators.magnus import LONGEST_STEP, MatrixAt, Progress
 from rsjax.kernels.ranks import order_and_ranks
 
 STEP_BLOCKS = (128, 128, 128)
 MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
 STABLE_NORM = 2.5
-"""The largest norm times step. The error control sees no derivatives: this keeps them stable."""
+"""The largest ‖M‖ × step. It keeps the derivatives stable, which the error control does not see."""
 
 _NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1)
 _STAGES = (
@@ -52,14 +52,14 @@ def integrate(
     """Return P(start, t) times the payoff for each time, where P' = P `matrix_at(t)`.
 
     The matrix may jump at the times, and equal times are reached in the order given. The batch
-    shares its steps. A member that is too stiff is NaN, and does not hold up the others.
+    shares its steps. A member that is too stiff is NaN, and does not shorten the others' steps.
     """
     order, ranks = order_and_ranks(times)
     horizon = lax.stop_gradient(jnp.nanmax(times, initial=start) - start)
 
     def reach(state: tuple[Array, Array, Array], stop: Array) -> tuple[tuple, Array]:
         time, step, matrix = state
-        step, matrix = _cross(matrix_at, time, stop, step, matrix, horizon, tol)
+        step, matrix = _integrate_interval(matrix_at, time, stop, step, matrix, horizon, tol)
         return (stop, step, matrix), multiply(matrix, payoff[:, None])[:, 0]
 
     blank = jnp.zeros((len(payoff), *payoff.shape), payoff.dtype)
@@ -67,7 +67,7 @@ def integrate(
     return lax.scan(reach, first, times[order])[1][ranks].swapaxes(0, 1)
 
 
-def _cross(
+def _integrate_interval(
     matrix_at: MatrixAt,
     start: Array,
     stop: Array,
@@ -76,46 +76,52 @@ def _cross(
     horizon: Array,
     tol: float,
 ) -> tuple[Array, Array]:
-    """Cross one gap in fractions of it, so that even an empty gap has a derivative in its ends."""
+    """Integrate from `start` to `stop`, and return the next step's length and the propagator.
+
+    Time is rescaled to [0, 1], so that even an empty interval has derivatives in its ends.
+    """
     gap = stop - start
     dtype = start.dtype
     width = lax.stop_gradient(gap)
     eps = float(jnp.finfo(dtype).eps)
-    inside = jnp.maximum(stop * (1 - 2 * eps), start)
+    # The matrix may jump at `stop`, so it is sampled no later than just before.
+    before_jump = jnp.maximum(stop * (1 - 2 * eps), start)
     shortest = 4 * eps * jnp.maximum(horizon, 1)
 
-    def attempt(state: tuple) -> tuple:
+    def attempt(state: Progress) -> Progress:
         attempts, done, step, matrix = state
-        # Adding a rounded share would let the steps' lengths drift from their sum.
+        # The step is the difference of two positions, so the steps add up to 1 despite rounding.
         reached = jnp.where(step < (1 - done) * width, done + step / width, 1)
         share = reached - done
         nodes = start + (done + share * jnp.asarray(_NODES, dtype)) * gap
-        samples = jax.vmap(matrix_at)(nodes - lax.stop_gradient(jnp.maximum(nodes - inside, 0)))
+        samples = jax.vmap(matrix_at)(
+            nodes - lax.stop_gradient(jnp.maximum(nodes - before_jump, 0))
+        )
         norms = lax.stop_gradient(jnp.abs(samples).sum(axis=2).max(axis=(0, 1)))
-        sound = (norms * horizon <= largest_span(dtype)) & jnp.isfinite(_norm(matrix))
+        valid = (norms * horizon <= largest_span(dtype)) & jnp.isfinite(_norm(matrix))
         stepped, estimate = _step(matrix, samples * (share * gap))
 
         length = share * width
-        stable = STABLE_NORM / jnp.where(sound, norms, 0).max()
+        stable = STABLE_NORM / jnp.where(valid, norms, 0).max()
         # Each step gets its share of `tol` by length, and at least a thousandth of it.
         allowed = jnp.maximum(tol * jnp.where(length > 1e-3 * horizon, length / horizon, 1e-3), eps)
         errors = _norm(estimate) / jnp.maximum(_norm(matrix), jnp.finfo(dtype).tiny) / allowed
-        error = jnp.where(sound, jnp.nan_to_num(errors, nan=1e30), 0).max()
+        error = jnp.where(valid, jnp.nan_to_num(errors, nan=1e30), 0).max()
         accepted = ((error <= 1) & (length <= 1.1 * stable)) | (step <= shortest)
         # The estimate goes as h⁵ and the allowance as h, so their ratio goes as h⁴.
         change = jnp.clip(0.9 * error**-0.25, 0.2, 5.0)
         proposal = jnp.maximum(length * change, jnp.where(change >= 1, step, 0))
-        return (
-            attempts + 1,
-            jnp.where(accepted, reached, done),
-            jnp.clip(jnp.minimum(proposal, stable), shortest, LONGEST_STEP),
-            jnp.where(accepted, stepped, matrix) * nan_unless(sound)[None, None],
+        return Progress(
+            attempts=attempts + 1,
+            done=jnp.where(accepted, reached, done),
+            step=jnp.clip(jnp.minimum(proposal, stable), shortest, LONGEST_STEP),
+            matrix=jnp.where(accepted, stepped, matrix) * nan_unless(valid)[None, None],
         )
 
     _, done, step, matrix = bounded_while(
-        lambda state: (state[1] < 1) & (state[0] < MOST_ATTEMPTS),
+        lambda state: (state.done < 1) & (state.attempts < MOST_ATTEMPTS),
         attempt,
-        (jnp.zeros((), int), jnp.zeros_like(width), step, matrix),
+        Progress(jnp.zeros((), int), jnp.zeros_like(width), step, matrix),
         STEP_BLOCKS,
     )
     return step, matrix * nan_unless(done >= 1)

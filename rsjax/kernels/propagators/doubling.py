@@ -35,10 +35,10 @@ MOST_STEPS = 2.0 ** (math.prod(DOUBLING_BLOCKS) - 2)
 
 
 class Step(NamedTuple):
-    """The propagator over one interval, and what its rows lack of summing to 1.
+    """The propagator P over one interval, and its shortfall 1 - P1: the value lost to discounting.
 
     In a fast chain the discount is a tiny difference between large rates, which rounding in the
-    matrix would swamp. The shortfall is a sum of like-signed terms, so it keeps those digits.
+    matrix would swamp. The shortfall is a sum of terms of one sign, so it keeps those digits.
     It only corrects rounding, and so carries no derivative.
     """
 
@@ -91,8 +91,8 @@ def short_step(
     length: Float[Array, "1 1 #batch"],
     order: int,
 ) -> Step:
-    """Sum the series over a step that is short beside the rates."""
-    # What is discounted away is collected in one more state.
+    """Return the propagator over a step for which ‖δG‖ ≤ `STEP_NORM`, by its Taylor series."""
+    # An extra absorbing state collects the value lost to discounting, which is the shortfall.
     matrix = jnp.concatenate([system_matrix(switches, discount), discount[:, None]], axis=1)
     change, shortfall = jnp.split(increment(matrix * length, order), [len(matrix)], axis=1)
     return Step(identity_like(change) + change, lax.stop_gradient(shortfall))
@@ -117,7 +117,7 @@ def propagator(
 ) -> Inexact[Array, "n n batch"]:
     """Return P(length) for each member of the batch."""
     needed = _steps_needed(switches, discount, length)
-    doublings = jnp.ceil(jnp.log2(most(needed)))
+    doublings = jnp.ceil(jnp.log2(max_or_one(needed)))
     short = length * 0.5**doublings * nan_unless(needed >= 0)
     first = short_step(switches, discount, short[None, None], series_order(tol, length.dtype))
     _, step = bounded_while(
@@ -140,17 +140,18 @@ def propagate(
 ) -> Float[Array, "n k columns"]:
     """Return P(t) times the payoff, for any times in any order.
 
-    Each time is a fraction of the short step, which the series covers, plus a whole number of
-    steps, whose binary digits name the doubled steps to take. So all times share one run of
-    doublings, and each costs only products of a matrix with a vector.
+    Each time is a whole number of short steps plus a fraction of one. The Taylor series covers the
+    fraction, and the binary digits of the whole number say which doubled steps to apply. So all
+    times share one sequence of squarings, and each costs only products of a matrix with a vector.
 
-    A column is a member of the batch, unless `pick` takes other members from a stack's last axis.
-    Derivatives allow for `prod(blocks)` binary digits, and one block compiles much sooner than two.
+    By default column i uses member i of the batch. `pick` may select other members from the last
+    axis of an array. Under differentiation the number of steps may have `prod(blocks)` binary
+    digits. One level of `blocks` compiles much faster than two.
     """
     order = series_order(tol, times.dtype)
-    horizon = lax.stop_gradient(most(times))
+    horizon = lax.stop_gradient(max_or_one(times))
     needed = _steps_needed(switches, discount, horizon)
-    short = horizon / most(needed)
+    short = horizon / max_or_one(needed)
     length = (short * nan_unless(needed >= 0))[None, None]
     count = jnp.floor(lax.stop_gradient(times) / short)
     fraction = (times / short - count)[None]
@@ -179,7 +180,7 @@ def propagate(
 def march(
     matrix: Float[Array, "n n batch"], payoff: Float[Array, "n batch"], count: int
 ) -> Float[Array, "n count batch"]:
-    """Return the matrix's powers, from the first on, times the payoff."""
+    """Return PΞ, P²Ξ and so on up to the power `count`, for the matrix P and the payoff Ξ."""
 
     def advance(values: Array, _: None) -> tuple[Array, Array]:
         values = multiply(matrix, values)
@@ -212,11 +213,11 @@ def step_error(order: int) -> float:
 
 
 def _steps_needed(switches: Array, discount: Array, length: Array) -> Float[Array, " batch"]:
-    """Count the short steps in `length`. NaN marks a member that must not hold up the others."""
+    """Count the short steps in `length`. A member that needs too many is NaN, and is skipped."""
     needed = lax.stop_gradient(norm(switches, discount) * length / STEP_NORM)
     return jnp.where(needed <= MOST_STEPS, needed, jnp.nan)
 
 
-def most(values: Array) -> Float[Array, ""]:
+def max_or_one(values: Array) -> Float[Array, ""]:
     """Return the largest value that is not NaN, and at least 1."""
     return jnp.where(values > 1, values, 1).max(initial=1)

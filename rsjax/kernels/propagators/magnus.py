@@ -4,18 +4,19 @@ A step replaces the changing matrix by a constant one that has the same effect t
 (Blanes, Casas and Ros, BIT 40, 2000), and sums the series for that. Taking each step both whole
 and in halves measures its error, and extrapolating from the two gives order eight.
 
-The equation is P' = P M(t). Over a step h, let α₁, α₂ and α₃ (`mean`, `slope` and `bend`) be h
-times the coefficients of the quadratic that fits M, in the share of the step from its middle. The
+The equation is P' = P M(t). Over a step h, fit M by a quadratic in u, the fraction of the step from
+its middle. Let α₁, α₂ and α₃ (`mean`, `slope` and `curvature`) be h times its coefficients. The
 step multiplies P by exp(Ω), where
 
     C₁ = [α₁, α₂],    C₂ = -[α₁, 2α₃ + C₁] / 60,
     Ω = α₁ + α₃/12 + [-20α₁ - α₃ + C₁, α₂ + C₂] / 240.
 
 exp(Ω) is a Taylor polynomial with no squaring, so the number of steps grows with ‖M‖ × horizon.
-`tol` limits each step's estimated error, beside the size of P, before extrapolation.
+`tol` limits each step's estimated error, relative to the norm of P, before extrapolation.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +32,14 @@ from rsjax.kernels.ranks import order_and_ranks
 
 STEP_BLOCKS = (128, 64, 32)
 MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
-LONGEST_STEP = 1 / 3  # Years. No estimate of the error sees what falls between its nodes.
+LONGEST_STEP = 1 / 3  # Years. A longer step could miss a feature that falls between its nodes.
 SERIES_ORDER = 9
 
 
 def _sampling() -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes in a unit step, and the weights of three moments of it and its halves.
+    """Return the nodes in a unit step, and the weights that give α₁, α₂ and α₃ from M there.
+
+    There is a set of weights for the whole step, and one for each half.
 
     Lobatto's nodes include both ends, so a jump in the function cannot hide at a step's edge.
     """
@@ -54,8 +57,23 @@ def _sampling() -> tuple[np.ndarray, np.ndarray]:
 
 _NODES, _WEIGHTS = _sampling()
 
-Attempt = tuple[Array, Array, Array, Array]
 MatrixAt = Callable[[Float[Array, ""]], Float[Array, "n n batch"]]
+
+
+class Progress(NamedTuple):
+    """The state of an adaptive integration over one interval.
+
+    Attributes:
+        attempts: The number of steps tried, accepted or not.
+        done: The fraction of the interval that has been integrated.
+        step: The length of the next step to try, in years.
+        matrix: The propagator so far.
+    """
+
+    attempts: Array
+    done: Array
+    step: Array
+    matrix: Float[Array, "n n batch"]
 
 
 def propagate_smooth(
@@ -74,7 +92,7 @@ def propagate_smooth(
 
     def reach(state: tuple[Array, Array, Array], stop: Array) -> tuple[tuple, Array]:
         time, step, matrix = state
-        step, matrix = _cross(matrix_at, time, stop - time, step, matrix, tol)
+        step, matrix = _integrate_interval(matrix_at, time, stop - time, step, matrix, tol)
         return (stop, step, matrix), multiply(matrix, payoff[:, None])[:, 0]
 
     blank = jnp.zeros((len(payoff), *payoff.shape), payoff.dtype)
@@ -82,49 +100,56 @@ def propagate_smooth(
     return lax.scan(reach, first, times[order])[1][ranks].swapaxes(0, 1)
 
 
-def _cross(
+def _integrate_interval(
     matrix_at: MatrixAt, start: Array, gap: Array, step: Array, matrix: Array, tol: float
 ) -> tuple[Array, Array]:
-    """Cross one gap in fractions of it, so that even an empty gap has a derivative in its ends."""
+    """Integrate over `gap` from `start`, and return the next step's length and the propagator.
+
+    Time is rescaled to [0, 1], so that even an empty interval has derivatives in its ends.
+    """
     width = lax.stop_gradient(gap)
     last = jnp.maximum(start, (start + gap) * (1 - 2 * jnp.finfo(gap.dtype).eps))
 
-    def inside(time: Array) -> Array:  # The matrix may jump at the gap's end.
+    # The matrix may jump at the interval's end, so it is sampled no later than just before.
+    def matrix_before_jump(time: Array) -> Array:
         return matrix_at(time - lax.stop_gradient(jnp.maximum(time - last, 0)))
 
-    def attempt(state: Attempt) -> Attempt:
+    def attempt(state: Progress) -> Progress:
         attempts, done, step, matrix = state
+        # Divide the rest of the interval evenly, so that the last step is not a tiny one.
         pieces = jnp.maximum(jnp.ceil((1 - done) * width / step), 1)
         share = (1 - done) / pieces
         nodes = done + share * jnp.asarray(_NODES, gap.dtype)
-        samples = lax.map(inside, start + nodes * gap)  # Under vmap, XLA does not vectorise it.
+        samples = lax.map(
+            matrix_before_jump, start + nodes * gap
+        )  # Under vmap, XLA does not vectorise it.
         advance, difference = _extrapolated(samples, share * gap)
-        # A member whose own matrix is NaN stays so, and does not hold up the others.
-        sound = jnp.isfinite((matrix + samples[0]).sum(axis=(0, 1)))
+        # A member whose own matrix is NaN stays so, and does not shorten the others' steps.
+        valid = jnp.isfinite((matrix + samples[0]).sum(axis=(0, 1)))
         size = jnp.maximum(row_sums(jnp.abs(matrix)).max(axis=(0, 1)), jnp.finfo(gap.dtype).tiny)
         errors = row_sums(jnp.abs(multiply(matrix, difference))).max(axis=(0, 1)) / size / tol
-        error = lax.stop_gradient(jnp.where(sound, jnp.nan_to_num(errors, nan=1e30), 0).max())
-        accepted = (error <= 1) | (share * width <= _shortest(start + gap))
+        error = lax.stop_gradient(jnp.where(valid, jnp.nan_to_num(errors, nan=1e30), 0).max())
+        accepted = (error <= 1) | (share * width <= _shortest_step(start + gap))
         # One step of order six has an error like h⁷.
         change = jnp.clip(0.85 * error ** (-1 / 7), 0.2, 4.0)
         proposal = jnp.maximum(share * width * change, jnp.where(change >= 1, step, 0))
-        return (
-            attempts + 1,
-            jnp.where(accepted, jnp.where(pieces > 1, done + share, 1), done),
-            jnp.clip(proposal, _shortest(start + gap), LONGEST_STEP),
-            jnp.where(accepted, matrix + multiply(matrix, advance), matrix),
+        return Progress(
+            attempts=attempts + 1,
+            done=jnp.where(accepted, jnp.where(pieces > 1, done + share, 1), done),
+            step=jnp.clip(proposal, _shortest_step(start + gap), LONGEST_STEP),
+            matrix=jnp.where(accepted, matrix + multiply(matrix, advance), matrix),
         )
 
     _, done, step, matrix = bounded_while(
-        lambda state: (state[1] < 1) & (state[0] < MOST_ATTEMPTS),
+        lambda state: (state.done < 1) & (state.attempts < MOST_ATTEMPTS),
         attempt,
-        (jnp.zeros((), int), jnp.zeros_like(width), step, matrix),
+        Progress(jnp.zeros((), int), jnp.zeros_like(width), step, matrix),
         STEP_BLOCKS,
     )
     return step, matrix * nan_unless(done >= 1)
 
 
-def _shortest(time: Array) -> Array:
+def _shortest_step(time: Array) -> Array:
     return lax.stop_gradient(4 * jnp.finfo(time.dtype).eps * jnp.maximum(time, 1))
 
 
@@ -132,19 +157,22 @@ def _extrapolated(samples: Float[Array, "nodes n n batch"], length: Array) -> tu
     """Return P - I over one step, and how much taking it in halves changes that."""
     moments = einsum("mps,sijb->mpijb", length * jnp.asarray(_WEIGHTS, length.dtype), samples)
     whole, early, late = jax.vmap(_magnus_step)(*moments)
-    # (I + E)(I + L) - I. Halving divides the error by 2⁶, so what is left of it is the difference
-    # over 2⁶ - 1. The scheme is symmetric in time, so removing that gains two orders.
+    # The two halves give (I + E)(I + L) - I. Halving divides the error by 2⁶, so their error is the
+    # difference from the whole step over 2⁶ - 1. The scheme is symmetric in time, so removing that
+    # (Richardson extrapolation) gains two orders.
     halves = early + late + multiply(early, late)
     return halves + (halves - whole) / 63, halves - whole
 
 
-def _magnus_step(mean: Array, slope: Array, bend: Array) -> Array:
-    first = _bracket(mean, slope)
-    second = _bracket(mean, 2 * bend + first) / -60
-    exponent = mean + bend / 12 + _bracket(first - 20 * mean - bend, slope + second) / 240
+def _magnus_step(mean: Array, slope: Array, curvature: Array) -> Array:
+    first = _commutator(mean, slope)
+    second = _commutator(mean, 2 * curvature + first) / -60
+    exponent = (
+        mean + curvature / 12 + _commutator(first - 20 * mean - curvature, slope + second) / 240
+    )
     return increment(exponent, SERIES_ORDER)
 
 
-def _bracket(left: Array, right: Array) -> Array:
+def _commutator(left: Array, right: Array) -> Array:
     """The commutator, reversed because time runs to the right in a product of propagators."""
     return multiply(right, left) - multiply(left, right)

@@ -33,25 +33,25 @@ class PathTable(NamedTuple):
 
     Attributes:
         regimes: The regimes along each path, padded by repeating the last.
-        jumps: The number of switches. It is 0 in the places that fill the tensor out.
-        kind: An index into `kinds`, or one past its end in those places.
-        kinds: The paths that differ in more than the order of their earlier regimes, which the
-            transform ignores. They are sorted by `kind_jumps`.
-        kind_jumps: Their numbers of switches.
+        jumps: The number of switches. It is 0 for the paths that only pad the tensor.
+        group: Each path's index in `groups`, or one past the end for those that only pad.
+        groups: One path of each group. The paths of a group differ only in the order of the
+            regimes before the last, so they share a transform. They are sorted by `group_jumps`.
+        group_jumps: The number of switches in each group's paths.
     """
 
     regimes: Int[np.ndarray, "n n paths terms"]
     jumps: Int[np.ndarray, "n n paths"]
-    kind: Int[np.ndarray, "n n paths"]
-    kinds: Int[np.ndarray, "kinds terms"]
-    kind_jumps: Int[np.ndarray, " kinds"]
+    group: Int[np.ndarray, "n n paths"]
+    groups: Int[np.ndarray, "kinds terms"]
+    group_jumps: Int[np.ndarray, " kinds"]
 
 
 class SeriesStep(NamedTuple):
-    """A propagator, split into the paths that stay put and those that switch.
+    """A propagator, split into the paths that stay in their regime and those that switch.
 
-    Both parts of a product are sums of like-signed terms, and neither is rounded against 1. So
-    many small steps lose no digits, and neither do very small prices.
+    In a product of two such steps, each part is a sum of terms of one sign, and neither is added
+    to 1. So many small steps lose no digits, and neither do very small prices.
     """
 
     log_staying: Float[Array, "n batch"]
@@ -73,38 +73,41 @@ def enumerate_paths(regimes: int, terms: int) -> PathTable:
     """List the paths, for two or more regimes and terms."""
     level = np.repeat(np.arange(regimes, dtype=np.int32)[:, None], terms, axis=1)
     levels = []
-    kinds = []
+    groups = []
     members = []
-    known = 0
+    group_count = 0
     for jumps in range(1, terms):
+        # Extend each path by a switch to each other regime, which also fills its padding.
         level = np.repeat(level, regimes - 1, axis=0)
-        turns = np.resize(np.arange(1, regimes), len(level))
-        level[:, jumps:] = ((level[:, jumps] + turns) % regimes)[:, None]
+        offsets = np.resize(np.arange(1, regimes), len(level))
+        level[:, jumps:] = ((level[:, jumps] + offsets) % regimes)[:, None]
         unordered = np.hstack([np.sort(level[:, :jumps]), level[:, jumps:]])
+        # Viewing each row as one string of bytes lets `unique` compare whole rows quickly.
         keys = unordered.view(f"V{unordered.itemsize * terms}")[:, 0]
         _, first, member = np.unique(keys, return_index=True, return_inverse=True)
-        members.append(known + member)
-        kinds.append(unordered[first])
+        members.append(group_count + member)
+        groups.append(unordered[first])
         levels.append(level)
-        known += len(first)
+        group_count += len(first)
 
     def counts(parts: list[np.ndarray]) -> np.ndarray:
         return np.repeat(np.arange(1, terms, dtype=np.int32), list(map(len, parts)))
 
+    # Arrange the paths by first and last regime, and pad each pair's list to the longest.
     paths = np.concatenate(levels)
     ends = paths[:, 0] * regimes + paths[:, -1]
     sizes = np.bincount(ends, minlength=regimes**2).reshape(regimes, regimes, 1)
-    real = np.arange(sizes.max())[None, None] < sizes
+    mask = np.arange(sizes.max())[None, None] < sizes
     order = np.argsort(ends, kind="stable")
 
-    def by_ends(values: np.ndarray, filler: int) -> np.ndarray:
-        tensor = np.full(real.shape + values.shape[1:], filler, np.int32)
-        tensor[real] = values[order]
+    def by_ends(values: np.ndarray, padding: int) -> np.ndarray:
+        tensor = np.full(mask.shape + values.shape[1:], padding, np.int32)
+        tensor[mask] = values[order]
         return tensor
 
-    kind = by_ends(np.concatenate(members), known)
-    tensors = by_ends(paths, 0), by_ends(counts(levels), 0), kind
-    return PathTable(*tensors, np.concatenate(kinds), counts(kinds))
+    group = by_ends(np.concatenate(members), group_count)
+    tensors = by_ends(paths, 0), by_ends(counts(levels), 0), group
+    return PathTable(*tensors, np.concatenate(groups), counts(groups))
 
 
 def series_step(
@@ -143,7 +146,8 @@ def series_step(
         blocks = einsum("ijpz,ijpab->aibjz", weights, factors)
         return blocks.reshape(parts * regimes, parts * regimes, -1)
 
-    cost = paths.jumps.size + paths.kinds.size * (terms if taylor_order is None else 1)
+    # The size of the working arrays for one member of the batch.
+    cost = paths.jumps.size + paths.groups.size * (terms if taylor_order is None else 1)
     scaled = switches * length[None, None]
     return SeriesStep(log_staying, _in_blocks(total, max(BLOCK_SIZE // cost, 1), scaled, exponents))
 
@@ -152,8 +156,8 @@ def repeat(step: SeriesStep, count: int) -> SeriesStep:
     """Return `count` equal steps in a row, by a scan over the binary digits of `count`."""
 
     def next_digit(power: SeriesStep, digit: Array) -> tuple[SeriesStep, None]:
-        square = _join(power, power)
-        return lax.cond(digit, _join, lambda square, _: square, square, step), None
+        square = _compose(power, power)
+        return lax.cond(digit, _compose, lambda square, _: square, square, step), None
 
     digits = jnp.array([digit == "1" for digit in f"{count:b}"[1:]], bool)
     return lax.scan(next_digit, step, digits)[0]
@@ -163,12 +167,12 @@ def advance(step: SeriesStep, values: Float[Array, "n batch"]) -> Float[Array, "
     """Return the values one step earlier."""
     switched = multiply(step.switching, values[:, None])[:, 0]
     # Where little is lost, add the change to the values: a factor near 1 would round it.
-    slight = step.log_staying > -0.5
-    kept = jnp.where(slight, jnp.expm1(step.log_staying), jnp.exp(step.log_staying))
-    return jnp.where(slight, values, 0) + (kept * values + switched)
+    mostly_kept = step.log_staying > -0.5
+    kept = jnp.where(mostly_kept, jnp.expm1(step.log_staying), jnp.exp(step.log_staying))
+    return jnp.where(mostly_kept, values, 0) + (kept * values + switched)
 
 
-def _join(first: SeriesStep, second: SeriesStep) -> SeriesStep:
+def _compose(first: SeriesStep, second: SeriesStep) -> SeriesStep:
     # With D the diagonal of staying and S the rest, (D₁ + S₁)(D₂ + S₂) = D₁D₂ + D₁S₂ + S₁D₂ + S₁S₂.
     switching = (
         jnp.exp(first.log_staying)[:, None] * second.switching
@@ -181,16 +185,16 @@ def _join(first: SeriesStep, second: SeriesStep) -> SeriesStep:
 def _weights(
     paths: PathTable, scaled: Array, exponents: Array, taylor_order: int | None
 ) -> Float[Array, "n n paths batch"]:
-    """Weigh each path, given the switching rates and the exponents times the step's length."""
+    """Return each path's weight, given the switching rates and the exponents, both times δ."""
     if taylor_order is None:
-        transforms = [exact_transform(exponents[paths.kinds.T], paths.kind_jumps)]
+        transforms = [exact_transform(exponents[paths.groups.T], paths.group_jumps)]
     else:
-        single = paths.kind_jumps == 1
-        several = paths.kind_jumps > 1
+        single = paths.group_jumps == 1
+        several = paths.group_jumps > 1
         transforms = [
-            exact_transform(exponents[paths.kinds[single, :2].T], paths.kind_jumps[single]),
+            exact_transform(exponents[paths.groups[single, :2].T], paths.group_jumps[single]),
             taylor_transform(
-                exponents[paths.kinds[several].T], paths.kind_jumps[several], taylor_order
+                exponents[paths.groups[several].T], paths.group_jumps[several], taylor_order
             ),
         ]
     transform = jnp.concatenate([*transforms, jnp.zeros_like(exponents[:1])])
@@ -202,7 +206,7 @@ def _weights(
         return table[paths.regimes[..., switch - 1] * len(scaled) + paths.regimes[..., switch]]
 
     rates = map(rate, range(1, paths.regimes.shape[-1]))
-    return functools.reduce(operator.mul, rates, transform[paths.kind])
+    return functools.reduce(operator.mul, rates, transform[paths.group])
 
 
 def _in_blocks(function: Callable[..., Array], width: int, *arrays: Array) -> Array:

@@ -1,17 +1,18 @@
-"""The Poisson series of many chains on one clock, whose weights they can therefore share.
+"""Uniformisation of many chains at one common rate, so that they share the Poisson weights.
 
-Let a clock tick at a rate λ above every rate of leaving, and let K = I + G/λ be the effect of one
-tick on a chain with the system matrix G = A - diag c. Then
+Let λ be above every rate of leaving a state or being discounted. For a chain with the system matrix
+G = A - diag c, let K = I + G/λ be the effect of one event of a Poisson process at that rate. Then
 
     exp(tG) = Σₘ Poisson(m; λt) Kᵐ,
 
-so payments of w(t) times a payoff Ξ are worth Σₘ [Σₜ w(t) Poisson(m; λt)] KᵐΞ. The bracket holds
-every date and no chain: `tabulate` computes it once. `sum_series` then costs each chain one product
-of a matrix and a vector for each term, whatever the number of dates. K has no negative entry, so
-nothing cancels, and tiny values keep their digits.
+so payments of w(t) times a payoff Ξ are worth Σₘ [Σₜ w(t) Poisson(m; λt)] KᵐΞ. The bracket depends
+on the dates but not on the chain, and `tabulate` computes it once. `sum_series` then costs each
+chain one product of a matrix and a vector for each term, whatever the number of dates. K has no
+negative entry, so nothing cancels, and tiny values keep their digits.
 
 Where G jumps, time is cut into pieces, and the series starts again on each. The terms of all the
-pieces follow one another in blocks of equal length, of which only those in use are computed.
+pieces are stored one after another, in blocks of equal length. The number of blocks is static, and
+those that are only padding are skipped.
 """
 
 import functools
@@ -42,16 +43,16 @@ class WeightTable(NamedTuple):
 
     Attributes:
         weights: By the term's place in its block, and the stream of payments that it values.
-        onward: Each term's weight in the value at the end of its piece.
+        end_weights: Each term's weight in the state at the end of its piece.
         piece: The piece to which each block belongs.
-        opens: Whether a block is the first of its piece.
+        is_first: Whether a block is the first of its piece.
         used: The number of blocks in use.
     """
 
     weights: Float[Array, "blocks terms streams claims"]
-    onward: Float[Array, "blocks terms"]
+    end_weights: Float[Array, "blocks terms"]
     piece: Int[Array, " blocks"]
-    opens: Bool[Array, " blocks"]
+    is_first: Bool[Array, " blocks"]
     used: Int[Array, ""]
 
 
@@ -66,7 +67,7 @@ def rough_terms(mean: Values, tail: float) -> Values:
 
 
 def most_blocks(mean: float, pieces: int, tail: float) -> int:
-    """Return the blocks that are enough for pieces whose means add up to `mean`."""
+    """Return a number of blocks that suffices for any pieces whose means add up to `mean`."""
     # The count is concave in the mean, so equal pieces need the most. Each rounds up once.
     return math.ceil(pieces * rough_terms(mean / pieces, tail) / BLOCK) + pieces - 1
 
@@ -75,13 +76,14 @@ def blocks_needed(means: Float[Array, " pieces"], tail: float, most: int) -> Int
     """Return the fewest blocks whose terms leave out a probability of at most `tail`."""
     from scipy.special import gammaincinv  # Slow to import, and one model does not need it.
 
-    # The chance of k ticks or more is the incomplete gamma function of k at the mean.
-    reach = gammaincinv(BLOCK * np.arange(1, most), tail).astype(means.dtype)
-    return 1 + (means[:, None] > reach[None]).sum(axis=1, dtype=jnp.int32)
+    # The probability of k events or more is the regularised incomplete gamma function P(k, mean).
+    # Its inverse gives the largest mean that each number of blocks covers.
+    largest_means = gammaincinv(BLOCK * np.arange(1, most), tail).astype(means.dtype)
+    return 1 + (means[:, None] > largest_means[None]).sum(axis=1, dtype=jnp.int32)
 
 
 def tabulate(
-    ticks: Float[Array, "#claims times"],
+    event_means: Float[Array, "#claims times"],
     piece: Int[Array, "#claims times"],
     amounts: Float[Array, "streams claims times"],
     lengths: Float[Array, " pieces"],
@@ -91,13 +93,14 @@ def tabulate(
     """Return the weights of the terms.
 
     Args:
-        ticks: The ticks expected from the start of each time's piece until that time.
+        event_means: The expected number of events from the start of each time's piece to the time.
         piece: The piece of each time.
         amounts: What each stream pays at each time.
-        lengths: The ticks expected in each piece.
+        lengths: The expected number of events in each piece.
         counts: The blocks that each piece needs: 0 for one that is not used.
-        blocks: The room to leave for them.
+        blocks: The static number of blocks, to which the table is padded.
     """
+    # For each block, the piece that owns it and its position within that piece.
     ends = running_total(counts)
     index = jnp.arange(blocks, dtype=jnp.int32)
     owner = (ends[None, :-1] <= index[:, None]).sum(axis=1, dtype=jnp.int32)
@@ -105,50 +108,54 @@ def tabulate(
 
     by_time = amounts.transpose(2, 0, 1)
 
-    # The end of the piece rides along as one more time.
-    def in_use(chances: Array, owner: Array, within: Array) -> tuple[Array, tuple[Array, Array]]:
+    # The end of the piece is appended as one more time, which gives `end_weights`.
+    def in_use(
+        probabilities: Array, owner: Array, within: Array
+    ) -> tuple[Array, tuple[Array, Array]]:
         inside = jnp.append(piece == owner, True)
-        means = jnp.where(inside, jnp.append(ticks, lengths[owner]), 0)
-        chances = jnp.where(within == 0, inside * jnp.exp(-means), chances)
+        means = jnp.where(inside, jnp.append(event_means, lengths[owner]), 0)
+        probabilities = jnp.where(within == 0, inside * jnp.exp(-means), probabilities)
 
         # Poisson(m; μ) = Poisson(m - 1; μ) μ/m, from exp(-μ) at the start of a piece.
         # Products, unlike logarithms, are smooth at a mean of 0.
-        def next_count(chances: Array, count: Array) -> tuple[Array, Array]:
-            return chances * means / count, chances
+        def next_probability(probabilities: Array, count: Array) -> tuple[Array, Array]:
+            return probabilities * means / count, probabilities
 
         following = (BLOCK * within + jnp.arange(1, BLOCK + 1)).astype(means.dtype)
-        chances, block = lax.scan(next_count, chances, following)
-        at_times = block[:, :-1].reshape(BLOCK, *ticks.shape)
-        if len(ticks) == 1:
-            return chances, (einsum("mt,tsc->msc", at_times[:, 0], by_time), block[:, -1])
-        return chances, ((at_times[:, None] * amounts[None]).sum(axis=-1), block[:, -1])
+        probabilities, block = lax.scan(next_probability, probabilities, following)
+        at_times = block[:, :-1].reshape(BLOCK, *event_means.shape)
+        if len(event_means) == 1:
+            return probabilities, (einsum("mt,tsc->msc", at_times[:, 0], by_time), block[:, -1])
+        return probabilities, ((at_times[:, None] * amounts[None]).sum(axis=-1), block[:, -1])
 
-    def spare(chances: Array, *_: Array) -> tuple[Array, tuple[Array, Array]]:
-        blank = jnp.zeros((BLOCK, *amounts.shape[:2]), amounts.dtype)
-        return chances, (blank, jnp.zeros(BLOCK, amounts.dtype))
+    def unused(probabilities: Array, *_: Array) -> tuple[Array, tuple[Array, Array]]:
+        zeros = jnp.zeros((BLOCK, *amounts.shape[:2]), amounts.dtype)
+        return probabilities, (zeros, jnp.zeros(BLOCK, amounts.dtype))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def next_block(chances: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def next_block(
+        probabilities: Array, block: tuple[Array, ...]
+    ) -> tuple[Array, tuple[Array, Array]]:
         index, owner, within = block
-        return lax.cond(in_any_lane(index < ends[-1]), in_use, spare, chances, owner, within)
+        return lax.cond(in_any_lane(index < ends[-1]), in_use, unused, probabilities, owner, within)
 
-    chances = jnp.zeros(ticks.size + 1, amounts.dtype)
-    weights, onward = lax.scan(next_block, chances, (index, owner, within))[1]
-    return WeightTable(weights, onward, owner, within == 0, ends[-1])
+    probabilities = jnp.zeros(event_means.size + 1, amounts.dtype)
+    weights, end_weights = lax.scan(next_block, probabilities, (index, owner, within))[1]
+    return WeightTable(weights, end_weights, owner, within == 0, ends[-1])
 
 
 def sum_series(
     table: WeightTable,
     start: Float[Array, "*state"],
-    tick: Callable[[Int[Array, ""]], Callable[[Array], Array]],
+    transition_in: Callable[[Int[Array, ""]], Callable[[Array], Array]],
     values: Callable[[Int[Array, ""], Array], Float[Array, "streams outputs"]],
     enter: Callable[[Int[Array, ""], Array], Array] | None = None,
 ) -> Float[Array, "claims outputs"]:
     """Return each claim's weighted sum of the terms.
 
     Args:
-        start: The state before any tick.
-        tick: Given a piece, returns the linear map that one tick makes of the state.
+        start: The state before any event.
+        transition_in: Given a piece, returns the function that applies K to the state.
         values: Reads the value of each stream from a state in a piece.
         enter: Takes the state at the end of one piece into the next. None if there is only one.
     """
@@ -158,16 +165,16 @@ def sum_series(
         index, state, at_end, total = carry
         piece = table.piece[index]
         if enter is not None:
-            state = jnp.where(table.opens[index], enter(piece, at_end), state)
-            at_end = jnp.where(table.opens[index], 0, at_end)
-        one_tick = tick(piece)
+            state = jnp.where(table.is_first[index], enter(piece, at_end), state)
+            at_end = jnp.where(table.is_first[index], 0, at_end)
+        transition = transition_in(piece)
 
-        def next_term(pair: tuple[Array, Array], onward: Array) -> tuple[tuple, Array]:
+        def next_term(pair: tuple[Array, Array], end_weights: Array) -> tuple[tuple, Array]:
             state, at_end = pair
-            at_end = at_end if enter is None else at_end + onward * state
-            return (one_tick(state), at_end), values(piece, state)
+            at_end = at_end if enter is None else at_end + end_weights * state
+            return (transition(state), at_end), values(piece, state)
 
-        (state, at_end), terms = lax.scan(next_term, (state, at_end), table.onward[index])
+        (state, at_end), terms = lax.scan(next_term, (state, at_end), table.end_weights[index])
         weights = table.weights[index].reshape(BLOCK * streams, claims)
         total += _weighted_sums(weights, terms.reshape(BLOCK * streams, -1))
         return index + 1, state, at_end, total
@@ -195,7 +202,7 @@ def _product(weights: Array, terms: Array) -> Array:
     return einsum("mc,mo->co", weights, terms)
 
 
-# The transpose of the multiply-adds would be as many separate sums.
+# Transposing the multiply-adds would give a separate sum for each, so derivatives use one product.
 _weighted_sums.defjvps(
     lambda change, _, weights, terms: _product(change, terms),
     lambda change, _, weights, terms: _product(weights, change),

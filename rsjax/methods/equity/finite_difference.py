@@ -262,7 +262,7 @@ def _smoothed_payout(claim: EquityClaim, stock: Array, gaps: Array) -> Float[Arr
     """Blur the payoff over a node or two, at two widths so that the blur's bias cancels."""
     variance = (0.8 * jnp.append(gaps, gaps[-1])) ** 2
     once, twice = claim.mean_payout(
-        Lognormal(stock, jnp.stack([variance, 2 * variance]), rough=True)
+        Lognormal(stock, jnp.stack([variance, 2 * variance]), fixed_rule=True)
     )
     # A blur of variance v adds v S² f''/2 to a smooth payoff f, and this is 0 to first order in v.
     return 2 * once - twice

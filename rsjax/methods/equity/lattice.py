@@ -148,7 +148,9 @@ class Lattice(Method):
         def back(values: Array, matrix: Array) -> tuple[Array, None]:
             return diffuse(multiply(matrix, values)), None
 
-        last = claim.mean_payout(Lognormal(forward * stock * jnp.exp(carry), variance, rough=True))
+        last = claim.mean_payout(
+            Lognormal(forward * stock * jnp.exp(carry), variance, fixed_rule=True)
+        )
         later = jnp.moveaxis(chain[..., 1:], -1, 0)
         values = lax.scan(jax.checkpoint(back), last, later, reverse=True)[0]
         value = multiply(chain[..., 0], values[:, self.half_width, None])[:, 0] * jnp.exp(-growth)

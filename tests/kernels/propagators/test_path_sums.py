@@ -22,11 +22,11 @@ def test_every_path_is_listed_once_under_its_ends(regimes, terms):
     listed = paths.enumerate_paths(regimes, terms)
     found = []
     for place in map(tuple, np.argwhere(listed.jumps > 0)):
-        path, jumps, kind = listed.regimes[place], listed.jumps[place], listed.kind[place]
+        path, jumps, group = listed.regimes[place], listed.jumps[place], listed.group[place]
         assert path[0] == place[0]
         assert set(path[jumps:]) == {place[1]}
-        assert listed.kinds[kind].tolist() == [*sorted(path[:jumps]), *path[jumps:]]
-        assert listed.kind_jumps[kind] == jumps
+        assert listed.groups[group].tolist() == [*sorted(path[:jumps]), *path[jumps:]]
+        assert listed.group_jumps[group] == jumps
         found.append(tuple(path[: jumps + 1]))
     walks = (itertools.product(range(regimes), repeat=m + 1) for m in range(1, terms))
     expected = [walk for walk in itertools.chain(*walks) if np.diff(walk).all()]
