@@ -17,7 +17,7 @@ from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.kernels.roots import Start, rough_root, secant_root
 from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
-from rsjax.methods.sweep.pair import Pair
+from rsjax.methods.sweep.solver import ClaimSolver
 from rsjax.model.coefficients import with_array
 from rsjax.model.model import Model
 from rsjax.model.regimes import as_probabilities, mean_over
@@ -207,13 +207,13 @@ def rate_measures(
 def _spreads(
     model: Model, claim: Claim, method: Method, at: Array, targets: Array, regimes: Array
 ) -> Array:
-    def of_pair(pair: Pair, model: Model, at: Array, targets: Array) -> Array:
-        years = jnp.clip(pair.contract.dates.max() - at, 0.1, 10.0)
-        rough = pair.roughly()
+    def of_pair(solver: ClaimSolver, model: Model, at: Array, targets: Array) -> Array:
+        years = jnp.clip(solver.contract.dates.max() - at, 0.1, 10.0)
+        rough = solver.coarsened()
 
         def in_regime(weights: Array) -> Array:
             terms = (model, at, targets, weights)
-            exact = functools.partial(_shortfall, pair, *terms)
+            exact = functools.partial(_shortfall, solver, *terms)
             start = Start(0.0, 0.7 * years)
             if rough is None:
                 return secant_root(exact, start, *SPREADS)
@@ -227,8 +227,8 @@ def _spreads(
 
 
 def _shortfall(
-    pair: Pair, model: Model, at: Array, targets: Array, weights: Array, spread: Array
+    solver: ClaimSolver, model: Model, at: Array, targets: Array, weights: Array, spread: Array
 ) -> Array:
     """Return the logarithm of the target over the price, which is nearly linear in the spread."""
-    price = mean_over(pair.price(model, at, spread), weights)
+    price = mean_over(solver.price(model, at, spread), weights)
     return jnp.log(mean_over(targets, weights) / price)

@@ -23,7 +23,7 @@ from rsjax.display import Displayed, Table, by_price
 from rsjax.errors import InputError
 from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
-from rsjax.methods.sweep.pair import Pair
+from rsjax.methods.sweep.solver import ClaimSolver
 from rsjax.model.coefficients import array_of, with_profile
 from rsjax.model.curve import slopes_in_own_curve
 from rsjax.model.fields import FACTOR_FIELDS, FIELDS
@@ -275,8 +275,8 @@ def _by_pairs(
     """Pull back each price alone. Claims that share no work then cost the same for any curve."""
     regimes = model.regimes
 
-    def of_pair(pair: Pair, model: Model, at: Array) -> Sensitivities:
-        price, pull_back = jax.vjp(pair.price, model, at)
+    def of_pair(solver: ClaimSolver, model: Model, at: Array) -> Sensitivities:
+        price, pull_back = jax.vjp(solver.price, model, at)
         rows = jnp.eye(regimes) if probabilities is None else probabilities[None]
         slopes, theta = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (regimes, *leaf.shape[1:])),

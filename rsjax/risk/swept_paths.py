@@ -13,7 +13,7 @@ from rsjax.claims.schedule import SAME_DATE
 from rsjax.claims.swept import SweptClaim
 from rsjax.methods.sweep.factor import Factor
 from rsjax.methods.sweep.method import BackwardSweep
-from rsjax.methods.sweep.pair import Pair, extrapolated
+from rsjax.methods.sweep.solver import ClaimSolver, extrapolated
 from rsjax.model.model import Model
 from rsjax.risk.market_paths import MarketState, Marks
 
@@ -34,16 +34,16 @@ def swept_prices(
 ) -> Float[Array, "paths *claims"]:
     """Return the price on paths that stand at one time, if nobody has exercised."""
 
-    def on_paths(pair: Pair, model: Model) -> Array:
-        swept = pair.sweep(model, at, jnp.zeros(()))
-        values = swept.factor.on_grid(swept.payments) * pair.contract.holds_payments
+    def on_paths(solver: ClaimSolver, model: Model) -> Array:
+        swept = solver.sweep(model, at, jnp.zeros(()))
+        values = swept.factor.on_grid(swept.payments) * solver.contract.holds_payments
         if swept.rights is not None:
             values += extrapolated(swept.rights)
         if market.factor is not None:
-            values = swept.factor.in_money(values, at)
+            values = swept.factor.in_currency(values, at)
         prices = _read(swept.factor, values, at, market.regime, market.factor)
-        if swept.deposit is not None and pair.contract.holds_payments:
-            begun = jnp.where(pair.contract.dates < at, pair.contract.dates, 0).max()
+        if swept.deposit is not None and solver.contract.holds_payments:
+            begun = jnp.where(solver.contract.dates < at, solver.contract.dates, 0).max()
             earned = market.interest - marks.interest[market.path, _place(marks, begun)]
             prices += swept.deposit[market.regime] * jnp.exp(earned)
         return prices
@@ -56,8 +56,8 @@ def exercise_times(
 ) -> Float[Array, "paths *claims"]:
     """Return when each path first reaches a date on which somebody gains by exercising."""
 
-    def on_paths(pair: Pair, model: Model) -> Array:
-        swept = pair.sweep(model, jnp.zeros(()), jnp.zeros(()))
+    def on_paths(solver: ClaimSolver, model: Model) -> Array:
+        swept = solver.sweep(model, jnp.zeros(()), jnp.zeros(()))
 
         def on_date(time: Array, gains: Array) -> Array:
             place = _place(marks, time)

@@ -1,4 +1,4 @@
-"""What the methods for claims on the stock share. A `model` here has no batch axes.
+"""What the methods for claims on the stock share. Here a `model` has no batch axes.
 
 Under the pricing measure, in regime i and with f the curve's forward rate, the stock obeys
 
@@ -45,7 +45,10 @@ def price_each_model(
     at: Float[Array, ""],
     chunk: int,
 ) -> Float[Array, "models *claims n"]:
-    """Apply a pricer of one model and a flat batch of claims, to `chunk` models at a time."""
+    """Apply a pricer of one model and a flat batch of claims, to `chunk` models at a time.
+
+    An expired claim is worth 0, and one with invalid terms is NaN.
+    """
     assert isinstance(claim, EquityClaim)
     batch = claim.batch_shape
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), claim)
@@ -62,18 +65,22 @@ def price_each_pair(
     claim: Claim,
     at: Float[Array, ""],
 ) -> Float[Array, "models *claims n"]:
-    """Apply a pricer of one model and one claim, whose grid alone fills a CPU's cache."""
+    """Apply a pricer of one model and one claim to every pair.
+
+    One pair's grid fills a CPU's cache, so there the pairs are priced one at a time.
+    """
 
     def price_all(chunks: tuple[int, int]) -> Array:
+        models_at_once, claims_at_once = chunks
+
         def of_model(model: Model, claims: EquityClaim) -> Array:
-            return map_rows(lambda one: function(model, at, one), claims, chunks[1])
+            return map_rows(lambda one: function(model, at, one), claims, claims_at_once)
 
-        return price_each_model(of_model, models, claim, at, chunks[0])
+        return price_each_model(of_model, models, claim, at, models_at_once)
 
-    claims = min(claim.maturity.size, PAIRS_ON_ACCELERATOR)
-    return by_platform(
-        price_all, (1, 1), (min(len(models.rate), PAIRS_ON_ACCELERATOR // claims), claims)
-    )
+    claim_count = min(claim.maturity.size, PAIRS_ON_ACCELERATOR)
+    model_count = min(len(models.rate), PAIRS_ON_ACCELERATOR // claim_count)
+    return by_platform(price_all, on_cpu=(1, 1), elsewhere=(model_count, claim_count))
 
 
 def carry_and_variance(model: Model) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -92,7 +99,7 @@ def switching_integral(
 ) -> Float[Array, "steps n n"]:
     """Integrate the switching rates over short steps."""
     if is_smooth(model):
-        # Gauss and Legendre's four points on [0, 1], which are exact to degree 7.
+        # The four-point Gauss-Legendre rule on [0, 1], which is exact to degree 7.
         nodes, weights = jnp.asarray(np.stack([_NODES + 1, _WEIGHTS]) / 2, start.dtype)
         times = start[None] + nodes[:, None] * (end - start)[None]
         rates = off_diagonal(jax.vmap(jax.vmap(model.generator_at))(times))
@@ -108,9 +115,10 @@ def transitions(
     tol: float,
     allowed: Bool[Array, "n n #batch"] | bool = True,
 ) -> Inexact[Array, "n n batch"]:
-    """Return the discounted propagators, in which a switch that is not `allowed` ends a path.
+    """Return the discounted propagators from `start` to `end`.
 
-    `discount` holds the model's `risky_rate`, to which any hazard profile is applied here.
+    A path that makes a switch which is not `allowed` contributes nothing. `discount` includes the
+    model's `risky_rate`, and any hazard profile is applied to that part of it here.
     """
     if model.hazard_profile is None:
         return _transitions(model, start, end, discount, tol, allowed)
@@ -122,8 +130,8 @@ def transitions(
 
     edges = _edges(profile_knots(model), start, end)
     steps = (edges[:-1], edges[1:], each_step(model).risky_rate - model.risky_rate[None])
-    blank = jnp.zeros((model.regimes, *discount.shape), discount.dtype)
-    return lax.scan(extend, blank + identity_like(blank), steps)[0]
+    zeros = jnp.zeros((model.regimes, *discount.shape), discount.dtype)
+    return lax.scan(extend, zeros + identity_like(zeros), steps)[0]
 
 
 def risky_rates(model: Model, times: Float[Array, " times"]) -> Float[Array, "times n"]:
@@ -134,6 +142,9 @@ def risky_rates(model: Model, times: Float[Array, " times"]) -> Float[Array, "ti
 def _transitions(
     model: Model, start: Array, end: Array, discount: Array, tol: float, allowed: Array | bool
 ) -> Array:
+    """Return `transitions` over intervals on which the hazard profile is constant."""
+
+    # A switch that is not allowed ends the path, so its rate is added to the discount rate.
     def rates(switches: Array) -> tuple[Array, Array]:
         switches = jnp.broadcast_to(switches, (model.regimes, *discount.shape))
         kept = jnp.where(allowed, switches, 0)
@@ -143,17 +154,17 @@ def _transitions(
         matrix = _smooth_transitions(model, start, end, rates, tol)
         return matrix if jnp.iscomplexobj(discount) else matrix.real
 
-    def cross(piece: tuple[Array, Array]) -> Array:
+    def over_piece(piece: tuple[Array, Array]) -> Array:
         return propagator(*rates(piece[0][..., None]), piece[1], tol)
 
     def extend(product: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
-        return multiply(product, cross(piece)), None
+        return multiply(product, over_piece(piece)), None
 
     switches, lengths = _pieces(model, start, end)
     if len(switches) == 1:
-        return cross((switches[0], lengths[0]))
-    blank = jnp.zeros((model.regimes, *discount.shape), discount.dtype)
-    return lax.scan(extend, blank + identity_like(blank), (switches, lengths))[0]
+        return over_piece((switches[0], lengths[0]))
+    zeros = jnp.zeros((model.regimes, *discount.shape), discount.dtype)
+    return lax.scan(extend, zeros + identity_like(zeros), (switches, lengths))[0]
 
 
 def _pieces(
@@ -167,7 +178,8 @@ def _pieces(
 def _edges(knots: Array, start: Array, end: Array) -> Float[Array, "knots+2 batch"]:
     """Cut each interval at the knots. Those outside it leave empty pieces."""
     knots = knots[:, None]
-    start, end = start[None], end[None]
+    start = start[None]
+    end = end[None]
     inside = jnp.where(knots <= start, start, jnp.where(knots > end, end, knots))
     return jnp.concatenate([start, inside, end])
 
@@ -175,18 +187,22 @@ def _edges(knots: Array, start: Array, end: Array) -> Float[Array, "knots+2 batc
 def _smooth_transitions(
     model: Model, start: Array, end: Array, rates: Callable[[Array], tuple], tol: float
 ) -> Array:
-    """Run every interval on one clock, the longest's, with real and imaginary parts as states."""
+    """Return the propagators of a smooth generator, by the real-valued Magnus scheme.
+
+    The batch shares its time steps, so each interval is rescaled to the length of the longest.
+    """
     size = model.regimes
     longest = lax.stop_gradient(jnp.nanmax(end - start, initial=1e-3))
-    pace = (end - start) / longest
+    relative_length = (end - start) / longest
 
-    def matrix_at(clock: Array) -> Array:
-        switches = off_diagonal(jax.vmap(model.generator_at)(start + pace * clock))
-        matrix = system_matrix(*rates(switches.transpose(1, 2, 0))) * pace[None, None]
+    def matrix_at(time: Array) -> Array:
+        switches = off_diagonal(jax.vmap(model.generator_at)(start + relative_length * time))
+        matrix = system_matrix(*rates(switches.transpose(1, 2, 0))) * relative_length[None, None]
         real, imaginary = matrix.real, matrix.imag
         # X + iY acts on the real and imaginary parts of a vector as [[X, -Y], [Y, X]].
         doubled = jnp.vstack([jnp.hstack([real, -imaginary]), jnp.hstack([imaginary, real])])
-        # A last state that never decays makes the tolerance absolute, for nodes that die away.
+        # An extra constant state keeps the propagator's norm at 1 or more. The relative tolerance
+        # then acts as an absolute one, and no steps are spent on transforms that have decayed.
         return jnp.pad(doubled, ((0, 1), (0, 1), (0, 0)))
 
     def column(payoff: Array) -> Array:

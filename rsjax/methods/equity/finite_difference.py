@@ -1,11 +1,12 @@
 """The default method for early exercise and for barriers on the stock.
 
 This file lays out the times and the grid, and `kernels/parabolic.py` takes the steps. Each step
-uses the integrals of the coefficients over it, and steps end at knots, so jumps in the rates cost
-no order. A knock-out is held at 0 on its barrier, and a knock-in is the plain option less that.
+uses the integrals of the coefficients over it, and steps end at knots, so jumps in the rates do not
+lower the order. A knock-out is held at 0 on its barrier, and a knock-in is the plain option less
+the knock-out.
 
-Without a barrier or American exercise, the grid grows with a central forward. Writing S as a node
-times exp(frame) takes the frame's growth out of every regime's carry, and changes nothing else.
+Without a barrier or American exercise, the grid moves with a forward price. That change of
+variable subtracts the forward's growth rate from every regime's carry, and changes nothing else.
 """
 
 import functools
@@ -37,8 +38,11 @@ from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 
 DEVIATIONS = 5.0
+"""The standard deviations of the log price that the grid covers on each side."""
+
 NARROWEST_GRID = 0.01
-MOST_POINTS = MOST_STEPS = 100_000
+MOST_POINTS = 100_000
+MOST_STEPS = 100_000
 MOST_CELLS = 10**9
 
 
@@ -51,8 +55,8 @@ class FiniteDifference(Method):
         ∂Vᵢ/∂t + ½ σᵢ² S² ∂²Vᵢ/∂S² + (rᵢ - qᵢ) S ∂Vᵢ/∂S - (rᵢ + hᵢLᵢ) Vᵢ + Σⱼ Aᵢⱼ Vⱼ = 0.
 
     Each claim has its own grid, fine near the spot and ending on the barrier, if there is one. With
-    the defaults the error is a few millionths of the spot, and it falls fourfold when both are
-    doubled. The cost is O(steps × points × N).
+    the defaults the error is a few millionths of the spot, and it falls fourfold when `steps` and
+    `points` are both doubled. The cost is O(steps × points × N).
 
     Attributes:
         steps: The number of time steps until maturity. Exercise dates and knots add to them.
@@ -111,8 +115,8 @@ class FiniteDifference(Method):
             )
 
     def _price(self, model: Model, at: Array, claim: EquityClaim) -> Float[Array, " n"]:
-        clock = _clock(model, claim, at, self.steps)
-        solve = functools.partial(self._solve, claim, clock)
+        time_steps = _time_steps(model, claim, at, self.steps)
+        solve = functools.partial(self._solve, claim, time_steps)
         payout = claim.payout(claim.spot)
         barrier = claim.barrier
         if barrier is None:
@@ -128,55 +132,59 @@ class FiniteDifference(Method):
                 payout = payout * touched
             value = at_least(value, 0.0)
 
+        # At maturity the price is the payout itself, and not the grid's smoothed version of it.
         value = jnp.where(claim.maturity > at, value, with_derivatives(payout, value))
         dates = claim.exercise_dates
         now = claim.is_american if dates is None else (dates == at).any()
         return jnp.where(now & (value < payout), payout, value)
 
     def _solve(
-        self, claim: EquityClaim, clock: "_Clock", watched: Bool[Array, ""]
+        self, claim: EquityClaim, time_steps: "_TimeSteps", barrier_active: Bool[Array, ""]
     ) -> Float[Array, " n"]:
-        """March back from maturity, on a grid that ends at the barrier if that is `watched`."""
-        stock, gaps, alive = _grid(claim, clock, watched, self.points)
+        """Step back from maturity, on a grid that ends at the barrier if `barrier_active`."""
+        stock, gaps, alive = _grid(claim, time_steps, barrier_active, self.points)
 
-        def back(state: parabolic.State, tick: _Clock) -> tuple[parabolic.State, None]:
-            terms = parabolic.IMPLICIT * jnp.stack([tick.carry, tick.variance, tick.discount])
+        def step_back(state: parabolic.State, step: _TimeSteps) -> tuple[parabolic.State, None]:
+            terms = parabolic.IMPLICIT * jnp.stack([step.carry, step.variance, step.discount])
             operator = parabolic.black_scholes_operator(gaps, alive, *terms[..., None])
-            payout = claim.payout(stock * tick.start_growth)[None]
+            payout = claim.payout(stock * step.start_growth)[None]
             state = parabolic.step(
-                state, operator, tick.mixing, payout if claim.is_american else None
+                state, operator, step.coupling_matrix, payout if claim.is_american else None
             )
             if claim.exercise_dates is not None:
                 best = parabolic.exercise_once(state.values, payout)
-                state = state._replace(values=jnp.where(tick.exercise, best, state.values))
+                state = state._replace(values=jnp.where(step.exercise, best, state.values))
             return state, None
 
-        final = stock * clock.end_growth[-1]
-        values = jnp.tile(_smoothed_payout(claim, final, gaps) * alive, (clock.carry.shape[1], 1))
+        final = stock * time_steps.end_growth[-1]
+        values = jnp.tile(
+            _smoothed_payout(claim, final, gaps) * alive, (time_steps.carry.shape[1], 1)
+        )
         state = parabolic.State(values, values, jnp.zeros_like(values))
-        state = lax.scan(jax.checkpoint(back), state, clock, reverse=True)[0]
+        state = lax.scan(jax.checkpoint(step_back), state, time_steps, reverse=True)[0]
         value = parabolic.interpolate(stock, state.values, claim.spot)
+        # A payoff that is never negative has a price that is not negative.
         return at_least(value, jnp.where(claim.payout(final).min() < 0, -jnp.inf, 0))
 
 
-class _Clock(NamedTuple):
+class _TimeSteps(NamedTuple):
     """The time steps, in order from the valuation time.
 
     Attributes:
-        exercise: Whether the holder may exercise at its start.
-        carry: The stock's growth over it, less the grid's.
-        variance: The variance of the log price over it.
-        discount: The integral of the discount rate over it.
-        mixing: The chain's part in it, as `parabolic.step` takes it.
-        start_growth: The factor by which the grid has grown at its start.
-        end_growth: The same at its end.
+        exercise: Whether a Bermudan option can be exercised at the step's start.
+        carry: The stock's growth over the step, less the grid's.
+        variance: The variance of the log price over the step.
+        discount: The integral of the discount rate over the step.
+        coupling_matrix: The chain's part in the step, as `parabolic.step` takes it.
+        start_growth: The factor by which the grid has grown at the step's start.
+        end_growth: The same at the step's end.
     """
 
     exercise: Bool[Array, " steps"]
     carry: Float[Array, "steps n"]
     variance: Float[Array, "steps n"]
     discount: Float[Array, "steps n"]
-    mixing: Float[Array, "steps n n"]
+    coupling_matrix: Float[Array, "steps n n"]
     start_growth: Float[Array, " steps"]
     end_growth: Float[Array, " steps"]
 
@@ -186,13 +194,14 @@ def _follows_forward(claim: EquityClaim) -> bool:
     return not claim.is_american and claim.barrier is None
 
 
-def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
-    # Steps shorten towards the payoff's kink, and towards any exercise date that is just ahead.
-    # The map 3u² - 2u³ is flat at both ends.
+def _time_steps(model: Model, claim: EquityClaim, at: Array, steps: int) -> _TimeSteps:
+    # Steps are shortest near maturity, where the payoff has a kink, and near `at`, in case an
+    # exercise date is just ahead. The map 3u² - 2u³ does that, being flat at both ends.
     fractions = np.polynomial.polynomial.polyval(np.arange(steps) / steps, [0, 0, 3, -2])
     maturity = not_before(claim.maturity, at)
     times = jnp.append(at + (maturity - at) * jnp.asarray(fractions, at.dtype), maturity)
     dates = jnp.zeros(0) if claim.exercise_dates is None else claim.exercise_dates
+    # Steps also end at knots and exercise dates. Those out of range add empty steps at maturity.
     extra = jnp.append(all_knots(model), dates)
     times = jnp.sort(
         jnp.append(times, jnp.where((at < extra) & (extra < maturity), extra, maturity))
@@ -204,18 +213,19 @@ def _clock(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Clock:
     curve = curve_growth(model, at, times)
     carry, variance = carry_and_variance(model)
     moving = _follows_forward(claim)
-    frame = moving * (curve + lax.stop_gradient(carry.max() + carry.min()) / 2 * (times - at))
+    grid_growth = moving * (curve + lax.stop_gradient(carry.max() + carry.min()) / 2 * (times - at))
     generator = with_diagonal(switching_integral(model, times[:-1], times[1:]))
-    # The rows of its inverse sum to 1, so deriving the diagonal subtracts I with no cancellation.
+    # The rows of this matrix's inverse sum to 1. So `with_diagonal`, which sets the diagonal to
+    # make the rows sum to 0, subtracts I from the inverse with no cancellation.
     implicit = jnp.eye(model.regimes)[None] - parabolic.IMPLICIT * generator
-    return _Clock(
-        exercise,
-        length[:, None] * carry[None] + jnp.diff(curve - frame)[:, None],
-        length[:, None] * variance[None],
-        length[:, None] * risky_rates(model, starts) + jnp.diff(curve)[:, None],
-        with_diagonal(jnp.linalg.inv(implicit)),
-        jnp.exp(frame[:-1]),
-        jnp.exp(frame[1:]),
+    return _TimeSteps(
+        exercise=exercise,
+        carry=length[:, None] * carry[None] + jnp.diff(curve - grid_growth)[:, None],
+        variance=length[:, None] * variance[None],
+        discount=length[:, None] * risky_rates(model, starts) + jnp.diff(curve)[:, None],
+        coupling_matrix=with_diagonal(jnp.linalg.inv(implicit)),
+        start_growth=jnp.exp(grid_growth[:-1]),
+        end_growth=jnp.exp(grid_growth[1:]),
     )
 
 
@@ -225,19 +235,21 @@ def _distance(barrier: Barrier, spot: Array) -> Array:
 
 
 def _grid(
-    claim: EquityClaim, clock: _Clock, watched: Array, points: int
+    claim: EquityClaim, time_steps: _TimeSteps, barrier_active: Array, points: int
 ) -> tuple[Float[Array, " points"], Float[Array, " points-1"], Bool[Array, " points"]]:
-    """Return the stock prices, their gaps in log price, and which are short of the barrier.
+    """Return the stock prices, their gaps in log price, and a mask that is False on the barrier.
 
-    The prices do not move with the spot, so delta and gamma come from interpolation. They do move
-    with the barrier, which has to stay on the last of them.
+    Under differentiation the grid does not move with the spot, so delta and gamma come from
+    interpolation. It does move with the barrier, which must stay on its edge.
     """
     barrier = claim.barrier
-    spot, clock = lax.stop_gradient((claim.spot, clock))
-    variance = clock.variance.sum(axis=0)
-    drifts = jnp.cumsum(clock.carry, axis=0)
+    spot, time_steps = lax.stop_gradient((claim.spot, time_steps))
+    variance = time_steps.variance.sum(axis=0)
+    drifts = jnp.cumsum(time_steps.carry, axis=0)
     reach = jnp.maximum(DEVIATIONS * jnp.sqrt(variance.max()) + variance.max() / 2, NARROWEST_GRID)
-    low, high = drifts.min(initial=0) * 1.1 - reach, drifts.max(initial=0) * 1.1 + reach
+    low = drifts.min(initial=0) * 1.1 - reach
+    high = drifts.max(initial=0) * 1.1 + reach
+    # The evenly spaced middle of the grid must resolve the least volatile regime.
     core = jnp.array(
         [jnp.sqrt(variance.min()), abs(drifts).max() / 2, reach / 500, NARROWEST_GRID / 5]
     ).max()
@@ -247,22 +259,24 @@ def _grid(
 
     distance = lax.stop_gradient(_distance(barrier, spot))
     upward = barrier.direction == "up"
-    watched &= distance < (high if upward else -low)
+    # A barrier beyond the grid's range is as good as never touched, and is ignored.
+    barrier_active &= distance < (high if upward else -low)
     if upward:
-        high = jnp.where(watched, distance, high)
+        high = jnp.where(barrier_active, distance, high)
     else:
-        low = jnp.where(watched, -distance, low)
+        low = jnp.where(barrier_active, -distance, low)
     logs, gaps = parabolic.stretched_grid(low, high, core, points)
     edge = points - 1 if upward else 0
-    stock = jnp.where(watched, barrier.level / jnp.exp(logs[edge]), spot) * jnp.exp(logs)
-    return stock, gaps, ~watched | (jnp.arange(points) != edge)
+    stock = jnp.where(barrier_active, barrier.level / jnp.exp(logs[edge]), spot) * jnp.exp(logs)
+    return stock, gaps, ~barrier_active | (jnp.arange(points) != edge)
 
 
 def _smoothed_payout(claim: EquityClaim, stock: Array, gaps: Array) -> Float[Array, " points"]:
-    """Blur the payoff over a node or two, at two widths so that the blur's bias cancels."""
+    """Smooth the payoff over a node or two, at two widths so that the bias cancels."""
     variance = (0.8 * jnp.append(gaps, gaps[-1])) ** 2
     once, twice = claim.mean_payout(
         Lognormal(stock, jnp.stack([variance, 2 * variance]), fixed_rule=True)
     )
-    # A blur of variance v adds v S² f''/2 to a smooth payoff f, and this is 0 to first order in v.
+    # Smoothing with the variance v adds v S² f''/2 to a smooth payoff f. This combination removes
+    # that term (Richardson extrapolation).
     return 2 * once - twice

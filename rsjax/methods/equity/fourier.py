@@ -1,15 +1,16 @@
 """The default method for European claims on the stock.
 
-With F the central forward, X = log(S/F) and k = log(K/F), let I[d](x) be `spectrum.invert` with the
-divisor d. Transforming each payoff in k gives, all discounted,
+Let F be the central forward (see `spectrum.centred_carry`), X = log(S/F) and k = log(K/F), and let
+I[d](x) be `spectrum.invert` with the divisor d. Transforming each payoff in k gives these
+discounted values:
 
     the mean of min(S, K)     F exp(k/2) I[z - z²](k),
     the digital call          exp(-k/2) I[z](k),
     the density of X at x     exp(-x/2) I[1](x).
 
 A call is S - min(S, K) and a put is K - min(S, K). Any other payoff is integrated against the
-density. These serve the paths on which the volatility or the carry changes, and the rest are
-lognormal.
+density. The inversion is needed only for the paths on which the volatility or the carry changes.
+On the other paths the stock is lognormal, and Black's formula applies.
 """
 
 import functools
@@ -36,8 +37,10 @@ from rsjax.model.coefficients import curve_growth
 from rsjax.model.model import Model
 
 CLAIMS_AT_ONCE = 1024
-PAIRS_ON_CPU, PAIRS_ON_ACCELERATOR = 32, 4096
-"""Of a model and a claim, priced side by side."""
+
+# The pairs of a model and a claim that are priced together.
+PAIRS_ON_CPU = 32
+PAIRS_ON_ACCELERATOR = 4096
 
 FINEST_TOLERANCE = 1e-14
 PAYOFF_TOLERANCE = 1e-12
@@ -49,9 +52,10 @@ class Fourier(Method):
     The discounted characteristic function solves the chain's linear system with a complex discount
     rate, so each Fourier node is one factored series.
 
-    The range and the number of nodes follow from the model and the maturity, traced or not, to meet
-    `tol` per unit of spot. Claims with one maturity share their nodes, of which there are about 12
-    times the highest volatility over the lowest. A price that cannot meet `tol` is NaN.
+    The range and the number of nodes are chosen from the model and the maturity, also under `jit`,
+    to meet `tol` per unit of spot. Claims with one maturity share their nodes. The number of nodes
+    is about 12 times the ratio of the highest volatility to the lowest. A price that cannot meet
+    `tol` is NaN.
 
     Examples:
         >>> import rsjax as rs
@@ -77,7 +81,7 @@ class Fourier(Method):
         return self
 
     def claims_at_once(self, claim: Claim) -> int:
-        return 1024
+        return CLAIMS_AT_ONCE
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
         tol = max(self.tol, float(jnp.finfo(at.dtype).eps))
@@ -85,15 +89,15 @@ class Fourier(Method):
         def price_chunk(model: Model, claims: EquityClaim) -> Array:
             maturity = not_before(claims.maturity, at)
             growth = curve_growth(model, at, maturity)
-            forward = claims.spot * jnp.exp(
-                growth + spectrum.centred_carry(model)[0] * (maturity - at)
-            )
+            central_carry, _ = spectrum.centred_carry(model)
+            forward = claims.spot * jnp.exp(growth + central_carry * (maturity - at))
             law = _Law(model, at, maturity, claims.spot, forward, tol)
             return claims.mean_payout(law).T * jnp.exp(-growth)[:, None]
 
         def price_all(model: Model, claims: EquityClaim) -> Array:
             if len(claims.spot) <= CLAIMS_AT_ONCE:
                 return price_chunk(model, claims)
+            # Claims that share a maturity share their nodes, so they go in the same chunk.
             order = jnp.argsort(claims.maturity)
             claims = jax.tree.map(lambda leaf: leaf[order], claims)
             prices = in_chunks(lambda chunk: price_chunk(model, chunk), claims, CLAIMS_AT_ONCE)
@@ -106,18 +110,21 @@ class Fourier(Method):
         return by_platform(in_chunks_of, models_in(PAIRS_ON_CPU), models_in(PAIRS_ON_ACCELERATOR))
 
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
-        if missed := count_unpriced(model, prices):
+        if unpriced := count_unpriced(model, prices):
             warn(
-                f"Fourier cannot meet tol={self.tol:g} for {missed} of {prices.size} prices, which "
-                "are NaN. That happens beside the forward of a regime with next to no volatility, "
-                "and for a payoff that is rough, undefined or fast-growing. Give a larger tol, or "
-                "use FiniteDifference or MonteCarlo.",
+                f"Fourier cannot meet tol={self.tol:g} for {unpriced} of {prices.size} prices, "
+                "which are NaN. That happens beside the forward of a regime with next to no "
+                "volatility, and for a payoff that is rough, undefined or fast-growing. Give a "
+                "larger tol, or use FiniteDifference or MonteCarlo.",
                 AccuracyWarning,
             )
 
 
 class _Law(NamedTuple):
-    """The law of the final price, discounted but for the curve. Means are n x claims."""
+    """The law of the final stock price, discounted at the chain's rates but not on the curve.
+
+    Its means have the shape (regimes, claims).
+    """
 
     model: Model
     at: Float[Array, ""]
@@ -127,7 +134,7 @@ class _Law(NamedTuple):
     tol: float
 
     def option(self, kind: Kind, strike: Array) -> Array:
-        """Price the lesser of stock and strike, whose slope in the strike is the digital call."""
+        """Return an option's value, from that of min(S, K), or from that of the digital call."""
         digital = is_digital(kind)
         horizon = self.maturity - self.at
         grid = spectrum.choose_grid(self.model, horizon, self.tol)
@@ -139,14 +146,14 @@ class _Law(NamedTuple):
             self.model, self.at, self.maturity, jnp.log(ratio), divisor, self.tol
         )
 
-        # The midpoint rule adds copies of the price a period apart. They lie where the option is
-        # sure to be exercised or sure not to be, so they sum to a geometric series.
-        # With q = exp(-period/2), they add -q + q² - … = -q/(1 + q) times each side's payment.
-        copies = jax.nn.sigmoid(-grid.period / 2)[None]
+        # The midpoint rule aliases: it adds the values at strikes a whole number of periods away,
+        # with alternating signs. There the option is sure to be exercised or sure not to be. With
+        # q = exp(-period/2), the sum is -q + q² - … = -q/(1 + q) times each side's payment.
+        aliasing = jax.nn.sigmoid(-grid.period / 2)[None]
         below = (1 - jnp.sign(moneyness - (grid.low + grid.high) / 2))[None] / 2
         cash = parts.mass * strike[None]
         stock = parts.mean * self.forward[None]
-        # What is paid if the strike is below the range, and if it is above.
+        # `if_low` is the value if the strike is below the range of X, and `if_high` if above.
         if digital:
             scale = lax.rsqrt(ratio)[None]
             if_low = parts.mass
@@ -155,53 +162,58 @@ class _Law(NamedTuple):
             scale = (jnp.sqrt(ratio) * self.forward)[None]
             if_low = cash
             if_high = stock
-        lesser = jnp.where(
+        capped = jnp.where(
             inside[None],
-            scale * parts.series + copies * (if_low + if_high),
+            scale * parts.series + aliasing * (if_low + if_high),
             below * if_low + (1 - below) * if_high,
         )
-        call = lesser if digital else stock - lesser
-        others = call if direction(kind) > 0 else if_low - lesser
-        value = parts.steady * self._steady().option(kind, strike) + others
+        call = capped if digital else stock - capped
+        others = call if direction(kind) > 0 else if_low - capped
+        value = parts.lognormal_mass * self._lognormal().option(kind, strike) + others
         error = jnp.where(inside[None], scale * jnp.abs(parts.error), 0)
         return self._if_accurate(at_least(value, 0.0), error, self.spot[None])
 
     def expect(self, payoff: Payoff) -> Array:
         """Integrate the payoff against the density, one claim at a time."""
 
-        def alone(terms: tuple[Array, ...]) -> Array:
+        def of_claim(terms: tuple[Array, ...]) -> Array:
             maturity, spot, forward = (term[None] for term in terms)
             return self._replace(maturity=maturity, spot=spot, forward=forward)._integrate(payoff)
 
-        return map_rows(alone, (self.maturity, self.spot, self.forward), 1).T
+        return map_rows(of_claim, (self.maturity, self.spot, self.forward), 1).T
 
     def _integrate(self, payoff: Payoff) -> Float[Array, " n"]:
-        """Hold the stock prices fixed, so that derivatives fall on the density, not the payoff."""
+        """Return one claim's value. The stock prices are fixed, and the density differentiated."""
         eps = float(jnp.finfo(self.at.dtype).eps)
-        # A growing payoff magnifies errors in the tails, so the density is found in full.
+        # A growing payoff magnifies errors in the tails, so the density has a tighter tolerance.
         tol = max(eps, PAYOFF_TOLERANCE)
         forward = self.forward[0]
         horizon = self.maturity[0] - self.at
         grid = spectrum.choose_grid(self.model, horizon, tol)
-        anchor = lax.stop_gradient(forward)
+        fixed_forward = lax.stop_gradient(forward)
         edges, envelope = _panels(self.model, horizon, grid)
-        points, weights, missed = adaptive_rule(
-            lambda x: payoff(anchor * jnp.exp(x)) * envelope(x), edges
+        points, weights, unresolved = adaptive_rule(
+            lambda x: payoff(fixed_forward * jnp.exp(x)) * envelope(x), edges
         )
-        moved = points - jnp.log(forward / anchor)
-        parts = spectrum.invert(self.model, self.at, self.maturity, moved, jnp.ones_like, tol)
-        terms = weights * payoff(anchor * jnp.exp(points)) * jnp.exp(-moved / 2)
+        log_moneyness = points - jnp.log(forward / fixed_forward)
+        parts = spectrum.invert(
+            self.model, self.at, self.maturity, log_moneyness, jnp.ones_like, tol
+        )
+        terms = weights * payoff(fixed_forward * jnp.exp(points)) * jnp.exp(-log_moneyness / 2)
 
-        # Where X is all but certain, the payoff is taken as linear about the forward.
+        # If X is almost certain, the payoff is linearised about the forward.
         paid, slope = jax.jvp(payoff, (forward,), (forward,))
         if_certain = (parts.mass * paid + (parts.mean - parts.mass) * slope)[:, 0]
         others = jnp.where(grid.nodes > 0, dot(parts.series, terms), if_certain)
-        value = (parts.steady * self._steady().expect(payoff))[:, 0] + others
+        value = (parts.lognormal_mass * self._lognormal().expect(payoff))[:, 0] + others
         rounding = 10 * eps * jnp.abs(terms).sum() / grid.period
-        error = jnp.where(grid.nodes > 0, jnp.abs(dot(parts.error, terms)) + missed + rounding, 0)
+        error = jnp.where(
+            grid.nodes > 0, jnp.abs(dot(parts.error, terms)) + unresolved + rounding, 0
+        )
         return self._if_accurate(value, error, jnp.maximum(self.spot, jnp.abs(value)))
 
-    def _steady(self) -> Lognormal:
+    def _lognormal(self) -> Lognormal:
+        """Return the law on the paths that keep each starting regime's volatility and carry."""
         carry = spectrum.centred_carry(self.model)[1]
         variance = carry_and_variance(self.model)[1]
         horizon = (self.maturity - self.at)[None]
@@ -214,12 +226,12 @@ class _Law(NamedTuple):
 
 
 def _panels(model: Model, horizon: Array, grid: spectrum.FourierGrid) -> tuple[Array, Payoff]:
-    """Return panels that resolve the density of X, and roughly the density's outline."""
+    """Return the edges of panels that resolve the density of X, and a rough envelope of it."""
     model, horizon = lax.stop_gradient((model, horizon))
     variance = carry_and_variance(model)[1] * horizon
     carry = spectrum.centred_carry(model)[1] * horizon
     means = carry - variance / 2
-    # Beside a regime without volatility, the density has ripples as fine as the last node.
+    # Near the mean of a regime without volatility, the density oscillates at the last frequency.
     reach = jnp.maximum(8 * jnp.sqrt(variance), 50 * grid.period / spectrum.most_nodes(model))
     near = means[:, None] + reach[:, None] * jnp.linspace(-1, 1, 33)[None]
     edges = jnp.append(jnp.linspace(grid.low, grid.high, 97), near.clip(grid.low, grid.high))

@@ -1,13 +1,13 @@
-"""The paper's Algorithm 2.
+"""The lattice method for European claims on the stock, which is the paper's Algorithm 2.
 
 Over a step δ the chain is exact, but the stock moves as if the regime j at the step's end had held
 throughout. With P the chain's propagator, discounted at r + hL, and b the carry,
 
     Vᵢ(t, x) = Σⱼ Pᵢⱼ(δ) E[ Vⱼ(t + δ, x + Z) ],    Z ~ Normal((bⱼ - σⱼ²/2) δ, σⱼ²δ).
 
-A step has a switch with the chance O(δ), and then errs by O(δ), so the price errs by O(δ) in all. Z
-is rounded to the lattice, which makes the mean a convolution, done by the FFT. Beyond its ends the
-lattice keeps the values of its end points.
+A step contains a switch with a probability of O(δ), and then has an error of O(δ). Over 1/δ steps
+that adds up to O(δ). Z is rounded to the lattice, which makes the mean a convolution, computed by
+the FFT. Values beyond the lattice's ends are taken equal to those at its end points.
 """
 
 import math
@@ -38,10 +38,15 @@ from rsjax.model.coefficients import curve_growth
 from rsjax.model.model import Model
 
 CHAIN_TOLERANCE = 1e-10
+
+# In standard deviations of the log price: the default range, and the least that is not warned of.
 DEVIATIONS = 6.0
 FEWEST_DEVIATIONS = 3.0
+
+# In log price: the default range for a given spacing, and where prices are capped against overflow.
 USUAL_REACH = 10.0
 LONGEST_REACH = 80.0
+
 MOST_HALF_WIDTH = 10**6
 MOST_CELLS = 10**9
 
@@ -55,9 +60,9 @@ class Lattice(Method):
 
     Attributes:
         steps: The number of equal steps until maturity.
-        spacing: The gap between log prices (Δ). Rounding to it adds Δ²/12 of variance a step, so a
-            fixed one does not converge. If left out it shrinks with the step, and that variance
-            is allowed for.
+        spacing: The gap between log prices (Δ). Rounding to it adds Δ²/12 of variance a step, so
+            the price does not converge at a fixed spacing. By default the spacing shrinks with the
+            step, and that variance is subtracted.
         half_width: The number of points on each side of the spot (B).
 
     Examples:
@@ -125,7 +130,7 @@ class Lattice(Method):
         discount = jnp.broadcast_to(model.risky_rate[:, None], (model.regimes, self.steps))
         chain = transitions(model, starts, starts + length, discount, CHAIN_TOLERANCE)
         carry, variance = (part[:, None] * length for part in carry_and_variance(model))
-        # Growth that all regimes share moves the lattice, and not the stock across it.
+        # Growth that all regimes share is applied to the whole lattice, so that it needs no points.
         centre = 0.0 if self.spacing else lax.stop_gradient(carry.max() + carry.min()) / 2
         carry = carry - centre
         forward = claim.spot * jnp.exp(growth + centre * self.steps)
@@ -140,19 +145,19 @@ class Lattice(Method):
         stock = jnp.exp(logs.clip(-LONGEST_REACH, LONGEST_REACH))[None]
         # Sheppard's correction: a rounding error that is uniform on a cell has the variance Δ²/12.
         rounding = 0.0 if self.spacing else spacing**2 / 12
-        # With less variance than this, the cells would round the drift away.
-        too_calm = variance == 0 if self.spacing else variance < spacing**2 * 0.6
-        variance += lax.stop_gradient(jnp.where(too_calm, spacing**2 * 0.6 - variance, 0))
+        # With a smaller variance, rounding to the cells would lose the drift. So it is raised.
+        unresolved = variance == 0 if self.spacing else variance < spacing**2 * 0.6
+        variance += lax.stop_gradient(jnp.where(unresolved, spacing**2 * 0.6 - variance, 0))
         diffuse = _diffusion(stock, spacing, carry - variance / 2, variance - rounding)
 
-        def back(values: Array, matrix: Array) -> tuple[Array, None]:
+        def step_back(values: Array, matrix: Array) -> tuple[Array, None]:
             return diffuse(multiply(matrix, values)), None
 
         last = claim.mean_payout(
             Lognormal(forward * stock * jnp.exp(carry), variance, fixed_rule=True)
         )
         later = jnp.moveaxis(chain[..., 1:], -1, 0)
-        values = lax.scan(jax.checkpoint(back), last, later, reverse=True)[0]
+        values = lax.scan(jax.checkpoint(step_back), last, later, reverse=True)[0]
         value = multiply(chain[..., 0], values[:, self.half_width, None])[:, 0] * jnp.exp(-growth)
         value = at_least(value, jnp.where(last.min() < 0, -jnp.inf, 0))
         return jnp.where(maturity > at, value, with_derivatives(claim.payout(claim.spot), value))
@@ -177,15 +182,16 @@ def _diffusion(
     # In the FFT's order and negated, since a convolution reads the value at x - move.
     moves = spacing * jnp.asarray(np.fft.fftfreq(size, -1 / size), stock.dtype)[None]
     scale = lax.rsqrt(variance)
-    # Measured from the nearer tail, a cell's small chance is not a difference of numbers near 1.
+    # Measured from the nearer tail, a cell's small probability suffers no cancellation.
     gap = (moves - mean) * jnp.where(moves < mean, -1, 1)
     cells = normal_cdf((spacing / 2 - gap) * scale) - normal_cdf((-spacing / 2 - gap) * scale)
     kernels = jnp.fft.rfft(jnp.stack([cells, cells * jnp.exp(moves.clip(max=LONGEST_REACH))]))
+    # The probabilities of moving past the lower and the upper end of the lattice.
     to_edge = spacing * (jnp.arange(points, dtype=stock.dtype)[None] + 0.5)
     under, over = (normal_cdf(x * scale) for x in (-to_edge - mean, mean - to_edge[:, ::-1]))
 
     def diffuse(values: Array) -> Array:
-        # A transform's rounding is relative to its largest entry, so the stock is divided out.
+        # The FFT's rounding is relative to its largest entry, so growth in S is divided out.
         spectrum = jnp.fft.rfft(values / (1 + stock), size)
         # With V = (1 + S) w, the mean of V after a move Z is E[w] + S E[exp(Z) w].
         cash, shares = jnp.fft.irfft(spectrum[None] * kernels, size)[..., :points]

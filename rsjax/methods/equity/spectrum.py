@@ -1,9 +1,10 @@
 """The transform of the stock's final price, and its inversion for many claims at once.
 
-Let X be the log of the final price over a central forward. Its discounted transform, the mean of
-exp(zX), solves the chain's system with a complex discount. Paths that keep their first volatility
-and growth are lognormal, and are left to Black's formula: they are the ones whose transform may
-not decay. What remains is summed by the midpoint rule on the line Re z = 1/2 (Lewis's contour).
+Let X be the logarithm of the final price over the central forward. Its discounted transform, the
+mean of exp(zX), solves the chain's system with a complex discount rate. On the paths that keep
+their first volatility and carry, the stock is lognormal. Their transform may not decay, so they are
+left to Black's formula. The transform of the other paths is inverted by the midpoint rule, on the
+line Re z = 1/2 (Lewis's contour).
 
 In a regime with the excess carry b and the variance σ², the mean of exp(zX) grows at the rate
 
@@ -14,8 +15,8 @@ z = 1/2 + iu, `invert` computes, at a point x,
 
     (1/π) ∫₀^∞ Re[ exp(-iux) φ(z) / divisor(z) ] du.
 
-Nodes spaced 2π/period apart give that exactly, but for copies of it at whole periods from x, with
-alternating signs (Poisson's summation formula), and for the nodes beyond the last.
+With nodes 2π/period apart, the rule has two errors. Aliasing adds the values at whole periods from
+x, with alternating signs (Poisson's summation formula). Truncation leaves out the later nodes.
 """
 
 import functools
@@ -49,7 +50,7 @@ Taylor = tuple[Array, ...]
 
 
 class FourierGrid(NamedTuple):
-    """The range that holds X, and the nodes that it takes. None of it has derivatives."""
+    """The range of X, and the number of nodes needed. None of these has derivatives."""
 
     low: Array
     high: Array
@@ -65,34 +66,54 @@ class Inversion(NamedTuple):
     """The parts of the discounted law of X, for each starting regime.
 
     Attributes:
-        series: The other paths' inverted transform, at each point.
-        error: How much `series` changes with half the nodes, where they ran out.
-        steady: The value of 1 paid on the paths that keep their volatility and growth.
+        series: The inverted transform of the paths that are not lognormal, at each point.
+        error: How much `series` changes with half the nodes, where the limit on them was reached.
+        lognormal_mass: The value of 1 paid on the lognormal paths.
         mass: The value of 1 paid on the other paths.
         mean: The value of exp(X) paid on the other paths.
     """
 
     series: Float[Array, "n points"]
     error: Float[Array, "n points"]
-    steady: Float[Array, "n claims"]
+    lognormal_mass: Float[Array, "n claims"]
     mass: Float[Array, "n claims"]
     mean: Float[Array, "n claims"]
 
 
+class _Progress(NamedTuple):
+    """The state of `invert`, which takes the maturities in increasing order.
+
+    Attributes:
+        done: The longest maturity whose sum is complete.
+        first: The index of the next node, for the maturities in hand.
+        series, error: As in `Inversion`, but transposed.
+        moments: Its other three fields, stacked and transposed.
+    """
+
+    done: Float[Array, ""]
+    first: Float[Array, ""]
+    series: Float[Array, "points n"]
+    error: Float[Array, "points n"]
+    moments: Float[Array, "3 claims n"]
+
+
 def centred_carry(model: Model) -> tuple[Float[Array, ""], Float[Array, " n"]]:
-    """Split the stock's growth into the central forward's, and each regime's excess over that."""
+    """Return the central carry, midway between the regimes' extremes, and each one's excess.
+
+    The central forward is the spot, grown at the central carry and on the curve.
+    """
     carry = carry_and_variance(model)[0]
     centre = lax.stop_gradient(carry.max() + carry.min()) / 2
     return centre, carry - centre
 
 
 def most_nodes(model: Model) -> int:
-    """Return the limit on nodes. Each costs far more when the generator keeps changing."""
+    """Return the limit on nodes, which is lower for a smooth generator as each costs far more."""
     return MOST_SMOOTH_NODES if is_smooth(model) else MOST_NODES
 
 
 def choose_grid(model: Model, horizon: Array, tol: float) -> FourierGrid:
-    """Let the highest volatility set the range, and the lowest the last frequency that counts."""
+    """Choose the range from the highest volatility, and the last frequency from the lowest."""
     model, horizon = lax.stop_gradient((model, horizon))
     carry = centred_carry(model)[1]
     variance = carry_and_variance(model)[1]
@@ -115,10 +136,11 @@ def invert(
     divisor: Callable[[Array], Array],
     tol: float,
 ) -> Inversion:
-    """Invert the transform over `divisor(z)` at each claim's point, or at all of one claim's.
+    """Invert the transform divided by `divisor(z)`, at one point a claim, or at many for one claim.
 
-    Claims that share a maturity share their nodes, in whatever order they come. Where the nodes
-    run out, the last are faded away, which restores fast convergence wherever the law is smooth.
+    Claims that share a maturity share their nodes, in whatever order they come. If more nodes are
+    needed than the limit allows, the last ones are tapered to zero. That spectral filter restores
+    fast convergence wherever the law is smooth.
     """
     fixed = lax.stop_gradient(maturity)
     limit = most_nodes(model)
@@ -129,71 +151,81 @@ def invert(
         return (jnp.where(later < jnp.inf, later, before),) * 2
 
     @jax.checkpoint
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: _Progress) -> _Progress:
         """Add one block of nodes, for the first few maturities beyond those that are done."""
         done, first, series, error, moments = state
+        # The next few distinct maturities. Each claim with one of them belongs to that one's group.
         ends = lax.scan(next_maturity, done, length=together)[1]
-        member = ((fixed > done) & (fixed <= ends[-1]))[:, None]
+        in_groups = ((fixed > done) & (fixed <= ends[-1]))[:, None]
         group = jnp.minimum((fixed[None] > ends[:, None]).sum(axis=0), together - 1)
         grid = choose_grid(model, ends - at, tol)
         spacing = 2 * jnp.pi / grid.period
-        short = grid.nodes > limit
+        truncated = grid.nodes > limit
         index = (first + 0.5 + jnp.arange(BLOCK, dtype=fixed.dtype))[:, None]
         z = 0.5 + 1j * index * spacing[None]
         spectrum, found = _transforms(model, at, ends, z, tol)
         angle = (spacing[group] * points)[:, None]
-        turn = jnp.exp(-1j * angle)
+        rotation = jnp.exp(-1j * angle)
         phase = jnp.exp(-1j * (first + 0.5) * angle)
 
-        def summed(fade: Array) -> Array:
-            """Sum by Horner's rule, which spares a sine and a cosine for each node and point."""
-            weights = (fade * spacing[None] / jnp.pi / divisor(z))[..., None]
+        def summed(taper: Array) -> Array:
+            """Sum by Horner's rule, which avoids a sine and a cosine for each node and point."""
+            weights = (taper * spacing[None] / jnp.pi / divisor(z))[..., None]
 
             def horner(total: Array, taylor: Taylor) -> tuple[Array, None]:
-                return total * turn + _at_maturity(taylor, group, maturity), None
+                return total * rotation + _at_maturity(taylor, group, maturity), None
 
             terms = tuple(part * weights for part in spectrum)
             total = lax.scan(horner, jnp.zeros(series.shape, z.dtype), terms, reverse=True)[0]
-            return jnp.where(member, (total * phase).real, 0)
+            return jnp.where(in_groups, (total * phase).real, 0)
 
-        fades = jnp.asarray(_fades(limit), fixed.dtype)[first.astype(int) // BLOCK]
-        whole, half = jnp.where(short[None, None], fades[..., None], 1)
+        tapers = jnp.asarray(_tapers(limit), fixed.dtype)[first.astype(int) // BLOCK]
+        whole, half = jnp.where(truncated[None, None], tapers[..., None], 1)
         change = lax.cond(
-            short.any(),
+            truncated.any(),
             lambda: lax.stop_gradient(summed(whole - half)),
             lambda: jnp.zeros_like(error),
         )
         more = first + BLOCK < jnp.minimum(grid.nodes.max(), limit)
-        return (
-            jnp.where(more, done, ends[-1]),
-            jnp.where(more, first + BLOCK, 0),
-            series + summed(whole),
-            error + change,
-            jnp.where(member[None], _at_maturity(found, group, maturity), moments),
+        return _Progress(
+            done=jnp.where(more, done, ends[-1]),
+            first=jnp.where(more, first + BLOCK, 0),
+            series=series + summed(whole),
+            error=error + change,
+            moments=jnp.where(in_groups[None], _at_maturity(found, group, maturity), moments),
         )
 
-    shapes = (), (), *2 * [(len(points), model.regimes)], (3, len(maturity), model.regimes)
-    zero, *blanks = (jnp.zeros(shape, fixed.dtype) for shape in shapes)
-    rounds = math.isqrt(math.ceil(len(maturity) / together) * limit // BLOCK - 1) + 1
-    *_, series, error, moments = bounded_while(
-        lambda state: (fixed > state[0]).any(), advance, (zero - 1, *blanks), (rounds, rounds)
+    zeros = functools.partial(jnp.zeros, dtype=fixed.dtype)
+    start = _Progress(
+        done=zeros(()) - 1,
+        first=zeros(()),
+        series=zeros((len(points), model.regimes)),
+        error=zeros((len(points), model.regimes)),
+        moments=zeros((3, len(maturity), model.regimes)),
     )
-    return Inversion(series.T, error.T, *moments.swapaxes(1, 2))
+    # Two nested loops of this length allow every group of maturities all its blocks of nodes.
+    rounds = math.isqrt(math.ceil(len(maturity) / together) * limit // BLOCK - 1) + 1
+    last = bounded_while(lambda state: (fixed > state.done).any(), advance, start, (rounds, rounds))
+    return Inversion(last.series.T, last.error.T, *last.moments.swapaxes(1, 2))
 
 
 def _transforms(
     model: Model, at: Array, ends: Array, z: Complex[Array, "nodes groups"], tol: float
 ) -> tuple[Taylor, Taylor]:
-    """Return the other paths' transform, and an `Inversion`'s three moments, by groups x n."""
+    """Return the transform of the paths that are not lognormal, and an `Inversion`'s three moments.
+
+    The last two axes of each are the group of maturities and the starting regime.
+    """
     carry = centred_carry(model)[1]
     variance = carry_and_variance(model)[1]
-    # Three more rows give the steady paths' value, and the transform at 0 and at 1.
+    # Three extra rows of z give the moments. The first, at 0, allows only the switches that keep
+    # the stock lognormal. The other two are the whole transform at 0 and at 1.
     extra = np.repeat([[0], [0], [1]], len(ends), axis=1)
     z = jnp.concatenate([jnp.asarray(extra, z.dtype), z])[None]
     growth = z * carry[:, None, None] + (z * z - z) * variance[:, None, None] / 2
     discount = (model.risky_rate[:, None, None] - growth).reshape(model.regimes, -1)
-    alike = (carry[:, None] == carry[None]) & (variance[:, None] == variance[None])
-    allowed = alike[..., None] | (np.arange(z.size) >= len(ends))[None, None]
+    same_diffusion = (carry[:, None] == carry[None]) & (variance[:, None] == variance[None])
+    allowed = same_diffusion[..., None] | (np.arange(z.size) >= len(ends))[None, None]
     end = jnp.tile(ends, z.shape[1])
     matrix = transitions(model, jnp.full_like(end, at), end, discount, tol / 10, allowed)
 
@@ -204,32 +236,37 @@ def _transforms(
     slope = row_sums(system)
     sums = row_sums(matrix), multiply(matrix, slope), multiply(matrix, multiply(system, slope)) / 2
     whole = [part.reshape(growth.shape) for part in sums]
-    steady = [part[:, :1] for part in whole]
+    lognormal_mass = [part[:, :1] for part in whole]
     lognormal = jnp.exp(growth * (ends - at)[None, None])
-    # The steady paths' transform is exp(ψT) times their value, and its coefficients follow by the
-    # product rule.
+    # The lognormal paths' transform is exp(ψT) times their mass, and its Taylor coefficients follow
+    # by the product rule.
     others = (
-        whole[0] - lognormal * steady[0],
-        whole[1] - lognormal * (steady[1] + growth * steady[0]),
-        whole[2] - lognormal * (steady[2] + growth * (steady[1] + growth * steady[0] / 2)),
+        whole[0] - lognormal * lognormal_mass[0],
+        whole[1] - lognormal * (lognormal_mass[1] + growth * lognormal_mass[0]),
+        whole[2]
+        - lognormal
+        * (lognormal_mass[2] + growth * (lognormal_mass[1] + growth * lognormal_mass[0] / 2)),
     )
     spectrum = tuple(jnp.moveaxis(part[:, 3:], 0, -1) for part in others)
-    pairs = zip(steady, others, strict=True)
+    pairs = zip(lognormal_mass, others, strict=True)
     return spectrum, tuple(jnp.moveaxis(jnp.hstack([a, b[:, 1:3]]).real, 0, -1) for a, b in pairs)
 
 
 @jax.custom_jvp
 def _at_maturity(taylor: Taylor, group: Array, maturity: Array) -> Inexact[Array, "... claims n"]:
-    """Hand each claim its group's values, with two derivatives in the claim's own maturity."""
+    """Return each claim's group's values, with two derivatives in the claim's own maturity.
+
+    A group is solved at a fixed maturity, so those derivatives come from the Taylor coefficients.
+    """
     return _pick(taylor[0], group)
 
 
 @_at_maturity.defjvp
 def _at_maturity_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     def expand(taylor: Taylor, maturity: Array) -> Array:
-        value, slope, bend = (_pick(part, primals[1]) for part in taylor)
+        value, slope, curvature = (_pick(part, primals[1]) for part in taylor)
         shift = jnp.broadcast_to((maturity - lax.stop_gradient(maturity))[:, None], value.shape)
-        return value + shift * (slope + shift * bend)
+        return value + shift * (slope + shift * curvature)
 
     return jax.jvp(expand, primals[::2], tangents[::2])
 
@@ -239,9 +276,9 @@ def _pick(values: Array, group: Array) -> Array:
 
 
 @functools.cache
-def _fades(nodes: int) -> Float[np.ndarray, "blocks 2 block"]:
+def _tapers(nodes: int) -> Float[np.ndarray, "blocks 2 block"]:
     """Return weights that go smoothly from 1 to 0, over all the nodes and over half of them."""
     fractions = np.outer([1, 2], np.arange(nodes) + 0.5) / nodes
     # With this width, the weights are within 2e-15 of 1 and of 0 at the two ends.
-    fades = np.vectorize(math.erfc)((fractions - 0.5) / 0.09) / 2
-    return fades.reshape(2, -1, BLOCK).swapaxes(0, 1)
+    tapers = np.vectorize(math.erfc)((fractions - 0.5) / 0.09) / 2
+    return tapers.reshape(2, -1, BLOCK).swapaxes(0, 1)

@@ -35,7 +35,11 @@ from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 
 EXPLORATION = 0.1
-SPARE = np.uint32(2**32 - 1)  # The paths count their keys up from 0.
+"""The expected switches a path that importance sampling may add. See `Chain`."""
+
+STOCK_KEY_INDEX = np.uint32(2**32 - 1)
+"""Gives the stock its own random stream. The chain's draws use the indices from 0 upwards."""
+
 PATHS_AT_ONCE = 4096
 NUMBERS_AT_ONCE = 2**22
 MODELS_ON_ACCELERATOR = 64
@@ -50,9 +54,9 @@ class MonteCarlo(Method):
     JAX key or a seed, and all the models of a batch share it. The error falls as 1/√paths, and
     `standard_error` measures it.
 
-    Derivatives in the generator come from likelihood ratios. So that they hold at a rate of zero
-    too, rare switches are drawn more often than they happen, and their paths weighed down. Past
-    some 400 switches between two dates, derivatives are NaN.
+    Derivatives in the generator come from likelihood ratios. Rare switches are drawn more often
+    than they happen and weighted accordingly, so that derivatives are right at a rate of zero too.
+    Derivatives are NaN if a path has more than about 400 switches between two dates.
 
     Examples:
         >>> import rsjax as rs
@@ -118,20 +122,23 @@ class MonteCarlo(Method):
         def add(sums: Array, index: Array) -> tuple[Array, None]:
             sample = _sample(model, claim, at, jax.random.fold_in(self.key, index), size)
             values, weights = (part.reshape(-1, model.regimes, size) for part in sample)
+            # The last chunk is padded with paths of zero weight.
             weights *= (index * size + jnp.arange(size) < self.paths)[None, None]
-            # Sums of gaps from one of the values keep their digits, in float32 too.
-            origin = jnp.where(index == 0, lax.stop_gradient(values[..., 0]), sums[0])
-            gaps = weights * (values - origin[..., None])
-            terms = jnp.stack([weights, gaps, weights**2, weights * gaps, gaps**2]).sum(axis=-1)
-            return jnp.concatenate([origin[None], sums[1:] + terms]), None
+            # Sums are of deviations from the first value drawn, which avoids cancellation.
+            shift = jnp.where(index == 0, lax.stop_gradient(values[..., 0]), sums[0])
+            deviations = weights * (values - shift[..., None])
+            terms = jnp.stack(
+                [weights, deviations, weights**2, weights * deviations, deviations**2]
+            ).sum(axis=-1)
+            return jnp.concatenate([shift[None], sums[1:] + terms]), None
 
-        blank = jnp.zeros((6, math.prod(claim.batch_shape), model.regimes))
-        sums = lax.scan(add, blank, jnp.arange(chunks))[0].reshape(6, *claim.batch_shape, -1)
-        origin, weight, gap, weights_squared, cross, gaps_squared = sums
-        mean = gap / weight
+        zeros = jnp.zeros((6, math.prod(claim.batch_shape), model.regimes))
+        sums = lax.scan(add, zeros, jnp.arange(chunks))[0].reshape(6, *claim.batch_shape, -1)
+        shift, weight, deviation, weights_squared, cross, deviations_squared = sums
+        mean = deviation / weight
         # Σ w²(v - m)², expanded so that it follows from sums over the chunks.
-        scatter = gaps_squared - 2 * mean * cross + mean**2 * weights_squared
-        return origin + mean, scatter / weight**2 * (self.paths / (self.paths - 1))
+        scatter = deviations_squared - 2 * mean * cross + mean**2 * weights_squared
+        return shift + mean, scatter / weight**2 * (self.paths / (self.paths - 1))
 
 
 def _dates(claim: Claim) -> Array:
@@ -146,12 +153,12 @@ def _sample(
     smooth = is_smooth(model)
     chain = Chain(lambda time: off_diagonal(model.generator_at(time)), smooth, EXPLORATION)
 
-    def through(dates: Array, *tracking: Any) -> Any:
+    def walk_through(dates: Array, *tracking: Any) -> Any:
         stops = with_knots(model, at, jnp.where(dates < at, at, dates))
         results = walk(key, chain, regimes, at, stops, *tracking)[:2]
         return jax.tree.map(lambda leaf: leaf[: len(dates)], results)
 
-    paths = RegimePaths(regimes, through, jax.random.fold_in(key, SPARE))
+    paths = RegimePaths(regimes, walk_through, jax.random.fold_in(key, STOCK_KEY_INDEX))
     if isinstance(claim, EquityClaim):
         return european_values(model, claim, at, paths)
     if isinstance(claim, ChainClaim):

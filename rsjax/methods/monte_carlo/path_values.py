@@ -1,7 +1,7 @@
 """A claim's discounted value given the path of the regime, with default integrated out.
 
-Each function takes one model, and `walk(dates, state, hold, read)`, which runs the paths as
-`kernels.chain_paths.walk` does. It returns each claim's value and weight on each path.
+Each function takes one model and its `RegimePaths`, and returns each claim's value and likelihood
+ratio on each path.
 
 Given the path, the chance of no default is exp(-∫ h), so default enters through the discount rate
 alone. The rates are constant on a stretch of length ℓ. With c the discount rate and D the discount
@@ -40,7 +40,14 @@ Sample: TypeAlias = tuple[Float[Array, "claims paths"], Float[Array, "claims pat
 
 
 class RegimePaths(NamedTuple):
-    """The paths to value a claim on: where they start, how to run them, and a key to spare."""
+    """The paths on which to value a claim.
+
+    Attributes:
+        regimes: The regime in which each path starts.
+        walk: `walk(dates, state, hold, read)` simulates them as `kernels.chain_paths.walk` does,
+            and returns the readings and the weights.
+        key: A random key that is independent of the chain's draws.
+    """
 
     regimes: Array
     walk: Callable[..., tuple[Any, Array]]
@@ -59,18 +66,17 @@ def chain_values(model: Model, claim: ChainClaim, at: Array, paths: RegimePaths)
 
     def legs_in(model: Model) -> list[Leg]:
         def due(amounts: Any) -> Array:
-            return jnp.where(
-                dates < at, 0, jnp.broadcast_to(amounts, (*batch, size)).reshape(-1, size)
-            ).ravel()
+            amounts = jnp.broadcast_to(amounts, (*batch, size)).reshape(-1, size)
+            return jnp.where(dates < at, 0, amounts).ravel()
 
         return [
             Leg(
-                due(leg.amounts),
-                leg.discount,
-                by_claim(leg.payoff),
-                leg.integrals,
-                by_claim(leg.alive),
-                leg.conversion,
+                amounts=due(leg.amounts),
+                discount=leg.discount,
+                payoff=by_claim(leg.payoff),
+                integrals=leg.integrals,
+                alive=by_claim(leg.alive),
+                conversion=leg.conversion,
             )
             for leg in claim.legs(model)
         ]
@@ -79,32 +85,32 @@ def chain_values(model: Model, claim: ChainClaim, at: Array, paths: RegimePaths)
     if model.hazard_profile is not None:
         check_lumps(claim, model)
 
-    def hold(accounts: list[_Account], stretch: Stretch) -> list[_Account]:
+    def hold(states: list[_LegState], stretch: Stretch) -> list[_LegState]:
         forward = forward_rate(model, stretch.last_stop)
         in_force = legs_in(frozen_at(model, stretch.last_stop))
-        return [_accrue(*pair, stretch, forward) for pair in zip(in_force, accounts, strict=True)]
+        return [_accrue(*pair, stretch, forward) for pair in zip(in_force, states, strict=True)]
 
-    def read(accounts: list[_Account], regime: Array, index: Array) -> Array:
+    def read(states: list[_LegState], regime: Array, index: Array) -> Array:
         def row(table: Any) -> Array:
             return jnp.take(table, index // size, axis=0, mode="clip")
 
-        def value(leg: Any, account: _Account) -> Array:
+        def value(leg: Any, state: _LegState) -> Array:
             if leg.integrals:
-                return row(account.integrals[leg.integrals - 1])
-            return row(sum(account.discounts)) * row(leg.payoff)[regime]
+                return row(state.integrals[leg.integrals - 1])
+            return row(sum(state.discounts)) * row(leg.payoff)[regime]
 
-        pairs: Any = zip(legs, accounts, strict=True)
-        return sum(leg.amounts[index] * value(leg, account) for leg, account in pairs)  # type: ignore[return-value]
+        pairs: Any = zip(legs, states, strict=True)
+        return sum(leg.amounts[index] * value(leg, state) for leg, state in pairs)  # type: ignore[return-value]
 
-    opened = [_open(leg, len(paths.regimes)) for leg in legs]
-    values, weights = paths.walk(dates.ravel(), opened, hold, read)
-    # Of equal dates the last is reached last.
+    initial = [_initial_state(leg, len(paths.regimes)) for leg in legs]
+    values, weights = paths.walk(dates.ravel(), initial, hold, read)
+    # A claim takes the weight at its latest date. Of equal dates, the last listed is reached last.
     last = size * jnp.arange(1, len(dates) + 1) - 1 - jnp.argmax(dates[:, ::-1], axis=-1)
     return values.reshape(*dates.shape, -1).sum(axis=1), weights[last]
 
 
 def european_values(model: Model, claim: EquityClaim, at: Array, paths: RegimePaths) -> Sample:
-    """Given the regime's path, the final stock price is lognormal."""
+    """Value claims on the stock, whose final price is lognormal given the regime's path."""
     maturity = claim.maturity.ravel()
     count = len(paths.regimes)
 
@@ -116,7 +122,7 @@ def european_values(model: Model, claim: EquityClaim, at: Array, paths: RegimePa
     integrals, weights = paths.walk(maturity, jnp.zeros((3, count)), hold, lambda held, *_: held)
     discount, growth, variance = integrals.transpose(1, 2, 0).reshape(3, count, *claim.batch_shape)
     shared = _curve_growth(model, at, claim.maturity)[None]
-    law = _Sampled(claim.spot[None] * jnp.exp(growth + shared), variance, paths.key)
+    law = _SampledLognormal(claim.spot[None] * jnp.exp(growth + shared), variance, paths.key)
     values = jnp.exp(-discount - shared) * claim.mean_payout(law) * (claim.maturity >= at)[None]
     return values.reshape(count, -1).T, weights
 
@@ -124,7 +130,7 @@ def european_values(model: Model, claim: EquityClaim, at: Array, paths: RegimePa
 def decomposable_values(
     model: Model, claim: DecomposableClaim, at: Array, paths: RegimePaths
 ) -> Sample:
-    """Multiply up the claim's factors, one for each switch."""
+    """Value a decomposable claim, by multiplying its factors along each path, one a switch."""
     regimes = model.regimes
     count = len(paths.regimes)
     maturity = claim.maturity.ravel()
@@ -156,28 +162,30 @@ def _curve_growth(model: Model, at: Array, times: Array) -> Array:
     return model.curve.log_discount(at) - model.curve.log_discount(times)
 
 
-class _Account(NamedTuple):
-    """A leg's discount factor, with a second for what has converted, and its running payments.
+class _LegState(NamedTuple):
+    """One leg's discount factors and running payments so far, with a row a claim or one for all.
 
-    Each has a row for each claim, or one for all.
+    Attributes:
+        discounts: The discount factor, and with a conversion a second one for the converted part.
+        integrals: The first and second integrals over time of the discounted payoff, as needed.
     """
 
     discounts: tuple[Float[Array, "#claims paths"], ...]
     integrals: tuple[Float[Array, "#claims paths"], ...]
 
 
-def _open(leg: Any, count: int) -> _Account:
+def _initial_state(leg: Any, count: int) -> _LegState:
     whole = jnp.ones((len(leg.alive), count))
     nothing = jnp.zeros((max(len(leg.alive), len(leg.payoff)), count))
     discounts = (whole,) if leg.conversion is None else (whole, 0 * whole)
-    return _Account(discounts, (nothing,) * leg.integrals)
+    return _LegState(discounts, (nothing,) * leg.integrals)
 
 
-def _accrue(leg: Any, account: _Account, stretch: Stretch, forward: Any) -> _Account:
-    """Carry a leg's account over one stretch."""
+def _accrue(leg: Any, state: _LegState, stretch: Stretch, forward: Any) -> _LegState:
+    """Advance a leg's state over one stretch."""
     regime = stretch.regime
     length = stretch.length[None]
-    discounts = [discount * leg.alive[:, regime] for discount in account.discounts]
+    discounts = [discount * leg.alive[:, regime] for discount in state.discounts]
     rates = [(leg.discount + forward)[None, regime]]
     if leg.conversion is not None:
         rates.append((leg.conversion[1] + forward)[None, regime])
@@ -188,25 +196,28 @@ def _accrue(leg: Any, account: _Account, stretch: Stretch, forward: Any) -> _Acc
         # end, which is κℓ exp(-c₁ℓ) times the mean of exp(-(c₀ - c₁)ℓu).
         converting = discounts[0] * leg.conversion[0][None, regime] * length
         ends[1] += (
-            converting * jnp.exp(-rates[1] * length) * _decay((rates[0] - rates[1]) * length)[0]
+            converting
+            * jnp.exp(-rates[1] * length)
+            * _decay_integrals((rates[0] - rates[1]) * length)[0]
         )
-        # What converts and then pays within one stretch is taken at a uniform time in it.
+        # For value that converts and then pays within one stretch, the time of conversion is drawn
+        # uniformly, which is unbiased.
         early = length * jax.random.uniform(stretch.key, length.shape, length.dtype)
         streams.append((converting * jnp.exp(-rates[0] * early), rates[1], length - early))
 
-    integrals = list(account.integrals)
+    integrals = list(state.integrals)
     if leg.integrals > 1:
         integrals[1] += integrals[0] * length
     for start, rate, time in streams:
-        for depth, mean in enumerate(_decay(rate * time)[: leg.integrals]):
+        for depth, mean in enumerate(_decay_integrals(rate * time)[: leg.integrals]):
             integrals[depth] += start * leg.payoff[:, regime] * time ** (depth + 1) * mean
-    return _Account(tuple(ends), tuple(integrals))
+    return _LegState(tuple(ends), tuple(integrals))
 
 
-def _decay(exponent: Array) -> tuple[Array, Array]:
+def _decay_integrals(exponent: Array) -> tuple[Array, Array]:
     """Return the integrals over u from 0 to 1 of exp(-exponent u), and of (1 - u) times it."""
-    # The second is (exp(-x) - 1 + x) / x², which cancels near 0, where it is Σ (-x)ⁿ / (n + 2)!. By
-    # parts, the first is 1 - x times the second.
+    # With x the exponent, the second is (exp(-x) - 1 + x) / x². That cancels near 0, where the
+    # series Σ (-x)ⁿ / (n + 2)! is used. Integrating by parts, the first is 1 - x × the second.
     small = jnp.abs(exponent) < 0.1
     near = jnp.where(small, exponent, 0)
     far = jnp.where(small, 1, exponent)
@@ -215,7 +226,7 @@ def _decay(exponent: Array) -> tuple[Array, Array]:
     return 1 - exponent * second, second
 
 
-class _Sampled(NamedTuple):
+class _SampledLognormal(NamedTuple):
     """A lognormal law that takes the mean of a general payoff from a stratified sample."""
 
     forward: Array
@@ -226,7 +237,10 @@ class _Sampled(NamedTuple):
         return black(kind, self.forward, strike, self.variance)
 
     def expect(self, payoff: Payoff) -> Array:
-        """Draw fixed stock prices, so that derivatives fall on the density and jumps count."""
+        """Return the mean of a payoff, differentiable by the likelihood ratio method.
+
+        The drawn stock prices are held fixed, so the derivatives are right for payoffs with jumps.
+        """
         eps = jnp.finfo(self.variance.dtype).eps
         rank = self.variance.ndim
         certain = self.variance <= eps**2
@@ -235,11 +249,13 @@ class _Sampled(NamedTuple):
         shifts = jax.random.uniform(self.key, (1, len(self.variance)))
         levels = jnp.clip((jnp.arange(STRATA)[:, None] + shifts) / STRATA, eps, 1 - eps)
         normal = ndtri(levels).reshape(*levels.shape, *[1] * (rank - 1))
-        fixed_centre, unit = lax.stop_gradient((centre, deviation))
-        score = (unit * normal + (fixed_centre - centre)) / deviation
+        fixed_centre, fixed_deviation = lax.stop_gradient((centre, deviation))
+        score = (fixed_deviation * normal + (fixed_centre - centre)) / deviation
         # The density of each drawn log price over its density with the parameters held fixed.
-        ratio = jnp.exp((normal**2 - score**2) / 2) * unit / deviation
-        # The ratio has mean 1 whatever the parameters, so a baseline only takes away noise.
+        ratio = jnp.exp((normal**2 - score**2) / 2) * fixed_deviation / deviation
+        # The ratio has mean 1 whatever the parameters, so the baseline is a control variate.
         baseline = payoff(jnp.exp(fixed_centre))
-        paid = baseline + ratio * (payoff(jnp.exp(fixed_centre + unit * normal)) - baseline)
+        paid = baseline + ratio * (
+            payoff(jnp.exp(fixed_centre + fixed_deviation * normal)) - baseline
+        )
         return jnp.where(certain, payoff(self.forward), paid.mean(axis=0))

@@ -15,7 +15,7 @@ from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 
 MOST_EVENTS = 1e10
-"""Switches and stops on all the paths of one model: some tens of minutes on a CPU."""
+"""The limit on switches and stops over all the paths of one model, so that a run ends."""
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -35,14 +35,14 @@ def as_key(key: Any) -> PRNGKeyArray:
 def with_knots(
     model: Model, at: Float[Array, ""], times: Float[Array, " times"]
 ) -> Float[Array, " stops"]:
-    """Add to some times, none before `at`, those at which one model's rates jump."""
+    """Append to some times the knots of one model's rates, clipped to [`at`, the last time]."""
     jumps = all_knots(model)
     last = times.max()
     return jnp.concatenate([times, jnp.where(jumps > at, jnp.where(jumps < last, jumps, last), at)])
 
 
 def check_work(model: Model, at: Any, times: Any, paths: int, remedy: str) -> None:
-    """Refuse paths that would take too long, as far as concrete values show it."""
+    """Refuse a simulation that would take too long. Traced values count as no switches."""
     switches = longest = 0.0
     if checks.is_concrete(model.generator, at, times) and model.rate.size and np.size(times):
         stops = np.unique(np.append(at, np.maximum(times, at)))

@@ -1,1 +1,1 @@
-"""Claims with floating coupons or choices, valued backwards from date to date."""
+"""Backward induction over dates, for claims with floating coupons or exercise rights."""

@@ -1,4 +1,4 @@
-"""One claim's terms, and all its dates in order."""
+"""The terms of one claim of a batch, and its payment and exercise dates in order."""
 
 from typing import Any, NamedTuple
 
@@ -16,14 +16,14 @@ from rsjax.model.model import Model
 
 
 class Contract(eqx.Module):
-    """What a claim promises, in any model. `Contract.each` puts a batch on a first axis.
+    """The terms of one claim, which do not depend on the model.
 
     Attributes:
-        number: Its place in its batch.
+        index: The claim's position in its flattened batch.
         holds_payments: As in `SweptClaim`.
     """
 
-    number: Int[Array, ""]
+    index: Int[Array, ""]
     dates: Float[Array, " times"]
     amounts: Float[Array, "legs times"]
     floating: Floating | None
@@ -32,7 +32,10 @@ class Contract(eqx.Module):
 
     @classmethod
     def each(cls, claim: Any, model: Model) -> "Contract":
-        """Return the contract of each of a batch of claims. Any one model will do."""
+        """Return the contracts of a batch of claims, stacked on a first axis.
+
+        The amounts do not depend on the model, so any one model can be given.
+        """
         batch = claim.batch_shape
 
         def flat(array: Array, rank: int = 1) -> Array:
@@ -51,14 +54,14 @@ class Contract(eqx.Module):
         )
 
     def legs(self, claim: Any, model: Model) -> tuple[Leg, ...]:
-        """Return the batch's legs with this claim's payoffs, and with no amounts."""
+        """Return the batch's legs with this claim's payoffs. The amounts are in `amounts`."""
         own: dict[int, Array] = {}
 
         def picked(payoff: Array | float) -> Array | float:
             if jnp.ndim(payoff) < 2:
                 return payoff
             rows = jnp.broadcast_to(payoff, (*claim.batch_shape, model.regimes))
-            return own.setdefault(id(payoff), rows.reshape(-1, model.regimes)[self.number])
+            return own.setdefault(id(payoff), rows.reshape(-1, model.regimes)[self.index])
 
         return tuple(
             Leg(0.0, leg.discount, picked(leg.payoff), leg.integrals, conversion=leg.conversion)
@@ -66,27 +69,32 @@ class Contract(eqx.Module):
         )
 
 
-class Choices(NamedTuple):
-    """A claim's exercise dates, with all that can be done on one date in one place.
+class ExerciseSchedule(NamedTuple):
+    """The exercise dates of all of a claim's rights, merged into one list.
+
+    A date that several rights share is listed for each, and only its first entry is active. The
+    axis `levels` has one entry, or two if continuous exercise is extrapolated from all the dates
+    and from every second one.
 
     Attributes:
-        prices, open: Each right's price on each date, and whether it can be exercised there.
-        steps: The dates that count, for the value itself and for each coarser one.
+        prices: Each right's exercise price on each date.
+        exercisable: Whether each right can be exercised on each date.
+        active: Whether any right can be exercised on each date.
     """
 
     times: Float[Array, " dates"]
     prices: Float[Array, "rights dates"]
-    open: Bool[Array, "levels rights dates"]
-    steps: Bool[Array, "levels dates"]
+    exercisable: Bool[Array, "levels rights dates"]
+    active: Bool[Array, "levels dates"]
 
     @classmethod
-    def of(cls, rights: tuple[Right, ...], at: Array) -> "Choices":
-        """Merge what is left of some rights at the time `at`."""
-        rights = tuple(_from_now_on(right, at) for right in rights)
+    def of(cls, rights: tuple[Right, ...], at: Array) -> "ExerciseSchedule":
+        """Merge the dates of some rights that remain at the time `at`."""
+        rights = tuple(_remaining(right, at) for right in rights)
         times = jnp.concatenate([right.times for right in rights])
         extrapolated = any(right.coarse is not None for right in rights)
         prices = []
-        opens = []
+        masks = []
         for right in rights:
             same = _same_date(times, right.times) & right.usable[None]
             # Of several prices on one date, the right's owner takes the best.
@@ -94,23 +102,25 @@ class Choices(NamedTuple):
             best = sign * jnp.where(same, sign * right.prices[None], jnp.inf).min(axis=1)
             prices.append(jnp.where(same.any(axis=1), best, 0))
             coarse = same if right.coarse is None else same & right.coarse[None]
-            opens.append(jnp.stack([same, coarse][: 1 + extrapolated]).any(axis=2))
+            masks.append(jnp.stack([same, coarse][: 1 + extrapolated]).any(axis=2))
         usable = jnp.concatenate([right.usable for right in rights])
+        # Mask each date that repeats an earlier entry.
         first = usable & ~jnp.tril(_same_date(times, times) & usable[None], -1).any(axis=1)
-        each_open = jnp.stack(opens, axis=1) & first[None, None]
-        return cls(times, jnp.stack(prices), each_open, each_open.any(axis=1))
+        exercisable = jnp.stack(masks, axis=1) & first[None, None]
+        return cls(times, jnp.stack(prices), exercisable, exercisable.any(axis=1))
 
 
 class Timeline(NamedTuple):
-    """Knots, payment dates and exercise dates as nodes in order, with none before `at`.
+    """The knots of the rates, the payment dates and the exercise dates, as sorted nodes.
 
-    Where they meet, that is their order: the rates change, a payment is made, and then somebody
-    may exercise.
+    Nodes before `at` are moved to `at`. At equal times the rates change first, then a payment is
+    made, and then a right may be exercised.
 
     Attributes:
-        starts, ends: Of the interval that leads to each node.
-        order: The place of each node among the knots, the payments and the exercise dates.
-        ranks: The node of each of those.
+        starts, ends: The ends of the interval that leads to each node.
+        order: Each node's index in the concatenated knots, payment dates and exercise dates.
+        ranks: The inverse permutation, which gives the node of each of those.
+        knots: The number of knots.
     """
 
     starts: Float[Array, " nodes"]
@@ -124,31 +134,33 @@ class Timeline(NamedTuple):
         """Put the times in order."""
         last = jnp.maximum(jnp.append(dates, exercises).max(), at)
         knots = jnp.where(knots > last, last, knots)
-        order, ranks = order_and_ranks(jnp.concatenate([knots, dates, exercises + _slack(last)]))
+        order, ranks = order_and_ranks(
+            jnp.concatenate([knots, dates, exercises + _rounding_margin(last)])
+        )
         times = jnp.concatenate([knots, dates, exercises])[order]
         ends = jnp.where(times < at, at, times)
         return cls(jnp.append(at, ends[:-1]), ends, order, ranks, len(knots))
 
     def of_payments(self, values: Float[Array, "times ..."]) -> Float[Array, "nodes ..."]:
         """Put a value for each payment date on its node, and zeros on the rest."""
-        return self._placed(values, self.knots)
+        return self._on_nodes(values, self.knots)
 
     def of_exercises(self, values: Float[Array, "dates ..."]) -> Float[Array, "nodes ..."]:
         """Put a value for each exercise date on its node, and zeros on the rest."""
-        return self._placed(values, len(self.order) - len(values))
+        return self._on_nodes(values, len(self.order) - len(values))
 
-    def _placed(self, values: Array, before: int) -> Array:
+    def _on_nodes(self, values: Array, before: int) -> Array:
         after = len(self.order) - before - len(values)
         return jnp.pad(values, [(before, after)] + [(0, 0)] * (values.ndim - 1))[self.order]
 
 
 def period_of(dates: Float[Array, " times"], times: Float[Array, " k"]) -> Int[Array, " k"]:
     """Return how many of some ordered dates have been paid by the time of each exercise."""
-    return (dates[None] <= (times + _slack(dates[-1]))[:, None]).sum(axis=1)
+    return (dates[None] <= (times + _rounding_margin(dates[-1]))[:, None]).sum(axis=1)
 
 
-def _from_now_on(right: Right, at: Array) -> Right:
-    """Close the dates that are past. If any time will do, the latest of them moves up to now."""
+def _remaining(right: Right, at: Array) -> Right:
+    """Mask the dates before `at`. With continuous exercise, the latest of them moves to `at`."""
     past = right.times < at
     times = right.times
     prices = right.prices
@@ -166,6 +178,6 @@ def _same_date(rows: Array, columns: Array) -> Bool[Array, "rows columns"]:
     return abs(rows[:, None] - columns[None]) <= SAME_DATE
 
 
-def _slack(time: Array) -> Array:
+def _rounding_margin(time: Array) -> Array:
     """Return how far before a payment an exercise date may be, by rounding, and still follow it."""
     return SAME_DATE + 2 * jnp.finfo(time.dtype).eps * time

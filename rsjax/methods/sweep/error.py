@@ -1,9 +1,9 @@
-"""How far a swept price can be from the true one.
+"""An estimate of the error in a price from `BackwardSweep`.
 
-The chain is solved to a tolerance. The errors of the rate factor's grid, and of the dates that
-stand for any time, are estimated by a second sweep that refines both. Two sweeps can agree by
-chance, so terms are added that do not vanish with their difference. Their factors are empirical,
-and the tests hold them to random claims.
+The chain is solved to a tolerance. Two errors remain: that of the rate factor's grid, and that of
+replacing continuous exercise by dates. Both are estimated by a second sweep that refines them. Two
+sweeps can agree by chance, so terms are added that do not vanish with their difference. The
+constants in those terms are empirical, and the tests check them on random claims.
 """
 
 import dataclasses
@@ -16,47 +16,50 @@ from jaxtyping import Array, Float
 
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.claims.swept import Right
-from rsjax.methods.sweep.pair import Pair, Resolution
+from rsjax.methods.sweep.solver import ClaimSolver, Resolution
 from rsjax.model.coefficients import all_knots, chain_knots, curve_growth, each_step
 from rsjax.model.model import Model, switching_rates
 
-PARTS = 4
-"""Each step between the dates that stand for any time is cut into so many."""
+SUBDIVISIONS = 4
+"""The second sweep divides each step between the dates of continuous exercise into this many."""
 
-LEFT_BY_GRID = 2e-6
-"""Per unit of price, where the factor's tilt is not small."""
+GRID_ERROR_FLOOR = 2e-6
+"""The least error attributed to the grid, per unit of price, unless the factor's tilt is small."""
 
 
-def sweep_error(pair: Pair, model: Model, at: Array) -> Float[Array, " n"]:
-    """Return a bound on the error of `pair.price`, which is the same in every regime."""
-    contract = pair.contract
-    price = pair.price(model, at)
+def sweep_error(solver: ClaimSolver, model: Model, at: Array) -> Float[Array, " n"]:
+    """Return a bound on the error of `solver.price`, which is the same in every regime."""
+    contract = solver.contract
+    price = solver.price(model, at)
     size = abs(price).max() + abs(contract.amounts).sum() + 1
     nodes = len(contract.dates) + sum(len(right.times) for right in contract.rights)
-    bound = size * (pair.tol + float(jnp.finfo(price.dtype).eps) * (16 + nodes))
+    # The chain's tolerance, and one rounding for each date.
+    bound = size * (solver.tol + float(jnp.finfo(price.dtype).eps) * (16 + nodes))
 
-    moves = pair.resolution.points > 1
-    any_time = [right.accrual is not None for right in contract.rights]
-    if not (moves or any(any_time)):
+    has_factor = solver.resolution.points > 1
+    continuous = [right.accrual is not None for right in contract.rights]
+    if not (has_factor or any(continuous)):
         return jnp.full_like(price, bound)
     rights = tuple(
-        _with_closer_dates(right, all_knots(model)) if closer else right
-        for right, closer in zip(contract.rights, any_time, strict=True)
+        _with_finer_dates(right, all_knots(model)) if is_continuous else right
+        for right, is_continuous in zip(contract.rights, continuous, strict=True)
     )
-    finer = pair._replace(contract=eqx.tree_at(lambda terms: terms.rights, contract, rights))
-    if moves:
-        finer = finer._replace(resolution=_finer(pair.resolution, len(contract.dates)))
+    finer = solver._replace(contract=eqx.tree_at(lambda terms: terms.rights, contract, rights))
+    if has_factor:
+        finer = finer._replace(resolution=_finer(solver.resolution, len(contract.dates)))
     swept = finer.sweep(model, at, at)
+    # If refining at least halves the error, twice the difference bounds the first sweep's error.
     bound += 2 * abs(price - finer.price_of(swept, model, at)).max()
-    if moves:
+    if has_factor:
         assert swept.exercise_times is not None
         tilt = swept.factor.tilt(swept.exercise_times).max()
-        bound += LEFT_BY_GRID * jnp.minimum(4 * tilt, 1) * jnp.maximum(abs(price).max(), 1)
-    if any(any_time):
+        bound += GRID_ERROR_FLOOR * jnp.minimum(4 * tilt, 1) * jnp.maximum(abs(price).max(), 1)
+    if any(continuous):
         assert swept.rights is not None
+        # The size of the extrapolation's own correction, at the middle of the grid.
         fine, coarse = swept.rights[:, :, swept.rights.shape[-1] // 2]
         bound += abs(fine - coarse).max() / 2
-        bound += _missed_between_dates(rights[any_time.index(True)], model, at)
+        bound += _missed_between_dates(rights[continuous.index(True)], model, at)
     return jnp.full_like(price, bound)
 
 
@@ -65,28 +68,28 @@ def _finer(resolution: Resolution, dates: int) -> Resolution:
     return resolution._replace(points=3 * resolution.points // 2, cuts=cuts)
 
 
-def _with_closer_dates(right: Right, knots: Float[Array, " knots"]) -> Right:
-    """Cut the steps of a right that holds at any time, and add the times at which the best changes.
+def _with_finer_dates(right: Right, knots: Float[Array, " knots"]) -> Right:
+    """Subdivide the steps of a continuous right, and add the times at which exercise may be best.
 
     Those are the knots of the rates, and the last moment before the price jumps or the right ends.
-    Extrapolation would not find them, so they count among the coarse dates too.
+    Extrapolation would not find them, so they are included in the coarse dates too.
     """
     assert right.accrual is not None
     steps = jnp.diff(right.times, append=right.times[-1:])
     reached = right.prices + right.accrual * steps
     jumps = (abs(jnp.roll(right.prices, -1) - reached) > 1e-6) | ~jnp.roll(right.usable, -1)
-    parts = np.arange(PARTS)[None]
-    slack = 2 * SAME_DATE + 8 * jnp.finfo(steps.dtype).eps * right.times
-    just_before = jumps[:, None] & (parts == PARTS - 1)
-    even = steps[:, None] * jnp.asarray(parts / PARTS, steps.dtype)
-    offsets = jnp.where(just_before, jnp.maximum(steps - slack, 0)[:, None], even)
+    parts = np.arange(SUBDIVISIONS)[None]
+    margin = 2 * SAME_DATE + 8 * jnp.finfo(steps.dtype).eps * right.times
+    just_before = jumps[:, None] & (parts == SUBDIVISIONS - 1)
+    even = steps[:, None] * jnp.asarray(parts / SUBDIVISIONS, steps.dtype)
+    offsets = jnp.where(just_before, jnp.maximum(steps - margin, 0)[:, None], even)
     coarse = just_before | (parts % 2 == 0)
 
     knots = jnp.clip(knots, right.times[0], right.times[-1])
     times = jnp.append(right.times[:, None] + offsets, knots)
     step_of_knot = (right.times[None, 1:] <= knots[:, None]).sum(axis=1)
     order = jnp.argsort(times)
-    step = jnp.append(np.repeat(np.arange(len(steps)), PARTS), step_of_knot)[order]
+    step = jnp.append(np.repeat(np.arange(len(steps)), SUBDIVISIONS), step_of_knot)[order]
     return dataclasses.replace(
         right,
         times=times[order],
@@ -98,7 +101,7 @@ def _with_closer_dates(right: Right, knots: Float[Array, " knots"]) -> Right:
 
 
 def _missed_between_dates(right: Right, model: Model, at: Array) -> Float[Array, ""]:
-    """Return the worth of the visits to a regime that begin and end between two dates.
+    """Estimate the value lost on the visits to a regime that begin and end between two dates.
 
     A regime that is left at the rate λ differs in value from the others by about Δc/λ, where Δc is
     the range of the discount rates. Dates δ apart miss a share of about min(λδ, 1)² of that, even

@@ -1,15 +1,16 @@
-"""How values depend on the rate factor: two representations, with the same operations.
+"""Two representations of how values depend on the Hull-White rate factor.
 
-Take as numeraire the part that the rate factor has in a bond that ends at the last date T. In its
-units the factor adds no discounting, and with y the factor over its standard deviation σ(t), a
-payment at s is worth at t what the chain makes it, times
+Let T be the claim's last date, a the factor's speed of mean reversion, σ(t) its standard deviation,
+and B(τ) = (1 - exp(-aτ))/a. Take as numeraire the rate factor's part of the price of a zero-coupon
+bond that matures at T. In those units the factor adds no discounting. With y the factor over σ(t),
+a payment at s is worth, at t, its value on the chain alone times
 
     exp(βy - β²/2),    β = σ(t) exp(-a (s - t)) B(T - s),
 
-as in Hagan's form of the Hull-White model. Against the density of y, that payment's value lies
-around y = β, which is the mean of y under the payment's own forward measure. The largest β, that of
-a payment at t itself, is the tilt. `NarrowFactor` is quick, and holds for a small tilt.
-`WideFactor` holds for any.
+as in Hagan's form of the Hull-White model. Multiplied by the density of y, that value is centred on
+y = β, which is the mean of y under the payment's own forward measure. The largest β is that of a
+payment at t itself, and is called the tilt, as in exponential tilting. `NarrowFactor` is fast, and
+accurate for a small tilt. `WideFactor` is accurate for any.
 """
 
 import abc
@@ -29,13 +30,13 @@ from rsjax.kernels.wide_grid import WideGrid
 from rsjax.model.rate_factor import HullWhite, decayed_time, deviation
 
 UNCORRELATED = -1e3
-"""A logarithm of a correlation that leaves only the mean."""
+"""The logarithm of a correlation that is zero to rounding."""
 
 
 class Factor(eqx.Module):
     """The rate factor over one claim's life, from 0 at the time `origin` until `end`.
 
-    What is left of the payments is held as `terms` coefficients, and the rights on a grid.
+    The remaining payments are held as `terms` coefficients, and the rights as values on a grid.
     """
 
     process: HullWhite
@@ -50,11 +51,11 @@ class Factor(eqx.Module):
 
     @abc.abstractmethod
     def loading(self, paid: Array, seen: Array) -> Float[Array, "... terms"]:
-        """Return the coefficients of unit payments at some times, seen from others."""
+        """Return the coefficients, at the times `seen`, of unit payments at the times `paid`."""
 
     @abc.abstractmethod
     def intervals(self, starts: Array, ends: Array) -> PyTree:
-        """Return what `carry_payments` needs to know of each of some intervals."""
+        """Return the argument `interval` of `carry_payments`, for each of some intervals."""
 
     @abc.abstractmethod
     def carry_payments(self, coefficients: Float[Array, "*rows terms"], interval: PyTree) -> Array:
@@ -62,7 +63,7 @@ class Factor(eqx.Module):
 
     @abc.abstractmethod
     def scale(self, times: Array) -> Float[Array, "... terms"]:
-        """Return what must multiply coefficients at each time, for `on_grid` and `mean`."""
+        """Return the factors that scale coefficients at each time for `on_grid` or `at_origin`."""
 
     @abc.abstractmethod
     def on_grid(self, scaled: Float[Array, "n terms"]) -> Float[Array, "n m"]:
@@ -80,7 +81,7 @@ class Factor(eqx.Module):
 
     @abc.abstractmethod
     def positive_part(self, gain: Float[Array, "n m"], time: Array, tilt: Array) -> Array:
-        """Return max(gain, 0), averaged near its kinks."""
+        """Return max(gain, 0), smoothed near its kinks."""
 
     @abc.abstractmethod
     def layout(self, time: Array) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
@@ -94,38 +95,47 @@ class Factor(eqx.Module):
     def log_correlation(self, starts: Array, ends: Array) -> Array:
         """Return the logarithm of the factor's correlation between two times."""
         speed = self.process.speed
-        related = starts > self.origin
-        earlier = jnp.where(related, starts - self.origin, 1)
-        later = jnp.where(related, jnp.where(ends < starts, starts, ends) - self.origin, 1)
+        # At the origin the factor is a known constant, and so uncorrelated with later values.
+        after_origin = starts > self.origin
+        earlier = jnp.where(after_origin, starts - self.origin, 1)
+        later = jnp.where(after_origin, jnp.where(ends < starts, starts, ends) - self.origin, 1)
         # The covariance is the earlier variance, decayed over the time between.
         variances = decayed_time(2 * speed, earlier) / decayed_time(2 * speed, later)
-        return jnp.where(related, jnp.log(variances) / 2 - speed * (later - earlier), UNCORRELATED)
+        return jnp.where(
+            after_origin, jnp.log(variances) / 2 - speed * (later - earlier), UNCORRELATED
+        )
 
-    def in_money(self, values: Float[Array, "n m"], time: Array) -> Float[Array, "n m"]:
-        """Convert values on the grid from their own units."""
+    def in_currency(self, values: Float[Array, "n m"], time: Array) -> Float[Array, "n m"]:
+        """Convert values on the grid from units of the numeraire to units of currency."""
         points, log_unit = self.layout(time)
         tilt = self.tilt(time)
-        # No path goes where the conversion would overflow.
-        most = np.log(jnp.finfo(values.dtype).max) / 2
-        return values * jnp.exp(jnp.minimum(log_unit + tilt * (tilt / 2 - points), most))[None]
+        # The exponent is capped only at points too far out for any simulated path to reach.
+        largest_exponent = np.log(jnp.finfo(values.dtype).max) / 2
+        return (
+            values
+            * jnp.exp(jnp.minimum(log_unit + tilt * (tilt / 2 - points), largest_exponent))[None]
+        )
 
     def read(
         self, values: Float[Array, "n m"], time: Array, regime: Int[Array, " paths"], factor: Array
     ) -> Float[Array, " paths"]:
-        """Interpolate values on the grid where each path stands."""
-        spread = deviation(self.process, time - self.origin)
+        """Interpolate values on the grid at each path's regime and value of the factor."""
+        standard_deviation = deviation(self.process, time - self.origin)
         # Under the numeraire's measure the factor's mean is lower, by the tilt.
-        standard = factor / jnp.where(spread > 0, spread, 1) + self.tilt(time)
+        standard = factor / jnp.where(standard_deviation > 0, standard_deviation, 1) + self.tilt(
+            time
+        )
         return gaussian_grid.interpolate(self.layout(time)[0], values, regime, standard)
 
 
 class NarrowFactor(Factor):
-    """Payments in Hermite's polynomials, and rights on a grid around y = 0.
+    """Payments as series of Hermite polynomials, and rights on a grid around y = 0.
 
-    As exp(βy - β²/2) = Σₙ βⁿ Heₙ(y) / n!, the payments are known at all y from a few moments,
-    Σ value × βⁿ. The first is the price. So that none overflows, they leave out `scale`.
+    Since exp(βy - β²/2) = Σₙ βⁿ Heₙ(y) / n!, the payments' value at every y follows from a few
+    coefficients, Σ value × βⁿ. The first of them is the price. They are stored divided by `scale`,
+    so that none overflows, and so that a step back in time multiplies the n-th by exp(-a n Δt).
 
-    With a single point, the factor plays no part.
+    With a single point, the factor has no effect.
     """
 
     @property
@@ -138,7 +148,7 @@ class NarrowFactor(Factor):
 
     def loading(self, paid: Array, seen: Array) -> Array:
         speed = self.process.speed
-        duration = decayed_time(speed, self.end - paid) / self._longest
+        duration = decayed_time(speed, self.end - paid) / self._duration_scale
         return powers(duration * jnp.exp(-speed * (paid - seen)), self.terms)
 
     def intervals(self, starts: Array, ends: Array) -> Array:
@@ -148,7 +158,9 @@ class NarrowFactor(Factor):
         return coefficients * jnp.broadcast_to(interval, coefficients.shape)
 
     def scale(self, times: Array) -> Array:
-        return powers(deviation(self.process, times - self.origin) * self._longest, self.terms)
+        return powers(
+            deviation(self.process, times - self.origin) * self._duration_scale, self.terms
+        )
 
     def on_grid(self, scaled: Array) -> Array:
         if self.points == 1:
@@ -168,7 +180,8 @@ class NarrowFactor(Factor):
     def positive_part(self, gain: Array, time: Array, tilt: Array) -> Array:
         if self.points == 1:
             return jnp.maximum(gain, 0)
-        # The slope of the gain in money. The numeraire's own would put every gain near a kink.
+        # The gain in currency is the gain times a multiple of exp(-tilt × y). Its slope is used,
+        # since the numeraire's own slope would make every point seem to be near a kink.
         slopes = gaussian_grid.slopes(gain) - tilt * self.grid.step * gain
         return gaussian_grid.positive_part(gain, slopes)
 
@@ -177,19 +190,19 @@ class NarrowFactor(Factor):
         return points, jnp.zeros_like(points)
 
     @property
-    def _longest(self) -> Float[Array, ""]:
-        """A duration above that of any payment."""
+    def _duration_scale(self) -> Float[Array, ""]:
+        """An upper bound on B(T - s), by which it is divided to keep its powers below 1."""
         return lax.stop_gradient(decayed_time(self.process.speed, self.end + 1))
 
 
 class WideFactor(Factor):
-    """Payments and rights alike, on a grid that at each time spans every payment's value.
+    """Both payments and rights as values on a grid, which at each time spans every payment's β.
 
     Attributes:
-        beyond: How many more standard deviations the grid spans, at high rates.
+        extra_width: The standard deviations by which the grid is extended towards high rates.
     """
 
-    beyond: Float[Array, ""]
+    extra_width: Float[Array, ""]
 
     @property
     def terms(self) -> int:
@@ -197,7 +210,7 @@ class WideFactor(Factor):
 
     def grid(self, time: Array) -> WideGrid:
         """Return the grid at one time. Derivatives do not move it."""
-        return lax.stop_gradient(WideGrid.of(self.points, self.tilt(time), self.beyond))
+        return lax.stop_gradient(WideGrid.of(self.points, self.tilt(time), self.extra_width))
 
     def loading(self, paid: Array, seen: Array) -> Array:
         def of_one(paid: Array, seen: Array) -> Array:
@@ -208,19 +221,20 @@ class WideFactor(Factor):
         return jnp.vectorize(of_one, signature="(),()->(m)")(*jnp.broadcast_arrays(paid, seen))
 
     def intervals(self, starts: Array, ends: Array) -> tuple[Array, ...]:
-        # An empty interval changes no value, but has a derivative in its ends.
-        matters = (starts != ends) | is_differentiated((starts, ends))
-        return starts, ends, self.log_correlation(starts, ends), matters
+        # An empty interval changes no value, so its costly quadrature is skipped. It does have
+        # derivatives in its ends, so it is not skipped when those are being taken.
+        needed = (starts != ends) | is_differentiated((starts, ends))
+        return starts, ends, self.log_correlation(starts, ends), needed
 
     def carry_payments(self, coefficients: Array, interval: tuple[Array, ...]) -> Array:
-        *times, matters = interval
+        *times, needed = interval
 
         @jax.checkpoint
         def carry(rows: Array, times: list[Array]) -> Array:
             def mean(rows: Array) -> Array:
                 return self.carry_rights(rows, *times)
 
-            return lax.cond(in_any_lane(matters), mean, lambda rows: rows, rows)
+            return lax.cond(in_any_lane(needed), mean, lambda rows: rows, rows)
 
         return carry(coefficients.reshape(-1, self.points), times).reshape(coefficients.shape)
 
@@ -247,7 +261,7 @@ class WideFactor(Factor):
 
 
 def powers(base: Array, count: int) -> Float[Array, "... count"]:
-    """Return the powers from 0, by squaring, whose derivatives are right at 0."""
+    """Return the powers from 0 by repeated squaring, which keeps the derivatives right at 0."""
     result = jnp.ones((*base.shape, count), base.dtype)
     square = base[..., None]
     for bit in range((count - 1).bit_length()):

@@ -1,10 +1,10 @@
-"""Floating-rate bonds on the quick path of fixed ones, where the chain's rates are constant.
+"""Floating-rate bonds as fixed payments, so that the fast routes of `FactoredSeries` apply.
 
-A unit on deposit from s to s + δ is worth, at s, the payoff q(δ) = exp(δ(A - diag(c - r))) 1: its
-interest cancels the short rate's discounting. So a floating coupon is a lump payment at the start
-of its period, of a payoff that depends on the period's length alone. A book's periods have few
-lengths, or lengths so close that a few interpolate them all. Only the period under way is priced
-apart.
+The chain's rates must be constant. A unit on deposit from s to s + δ is then worth, at s, the
+payoff q(δ) = exp(δ(A - diag(c - r))) 1, because its interest cancels the short rate's discounting.
+So a floating coupon is equivalent to a lump payment at the start of its period, whose payoff
+depends only on the period's length. A book's periods have few distinct lengths, or lengths so close
+that q can be interpolated from a few. Only the current period is priced separately.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagators.doubling import propagate
 from rsjax.methods.base import Attempt, Method, Request, Shortcut, attempt
 from rsjax.methods.chain.factored_series import FactoredSeries
-from rsjax.methods.sweep.pair import deposit_growth
+from rsjax.methods.sweep.solver import deposit_growth
 from rsjax.model.coefficients import has_constant_generator
 from rsjax.model.model import Model, member, switching_rates
 from rsjax.padding import padded, power_above, standard_size
@@ -39,15 +39,15 @@ CLUSTER_GAP = 1.2
 """Lengths that are this factor apart, with none between, are interpolated separately."""
 
 FAST_PART = 0.01
-"""About the most of q(δ) that decays within a period: a spread between regimes, times δ."""
+"""An estimate of the fast-decaying part of q(δ): the difference in spread between regimes × δ."""
 
 
 class FloatingAsStreams(ChainClaim):
-    """A floating-rate bond, without the deposit of the period under way.
+    """A floating-rate bond, without the deposit of the current period.
 
     Attributes:
-        lengths: Those at which q is computed.
-        deposits: What is paid on each of the bond's dates of the q of each length.
+        lengths: The lengths of period at which q is computed.
+        deposits: The amount of each length's q that is paid on each of the bond's dates.
     """
 
     bond: FloatingBond
@@ -77,20 +77,23 @@ class FloatingAsStreams(ChainClaim):
         return fixed, *others, *(Leg(paid, fixed.discount, payoff) for paid, payoff in pairs)
 
 
-class WithPeriodUnderWay(Shortcut):
-    """A method for `FloatingAsStreams`, which adds the deposit that those leave out.
+class WithCurrentPeriod(Shortcut):
+    """A method for `FloatingAsStreams`, which adds the value of the current period's deposit.
 
     Attributes:
-        terms: One bond, which is discounted as they all are.
-        ends: The distinct times at which the periods under way end, and `places` each bond's.
-        starts, deposits: When each bond's began, or today, and what was then on deposit.
-        holdings: Of each bond in each sum, if the streams are already summed.
+        streams: The method that prices the `FloatingAsStreams`.
+        sample_bond: Any one of the bonds. It gives the discount rate, which they all share.
+        ends: The distinct times at which the current periods end.
+        positions: The index in `ends` of each bond's current period.
+        starts: When each bond's current period began, or today if that is later.
+        deposits: What each bond had on deposit at that time.
+        holdings: The weight of each bond in each sum, if `streams` returns weighted sums.
     """
 
     streams: Method
-    terms: FloatingBond
+    sample_bond: FloatingBond
     ends: Float[Array, " ends"]
-    places: Int[Values, " claims"]
+    positions: Int[Values, " claims"]
     starts: Float[Array, " claims"]
     deposits: Float[Array, " claims"]
     tol: float = eqx.field(static=True)
@@ -111,28 +114,31 @@ class WithPeriodUnderWay(Shortcut):
 
     def attempt(self, models: Model, claim: Claim, at: Array) -> Attempt:
         def in_model(model: Model) -> tuple[Array, Array]:
-            discount = self.terms.legs(model)[0].discount - model.rate
+            discount = self.sample_bond.legs(model)[0].discount - model.rate
             return discount, deposit_growth(model, self.starts, jnp.full_like(self.starts, at))
 
         discount, growth = jax.vmap(in_model)(models)
         switches = switching_rates(models, 0.0).transpose(1, 2, 0)
         values = _deposit_values(switches, discount.T, self.ends - at, self.tol).T
-        under_way = values[:, self.places] * growth * self.deposits[None, :, None]
+        current_period = values[:, self.positions] * growth * self.deposits[None, :, None]
         if self.holdings is not None:
-            under_way = einsum("pc,mcn->mpn", self.holdings, under_way)
+            current_period = einsum("pc,mcn->mpn", self.holdings, current_period)
         prices, covered = attempt(self.streams, models, claim, at)
-        return prices + under_way.reshape(prices.shape), covered
+        return prices + current_period.reshape(prices.shape), covered
 
 
 def as_streams(
     request: Request, tol: float, pads: bool = False
-) -> tuple[Request, WithPeriodUnderWay] | None:
-    """Return the request for floating bonds' streams, and a method that lacks only theirs.
+) -> tuple[Request, WithCurrentPeriod] | None:
+    """Restate a request for floating bonds as one for `FloatingAsStreams`, with its method.
 
-    It is None for traced bonds, for rates that are not constant, and for periods of many lengths.
-    With `pads`, its sizes seldom depend on the bonds' dates, at some cost for each model.
+    The method's `streams` is a plain `FactoredSeries`, which the caller replaces by a route's.
+    Return None for traced bonds, for rates that are not constant, and for periods of many lengths.
+    With `pads`, arrays are padded to standard sizes. That costs a little for each model, and lets
+    different books share a compiled program.
     """
-    model, bond = request[:2]
+    model = request.model
+    bond = request.claim
     at: Any = request.at
     if not isinstance(bond, FloatingBond) or bond.recovery == "treasury":
         return None
@@ -141,15 +147,15 @@ def as_streams(
         return None
     start = np.maximum(np.asarray(bond.start), 0)[..., None]
     dates = np.concatenate([start, np.asarray(bond.times)], axis=-1)
-    opens = dates[..., :-1]
-    closes = dates[..., 1:]
+    period_starts = dates[..., :-1]
+    period_ends = dates[..., 1:]
     deposits = np.array(bond.notionals)
     deposits[..., 0] *= 1 + np.asarray(bond.accrued)
-    # At a coupon date the period that ends has still to pay, and the next is yet to come.
-    current = (opens <= at) & (at <= closes)
+    # On a coupon date two periods touch `at`. The earlier is current, as it has still to pay.
+    current = (period_starts <= at) & (at <= period_ends)
     current &= current.cumsum(axis=-1) == 1
-    later = (opens >= at) & ~current & (deposits != 0)
-    found = _interpolation((closes - opens)[later], tol)
+    later = (period_starts >= at) & ~current & (deposits != 0)
+    found = _interpolation((period_ends - period_starts)[later], tol)
     if found is None or not later.any() or not np.isfinite(dates).all():
         return None
     lengths, weights = found
@@ -162,24 +168,24 @@ def as_streams(
     def of_current(values: np.ndarray, otherwise: float) -> np.ndarray:
         return np.where(current.any(axis=-1), (values * current).sum(axis=-1), otherwise).ravel()
 
-    ends, places = np.unique(of_current(closes, at), return_inverse=True)
-    ends = padded(ends, power_above(len(places) if pads else len(ends)))
+    ends, positions = np.unique(of_current(period_ends, at), return_inverse=True)
+    ends = padded(ends, power_above(len(positions) if pads else len(ends)))
     claim = FloatingAsStreams(bond, checks.as_array(lengths), checks.as_array(streams), tol)
-    method = WithPeriodUnderWay(
-        FactoredSeries(tol),
-        member(as_rows(bond), 0),
-        checks.as_array(ends),
-        places.astype(np.int32),
-        checks.as_array(of_current(opens, at)),
-        checks.as_array(of_current(deposits, 0.0)),
-        tol,
+    method = WithCurrentPeriod(
+        streams=FactoredSeries(tol),
+        sample_bond=member(as_rows(bond), 0),
+        ends=checks.as_array(ends),
+        positions=positions.astype(np.int32),
+        starts=checks.as_array(of_current(period_starts, at)),
+        deposits=checks.as_array(of_current(deposits, 0.0)),
+        tol=tol,
     )
     return request._replace(claim=claim), method
 
 
 def _interpolation(lengths: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return a few lengths, and their weights in the value at each of the given ones."""
-    distinct, places = np.unique(lengths.round(13), return_inverse=True)
+    """Return interpolation nodes, and their weights at each length. None if too many are needed."""
+    distinct, positions = np.unique(lengths.round(13), return_inverse=True)
     breaks = np.flatnonzero(distinct[1:] > CLUSTER_GAP * distinct[:-1]) + 1
     nodes = np.ones(0)
     weights = np.zeros((MOST_LENGTHS, len(distinct)))
@@ -189,16 +195,16 @@ def _interpolation(lengths: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndar
             return None
         weights[len(nodes) : len(nodes) + len(own), members] = basis
         nodes = np.append(nodes, own)
-    return nodes, weights[: len(nodes), places]
+    return nodes, weights[: len(nodes), positions]
 
 
 def _within_cluster(lengths: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate among close lengths at Chebyshev's points, unless they are fewer than those."""
+    """Return Chebyshev nodes and weights for close lengths, or the lengths themselves if fewer."""
     if len(lengths) < 3:
         return lengths, np.eye(len(lengths))
     middle = (lengths[-1] + lengths[0]) / 2
     radius = (lengths[-1] - lengths[0]) / 2
-    # At the worst λ, n points miss exp(-λδ) by about (radius / 2 middle)ⁿ.
+    # For the worst rate λ, interpolating exp(-λδ) at n points errs by about (radius / 2 middle)ⁿ.
     count = max(math.ceil(math.log(tol / FAST_PART) / math.log(radius / (2 * middle))), 2)
     if len(lengths) <= count:
         return lengths, np.eye(len(lengths))
@@ -209,4 +215,5 @@ def _within_cluster(lengths: np.ndarray, tol: float) -> tuple[np.ndarray, np.nda
 def _deposit_values(
     switches: Float[Array, "n n models"], discount: Array, lengths: Array, tol: float
 ) -> Float[Array, "n lengths models"]:
+    """Return q at each length."""
     return propagate(switches, discount, jnp.ones_like(discount), lengths[:, None], tol)

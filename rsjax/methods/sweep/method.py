@@ -1,4 +1,4 @@
-"""The method for claims with floating coupons or choices."""
+"""The method for claims with floating coupons or exercise rights."""
 
 import dataclasses
 import functools
@@ -26,12 +26,15 @@ from rsjax.methods.sweep import sizing
 from rsjax.methods.sweep.contract import Contract
 from rsjax.methods.sweep.error import sweep_error
 from rsjax.methods.sweep.floating_streams import as_streams
-from rsjax.methods.sweep.pair import Pair, Resolution
 from rsjax.methods.sweep.sizing import Grids
+from rsjax.methods.sweep.solver import ClaimSolver, Resolution
 from rsjax.model.coefficients import is_smooth, with_array
 from rsjax.model.model import Model, member
 
-FEWEST_POINTS, MOST_POINTS = 32, 1024
+FEWEST_POINTS = 32
+MOST_POINTS = 1024
+
+# The pairs of a model and a claim that are solved together, on the CPU and elsewhere.
 PAIRS_AT_ONCE = 32
 PAIRS_ON_ACCELERATOR = 512
 
@@ -44,22 +47,22 @@ TOO_WIDE = (
 class BackwardSweep(Method):
     """Backward induction over a claim's dates: the default for floating coupons and for options.
 
-    Between dates the chain is solved exactly, by the Poisson series, so without a rate factor the
-    price is good to `tol`. A `HullWhite` factor is carried on a grid, with no time step either, and
-    the kink at the exercise boundary is averaged so that derivatives are smooth. The default grid
-    is good to 1e-5 of face value. Exercise at any time is extrapolated from dates 1/16 and 1/8 of a
-    year apart, which is less accurate on a fast chain. `error_bound` covers both.
+    Between dates the chain is solved by the Poisson series, with no time step. So without a rate
+    factor the price is accurate to `tol`. A `HullWhite` factor is carried on a grid, also with no
+    time step, and the kink at the exercise boundary is smoothed so that derivatives are smooth. The
+    default grid is accurate to 1e-5 of face value. Exercise at any time is extrapolated from dates
+    1/16 and 1/8 of a year apart, which is less accurate on a fast chain. `error_bound` covers both.
 
-    The grid is widened for a claim over whose life rates spread far. One that no grid covers is
-    refused, or is NaN if traced. A traced claim gets the wide grid only if it looks long, or if
-    `points` is given.
+    A wider grid is used if rates can spread far during a claim's life. A claim that no grid covers
+    is refused, or is NaN if traced. For a traced claim the wide grid is compiled only if the claim
+    is long or has many dates, or if `points` is given.
 
     Each model and claim costs O(N³) for a date, and O(N × points²) for an exercise date. A
     `SmoothGenerator` is refused.
 
     Attributes:
-        points: In the factor's grid. By default 64 for up to 20 exercise dates in a batch, 96 for
-            up to 48, and 128 for more. A wide grid has more, as closely spaced.
+        points: The size of the factor's grid. The default is 64 for up to 20 exercise dates in a
+            batch, 96 for up to 48, and 128 for more. A wide grid has more points at that spacing.
         tol: The error allowed in the chain's propagators, per unit paid.
 
     Examples:
@@ -99,7 +102,7 @@ class BackwardSweep(Method):
         return self.sized(model, claim) if exercise_count(claim) else self
 
     def sized(self, model: Model, claim: Claim, horizon: Any = None) -> "BackwardSweep":
-        """Return the method with grids for these values, and for paths until `horizon`."""
+        """Return the method with grids sized for this model and claim, and paths to `horizon`."""
         if model.rate_factor is None:
             return self
         grids = sizing.size_grids(model.rate_factor, claim, self.points, horizon)
@@ -113,27 +116,33 @@ class BackwardSweep(Method):
         return sizing.size_grids(models.rate_factor, claim, self.points)
 
     def routes(self, request: Request) -> tuple[Route, ...]:
-        swept = super().routes(request)
+        by_sweep = super().routes(request)
         count = math.prod(request.claim.batch_shape)
         pads = count <= CLAIMS_AT_ONCE and not request.model.batch_shape
-        found = as_streams(request, self.tol, pads) if is_large(*request[:2]) else None
+        found = None
+        if is_large(request.model, request.claim):
+            found = as_streams(request, self.tol, pads)
         if found is None:
-            return swept
+            return by_sweep
         streams, method = found
         first, *later = method.streams.routes(streams)
         quick = first._replace(method=dataclasses.replace(method, streams=first.method))
-        return (quick, *swept) if later else (quick,)
+        # If the fast route may leave some models out, the sweep prices those.
+        return (quick, *by_sweep) if later else (quick,)
 
     def precompute(self, request: Request) -> Route | None:
         found = as_streams(request, self.tol)
-        if found is None or (route := found[1].streams.precompute(found[0])) is None:
+        if found is None:
             return None
-        holdings = (
-            None if request.weights is None else checks.as_array(portfolios(request.weights)[0])
-        )
-        return route._replace(
-            method=dataclasses.replace(found[1], streams=route.method, holdings=holdings)
-        )
+        streams, method = found
+        route = method.streams.precompute(streams)
+        if route is None:
+            return None
+        holdings = None
+        if request.weights is not None:
+            holdings = checks.as_array(portfolios(request.weights)[0])
+        method = dataclasses.replace(method, streams=route.method, holdings=holdings)
+        return route._replace(method=method)
 
     def claims_at_once(self, claim: Claim) -> int:
         return PAIRS_AT_ONCE if exercise_count(claim) else CLAIMS_AT_ONCE
@@ -146,7 +155,7 @@ class BackwardSweep(Method):
         return max(4 * PAIRS_AT_ONCE // math.prod(claim.batch_shape or (1,)), 1)
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        return self.map_pairs(lambda pair, model: pair.price(model, at), models, claim, at)
+        return self.map_pairs(lambda solver, model: solver.price(model, at), models, claim, at)
 
     def error_bound(self, models: Model, claim: Claim, at: Array) -> Array:
         return self.map_pairs(functools.partial(sweep_error, at=at), models, claim, at)
@@ -160,18 +169,21 @@ class BackwardSweep(Method):
         *arrays: Float[Array, "models ..."],
         horizon: Array | None = None,
     ) -> PyTree[Float[Array, "models ..."]]:
-        """Apply `function(pair, model, *entries)` to each model and claim, a chunk at a time.
+        """Apply `function(solver, model, *entries)` to each pair of a model and a claim, in chunks.
 
-        The rate factor starts at `origin`. It is left out of claims with no rights, unless values
-        are wanted on paths at the time `horizon`. What no grid covers is NaN.
+        `entries` are that pair's entries of `arrays`. The rate factor starts at `origin`. It does
+        not affect the price of a claim with no rights, and so is left out, unless values are wanted
+        on simulated paths at the time `horizon`. A pair that no grid covers is NaN.
         """
         contracts = Contract.each(claim, member(models, 0))
         shape = (len(models.rate), *claim.batch_shape)
-        count = len(contracts.number)
-        moves = models.rate_factor is not None and (horizon is not None or bool(contracts.rights))
-        grids = self.grids_for(models, claim) if moves else Grids(Resolution())
-        # A chunk takes as many steps as its longest claim, so alike ones go together.
-        order = contracts.number
+        count = len(contracts.index)
+        has_factor = models.rate_factor is not None and (
+            horizon is not None or bool(contracts.rights)
+        )
+        grids = self.grids_for(models, claim) if has_factor else Grids(Resolution())
+        # A chunk takes as many steps as its longest claim, so claims are sorted by their length.
+        order = contracts.index
         if contracts.rights and count > 1 and math.prod(shape) > PAIRS_AT_ONCE:
             order = jnp.argsort(sum(map(_distinct_dates, contracts.rights)))
         entries = [array.reshape(shape[0], count, *array.shape[len(shape) :]) for array in arrays]
@@ -179,22 +191,22 @@ class BackwardSweep(Method):
         def arguments(index: Array) -> tuple[Any, ...]:
             row = index % shape[0]
             column = order[index // shape[0]]
-            pair = Pair(claim, member(contracts, column), grids.narrow, self.tol)
-            return pair, member(models, row), *(each[row, column] for each in entries)
+            solver = ClaimSolver(claim, member(contracts, column), grids.narrow, self.tol)
+            return solver, member(models, row), *(each[row, column] for each in entries)
 
         def of_pairs(indices: Array) -> PyTree:
-            if moves:
+            if has_factor:
                 return _on_grids(function, arguments, indices, grids, origin, horizon)
             return jax.vmap(lambda index: function(*arguments(index)))(indices)
 
-        def in_place(results: Array) -> Array:
+        def in_original_order(results: Array) -> Array:
             by_claim = results.reshape(count, shape[0], *results.shape[1:])[jnp.argsort(order)]
             return by_claim.swapaxes(0, 1).reshape(shape + results.shape[1:])
 
         indices = jnp.arange(math.prod(shape))
         at_once = PAIRS_AT_ONCE if jax.default_backend() == "cpu" else PAIRS_ON_ACCELERATOR
         results = in_chunks(of_pairs, indices, at_once)
-        return jax.tree.map(in_place, results)
+        return jax.tree.map(in_original_order, results)
 
 
 class SizedSweep(BackwardSweep):
@@ -221,39 +233,42 @@ def _on_grids(
     origin: Array,
     horizon: Array | None,
 ) -> PyTree:
-    """Apply a function to all pairs on the narrow grid, and again to each that needs the wide."""
+    """Apply a function to all pairs on the narrow grid, and again on the wide one where needed."""
 
-    def void_unless(covered: Array, results: PyTree) -> PyTree:
+    def nan_unless_covered(covered: Array, results: PyTree) -> PyTree:
         return jax.tree.map(lambda result: result * checks.nan_unless(covered), results)
 
     def on_narrow(index: Array) -> tuple[PyTree, Array]:
-        pair, model, *entries = arguments(index)
+        solver, model, *entries = arguments(index)
         process = model.rate_factor
-        runs = any(leg.integrals for leg in pair.claim.legs(model))
-        covered = sizing.narrow_covers(grids.narrow, pair.contract, process, runs, origin, horizon)
+        has_running_payments = any(leg.integrals for leg in solver.claim.legs(model))
+        covered = sizing.narrow_covers(
+            grids.narrow, solver.contract, process, has_running_payments, origin, horizon
+        )
         if grids.wide is None:
-            return void_unless(covered, function(pair, model, *entries)), covered
-        # Results that are replaced must stay finite, or their derivatives would spoil the new ones.
+            return nan_unless_covered(covered, function(solver, model, *entries)), covered
+        # A result that will be replaced must stay finite, or its derivative would put NaN in the
+        # replacement's. So the factor's volatility is masked to zero where it is not covered.
         model = with_array(model, "rate_volatility", process.volatility * covered)
-        return function(pair, model, *entries), covered
+        return function(solver, model, *entries), covered
 
     def on_wide(index: Array) -> PyTree:
-        pair, model, *entries = arguments(index)
+        solver, model, *entries = arguments(index)
         process = lax.stop_gradient(model.rate_factor)
-        beyond = sizing.path_shift(process.speed, process.volatility, horizon)
-        beyond += 0 if horizon is None else sizing.PATHS_MARGIN
-        covered = sizing.wide_covers(grids, pair.contract, process, origin, beyond)
-        pair = pair._replace(resolution=grids.wide, beyond=beyond)
-        return void_unless(covered, function(pair, model, *entries))
+        extra_width = sizing.path_shift(process.speed, process.volatility, horizon)
+        extra_width += 0 if horizon is None else sizing.PATHS_MARGIN
+        covered = sizing.wide_covers(grids, solver.contract, process, origin, extra_width)
+        solver = solver._replace(resolution=grids.wide, extra_width=extra_width)
+        return nan_unless_covered(covered, function(solver, model, *entries))
 
     @jax.checkpoint
-    def mended(one: tuple[Array, PyTree, Array]) -> PyTree:
+    def redo_if_needed(one: tuple[Array, PyTree, Array]) -> PyTree:
         index, results, covered = one
         again = lax.cond(in_any_lane(~covered), lambda: on_wide(index), lambda: results)
         return jax.tree.map(functools.partial(jnp.where, covered), results, again)
 
     results, covered = jax.vmap(on_narrow)(indices)
-    return results if grids.wide is None else lax.map(mended, (indices, results, covered))
+    return results if grids.wide is None else lax.map(redo_if_needed, (indices, results, covered))
 
 
 def _distinct_dates(right: Any) -> Array:

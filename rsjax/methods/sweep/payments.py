@@ -1,12 +1,14 @@
-"""The value of what is left of a claim's payments, on every exercise date and at any rate.
+"""The value of a claim's remaining payments, on every exercise date and at any interest rate.
 
-A payment's value is the chain's part times the rate factor's, which `Factor` holds as a few
-coefficients. Both go back from node to node: the first by the chain's propagator.
+A payment's value is its value on the chain times a function of the rate factor, which `Factor`
+holds as a few coefficients. From each node to the one before, the first is multiplied by the
+chain's propagator, and the second is replaced by its conditional mean.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,32 +21,58 @@ from rsjax.methods.sweep.factor import Factor
 from rsjax.methods.sweep.intervals import Intervals
 
 GAUSS = 1 / math.sqrt(12)
-"""How far the two nodes of Gauss's rule are from the middle of an interval of length 1."""
+"""The distance of the two Gauss-Legendre nodes from the middle of an interval of length 1."""
 
 
-class Remainder(NamedTuple):
-    """What is left just after a node, or at the time of valuation.
+class RemainingValue(NamedTuple):
+    """The value of what remains to be paid just after a node, or at the time of valuation.
 
     Attributes:
-        moments: The coefficients of all that is paid, but for the floating period under way.
+        coefficients: The factor's coefficients of all payments but the current floating period's.
         deposit: The value of getting back that period's notional, with interest from now.
-        link: The rights' propagator to the next exercise date, at each level of coarseness.
+        to_next_exercise: The rights' propagator to the next active exercise date, at each level.
     """
 
-    moments: Float[Array, "... n terms"]
+    coefficients: Float[Array, "... n terms"]
     deposit: Float[Array, "... n"] | None
-    link: Float[Array, "... levels n n"] | None
+    to_next_exercise: Float[Array, "... levels n n"] | None
 
 
-def remainders(
+class _Node(NamedTuple):
+    """What is paid at a node, and what carries values back over the interval that leads to it.
+
+    Attributes:
+        lump: The lump payment in each system and state.
+        loading: The factor's coefficients of a unit payment at the node.
+        due: Whether the node is a payment date that is not yet past.
+        deposit: The opening deposit of the floating period that ends at the node.
+        active: Whether the node is an active exercise date, at each level.
+        propagator, floating: As in `Intervals`.
+        interval: As from `Factor.intervals`.
+        running, running_loading: As from `_running_as_lumps`.
+    """
+
+    lump: Array
+    loading: Array
+    due: Array
+    deposit: Any
+    active: Any
+    propagator: Array
+    floating: Any
+    interval: Any
+    running: Any
+    running_loading: Any
+
+
+def remaining_values(
     contract: Contract,
     legs: tuple[Leg, ...],
     timeline: Timeline,
     intervals: Intervals,
     factor: Factor,
-    steps: Bool[Array, "levels dates"] | None,
-) -> tuple[Remainder, Remainder | None]:
-    """Return what is left at the time of valuation, and on each exercise date if there are any."""
+    active: Bool[Array, "levels dates"] | None,
+) -> tuple[RemainingValue, RemainingValue | None]:
+    """Return the remaining value at the time of valuation, and on any exercise dates."""
     _, systems, states, _ = intervals.propagators.shape
     regimes = len(legs[0].discount)
     due = timeline.of_payments(contract.dates >= timeline.starts[0])
@@ -62,50 +90,61 @@ def remainders(
     first_system = jnp.asarray(np.arange(systems) == intervals.system[0], lumps.dtype)[:, None]
     identity = jnp.eye(regimes)[None]
 
-    def remainder(moments: Array, deposit: Array | None, link: Array | None) -> Remainder:
-        own = None if deposit is None else deposit[:regimes]
-        return Remainder(moments.sum(axis=0)[:regimes], own, link)
+    # The scan keeps each system's states apart. A claim starts in the first `regimes` of them.
+    def summed(state: RemainingValue) -> RemainingValue:
+        deposit = None if state.deposit is None else state.deposit[:regimes]
+        return RemainingValue(
+            state.coefficients.sum(axis=0)[:regimes], deposit, state.to_next_exercise
+        )
 
-    def back(state: tuple, node: dict[str, Array]) -> tuple[tuple, Remainder | None]:
-        moments, deposit, link = state
-        after = None if link is None else remainder(*state)
-        lump = node["lump"]
-        if deposit is not None:  # A date ends one period, and the next one's deposit is made.
-            lump += first_system * jnp.where(node["due"], deposit, 0)[None]
-            deposit = jnp.where(node["due"], node["deposit"], deposit)
-            deposit = multiply(node["floating"], deposit[:, None])[:, 0]
-        moments += lump[:, :, None] * node["loading"][None, None]
-        moments = factor.carry_payments(_product(node["propagator"], moments), node["interval"])
-        if intervals.running is not None:
-            moments += _product(node["running"], node["running_loading"][None])
-        if link is not None:
-            link = jnp.where(node["step"][:, None, None], identity, link)
-            of_rights = node["propagator"][intervals.system[-1], :regimes, :regimes]
-            link = _product(of_rights[None], link)
-        return (moments, deposit, link), after
+    def step_back(
+        state: RemainingValue, node: _Node
+    ) -> tuple[RemainingValue, RemainingValue | None]:
+        coefficients, deposit, to_next_exercise = state
+        after = None if to_next_exercise is None else summed(state)
+        lump = node.lump
+        if deposit is not None:
+            # On a payment date the later period's deposit is made, so its value becomes a lump.
+            # The deposit of the period that ends there is then the current one.
+            lump += first_system * jnp.where(node.due, deposit, 0)[None]
+            deposit = jnp.where(node.due, node.deposit, deposit)
+            deposit = multiply(node.floating, deposit[:, None])[:, 0]
+        coefficients += lump[:, :, None] * node.loading[None, None]
+        coefficients = factor.carry_payments(_product(node.propagator, coefficients), node.interval)
+        if node.running is not None:
+            coefficients += _product(node.running, node.running_loading[None])
+        if to_next_exercise is not None:
+            # The product of propagators starts again at each active exercise date.
+            to_next_exercise = jnp.where(node.active[:, None, None], identity, to_next_exercise)
+            of_rights = node.propagator[intervals.system[-1], :regimes, :regimes]
+            to_next_exercise = _product(of_rights[None], to_next_exercise)
+        return RemainingValue(coefficients, deposit, to_next_exercise), after
 
-    nodes = {
-        "propagator": intervals.propagators,
-        "floating": intervals.floating,
-        "lump": lumps,
-        "due": due,
-        "deposit": deposits,
-        "loading": factor.loading(timeline.ends, timeline.ends),
-        "interval": factor.intervals(timeline.starts, timeline.ends),
-        "step": None if steps is None else timeline.of_exercises(steps.T),
-    }
+    running = running_loading = None
     if intervals.running is not None:
-        nodes |= _running_as_lumps(legs, amounts, timeline, intervals, factor)
-    nothing = (
-        jnp.zeros((systems, states, factor.terms)),
-        None if deposits is None else jnp.zeros(states),
-        None if steps is None else jnp.zeros((len(steps), regimes, regimes)),
+        running, running_loading = _running_as_lumps(legs, amounts, timeline, intervals, factor)
+    nodes = _Node(
+        lump=lumps,
+        loading=factor.loading(timeline.ends, timeline.ends),
+        due=due,
+        deposit=deposits,
+        active=None if active is None else timeline.of_exercises(active.T),
+        propagator=intervals.propagators,
+        floating=intervals.floating,
+        interval=factor.intervals(timeline.starts, timeline.ends),
+        running=running,
+        running_loading=running_loading,
     )
-    now, later = lax.scan(back, nothing, nodes, reverse=True)
-    if steps is not None and later is not None:
-        places = timeline.ranks[-steps.shape[1] :]
-        later = Remainder(*(None if part is None else part[places] for part in later))  # type: ignore[arg-type]
-    return remainder(*now), later
+    at_end = RemainingValue(
+        coefficients=jnp.zeros((systems, states, factor.terms)),
+        deposit=None if deposits is None else jnp.zeros(states),
+        to_next_exercise=None if active is None else jnp.zeros((len(active), regimes, regimes)),
+    )
+    now, later = lax.scan(step_back, at_end, nodes, reverse=True)
+    if active is not None:
+        exercise_nodes = timeline.ranks[-active.shape[1] :]
+        later = jax.tree.map(lambda part: part[exercise_nodes], later)
+    return summed(now), later
 
 
 def opening_deposits(contract: Contract) -> Float[Array, " times"]:
@@ -121,22 +160,27 @@ def _running_as_lumps(
     timeline: Timeline,
     intervals: Intervals,
     factor: Factor,
-) -> dict[str, Array]:
-    """Return two lumps in each interval that have its running payments' value, and their mean time.
+) -> tuple[Array, Array]:
+    """Replace each interval's running payments by two lumps, at the Gauss-Legendre nodes.
 
-    The value is exact. Only the exposure to the rate factor depends on the rule, in fourth order.
+    Return the lumps' values at the interval's start, and the factor's coefficients of each. They
+    have the running payments' value and mean time, so the value is exact. Only the exposure to the
+    rate factor depends on the rule, with an error of fourth order.
     """
     assert intervals.running is not None
     lengths = timeline.ends - timeline.starts
     shares = jnp.asarray([[0.5 + GAUSS, 0.5 - GAUSS]], lengths.dtype)
     times = timeline.ends[:, None] - lengths[:, None] * shares
     level, falling = jnp.moveaxis(intervals.running, -1, 0)
-    tilt = (falling - level / 2) / (2 * GAUSS)
-    weights = jnp.stack([level / 2 + tilt, level / 2 - tilt], axis=-1)
+    # The weights solve w₁ + w₂ = level and w₁ (½ + GAUSS) + w₂ (½ - GAUSS) = falling.
+    skew = (falling - level / 2) / (2 * GAUSS)
+    weights = jnp.stack([level / 2 + skew, level / 2 - skew], axis=-1)
 
     def from_here_on(values: Array) -> Array:
         return lax.cumsum(values, reverse=True)[:, None]
 
+    # A leg's rate of payment at s sums its amounts on the later dates t: each times 1 if it is
+    # integrated once, and times t - s if twice.
     rates = jnp.zeros((*weights.shape[:2], 2))
     for leg, system, paid in zip(legs, intervals.system, amounts.T, strict=True):
         if leg.integrals == 1:
@@ -144,10 +188,7 @@ def _running_as_lumps(
         elif leg.integrals == 2:
             ramp = from_here_on(paid * timeline.ends) - from_here_on(paid) * times
             rates = rates.at[:, system].add(ramp)
-    return {
-        "running": weights * rates[:, :, None],
-        "running_loading": factor.loading(times, timeline.starts[:, None]),
-    }
+    return weights * rates[:, :, None], factor.loading(times, timeline.starts[:, None])
 
 
 def _product(

@@ -2,10 +2,10 @@
 
 The rights pay nothing between dates, so their value R goes back by the chain's propagator and the
 factor's conditional mean, which commute. On a date, exercise would replace R by X = ±(U - price),
-where U is what is left of the payments. The holder takes max(R, X), and the issuer min(R, X).
+where U is the value of the remaining payments. The holder takes max(R, X), the issuer min(R, X).
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,56 +18,63 @@ from rsjax.kernels.loops import in_any_lane
 from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.sweep.factor import Factor
 
-Interval: TypeAlias = tuple[Array, ...]
-"""A start, an end, and the logarithm of the factor's correlation between them."""
+
+class Interval(NamedTuple):
+    """Two times, and the logarithm of the factor's correlation between them."""
+
+    start: Array
+    end: Array
+    log_correlation: Array
 
 
 class ExerciseDates(NamedTuple):
-    """All that is known of each exercise date before any choice is made.
+    """The inputs to the decision on each exercise date.
 
     Attributes:
         surplus: For each right, the factor's coefficients of U - price.
         tilt: The β of a payment on the date itself.
-        link: The chain's propagator to the next date that counts.
-        open: Whether each right can be exercised.
+        to_next_exercise: The chain's propagator to the next active date.
+        exercisable: Whether each right can be exercised.
     """
 
     time: Float[Array, " dates"]
     surplus: Float[Array, "dates rights n terms"]
     tilt: Float[Array, " dates"]
-    link: Float[Array, "dates n n"]
-    open: Bool[Array, "dates rights"]
+    to_next_exercise: Float[Array, "dates n n"]
+    exercisable: Bool[Array, "dates rights"]
 
 
 def value_rights(
     rights: tuple[Right, ...],
     dates: ExerciseDates,
-    now: tuple[Float[Array, ""], Float[Array, "n n"]],
     factor: Factor,
+    at: Float[Array, ""],
+    to_first_exercise: Float[Array, "n n"],
 ) -> tuple[Float[Array, "n m"], Float[Array, "dates n m"]]:
-    """Return the rights' value now, given `time` and `link` for now, at each point of the grid.
+    """Return the rights' value at `at` on the grid, and the gain from exercise on each date.
 
-    With it comes the most that either side gains by exercising on each date.
+    The gain is the most that either side would make, and -1 where nothing can be exercised.
     """
-    counts = dates.open.any(axis=1)
-    # Dates that do not count go last, and so are met first, when there is nothing to carry back.
-    order, ranks = order_and_ranks(jnp.where(counts, dates.time, jnp.inf))
+    active = dates.exercisable.any(axis=1)
+    # Inactive dates are sorted last, so the backward scan meets them while the value is still 0.
+    order, ranks = order_and_ranks(jnp.where(active, dates.time, jnp.inf))
     dates = jax.tree.map(lambda leaf: leaf[order], dates)
-    starts = jnp.append(now[0], jnp.where(counts[order], dates.time, now[0]))
-    ends = jnp.append(starts[1:], now[0])
-    intervals = (starts, ends, factor.log_correlation(starts, ends))
+    starts = jnp.append(at, jnp.where(active[order], dates.time, at))
+    ends = jnp.append(starts[1:], at)
+    intervals = Interval(starts, ends, factor.log_correlation(starts, ends))
 
-    def carry_back(value: Array, link: Array, interval: Interval) -> Array:
-        return multiply(link, factor.carry_rights(value, *interval))
+    def carry_back(value: Array, to_next_exercise: Array, interval: Interval) -> Array:
+        return multiply(to_next_exercise, factor.carry_rights(value, *interval))
 
     def choose(value: Array, date: ExerciseDates, interval: Interval) -> tuple[Array, Array]:
-        kept = value = carry_back(value, date.link, interval)
+        continuation = value = carry_back(value, date.to_next_exercise, interval)
         best = jnp.full_like(value, -1.0)
-        for right, surplus, is_open in zip(rights, date.surplus, date.open, strict=True):
-            gain = right.owner * (right.side * factor.on_grid(surplus) - kept)
+        for right, surplus, exercisable in zip(rights, date.surplus, date.exercisable, strict=True):
+            # max(R, X) = R + (X - R)⁺ and min(R, X) = R - (R - X)⁺, and `owner` is that sign.
+            gain = right.owner * (right.side * factor.on_grid(surplus) - continuation)
             taken = right.owner * factor.positive_part(gain, date.time, date.tilt)
-            value += jnp.where(is_open, taken, 0)
-            best = jnp.where(is_open, jnp.maximum(best, gain), best)
+            value += jnp.where(exercisable, taken, 0)
+            best = jnp.where(exercisable, jnp.maximum(best, gain), best)
         return value, best
 
     @jax.checkpoint
@@ -75,10 +82,10 @@ def value_rights(
         def skip(value: Array, *_: object) -> tuple[Array, Array]:
             return value, jnp.full_like(value, -1.0)
 
-        return lax.cond(in_any_lane(inputs[0].open.any()), choose, skip, value, *inputs)
+        return lax.cond(in_any_lane(inputs[0].exercisable.any()), choose, skip, value, *inputs)
 
-    nothing = jnp.zeros((len(now[1]), factor.points))
-    first = tuple(part[0] for part in intervals)
-    later = tuple(part[1:] for part in intervals)
-    value, gains = lax.scan(step, nothing, (dates, later), reverse=True)
-    return carry_back(value, now[1], first), gains[ranks]
+    at_end = jnp.zeros((len(to_first_exercise), factor.points))
+    first = Interval(*(part[0] for part in intervals))
+    later = Interval(*(part[1:] for part in intervals))
+    value, gains = lax.scan(step, at_end, (dates, later), reverse=True)
+    return carry_back(value, to_first_exercise, first), gains[ranks]
