@@ -1,7 +1,8 @@
-"""Turning users' numbers into arrays, and checking them.
+"""Conversion of users' numbers to arrays, and checks of their values.
 
-Concrete values stay in NumPy while they are checked, so that building a model compiles nothing.
-Traced values cannot raise: those that fail a check become NaN.
+A value is concrete if it is known now, and traced if it is a placeholder inside `jit`, `vmap` or
+`grad`. Concrete values are checked in NumPy, so that building a model compiles nothing. A traced
+value cannot raise an error, so one that fails a check becomes NaN.
 """
 
 import contextlib
@@ -27,20 +28,22 @@ Values: TypeAlias = Any
 
 LONGEST_USUAL_MATURITY = 1000.0
 LONGEST_SCHEDULE = 200.0
-"""In years, as in a file."""
+"""In years. Tables have the same limit on a maturity."""
 
 FIRST_DATE, LAST_DATE = 19000101, 22001231
-"""A number between these is a date without its hyphens."""
+"""A maturity between these is a date written as YYYYMMDD, and not a number of years."""
 
 GIVE_YEARS = "Give years from today, such as 5.5. dated_bonds and read_instruments take dates."
 
 MOST_DATES = 1_000_000
-"""Of one claim."""
+"""The most payment dates that one claim may have."""
 
 MOST_PAYMENTS = 100_000_000
-"""In a padded batch, as in a file."""
+"""The most payments in a batch of claims, padding included."""
 
 FEW_NUMBERS = 1024
+"""An array smaller than this is cheap to copy from a device to the host."""
+
 _ZERO = np.float32(0)
 
 
@@ -55,21 +58,27 @@ def namespace(*values: Values) -> ModuleType:
 
 
 def is_eager(*trees: Any) -> bool:
-    """Tell whether values computed from these would be known now, as they are not inside `jit`."""
+    """Tell whether a JAX operation on these values would run now, and not be traced.
+
+    Inside `jit`, even an operation on concrete values gives a tracer.
+    """
     if type(find_top_trace(())).__name__ == "EvalTrace":  # Much quicker than the general test.
         return is_concrete(trees)
     return is_concrete(trees, jax.lax.stop_gradient(_ZERO))
 
 
 def known_values(*trees: Any) -> Any:
-    """Return the values in NumPy, if they are known now, as under `grad` but not under `jit`."""
+    """Return the values as NumPy arrays, or None if they are not known.
+
+    They are known under `grad`, whose tracers carry their values, but not under `jit` or `vmap`.
+    """
     if not is_concrete(trees):
         trees = jax.lax.stop_gradient(trees)
     return jax.tree.map(np.asarray, trees) if is_concrete(trees) else None
 
 
 def is_on_host(*trees: Any) -> bool:
-    """Tell whether NumPy can read every array where it lies, with no copy from a device."""
+    """Tell whether every array is concrete and on one CPU, where NumPy reads it with no copy."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
     return all(
         not isinstance(array, jax.core.Tracer)
@@ -90,13 +99,13 @@ def stays_on_device(value: Any) -> bool:
 
 
 def has_nan(values: jax.Array) -> bool:
-    """Tell whether concrete values hold a NaN, without taking many off their devices."""
+    """Tell whether a concrete array holds a NaN. A large one is tested on its own device."""
     few = values.size < FEW_NUMBERS
     return bool((np if few else where_it_lies(values)).isnan(values).any())
 
 
 def as_values(field: str, value: Numbers) -> Values:
-    """Convert to finite floats."""
+    """Convert to an array of finite floats. `field` names the argument in any error."""
     if isinstance(value, list | tuple):
         # Trying is far quicker than looking through a long list for tracers.
         with contextlib.suppress(jax.errors.TracerArrayConversionError, ValueError):
@@ -104,6 +113,7 @@ def as_values(field: str, value: Numbers) -> Values:
     xp = namespace(value)
     try:
         values = xp.asarray(value)
+        # NumPy would convert text, dates, durations and complex numbers to floats.
         if value is None or values.dtype.kind in "USMmc":
             raise TypeError
         values = values.astype(float)
@@ -119,22 +129,24 @@ def as_years(field: str, value: Numbers) -> Values:
     """Convert to times in years from today."""
     years = as_values(field, value)
     if is_concrete(years) and (dates := (years >= FIRST_DATE) & (years <= LAST_DATE)).any():
-        raise InputError(f"{_first(field, years, dates, '.10g')}, which is a date. {GIVE_YEARS}")
+        raise InputError(
+            f"{_describe_first(field, years, dates, '.10g')}, which is a date. {GIVE_YEARS}"
+        )
     suspect(field, years, years > LONGEST_USUAL_MATURITY, "is very long. Times are in years.")
     return require(field, years, years >= 0, "is negative. Give years from today.")
 
 
 def as_term(field: str, value: Numbers, longest: float = LONGEST_SCHEDULE) -> Values:
-    """Convert to years that a schedule is to fill with dates, whose number grows with them."""
+    """Convert to a schedule's length in years. It is limited, since its dates fill memory."""
     years = as_values(field, value)
     if is_concrete(years) and (too_long := years > longest).any():
-        found = _first(field, years, too_long, ".10g")
+        found = _describe_first(field, years, too_long, ".10g")
         raise InputError(f"{found}, and the limit is {longest:,.0f} years. {GIVE_YEARS}")
     return as_years(field, years)
 
 
 def check_frequency(frequency: Any, years: float) -> int:
-    """Return a number of payments a year, if a schedule of so many years can hold them."""
+    """Return the payments a year, after checking that `years` of them are within `MOST_DATES`."""
     count = check_count("frequency", frequency)
     if count > MOST_DATES / max(years, 1 / MOST_DATES):
         raise InputError(
@@ -145,7 +157,7 @@ def check_frequency(frequency: Any, years: float) -> int:
 
 
 def check_payments(fields: str, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the shape of a padded batch, with its dates on the last axis, if it fits the limit."""
+    """Return `shape`, a batch's with its dates last, after checking it against `MOST_PAYMENTS`."""
     if math.prod(shape) > MOST_PAYMENTS:
         raise InputError(
             f"{fields} make {math.prod(shape[:-1]):,} claims, of shape {shape[:-1]}, with up to "
@@ -156,30 +168,37 @@ def check_payments(fields: str, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def as_array(values: Values) -> jax.Array:
-    """Hand checked values to JAX, in its current precision."""
+    """Convert checked values to a JAX array in the current precision."""
     if is_concrete(values):
+        # This keeps the array concrete even inside `jit`.
         with jax.ensure_compile_time_eval():
             return jax.device_put(np.array(values, jnp.result_type(float), order="C"))
     return jnp.asarray(values, jnp.result_type(float))
 
 
 def require(field: str, values: Values, holds: Values, complaint: str) -> Values:
-    """Return `values`, but raise where `holds` is false, or put NaN there if it is traced."""
+    """Return `values`, or raise an error that names the first place where `holds` is false.
+
+    Traced values cannot raise, so they become NaN in those places.
+    """
     if not is_concrete(values, holds):
         return values * nan_unless(holds)
     if not np.all(holds):
-        raise InputError(f"{_first(field, values, ~np.asarray(holds))}, which {complaint}")
+        raise InputError(f"{_describe_first(field, values, ~np.asarray(holds))}, which {complaint}")
     return values
 
 
-def suspect(field: str, values: Values, odd: Values, complaint: str) -> None:
-    """Warn of the first place where `odd` is true, if the values are concrete."""
-    if is_concrete(values, odd) and np.any(odd):
-        warn(f"{_first(field, values, odd)}, which {complaint}")
+def suspect(field: str, values: Values, is_suspect: Values, complaint: str) -> None:
+    """Warn of the first place where `is_suspect` is true, if the values are concrete."""
+    if is_concrete(values, is_suspect) and np.any(is_suspect):
+        warn(f"{_describe_first(field, values, is_suspect)}, which {complaint}")
 
 
 def nan_unless(holds: Values) -> jax.Array:
-    """Return a factor of 1 or NaN. Unlike `where`, a factor spoils derivatives as well."""
+    """Return 1 where `holds` is true and NaN elsewhere, to multiply a result by.
+
+    Multiplying makes the result's derivatives NaN too. Selecting with `where` would make them 0.
+    """
     return jnp.where(holds, 1.0, jnp.nan)
 
 
@@ -201,7 +220,7 @@ def broadcast(values: Values, shape: tuple[int, ...]) -> Values:
 
 
 def check_count(field: str, value: Any, least: int = 1) -> int:
-    """Return a setting that must be a whole number."""
+    """Return a setting as an `int`, after checking that it is whole and at least `least`."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < least:
         raise InputError(f"{field} is {value!r}. Give a whole number, {least} or more.")
@@ -209,13 +228,14 @@ def check_count(field: str, value: Any, least: int = 1) -> int:
 
 
 def check_tolerance(tol: Any) -> float:
-    """Return a method's `tol`."""
+    """Return a method's `tol`, after checking that it is between 0 and 1."""
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol is {tol!r}. Give a number between 0 and 1, such as 1e-8.")
     return float(tol)
 
 
-def _first(field: str, values: Values, marked: Values, form: str = "g") -> str:
+def _describe_first(field: str, values: Values, marked: Values, form: str = "g") -> str:
+    """Describe the first marked entry, as in "hazard[1] is -0.02"."""
     values, marked = np.broadcast_arrays(values, marked)
     index = tuple(int(i) for i in np.argwhere(marked)[0])
     return f"{field}{list(index) if index else ''} is {values[index]:{form}}"

@@ -1,4 +1,4 @@
-"""What rsjax raises and warns of."""
+"""The errors and warnings of rsjax, and helpers that word their messages."""
 
 import dataclasses
 import inspect
@@ -62,9 +62,10 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
-    """Warn, pointing at the caller's own line however deep inside rsjax the cause was found."""
+    """Issue a warning that points at the user's line, and not at a line inside rsjax."""
     frame = inspect.currentframe()
     level = 1
+    # Equinox's frames are skipped too, because it wraps the constructors of models and claims.
     while frame and frame.f_globals.get("__name__", "").startswith(("rsjax.", "equinox.")):
         frame = frame.f_back
         level = level + 1
@@ -72,7 +73,7 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
 
 
 def shown(value: object) -> str:
-    """Describe a refused value in one short line."""
+    """Describe a value in one short line, for use in an error message."""
     if dataclasses.is_dataclass(value):
         if isinstance(value, type):
             return f"the class {value.__name__}"
@@ -83,7 +84,7 @@ def shown(value: object) -> str:
 
 
 def check_choice(field: str, value: object, choices: Collection[str]) -> None:
-    """Refuse a word that is not among `choices`, suggesting the nearest."""
+    """Raise an `InputError` unless `value` is one of `choices`, and suggest the closest."""
     if isinstance(value, str) and value in choices:
         return
     listed = ", ".join(map(repr, choices))
@@ -93,6 +94,6 @@ def check_choice(field: str, value: object, choices: Collection[str]) -> None:
 
 
 def suggestion(value: object, choices: Collection[str]) -> str:
-    """Return a sentence that names the nearest choice, if any is near."""
+    """Return " Did you mean ...?" with the closest choice, or "" if none is close."""
     nearest = get_close_matches(str(value).lower(), choices, n=1)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""

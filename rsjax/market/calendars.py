@@ -1,26 +1,30 @@
-"""Business days and day counts, from QuantLib. Its global evaluation date is never used."""
+"""Business days and day counts, from QuantLib. Its global evaluation date is never used.
+
+Calls into QuantLib are slow beside Python's integers, so results are cached, and lists of dates are
+passed as ordinals (`date.toordinal`).
+"""
 
 import datetime
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
 
-DAYS_KEPT = 1 << 16
-SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()  # From which QuantLib counts days.
+CACHE_SIZE = 1 << 16
+SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()  # Day 0 of QuantLib's serial numbers.
 
 
-@lru_cache(maxsize=DAYS_KEPT)
+@lru_cache(maxsize=CACHE_SIZE)
 def add_business_days(day: datetime.date, count: int, calendar: str) -> datetime.date:
-    """Move by so many business days. A count of 0 moves a holiday to the next business day."""
+    """Add `count` business days. A count of 0 moves a holiday to the next business day."""
     return _calendar(calendar).advance(to_quantlib(day), count, quantlib().Days).to_date()
 
 
 def following(days: Sequence[int], calendar: str) -> Sequence[int]:
-    """Move each holiday among these ordinals to the next business day."""
+    """Apply the following rule to ordinals: move each holiday to the next business day."""
     return days if calendar == "none" else [_following(day, calendar) for day in days]
 
 
-@lru_cache(maxsize=DAYS_KEPT)
+@lru_cache(maxsize=CACHE_SIZE)
 def modified_following(day: int, calendar: str) -> int:
     """Move a holiday's ordinal to the next business day, or back if that is in another month."""
     ql = quantlib()
@@ -35,22 +39,21 @@ def year_fraction(day_count: str, start: int, end: int) -> float:
 
 
 def to_quantlib(day: datetime.date) -> Any:
-    """Convert a date."""
+    """Convert a Python date to QuantLib's."""
     return quantlib().Date(day.day, day.month, day.year)
 
 
 def quantlib() -> Any:
-    """Import QuantLib when it is first needed, since most tables do without."""
+    """Import QuantLib on first use. It is slow to load, and many tables do not need it."""
     import QuantLib
 
     return QuantLib
 
 
-@lru_cache(maxsize=2 * DAYS_KEPT)
+@lru_cache(maxsize=2 * CACHE_SIZE)
 def _following(day: int, calendar: str) -> int:
-    return (
-        _calendar(calendar).adjust(quantlib().Date(day - SERIAL_ZERO)).serialNumber() + SERIAL_ZERO
-    )
+    moved = _calendar(calendar).adjust(quantlib().Date(day - SERIAL_ZERO))
+    return moved.serialNumber() + SERIAL_ZERO
 
 
 @cache

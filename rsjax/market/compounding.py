@@ -1,4 +1,4 @@
-"""Yields under each compounding. Concrete values stay in NumPy, and traced ones differentiate."""
+"""Conversions between yields that compound differently. They take concrete or traced values."""
 
 import numpy as np
 
@@ -11,14 +11,17 @@ def to_continuous(rate: Values, years: Values, compounding: str) -> Values:
     """Return the continuously compounded rate that grows as `rate` does over `years`."""
     if compounding == "continuous":
         return rate
+    # Over one period, exp(continuous × period) = 1 + rate × period.
     period = years if compounding == "simple" else 1 / FREQUENCIES[compounding]
     return checks.namespace(rate).log1p(rate * period) / period
 
 
 def to_par_coupon(rate: Values, years: Values, compounding: str, frequency: Values) -> Values:
-    """Return the coupon of a par bond whose yield is `rate`.
+    """Return the coupon rate of a bond that is priced at par and yields `rate`.
 
-    A yield that compounds as the coupons do is the coupon, and so is simple within one period.
+    This is the yield restated to compound once a coupon period. If the bond matures within one
+    period, it is restated as simple interest. A yield that already compounds at the coupon
+    frequency is returned unchanged.
     """
     xp = checks.namespace(rate)
     period = np.minimum(years, 1 / np.asarray(frequency))
@@ -27,5 +30,5 @@ def to_par_coupon(rate: Values, years: Values, compounding: str, frequency: Valu
 
 
 def basis_factor(day_count: str) -> float:
-    """Return the years of a day count in one of the model's, which has 365 days."""
+    """Return the factor that restates a rate on this day count as one on ACT/365."""
     return 365 / 360 if day_count == "ACT/360" else 1.0

@@ -1,5 +1,9 @@
-"""The names of the market's conventions, under each of their spellings."""
+"""The market's conventions. Each table maps the spellings found in files to one standard name.
 
+Words are looked up with `text.words.choose`, which ignores case, spaces and punctuation.
+"""
+
+# Recovery of market value (RMV), of face value (RFV) or of treasury (RT).
 RECOVERIES = {
     **dict.fromkeys(("market", "market value", "rmv"), "market"),
     **dict.fromkeys(("face", "face value", "par", "rfv"), "face"),
@@ -17,6 +21,8 @@ COMPOUNDINGS = {
     "simple": "simple",
     **{word: FREQUENCY_NAMES[count] for word, count in FREQUENCIES.items()},
 }
+# A bare ACT/ACT is the ICMA rule for bonds, and not ISDA's for swaps. A bare 30/360 is the bond
+# basis. NON-EOM turns off the end-of-month rule for coupon dates.
 DAY_COUNTS = {
     **dict.fromkeys(("ACT/ACT", "ACT/ACT ICMA", "ACT/ACT ISMA", "ACT/ACT bond", "ICMA"), "ACT/ACT"),
     "ACT/ACT ISDA": "ACT/ACT ISDA",

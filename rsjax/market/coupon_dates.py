@@ -13,11 +13,11 @@ from rsjax.text.dates import FIRST_YEAR, LAST_YEAR
 YEARS = range(FIRST_YEAR - 3, LAST_YEAR + 7)  # With room for the periods either side of a date.
 
 MONTH_END = 31
-"""As a day on which coupons roll: the last of each month."""
+"""The roll day of coupons that fall on the last day of each month, whatever its length."""
 
 
 class BondTerms(NamedTuple):
-    """What fixes a dated bond's schedule. `dated_bonds` explains each."""
+    """The terms that fix a dated bond's schedule. `dated_bonds` explains each."""
 
     maturity: datetime.date
     frequency: int = 2
@@ -33,11 +33,12 @@ class BondTerms(NamedTuple):
 
 
 class CouponDates(NamedTuple):
-    """Dates as ordinals: a short list of them is far quicker than NumPy's days.
+    """A bond's dates as ordinals. Short lists of integers are far quicker than NumPy's dates.
 
     Attributes:
-        accrual: The start of the period under way, or of the first, and each later coupon date.
-        regular: Dates a whole period apart that span those. Odd periods are measured against them.
+        accrual: The start of the current period (or of the first), then each later coupon date.
+        regular: Quasi-coupon dates, a whole period apart, that span `accrual`. ACT/ACT measures an
+            odd period against them.
     """
 
     accrual: list[int]
@@ -47,12 +48,13 @@ class CouponDates(NamedTuple):
 def coupon_dates(
     terms: BondTerms, settlement: datetime.date, adjusted_after: datetime.date | None = None
 ) -> CouponDates:
-    """Return the dates that matter to a buyer. A coupon on the settlement day is past.
+    """Return the coupon dates that concern a buyer. A coupon on the settlement day is past.
 
-    Those later than `adjusted_after` are moved off holidays, by the modified following rule.
+    Dates after `adjusted_after` are moved off holidays by the modified following rule.
     """
     _check_order(terms, settlement)
-    anchor, roll = _cycle(terms)
+    anchor, roll = _anchor_and_roll_day(terms)
+    # The regular dates must reach back to the start of the current period, which may be odd.
     earliest = min(terms.issue or settlement, settlement)
     if not terms.first_coupon or terms.first_coupon <= settlement:
         earliest = min(terms.last_coupon or settlement, settlement)
@@ -66,13 +68,8 @@ def coupon_dates(
         issue = terms.issue.toordinal()
         dates = [issue, *dates[bisect_right(dates, issue) :]]
     if adjusted_after:
-        after = adjusted_after.toordinal()
-        dates, regular = (
-            sorted(
-                {modified_following(day, terms.calendar) if day > after else day for day in days}
-            )
-            for days in (dates, regular)
-        )
+        dates = _adjusted(dates, adjusted_after, terms.calendar)
+        regular = _adjusted(regular, adjusted_after, terms.calendar)
         if dates[-1] <= settlement.toordinal():
             raise InputError(
                 f"the bond is repaid before it settles, on {settlement}. Leave it out."
@@ -83,17 +80,27 @@ def coupon_dates(
 
 def has_odd_last_coupon(terms: BondTerms) -> bool:
     """Tell whether the maturity is off the cycle of the coupons."""
-    return _cycle(terms)[0] != terms.maturity
+    return _anchor_and_roll_day(terms)[0] != terms.maturity
 
 
 def every_few_months(
     anchor: datetime.date, roll: int, step: int, start: datetime.date, end: datetime.date
 ) -> list[int]:
-    """Return day `roll` of every `step`th month from the anchor's, from before start past end."""
+    """Return the ordinal of day `roll` in every `step`th month, counting from the anchor's month.
+
+    The first is before `start`, and the last is after `end`.
+    """
     first = _months_between(anchor, start) // step - 1
     last = _months_between(anchor, end) // step + 1
     month = 12 * (anchor.year - YEARS[0]) + anchor.month - 1
     return _in_every_month(roll)[month + step * first : month + step * last + 1 : step]
+
+
+def _adjusted(days: list[int], after: datetime.date, calendar_name: str) -> list[int]:
+    """Apply the modified following rule to the days after a date. Two may become the same."""
+    last_fixed = after.toordinal()
+    moved = (modified_following(day, calendar_name) if day > last_fixed else day for day in days)
+    return sorted(set(moved))
 
 
 @cache
@@ -106,19 +113,22 @@ def _in_every_month(roll: int) -> list[int]:
 def _months() -> list[tuple[int, int]]:
     """Return the ordinal of the day before each month of `YEARS`, and the month's length."""
     months = ((year, month) for year in YEARS for month in range(1, 13))
-    return [(datetime.date(*month, 1).toordinal() - 1, _length(*month)) for month in months]
+    return [(datetime.date(*month, 1).toordinal() - 1, _days_in_month(*month)) for month in months]
 
 
-def _length(year: int, month: int) -> int:
-    return 28 + calendar.isleap(year) if month == 2 else 30 if month in (4, 6, 9, 11) else 31
+def _days_in_month(year: int, month: int) -> int:
+    if month == 2:
+        return 29 if calendar.isleap(year) else 28
+    return 30 if month in (4, 6, 9, 11) else 31
 
 
-def _cycle(terms: BondTerms) -> tuple[datetime.date, int]:
+def _anchor_and_roll_day(terms: BondTerms) -> tuple[datetime.date, int]:
     """Return one regular coupon date, and the day of the month on which all of them fall."""
     step = 12 // terms.frequency
     month_end = False if terms.day_count.endswith("NON-EOM") else terms.month_end
     coupons = [day for day in (terms.last_coupon, terms.first_coupon) if day]
-    # The maturity and the issue date are taken for regular dates too, if they can be.
+    # Try the fullest set of dates first. The maturity and the issue date count as regular dates if
+    # they fit the cycle of the coupons. Otherwise they bound an odd period.
     issue = terms.issue if month_end is None else None
     for dates in (
         [terms.maturity, *coupons, issue],
@@ -129,10 +139,12 @@ def _cycle(terms: BondTerms) -> tuple[datetime.date, int]:
         known = [day for day in dates if day]
         if any(_months_between(known[0], day) % step for day in known):
             continue
+        # The largest, since a short month cuts the roll day: 28 February and 30 August roll on the
+        # 30th.
         roll = max(day.day for day in known)
-        if month_end is not False and all(_fits(MONTH_END, day) for day in known):
+        if month_end is not False and all(_is_on_roll_day(MONTH_END, day) for day in known):
             roll = MONTH_END
-        if all(_fits(roll, day) for day in known):
+        if all(_is_on_roll_day(roll, day) for day in known):
             return known[0], roll
     raise InputError(
         f"the first coupon, on {terms.first_coupon}, and the last regular one, on "
@@ -140,8 +152,8 @@ def _cycle(terms: BondTerms) -> tuple[datetime.date, int]:
     )
 
 
-def _fits(roll: int, day: datetime.date) -> bool:
-    return day.day == min(roll, _length(day.year, day.month))
+def _is_on_roll_day(roll: int, day: datetime.date) -> bool:
+    return day.day == min(roll, _days_in_month(day.year, day.month))
 
 
 def _months_between(start: datetime.date, end: datetime.date) -> int:

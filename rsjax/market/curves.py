@@ -48,19 +48,24 @@ def curve_from_bonds(bonds: CouponBond, prices: Numbers) -> Curve:
     )
     maturities = np.where(amounts != 0, times, 0).max(axis=-1)
     checks.require("maturity", maturities, maturities > 0, "leaves nothing to discount.")
+    # Go back from the longest bond. At the short end, knots may be closer than `CLOSEST_KNOTS`.
     knots = [maturities.max()]
     for maturity in np.sort(maturities)[::-1]:
         if knots[-1] - maturity > min(CLOSEST_KNOTS, maturity / 4):
             knots.append(maturity)
     grid = np.array([0.0, *reversed(knots)])
-    # -log D(t) is linear in the zero rates, and these are its coefficients.
-    exposures = np.stack([np.interp(times, grid, knot) for knot in np.diag(grid)[1:]], axis=-1)
+    # -log D(t) is linear in the zero rates. Its coefficients are bonds × payments × knots.
+    coefficients = np.stack([np.interp(times, grid, knot) for knot in np.diag(grid)[1:]], axis=-1)
     fit = _fit_on_host if checks.is_concrete(dirty) else _fit_traced
-    return Curve(grid[1:], fit(exposures, amounts, dirty))
+    return Curve(grid[1:], fit(coefficients, amounts, dirty))
 
 
 def curve_from_forwards(times: np.ndarray, forwards: Values) -> Curve:
-    """Return the curve of instantaneous forward rates: linear between times, and flat before."""
+    """Return the curve with these instantaneous forward rates.
+
+    The forward rate is linear between the times, and flat before the first. The zero rate at each
+    time is its mean so far, for which the trapezoidal rule is exact.
+    """
     xp = checks.namespace(forwards)
     order = np.argsort(times)
     rates = forwards[order]
@@ -69,18 +74,19 @@ def curve_from_forwards(times: np.ndarray, forwards: Values) -> Curve:
 
 
 def discount_factors(curve: Curve | None, rate: float, times: np.ndarray) -> np.ndarray:
-    """Discount on a concrete curve, plus a flat rate, without compiling anything."""
+    """Return the discount factors of a concrete curve plus a flat rate, computed in NumPy."""
     growth = rate * times
     if curve is not None:
         knots = np.append(0, curve.times)
         logs = knots * np.append(0, curve.zero_rates)
+        # The last forward rate continues beyond the last knot.
         beyond = np.maximum(times - knots[-1], 0) * (logs[-1] - logs[-2]) / (knots[-1] - knots[-2])
         growth = growth + np.interp(times, knots, logs) + beyond
     return np.exp(-growth)
 
 
 def _fit_on_host(*terms: np.ndarray) -> np.ndarray:
-    """Return what `_fit_traced` does, without compiling for each count of bonds."""
+    """Fit the zero rates in NumPy, which avoids compiling for each number of bonds."""
     zero_rates = np.zeros(terms[0].shape[-1])
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(GAUSS_NEWTON_STEPS):
@@ -92,6 +98,7 @@ def _fit_on_host(*terms: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _fit_traced(*terms: Array) -> Array:
+    """Fit the zero rates differentiably. They are NaN if the steps have not converged."""
     start = jnp.zeros_like(terms[0][0, 0])
     zero_rates, changes = lax.scan(
         lambda zero_rates, _: _gauss_newton_step(zero_rates, *terms),
@@ -102,17 +109,19 @@ def _fit_traced(*terms: Array) -> Array:
 
 
 def _gauss_newton_step(
-    zero_rates: Values, exposures: Values, amounts: Values, prices: Values
+    zero_rates: Values, coefficients: Values, amounts: Values, prices: Values
 ) -> tuple[Values, Values]:
-    """Return zero rates that lessen the errors in yield, and the largest change in one."""
+    """Take one step on the errors in yield. Return the zero rates and the largest change."""
     xp = checks.namespace(zero_rates, prices)
     product = np.matmul if xp is np else dot
-    # A payment's exposures add up to its time.
-    spans = (amounts * exposures.sum(axis=-1)).sum(axis=-1) / amounts.sum(axis=-1)
-    values = amounts * xp.exp(-product(exposures, zero_rates))
+    # An error in yield is about the error in log price over the mean time to the payments. A
+    # payment's coefficients add up to its time.
+    mean_times = (amounts * coefficients.sum(axis=-1)).sum(axis=-1) / amounts.sum(axis=-1)
+    values = amounts * xp.exp(-product(coefficients, zero_rates))
     totals = values.sum(axis=-1)
-    errors = xp.log(totals / prices) / spans
-    slopes = -(values[..., None] * exposures).sum(axis=1) / (totals * spans)[:, None]
-    # JAX differentiates its QR factors with default-precision products, and a solve without.
+    errors = xp.log(totals / prices) / mean_times
+    slopes = -(values[..., None] * coefficients).sum(axis=1) / (totals * mean_times)[:, None]
+    # Solve the normal equations, and not by QR: JAX differentiates QR with products of default
+    # precision, which on a GPU is low.
     change = xp.linalg.solve(product(slopes.T, slopes), product(slopes.T, errors))
     return zero_rates - change, abs(change).max()

@@ -21,8 +21,6 @@ from rsjax.model.curve import PERCENT_FOR_DECIMAL
 from rsjax.text.dates import is_date, parse_date, range_of_years
 from rsjax.text.words import choose
 
-MAX_PAYMENTS = 100_000_000
-
 Dates = str | datetime.date | Sequence[Any] | np.ndarray
 
 
@@ -65,6 +63,7 @@ class DatedBonds:
         return convexity(*self._as_quoted(clean_price))
 
     def _as_quoted(self, clean_price: Numbers) -> tuple[CouponBond, Any, np.ndarray]:
+        """Return the arguments of `bond_yield`, with times by each bond's own day count."""
         clean = checks.as_values("clean_price", clean_price)
         shape = checks.common_shape(clean_price=clean.shape, bonds=self.accrued.shape)
         dirty = checks.broadcast(clean, shape) + np.broadcast_to(self.accrued, shape)
@@ -118,25 +117,36 @@ def dated_bonds(
     today = _as_date("settlement", settlement)
     rates = checks.as_values("coupon", coupon)
     checks.suspect("coupon", rates, abs(rates) >= 1, PERCENT_FOR_DECIMAL)
-    given = (
-        *(maturity, frequency, day_count, calendar, issue, first_coupon, ex_dividend),
-        *(last_coupon, month_end, settlement_days, final_period),
-    )
-    fields = {name: np.asarray(x) for name, x in zip(BondTerms._fields, given, strict=True)}
+    given = {
+        "maturity": maturity,
+        "frequency": frequency,
+        "day_count": day_count,
+        "calendar": calendar,
+        "issue": issue,
+        "first_coupon": first_coupon,
+        "ex_dividend": ex_dividend,
+        "last_coupon": last_coupon,
+        "month_end": month_end,
+        "settlement_days": settlement_days,
+        "final_period": final_period,
+    }
+    fields = {name: np.asarray(value) for name, value in given.items()}
     shape = checks.common_shape(coupon=rates.shape, **{n: x.shape for n, x in fields.items()})
     if today is None or 0 in shape:
         raise InputError("Give a settlement date and at least one bond.")
     rows = zip(*(np.broadcast_to(values, shape).flat for values in fields.values()), strict=True)
-    terms = [_terms(today, *row) for row in rows]
+    terms = [
+        _checked_terms(today, BondTerms(**dict(zip(fields, row, strict=True)))) for row in rows
+    ]
     schedules = [bond_schedule(bond, today) for bond in terms]
     flat_rates = checks.broadcast(rates, shape).reshape(-1)
     times, amounts = (x.reshape(*shape, -1) for x in bond_payments(schedules, flat_rates))
     return DatedBonds(
-        CouponBond(times, amounts, recovery),
-        (flat_rates * np.array([schedule.accrued for schedule in schedules])).reshape(shape),
-        np.reshape([bond.frequency for bond in terms], shape),
-        padded([schedule.periods for schedule in schedules]).reshape(*shape, -1),
-        np.reshape([schedule.compounding for schedule in schedules], shape),
+        claim=CouponBond(times, amounts, recovery),
+        accrued=(flat_rates * np.array([own.accrued for own in schedules])).reshape(shape),
+        frequency=np.reshape([bond.frequency for bond in terms], shape),
+        periods=padded([own.periods for own in schedules]).reshape(*shape, -1),
+        compounding=np.reshape([own.compounding for own in schedules], shape),
     )
 
 
@@ -152,7 +162,7 @@ def bond_payments(schedules: Sequence[Schedule], coupons: Any) -> tuple[np.ndarr
 def price_at_yield(
     schedules: Sequence[Schedule], coupons: np.ndarray, yields: Any, compounding: str | int | None
 ) -> Any:
-    """Return dirty prices at street yields, or at yields that compound in another way."""
+    """Return dirty prices at these yields, which are street yields if `compounding` is None."""
     xp = checks.namespace(yields)
     periods = padded([schedule.periods for schedule in schedules])
     counts = np.array([schedule.compounding for schedule in schedules])
@@ -163,12 +173,12 @@ def price_at_yield(
 
 
 def padded(rows: Sequence[np.ndarray], fill: float | None = None) -> np.ndarray:
-    """Stack rows of different lengths, ending each with `fill` or with repeats of its last."""
+    """Stack rows of different lengths, padding each with `fill`, or else with its last entry."""
     counts = np.array([len(row) for row in rows])
-    if len(rows) * counts.max() > MAX_PAYMENTS:
+    if len(rows) * counts.max() > checks.MOST_PAYMENTS:
         raise InputError(
             f"{len(rows):,} instruments with up to {counts.max():,} payments each pass the limit "
-            f"of {MAX_PAYMENTS:,} payments. Split the book."
+            f"of {checks.MOST_PAYMENTS:,} payments. Split the book."
         )
     flat = np.concatenate(rows)
     ends = flat[counts.cumsum() - 1] if fill is None else np.full(len(rows), fill)
@@ -177,8 +187,8 @@ def padded(rows: Sequence[np.ndarray], fill: float | None = None) -> np.ndarray:
     return stack
 
 
-def _terms(settlement: datetime.date, *row: Any) -> BondTerms:
-    given: Any = BondTerms(*row)
+def _checked_terms(settlement: datetime.date, given: Any) -> BondTerms:
+    """Convert one bond's terms, as the user wrote them, to dates, counts and standard names."""
     end = _as_date("maturity", given.maturity, first_year=settlement.year)
     if end is None or end <= settlement:
         raise InputError(f"maturity is {end}, which is not after settlement on {settlement}.")
@@ -186,18 +196,20 @@ def _terms(settlement: datetime.date, *row: Any) -> BondTerms:
         ex_dividend: Any = _as_date("ex_dividend", given.ex_dividend)
     else:
         ex_dividend = checks.check_count("ex_dividend", given.ex_dividend, least=0)
+    month_end = given.month_end
+    final_period = given.final_period
     return BondTerms(
-        end,
-        choose("frequency", given.frequency, FREQUENCIES),
-        choose("day_count", given.day_count, DAY_COUNTS),
-        choose("calendar", given.calendar, CALENDARS),
-        _as_date("issue", given.issue),
-        _as_date("first_coupon", given.first_coupon),
-        ex_dividend,
-        _as_date("last_coupon", given.last_coupon),
-        None if given.month_end is None else choose("month_end", given.month_end, YES_OR_NO),
-        checks.check_count("settlement_days", given.settlement_days, least=0),
-        given.final_period and choose("final_period", given.final_period, FINAL_PERIODS),
+        maturity=end,
+        frequency=choose("frequency", given.frequency, FREQUENCIES),
+        day_count=choose("day_count", given.day_count, DAY_COUNTS),
+        calendar=choose("calendar", given.calendar, CALENDARS),
+        issue=_as_date("issue", given.issue),
+        first_coupon=_as_date("first_coupon", given.first_coupon),
+        ex_dividend=ex_dividend,
+        last_coupon=_as_date("last_coupon", given.last_coupon),
+        month_end=None if month_end is None else choose("month_end", month_end, YES_OR_NO),
+        settlement_days=checks.check_count("settlement_days", given.settlement_days, least=0),
+        final_period=final_period and choose("final_period", final_period, FINAL_PERIODS),
     )
 
 

@@ -1,4 +1,4 @@
-"""A bond's coupon periods, and where the dates of its features fall among them."""
+"""A bond's coupon periods, and where its call, put, reset and repayment dates fall in them."""
 
 import datetime
 from typing import TypeAlias
@@ -11,18 +11,19 @@ from rsjax.market.schedules import Schedule, bond_schedule, settlement_of
 from rsjax.text.dates import DAYS_A_YEAR, years_between
 
 When: TypeAlias = datetime.date | float
-"""A day, or years from today."""
+"""A calendar date, or years from today."""
 
-NEARLY_A_DATE = 4.5 / DAYS_A_YEAR
-"""A tenor, or a day beside coupons that have none, is taken for a coupon date this near to it."""
+SNAP_TOLERANCE = 4.5 / DAYS_A_YEAR
+"""An inexact time, such as the tenor 2Y, is taken for a coupon date if it is this close to one."""
 
 
 class Periods:
     """A bond's coupon periods, in years from its settlement.
 
     Attributes:
-        bounds: Where they meet. A fixed coupon may be paid later, if that is on a holiday.
-        adjusted_after: The day after which they meet on business days, if they ever do.
+        bounds: The start of the current period, then the end of each. A fixed coupon is paid after
+            the end of its period if that is a holiday.
+        adjusted_after: The date after which the bounds are moved to business days, if any.
     """
 
     def __init__(
@@ -47,24 +48,29 @@ class Periods:
         """Return the periods with the ends of the floating ones moved to business days."""
         if not (self.terms and self.today) or self.terms.calendar == "none":
             return self
-        days = 0 if reset is None else round(DAYS_A_YEAR * self.years(reset, roughly=True))
+        days = 0 if reset is None else round(DAYS_A_YEAR * self.years(reset, snap=True))
         after = self.today + datetime.timedelta(days) if days > 0 else datetime.date.min
         settled = self.terms._replace(settlement_days=0)
         return Periods(bond_schedule(settled, self.today, after), settled, self.today, after)
 
-    def years(self, when: When, *, roughly: bool = False) -> float:
-        """Return a time, which is that of a period's end if it stands for that, even `roughly`."""
+    def years(self, when: When, *, snap: bool = False) -> float:
+        """Convert a date or a tenor to years. One that stands for a period's end gives that end.
+
+        A calendar date of a dated bond stands for the end if it lies between the end and the
+        payment. Any other time does so if it is within `SNAP_TOLERANCE`, and `snap` applies that
+        rule to calendar dates too.
+        """
         time = when if isinstance(when, float) else years_between(self.today, when)  # type: ignore[arg-type]
         period = int(abs(self.bounds[1:] - time).argmin())
         end = self.bounds[period + 1]
-        if self._is_moved_to(when, end):
+        if self._adjusts_to(when, end):
             return end
-        if self.terms and isinstance(when, datetime.date) and not roughly:
+        if self.terms and isinstance(when, datetime.date) and not snap:
             return end if end <= time <= self.schedule.times[period] else time
-        return end if time > 0 and abs(time - end) <= NEARLY_A_DATE else time
+        return end if time > 0 and abs(time - end) <= SNAP_TOLERANCE else time
 
     def every(self, first: When, frequency: int) -> list[When]:
-        """Return the dates that follow one at so many a year, until the last period ends."""
+        """Return the dates after `first`, at `frequency` a year, that are before maturity."""
         if isinstance(first, float) or self.today is None:
             return np.arange(self.years(first), self.bounds[-1], 1 / frequency)[1:].tolist()
         end = self.today + datetime.timedelta(round(DAYS_A_YEAR * self.bounds[-1]))
@@ -72,8 +78,8 @@ class Periods:
         dates = map(datetime.date.fromordinal, days)
         return [date for date in dates if first < date < end]
 
-    def _is_moved_to(self, when: When, time: float) -> bool:
-        """Tell whether a day is an unadjusted date for the period that ends at this time."""
+    def _adjusts_to(self, when: When, time: float) -> bool:
+        """Tell whether the modified following rule moves a date to this time."""
         if isinstance(when, float) or not (self.adjusted_after and self.terms and self.today):
             return False
         moved = modified_following(when.toordinal(), self.terms.calendar)
@@ -81,7 +87,7 @@ class Periods:
         return when > self.adjusted_after and days == round(DAYS_A_YEAR * time)
 
     def accrued_years(self, when: When, time: float, period: int) -> float:
-        """Return the coupon, of 1 a year, that has accrued at a time inside a period."""
+        """Return the interest accrued at a time inside a period, for a coupon rate of 1."""
         fraction = self.schedule.fractions[period]
         if self.terms and isinstance(when, datetime.date) and fraction:
             plain = self.terms._replace(settlement_days=0, ex_dividend=0)

@@ -20,11 +20,12 @@ from rsjax.market.dated_bonds import padded
 from rsjax.market.periods import Periods, When
 from rsjax.market.schedules import Schedule, in_own_years, is_simple_to
 
-Steps: TypeAlias = tuple[tuple[When, float], ...]
+DatedValues: TypeAlias = tuple[tuple[When, float], ...]
+"""A schedule of prices, rates or repayments, each with its date."""
 
 ONCE, COUPON_DATES, ANY_TIME = "once", "coupon dates", "any time"
-ROUNDING = 5e-4
-"""Of face value: what the repayments of a sinking fund may miss their total by."""
+REPAYMENT_TOLERANCE = 5e-4
+"""A sinking fund's repayments may miss their total by this part of face value, from rounding."""
 
 _NO_EXERCISE = Exercise(np.zeros(0), np.zeros(0))
 
@@ -36,37 +37,38 @@ class Features(NamedTuple):
         calls, puts: Clean prices, per unit outstanding.
         call_style, put_style: `ONCE`, `COUPON_DATES`, `ANY_TIME`, or a frequency's name.
         notice: The years that must pass before a call.
-        margin: Over the short rate, or NaN if the bond never floats.
-        reset: When a fixed coupon gives way to the floating one.
+        margin: The spread over the short rate, or NaN if the bond never floats.
+        reset: The date on which a fixed coupon changes to a floating one.
         coupons: The rate from each date on.
         sinking: The part of the original face value that is repaid on each date.
-        factor: The part of that which is outstanding, or NaN if it is not stated.
-        accrued: The accrued interest that was stated, or NaN.
+        factor: The part of the original face value that is outstanding, or NaN if not stated.
+        accrued: The accrued interest that the table states, or NaN.
     """
 
-    calls: Steps = ()
+    calls: DatedValues = ()
     call_style: str = COUPON_DATES
     notice: float = 0.0
-    puts: Steps = ()
+    puts: DatedValues = ()
     put_style: str = ONCE
     margin: float = np.nan
     reset: When | None = None
-    coupons: Steps = ()
-    sinking: Steps = ()
+    coupons: DatedValues = ()
+    sinking: DatedValues = ()
     factor: float = np.nan
     accrued: float = np.nan
 
 
-class Structure(NamedTuple):
-    """What one bond has still to pay, per unit outstanding today.
+class StructuredBond(NamedTuple):
+    """The payments that one bond has still to make, per unit of face value outstanding today.
 
     Attributes:
-        amounts: With the principal, and without the short rate's interest.
-        coupon: The rate of the period under way, or its margin if it floats.
-        start: When that period began.
+        amounts: Each payment, with its principal but without any interest at the short rate.
+        principal: The principal in each payment.
+        coupon: The current period's rate, or its margin if it floats.
+        start: When the current period began.
         floats_from: The time after which coupons float, or infinity.
-        earned: The part of `accrued` that is the short rate's.
-        calls, puts: At dirty prices, or at clean ones if the bond can be called at `any_time`.
+        floating_accrued: The part of `accrued` that is interest at the short rate.
+        calls, puts: Their prices are dirty, unless the bond can be called at `any_time`.
         factor: The part of the original face value that is outstanding.
     """
 
@@ -77,7 +79,7 @@ class Structure(NamedTuple):
     accrued: float
     start: float = 0.0
     floats_from: float = np.inf
-    earned: float = 0.0
+    floating_accrued: float = 0.0
     calls: Exercise = _NO_EXERCISE
     puts: Exercise = _NO_EXERCISE
     any_time: bool = False
@@ -100,42 +102,44 @@ class Structure(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """What reports call it."""
+        """The name of this kind of bond in reports."""
         if self.has_options:
             return "callable_bond" if self.calls.times.size else "puttable_bond"
         return "floating_bond" if self.floats else "coupon_bond"
 
 
-def bullet(schedule: Schedule, coupon: float) -> Structure:
+def bullet(schedule: Schedule, coupon: float) -> StructuredBond:
     """Return a bond with a fixed coupon and no features."""
     principal = np.zeros(len(schedule.times))
     principal[-1] = 1.0
     amounts = coupon * schedule.fractions + principal
-    return Structure(schedule, amounts, principal, coupon, coupon * schedule.accrued)
+    return StructuredBond(schedule, amounts, principal, coupon, coupon * schedule.accrued)
 
 
-def structure(periods: Periods, coupon: float, features: Features) -> Structure:
-    """Return what a bond pays, or raise for terms that cannot hold. `coupon` may be NaN."""
+def structured_bond(periods: Periods, coupon: float, features: Features) -> StructuredBond:
+    """Return a bond's payments, or raise if its terms conflict. `coupon` may be NaN."""
     if not np.isnan(features.margin):
         periods = periods.floating_after(features.reset)
     schedule = periods.schedule
     principal, factor = _repayments(periods, features)
     outstanding = principal[::-1].cumsum()[::-1]
     floating = _floating_periods(periods, coupon, features)
-    fixed, so_far = _fixed_rates(periods, coupon, features.coupons)
+    fixed, rate_so_far = _fixed_rates(periods, coupon, features.coupons)
     rates = np.where(floating, features.margin, fixed)
     if np.isnan(rates).any():
         raise InputError("the coupon that is now paid is missing. Give it in `coupon`.")
-    accrued = schedule.accrued * (features.margin if floating[0] else so_far)
-    earned = 0.0
+    accrued = schedule.accrued * (features.margin if floating[0] else rate_so_far)
+    floating_accrued = 0.0
+    # Past fixings are unknown, so only the table's accrued interest shows what they have earned.
     if floating[0] and schedule.accrued > 0 and not np.isnan(features.accrued):
-        earned = features.accrued - accrued
-    calls = _exercise(periods, "call", features.calls, features.call_style, features.notice)
-    puts = _exercise(periods, "put", features.puts, features.put_style, 0.0)
+        floating_accrued = features.accrued - accrued
+    calls = _exercise_dates(periods, "call", features.calls, features.call_style, features.notice)
+    puts = _exercise_dates(periods, "put", features.puts, features.put_style, 0.0)
     any_time = features.call_style == ANY_TIME and bool(calls)
     _check_puts_below(puts, calls, any_time)
 
-    def as_paid(dates: dict[float, tuple[When, float]]) -> Exercise:
+    def with_paid_prices(dates: dict[float, tuple[When, float]]) -> Exercise:
+        """Scale clean exercise prices by the principal outstanding, and add accrued interest."""
         times = np.array(list(dates))
         prices = np.array([price for _, price in dates.values()])
         period = np.searchsorted(periods.bounds[1:], times, side="right")
@@ -148,24 +152,24 @@ def structure(periods: Periods, coupon: float, features: Features) -> Structure:
         return Exercise(np.where(on_coupon, schedule.times[period - 1], times), prices)
 
     paid_dates = np.append(0.0, schedule.times)
-    return Structure(
-        schedule,
-        outstanding * rates * schedule.fractions + principal,
-        principal,
-        rates[0],
-        accrued + earned,
-        periods.bounds[0],
-        paid_dates[floating.argmax()] if floating.any() else np.inf,
-        earned,
-        as_paid(calls),
-        as_paid(puts),
-        any_time,
-        factor,
+    return StructuredBond(
+        schedule=schedule,
+        amounts=outstanding * rates * schedule.fractions + principal,
+        principal=principal,
+        coupon=rates[0],
+        accrued=accrued + floating_accrued,
+        start=periods.bounds[0],
+        floats_from=paid_dates[floating.argmax()] if floating.any() else np.inf,
+        floating_accrued=floating_accrued,
+        calls=with_paid_prices(calls),
+        puts=with_paid_prices(puts),
+        any_time=any_time,
+        factor=factor,
     )
 
 
-def as_claim(bonds: Sequence[Structure], recovery: Recovery) -> Claim:
-    """Return one padded batch. The bonds must be alike in `floats` and in `any_time`."""
+def as_claim(bonds: Sequence[StructuredBond], recovery: Recovery) -> Claim:
+    """Return the bonds as one padded batch. They must agree in `floats` and in `any_time`."""
     times = padded([bond.times for bond in bonds])
     amounts = padded([bond.amounts for bond in bonds], 0.0)
     principal = padded([bond.principal for bond in bonds], 0.0)
@@ -177,11 +181,12 @@ def as_claim(bonds: Sequence[Structure], recovery: Recovery) -> Claim:
             margin=0.0,
             recovery=recovery,
             start=starts,
-            accrued=[bond.earned for bond in bonds],
+            accrued=[bond.floating_accrued for bond in bonds],
             principal=principal,
             coupon=0.0,
             reset=[bond.floats_from for bond in bonds],
         )
+        # The fixed parts of the payments are known already, with their steps and day counts.
         claim = eqx.tree_at(lambda bond: bond.amounts, claim, checks.as_array(amounts))
     else:
         amortises = (np.count_nonzero(principal, axis=1) > 1).any()
@@ -197,9 +202,12 @@ def as_claim(bonds: Sequence[Structure], recovery: Recovery) -> Claim:
 
 
 def price_at_street_yield(
-    bond: Structure, schedule: Schedule, quoted: float, compounding: Any, *, to_worst: bool
+    bond: StructuredBond, schedule: Schedule, quoted: float, compounding: Any, *, to_worst: bool
 ) -> float:
-    """Return a fixed-rate bond's dirty price at a yield, which `price_at_yield` describes."""
+    """Return a fixed-rate bond's dirty price at a yield to maturity, or at a yield to worst.
+
+    The yield is a street yield unless `compounding` is given.
+    """
 
     def discount(years: np.ndarray) -> np.ndarray:
         if not compounding:
@@ -209,6 +217,7 @@ def price_at_street_yield(
     values = np.cumsum(bond.amounts * discount(schedule.periods))
     if not (to_worst and bond.calls.times.size):
         return values[-1]
+    # The price at a yield to worst is the lowest of the prices to each call date and to maturity.
     claim: Any = as_claim([bond], "market")
     times = np.asarray(claim.call_times)[0]
     coupons = np.append(0, values)[np.searchsorted(bond.times, times + SAME_DATE)]
@@ -222,11 +231,11 @@ def price_at_street_yield(
 
 
 def _repayments(periods: Periods, features: Features) -> tuple[np.ndarray, float]:
-    """Return what each date repays of a unit outstanding, and how much of the original that is."""
+    """Return the principal repaid on each date, per unit outstanding, and the bond's factor."""
     repaid = np.zeros(len(periods.schedule.times))
     past = 0.0
     for when, amount in features.sinking:
-        time = periods.years(when, roughly=True)
+        time = periods.years(when, snap=True)
         if time <= 0:
             past += amount
         elif time > periods.bounds[-1]:
@@ -237,25 +246,30 @@ def _repayments(periods: Periods, features: Features) -> tuple[np.ndarray, float
             repaid[np.searchsorted(periods.bounds[1:], time)] += amount
     factor = 1 - past if np.isnan(features.factor) else features.factor
     left = factor
-    if not past and abs(repaid.sum() - 1) <= ROUNDING:  # They are parts of what is outstanding.
+    # Future repayments that add up to 1 are parts of what is outstanding, and not of the original.
+    if not past and abs(repaid.sum() - 1) <= REPAYMENT_TOLERANCE:
         left = 1.0
     balloon = left - repaid.sum()
-    if balloon < -ROUNDING or (repaid[-1] and balloon > ROUNDING) or left <= 0:
+    if (
+        balloon < -REPAYMENT_TOLERANCE
+        or (repaid[-1] and balloon > REPAYMENT_TOLERANCE)
+        or left <= 0
+    ):
         raise InputError(
             f"the repayments to come add up to {100 * repaid.sum():g}, but {100 * left:g} of each "
             "100 is outstanding. Mend `sinking_schedule` or `factor`."
         )
-    if balloon > ROUNDING or not repaid.any():
+    if balloon > REPAYMENT_TOLERANCE or not repaid.any():
         repaid[-1] += balloon
     return repaid / repaid.sum(), factor
 
 
 def _floating_periods(periods: Periods, coupon: float, features: Features) -> np.ndarray:
-    """Mark the periods that float. A coupon beside a margin is that of the period under way."""
+    """Mark the periods that float. A floater's stated coupon is fixed for the current period."""
     ends = periods.bounds[1:]
     if np.isnan(features.margin):
         return np.zeros(len(ends), bool)
-    reset = 0.0 if features.reset is None else periods.years(features.reset, roughly=True)
+    reset = 0.0 if features.reset is None else periods.years(features.reset, snap=True)
     if reset > ends[-1]:
         raise InputError(f"the reset {_at(features.reset)} is after the maturity. Mend it.")
     if reset > 0 and reset not in ends:
@@ -265,25 +279,26 @@ def _floating_periods(periods: Periods, coupon: float, features: Features) -> np
     return ends > max(reset, ends[0] if coupon > 0 else 0.0)
 
 
-def _fixed_rates(periods: Periods, coupon: float, steps: Steps) -> tuple[np.ndarray, float]:
-    """Return each period's mean rate, and the mean so far in the period under way."""
+def _fixed_rates(periods: Periods, coupon: float, steps: DatedValues) -> tuple[np.ndarray, float]:
+    """Return each period's mean coupon rate, and the current period's mean up to today."""
     bounds = periods.bounds
     if not steps:
         return np.full(len(bounds) - 1, coupon), coupon
     starts, rates = np.array(sorted((periods.years(when), rate) for when, rate in steps)).T
     if starts[-1] > bounds[-1]:
         raise InputError("a step of `coupon_schedule` is after the maturity. Mend it.")
+    # A step may fall inside a period. Integrate the rate over time, and difference the integral.
     cuts = np.union1d(np.append(bounds, max(bounds[0], 0)), starts[starts > bounds[0]])
     in_force = np.append(coupon, rates)[np.searchsorted(starts, cuts[:-1] + 1e-9)]
     interest = np.append(0, np.cumsum(in_force * np.diff(cuts)))
-    so_far = np.interp(0, cuts, interest) / -bounds[0] if bounds[0] < 0 else in_force[0]
-    return np.diff(np.interp(bounds, cuts, interest)) / np.diff(bounds), so_far
+    rate_so_far = np.interp(0, cuts, interest) / -bounds[0] if bounds[0] < 0 else in_force[0]
+    return np.diff(np.interp(bounds, cuts, interest)) / np.diff(bounds), rate_so_far
 
 
-def _exercise(
-    periods: Periods, name: str, steps: Steps, style: str, notice: float
+def _exercise_dates(
+    periods: Periods, name: str, steps: DatedValues, style: str, notice: float
 ) -> dict[float, tuple[When, float]]:
-    """Return the times at which a right can still be used, each with its date and clean price."""
+    """Map each remaining exercise time of a call or a put to its date and its clean price."""
     listed: dict[float, tuple[When, float]] = {}
     for when, price in steps:
         time = periods.years(when)
@@ -303,12 +318,14 @@ def _exercise(
         times.add(notice)
     found = {}
     for time in sorted(time for time in times if time < periods.bounds[-1]):
+        # A listed price holds until the next listed date.
         in_force = listed[starts[np.searchsorted(starts, time, side="right") - 1]]
         found[time] = listed.get(time, (later.get(time, time), in_force[1]))
     return found
 
 
 def _check_puts_below(puts: dict, calls: dict, any_time: bool) -> None:
+    """Refuse a put whose price is above that of a call at the same time."""
     for time, (when, price) in puts.items():
         call = max((t for t in calls if t == time or (any_time and t < time)), default=None)
         if call is not None and price > calls[call][1]:
@@ -319,7 +336,7 @@ def _check_puts_below(puts: dict, calls: dict, any_time: bool) -> None:
 
 
 def _padded_exercise(rights: Sequence[Exercise], maturities: np.ndarray) -> Exercise:
-    """A bond with no dates gets its maturity, at which nothing is left to exercise."""
+    """Stack exercise dates. A bond with none is padded with its maturity, which has no effect."""
     if not any(right.times.size for right in rights):
         return _NO_EXERCISE
     filled = [

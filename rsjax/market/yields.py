@@ -28,14 +28,14 @@ from rsjax.model.curve import Curve
 
 Bond = ZeroBond | CouponBond | CallableBond
 
-# Continuous yields are sought between minus and plus this.
+# The root finder brackets each continuous yield between minus and plus this.
 WIDEST_YIELD = 1000.0
-LARGEST_EXPONENT = 60.0
-USUAL_YIELD = 0.05
+LARGEST_EXPONENT = 60.0  # Its exponential is finite in float32 too.
+USUAL_YIELD = 0.05  # The secant method's second starting point.
 SECANT_RESOLUTION = 1e-13
 
 MOST_IN_NUMPY = 2**20
-"""NumPy solves for so many payments in less time than a new shape takes to compile."""
+"""Up to this many payments, solving in NumPy takes less time than compiling for a new shape."""
 
 
 def bond_yield(
@@ -69,7 +69,7 @@ def yield_to_call(
     """
     if not isinstance(bond, CallableBond):
         raise InputError(f"bond is {shown(bond)}. Give a CallableBond.")
-    return _to_exercise(bond, price, frequency)[1]
+    return _yields_with_calls(bond, price, frequency)[1]
 
 
 def yield_to_worst(
@@ -87,7 +87,7 @@ def yield_to_worst(
     """
     if not isinstance(bond, CallableBond):
         return bond_yield(bond, price, frequency)
-    return _to_exercise(bond, price, frequency)[2]
+    return _yields_with_calls(bond, price, frequency)[2]
 
 
 def duration(
@@ -154,26 +154,35 @@ def _inputs(
     prices = checks.require("price", prices, prices > 0, "is not positive, so it has no yield.")
     xp = checks.namespace(bond)
     dates, amounts = bond.cash_flows
-    counts = checks.as_values("frequency", 1 if frequency is None else frequency)
-    counts = checks.require("frequency", counts, counts > 0, "is not positive. None is continuous.")
-    shape = checks.common_shape(bond=bond.batch_shape, price=prices.shape, frequency=counts.shape)
+    frequencies = checks.as_values("frequency", 1 if frequency is None else frequency)
+    frequencies = checks.require(
+        "frequency", frequencies, frequencies > 0, "is not positive. None is continuous."
+    )
+    shape = checks.common_shape(
+        bond=bond.batch_shape, price=prices.shape, frequency=frequencies.shape
+    )
     prices = checks.broadcast(prices, shape)
     times, amounts = (xp.broadcast_to(x, shape + x.shape[-1:]) for x in (dates, amounts))
-    odd = prices > 10 * amounts.sum(axis=-1)
-    checks.suspect("price", prices, odd, "looks like a price per 100. Give it per unit of face.")
-    counts = None if frequency is None else checks.as_array(checks.broadcast(counts, shape))
-    return times, amounts, checks.as_array(prices), counts
+    too_large = prices > 10 * amounts.sum(axis=-1)
+    checks.suspect(
+        "price", prices, too_large, "looks like a price per 100. Give it per unit of face."
+    )
+    frequencies = (
+        None if frequency is None else checks.as_array(checks.broadcast(frequencies, shape))
+    )
+    return times, amounts, checks.as_array(prices), frequencies
 
 
-def _to_exercise(
+def _yields_with_calls(
     bond: CallableBond, price: Numbers, frequency: Numbers | None
 ) -> tuple[Array, Array, Array]:
-    times, amounts, prices, counts = _inputs(bond, price, frequency)
+    """Return the yields to maturity, to the first call and to worst."""
+    times, amounts, prices, frequencies = _inputs(bond, price, frequency)
     calls = (
         checks.broadcast(x, prices.shape + x.shape[-1:])
         for x in (bond.call_times, bond.call_prices)
     )
-    return yields_to_ends(times, amounts, prices, *calls, counts)
+    return yields_to_ends(times, amounts, prices, *calls, frequencies)
 
 
 def _in_numpy_or_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -201,7 +210,11 @@ def yields_to_ends(
     call_prices: Values,
     frequency: Values | None,
 ) -> tuple[Array, Array, Array]:
-    """Return the yields to maturity, to the first call, and to the worst of all ends."""
+    """Return the yields to maturity, to the first call and to worst.
+
+    Each call date and the maturity is a date on which the bond may be redeemed. The yield to worst
+    is the lowest of the yields to these dates, and takes only one root to find.
+    """
     xp = checks.namespace(times, amounts, price, call_times, call_prices)
     if not call_times.shape[-1]:
         rate = _compounded(_continuous_yield(times, amounts, price), frequency)
@@ -212,13 +225,16 @@ def yields_to_ends(
     maturity = xp.where(amounts != 0, times, 0).max(axis=-1, keepdims=True)
     usable = (call_times > SAME_DATE) & (call_times < maturity - SAME_DATE)
     first = usable & (call_times == xp.where(usable, call_times, xp.inf).min(-1, keepdims=True))
-    # The maturity is the last end. Each of the three yields chooses some of the ends.
+    # The maturity follows the call dates. `chosen` has a row for each of the three yields, and
+    # masks the redemption dates that it considers. The last payment already holds the principal.
     always = xp.ones(maturity.shape, bool)
     calls = xp.stack([xp.zeros_like(usable), first, usable])
     chosen = xp.concatenate([calls, xp.stack([always, ~always, always])], axis=-1)
-    ends = xp.concatenate([call_times, maturity], axis=-1)
-    repaid = xp.concatenate([call_prices, xp.zeros_like(maturity)], axis=-1)
-    paid = (times[..., None, :] <= ends[..., None] + SAME_DATE).sum(axis=-1)[None]
+    redemption_times = xp.concatenate([call_times, maturity], axis=-1)
+    call_amounts = xp.concatenate([call_prices, xp.zeros_like(maturity)], axis=-1)
+    payments_made = (times[..., None, :] <= redemption_times[..., None] + SAME_DATE).sum(axis=-1)[
+        None
+    ]
 
     def excess(rates: Values) -> Values:
         def discounted(payments: Values, years: Values) -> Values:
@@ -226,9 +242,14 @@ def yields_to_ends(
             return payments[None] * xp.exp(xp.minimum(exponents, LARGEST_EXPONENT))
 
         totals = xp.cumsum(discounted(amounts, times), axis=-1)
-        coupons = xp.where(paid > 0, xp.take_along_axis(totals, xp.maximum(paid - 1, 0), -1), 0)
-        # Every end's value falls as the yield rises, so the least yield is the least value's.
-        least = xp.where(chosen, coupons + discounted(repaid, ends), xp.inf).min(axis=-1)
+        coupons = xp.where(
+            payments_made > 0, xp.take_along_axis(totals, xp.maximum(payments_made - 1, 0), -1), 0
+        )
+        # The value to each date falls as the yield rises. So the lowest yield is the one at which
+        # the lowest value equals the price.
+        least = xp.where(chosen, coupons + discounted(call_amounts, redemption_times), xp.inf).min(
+            axis=-1
+        )
         return xp.log(xp.maximum(least, xp.finfo(least.dtype).tiny) / price[None])
 
     rates = _root(excess, xp.zeros((3, *price.shape), price.dtype), xp)
@@ -243,11 +264,13 @@ def yield_measures(
     """Return the yield, the modified duration and the convexity."""
     xp = checks.namespace(times, amounts, price)
     rate = _continuous_yield(times, amounts, price)
+    # With P = Σ amount × exp(-r t), the moments of t under these weights are -P'/P and P''/P in r.
     weights = amounts * xp.exp(-rate[..., None] * times) / price[..., None]
     first = (weights * times).sum(axis=-1)
     second = (weights * times**2).sum(axis=-1)
     if frequency is None:
         return rate, first, second
+    # For y = f (exp(r/f) - 1), dr/dy = 1 / growth and d²r/dy² = -1 / (f growth²).
     growth = xp.exp(rate / frequency)
     return _compounded(rate, frequency), first / growth, (second + first / frequency) / growth**2
 
@@ -257,7 +280,7 @@ def _compounded(rate: Values, frequency: Values | None) -> Values:
 
 
 def _continuous_yield(times: Values, amounts: Values, price: Values) -> Values:
-    """Solve in logarithms, where the equation is nearly linear and nothing overflows."""
+    """Solve log(value / price) = 0, which is nearly linear in the yield and cannot overflow."""
     xp = checks.namespace(times, amounts, price)
     paid = amounts != 0
     # A bond with nothing left to wait for has the same price at every yield.
@@ -266,6 +289,8 @@ def _continuous_yield(times: Values, amounts: Values, price: Values) -> Values:
 
     def excess(rate: Values) -> Values:
         exponents = -rate[..., None] * times
+        # This is log-sum-exp. Padding has an amount of 0, and its exponent is capped to stay
+        # finite.
         largest = xp.where(paid, exponents, -xp.inf).max(axis=-1)
         largest = largest if xp is np else jax.lax.stop_gradient(largest)
         scaled = exponents - largest[..., None]
@@ -278,8 +303,8 @@ def _continuous_yield(times: Values, amounts: Values, price: Values) -> Values:
 def _root(excess: Callable[[Values], Values], start: Values, xp: ModuleType) -> Values:
     """Return the continuous yields at which `excess` is 0, or NaN where there is none.
 
-    NumPy has no derivatives, so it takes secant steps, and bisects when one leaves the bracket or
-    the steps stop shrinking.
+    NumPy has no derivatives for Newton's method, so there it takes secant steps. It bisects when a
+    step would leave the bracket, or is more than half as long as the step before last.
     """
     if xp is not np:
         return find_root(excess, -WIDEST_YIELD, WIDEST_YIELD, start)

@@ -1,4 +1,4 @@
-"""Looking a word up, however it is spelt."""
+"""Looking up a word such as "ACT/360", whatever its case and punctuation."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -12,19 +12,23 @@ T = TypeVar("T")
 
 
 def choose(field: str, word: object, choices: Mapping[str, T]) -> T:
-    """Look a word up whatever its case and punctuation, or refuse it with a suggestion."""
+    """Return the value of `word` in `choices`, or raise an error that suggests the closest."""
     if not is_one_of(word, choices):
+        # Several spellings share a value, and the message lists only the first of each.
         first_names = {value: name for name, value in reversed(list(choices.items()))}
         check_choice(field, str(word), [name for name in choices if name in first_names.values()])
-    return {_spelling(name): value for name, value in choices.items()}[_spelling(str(word))]
+    by_spelling = {_spelling(name): value for name, value in choices.items()}
+    return by_spelling[_spelling(str(word))]
 
 
 def is_one_of(word: object, choices: Iterable[str]) -> bool:
-    """Tell whether `choose` would know a word."""
+    """Tell whether `choose` would accept a word."""
     return _spelling(str(word)) in map(_spelling, choices)
 
 
 @lru_cache(maxsize=4096)
 def _spelling(word: str) -> str:
+    """Return the form in which words are compared: "Actual / 360" gives "act360"."""
+    # A spreadsheet writes the frequency 2 as "2.0".
     text = re.sub(r"[.,]0+$", "", fold(word)).replace("actual", "act")
     return re.sub(r"[\s/()_-]", "", text)

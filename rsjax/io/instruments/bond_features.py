@@ -18,9 +18,9 @@ from rsjax.market.structured_bonds import (
     ANY_TIME,
     COUPON_DATES,
     ONCE,
+    DatedValues,
     Features,
-    Steps,
-    Structure,
+    StructuredBond,
     When,
 )
 from rsjax.text.dates import DAYS_A_YEAR, LAST_YEAR, parse_date, parse_tenor, years_between
@@ -90,7 +90,7 @@ def stated_factors(columns: Columns) -> np.ndarray:
     return factors
 
 
-def review_features(columns: Columns, bonds: Sequence[Structure]) -> None:
+def review_features(columns: Columns, bonds: Sequence[StructuredBond]) -> None:
     """Record how features are priced, and warn of what is left out."""
     reading = columns.reading
     if (whole := has_make_whole(columns)).any():
@@ -194,7 +194,7 @@ def with_horizons(columns: Columns, kinds: Sequence[Kind]) -> list[Maturity]:
     return maturities
 
 
-def _rights(columns: Columns, name: str) -> tuple[list[Steps], list[str]]:
+def _rights(columns: Columns, name: str) -> tuple[list[DatedValues], list[str]]:
     """Return each bond's calls or puts, from its schedule and its columns, and their styles."""
     listed = _schedule(columns, f"{name}_schedule", LARGEST_PER_UNIT / 100, 10.0, default=1.0)
     dates = columns.parse(f"{name}_date", lambda cell: _when(columns, cell), None)
@@ -222,7 +222,7 @@ def _rights(columns: Columns, name: str) -> tuple[list[Steps], list[str]]:
 
 def _schedule(
     columns: Columns, name: str, least: float, most: float, default: float | None = None
-) -> list[Steps]:
+) -> list[DatedValues]:
     """Read cells such as "2029-06-15@102.5;2030-06-15@101", whose numbers are percent."""
     flagged, _ = columns.reading.settle(
         f"unit of {name}", flag=columns.settings.column_units.get(name)
@@ -240,7 +240,7 @@ def _schedule(
             )
         return value
 
-    def read(cell: str) -> Steps:
+    def read(cell: str) -> DatedValues:
         if _NO.fullmatch(fold(cell)):
             return ()
         return tuple((_when(columns, when), number(text, cell)) for when, text in entries(cell))

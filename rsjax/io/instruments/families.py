@@ -35,11 +35,11 @@ from rsjax.market.standard_cds import standard_annuity
 from rsjax.market.structured_bonds import (
     Features,
     Periods,
-    Structure,
+    StructuredBond,
     as_claim,
     bullet,
     price_at_street_yield,
-    structure,
+    structured_bond,
 )
 from rsjax.text.numbers import fold, parse_number
 from rsjax.text.words import choose
@@ -79,7 +79,7 @@ class Family:
     kinds: Sequence[str] | None = None
     factors: np.ndarray | None = None
     labels: Sequence[str] | None = None
-    bonds: Sequence[Structure] | None = None
+    bonds: Sequence[StructuredBond] | None = None
 
 
 def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
@@ -116,10 +116,12 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     coupons, schedules, terms = bond_terms(rows)
     features = read_features(columns, coupons)
 
-    def build(coupon: float, schedule: Schedule, terms: Any, own: Features | None) -> Structure:
+    def build(
+        coupon: float, schedule: Schedule, terms: Any, own: Features | None
+    ) -> StructuredBond:
         if own is None:
             return bullet(schedule, coupon)
-        return structure(Periods(schedule, terms, columns.date), coupon, own)
+        return structured_bond(Periods(schedule, terms, columns.date), coupon, own)
 
     if any(own is not None for own in features):
         columns.reading.refuse_doubts()
@@ -167,7 +169,7 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     )
 
 
-def _is_yield_to_worst(rows: Rows, bonds: Sequence[Structure], by_yield: np.ndarray) -> bool:
+def _is_yield_to_worst(rows: Rows, bonds: Sequence[StructuredBond], by_yield: np.ndarray) -> bool:
     """Tell which yield is quoted, and warn if that matters and the header does not say."""
     columns = rows.columns
     floats = np.array([bond.floats for bond in bonds])

@@ -12,7 +12,7 @@ from rsjax.io.known_columns import MULTIPLES
 from rsjax.io.reading import list_cells, quoted
 from rsjax.market.schedules import Schedule
 from rsjax.market.street_yields import street_measures
-from rsjax.market.structured_bonds import Structure
+from rsjax.market.structured_bonds import StructuredBond
 from rsjax.text.numbers import fold, is_missing
 
 # Day counts, compounding, settlement and rounding explain smaller differences than these.
@@ -47,7 +47,10 @@ def review_accrued(columns: Columns, computed: np.ndarray) -> None:
 
 
 def review_bonds(
-    columns: Columns, bonds: Sequence[Structure], schedules: Sequence[Schedule], dirty: np.ndarray
+    columns: Columns,
+    bonds: Sequence[StructuredBond],
+    schedules: Sequence[Schedule],
+    dirty: np.ndarray,
 ) -> None:
     """Warn of bonds whose dirty prices do not fit their terms, yields or durations."""
     fixed = ~np.array([bond.floats for bond in bonds])
