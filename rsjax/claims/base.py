@@ -138,6 +138,18 @@ class Leg(eqx.Module):
     conversion: tuple[Float[Array, " n"], Float[Array, " n"]] | None = None
 
 
+class NamedLeg(Leg):
+    """A leg that says what it has in common with the claim's other legs, which is solved once.
+
+    Attributes:
+        system: Legs that name the same system have equal `discount`, `alive` and `conversion`.
+        stream: Legs that also name the same stream have equal `payoff` too.
+    """
+
+    system: str = eqx.field(static=True, kw_only=True)
+    stream: str = eqx.field(static=True, kw_only=True)
+
+
 class ChainClaim(Claim):
     """A claim whose payments depend on the regime and on default alone.
 
@@ -202,7 +214,7 @@ class ChainClaim(Claim):
                 each = per_regime(slope.payoff) * per_regime(leg.alive)
                 paid += per_regime(running[..., None]) * each * per_regime(probe.discount == 1)
 
-        groups = group_numbers([(leg.discount, *(leg.conversion or ())) for leg in legs])
+        groups = system_numbers(legs)
         for group in set(groups):
             first = groups.index(group)
             kept = jnp.array([own == group for own in groups], float)
@@ -237,14 +249,18 @@ class SomeLegs(ChainClaim):
         )
 
 
-def discounting(leg: Leg) -> tuple[Any, ...]:
-    """Return all that decides how a leg's payments lose value."""
-    return leg.discount, leg.alive, *(leg.conversion or (None, None))
+def system_numbers(legs: tuple[Leg, ...]) -> tuple[int, ...]:
+    """Number each leg's system from 0. A leg that names none has one of its own."""
+    return _numbered([getattr(leg, "system", place) for place, leg in enumerate(legs)])
 
 
-def group_numbers(rows: list[tuple[Any, ...]]) -> tuple[int, ...]:
-    """Number the rows, giving one number to those whose entries are the very same objects."""
-    keys = [tuple(x if isinstance(x, float) else id(x) for x in row) for row in rows]
+def stream_numbers(legs: tuple[Leg, ...]) -> tuple[int, ...]:
+    """Number each leg's stream in the same way."""
+    names = [getattr(leg, "stream", place) for place, leg in enumerate(legs)]
+    return _numbered(list(zip(system_numbers(legs), names, strict=True)))
+
+
+def _numbered(keys: list[Any]) -> tuple[int, ...]:
     distinct = list(dict.fromkeys(keys))
     return tuple(map(distinct.index, keys))
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers, Values
-from rsjax.claims.base import ChainClaim, Leg, Quoted
+from rsjax.claims.base import ChainClaim, Leg, NamedLeg, Quoted
 from rsjax.claims.schedule import periods_before
 from rsjax.errors import check_choice
 from rsjax.model.curve import PERCENT_FOR_DECIMAL
@@ -179,13 +179,16 @@ def bond_legs(
 ) -> tuple[Leg, ...]:
     """Return the legs of a bond that pays these amounts, under a rule of recovery."""
     if recovery == "market":
-        return (Leg(amounts, model.risky_rate),)
+        return (NamedLeg(amounts, model.risky_rate, system="risky", stream="payments"),)
     survival = model.rate + model.hazard
     recovered = model.hazard * (1 - model.loss)
     if recovery == "treasury":
         return (Leg(amounts, survival, conversion=(recovered, model.rate)),)
     # Each repayment is outstanding, and so can be recovered, until its own date.
-    return Leg(amounts, survival), Leg(repayments(), survival, recovered, integrals=1)
+    return (
+        NamedLeg(amounts, survival, system="survival", stream="payments"),
+        NamedLeg(repayments(), survival, recovered, 1, system="survival", stream="recovery"),
+    )
 
 
 def _doubt_bullet(times: np.ndarray, amounts: np.ndarray) -> None:

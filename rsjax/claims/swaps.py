@@ -1,5 +1,6 @@
 """Credit default swaps."""
 
+import functools
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.checks import Numbers
-from rsjax.claims.base import ChainClaim, Leg, Quoted
+from rsjax.claims.base import ChainClaim, Leg, NamedLeg, Quoted
 from rsjax.claims.schedule import periods_before
 from rsjax.model.model import Model
 
@@ -108,14 +109,16 @@ class CDS(ChainClaim):
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         lengths, premiums, running = self.periods()
-        survival = model.rate + model.hazard
+        leg = functools.partial(NamedLeg, discount=model.rate + model.hazard, system="survival")
+        hazard = model.hazard
+        protected = _across(jnp.ones_like(lengths))
         # By parts, the premium accrued at default in a period is the whole premium, paid on any
         # default until the period's end, less the change in the second integral across it.
         return (
-            Leg(_across(jnp.ones_like(lengths)), survival, model.hazard * model.loss, integrals=1),
-            Leg(-_at_ends(premiums), survival),
-            Leg(-_at_ends(premiums), survival, model.hazard, integrals=1),
-            Leg(_across(running), survival, model.hazard, integrals=2),
+            leg(protected, payoff=hazard * model.loss, integrals=1, stream="protection"),
+            leg(-_at_ends(premiums), stream="premiums"),
+            leg(-_at_ends(premiums), payoff=hazard, integrals=1, stream="defaults"),
+            leg(_across(running), payoff=hazard, integrals=2, stream="defaults"),
         )
 
     def periods(self) -> tuple[Array, Array, Array]:

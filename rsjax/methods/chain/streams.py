@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rsjax.claims.base import ChainClaim, Claim, Leg, discounting, group_numbers
+from rsjax.claims.base import ChainClaim, Claim, Leg, stream_numbers, system_numbers
 from rsjax.kernels.linalg import multiply
 from rsjax.kernels.propagators.doubling import speed_and_growth
 from rsjax.methods.chain.system import (
@@ -150,7 +150,7 @@ def payments_of(claim: ChainClaim, model: Model) -> Payments:
         dates.reshape(-1, shape[-1]),
         amounts.reshape(len(legs), -1, shape[-1]),
         integrals=tuple(leg.integrals for leg in legs),
-        stream=group_numbers([(leg.payoff, *discounting(leg)) for leg in legs]),
+        stream=stream_numbers(legs),
     )
 
 
@@ -161,7 +161,7 @@ def map_streams(
     first = member(models, 0)
     payments = payments_of(claim, first)
     leaders = [payments.stream.index(stream) for stream in range(max(payments.stream) + 1)]
-    alike = not any(group_numbers([discounting(leg) for leg in claim.legs(first)]))
+    alike = not any(system_numbers(claim.legs(first)))
     every_leg = legs_and_amounts(claim, models)[0]
     legs = tuple(dataclasses.replace(every_leg[leader], integrals=0) for leader in leaders)
 

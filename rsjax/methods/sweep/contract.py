@@ -1,5 +1,6 @@
 """The terms of one claim of a batch, and its payment and exercise dates in order."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -55,16 +56,15 @@ class Contract(eqx.Module):
 
     def legs(self, claim: Any, model: Model) -> tuple[Leg, ...]:
         """Return the batch's legs with this claim's payoffs. The amounts are in `amounts`."""
-        own: dict[int, Array] = {}
 
         def picked(payoff: Array | float) -> Array | float:
             if jnp.ndim(payoff) < 2:
                 return payoff
             rows = jnp.broadcast_to(payoff, (*claim.batch_shape, model.regimes))
-            return own.setdefault(id(payoff), rows.reshape(-1, model.regimes)[self.index])
+            return rows.reshape(-1, model.regimes)[self.index]
 
         return tuple(
-            Leg(0.0, leg.discount, picked(leg.payoff), leg.integrals, conversion=leg.conversion)
+            dataclasses.replace(leg, amounts=0.0, payoff=picked(leg.payoff))
             for leg in claim.legs(model)
         )
 

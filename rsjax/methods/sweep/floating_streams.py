@@ -20,7 +20,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from rsjax import checks
 from rsjax.checks import Values
-from rsjax.claims.base import ChainClaim, Claim, Leg
+from rsjax.claims.base import ChainClaim, Claim, Leg, NamedLeg
 from rsjax.claims.floating import FloatingBond
 from rsjax.claims.rows import as_rows
 from rsjax.kernels import chebyshev
@@ -73,8 +73,12 @@ class FloatingAsStreams(ChainClaim):
         switches = switching_rates(model, 0.0)[..., None]
         discount = (fixed.discount - model.rate)[:, None]
         payoffs = _deposit_values(switches, discount, self.lengths, self.tol)
-        pairs = zip(self.deposits, payoffs[..., 0].T, strict=True)
-        return fixed, *others, *(Leg(paid, fixed.discount, payoff) for paid, payoff in pairs)
+        assert isinstance(fixed, NamedLeg)
+        deposits = (
+            dataclasses.replace(fixed, amounts=paid, payoff=payoffs[:, k, 0], stream=f"deposit {k}")
+            for k, paid in enumerate(self.deposits)
+        )
+        return fixed, *others, *deposits
 
 
 class WithCurrentPeriod(Shortcut):

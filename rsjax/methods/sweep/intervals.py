@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rsjax.claims.base import Leg, discounting, group_numbers
+from rsjax.claims.base import Leg, stream_numbers, system_numbers
 from rsjax.kernels.propagators.doubling import propagator
 from rsjax.methods.chain.system import leg_system
 from rsjax.methods.sweep.contract import Timeline
@@ -93,8 +93,8 @@ def solve_intervals(
 
 def _share_systems(legs: tuple[Leg, ...]) -> tuple[tuple[int, ...], list[int]]:
     """Return each leg's system, and the leg that defines each system."""
-    groups = group_numbers([discounting(leg) for leg in legs])
-    streams = group_numbers([(leg.payoff, *discounting(leg)) for leg in legs])
+    groups = system_numbers(legs)
+    streams = stream_numbers(legs)
     running = [number for number, leg in enumerate(legs) if leg.integrals]
 
     # A lump leg can use the system of a running leg with its discounting, so those come first.
