@@ -29,17 +29,17 @@ MOST_ISSUERS = 100_000
 
 
 class Events(eqx.Module):
-    """What risk figures and simulations do to each issuer, or to all of them if they are alike.
+    """Changes that risk figures and simulations make to each issuer, or to all if they are alike.
 
     Attributes:
-        shift: An amount added to the hazard rate. Prices follow it to first order.
-        struck: The probability of a default at the time of valuation.
-        gone: 1 for an issuer that has defaulted already, or the count of like ones.
+        hazard_shift: An amount added to the hazard rate. Prices follow it to first order.
+        default_now: The probability of a default at the time of valuation.
+        defaulted: 1 for an issuer that has defaulted already, or the count of identical ones.
     """
 
-    shift: Float[Array, "*batch #issuers n"] | None = None
-    struck: Float[Array, "*batch #issuers"] | None = None
-    gone: Float[Array, "*batch #issuers"] | None = None
+    hazard_shift: Float[Array, "*batch #issuers n"] | None = None
+    default_now: Float[Array, "*batch #issuers"] | None = None
+    defaulted: Float[Array, "*batch #issuers"] | None = None
 
 
 class Portfolio(AbstractModel):

@@ -1,1 +1,1 @@
-"""Claims on a pool of issuers: exact chains of defaults, and sampled paths of the regime."""
+"""Claims on a pool of issuers, by an exact chain of defaults or by sampled paths of the regime."""

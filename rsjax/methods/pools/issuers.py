@@ -1,4 +1,8 @@
-"""A pool's issuers as its solver sees them: their kinds, hazard rates and losses."""
+"""A pool's issuers as its solver sees them: their kinds, hazard rates and losses.
+
+Identical issuers are one kind, and are held once. Otherwise each issuer is a kind of its own. A
+loss is called even if it is the same in all regimes.
+"""
 
 import copy
 import dataclasses
@@ -24,13 +28,13 @@ def is_scaled(pool: Portfolio) -> bool:
 
 
 def is_alike(pool: Portfolio) -> bool:
-    """Tell whether nothing tells the issuers apart."""
+    """Tell whether the issuers are identical."""
     own = (pool.hazard, pool.loss, pool.profile)
     return pool.scale.shape[-1] == pool.notional.shape[-1] == 1 and all(x is None for x in own)
 
 
 def taken_as_even(pool: Portfolio) -> Portfolio:
-    """Return the pools with a traced loss taken to be even. Prices are NaN if it is not."""
+    """Return the pools with a traced loss assumed to be even. Prices are NaN if it is not."""
     if pool.has_even_loss is not None:
         return pool
     changed = copy.copy(pool)
@@ -39,19 +43,19 @@ def taken_as_even(pool: Portfolio) -> Portfolio:
 
 
 def kind_count(pool: Portfolio) -> int:
-    """Return how many issuers must be told apart."""
+    """Return the number of kinds of issuer."""
     return 1 if is_alike(pool) else pool.size
 
 
 def kinds_of(pool: Portfolio) -> tuple[int, Array]:
-    """Return how many kinds of issuer one pool has, and how many of each kind are left."""
+    """Return the number of kinds of issuer in one pool, and how many of each kind survive."""
     count = kind_count(pool)
-    gone = 0 if pool.events.gone is None else pool.events.gone
-    return count, jnp.full(count, float(pool.size // count)) - gone
+    defaulted = 0 if pool.events.defaulted is None else pool.events.defaulted
+    return count, jnp.full(count, float(pool.size // count)) - defaulted
 
 
 def hazards_at(pool: Portfolio, time: ArrayLike) -> Float[Array, "#issuers n"]:
-    """Return the hazard rates in one pool just after a time, without any shift."""
+    """Return the hazard rates in one pool just after a time, without `Events.hazard_shift`."""
     hazard = frozen_at(pool.model, time).hazard[None]
     if pool.hazard is not None:
         common = pool.model.hazard_profile
@@ -75,13 +79,16 @@ def original_size(pool: Portfolio) -> Float[Array, ""]:
 
 
 def counting(pool: Portfolio) -> Portfolio:
-    """Return the pools in which each default costs 1, and nothing else is changed."""
+    """Return the pools with each default costing 1, so that the loss is the number of defaults."""
     ones = checks.as_array(np.ones(pool.model.loss.shape))
     return _with_even_loss(pool, with_array(pool.model, "loss", ones), notional=ones[..., :1])
 
 
 def averaged(pool: Portfolio) -> Portfolio:
-    """Return as many like issuers, with about the expected loss of one pool's in each regime."""
+    """Return a pool of as many identical issuers, with about the same expected loss in each regime.
+
+    It can be solved exactly, and so serves as a control variate.
+    """
     notional = jnp.broadcast_to(pool.notional, (pool.size,))
     weights = notional[:, None] * losses_of(pool) * pool.scale[:, None]
     loss = (notional[:, None] * losses_of(pool)).mean() / notional.mean() + 1e-12
@@ -102,5 +109,5 @@ def _with_even_loss(pool: Portfolio, model: Model, **fields: Any) -> Portfolio:
 
 
 def with_events(pool: Portfolio, **events: Values) -> Portfolio:
-    """Return the pool with these of its `Events`."""
+    """Return the pool with these fields of its `Events` replaced."""
     return eqx.tree_at(lambda pool: pool.events, pool, dataclasses.replace(pool.events, **events))

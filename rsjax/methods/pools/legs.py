@@ -1,12 +1,12 @@
-"""From the means of a claim's shares through time to its price.
+"""The price of a claim on a pool, from the means of its shares through time.
 
 Let ℓ be the share that has been paid, O the share outstanding, D the discount factor and r the
-short rate. By parts, protection from s to T and the premium for a period from s to e, with what
-accrues on defaults, are the means of
+short rate. Integrating by parts, protection from s to T, and the premium for a period from s to e
+including what accrues on defaults, are the means of
 
     ∫ D dℓ = [D ℓ] + ∫ r D ℓ dt,    spread × ∫ D O (1 - (t - s) r) dt,
 
-to which a period that is under way adds what has accrued already.
+The current period adds the premium that has accrued already.
 """
 
 from typing import NamedTuple
@@ -23,17 +23,21 @@ from rsjax.model.portfolio import Portfolio
 
 
 class Means(NamedTuple):
-    """For some values g, from the time of valuation to each time: times × views × values.
+    """Discounted means of some values g, for each time and each starting regime.
+
+    The integrals run from the time of valuation.
 
     Attributes:
         value: The mean of D g at that time.
-        integral, interest, moment: Those of ∫ D g dt, ∫ r D g dt and ∫ t r D g dt.
+        integral: The mean of ∫ D g dt.
+        interest: The mean of ∫ r D g dt.
+        moment: The mean of ∫ t r D g dt.
     """
 
-    value: Float[Array, "times views k"]
-    integral: Float[Array, "times views k"]
-    interest: Float[Array, "times views k"]
-    moment: Float[Array, "times views k"]
+    value: Float[Array, "times starts k"]
+    integral: Float[Array, "times starts k"]
+    interest: Float[Array, "times starts k"]
+    moment: Float[Array, "times starts k"]
 
 
 def knots_of(pool: Portfolio) -> Float[Array, " knots"]:
@@ -52,50 +56,50 @@ def dates_of(claim: PoolClaim) -> Float[Array, "claims periods+1"]:
 def values_in(
     claim: PoolClaim, pool: Portfolio, defaults: Array, lost: Array, recovered: Array
 ) -> Float[Array, "outcomes 2*claims"]:
-    """Return ℓ of each claim, and then O, given what has gone since the time of valuation."""
+    """Return ℓ of each claim, and then O, given the defaults since the time of valuation."""
     size = original_size(pool)
-    earlier = 0 if pool.events.gone is None else pool.events.gone.sum()
+    earlier = 0 if pool.events.defaulted is None else pool.events.defaulted.sum()
     shares = ((pool.lost + lost) / size, (pool.recovered + recovered) / size)
     paid, ended = claim.shares(*shares, earlier + defaults, losses_of(pool)[0, 0])
     return jnp.concatenate([paid, 1 - ended]).T
 
 
 def price_from(
-    means: Means, places: Array, claim: PoolClaim, pool: Portfolio, at: Array
+    means: Means, date_index: Array, claim: PoolClaim, pool: Portfolio, at: Array
 ) -> Float[Array, "claims n"]:
-    """Return the prices, given where each of `dates_of` is among the times of the means."""
+    """Return the prices. `date_index` locates each of `dates_of` among the times of the means."""
     dates = dates_of(claim)
     count = len(dates)
     rates = claim.swap.periods()[2].reshape(count, -1)
     today = values_in(claim, pool, *jnp.zeros((3, 1))).reshape(2, count)
     by_claim = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:2], 2, count), means)
 
-    def price(means: Means, places: Array, dates: Array, rates: Array, today: Array) -> Array:
-        paid, left = (
-            jax.tree.map(lambda x, part=part: x[places, :, part], means) for part in (0, 1)
-        )
+    def price(means: Means, date_index: Array, dates: Array, rates: Array, today: Array) -> Array:
+        paid = jax.tree.map(lambda leaf: leaf[date_index, :, 0], means)
+        outstanding = jax.tree.map(lambda leaf: leaf[date_index, :, 1], means)
         starts = dates[:-1, None]
         ends = dates[1:, None]
+        # Protection that has started pays for losses from now on, and otherwise from its start.
         before = jnp.where(dates[0] > at, paid.value[0], today[0])
         protection = paid.value[-1] - before + paid.interest[-1] - paid.interest[0]
-        integral, interest, moment = (jnp.diff(part, axis=0) for part in left[1:])
+        integral, interest, moment = (jnp.diff(part, axis=0) for part in outstanding[1:])
         accrued = jnp.where((starts <= at) & (at <= ends), at - starts, 0) * today[1]
         premiums = rates[:, None] * (accrued + integral - moment + starts * interest)
         return jnp.where(at <= dates[-1], protection, 0) - premiums.sum(axis=0)
 
-    prices = jax.vmap(price, (-1, 0, 0, 0, 1))(by_claim, places, dates, rates, today)
+    prices = jax.vmap(price, (-1, 0, 0, 0, 1))(by_claim, date_index, dates, rates, today)
     return prices * jnp.asarray(claim.size_on(pool), prices.dtype).reshape(-1, 1)
 
 
-def largest_effect(errors: Means, places: Array, claim: PoolClaim) -> Float[Array, "claims n"]:
-    """Return the most that prices move if the shares are off by these, in either direction."""
-    count = len(places)
+def largest_effect(errors: Means, date_index: Array, claim: PoolClaim) -> Float[Array, "claims n"]:
+    """Return a bound on the error in the prices, given bounds on the errors in the means."""
+    count = len(date_index)
     rates = claim.swap.periods()[2].reshape(count, -1)
     by_claim = jax.tree.map(lambda leaf: abs(leaf).reshape(*leaf.shape[:2], 2, count), errors)
 
-    def effect(errors: Means, places: Array, rates: Array) -> Array:
-        protection = errors.value[places[0], :, 0] + errors.value[places[-1], :, 0]
-        premiums = abs(rates)[:, None] * jnp.diff(errors.integral[places, :, 1], axis=0)
-        return protection + errors.interest[places[-1], :, 0] + premiums.sum(axis=0)
+    def effect(errors: Means, date_index: Array, rates: Array) -> Array:
+        protection = errors.value[date_index[0], :, 0] + errors.value[date_index[-1], :, 0]
+        premiums = abs(rates)[:, None] * jnp.diff(errors.integral[date_index, :, 1], axis=0)
+        return protection + errors.interest[date_index[-1], :, 0] + premiums.sum(axis=0)
 
-    return jax.vmap(effect, (-1, 0, 0))(by_claim, places, rates)
+    return jax.vmap(effect, (-1, 0, 0))(by_claim, date_index, rates)

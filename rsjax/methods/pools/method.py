@@ -1,4 +1,4 @@
-"""The method for claims on a pool: which way it is solved, and with how much room."""
+"""The method for claims on a pool: the choice of exact chain or sampling, and their sizes."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ from rsjax.checks import Values, known_values
 from rsjax.claims.base import Claim
 from rsjax.claims.pools import NthToDefault, PoolClaim
 from rsjax.errors import InputError
-from rsjax.kernels.loops import is_differentiated, map_rows
+from rsjax.kernels.loops import map_rows
 from rsjax.kernels.propagators.poisson import rough_terms
 from rsjax.methods.base import Method, count_unpriced
 from rsjax.methods.pools import series
@@ -26,56 +26,67 @@ from rsjax.methods.pools.issuers import averaged, is_alike, is_scaled, kind_coun
 from rsjax.methods.pools.legs import Means, dates_of, largest_effect, price_from, values_in
 from rsjax.methods.pools.paths import EXPLORATION, STANDARD_ERRORS, Path, draw_paths, standard_error
 from rsjax.methods.pools.sampled import sampled_means
-from rsjax.methods.pools.states import Blows, Counts, States, Subsets
+from rsjax.methods.pools.states import Counts, PoissonEvents, States, Subsets
 from rsjax.model.coefficients import array_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_matrix import off_diagonal
 
+# Limits on the exact chains: issuers whose subsets are the states, states of a chain with shocks,
+# states of the control variate's chain, and multiplications in `defaults_given_events`.
 MOST_IN_SUBSETS = 10
 MOST_SHOCKED_STATES = 6500
 MOST_CONTROL_STATES = 2000
 MOST_TABLE_WORK = 1e11
-"""Multiplications, for the defaults given the blows: some seconds."""
 
 PATH_WORK = 3e8
-FEWEST_PATHS, MOST_PATHS = 256, 4096
-USUAL_SWITCHES, MOST_SWITCHES = 24, 256
+"""The budget of operations from which the default number of paths is chosen."""
+
+FEWEST_PATHS = 256
+MOST_PATHS = 4096
+USUAL_SWITCHES = 24
+MOST_SWITCHES = 256
 MOST_PATH_WORK = 1e13
+
+# For `error_bound`.
 SERIES_ERROR = 1e-10
 LEAST_SAMPLED_ERROR = 2e-5
 FEWEST_CHECKED_PATHS = 32
 REFINEMENT = 4
 
 
-class Dates(eqx.Module):
-    """What the claims' dates and points spare the solver, if they are known before tracing.
+class DistinctDates(eqx.Module):
+    """The distinct payment dates, and the most defaults that matter, computed before tracing.
 
     Attributes:
-        times, places: The distinct dates, and where each of `dates_of` is among them.
-        last: A count of like issuers' defaults from which every claim is linear.
+        times: The distinct dates.
+        date_index: The index in `times` of each of `dates_of`.
+        linear_from: A number of identical issuers' defaults beyond which every claim is linear.
     """
 
     times: Float[Array, " times"]
-    places: Int[Values, "claims periods+1"]
-    last: int | None = eqx.field(static=True)
+    date_index: Int[Values, "claims periods+1"]
+    linear_from: int | None = eqx.field(static=True)
 
 
 class PoolSolver(Method):
-    """The method for a `Tranche` or an `NthToDefault`: exact where it can be, and else by paths.
+    """The method for a `Tranche` or an `NthToDefault`: exact where possible, and otherwise sampled.
 
-    It is exact, by the Poisson series on the chain of the regime and the defaults, for like
-    issuers, scaled ones, and up to 10 of any kind, if the loss is the same in all regimes. Else it
-    draws paths of the regime, given which the defaults are integrated out. `error_bound` then holds
-    for 99 prices in 100 or more. It is 4.5 standard errors of 8 replicates, plus the error of the
-    integration, which is found by pricing some of the paths again more finely.
+    If the loss given default is the same in all regimes, three kinds of pool are solved exactly:
+    identical issuers, issuers that differ only in `scale`, and up to 10 issuers of any kind. The
+    regime and the defaults then form a Markov chain, which is solved by uniformisation.
+
+    For other pools it draws paths of the regime, and integrates the defaults out on each path.
+    `error_bound` then holds for at least 99 prices in 100. It is 4.5 standard errors of 8
+    replicates, plus the error of the integration, found by pricing some paths again more finely.
 
     Attributes:
-        paths: How many to draw from each regime, even if the pool could be solved exactly. By
+        paths: How many paths to draw from each regime, even if the pool could be solved exactly. By
             default there are from 256 to 4,096, and fewer for a larger pool. Give it for a pool
             that is built inside `jit` with a loss that differs by regime, or prices are NaN.
-        seed: The same one gives the same paths.
-        room: For a pool whose values are traced: the most blows that scaled issuers may take, or
-            the most switches on a path. With too little, prices are NaN.
+        seed: The same seed gives the same paths.
+        room: A truncation, for a pool whose values are traced and so cannot set it. For scaled
+            issuers it is the most Poisson events that may strike them, repeats included. For a
+            sampled pool it is the most switches on a path. If it is too small, prices are NaN.
 
     Examples:
         >>> import rsjax as rs
@@ -91,7 +102,7 @@ class PoolSolver(Method):
     paths: int | None = eqx.field(static=True, default=None)
     seed: int = eqx.field(static=True, default=0)
     room: int | None = eqx.field(static=True, default=None)
-    _dates: Dates | None = eqx.field(default_factory=lambda: None, init=False, repr=False)
+    _dates: DistinctDates | None = eqx.field(default_factory=lambda: None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         checks.check_count("seed", self.seed, least=0)
@@ -109,7 +120,7 @@ class PoolSolver(Method):
         return (
             "The pool could not be solved. Its loss must be the same in all regimes unless it was "
             "built so, `room` must be enough, and its defaults and switches must come fewer than "
-            f"{series.MOST_TICKS:,.0f} times by the horizon."
+            f"{series.MOST_EVENTS:,.0f} times by the horizon."
         )
 
     def prepare(self, model: Any, claim: Any, at: Array | float) -> "PoolSolver":
@@ -117,17 +128,18 @@ class PoolSolver(Method):
         known = known_values(claim, at)
         horizon = None if known is None else np.max(known[0].swap.times, initial=0) - known[1]
         dates = claim.swap.times.shape[-1] + 1
-        by_count = isinstance(claim, NthToDefault)
-        each_date = 5 * pool.size**2 if by_count else COSINES * (kind_count(pool) + 4)
-        exact = not by_count or pool.loss is None
-        method = self.sized(pool, horizon, exact, dates * pool.regimes * each_date)
+        is_basket = isinstance(claim, NthToDefault)
+        work_per_date = 5 * pool.size**2 if is_basket else COSINES * (kind_count(pool) + 4)
+        # A basket pays the loss of the issuer that triggers it, and no exact chain records who.
+        exact = not is_basket or pool.loss is None
+        method = self.sized(pool, horizon, exact, dates * pool.regimes * work_per_date)
         if not checks.is_concrete(claim.swap.times, claim.swap.start) or not claim.spread.size:
             return method
         with jax.ensure_compile_time_eval():
-            times, places = np.unique(np.asarray(dates_of(claim)), return_inverse=True)
-        last = None if known is None else _last_kink(pool, known[0])
-        places = places.reshape(-1, dates).astype(np.int32)
-        return method._with_dates(Dates(checks.as_array(times), places, last))
+            times, date_index = np.unique(np.asarray(dates_of(claim)), return_inverse=True)
+        linear_from = None if known is None else _last_kink(pool, known[0])
+        date_index = date_index.reshape(-1, dates).astype(np.int32)
+        return method._with_dates(DistinctDates(checks.as_array(times), date_index, linear_from))
 
     def sized(
         self,
@@ -138,14 +150,22 @@ class PoolSolver(Method):
         budget: float = PATH_WORK,
         most: int = MOST_PATHS,
     ) -> "PoolSolver":
-        """Return the method with its room, and its paths if a pool needs any at `work` each."""
+        """Return the method with `room` set, and with `paths` set if the pool must be sampled.
+
+        Args:
+            horizon: The years to be covered, or None if that is traced.
+            exact: Whether an exact chain may be used.
+            work: The operations for each path.
+            budget, most: The operations and the paths that are allowed by default.
+        """
         known = known_values(pool) if horizon is not None else None
-        blows, switches = (4 * pool.size + 128, USUAL_SWITCHES)
+        events = 4 * pool.size + 128
+        switches = USUAL_SWITCHES
         if known is not None and horizon is not None:
-            blows, switches = _room(known[0], max(horizon, 0))
+            events, switches = _truncations(known[0], max(horizon, 0))
         even = taken_as_even(pool)
         if self.paths is None and exact and even.has_even_loss:
-            room = (self.room or blows) if _takes_blows(even) else None
+            room = (self.room or events) if _uses_poisson_events(even) else None
             method = dataclasses.replace(self, room=room)
             if method._is_affordable(even):
                 return method
@@ -154,9 +174,8 @@ class PoolSolver(Method):
                 f"A path of this chain may switch {switches:,} times, and the limit for a sampled "
                 f"pool is {MOST_SWITCHES}. Slow the chain, or let the issuers differ in scale only."
             )
-        count = self.paths or int(
-            np.clip(2 ** int(math.log2(budget / work + 1)), FEWEST_PATHS, most)
-        )
+        affordable = 2 ** int(math.log2(budget / work + 1))
+        count = self.paths or int(np.clip(affordable, FEWEST_PATHS, most))
         if pool.regimes > 1 and count * work > MOST_PATH_WORK:
             raise InputError(
                 f"{pool.size:,} issuers on {count:,} paths take {count * work:.0e} steps, and the "
@@ -168,11 +187,11 @@ class PoolSolver(Method):
         """Return the exact chain of one pool's defaults."""
         pool = taken_as_even(pool)
         if is_alike(pool):
-            last = None if self._dates is None else self._dates.last
-            if last is None or self.paths or pool.events.gone is not None:
-                last = pool.size
-            return Counts(pool, last)
-        return Blows(pool, self.room) if _takes_blows(pool) else Subsets(pool)  # type: ignore[arg-type]
+            linear_from = None if self._dates is None else self._dates.linear_from
+            if linear_from is None or self.paths or pool.events.defaulted is not None:
+                linear_from = pool.size
+            return Counts(pool, linear_from)
+        return PoissonEvents(pool, self.room) if _uses_poisson_events(pool) else Subsets(pool)  # type: ignore[arg-type]
 
     def draw(self, pool: Portfolio, grid: Array, start: Array) -> Path:
         """Return the paths from one regime."""
@@ -208,7 +227,7 @@ class PoolSolver(Method):
             raise InputError(self.limits)
 
     def _is_affordable(self, pool: Portfolio) -> bool:
-        if not is_alike(pool) and not _takes_blows(pool):
+        if not is_alike(pool) and not _uses_poisson_events(pool):
             return pool.size <= MOST_IN_SUBSETS
         states = self.room or pool.size + 1
         if pool.shock is not None and pool.regimes * states > MOST_SHOCKED_STATES:
@@ -219,20 +238,20 @@ class PoolSolver(Method):
         dates = dates_of(claim)
         if self._dates is None:
             return dates.ravel(), jnp.arange(dates.size).reshape(dates.shape)
-        return self._dates.times.astype(dates.dtype), jnp.asarray(self._dates.places)
+        return self._dates.times.astype(dates.dtype), jnp.asarray(self._dates.date_index)
 
     def _exact_prices(self, pool: Portfolio, claim: PoolClaim, at: Array) -> Array:
-        times, places = self._times_and_places(claim)
+        times, date_index = self._times_and_places(claim)
         states = self.states(pool)
         means = series.solve(states, values_in(claim, pool, *states.outcomes()), at, times)[0]
-        return price_from(means, places, claim, pool, at)
+        return price_from(means, date_index, claim, pool, at)
 
     def _sampled_prices(
         self, pool: Portfolio, claim: PoolClaim, at: Array, **accuracy: Any
     ) -> tuple[Float[Array, "replicates versions claims n"], Means]:
-        times, places = self._times_and_places(claim)
+        times, date_index = self._times_and_places(claim)
         means = sampled_means(self.draw, pool, claim, at, times, **accuracy)
-        price = jax.vmap(lambda means: price_from(means, places, claim, pool, at))
+        price = jax.vmap(lambda means: price_from(means, date_index, claim, pool, at))
         return jax.vmap(price)(means), means
 
     def _replicates(
@@ -243,51 +262,62 @@ class PoolSolver(Method):
             return self._exact_prices(pool, claim, at)[None]
         prices = self._sampled_prices(pool, claim, at)[0][:, 0]
         if _has_control(pool):
-            # A pool of average issuers has nearly the same error on the same paths.
+            # A control variate: a pool of average issuers has nearly the same sampling error.
             control = averaged(pool)
             sampled = self._sampled_prices(control, claim, at)[0][:, 0]
             prices += self._exact_prices(control, claim, at)[None] - sampled
-        # Paths that are held fixed miss the switches of the first instant.
-        return prices * checks.nan_unless(~is_differentiated(at))
+        # The paths do not move with the time of valuation, so a derivative in it would miss the
+        # switches of the first instant. `sensitivities` finds it from Kolmogorov's equation.
+        return prices + _zero_with_nan_derivative(at)
 
     def _integration_error(
         self, pool: Portfolio, claim: PoolClaim, at: Array
     ) -> Float[Array, "claims n"]:
-        """Bound what the steps in time and the cosine series leave out.
+        """Return a bound on the errors of the time steps and of the truncated cosine series.
 
-        That is a bias, so a few of the paths show it, if they are priced again more finely.
+        They are biases, so a few paths are enough to measure them, when priced again more finely.
         """
         assert self.paths
-        few = dataclasses.replace(self, paths=max(self.paths // 16, FEWEST_CHECKED_PATHS))
-        few = few._with_dates(self._dates)
-        places = self._times_and_places(claim)[1]
+        with_few_paths = dataclasses.replace(
+            self, paths=max(self.paths // 16, FEWEST_CHECKED_PATHS)
+        )
+        with_few_paths = with_few_paths._with_dates(self._dates)
+        date_index = self._times_and_places(claim)[1]
 
         def changes(pool: Portfolio) -> tuple[Array, Array, Array]:
-            prices, means = few._sampled_prices(pool, claim, at, checked=True)
-            finer = few._sampled_prices(pool, claim, at, refinement=REFINEMENT)[0]
+            prices, means = with_few_paths._sampled_prices(pool, claim, at, checked=True)
+            finer = with_few_paths._sampled_prices(pool, claim, at, refinement=REFINEMENT)[0]
             by_steps = finer[:, 0] - prices[:, 0]
             if isinstance(claim, NthToDefault):
                 return by_steps, 0 * by_steps, 0 * by_steps
-            rest = jax.vmap(lambda errors: largest_effect(errors, places, claim))
+            residual = jax.vmap(lambda errors: largest_effect(errors, date_index, claim))
             bounds = jax.tree.map(lambda leaf: leaf[:, 2], means)
-            return by_steps, prices[:, 1] - prices[:, 0], rest(bounds)
+            return by_steps, prices[:, 1] - prices[:, 0], residual(bounds)
 
-        by_steps, by_series, rest = changes(pool)
+        by_steps, by_series, residual = changes(pool)
         if _has_control(pool):
             control = changes(averaged(pool))
             by_steps -= control[0]
             by_series -= control[1]
-            rest += control[2]
+            residual += control[2]
 
         def at_most(replicates: Array) -> Array:
             return abs(replicates.mean(axis=0)) + 2 * standard_error(replicates)
 
-        # Shorter steps keep 1 / REFINEMENT of the error at worst, where they are still too long.
+        # At worst the error is of first order, and shorter steps keep 1 / REFINEMENT of it.
         of_steps = at_most(by_steps) * REFINEMENT / (REFINEMENT - 1)
-        return lax.stop_gradient(of_steps + at_most(by_series) + at_most(rest))
+        return lax.stop_gradient(of_steps + at_most(by_series) + at_most(residual))
 
-    def _with_dates(self, dates: Dates | None) -> "PoolSolver":
+    def _with_dates(self, dates: DistinctDates | None) -> "PoolSolver":
         return eqx.tree_at(lambda own: own._dates, self, dates, is_leaf=lambda x: x is None)
+
+
+@jax.custom_jvp
+def _zero_with_nan_derivative(value: Array) -> Array:
+    return jnp.zeros_like(value)
+
+
+_zero_with_nan_derivative.defjvps(lambda change, _zero, _value: jnp.nan * change)
 
 
 def _for_each(function: Callable[[Portfolio], Array], pools: Portfolio, claim: PoolClaim) -> Array:
@@ -296,30 +326,36 @@ def _for_each(function: Callable[[Portfolio], Array], pools: Portfolio, claim: P
 
 
 def _has_control(pool: Portfolio) -> bool:
-    is_its_own = is_alike(pool) and pool.has_even_loss
-    return pool.regimes > 1 and not is_its_own and pool.regimes * pool.size <= MOST_CONTROL_STATES
+    is_own_control = is_alike(pool) and pool.has_even_loss
+    return (
+        pool.regimes > 1 and not is_own_control and pool.regimes * pool.size <= MOST_CONTROL_STATES
+    )
 
 
-def _takes_blows(pool: Portfolio) -> bool:
+def _uses_poisson_events(pool: Portfolio) -> bool:
     return is_scaled(pool) and not is_alike(pool) and pool.size > MOST_IN_SUBSETS
 
 
-def _room(pool: Portfolio, horizon: float) -> tuple[int, int]:
-    """Return the blows and the switches that are almost never passed, in few distinct sizes."""
+def _truncations(pool: Portfolio, horizon: float) -> tuple[int, int]:
+    """Return numbers of Poisson events and of switches that are almost never exceeded.
+
+    Both are rounded up, so that similar pools share a compiled program.
+    """
 
     def most(values: Any) -> float:
         return 1.0 if values is None else float(np.nan_to_num(values, posinf=0).max(initial=0))
 
     exits = most(off_diagonal(array_of(pool.model, "generator")).sum(axis=-1)) * horizon
     switches = rough_terms(exits + EXPLORATION, 1e-6)
+    # An upper bound on the integrated hazard of an issuer of scale 1, with its shocks.
     exposure = most(pool.model.hazard) * most(array_of(pool.model, "hazard_profile")) * horizon
     exposure += 0 if pool.shock is None else most(pool.shock) * rough_terms(exits, 1e-9)
-    blows = rough_terms(most(pool.scale.sum(axis=-1)) * exposure, 1e-10) + 2
-    return 32 * math.ceil(blows / 32), 8 * math.ceil(switches / 8)
+    events = rough_terms(most(pool.scale.sum(axis=-1)) * exposure, 1e-10) + 2
+    return 32 * math.ceil(events / 32), 8 * math.ceil(switches / 8)
 
 
 def _last_kink(pool: Portfolio, claim: PoolClaim) -> int | None:
-    """Return a count of like issuers' defaults from which every claim is linear."""
+    """Return a number of identical issuers' defaults beyond which every claim is linear."""
     known = known_values(pool.lost, pool.recovered, pool.notional[..., 0], pool.model.loss[..., 0])
     if known is None or not is_alike(pool):
         return None

@@ -1,9 +1,11 @@
 """Paths of the regime, given which a pool's issuers default independently.
 
-The switches' times and targets come from scrambled Sobol points, in a few replicates whose
-scatter shows the error. The path that never switches has its exact weight, and every other switches
-at least once. They are drawn at rates a little above the model's and weighted back, so that rare
-regimes are seen, and so that derivatives in the rates fall on the weights.
+The switches' times and targets come from scrambled Sobol points. There are a few independent
+replicates, whose scatter gives the standard error. Sampling is stratified: the path that never
+switches has its exact weight, and every other path is conditioned on at least one switch.
+
+Paths are drawn at rates a little above the model's, and weighted by their likelihood ratios
+(importance sampling). So rare regimes are visited, and the weights carry the rates' derivatives.
 """
 
 import functools
@@ -24,12 +26,13 @@ from rsjax.model.portfolio import Portfolio
 
 REPLICATES = 8
 STANDARD_ERRORS = 4.53
-"""Student's t with 7 degrees of freedom passes this as rarely as a normal variable passes 3."""
+"""Student's t with 7 degrees of freedom exceeds this as rarely as a normal variable exceeds 3."""
 
 EXPLORATION = 0.3
-"""The switches that are added to a path, on average."""
+"""The expected number of switches that importance sampling adds to a path."""
 
 MOST_UNFINISHED = 1e-4
+"""The largest total weight of truncated paths. With more, the weights are NaN."""
 
 
 class Path(NamedTuple):
@@ -37,20 +40,23 @@ class Path(NamedTuple):
 
     Attributes:
         stays: The time spent in each regime.
-        blows: The sum of the shocks at the switches into each regime.
-        unfinished: Whether it has more switches than there is room for.
+        shocks: The sum of the shocks at the switches into each regime.
+        unfinished: Whether the path used its last draw on a switch, and so may be truncated.
     """
 
     start: Int[Array, ""]
     stays: Float[Array, "steps n"]
-    blows: Float[Array, "steps n"]
+    shocks: Float[Array, "steps n"]
     weight: Float[Array, ""]
     unfinished: Bool[Array, ""]
 
 
 @functools.lru_cache(8)
 def _points(paths: int, switches: int, seed: int) -> np.ndarray:
-    """Return replicates × paths × switches × 2 points in (0, 1). Each replicate's first is 1."""
+    """Return replicates × paths × switches × 2 points in (0, 1].
+
+    The first path of each replicate is all ones, which stands for the path that never switches.
+    """
     from scipy.stats import qmc  # Slow to import, and only these pools need it.
 
     each = max(paths // REPLICATES, 1).bit_length() - 1
@@ -78,74 +84,87 @@ def draw_paths(
     rates = jax.vmap(lambda time: switching_rates(pool.model, time))(grid[:-1])
     times = lax.stop_gradient(grid)
     extra = EXPLORATION / (regimes - 1) / jnp.maximum(times[-1] - times[0], 1e-6)
-    drawn = lax.stop_gradient(rates) + extra * (1 - jnp.eye(regimes))[None]
-    exits = drawn.sum(axis=-1)
-    clocks = jnp.pad(jnp.cumsum(exits * jnp.diff(times)[:, None], axis=0), ((1, 0), (0, 0))).T
-    staying = jnp.exp(-clocks[start, -1])
+    proposal = lax.stop_gradient(rates) + extra * (1 - jnp.eye(regimes))[None]
+    exits = proposal.sum(axis=-1)
+    # The integral of each regime's exit rate from the start of the grid to each of its times.
+    cumulative_exits = jnp.pad(
+        jnp.cumsum(exits * jnp.diff(times)[:, None], axis=0), ((1, 0), (0, 0))
+    ).T
+    staying = jnp.exp(-cumulative_exits[start, -1])
     shock = jnp.zeros((regimes, regimes)) if pool.shock is None else pool.shock
 
     def switch(state: tuple[Array, Array, Path], point: Array) -> tuple[tuple, None]:
         time, regime, path = state
-        reached = jnp.interp(time, times, clocks[regime]) - jnp.log1p(-point[0])
-        switches = (reached < clocks[regime, -1]) & jnp.isfinite(time)
-        later = jnp.where(switches, jnp.interp(reached, clocks[regime], times), jnp.inf)
+        # The next switch comes when the integrated exit rate has grown by an exponential draw.
+        reached = jnp.interp(time, times, cumulative_exits[regime]) - jnp.log1p(-point[0])
+        switches = (reached < cumulative_exits[regime, -1]) & jnp.isfinite(time)
+        later = jnp.where(switches, jnp.interp(reached, cumulative_exits[regime], times), jnp.inf)
         step = jnp.clip((times[1:] <= later).sum(), 0, len(lengths) - 1)
-        chances = jnp.cumsum(drawn[step, regime])
-        target = jnp.minimum((chances < point[1] * chances[-1]).sum(), regimes - 1)
+        cumulative_rates = jnp.cumsum(proposal[step, regime])
+        target = jnp.minimum(
+            (cumulative_rates < point[1] * cumulative_rates[-1]).sum(), regimes - 1
+        )
         spent = jnp.clip(later, grid[:-1], grid[1:]) - jnp.clip(time, grid[:-1], grid[1:])
-        ratio = rates[step, regime, target] / jnp.where(switches, drawn[step, regime, target], 1)
+        ratio = rates[step, regime, target] / jnp.where(switches, proposal[step, regime, target], 1)
         path = path._replace(
             stays=path.stays + spent[:, None] * jax.nn.one_hot(regime, regimes)[None],
-            blows=path.blows.at[step, target].add(switches * shock[regime, target]),
+            shocks=path.shocks.at[step, target].add(switches * shock[regime, target]),
             weight=path.weight * jnp.where(switches, ratio, 1),
             unfinished=switches,
         )
         return (later, target.astype(regime.dtype), path), None
 
     def one(point: Array) -> Path:
-        stays_put = point[0, 0] == 1
-        weight = jnp.where(stays_put, staying, (1 - staying) / (points.shape[1] - 1))
-        point = point.at[0, 0].multiply(jnp.where(stays_put, 1, 1 - staying))
-        blank = jnp.zeros((len(lengths), regimes))
-        first = (times[0] - 1, start, Path(start, blank, blank, weight, jnp.array(False)))
+        never_switches = point[0, 0] == 1
+        weight = jnp.where(never_switches, staying, (1 - staying) / (points.shape[1] - 1))
+        # Scaling the first uniform draw conditions the path on switching at least once.
+        point = point.at[0, 0].multiply(jnp.where(never_switches, 1, 1 - staying))
+        zeros = jnp.zeros((len(lengths), regimes))
+        # The start is put before the grid, so that the first stay moves with the grid's first time.
+        first = (times[0] - 1, start, Path(start, zeros, zeros, weight, jnp.array(False)))
         path = lax.scan(switch, first, point)[0][2]
+        # The likelihood ratio of the stays is exp(∫ proposal's exit rate - ∫ model's exit rate).
         exponent = lax.stop_gradient(path.stays) * exits - path.stays * rates.sum(axis=-1)
         return path._replace(weight=path.weight * jnp.exp(exponent.sum()))
 
     found = jax.vmap(jax.vmap(one))(points)
     weights = found.weight / found.weight.sum(axis=1, keepdims=True)
-    cut_short = (weights * found.unfinished).sum(axis=1).mean()
-    return found._replace(weight=weights * checks.nan_unless(cut_short < MOST_UNFINISHED))
+    truncated = (weights * found.unfinished).sum(axis=1).mean()
+    return found._replace(weight=weights * checks.nan_unless(truncated < MOST_UNFINISHED))
 
 
 def standard_error(replicates: Values) -> Values:
-    """Return that of the mean over the first axis, which is 0 for a single replicate."""
+    """Return the standard error of the mean over the first axis, or 0 for a single replicate."""
     return replicates.std(axis=0) / max(len(replicates) - 1, 1) ** 0.5
 
 
 def hazards_on(pool: Portfolio, grid: Array) -> Float[Array, "steps kinds n"]:
     """Return each kind of issuer's hazard rates in each step."""
     hazards = jax.vmap(lambda time: hazards_at(pool, time))(grid[:-1])
-    hazards += 0 if pool.events.shift is None else pool.events.shift[None]
+    hazards += 0 if pool.events.hazard_shift is None else pool.events.hazard_shift[None]
     return jnp.broadcast_to(hazards, (len(hazards), kind_count(pool), pool.regimes))
 
 
-def default_chances(
+def default_probabilities(
     pool: Portfolio, hazards: Array, path: Path
 ) -> Float[Array, "steps+1 kinds #n"]:
-    """Return each issuer's chance of default by each time, by regime if the loss depends on it."""
-    exposures = hazards * path.stays[:, None] + pool.scale[None, :, None] * path.blows[:, None]
+    """Return each kind's probability of default by each time, by regime if the loss is not even."""
+    exposures = hazards * path.stays[:, None] + pool.scale[None, :, None] * path.shocks[:, None]
     totals = exposures.sum(axis=-1, keepdims=True)
-    struck = jnp.zeros(hazards.shape[1]) if pool.events.struck is None else pool.events.struck
+    default_now = (
+        jnp.zeros(hazards.shape[1]) if pool.events.default_now is None else pool.events.default_now
+    )
     elapsed = jnp.pad(jnp.cumsum(totals, axis=0), ((1, 0), (0, 0), (0, 0)))
-    gone = struck[None, :, None] - (1 - struck)[None, :, None] * jnp.expm1(-elapsed)
+    cumulative = default_now[None, :, None] - (1 - default_now)[None, :, None] * jnp.expm1(-elapsed)
     if pool.has_even_loss:
-        return gone
+        return cumulative
     # Within a step, the defaults are shared among the regimes as their exposures are.
     shares = jnp.where(
-        totals > 1e-12, jnp.diff(gone, axis=0) / jnp.maximum(totals, 1e-12), 1 - gone[:-1]
+        totals > 1e-12,
+        jnp.diff(cumulative, axis=0) / jnp.maximum(totals, 1e-12),
+        1 - cumulative[:-1],
     )
-    first = struck[:, None] * jax.nn.one_hot(path.start, pool.regimes)[None]
+    first = default_now[:, None] * jax.nn.one_hot(path.start, pool.regimes)[None]
     return jnp.cumsum(jnp.concatenate([first[None], exposures * shares]), axis=0)
 
 

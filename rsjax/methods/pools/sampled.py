@@ -14,12 +14,12 @@ from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.pools.conditional import shares_of
 from rsjax.methods.pools.issuers import kind_count
 from rsjax.methods.pools.legs import Means, knots_of
-from rsjax.methods.pools.paths import Path, default_chances, discount_factors, hazards_on
+from rsjax.methods.pools.paths import Path, default_probabilities, discount_factors, hazards_on
 from rsjax.model.portfolio import Portfolio
 
 PATHS_AT_ONCE = 8
 MOST_WITH_HALF_STEPS = 32
-"""The issuers up to which it is cheap to take two steps from one date to the next."""
+"""For up to this many kinds of issuer, each interval between dates is divided into two steps."""
 
 
 def sampled_means(
@@ -32,9 +32,9 @@ def sampled_means(
     refinement: int = 1,
     checked: bool = False,
 ) -> Means:
-    """Return the means by replicate and by version, as in `shares_of`.
+    """Return the means for each replicate, and for each of the versions in `shares_of`.
 
-    `refinement` divides the steps in time, and leaves the paths as they are.
+    `refinement` divides each time step into that many, and leaves the paths as they are.
     """
     last = jnp.maximum(times.max(), at)
     nodes = jnp.clip(jnp.concatenate([times, knots_of(pool), at[None]]), at, last)
@@ -49,9 +49,10 @@ def sampled_means(
     middles = (grid[:-1] + grid[1:])[:, None, None] / 2
 
     def on_path(path: Path) -> Array:
-        values = shares(default_chances(pool, hazards, path))
+        values = shares(default_probabilities(pool, hazards, path))
         factors = discount_factors(pool, grid, path)[:, None, None]
         discounted = factors * values
+        # Since dD = -r D dt, a step's ∫ r D g dt is the fall in D times the mean of g.
         interest = -jnp.diff(factors, axis=0) * (values[:-1] + values[1:]) / 2
         steps = (lengths * (discounted[:-1] + discounted[1:]) / 2, interest, middles * interest)
         sums = (jnp.pad(jnp.cumsum(step, axis=0), ((1, 0), (0, 0), (0, 0))) for step in steps)
@@ -61,11 +62,12 @@ def sampled_means(
         return lax.map(lambda replicate: _summed(on_path, replicate), draw(pool, grid, start))
 
     found = lax.map(from_regime, jnp.arange(pool.regimes))
+    # From (regime, replicate, field, time, version, value) to the fields of `Means`.
     return Means(*found.transpose(2, 1, 4, 3, 0, 5))
 
 
 def _summed(function: Any, rows: Path) -> Array:
-    """Add up a function of weighted paths, a few at a time."""
+    """Sum a function of weighted paths in chunks, the last padded with paths of zero weight."""
     count = len(rows.weight)
     at_once = min(PATHS_AT_ONCE, count)
     index = np.arange(-(-count // at_once) * at_once)

@@ -1,12 +1,10 @@
-"""Three exact ways to follow a pool's defaults, as a chain beside that of the regime.
+"""Three exact ways to describe a pool's defaults as a Markov chain, jointly with the regime.
 
-    Counts    Like issuers: how many have defaulted.
-    Blows     Scaled issuers: the count of a Poisson process at the rate of them all, each event of
-              which hits one issuer at random, and is fatal unless that has been hit before. So the
-              defaults given the count depend on no model, and every term is positive.
-    Subsets   A few issuers of any kind: who has defaulted.
+    Counts           For identical issuers. The state is the number of defaults.
+    PoissonEvents    For issuers that differ only in scale. The state is a number of Poisson events.
+    Subsets          For a few issuers of any kind. The state is the set of those in default.
 
-Arrays of chances are views × regimes × states, with a view for each regime at the start.
+Arrays of probabilities have the axes (starting regime, current regime, state).
 """
 
 import abc
@@ -26,14 +24,14 @@ from rsjax.model.portfolio import Portfolio
 
 Operator = Callable[[Array], Array]
 MOST_KEPT = 4e6
-"""Past so many entries in all its tables, reverse mode computes a step's workings again."""
+"""With more entries than this in all its tables, reverse mode recomputes each step's residuals."""
 
 NEARLY_ZERO = 1e-30
 """Added to a probability, so that its logarithm and its derivative are finite at 0."""
 
 
 class Outcomes(NamedTuple):
-    """The ways in which a pool can stand, with what has gone since today in units of notional."""
+    """The possible results of a pool's defaults from today on. Amounts are in units of notional."""
 
     defaults: Float[Array, " outcomes"]
     lost: Float[Array, " outcomes"]
@@ -41,7 +39,7 @@ class Outcomes(NamedTuple):
 
 
 class States(eqx.Module):
-    """The states of one pool's defaults."""
+    """The states of one pool's defaults. Each gives a distribution over the `outcomes`."""
 
     pool: Portfolio
 
@@ -51,22 +49,22 @@ class States(eqx.Module):
 
     @abc.abstractmethod
     def start(self) -> Float[Array, " states"]:
-        """Return the chance of each state at the time of valuation."""
+        """Return the probability of each state at the time of valuation."""
 
     @abc.abstractmethod
     def defaults(self, time: Array) -> tuple[Float[Array, "n states"], Operator]:
-        """Return the rate of leaving each state by a default, and the map to where chances go."""
+        """Return each state's rate of default, and the map from probabilities to their inflows."""
 
     @abc.abstractmethod
     def shocks(self, rates: Float[Array, "n n"]) -> Operator:
-        """Return the map to where chances go by the switches, with their shocks."""
+        """Return the map from probabilities to their inflows by switches, with their shocks."""
 
     def expected(self, values: Float[Array, "outcomes k"]) -> Float[Array, "states k"]:
         """Return the mean of some values in each state."""
         return values
 
     def losses_within(
-        self, weights: Float[Array, " outcomes"], chances: Float[Array, " states"]
+        self, weights: Float[Array, " outcomes"], probabilities: Float[Array, " states"]
     ) -> Float[Array, " issuers"]:
         """Return the mean of each issuer's loss times the outcome's weight, up to one factor."""
         return jnp.ones(self.pool.size)
@@ -75,32 +73,33 @@ class States(eqx.Module):
         """Return what a shift in the hazards adds to `expected` a year, if the states omit it."""
         return None
 
-    def overflow(self, chances: Float[Array, "... states"]) -> Float[Array, "..."]:
-        """Return the chance of having run out of states."""
-        return jnp.zeros(chances.shape[:-1])
+    def overflow(self, probabilities: Float[Array, "... states"]) -> Float[Array, "..."]:
+        """Return the probability of the state at which the chain is truncated."""
+        return jnp.zeros(probabilities.shape[:-1])
 
     def _hazards(self, time: Array) -> Float[Array, "#issuers n"]:
-        shift = self.pool.events.shift
-        return hazards_at(self.pool, time) + (0 if shift is None else shift)
+        hazard_shift = self.pool.events.hazard_shift
+        return hazards_at(self.pool, time) + (0 if hazard_shift is None else hazard_shift)
 
     def _by_count(self, counts: Array) -> Outcomes:
-        gone = counts * self.pool.notional[0]
+        amounts = counts * self.pool.notional[0]
         loss = losses_of(self.pool)[0, 0]
-        return Outcomes(counts, gone * loss, gone * (1 - loss))
+        return Outcomes(counts, amounts * loss, amounts * (1 - loss))
 
 
 class Counts(States):
-    """The counts from 0 to `last`, and then that of all the issuers.
+    """The numbers of defaults from 0 to `linear_from`, and then the state in which all default.
 
-    A count between those two is split between them in proportion. That keeps its mean, and since
-    survivors die at a common rate, it is exact for values that are linear from `last` on.
+    A number between those last two is represented as a mixture of them with the same mean. The
+    survivors default at a common rate, so the mean evolves linearly, and the mixture is exact for
+    values that are linear in the number of defaults from `linear_from` on.
     """
 
-    last: int = eqx.field(static=True)
+    linear_from: int = eqx.field(static=True)
 
     @property
     def _counts(self) -> np.ndarray:
-        return np.append(np.arange(min(self.last, self.pool.size - 1) + 1), self.pool.size)
+        return np.append(np.arange(min(self.linear_from, self.pool.size - 1) + 1), self.pool.size)
 
     @property
     def _survivors(self) -> Array:
@@ -110,48 +109,61 @@ class Counts(States):
         return self._by_count(jnp.asarray(self._counts, float))
 
     def start(self) -> Array:
-        struck = self.pool.events.struck
-        if struck is None:
+        default_now = self.pool.events.default_now
+        if default_now is None:
             return jnp.zeros(len(self._counts)).at[0].set(1)
-        return self._after_blow(jnp.log1p(-struck[0]))[0]
+        return self._after_shock(jnp.log1p(-default_now[0]))[0]
 
     def defaults(self, time: Array) -> tuple[Array, Operator]:
+        # A jump over a gap of g defaults happens at 1/g of the rate, which keeps the mean.
         gaps = jnp.asarray(np.diff(self._counts, append=self.pool.size + 1), float)
         rates = self._hazards(time)[0][:, None] * (self._survivors / gaps)[None]
-        return rates, lambda chances: _one_further(chances * rates[None])
+        return rates, lambda probabilities: _shift_up(probabilities * rates[None])
 
     def shocks(self, rates: Array) -> Operator:
         assert self.pool.shock is not None
-        blows = jax.vmap(jax.vmap(self._after_blow))(-self.pool.scale[0] * self.pool.shock)
-        return _by_matrix(rates, blows)
+        transitions = jax.vmap(jax.vmap(self._after_shock))(-self.pool.scale[0] * self.pool.shock)
+        return _by_matrix(rates, transitions)
 
-    def _after_blow(self, log_spared: Array) -> Float[Array, "states states"]:
-        """Return the binomial chances of each count, from each, if survivors are spared so."""
+    def _after_shock(self, log_survival: Array) -> Float[Array, "states states"]:
+        """Return the binomial transition matrix, given the log of each survivor's survival."""
         counts = self._counts
         survivors = self._survivors[:, None]
         hit = jnp.asarray(counts[None, :-1] - counts[:, None], float)
         possible = (hit >= 0) & (hit <= survivors)
         hit = jnp.where(possible, hit, 0)
-        factorial = jax.scipy.special.gammaln
-        ways = factorial(survivors + 1) - factorial(hit + 1) - factorial(survivors - hit + 1)
-        fatal = -jnp.expm1(log_spared)
-        logs = lax.stop_gradient(ways) + hit * jnp.log(fatal + NEARLY_ZERO)
-        chances = jnp.where(possible, jnp.exp(logs + (survivors - hit) * log_spared), 0)
-        if counts[-1] - counts[-2] == 1:  # Nothing is split, and a small chance keeps its digits.
+        log_gamma = jax.scipy.special.gammaln
+        log_binomial = (
+            log_gamma(survivors + 1) - log_gamma(hit + 1) - log_gamma(survivors - hit + 1)
+        )
+        default_probability = -jnp.expm1(log_survival)
+        logs = lax.stop_gradient(log_binomial) + hit * jnp.log(default_probability + NEARLY_ZERO)
+        probabilities = jnp.where(possible, jnp.exp(logs + (survivors - hit) * log_survival), 0)
+        # With no gap before the last state, it is computed directly and keeps its digits.
+        if counts[-1] - counts[-2] == 1:
             all_left = survivors[:, 0] == jnp.asarray(counts[-1] - counts, float)
-            return jnp.column_stack([chances, all_left * (fatal + NEARLY_ZERO) ** survivors[:, 0]])
-        # The mean count fixes how the rest of the chance is split between the last two.
+            return jnp.column_stack(
+                [probabilities, all_left * (default_probability + NEARLY_ZERO) ** survivors[:, 0]]
+            )
+        # The mean number of defaults fixes how the rest is split between the last two states.
         left = jnp.asarray(counts[-2] - counts, float)
-        below = dot(chances, left[:-1])
-        top = (survivors[:, 0] * fatal - left + below) / float(counts[-1] - counts[-2])
-        rest = 1 - top - chances[:, :-1].sum(axis=1)
-        return jnp.column_stack([chances[:, :-1], rest, top])
+        below = dot(probabilities, left[:-1])
+        top = (survivors[:, 0] * default_probability - left + below) / float(
+            counts[-1] - counts[-2]
+        )
+        rest = 1 - top - probabilities[:, :-1].sum(axis=1)
+        return jnp.column_stack([probabilities[:, :-1], rest, top])
 
 
-class Blows(States):
-    """The count of blows, from 0 to `room` - 1, where it stays."""
+class PoissonEvents(States):
+    """The number of events of a Poisson process whose rate is the sum of all the hazard rates.
 
-    room: int = eqx.field(static=True)
+    Each event picks an issuer with a probability proportional to its scale, and that issuer
+    defaults if it has not yet. So the defaults given the number of events do not depend on the
+    model, and no term is negative. The last state, `truncation` - 1, is absorbing.
+    """
+
+    truncation: int = eqx.field(static=True)
 
     @property
     def _scales(self) -> Array:
@@ -161,87 +173,95 @@ class Blows(States):
         return self._by_count(jnp.arange(self.pool.size + 1.0))
 
     def start(self) -> Array:
-        return jnp.zeros(self.room).at[0].set(1)
+        return jnp.zeros(self.truncation).at[0].set(1)
 
     def defaults(self, time: Array) -> tuple[Array, Operator]:
-        unscaled = eqx.tree_at(lambda pool: pool.scale, self.pool, self._scales.sum(keepdims=True))
-        rates = (
-            hazards_at(unscaled, time)[0][:, None] * (np.arange(self.room) < self.room - 1)[None]
-        )
-        return rates, lambda chances: _one_further(chances * rates[None])
+        combined = eqx.tree_at(lambda pool: pool.scale, self.pool, self._scales.sum(keepdims=True))
+        total_hazard = hazards_at(combined, time)[0]
+        rates = total_hazard[:, None] * (np.arange(self.truncation) < self.truncation - 1)[None]
+        return rates, lambda probabilities: _shift_up(probabilities * rates[None])
 
     def shocks(self, rates: Array) -> Operator:
         assert self.pool.shock is not None
-        counts = np.arange(self.room)
+        counts = np.arange(self.truncation)
         added = np.maximum(counts[None] - counts[:, None], -1)[:, :-1]
 
-        def after_blow(mean: Array) -> Array:
+        # A shock adds a Poisson number of events. The last state takes the distribution's tail.
+        def after_shock(mean: Array) -> Array:
             logs = jnp.asarray(counts, float) * jnp.log(mean + NEARLY_ZERO) - mean
             logs -= jnp.asarray(_log_factorial(counts), float)
-            chances = jnp.append(jnp.exp(logs), 0)[added]
-            return jnp.column_stack([chances, jnp.maximum(1 - chances.sum(axis=1), 0)])
+            probabilities = jnp.append(jnp.exp(logs), 0)[added]
+            return jnp.column_stack([probabilities, jnp.maximum(1 - probabilities.sum(axis=1), 0)])
 
-        return _by_matrix(
-            rates, jax.vmap(jax.vmap(after_blow))(self._scales.sum() * self.pool.shock)
-        )
+        means = self._scales.sum() * self.pool.shock
+        return _by_matrix(rates, jax.vmap(jax.vmap(after_shock))(means))
 
     def expected(self, values: Array) -> Array:
-        return dot(self.defaults_given_blows(self._scales, self.pool.events.struck), values)
+        return dot(self.defaults_given_events(self._scales, self.pool.events.default_now), values)
 
     def drift(self, values: Array) -> Array | None:
-        # Over a time t a shift is, to first order, a chance of shift × t of one more fatal blow.
-        shift = self.pool.events.shift
-        if shift is None:
+        # To first order, a shift in an issuer's hazard over a time t is an extra, independent
+        # probability of default of shift × t. The result is 0, and carries that derivative.
+        hazard_shift = self.pool.events.hazard_shift
+        if hazard_shift is None:
             return None
-        table = self.defaults_given_blows(lax.stop_gradient(self._scales), shift[:, 0])
+        table = self.defaults_given_events(lax.stop_gradient(self._scales), hazard_shift[:, 0])
         return dot(table - lax.stop_gradient(table), lax.stop_gradient(values))
 
-    def losses_within(self, weights: Array, chances: Array) -> Array:
-        # Striking an issuer adds 1 to the count if it lives. So the slope, in the chance of that,
-        # of a function that steps by the weights is their mean where it lives.
-        stairs = jnp.cumsum(weights) - weights
+    def losses_within(self, weights: Array, probabilities: Array) -> Array:
+        # Let F(k) be the sum of the weights below k. Forcing an issuer to default adds 1 to the
+        # count k if it is alive, and so adds weights[k] to F. The derivative of E F in the
+        # probability of that is therefore the mean weight over the outcomes in which it is alive.
+        cumulative_weights = jnp.cumsum(weights) - weights
 
-        def means(struck: Array) -> tuple[Array, Array]:
-            counts = dot(chances, self.defaults_given_blows(self._scales, struck))
-            return dot(counts, stairs), dot(counts, weights)
+        def means(default_now: Array) -> tuple[Array, Array]:
+            counts = dot(probabilities, self.defaults_given_events(self._scales, default_now))
+            return dot(counts, cumulative_weights), dot(counts, weights)
 
         alive, in_all = jax.grad(means, has_aux=True)(jnp.zeros(self.pool.size))
         return in_all - alive
 
-    def overflow(self, chances: Array) -> Array:
-        return chances[..., -1]
+    def overflow(self, probabilities: Array) -> Array:
+        return probabilities[..., -1]
 
-    def defaults_given_blows(
-        self, scales: Float[Array, " issuers"], struck: Array | None
-    ) -> Float[Array, "room issuers+1"]:
-        """Add one issuer at a time. Of m blows so far, a binomial number hit the newest."""
-        counts = np.arange(self.room)
+    def defaults_given_events(
+        self, scales: Float[Array, " issuers"], default_now: Array | None
+    ) -> Float[Array, "truncation issuers+1"]:
+        """Return the distribution of the number of defaults, given each number of events.
+
+        Issuers are added one at a time. Of m events among the issuers so far, a binomial number
+        pick the newest, which defaults unless that number is 0.
+        """
+        counts = np.arange(self.truncation)
         hits = np.maximum(counts[:, None] - counts[None], 0)
-        ways = _log_factorial(counts)[:, None] - _log_factorial(counts)[None] - _log_factorial(hits)
-        ways = jnp.asarray(np.where(hits > 0, ways, -np.inf), float)
-        hits, misses = jnp.asarray(hits, float), jnp.asarray(counts, float)
+        log_binomial = (
+            _log_factorial(counts)[:, None] - _log_factorial(counts)[None] - _log_factorial(hits)
+        )
+        log_binomial = jnp.asarray(np.where(hits > 0, log_binomial, -np.inf), float)
+        hits = jnp.asarray(hits, float)
+        misses = jnp.asarray(counts, float)
         totals = jnp.cumsum(scales + NEARLY_ZERO**0.5)
         shares = (scales + NEARLY_ZERO**0.5) / totals
         others = jnp.append(NEARLY_ZERO, totals[:-1] / totals[1:])
 
         def add(table: Array, issuer: tuple[Array, ...]) -> tuple[Array, None]:
-            share, other, struck = issuer
+            share, other, default_now = issuer
             missed = misses * jnp.log(other)
-            spared = jnp.exp(missed)[:, None] * table
-            hit = dot(jnp.exp(ways + hits * jnp.log(share) + missed[None]), table)
-            return (1 - struck) * spared + _one_further(hit + struck * spared), None
+            surviving = jnp.exp(missed)[:, None] * table
+            hit = dot(jnp.exp(log_binomial + hits * jnp.log(share) + missed[None]), table)
+            return (1 - default_now) * surviving + _shift_up(hit + default_now * surviving), None
 
-        nobody = jnp.zeros((self.room, len(scales) + 1)).at[:, 0].set(1)
-        struck = jnp.zeros_like(scales) if struck is None else struck
-        step = jax.checkpoint(add) if nobody.size * len(scales) > MOST_KEPT else add
-        return lax.scan(step, nobody, (shares, others, struck))[0]
+        no_defaults = jnp.zeros((self.truncation, len(scales) + 1)).at[:, 0].set(1)
+        default_now = jnp.zeros_like(scales) if default_now is None else default_now
+        step = jax.checkpoint(add) if no_defaults.size * len(scales) > MOST_KEPT else add
+        return lax.scan(step, no_defaults, (shares, others, default_now))[0]
 
 
 class Subsets(States):
-    """Who has defaulted, as the bits of a state's number."""
+    """The set of issuers in default, held as the bits of the state's index."""
 
     @property
-    def members(self) -> Float[Array, "issuers states"]:
+    def has_defaulted(self) -> Float[Array, "issuers states"]:
         """1 where an issuer has defaulted."""
         size = self.pool.size
         return jnp.asarray(np.arange(2**size)[None] >> np.arange(size)[:, None] & 1, float)
@@ -249,59 +269,71 @@ class Subsets(States):
     def outcomes(self) -> Outcomes:
         notional = jnp.broadcast_to(self.pool.notional, (self.pool.size,))
         lost = notional * losses_of(self.pool)[:, 0]
-        return Outcomes(*dot(jnp.stack([jnp.ones_like(lost), lost, notional - lost]), self.members))
+        return Outcomes(
+            *dot(jnp.stack([jnp.ones_like(lost), lost, notional - lost]), self.has_defaulted)
+        )
 
-    def losses_within(self, weights: Array, chances: Array) -> Array:
+    def losses_within(self, weights: Array, probabilities: Array) -> Array:
         amounts = self.pool.notional * losses_of(self.pool)[:, 0]
-        return amounts * dot(self.members, weights * chances)
+        return amounts * dot(self.has_defaulted, weights * probabilities)
 
     def start(self) -> Array:
-        nobody = jnp.zeros(2**self.pool.size).at[0].set(1)
-        struck = self.pool.events.struck
-        return nobody if struck is None else self._after_blow(nobody, struck)
+        no_defaults = jnp.zeros(2**self.pool.size).at[0].set(1)
+        default_now = self.pool.events.default_now
+        return no_defaults if default_now is None else self._after_shock(no_defaults, default_now)
 
     def defaults(self, time: Array) -> tuple[Array, Operator]:
         hazards = self._hazards(time) * kinds_of(self.pool)[1][:, None]
 
-        def moved(chances: Array) -> Array:
+        def moved(probabilities: Array) -> Array:
             rates = hazards[:, None, :, None]
-            return sum(_struck(chances * rate, issuer) for issuer, rate in enumerate(rates))  # type: ignore[return-value]
+            return sum(
+                _with_default(probabilities * rate, issuer) for issuer, rate in enumerate(rates)
+            )  # type: ignore[return-value]
 
-        return dot(hazards.T, 1 - self.members), moved
+        return dot(hazards.T, 1 - self.has_defaulted), moved
 
     def shocks(self, rates: Array) -> Operator:
         assert self.pool.shock is not None
         scales = self.pool.scale * kinds_of(self.pool)[1]
-        fatal = -jnp.expm1(-scales[:, None, None] * self.pool.shock[None])[:, None, :, :, None]
+        default_probability = -jnp.expm1(-scales[:, None, None] * self.pool.shock[None])[
+            :, None, :, :, None
+        ]
 
-        def moved(chances: Array) -> Array:
-            return self._after_blow(chances[:, :, None] * rates[None, :, :, None], fatal).sum(
-                axis=1
-            )
+        def moved(probabilities: Array) -> Array:
+            flows = probabilities[:, :, None] * rates[None, :, :, None]
+            return self._after_shock(flows, default_probability).sum(axis=1)
 
         return moved
 
-    def _after_blow(self, chances: Array, fatal: Array) -> Array:
-        for issuer, chance in enumerate(fatal):
-            alive = jnp.broadcast_to(1 - self.members[issuer], chances.shape)
-            chances += _struck(chances * chance, issuer) - chances * chance * alive
-        return chances
+    def _after_shock(self, probabilities: Array, default_probability: Array) -> Array:
+        for issuer, probability in enumerate(default_probability):
+            alive = jnp.broadcast_to(1 - self.has_defaulted[issuer], probabilities.shape)
+            probabilities += (
+                _with_default(probabilities * probability, issuer)
+                - probabilities * probability * alive
+            )
+        return probabilities
 
 
-def _one_further(chances: Array) -> Array:
-    return jnp.pad(chances[..., :-1], [(0, 0)] * (chances.ndim - 1) + [(1, 0)])
+def _shift_up(probabilities: Array) -> Array:
+    return jnp.pad(probabilities[..., :-1], [(0, 0)] * (probabilities.ndim - 1) + [(1, 0)])
 
 
-def _struck(chances: Array, issuer: int) -> Array:
-    """Move the chances of the states in which an issuer lives to those in which it has gone."""
-    alive = chances.reshape(*chances.shape[:-1], -1, 2, 2**issuer)[..., :1, :]
-    return jnp.concatenate([jnp.zeros_like(alive), alive], axis=-2).reshape(chances.shape)
+def _with_default(probabilities: Array, issuer: int) -> Array:
+    """Move the probability of each state in which an issuer is alive to the state in default."""
+    alive = probabilities.reshape(*probabilities.shape[:-1], -1, 2, 2**issuer)[..., :1, :]
+    return jnp.concatenate([jnp.zeros_like(alive), alive], axis=-2).reshape(probabilities.shape)
 
 
-def _by_matrix(rates: Float[Array, "n n"], blows: Float[Array, "n n states states"]) -> Operator:
-    size = blows.shape[0] * blows.shape[-1]
-    matrix = einsum("ij,ijkl->ikjl", rates, blows).reshape(size, size)
-    return lambda chances: dot(chances.reshape(-1, size), matrix).reshape(chances.shape)
+def _by_matrix(
+    rates: Float[Array, "n n"], transitions: Float[Array, "n n states states"]
+) -> Operator:
+    size = transitions.shape[0] * transitions.shape[-1]
+    matrix = einsum("ij,ijkl->ikjl", rates, transitions).reshape(size, size)
+    return lambda probabilities: dot(probabilities.reshape(-1, size), matrix).reshape(
+        probabilities.shape
+    )
 
 
 def _log_factorial(counts: np.ndarray) -> np.ndarray:

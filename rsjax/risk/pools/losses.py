@@ -30,12 +30,21 @@ from rsjax.plots.losses import Losses, plot_losses
 from rsjax.risk.measures import Rates, under_history
 
 LOSS_WORK = 2.2e10
-"""Factors of the transform that are multiplied by default, if the fewest paths allow it."""
+"""The budget of complex multiplications from which the default number of paths is chosen."""
 
 MOST_COUNTING_PATHS = 2**15
 MOST_TRANSFORM_POINTS = 2**28
 ROUNDING = 1e-12
 LEVELS_DRAWN = (0.95, 0.99, 0.999)
+
+
+class _Solution(NamedTuple):
+    """A distribution as solved. `by_issuer` takes weights on the losses to each issuer's part."""
+
+    losses: Float[Array, " outcomes"]
+    replicates: Float[Array, "replicates outcomes"]
+    expected: Float[Array, ""]
+    by_issuer: Callable[[Values], Values]
 
 
 class TailErrors(NamedTuple):
@@ -50,7 +59,7 @@ class LossDistribution(Displayed):
 
     Attributes:
         losses: The amounts that can be lost, in order: exactly, or as the points of a grid.
-        probabilities: That of each. On a grid too, that of 0 is the chance of no loss at all.
+        probabilities: The probability of each. The first is that of no loss at all, on a grid too.
         expected: The mean loss.
         paths: How many paths of the regime were drawn, or 0 if none were needed.
         names: The issuers', if they have any.
@@ -75,25 +84,31 @@ class LossDistribution(Displayed):
     _amounts: Float[Values, "#issuers #n"] = eqx.field(repr=False)
 
     def value_at_risk(self, level: Numbers) -> Float[Values, "*levels"]:
-        """Return the least loss that is not passed with this probability, such as 0.999."""
+        """Return the quantile of the loss at this level, such as 0.999."""
         return _tail(self.losses, self.probabilities, _as_level(level))[0]
 
     def expected_shortfall(self, level: Numbers) -> Float[Values, "*levels"]:
-        """Return the mean of the worst 1 - `level` of outcomes, splitting the one on the edge."""
+        """Return the mean of the worst 1 - `level` of outcomes.
+
+        An atom at the value at risk counts in part, so that the probability is exactly 1 - `level`.
+        """
         return _tail(self.losses, self.probabilities, _as_level(level))[1]
 
     def contributions(self, level: float) -> Float[Values, " issuers"]:
-        """Return each issuer's mean loss in those outcomes. They add up to the shortfall."""
+        """Return each issuer's mean loss in the worst 1 - `level` of outcomes.
+
+        They add up to the expected shortfall.
+        """
         confidence = _as_level(level)
         if confidence.ndim:
             raise InputError(f"level has shape {confidence.shape}. Give one, such as 0.999.")
         xp = checks.namespace(self.losses, confidence)
-        edge, shortfall = _tail(self.losses, self.probabilities, confidence)
-        on_edge = abs(self.losses - edge) <= ROUNDING * self.losses[-1]
-        beyond = (self.losses > edge) & ~on_edge
+        quantile, shortfall = _tail(self.losses, self.probabilities, confidence)
+        at_quantile = abs(self.losses - quantile) <= ROUNDING * self.losses[-1]
+        beyond = (self.losses > quantile) & ~at_quantile
         wanted = 1 - confidence - (self.probabilities * beyond).sum()
-        share = wanted / xp.maximum((self.probabilities * on_edge).sum(), 1e-30)
-        parts = xp.maximum(xp.asarray(self._by_issuer(beyond + on_edge * share)), 0)
+        share = wanted / xp.maximum((self.probabilities * at_quantile).sum(), 1e-30)
+        parts = xp.maximum(xp.asarray(self._by_issuer(beyond + at_quantile * share)), 0)
         return parts * shortfall / xp.maximum(parts.sum(), 1e-30)
 
     def table(self) -> Table:
@@ -119,26 +134,27 @@ class LossDistribution(Displayed):
         scatter = STANDARD_ERRORS * standard_error(each)
         if not self.paths:
             return TailErrors(*scatter)
-        # Where the loss is lumpy, all replicates may agree on a quantile that is a lump away from
-        # the true one. So find the quantiles of a confidence band around the tail's probabilities.
-        beyond = _beyond(self._replicates)
+        # If the loss has large atoms, all replicates may agree on a quantile that is one atom away
+        # from the true one. So take the quantiles of a confidence band around the tail.
+        beyond = _exceedance(self._replicates)
         margin = STANDARD_ERRORS * standard_error(beyond)
         low, high = (
             _quantile(self.losses, beyond.mean(axis=0) + side * margin, confidence)
             for side in (-1, 1)
         )
-        # Doubling the grid's blur moves each measure by about as much as the blur has. A quantile
-        # may stay put by chance, so it is allowed two of the blur's standard deviations as well.
+        # Doubling the width of the grid's kernel moves each measure by more than the kernel itself
+        # did. A kernel of three times its variance does that. A quantile may happen not to move, so
+        # it is also allowed two of the kernel's standard deviations.
         steps = np.arange(-transform.MARGIN, transform.MARGIN + 1)
-        kernel = np.exp(-((steps / transform.BLUR) ** 2) / 6)
-        blurred = xp.convolve(self.probabilities, kernel / kernel.sum(), "same")
-        own, rough = (
-            xp.stack(_tail(self.losses, p, confidence)) for p in (self.probabilities, blurred)
+        kernel = np.exp(-((steps / transform.KERNEL_WIDTH) ** 2) / 6)
+        smoothed = xp.convolve(self.probabilities, kernel / kernel.sum(), "same")
+        own, widened = (
+            xp.stack(_tail(self.losses, p, confidence)) for p in (self.probabilities, smoothed)
         )
-        by_grid = abs(rough - own) + self.losses[1]
+        by_grid = abs(widened - own) + self.losses[1]
         by_paths = xp.maximum(high - own[0], own[0] - low)
-        by_blur = 2 * transform.BLUR * self.losses[1]
-        return TailErrors(by_paths + by_blur + by_grid[0], scatter[1] + by_grid[1])
+        by_kernel = 2 * transform.KERNEL_WIDTH * self.losses[1]
+        return TailErrors(by_paths + by_kernel + by_grid[0], scatter[1] + by_grid[1])
 
 
 def draw_losses(target: Any, title: str, loss: LossDistribution, levels: Sequence[float]) -> Any:
@@ -160,9 +176,10 @@ def portfolio_loss(
 ) -> LossDistribution:
     """Return the distribution of what a pool's issuers lose from today to a horizon.
 
-    It is exact for like issuers, scaled issuers and up to 10 of any kind, if the loss given default
-    is the same in all regimes. Otherwise seeded paths of the regime are drawn, the loss given each
-    is found on a grid by its Fourier transform, and `errors` says how well the tail is known.
+    If the loss given default is the same in all regimes, it is exact for identical issuers, for
+    issuers that differ only in `scale`, and for up to 10 of any kind. Otherwise seeded paths of the
+    regime are drawn, and the loss given each path is found on a grid by its Fourier transform.
+    `errors` then says how well the tail is known.
 
     Args:
         pool: One pool, without batch axes.
@@ -193,16 +210,25 @@ def portfolio_loss(
         found = _sampled(pool, method, years, weights, tuple(map(int, starts)), points, steps)
     else:
         found = _exact(pool, method, years, weights)
-    *arrays, by_issuer = found
     if checks.is_concrete(found):
-        arrays = [np.asarray(array) for array in arrays]
-        _review(pool, method, arrays[1])
-    losses, replicates, expected = arrays
+        found = found._replace(
+            losses=np.asarray(found.losses),
+            replicates=np.asarray(found.replicates),
+            expected=np.asarray(found.expected),
+        )
+        _review(pool, method, found.replicates)
     xp = checks.namespace(pool)
     given_default = xp.atleast_2d(pool.model.loss if pool.loss is None else pool.loss)
-    amounts = xp.asarray(pool.notional)[:, None] * given_default
-    facts = (method.paths or 0, pool.names, replicates, by_issuer, amounts)
-    return LossDistribution(losses, replicates.mean(axis=0), expected[()], *facts)
+    return LossDistribution(
+        losses=found.losses,
+        probabilities=found.replicates.mean(axis=0),
+        expected=found.expected[()],
+        paths=method.paths or 0,
+        names=pool.names,
+        _replicates=found.replicates,
+        _by_issuer=found.by_issuer,
+        _amounts=xp.asarray(pool.notional)[:, None] * given_default,
+    )
 
 
 def default_counts(
@@ -214,9 +240,9 @@ def default_counts(
 ) -> Float[Array, "*pools_then_horizons issuers+1 n"]:
     """Return the probability of each number of defaults by a horizon, from each regime today.
 
-    It is exact for like issuers, scaled issuers and up to 10 of any kind. For others it is a mean
-    over seeded paths of the regime, and `portfolio_loss` with losses of 1 gives the error of its
-    tail. The other arguments are those of `portfolio_loss`.
+    It is exact for identical issuers, for issuers that differ only in `scale`, and for up to 10 of
+    any kind. For others it is a mean over seeded paths of the regime, and `portfolio_loss` with
+    losses of 1 gives the error of its tail. The other arguments are those of `portfolio_loss`.
 
     Examples:
         >>> import rsjax as rs
@@ -237,7 +263,7 @@ def default_counts(
 def _checked(
     pool: Any, horizon: Numbers, historical: Rates | None, method: PoolSolver | None
 ) -> tuple[Any, Values, PoolSolver]:
-    """Return the pool under the measure asked for and without interest, with the rest."""
+    """Check the arguments, and return them with the pool under that measure and undiscounted."""
     if not isinstance(pool, Portfolio):
         raise InputError(f"pool is {shown(pool)}. Give a Portfolio(model, size=...).")
     if not isinstance(method, PoolSolver | None):
@@ -253,7 +279,7 @@ def _sized(
 ) -> PoolSolver:
     known = known_values(years)
     horizon = None if known is None else float(known[0].max(initial=0))
-    method = method.sized(pool, horizon, True, work, LOSS_WORK, most)
+    method = method.sized(pool, horizon, exact=True, work=work, budget=LOSS_WORK, most=most)
     if (method.paths or 0) * points > MOST_TRANSFORM_POINTS:
         raise InputError(
             f"{method.paths:,} paths on a grid of {points:,} losses pass the limit of "
@@ -274,62 +300,66 @@ def _as_level(level: Numbers) -> Values:
     )
 
 
-def _beyond(probabilities: Values) -> Values:
-    """Return the chance of passing each loss. Sums from the far end keep the tail's digits."""
+def _exceedance(probabilities: Values) -> Values:
+    """Return the probability of exceeding each loss. Summing from the top keeps its digits."""
     xp = checks.namespace(probabilities)
     sums = xp.cumsum(probabilities[..., :0:-1], axis=-1)[..., ::-1]
     return xp.concatenate([sums, 0 * probabilities[..., :1]], axis=-1)
 
 
 def _quantile(losses: Values, beyond: Values, level: Values) -> Values:
-    """Return the least loss that is passed with a chance of at most 1 - level."""
+    """Return the least loss that is exceeded with a probability of at most 1 - level."""
     rows = (1 - level).reshape(-1, 1)
     xp = checks.namespace(losses, beyond, level)
-    places = (beyond[None] > rows * (1 + ROUNDING)).sum(axis=1)
-    return xp.asarray(losses)[places].reshape(level.shape)
+    index = (beyond[None] > rows * (1 + ROUNDING)).sum(axis=1)
+    return xp.asarray(losses)[index].reshape(level.shape)
 
 
 def _tail(losses: Values, probabilities: Values, level: Values) -> tuple[Values, Values]:
     """Return the value at risk, and the shortfall VaR + E[(L - VaR)⁺] / (1 - level)."""
     xp = checks.namespace(losses, probabilities, level)
     rows = xp.reshape(1 - level, (-1, 1))
-    edge = _quantile(losses, _beyond(probabilities), level).reshape(-1)
-    excess = (xp.maximum(losses[None] - edge[:, None], 0) * probabilities[None]).sum(axis=1)
-    return edge.reshape(level.shape)[()], (edge + excess / rows[:, 0]).reshape(level.shape)[()]
+    quantile = _quantile(losses, _exceedance(probabilities), level).reshape(-1)
+    excess = (xp.maximum(losses[None] - quantile[:, None], 0) * probabilities[None]).sum(axis=1)
+    return quantile.reshape(level.shape)[()], (quantile + excess / rows[:, 0]).reshape(level.shape)[
+        ()
+    ]
 
 
-def _state_chances(states: States, horizon: Array) -> Float[Array, "n states"]:
-    """Return the chance of each state of the defaults at the horizon, from each regime."""
+def _state_probabilities(states: States, horizon: Array) -> Float[Array, "n states"]:
+    """Return the probability of each state of the defaults at the horizon, from each regime."""
     no_values = jnp.zeros((len(states.outcomes().lost), 1))
     last = series.solve(states, no_values, jnp.zeros(()), jnp.asarray(horizon, float)[None])[1]
     return last.sum(axis=1)
 
 
-def _chances(states: States, horizon: Array) -> Float[Array, "outcomes n"]:
-    """Return the chance of each outcome, from each regime."""
-    blank = jnp.zeros((len(states.outcomes().lost), states.pool.regimes))
-    [found] = jax.vjp(states.expected, blank)[1](_state_chances(states, horizon).T)
+def _outcome_probabilities(states: States, horizon: Array) -> Float[Array, "outcomes n"]:
+    """Return the probability of each outcome, from each regime."""
+    zeros = jnp.zeros((len(states.outcomes().lost), states.pool.regimes))
+    # `expected` is linear in the outcomes' values, so its transpose takes the states' probabilities
+    # to the outcomes'.
+    [found] = jax.vjp(states.expected, zeros)[1](_state_probabilities(states, horizon).T)
     return jnp.maximum(found, 0) * checks.nan_unless(is_valid(states.pool))
 
 
 @quick_jit
-def _exact(pool: Portfolio, method: PoolSolver, horizon: Array, weights: Array) -> tuple:
+def _exact(pool: Portfolio, method: PoolSolver, horizon: Array, weights: Array) -> _Solution:
     states = method.states(pool)
     losses = states.outcomes().lost
-    probabilities = dot(_chances(states, horizon), weights)
+    probabilities = dot(_outcome_probabilities(states, horizon), weights)
     order = jnp.argsort(losses)
-    by_issuer = jax.tree_util.Partial(_exact_parts, pool, method, horizon, weights, order)
+    by_issuer = jax.tree_util.Partial(_exact_contributions, pool, method, horizon, weights, order)
     expected = dot(probabilities, losses)
-    return losses[order], probabilities[order][None], expected, by_issuer
+    return _Solution(losses[order], probabilities[order][None], expected, by_issuer)
 
 
 @quick_jit
-def _exact_parts(
+def _exact_contributions(
     pool: Portfolio, method: PoolSolver, horizon: Array, weights: Array, order: Array, tail: Array
 ) -> Array:
     states = method.states(pool)
-    chances = dot(weights, _state_chances(states, horizon))
-    return states.losses_within(jnp.zeros(len(order)).at[order].set(tail), chances)
+    probabilities = dot(weights, _state_probabilities(states, horizon))
+    return states.losses_within(jnp.zeros(len(order)).at[order].set(tail), probabilities)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -341,16 +371,16 @@ def _sampled(
     starts: tuple[int, ...],
     points: int,
     steps: int,
-) -> tuple:
+) -> _Solution:
     sample = transform.Sample.of(pool, method, horizon, starts, weights, steps)
     grid = sample.grid(points, whole=False)
     transforms = sample.transforms(grid)
     replicates = sample.probabilities(grid, transforms) * checks.nan_unless(is_valid(pool))
-    by_issuer = jax.tree_util.Partial(_sampled_parts, sample, grid, transforms)
-    return grid.losses, replicates, sample.mean(), by_issuer
+    by_issuer = jax.tree_util.Partial(_sampled_contributions, sample, grid, transforms)
+    return _Solution(grid.losses, replicates, sample.mean(), by_issuer)
 
 
-_sampled_parts = jax.jit(transform.Sample.losses_within)
+_sampled_contributions = jax.jit(transform.Sample.losses_within)
 
 
 @quick_jit
@@ -358,7 +388,11 @@ def _counts(pools: Any, method: PoolSolver, horizons: Array) -> Array:
     def exactly(pool: Portfolio, horizon: Array) -> Array:
         states = method.states(pool)
         counts = states.outcomes().defaults.round().astype(int)
-        return jnp.zeros((pool.size + 1, pool.regimes)).at[counts].add(_chances(states, horizon))
+        return (
+            jnp.zeros((pool.size + 1, pool.regimes))
+            .at[counts]
+            .add(_outcome_probabilities(states, horizon))
+        )
 
     def by_paths(pool: Portfolio, horizon: Array) -> Array:
         def from_regime(start: Array) -> Array:

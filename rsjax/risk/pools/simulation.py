@@ -173,7 +173,7 @@ def _prices(
         padded = np.resize(rows, (STATES_AT_ONCE, rows.shape[1])).astype(pool.rate.dtype)
         past = (pools.lost + padded[:, 0], pools.recovered + padded[:, 1])
         later = eqx.tree_at(lambda pool: (pool.lost, pool.recovered), pools, past)
-        shaken: Any = with_events(later, gone=padded[:, 2:])
+        shaken: Any = with_events(later, defaulted=padded[:, 2:])
         found = price(shaken, claim, method, at=float(time))
         return np.asarray(found).reshape(STATES_AT_ONCE, -1, pool.regimes)[: len(rows)]
 

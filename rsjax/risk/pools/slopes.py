@@ -23,25 +23,29 @@ PARAMETERS = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", 
 def pool_slopes(
     pool: Portfolio, claim: Claim, method: PoolSolver, at: Array, wanted: Array | None = None
 ) -> dict[str, Any]:
-    """Pull back each price in one pool, in the regimes whose `wanted` is not 0.
+    """Return the derivatives of each price in one pool, in the regimes whose `wanted` is not 0.
 
     The result has the fields of `Sensitivities`, and `switch` as in `Exposures`. A price is linear
-    in the chance that an issuer defaults at once, so its slope in that is the jump to default.
+    in the probability that an issuer defaults at once, so that derivative is the jump to default.
     """
     kinds, counts = kinds_of(pool)
     losses = jnp.broadcast_to(losses_of(pool), (kinds, pool.regimes))
+    # A spread is hazard × loss, so a unit of spread is 1 / loss of hazard.
     per_spread = jnp.where(losses > 0, 1 / jnp.where(losses > 0, losses, 1), 0)
 
-    def value(pool: Portfolio, spreads: Array, struck: Array) -> Array:
-        shaken = with_events(pool, shift=spreads[:, None] * per_spread, struck=struck)
-        return evaluate(shaken, claim, method, at)
+    def value(pool: Portfolio, spreads: Array, default_now: Array) -> Array:
+        perturbed = with_events(
+            pool, hazard_shift=spreads[:, None] * per_spread, default_now=default_now
+        )
+        return evaluate(perturbed, claim, method, at)
 
     price, pull_back = jax.vjp(value, pool, jnp.zeros(kinds), jnp.zeros(kinds))
 
     def row(index: Array) -> dict[str, Any]:
         slopes, spread, default = pull_back(jax.nn.one_hot(index, price.size).reshape(price.shape))
         found = {name: array_of(slopes, name) for name in PARAMETERS}
-        if pool.has_even_loss or not method.paths:  # It is then known in all regimes at once only.
+        # These pools are solved with one loss for all regimes, so only the sum is meaningful.
+        if pool.has_even_loss or not method.paths:
             found["loss"] = found["loss"].sum(axis=-1, keepdims=True)
         curve = None if slopes.curve is None else slopes.curve.zero_rates
         return found | {"curve": curve, "issuer_spread": spread, "issuer_default": default}
@@ -49,13 +53,13 @@ def pool_slopes(
     def row_if_wanted(index: Array) -> dict[str, Any]:
         if wanted is None:
             return row(index)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(row, index))
-        return lax.cond(wanted[index % pool.regimes] != 0, row, lambda _: blank, index)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(row, index))
+        return lax.cond(wanted[index % pool.regimes] != 0, row, lambda _: zeros, index)
 
     rows = lax.map(row_if_wanted, jnp.arange(price.size))
     found = jax.tree.map(lambda leaf: leaf.reshape(price.shape + leaf.shape[1:]), rows)
     switch = _switches(pool, claim, method, at, price)
-    # Kolmogorov's backward equation: the value earns the short rate, on average over its jumps.
+    # By Kolmogorov's backward equation, theta plus the expected gain from jumps is the interest.
     interest = pool.rate + forward_rate(pool.model, at)
     hazards = jnp.broadcast_to(hazards_at(pool, at), losses.shape)
     theta = einsum("...i,i->...i", price, interest)
@@ -77,8 +81,8 @@ def _switches(
 
     def after(switch: tuple[Array, Array]) -> Array:
         shock, target = switch
-        shaken = with_events(pool, struck=-jnp.expm1(-scales * shock))
-        return evaluate(shaken, claim, method, at)[..., target]
+        perturbed = with_events(pool, default_now=-jnp.expm1(-scales * shock))
+        return evaluate(perturbed, claim, method, at)[..., target]
 
     targets = jnp.tile(jnp.arange(pool.regimes), pool.regimes)
     found = jnp.moveaxis(lax.map(after, (pool.shock.ravel(), targets)), 0, -1)

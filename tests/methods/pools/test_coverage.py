@@ -127,9 +127,9 @@ def test_so_are_those_whose_losses_differ_by_issuer_and_by_regime(kind):
 
 
 @thorough
-@pytest.mark.parametrize("states", ["counts", "blows", "subsets"])
+@pytest.mark.parametrize("states", ["counts", "poisson_events", "subsets"])
 def test_exact_prices_are_within_their_bounds(states, monkeypatch):
-    monkeypatch.setattr(method, "MOST_IN_SUBSETS", 0 if states == "blows" else 10)
+    monkeypatch.setattr(method, "MOST_IN_SUBSETS", 0 if states == "poisson_events" else 10)
     for seed in range(8):
         random = np.random.default_rng(seed)
         model = random_model(random)

@@ -37,7 +37,9 @@ def test_like_issuers_are_the_full_chain(shock):
 
 
 @pytest.mark.parametrize("most_in_subsets", [10, 0])
-def test_scaled_issuers_are_the_full_chain_by_subsets_and_by_blows(most_in_subsets, monkeypatch):
+def test_scaled_issuers_are_the_full_chain_by_subsets_and_by_poisson_events(
+    most_in_subsets, monkeypatch
+):
     monkeypatch.setattr(method, "MOST_IN_SUBSETS", most_in_subsets)
     pool = rs.Portfolio(MODEL, scale=SCALES, shock=SHOCK)
     chain = Chain(SCALES[:, None] * HAZARD, 0.6, shock=SHOCK, scales=SCALES)

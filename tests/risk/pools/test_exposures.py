@@ -18,7 +18,8 @@ def worth(scales, spreads=0.0, **past):
 
 @pytest.mark.parametrize(
     "engine",
-    [pytest.param(name, marks=pytest.mark.thorough) for name in ("counts", "subsets")] + ["blows"],
+    [pytest.param(name, marks=pytest.mark.thorough) for name in ("counts", "subsets")]
+    + ["poisson_events"],
 )
 def test_each_issuers_cs01_and_jump_to_default_are_the_full_chains(engine, monkeypatch):
     monkeypatch.setattr(method, "MOST_IN_SUBSETS", 10 * (engine == "subsets"))
