@@ -35,6 +35,8 @@ KNOWN_CODE = {"rsjax", "builtins", "copyreg", *LIBRARIES}
 LIGHTLY_OPTIMISED: dict[str, Any] = QUICK and {"xla_backend_optimization_level": 1}
 """The sweep and its derivatives compile in half to three quarters of the time, and run as fast."""
 
+_TRACING = threading.RLock()
+
 PROCESSOR_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
 
 
@@ -128,7 +130,11 @@ def _compile(path: Path, program: Program, arguments: tuple[Any, ...]) -> jax.st
     name = function.__name__ = f"kept_{secrets.token_hex(8)}"
     options = LIGHTLY_OPTIMISED | program.options
     jitted = jax.jit(function, static_argnums=program.static_argnums, compiler_options=options)
-    compiled = jitted.lower(*arguments).compile()
+    # Tracing holds the interpreter's lock and compiling does not. So threads take turns at tracing,
+    # and one program compiles while the next is traced.
+    with _TRACING:
+        lowered = jitted.lower(*arguments)
+    compiled = lowered.compile()
     with contextlib.suppress(Exception):  # A full disk, for example, costs only time.
         for copy in path.parent.glob(f"jit_{name}-*"):
             copy.unlink()

@@ -24,6 +24,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
+from rsjax.kernels.elementwise import elementwise
 from rsjax.kernels.linalg import dot
 
 KERNEL_WIDTH = 0.9
@@ -112,6 +113,7 @@ def slopes(values: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
     return jnp.concatenate([central[:, :1], central, central[:, -1:]], axis=1)
 
 
+@elementwise
 def positive_part(values: Array, slopes: Array) -> Array:
     """Return max(f, 0), smoothed near its kinks, given f and its change over one step.
 

@@ -123,10 +123,26 @@ def secant_root(
     result is NaN if there is no root between `lower` and `upper`. Derivatives are implicit, as in
     `find_root`.
     """
+    return secant_search(lambda x: (function(x), None), start, lower, upper, resolution, None)[0]
+
+
+def secant_search(
+    function: Callable[[Array], tuple[Array, Any]],
+    start: Start,
+    lower: float,
+    upper: float,
+    resolution: float,
+    auxiliary: Any,
+) -> tuple[Array, Any]:
+    """Like `secant_root`, for a function that also returns arrays shaped like `auxiliary`.
+
+    Those of the last evaluation are returned with the root, and carry no derivatives.
+    """
     start = lax.stop_gradient(Start(*(jnp.asarray(part, float) for part in start)))
     # A custom JVP rule cannot differentiate closed-over values, so they are made arguments.
     explicit = eqx.filter_closure_convert(function, start.x)
-    return _implicit_root(explicit, start, limits=_Limits(lower, upper, resolution))
+    limits = _Limits(lower, upper, resolution)
+    return _implicit_root(explicit, start, lax.stop_gradient(auxiliary), limits=limits)
 
 
 def rough_root(
@@ -139,7 +155,8 @@ def rough_root(
     """
     start = Start(*(jnp.asarray(part, float) for part in start))
     # It takes two values to measure the slope, however near the root the start is.
-    last = _search(function, start, _Limits(lower, upper, resolution), fewest=2)
+    limits = _Limits(lower, upper, resolution)
+    last = _search(lambda x: (function(x), None), start, None, limits, fewest=2)
     failed = jnp.isnan(last.value)
     return Start(jnp.where(failed, start.x, last.x), jnp.where(failed, start.slope, last.slope))
 
@@ -154,22 +171,25 @@ class _Limits(NamedTuple):
 
 # Unlike `lax.custom_root`, this traces the function's derivatives only if they are wanted.
 @eqx.filter_custom_jvp
-def _implicit_root(function: Any, start: Start, *, limits: _Limits) -> Array:
-    last = _search(function, start, limits)
+def _implicit_root(
+    function: Any, start: Start, auxiliary: Any, *, limits: _Limits
+) -> tuple[Array, Any]:
+    last = _search(function, start, auxiliary, limits)
     # A search that ends at a limit of its range has found no root.
     margin = 4 * _least_step(last.x, limits.resolution)
     inside = (limits.lower + margin < last.x) & (last.x < limits.upper - margin)
     found = inside & ~jnp.isnan(last.value)
-    return jnp.where(found & (last.steps < MOST_SECANT_STEPS), last.x, jnp.nan)
+    return jnp.where(found & (last.steps < MOST_SECANT_STEPS), last.x, jnp.nan), last.auxiliary
 
 
 @_implicit_root.def_jvp
 def _implicit_root_jvp(primals: Any, tangents: Any, *, limits: _Limits) -> Any:
-    function, start = primals
-    root = _implicit_root(function, start, limits=limits)
-    slope = jax.jvp(lambda x: function(x), (root,), (jnp.ones_like(root),))[1]
-    change = eqx.filter_jvp(lambda function: function(root), (function,), tangents[:1])[1]
-    return root, jnp.zeros_like(root) if change is None else -change / slope
+    function = primals[0]
+    root, auxiliary = _implicit_root(*primals, limits=limits)
+    slope = jax.jvp(lambda x: function(x)[0], (root,), (jnp.ones_like(root),))[1]
+    change = eqx.filter_jvp(lambda function: function(root)[0], (function,), tangents[:1])[1]
+    moved = jnp.zeros_like(root) if change is None else -change / slope
+    return (root, auxiliary), (moved, jax.tree.map(jnp.zeros_like, auxiliary))
 
 
 class _Secant(NamedTuple):
@@ -185,11 +205,13 @@ class _Secant(NamedTuple):
     slope: Array
     low: Array
     high: Array
+    auxiliary: Any
 
 
 def _search(
-    function: Callable[[Array], Array],
+    function: Callable[[Array], tuple[Array, Any]],
     start: Start,
+    auxiliary: Any,
     limits: _Limits,
     fewest: int = 1,
 ) -> _Secant:
@@ -198,7 +220,7 @@ def _search(
 
     def step(state: _Secant) -> _Secant:
         x = state.x
-        value = function(x)
+        value, auxiliary = function(x)
         low = jnp.where(value < 0, x, state.low)
         high = jnp.where(value < 0, state.high, x)
         is_first = state.steps == 0
@@ -211,7 +233,7 @@ def _search(
         safe = jnp.where(jnp.isinf(low), left, jnp.where(jnp.isinf(high), right, (low + high) / 2))
         moved = jnp.where((left <= secant) & (secant <= right), secant, safe)
         moved = jnp.where(value == 0, x, jnp.clip(moved, lower, upper))
-        return _Secant(state.steps + 1, moved, x, value, slope, low, high)
+        return _Secant(state.steps + 1, moved, x, value, slope, low, high, auxiliary)
 
     def unfinished(state: _Secant) -> Array:
         least = jnp.where(state.steps < fewest, 0, _least_step(state.x, resolution))
@@ -220,7 +242,8 @@ def _search(
 
     x, slope = map(jnp.asarray, start)
     far = jnp.full_like(x, jnp.inf)
-    return lax.while_loop(unfinished, step, _Secant(jnp.int32(0), x, x, x, slope, -far, far))
+    first = _Secant(jnp.int32(0), x, x, x, slope, -far, far, auxiliary)
+    return lax.while_loop(unfinished, step, first)
 
 
 def _least_step(x: Array, resolution: float) -> float:

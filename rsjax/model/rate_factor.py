@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.display import Displayed
+from rsjax.kernels.elementwise import elementwise
 from rsjax.model.curve import PERCENT_FOR_DECIMAL
 from rsjax.model.fields import FACTOR_FIELDS, IN_FACTOR
 
@@ -62,13 +63,22 @@ def decayed_time(speed: Values, time: Values) -> Values:
     """
     xp = checks.namespace(speed, time)
     decay = xp.multiply(*xp.broadcast_arrays(speed, time))
+    return time * (_traced_mean_decay if xp is jnp else _mean_decay)(decay)
+
+
+def _mean_decay(decay: Values) -> Values:
+    """Return (1 - exp(-x)) / x. Near 0 its derivatives would cancel, so there it is a series."""
+    xp = checks.namespace(decay)
     small = abs(decay) < 0.05
     near = xp.where(small, decay, 0)
     far = xp.where(small, 1, decay)
     series = 0.0
     for power in range(8, -1, -1):
         series = 1 / math.factorial(power + 1) - near * series
-    return time * xp.where(small, series, -xp.expm1(-far) / far)
+    return xp.where(small, series, -xp.expm1(-far) / far)
+
+
+_traced_mean_decay = elementwise(_mean_decay)
 
 
 def deviation(factor: HullWhite, time: Array) -> Array:

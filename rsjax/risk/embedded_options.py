@@ -1,6 +1,7 @@
 """What a model says of a bond with options in it: its spread, and its effective duration."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.checks import Numbers
+from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.callable import CallableBond
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
-from rsjax.kernels.roots import Start, rough_root, secant_root
+from rsjax.kernels.roots import Start, rough_root, secant_search
 from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.methods.sweep.solver import ClaimSolver
@@ -114,9 +115,23 @@ def solve_spreads(
         checks.suspect("prices", targets, odd, "looks like a price per 100. Face is 1.")
     regimes = np.eye(model.regimes) if regime is None else as_probabilities(regime, model)
     given = (checks.as_array(targets),), (checks.as_array(regimes),)
-    spreads = apply(plan, Job(_spreads, "method"), models, *given)
+    spreads, _ = apply(plan, Job(_spreads, "method"), models, *given)
     review_results(plan, models, spreads)
     return spreads
+
+
+def price_as_searched(model: Model, claim: Claim, probabilities: Values) -> Array:
+    """Return what `price` does, by the program that `solve_spreads` compiles for this regime.
+
+    A report that has both prices and spreads then compiles one program, and not two.
+    """
+    plan, _ = make_plan(model, claim, BackwardSweep(), 0.0)
+    # With no target, the search ends after its first evaluation, at a spread of 0.
+    targets = np.full((*claim.batch_shape, model.regimes), np.nan)
+    given = (checks.as_array(targets),), (checks.as_array(probabilities),)
+    _, prices = apply(plan, Job(_spreads, "method"), model, *given)
+    review_results(plan, model, prices)
+    return prices
 
 
 def option_value(
@@ -158,7 +173,7 @@ def effective_duration(
         >>> print(rs.effective_duration(model, rs.CallableBond(bullet, [5.0])).round(2))
         [6.25]
     """
-    return rate_measures(model, claim, method, at)[0]
+    return _rate_measures_of(model, claim, method, at)[0]
 
 
 def effective_convexity(
@@ -176,27 +191,23 @@ def effective_convexity(
         >>> print(rs.effective_convexity(model, bond).round())
         [-26.]
     """
-    return rate_measures(model, claim, method, at)[1]
+    return _rate_measures_of(model, claim, method, at)[1]
 
 
 def rate_measures(
-    model: Model,
-    claim: Claim,
-    method: Method | None = None,
-    at: ArrayLike = 0.0,
-    probabilities: np.ndarray | None = None,
+    model: Model, value: Callable[[Model], Values], middle: Values | None = None
 ) -> tuple[Array, Array]:
-    """Return the effective duration and convexity in each regime, or of the mean price."""
-    prepare(model, claim, method, at)
+    """Return the effective duration and convexity of `value(model)`, which is `middle` if known."""
     shift = SHIFTS[jnp.result_type(float)]
 
-    def shifted(change: float) -> checks.Values:
+    def shifted(change: float) -> Values:
         rates = checks.as_array(checks.namespace(model).asarray(model.rate) + change)
-        prices = price(with_array(model, "rate", rates), claim, method, at=at)
-        prices = checks.namespace(prices).asarray(prices)
-        return prices if probabilities is None else mean_over(prices, probabilities)
+        values = value(with_array(model, "rate", rates))
+        return checks.namespace(values).asarray(values)
 
-    down, middle, up = map(shifted, (-shift, 0.0, shift))
+    down = shifted(-shift)
+    up = shifted(shift)
+    middle = shifted(0.0) if middle is None else middle
     xp = checks.namespace(middle)
     divisor = xp.where(middle == 0, np.nan, middle)
     duration = (down - up) / (2 * shift) / divisor
@@ -204,31 +215,44 @@ def rate_measures(
     return checks.as_array(duration), checks.as_array(convexity)
 
 
+def _rate_measures_of(
+    model: Model, claim: Claim, method: Method | None, at: ArrayLike
+) -> tuple[Array, Array]:
+    prepare(model, claim, method, at)
+    return rate_measures(model, lambda shifted: price(shifted, claim, method, at=at))
+
+
 def _spreads(
     model: Model, claim: Claim, method: Method, at: Array, targets: Array, regimes: Array
-) -> Array:
-    def of_pair(solver: ClaimSolver, model: Model, at: Array, targets: Array) -> Array:
+) -> tuple[Array, Array]:
+    """Return the spreads, and the prices at the last spread that was tried."""
+
+    def of_pair(solver: ClaimSolver, model: Model, at: Array, targets: Array) -> Any:
+        # The logarithm of a price falls with the spread at about the bond's duration.
         years = jnp.clip(solver.contract.dates.max() - at, 0.1, 10.0)
+        guess = Start(0.0, 0.7 * years)
         rough = solver.coarsened()
 
-        def in_regime(weights: Array) -> Array:
+        def in_regime(weights: Array) -> tuple[Array, Array]:
             terms = (model, at, targets, weights)
             exact = functools.partial(_shortfall, solver, *terms)
-            start = Start(0.0, 0.7 * years)
             if rough is None:
-                return secant_root(exact, start, *SPREADS)
-            cheap = functools.partial(_shortfall, rough, *lax.stop_gradient(terms))
-            start = rough_root(cheap, lax.stop_gradient(start), *SPREADS, ROUGH_STEP)
-            return secant_root(exact, start, *SPREADS, LAST_STEP)
+                return secant_search(exact, guess, *SPREADS, 0.0, targets)
 
-        return jnp.vectorize(in_regime, signature="(n)->()")(regimes)
+            def cheap(spread: Array) -> Array:
+                return _shortfall(rough, *lax.stop_gradient(terms), spread)[0]
+
+            start = rough_root(cheap, lax.stop_gradient(guess), *SPREADS, ROUGH_STEP)
+            return secant_search(exact, start, *SPREADS, LAST_STEP, targets)
+
+        return jnp.vectorize(in_regime, signature="(n)->(),(n)")(regimes)
 
     return evaluate_pairs(of_pair, model, claim, method, at, targets)
 
 
 def _shortfall(
     solver: ClaimSolver, model: Model, at: Array, targets: Array, weights: Array, spread: Array
-) -> Array:
-    """Return the logarithm of the target over the price, which is nearly linear in the spread."""
-    price = mean_over(solver.price(model, at, spread), weights)
-    return jnp.log(mean_over(targets, weights) / price)
+) -> tuple[Array, Array]:
+    """Return log(target / price), which is nearly linear in the spread, and the regimes' prices."""
+    prices = solver.price(model, at, spread)
+    return jnp.log(mean_over(targets, weights) / mean_over(prices, weights)), prices

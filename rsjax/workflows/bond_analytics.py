@@ -18,7 +18,7 @@ from rsjax.market.yields import yields_to_ends
 from rsjax.model.model import Model
 from rsjax.model.regimes import mean_over
 from rsjax.pricing.prices import price
-from rsjax.risk.embedded_options import rate_measures, solve_spreads
+from rsjax.risk.embedded_options import price_as_searched, rate_measures, solve_spreads
 
 MEASURES = (
     "yield_percent",
@@ -47,32 +47,41 @@ def bond_analytics(
     model: Model,
     odds: np.ndarray,
     bonds: Any,
-    dirty: np.ndarray,
     schedules: Sequence[Schedule | None],
     market: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """Return those of `MEASURES` that one batch has.
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return one batch's dirty prices in each regime, and those of `MEASURES` that it has.
 
-    They are at the model's `dirty` prices, but for the market's street yield to worst and the OAS,
+    They are at the model's prices, but for the market's street yield to worst and the OAS,
     which is continuously compounded.
 
     `odds` are the regimes' probabilities, and `market` holds the market's dirty prices or NaN.
     """
+
+    def by_regime(model: Model, bonds: Any) -> np.ndarray:
+        if (market > 0).any():
+            return np.asarray(price_as_searched(model, bonds, odds))
+        return np.asarray(price(model, bonds))
+
+    def today(model: Model, bonds: Any = bonds) -> np.ndarray:
+        return mean_over(by_regime(model, bonds), odds)
+
+    prices = by_regime(model, bonds)
+    dirty = mean_over(prices, odds)
     found = _yields(model, odds, bonds, dirty, schedules, market)
-    duration, convexity = rate_measures(model, bonds, probabilities=odds)
+    duration, convexity = rate_measures(model, today, dirty)
     found["effective_duration"] = np.asarray(duration)
     found["effective_convexity"] = np.asarray(convexity)
     found["option_value"] = np.zeros(len(dirty))
     if isinstance(bonds, CallableBond):
-        straight = np.asarray(price(model, _never_exercised(bonds)))
-        found["option_value"] = 100 * (mean_over(straight, odds) - dirty)
+        found["option_value"] = 100 * (today(model, _never_exercised(bonds)) - dirty)
     quoted = (market > 0) & (dirty > 0)
     found["oas_bp"] = np.full(len(dirty), np.nan)
     if quoted.any():
         targets = np.where(quoted, market, np.where(dirty > 0, dirty, 1.0))
         spreads = np.asarray(solve_spreads(model, bonds, targets, regime=odds))
         found["oas_bp"][quoted] = 1e4 * spreads[quoted]
-    return found
+    return prices, found
 
 
 def _never_exercised(bonds: CallableBond) -> CallableBond:

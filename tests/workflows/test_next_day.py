@@ -80,9 +80,8 @@ def test_the_analytics_of_more_bonds_on_another_curve_compile_nothing(kind, reco
         curve = rs.Curve(np.linspace(1, 10, knots), np.linspace(0.03, 0.04, knots))
         model = MODEL.replace(curve=curve, rate_factor=rs.HullWhite(0.03, 0.01))
         bonds = callable_bonds(count, kind, recovery)
-        dirty = np.asarray(rs.price(model, bonds))[:, 0]
         unquoted = np.full(count, np.nan)
-        found = bond_analytics(model, np.array([1.0, 0.0]), bonds, dirty, [None] * count, unquoted)
+        _, found = bond_analytics(model, np.array([1.0, 0.0]), bonds, [None] * count, unquoted)
         return model, bonds, found["option_value"]
 
     analyse(11, 9)

@@ -119,13 +119,13 @@ def _priced(market: Valuation, book: Book, batch: Batch) -> tuple[np.ndarray, np
         prices = protection - np.asarray(claim.spread)[:, None] * annuity
         with np.errstate(all="ignore"):
             found["par_spread_bp"] = 1e4 * market.now(protection) / market.now(annuity)
+    elif claim.quoted_as == "yield":
+        schedules = [book.schedules[row] for row in batch.rows]
+        terms = (market.probabilities, claim, schedules, book.prices[batch.rows])
+        prices, found = bond_analytics.bond_analytics(model, *terms)
     else:
         prices = np.asarray(rs.price(model, claim))
-    if claim.quoted_as == "yield":
-        schedules = [book.schedules[row] for row in batch.rows]
-        terms = (market.now(prices), schedules, book.prices[batch.rows])
-        found = bond_analytics.bond_analytics(model, market.probabilities, claim, *terms)
-    elif _is_vanilla(claim) or isinstance(claim, rs.AmericanOption):
+    if _is_vanilla(claim) or isinstance(claim, rs.AmericanOption):
         volatilities = rs.implied_volatility(model, claim, np.nan_to_num(market.now(prices)))
         found["volatility_percent"] = 100 * market.now(volatilities)
     blank = np.full(len(prices), np.nan)

@@ -14,6 +14,7 @@ accurate for a small tilt. `WideFactor` is accurate for any.
 """
 
 import abc
+import functools
 
 import equinox as eqx
 import jax
@@ -260,11 +261,22 @@ class WideFactor(Factor):
         return grid.points, grid.log_envelope
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def powers(base: Array, count: int) -> Float[Array, "... count"]:
-    """Return the powers from 0 by repeated squaring, which keeps the derivatives right at 0."""
+    """Return the powers from 0, by repeated squaring."""
+    exponents = np.arange(count).reshape(*[1] * base.ndim, -1)
     result = jnp.ones((*base.shape, count), base.dtype)
     square = base[..., None]
     for bit in range((count - 1).bit_length()):
-        result *= jnp.where(np.arange(count).reshape(*[1] * base.ndim, -1) >> bit & 1, square, 1)
+        result *= jnp.where(exponents >> bit & 1, square, 1)
         square *= square
     return result
+
+
+@powers.defjvp
+def _powers_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The derivative of xⁿ is n xⁿ⁻¹, which compiles much sooner than that of the squarings.
+    result = powers(*primals, count)
+    lower = jnp.pad(result[..., :-1], [(0, 0)] * (result.ndim - 1) + [(1, 0)])
+    exponents = jnp.broadcast_to(jnp.arange(count, dtype=result.dtype), result.shape)
+    return result, exponents * lower * tangents[0][..., None]
