@@ -49,7 +49,14 @@ _ZERO = np.float32(0)
 
 def is_concrete(*trees: Any) -> bool:
     """Tell whether every value is known now, and not traced by a JAX transformation."""
+    if _is_untransformed():
+        return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def _is_untransformed() -> bool:
+    """Tell whether no JAX transformation is under way. It spares a search of pytrees' leaves."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def namespace(*values: Values) -> ModuleType:
@@ -62,9 +69,7 @@ def is_eager(*trees: Any) -> bool:
 
     Inside `jit`, even an operation on concrete values gives a tracer.
     """
-    if type(find_top_trace(())).__name__ == "EvalTrace":  # Much quicker than the general test.
-        return is_concrete(trees)
-    return is_concrete(trees, jax.lax.stop_gradient(_ZERO))
+    return _is_untransformed() or is_concrete(trees, jax.lax.stop_gradient(_ZERO))
 
 
 def known_values(*trees: Any) -> Any:
@@ -79,6 +84,8 @@ def known_values(*trees: Any) -> Any:
 
 def is_on_host(*trees: Any) -> bool:
     """Tell whether every array is concrete and on one CPU, where NumPy reads it with no copy."""
+    if _is_untransformed() and jax.default_backend() == "cpu" and jax.device_count() == 1:
+        return True
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
     return all(
         not isinstance(array, jax.core.Tracer)
@@ -169,11 +176,11 @@ def check_payments(fields: str, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def as_array(values: Values) -> jax.Array:
     """Convert checked values to a JAX array in the current precision."""
-    if is_concrete(values):
-        # This keeps the array concrete even inside `jit`.
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(np.array(values, jnp.result_type(float), order="C"))
-    return jnp.asarray(values, jnp.result_type(float))
+    if not is_concrete(values):
+        return jnp.asarray(values, jnp.result_type(float))
+    # Evaluating at compile time keeps the array concrete even inside `jit`.
+    with contextlib.nullcontext() if _is_untransformed() else jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(values, jnp.result_type(float), order="C"))
 
 
 def require(field: str, values: Values, holds: Values, complaint: str) -> Values:

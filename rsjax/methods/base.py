@@ -144,7 +144,7 @@ class Shortcut(Method):
         return True  # It is only ever given the claim that it was chosen for.
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
-        return void_unless(*self.attempt(models, claim, at))
+        return nan_outside_mask(*self.attempt(models, claim, at))
 
 
 def attempt(method: Method, models: Model, claim: Claim, at: Float[Array, ""]) -> Attempt:
@@ -154,9 +154,9 @@ def attempt(method: Method, models: Model, claim: Claim, at: Float[Array, ""]) -
     return method.value(models, claim, at), jnp.ones(models.batch_shape, bool)
 
 
-def void_unless(values: Float[Array, "models ..."], holds: Bool[Array, " models"]) -> Array:
-    """Turn the other models' values, and so their derivatives, into NaN."""
-    return values * checks.nan_unless(holds).reshape(-1, *[1] * (values.ndim - 1))
+def nan_outside_mask(values: Float[Array, "models ..."], mask: Bool[Array, " models"]) -> Array:
+    """Multiply the values of the models outside the mask by NaN, and so their derivatives too."""
+    return values * checks.nan_unless(mask).reshape(-1, *[1] * (values.ndim - 1))
 
 
 def count_unpriced(models: Model, prices: Float[Array, "*models_then_claims n"]) -> int:

@@ -35,6 +35,7 @@ def fill_in(
     rows = np.flatnonzero(~np.asarray(covered))
     if len(rows) in (0, covered.size):
         return again(models) if len(rows) else results
+    # Padding to a power of two keeps the sizes that are compiled few.
     some = member(flat_batch(models), padded(rows, power_above(len(rows))))
     index = np.unravel_index(rows, covered.shape)
     return jax.tree.map(functools.partial(_with_rows, index), results, again(some))
@@ -60,6 +61,6 @@ def _with_rows(index: tuple[np.ndarray, ...], whole: Array, rows: Array) -> Arra
         if isinstance(whole.sharding, NamedSharding):  # Fewer models may lie on other devices.
             rows = jax.device_put(rows, whole.sharding.update(spec=PartitionSpec()))
         return jax.device_put(whole.at[index].set(rows[:count]), whole.sharding)
-    mended = np.array(whole)
-    mended[index] = np.asarray(rows)[:count]
-    return jax.device_put(mended, whole.sharding if whole.committed else None)
+    filled = np.array(whole)
+    filled[index] = np.asarray(rows)[:count]
+    return jax.device_put(filled, whole.sharding if whole.committed else None)

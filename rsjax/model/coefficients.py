@@ -169,30 +169,30 @@ def generator_like(model: Model, matrices: Values) -> Values | PiecewiseGenerato
 
 def with_curve(model: AbstractModel, curve: Curve | None) -> Model:
     """Swap the curve for none, or for one with the same batch, without checking the rest again."""
-    return eqx.tree_at(
-        lambda model: market_of(model).curve, model, curve, is_leaf=lambda node: node is None
-    )
+    market = _replaced(market_of(model), curve=curve)
+    return market if isinstance(model, Model) else _replaced(model, model=market)
 
 
 def with_standard_curve(model: Model) -> Model:
     """Return a concrete model with any curve padded to a standard count of knots."""
-    if model.curve is None:
-        return model
-    changed = copy.copy(model)
-    vars(changed).update(curve=padded_curve(model.curve))
-    return changed
+    return model if model.curve is None else _replaced(model, curve=padded_curve(model.curve))
 
 
 def with_profile(model: Model, profile: Profile | None) -> Model:
     """Swap the hazard profile in the same way."""
-    return eqx.tree_at(
-        lambda model: model.hazard_profile, model, profile, is_leaf=lambda node: node is None
-    )
+    return _replaced(model, hazard_profile=profile)
 
 
 def without_curve(model: Model) -> Model:
     """Return the model with no risk-free curve."""
     return with_curve(model, None)
+
+
+def _replaced(model: Any, /, **fields: Any) -> Any:
+    """Return a shallow copy with other fields. It is many times quicker than `eqx.tree_at`."""
+    changed = copy.copy(model)
+    vars(changed).update(fields)
+    return changed
 
 
 def _no_knots(model: Model) -> Any:

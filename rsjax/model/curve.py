@@ -135,18 +135,22 @@ def slopes_in_own_curve(slopes: Values, times: Values) -> Values:
 def _extended(times: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add knots up to a standard count, at which the last forward rate holds."""
     extra = standard_size(times.shape[-1], FEWEST_KNOTS) - times.shape[-1]
-    spans = np.diff(times, prepend=0)[..., -1:]
-    forward = np.diff(times * rates, prepend=0)[..., -1:] / spans
-    later = times[..., -1:] + EXTRA_KNOT_SPACING * np.arange(1, extra + 1)
-    held = forward + (rates[..., -1:] - forward) * times[..., -1:] / later
-    rates = np.broadcast_to(rates, held.shape[:-1] + rates.shape[-1:])
-    return np.concatenate([times, later], -1, dtype=times.dtype), np.concatenate(
-        [rates, held], -1, dtype=times.dtype
-    )
+    last = times[..., -1:]
+    forward = rates[..., -1:]
+    if times.shape[-1] > 1:
+        before = times[..., -2:-1]
+        forward = (last * forward - before * rates[..., -2:-1]) / (last - before)
+    later = last + EXTRA_KNOT_SPACING * np.arange(1, extra + 1)
+    # z(t) t = z(T) T + f (t - T) past the last knot T, at which the forward rate is f.
+    held = forward + (rates[..., -1:] - forward) * last / later
+    if rates.shape[:-1] != held.shape[:-1]:
+        rates = np.broadcast_to(rates, held.shape[:-1] + rates.shape[-1:])
+    all_times = np.concatenate([times, later], -1, dtype=times.dtype)
+    return all_times, np.concatenate([rates, held], -1, dtype=times.dtype)
 
 
 def _knots(times: Numbers, field: str, rates: Numbers) -> tuple[Values, Values]:
-    """Check and sort a curve's knots. Repeats, and a knot at 0, say nothing and are dropped."""
+    """Check and sort a curve's knots. Repeated knots, and one at time 0, are dropped."""
     knots = checks.as_years("times", times)
     values = checks.as_values(field, rates)
     checks.suspect(field, values, abs(values) >= 1, PERCENT_FOR_DECIMAL)
@@ -207,6 +211,7 @@ def _bootstrap(yields: Values, knots: np.ndarray, frequency: int) -> Values:
         value = coupons.sum(axis=-1) + principal
         slope = einsum("...bd,bdk->...bk", coupons, weights)
         slope += principal[..., None] * np.eye(len(knots))[lead]
+        # Newton's step for log(value) = 0, which is nearly linear in the unknowns.
         step = xp.linalg.solve(slope, (value * xp.log(value))[..., None])[..., 0]
         return logs - step, abs(value - 1)
 

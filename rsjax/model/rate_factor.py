@@ -31,13 +31,13 @@ class HullWhite(Displayed):
 
     Examples:
         >>> import rsjax as rs
-        >>> still = rs.Model([[0.0]], rate=0.04, hazard=0.02, loss=0.6)
-        >>> moving = still.replace(rate_factor=rs.HullWhite(speed=0.03, volatility=0.01))
+        >>> fixed = rs.Model([[0.0]], rate=0.04, hazard=0.02, loss=0.6)
+        >>> moving = fixed.replace(rate_factor=rs.HullWhite(speed=0.03, volatility=0.01))
         >>> bullet = rs.CouponBond.regular(0.05, 10.0)
-        >>> print(rs.price(still, bullet).round(4), rs.price(moving, bullet).round(4))
+        >>> print(rs.price(fixed, bullet).round(4), rs.price(moving, bullet).round(4))
         [0.9794] [0.9794]
         >>> bond = rs.CallableBond(bullet, call_times=[5.0])
-        >>> print(rs.price(still, bond).round(4), rs.price(moving, bond).round(4))
+        >>> print(rs.price(fixed, bond).round(4), rs.price(moving, bond).round(4))
         [0.9794] [0.9571]
 
     References:

@@ -74,6 +74,7 @@ def _balanced(matrix: Values) -> Values:
     balanced = excess <= 1e-6 + 1e-3 * exits
     if checks.is_concrete(matrix) and balanced.all():
         return balanced
+    # If every entry is a multiple of a unit, each may have been rounded by half of it.
     for unit in (1e-2, 1e-3, 1e-4, 1e-5):
         printed = (abs(matrix / unit - xp.round(matrix / unit)) < 0.02).all(axis=(-2, -1))
         rounding = xp.minimum(unit * (matrix.shape[-1] / 2 + 0.01), 1.01e-4 + 0.05 * exits)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from rsjax import checks
 from rsjax.claims.base import Claim
 from rsjax.errors import InputError, shown, warn
-from rsjax.methods.base import Method, attempt, void_unless
+from rsjax.methods.base import Method, attempt, nan_outside_mask
 from rsjax.methods.defaults import DEFAULT_METHODS
 from rsjax.model.coefficients import check_generator, is_smooth
 from rsjax.model.model import AbstractModel, Model, is_valid, market_of, reshape_batch
@@ -99,7 +99,9 @@ def _prices_and_mask(
         result, covered = attempt(method, models, claim, at)
     else:
         result, covered = getattr(method, quantity)(models, claim, at), valid
-    return void_unless(result, valid & covered).reshape(shape), (covered | ~valid).reshape(batch)
+    prices = nan_outside_mask(result, valid & covered)
+    # An invalid model counts as covered, since no other route would price it either.
+    return prices.reshape(shape), (covered | ~valid).reshape(batch)
 
 
 def prices_and_mask(
@@ -163,8 +165,9 @@ def review(
     """Explain concrete prices that fell short."""
     if isinstance(prices, jax.core.Tracer):
         return
-    if is_smooth(model) and checks.has_nan(prices):
-        check_generator(model, float(at), np.nanmax(claim.maturity))  # type: ignore[arg-type]
-    if not model.batch_shape and checks.has_nan(prices) and (faults := model.faults()):
-        warn(f"The prices are NaN, as the model is not valid: {' '.join(faults)}")
+    # A batch's prices may be many, and are read only if there may be something to say.
+    if (not model.batch_shape or is_smooth(model)) and checks.has_nan(prices):
+        check_generator(market_of(model), float(at), np.nanmax(claim.maturity))  # type: ignore[arg-type]
+        if not model.batch_shape and (faults := model.faults()):
+            warn(f"The prices are NaN, as the model is not valid: {' '.join(faults)}")
     method.review(model, claim, float(at), prices)  # type: ignore[arg-type]

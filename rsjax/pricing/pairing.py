@@ -68,17 +68,23 @@ def issuer_numbers(issuer: Any, model: Any, size: int, claim: Any) -> Int[Values
         given = _by_name(given, model.names if isinstance(model, Portfolio) else None)
     if given.dtype.kind not in "iu" and given.size:
         raise InputError(f"issuer is {shown(issuer)}. Give whole numbers, from 0, or names.")
-    shape = claim.batch_shape
-    if checks.common_shape(issuer=given.shape, claims=shape) != shape:
-        raise InputError(
-            f"issuer has shape {given.shape}, but the claims have shape {shape}. Give one for each."
-        )
     known = (given >= 0) & (given < size)
     if xp is np:
         checks.require(
             "issuer", given, known, f"is not from 0 to {size - 1}. Issuers count from 0."
         )
-    return xp.broadcast_to(xp.where(known, given, size).astype(np.int32), shape)
+    return for_each_claim("issuer", xp.where(known, given, size).astype(np.int32), claim)
+
+
+def for_each_claim(field: str, values: Values, claim: Claim) -> Values:
+    """Return an argument's values, broadcast to the shape of the claims."""
+    shape = claim.batch_shape
+    if checks.common_shape(**{field: values.shape}, claims=shape) != shape:
+        raise InputError(
+            f"{field} has shape {values.shape} for this {type(claim).__name__} of shape {shape}. "
+            "Give one for each instrument."
+        )
+    return checks.broadcast(values, shape)
 
 
 def each_pair(
@@ -137,10 +143,12 @@ class Groups(NamedTuple):
         """Group concrete claims, whatever the number that each issuer has."""
         order = issuer.ravel().argsort(kind="stable")
         used, firsts, counts = np.unique(issuer.ravel()[order], True, return_counts=True)
+        # Groups of about half the mean count waste few places on issuers with one or two claims.
         size = min(power_above(issuer.size / len(used) / 2), LARGEST_GROUP)
         groups = -(-counts // size)
         starts = size * (groups.cumsum() - groups)
         places = np.empty(issuer.size, np.int32)
+        # Each issuer's claims fill its groups from the start, in their own order.
         places[order] = np.arange(issuer.size) + np.repeat(starts - firsts, counts)
         owners = padded(used.repeat(groups), standard_size(groups.sum()))
         claims = np.zeros(size * len(owners), int)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,16 +16,22 @@ from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.rows import SomeRows, as_rows, has_rows, with_standard_schedules
 from rsjax.display import Table
 from rsjax.errors import InputError
-from rsjax.methods.base import Method, Request, Route, Shortcut
+from rsjax.methods.base import Method, Request, Route
 from rsjax.methods.coverage import fill_in
-from rsjax.model.coefficients import with_standard_curve
 from rsjax.model.model import Model, member
 from rsjax.model.portfolio import Portfolio
 from rsjax.padding import padded, standard_size
 from rsjax.pricing.blocks import in_blocks
 from rsjax.pricing.evaluation import evaluate, prepare, review, weighted_prices
-from rsjax.pricing.pairing import Groups, Issuers, issuer_numbers, issuers_of, price_groups
-from rsjax.pricing.routing import Inputs, Job, along, masked, run
+from rsjax.pricing.pairing import (
+    Groups,
+    Issuers,
+    for_each_claim,
+    issuer_numbers,
+    issuers_of,
+    price_groups,
+)
+from rsjax.pricing.routing import Inputs, Job, along, as_jax, masked, routes_for, run
 from rsjax.sharding import off_the_mesh, on_any_mesh
 
 PRICES = Job(evaluate, "prices")
@@ -36,6 +41,8 @@ FEW_CLAIMS = 64
 """`plan` does not pad so few claims, which are often priced under very many models."""
 
 MODELS_FOR_THREADS = 1024
+"""From so many models on, `Plan.price` uses every core, as `price_batch` does."""
+
 STATIC = {"static": True}
 
 
@@ -159,7 +166,8 @@ def plan(
     made, models = make_plan(model, claim, method, at, issuer, positions)
     made = dataclasses.replace(made, _pads=math.prod(claim.batch_shape) > FEW_CLAIMS)
     made = precomputed(made, models)
-    route = made._ready or _routes(made, PRICES, models, claim, None)[0]
+    inputs = Inputs(made.at, issuer=made.issuer)
+    route = made._ready or routes_for(PRICES, made.method, models, claim, inputs)[0]
     return dataclasses.replace(made, route=route.method.description)
 
 
@@ -170,47 +178,37 @@ def make_plan(
     at: ArrayLike,
     issuer: Any = None,
     positions: Numbers | None = None,
+    summed: bool = False,
 ) -> tuple[Plan, Any]:
-    """Return a checked plan with nothing precomputed, and the models as it takes them."""
+    """Return a checked plan with nothing precomputed, and the models as it takes them.
+
+    With `summed`, the caller will add up each model's prices with weights of its own.
+    """
     models = model if issuer is None else issuers_of(model)
-    prepared, at = prepare(
-        model if issuer is None else models.models,
-        claim,
-        method,
-        at,
-        issuer is not None or positions is not None,
-    )
+    summed |= issuer is not None or positions is not None
+    prepared, at = prepare(model if issuer is None else models.models, claim, method, at, summed)
     identity = None
     if issuer is not None:
         issuer = issuer_numbers(issuer, model, models.size, claim)
         identity = _identity(model, models)
     if positions is not None:
-        positions = for_each_claim("positions", positions, claim)
+        sizes = checks.as_values("positions", positions)
+        positions = checks.as_array(for_each_claim("positions", sizes, claim))
     return Plan(claim, prepared, at, issuer, positions, "", method, identity), models
-
-
-def for_each_claim(field: str, values: Numbers, claim: Claim) -> Array:
-    """Return numbers that are shaped like the claims."""
-    sizes = checks.as_values(field, values)
-    shape = claim.batch_shape
-    if checks.common_shape(**{field: sizes.shape}, claims=shape) != shape:
-        raise InputError(
-            f"{field} has shape {sizes.shape} for this {type(claim).__name__} of shape {shape}. "
-            "Give one for each instrument."
-        )
-    return checks.as_array(checks.broadcast(sizes, shape))
 
 
 def precomputed(plan: Plan, models: Any, weights: Array | None = None) -> Plan:
     """Return the plan with the work done that other models could share, if there is any."""
-    claim = plan.claim
+    claim: Any = plan.claim
     count = math.prod(claim.batch_shape)
     paired = plan.issuer is not None
-    weights = None if paired else _weights(plan, models) if weights is None else weights
+    if weights is None and not paired:
+        weights = _weights(plan, models)
     concrete = count and checks.is_eager(plan)
-    index = places = owners = None
     if paired and not (concrete and isinstance(claim, ChainClaim)):
         return plan
+    # The route holds the claims in another order, or padded. `places` finds each one again.
+    index = places = owners = None
     if paired:
         index, owners, places = Groups.of(np.asarray(plan.issuer))
     elif concrete and has_rows(claim) and plan._pads and weights is None and not models.batch_shape:
@@ -219,7 +217,7 @@ def precomputed(plan: Plan, models: Any, weights: Array | None = None) -> Plan:
     if index is not None and has_rows(claim):
         claim = member(with_standard_schedules(as_rows(claim)), index)
     elif index is not None:
-        claim = SomeRows(claim, index)  # type: ignore[arg-type]
+        claim = SomeRows(claim, index)
     request = Request(models.models if paired else models, claim, plan.at, weights, paired)
     if (route := plan.method.precompute(request)) is None:
         return plan
@@ -231,20 +229,17 @@ def precomputed(plan: Plan, models: Any, weights: Array | None = None) -> Plan:
 def prices_of(plan: Plan, models: Any, batching: Batching | None = None) -> Array:
     """Return the prices, or the positions' value, and explain any that fell short."""
     if plan.positions is not None and plan.issuer is None and (batching or plan._ready):
-        prices = apply(
-            plan, WEIGHTED_PRICES, models, weights=_weights(plan, models), batching=batching
-        )
-    else:
-        prices = apply(plan, PRICES, models, batching=batching)
-        review_results(plan, models, prices)
-        if plan.positions is None:
-            return prices
-        xp = checks.where_it_lies(prices, plan.positions)
-        axes = len(models.batch_shape) + np.arange(plan.positions.ndim)
-        total = (xp.asarray(prices) * xp.asarray(plan.positions)[..., None]).sum(axis=tuple(axes))
-        return jax.device_put(total) if xp is np else total
+        weights = _weights(plan, models)
+        values = apply(plan, WEIGHTED_PRICES, models, weights=weights, batching=batching)
+        review_results(plan, models, values)
+        return values
+    prices = apply(plan, PRICES, models, batching=batching)
     review_results(plan, models, prices)
-    return prices
+    if plan.positions is None:
+        return prices
+    xp = checks.where_it_lies(prices, plan.positions)
+    held = xp.asarray(prices) * xp.asarray(plan.positions)[..., None]
+    return as_jax(held.sum(axis=tuple(range(len(models.batch_shape), prices.ndim - 1))))
 
 
 def review_results(plan: Plan, models: Any, prices: Array) -> None:
@@ -268,40 +263,24 @@ def apply(
 
     If one model's curve is padded, so are derivatives in it. See `slopes_in_own_curve`.
     """
-    claim = plan.claim
     inputs = Inputs(plan.at, rows, constants, plan.issuer)
     if plan._ready is not None:
         return _by_precomputed(plan, job, models, inputs, weights, batching)
-    most = None if batching or weights is not None else _block_size(plan, models, inputs)
-    if most is None:
-        results = along(_routes(plan, job, models, claim, weights), job, models, inputs, batching)
-        return jax.device_put(results) if isinstance(results, np.ndarray) else results
 
-    rank = len(claim.batch_shape)
-    flat_rows = [np.reshape(np.asarray(array), (-1, *array.shape[rank:])) for array in rows]
-    models = jax.tree.map(with_standard_curve, models, is_leaf=lambda node: isinstance(node, Model))
+    def solve(models: Any, claim: Claim, inputs: Inputs) -> PyTree:
+        routes = routes_for(job, plan.method, models, claim, inputs, weights)
+        return along(routes, job, models, inputs, batching)
 
-    common: list[Route] = []
-
-    def of_block(block: Claim, index: np.ndarray) -> PyTree:
-        own = models
-        given = inputs._replace(rows=tuple(array[index] for array in flat_rows))
-        if plan.issuer is not None:
-            own = Issuers(models.at(np.ravel(plan.issuer)[index]))
-            given = given._replace(issuer=np.arange(len(index), dtype=np.int32))
-        routes: Sequence[Route] = [route._replace(claim=block) for route in common]
-        routes = routes or _routes(plan, job, own, block, None)
-        # A shortcut that takes the claim as it is was chosen by shapes, which the blocks share.
-        if isinstance(routes[0].method, Shortcut) and all(route.claim is block for route in routes):
-            common[:] = routes
-        return along(routes, job, own, given)
-
-    return in_blocks(of_block, claim, most)
+    if plan._pads and batching is None and weights is None:
+        return in_blocks(solve, plan.method, models, plan.claim, inputs)
+    return as_jax(solve(models, plan.claim, inputs))
 
 
 def _by_precomputed(
     plan: Plan, job: Job, models: Any, inputs: Inputs, weights: Any, batching: Batching | None
 ) -> PyTree:
+    """Take the plan's precomputed route, and the usual ones for the models that it leaves out."""
+
     def otherwise(some: Any) -> PyTree:
         return apply(_for_others(plan, some), job, some, weights=weights, batching=batching)
 
@@ -315,36 +294,8 @@ def _by_precomputed(
         results, covered = run(masked(job), models, plan._ready, inputs, batching)
     if plan._places is not None:
         xp = checks.where_it_lies(results, plan._places)
-        results = xp.take(xp.asarray(results), plan._places, axis=-2)
-        results = jax.device_put(results) if xp is np else results
+        results = as_jax(xp.asarray(results).take(plan._places, axis=-2))
     return fill_in(results, covered, models, otherwise) if eager else results
-
-
-def _routes(plan: Plan, job: Job, models: Any, claim: Claim, weights: Any) -> tuple[Route, ...]:
-    if job.wanted == "method":
-        return (Route(claim, plan.method),)
-    if plan.issuer is None:
-        return plan.method.routes(Request(models, claim, plan.at, weights))
-    # Pairs are priced one by one, so their routes are those of any one pair.
-    count = math.prod(claim.batch_shape)
-    if not (count and has_rows(claim) and checks.is_eager(models, plan)):
-        return (Route(claim, plan.method),)
-    first = member(as_rows(claim), 0)
-    routes = plan.method.routes(Request(models.at(0), first, plan.at))
-    if any(route.claim is not first for route in routes):
-        return (Route(claim, plan.method),)
-    return tuple(route._replace(claim=claim) for route in routes)
-
-
-def _block_size(plan: Plan, models: Any, inputs: Inputs) -> int | None:
-    """Return the claims in a block, if the book and one model or set of issuers are on the host."""
-    claim = plan.claim
-    if models.batch_shape or not (plan._pads and claim.batch_shape and all(claim.batch_shape)):
-        return None
-    if not (has_rows(claim) and checks.is_eager(claim)):
-        return None
-    most = plan.method.claims_at_once(claim)
-    return most if most and checks.is_on_host(models, claim, inputs) else None
 
 
 def _for_others(plan: Plan, models: Any) -> Plan:

@@ -5,13 +5,18 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from rsjax import checks
 from rsjax.batch.mapping import Batching, map_models
+from rsjax.claims.base import Claim
+from rsjax.claims.rows import as_rows, has_rows
 from rsjax.kernels.compiling import quick_jit
-from rsjax.methods.base import Attempt, Request, Route, Shortcut
+from rsjax.methods.base import Attempt, Method, Request, Route, Shortcut
 from rsjax.methods.coverage import fill_in
+from rsjax.model.model import member
 from rsjax.pricing.evaluation import prices_and_mask
 from rsjax.pricing.pairing import each_pair
 
@@ -59,6 +64,25 @@ class Job:
         return results, None if mask is None else mask.reshape(*models.batch_shape, -1).all(axis=-1)
 
 
+def routes_for(
+    job: Job, method: Method, models: Any, claim: Claim, inputs: Inputs, weights: Any = None
+) -> tuple[Route, ...]:
+    """Return the routes that the method offers for this job, the quickest first."""
+    direct = (Route(claim, method),)
+    if job.wanted == "method":
+        return direct
+    if inputs.issuer is None:
+        return method.routes(Request(models, claim, inputs.at, weights))
+    # Pairs are priced one by one, so their routes are those of any one pair.
+    if not (all(claim.batch_shape) and has_rows(claim) and checks.is_eager(models, claim, inputs)):
+        return direct
+    first = member(as_rows(claim), 0)
+    routes = method.routes(Request(models.at(0), first, inputs.at))
+    if any(route.claim is not first for route in routes):  # It was rewritten for that pair alone.
+        return direct
+    return tuple(route._replace(claim=claim) for route in routes)
+
+
 def along(
     routes: Sequence[Route],
     job: Job,
@@ -80,9 +104,9 @@ def run(job: Job, models: Any, route: Route, inputs: Inputs, batching: Batching 
         if job.wanted == "prices" and (found := _on_host(models, route, inputs)):
             return found
         return _program(job, models, (route, inputs))
-    shares = (
-        job.wanted in ("prices", "gradient") and inputs.issuer is None and all(models.batch_shape)
-    )
+    # A table made for the whole batch gives prices and one gradient, but no other derivatives.
+    shares = job.wanted in ("prices", "gradient")
+    shares &= inputs.issuer is None and all(models.batch_shape)
     if shares and isinstance(route.method, Shortcut) and checks.is_eager(models, route, inputs):
         request = Request(models, route.claim, inputs.at)
         models, method = route.method.for_batch(request, job.wanted == "gradient")
@@ -97,6 +121,11 @@ def _on_host(model: Any, route: Route, inputs: Inputs) -> Attempt | None:
     if not (plain and isinstance(route.method, Shortcut) and isinstance(inputs.at, float)):
         return None
     return route.method.on_host(model, route.claim, inputs.at)
+
+
+def as_jax(results: PyTree) -> PyTree:
+    """Hand prices that NumPy computed back to JAX."""
+    return jax.device_put(results) if isinstance(results, np.ndarray) else results
 
 
 @functools.partial(quick_jit, static_argnums=0)

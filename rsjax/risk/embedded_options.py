@@ -25,7 +25,7 @@ from rsjax.model.regimes import as_probabilities, mean_over
 from rsjax.pricing.evaluation import as_prices, evaluate_pairs, prepare
 from rsjax.pricing.plans import apply, make_plan, review_results
 from rsjax.pricing.prices import price
-from rsjax.pricing.routing import Job
+from rsjax.pricing.routing import Job, as_jax
 
 SPREADS = (-0.9, 20.0)
 ROUGH_STEP = 5e-5
@@ -152,7 +152,9 @@ def option_value(
     if not isinstance(bond, CallableBond):
         raise InputError(f"bond is {shown(bond)}. Give a CallableBond.")
     with_options = price(model, bond, method, at=at)
-    return price(model, bond.bond, at=at) - with_options
+    straight = price(model, bond.bond, at=at)
+    xp = checks.where_it_lies(straight, with_options)  # In NumPy, a new size compiles nothing.
+    return as_jax(xp.subtract(xp.asarray(straight), xp.asarray(with_options)))
 
 
 def effective_duration(

@@ -197,7 +197,7 @@ def gradient_batch(
         >>> print(gradient.hazard[:, 0].round(1))  # -0.6 × 5 × value
         [-243.2 -229. ]
     """
-    made, models = make_plan(models, claim, method, 0.0, positions=1.0)
+    made, models = make_plan(models, claim, method, 0.0, summed=True)
     amounts = checks.as_values("weights", weights)
     shape = (*claim.batch_shape, models.regimes)
     if checks.common_shape(weights=amounts.shape, prices=shape) != shape:

@@ -13,7 +13,7 @@ from rsjax.methods.base import Request, Route
 from rsjax.methods.chain.factored_series import TrialMesh
 from rsjax.methods.chain.routes.distinct_dates import OnDistinctDates
 from rsjax.methods.chain.routes.doubling import Doubling, EvenSeries
-from rsjax.methods.chain.routes.mesh import FULL_DEPTH, slow_depth
+from rsjax.methods.chain.routes.mesh import FULL_DEPTH, usual_depth
 from rsjax.methods.chain.routes.meshed_claim import meshed_for
 from rsjax.methods.chain.routes.on_mesh import OnMesh
 from rsjax.methods.chain.routes.shared_series import SharedSeries
@@ -51,7 +51,7 @@ def meshed(request):
 ROUTES = {
     "doubling": lambda request: Route(request.claim, Doubling()),
     "distinct dates": on_distinct_dates,
-    "own mesh": lambda request: Route(request.claim, OnMesh(TOL, slow_depth())),
+    "own mesh": lambda request: Route(request.claim, OnMesh(TOL, usual_depth())),
     "deep mesh": lambda request: Route(request.claim, OnMesh(TOL, FULL_DEPTH)),
     "planned mesh": lambda request: (
         rs.FactoredSeries().precompute(request._replace(weights=None))
@@ -100,7 +100,7 @@ def test_every_route_has_scipys_prices(route, book, pieces, call):
 def test_a_book_that_is_interpolated_on_the_host_has_scipys_prices(book):
     model, claim = row(models(), 0), BOOKS[book]()
     many = jax.tree.map(lambda leaf: np.concatenate([leaf] * 40), claim)
-    prices, covered = OnMesh(TOL, slow_depth()).on_host(model, many, 1.1)
+    prices, covered = OnMesh(TOL, usual_depth()).on_host(model, many, 1.1)
     assert covered
     np.testing.assert_allclose(prices[-4:], book_prices(model, claim, 1.1), rtol=0, atol=TOL)
 

@@ -4,14 +4,17 @@ Every route computes P(t) Ξ, where P' = P G and G = A - diag c. They differ in 
 
     Doubling       Each model at each date, by exp(2tG) = exp(tG)². Any system, at any speed.
     EvenSeries     P(kδ) Ξ = P(δ)ᵏ Ξ, from one propagator.
-    OnMesh         Each model at the nodes of a mesh, where the dates are many or payments run.
-    SharedSeries   Many models, by exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ with one λ for all, so
-                   that they share the weights.
+    OnMesh         Each model at the nodes of a mesh, for many dates or for running payments.
+    SharedSeries   Many models by uniformisation, exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ, with one
+                   λ for all, so that they share the weights.
+
+The last two cover only chains up to some speed. They return a mask of the models that they cover,
+and the others go to the next route.
 """
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,13 +35,13 @@ from rsjax.methods.chain.routes.mesh import (
     MOST_POINTS,
     allowed_error,
     points_needed,
-    slow_depth,
+    usual_depth,
 )
 from rsjax.methods.chain.routes.meshed_claim import meshed_for, meshed_to_depth
 from rsjax.methods.chain.routes.on_mesh import OnMesh
-from rsjax.methods.chain.routes.shared_series import SharedSeries, share_of_slow
+from rsjax.methods.chain.routes.shared_series import SharedSeries, share_covered
 from rsjax.methods.chain.series_error import factored_error
-from rsjax.methods.chain.streams import outline
+from rsjax.methods.chain.streams import Outline, outline
 from rsjax.methods.coverage import fill_in
 from rsjax.model.coefficients import is_smooth, knot_counts
 from rsjax.model.model import Model, is_valid
@@ -48,6 +51,8 @@ FEWEST_TO_SHARE = 64
 
 FEWEST_EVEN_DATES = 8
 FEW_MATURITIES = 64
+"""Up to so many zero-coupon maturities are priced as they are, with no padding."""
+
 CLAIMS_AT_ONCE = 512
 
 
@@ -74,61 +79,58 @@ class FactoredSeries(Doubling):
     """
 
     def routes(self, request: Request) -> tuple[Route, ...]:
-        model, claim, at, weights, _ = request
-        methods: list[Method] = [_doubling(self.tol)]
+        model, claim, _, weights, _ = request
+        doubling = _route_method(Doubling, self.tol)
+        # Without a curve, a small problem is solved in less time than it takes to choose.
         if not isinstance(claim, ChainClaim) or (
             model.curve is None and not is_large(model, claim)
         ):
-            return (Route(claim, methods[0], weights),)
-        if _is_even(model, claim, at):
-            return (Route(claim, EvenSeries(self.tol, np.size(claim.dates)), weights),)
-        shortcuts = self._shortcuts(model, claim, slow_depth())
-        if not shortcuts:
+            return (Route(claim, doubling, weights),)
+        sizes = Sizes.of(model, claim, self.tol)
+        if sizes is None:
+            return super().routes(request)
+        if _has_even_dates(sizes, request):
+            count = math.prod(claim.batch_shape)
+            return (Route(claim, _route_method(EvenSeries, self.tol, count), weights),)
+        first = sizes.shortcut(usual_depth())
+        if first is None:
             return super().routes(request)
         if not checks.is_eager(request):
+            # `value` compiles the later routes into the same program.
             return (Route(claim, self, weights),)
-        if _meshes(model, claim, self.tol, FULL_DEPTH):
-            shortcuts.append(OnMesh(self.tol, FULL_DEPTH))
-        return tuple(Route(claim, method, weights) for method in (*shortcuts, *methods))
+        deep = [_route_method(OnMesh, self.tol, FULL_DEPTH)] * sizes.suits_mesh(FULL_DEPTH)
+        return tuple(Route(claim, method, weights) for method in (first, *deep, doubling))
 
     def precompute(self, request: Request) -> Route | None:
-        model, claim, at, weights, paired = request
-        if not (_has_one_system(model, claim) and checks.is_eager(request)):
+        model, claim, _, weights, paired = request
+        sizes = Sizes.of(model, claim, self.tol)
+        if sizes is None or not (sizes.outline.one_system and checks.is_eager(request)):
             return None
-        assert isinstance(claim, ChainClaim)
-        wanted = (
-            weights is not None
-            or (paired and not has_rows(claim))
-            or _needs_mesh(model, claim, self.tol)
-        )
-        if not wanted or (not paired and _is_even(model, claim, at)):
+        # Weights on a mesh can be added up, and taken apart where the claims themselves cannot.
+        if not (weights is not None or (paired and not has_rows(claim)) or sizes.needs_mesh):
+            return None
+        if not paired and _has_even_dates(sizes, request):
             return None
         if (found := meshed_for(request, allowed_error(self.tol))) is None:
             return None
         meshed, weights = found
-        is_slow = share_of_slow(model, meshed.span) == 1
+        is_slow = share_covered(model, meshed.span) == 1
         return Route(meshed, Precomputed(self.tol, meshed.depth, is_slow), weights)
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
         doubling = functools.partial(super().value, claim=claim, at=at)
-        shortcuts = self._shortcuts(models, claim, FULL_DEPTH)
-        if not shortcuts or isinstance(shortcuts[0], OnMesh):
-            return shortcuts[0].value(models, claim, at) if shortcuts else doubling(models)
-        prices, covered = shortcuts[0].attempt(models, claim, at)
+        sizes = Sizes.of(models, claim, self.tol)
+        first = sizes and sizes.shortcut(FULL_DEPTH)
+        if sizes is None or not first:
+            return doubling(models)
+        if isinstance(first, OnMesh):  # At full depth it covers whatever doubling does.
+            return first.value(models, claim, at)
+        prices, covered = first.attempt(models, claim, at)
         covered |= ~is_valid(models)
-        if not _meshes(models, claim, self.tol, FULL_DEPTH):
+        if not sizes.suits_mesh(FULL_DEPTH):
             return fill_in(prices, covered, models, doubling, VECTOR)
         on_mesh = functools.partial(OnMesh(self.tol, FULL_DEPTH).value, claim=claim, at=at)
         return fill_in(prices, covered, models, on_mesh)
-
-    def _shortcuts(self, models: Model, claim: Claim, depth: int) -> list[Shortcut]:
-        """Return the quickest route that is not doubling, if there is one."""
-        count = math.prod(models.batch_shape)
-        if count > 1 and _is_stepwise(models, claim):
-            meshed = _needs_mesh(models, claim, self.tol)
-            if meshed or count >= FEWEST_TO_SHARE:
-                return [SharedSeries(self.tol, meshed)]
-        return [OnMesh(self.tol, depth)] if _meshes(models, claim, self.tol, depth) else []
 
     def claims_at_once(self, claim: Claim) -> int | None:
         # A curve's maturities are the same from day to day, and padding would take longer than
@@ -174,19 +176,23 @@ class Precomputed(OnMesh):
     def for_batch(self, request: Request, gradient: bool) -> tuple[Model, Method]:
         many = math.prod(request.model.batch_shape) >= FEWEST_TO_SHARE
         claim: Any = request.claim
-        if many and (self.is_slow or share_of_slow(request.model, claim.span) > 0.5):
+        if many and (self.is_slow or share_covered(request.model, claim.span) > 0.5):
             return SharedSeries(self.tol, meshed=True).for_batch(request, gradient)
         return request.model, self
 
 
 class TrialMesh(Doubling):
-    """For the trials of a calibration: one mesh, even if traced, for any speed to its depth."""
+    """The method for a calibration, whose trial models have speeds that are not known in advance.
+
+    It makes one mesh with every panel that `depth` allows, even if the claims are traced.
+    """
 
     depth: int = eqx.field(static=True, default=FULL_DEPTH)
 
     def meshes(self, model: Model, claim: Claim) -> bool:
         """Tell whether the claim is priced on the mesh, and not at each of its dates."""
-        return _has_one_system(model, claim) and _meshes(model, claim, self.tol, self.depth)
+        sizes = Sizes.of(model, claim, self.tol)
+        return sizes is not None and sizes.outline.one_system and sizes.suits_mesh(self.depth)
 
     def routes(self, request: Request) -> tuple[Route, ...]:
         return Method.routes(self, request)
@@ -198,55 +204,78 @@ class TrialMesh(Doubling):
         return Route(meshed, OnMesh(self.tol, self.depth))
 
 
-_doubling = functools.cache(Doubling)  # Building a method takes a fifth of a small call.
+class Sizes(NamedTuple):
+    """The sizes from which the cost of each route follows.
+
+    Attributes:
+        chain_knots, curve_knots: How many times the chain's rates jump, and the forward rate.
+        points: In each panel of a mesh that meets `tol`.
+    """
+
+    outline: Outline
+    models: int
+    chain_knots: int
+    curve_knots: int
+    points: int
+    tol: float
+
+    @classmethod
+    def of(cls, models: Model, claim: Claim, tol: float) -> "Sizes | None":
+        """Return None unless the claim has legs, and the rates are constant between knots."""
+        if not isinstance(claim, ChainClaim) or is_smooth(models):
+            return None
+        count = math.prod(models.batch_shape)
+        points = points_needed(models.regimes, allowed_error(tol))
+        return cls(outline(models, claim), count, *knot_counts(models), points, tol)
+
+    @property
+    def dates(self) -> int:
+        return self.outline.dates
+
+    @property
+    def needs_mesh(self) -> bool:
+        """Whether the work that models share needs a mesh, or is quicker with one."""
+        return self.outline.runs or self._has_more_dates_than_nodes(usual_depth())
+
+    def suits_mesh(self, depth: int) -> bool:
+        """Tell whether one model is best solved at the nodes of a mesh, and not at each date."""
+        if depth > usual_depth() and self.points == MOST_POINTS:
+            return False  # With so many regimes, the points no longer suffice for every speed.
+        if not self.outline.runs:
+            return self._has_more_dates_than_nodes(depth)
+        # At each date a running payment needs more states, and a solve for each piece of the curve.
+        only_curve_jumps = self.curve_knots > 0 and self.chain_knots == 0
+        return only_curve_jumps or 4 * self.dates > self._nodes(depth)
+
+    def shortcut(self, depth: int) -> Shortcut | None:
+        """Return the quickest route, unless that is doubling."""
+        if self.models > 1 and (self.needs_mesh or self.models >= FEWEST_TO_SHARE):
+            return _route_method(SharedSeries, self.tol, self.needs_mesh)
+        return _route_method(OnMesh, self.tol, depth) if self.suits_mesh(depth) else None
+
+    def _has_more_dates_than_nodes(self, depth: int) -> bool:
+        return not self.outline.one_date_each and self.dates > self._nodes(depth)
+
+    def _nodes(self, depth: int) -> int:
+        panels = (self.chain_knots + 1) * (depth + 1) + self.curve_knots
+        return panels * self.points
 
 
-def _is_stepwise(models: Model, claim: Claim) -> bool:
-    """Tell whether a claim has legs, in models whose rates are constant between knots."""
-    return isinstance(claim, ChainClaim) and not is_smooth(models)
+@functools.cache
+def _route_method(kind: type, *settings: Any) -> Any:
+    """Return `kind(*settings)`. Building it anew would take a fifth of a small call."""
+    return kind(*settings)
 
 
-def _has_one_system(models: Model, claim: Claim) -> bool:
-    return _is_stepwise(models, claim) and outline(models, claim).one_system
-
-
-def _nodes(models: Model, tol: float, depth: int) -> int:
-    """Count the nodes of a mesh."""
-    jumps, cuts = knot_counts(models)
-    panels = (jumps + 1) * (depth + 1) + cuts
-    return panels * points_needed(models.regimes, allowed_error(tol))
-
-
-def _needs_mesh(models: Model, claim: Claim, tol: float) -> bool:
-    """Tell whether work that models share needs a mesh, or is quicker with one."""
-    shape = outline(models, claim)
-    return shape.runs or (
-        not shape.one_date_each and shape.dates > _nodes(models, tol, slow_depth())
-    )
-
-
-def _meshes(models: Model, claim: Claim, tol: float, depth: int) -> bool:
-    """Tell whether one model is best solved at the nodes of a mesh, and not at each date."""
-    if not _is_stepwise(models, claim):
-        return False
-    if depth > slow_depth() and points_needed(models.regimes, allowed_error(tol)) == MOST_POINTS:
-        return False
-    shape = outline(models, claim)
-    if not shape.runs:
-        return not shape.one_date_each and shape.dates > _nodes(models, tol, depth)
-    # At each date a running payment needs more states, and a solve for each piece of the curve.
-    jumps, cuts = knot_counts(models)
-    return (cuts > 0 and jumps == 0) or 4 * shape.dates > _nodes(models, tol, depth)
-
-
-def _is_even(model: Model, claim: ChainClaim, at: Array | float) -> bool:
+def _has_even_dates(sizes: Sizes, request: Request) -> bool:
     """Tell whether constant rates are wanted at the dates δ, 2δ, 3δ and so on."""
-    if not _is_stepwise(model, claim) or knot_counts(model)[0] or model.curve is not None:
+    model, claim, at = request[:3]
+    if sizes.chain_knots or model.curve is not None or not sizes.outline.one_date_each:
         return False
-    if not checks.is_concrete(claim, at) or at != 0 or not outline(model, claim).one_date_each:
+    if not checks.is_concrete(claim, at) or at != 0:
         return False
     with jax.ensure_compile_time_eval():
-        return _are_even(claim.dates)
+        return _are_even(claim.dates)  # type: ignore[attr-defined]
 
 
 def _are_even(dates: Array) -> bool:

@@ -27,7 +27,7 @@ def series_error(
     rate and c the least discount rate, which may be negative, they are worth at most
     ‖Ξ‖ exp(-cT) (T/δ) (Λδ)^M / M!.
 
-    The switches in a step are no more than the ticks of a Poisson clock at the rate Λ, and M or
+    The switches in a step are no more than the events of a Poisson process of rate Λ, and M or
     more of those have a chance of at most (Λδ)^M / M!. The chances of the T/δ steps add, and no
     path pays more than ‖Ξ‖ exp(-cT).
     """
@@ -78,7 +78,7 @@ def _extremes(system: System, samples: Array, horizon: Array) -> tuple[Array, Ar
 
 
 def _tiers(system: System) -> np.ndarray:
-    """Give 0 for the states that are priced, and n + 1 for those that pay into tier n."""
+    """Give the tier 0 to the states that are priced, and n + 1 to those that pay into tier n."""
     states = len(system.payoff)
     regimes = system.models.regimes
     if isinstance(system, DecomposedSystem):

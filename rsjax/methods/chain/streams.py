@@ -1,4 +1,8 @@
-"""A claim's legs, split into what depends on the model and what does not."""
+"""A claim's legs, split into what depends on the model and what does not.
+
+A stream is a payoff with its discounting, such as 1 paid on survival, or the loss paid on default.
+Its value at each time depends on the model alone. The dates and amounts depend on the claim alone.
+"""
 
 import dataclasses
 import functools
@@ -114,7 +118,7 @@ def piece_starts(model: Model) -> Float[Array, " pieces"]:
 
 
 def outline(models: Model, claim: Claim) -> Outline:
-    """Describe a claim without computing anything."""
+    """Describe a claim without computing anything. The answer is cached by shapes."""
     leaves, tree = jax.tree.flatten((models, claim))
     own = len(jax.tree.leaves(models))
     rank = len(models.batch_shape)
@@ -157,9 +161,10 @@ def payments_of(claim: ChainClaim, model: Model) -> Payments:
 def map_streams(
     function: Callable[[Streams, Payments], tuple[Array, Array]], models: Model, claim: ChainClaim
 ) -> tuple[Float[Array, "models claims n"], Array]:
-    """Apply a pricer, which also tells which models it covers, to a claim's two parts."""
+    """Return `function(streams, payments)`: the claim's prices, and the models that it covers."""
     first = member(models, 0)
     payments = payments_of(claim, first)
+    # Each stream is solved once, as the lump payment of the first leg that has it.
     leaders = [payments.stream.index(stream) for stream in range(max(payments.stream) + 1)]
     alike = not any(system_numbers(claim.legs(first)))
     every_leg = legs_and_amounts(claim, models)[0]

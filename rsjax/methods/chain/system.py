@@ -84,6 +84,7 @@ class System(eqx.Module):
         if self.models.curve is not None:
             discount += self.models.curve.forward(time if curve_time is None else curve_time)[None]
         if self.alive is not None:
+            # A switch into a regime that ends the leg acts as a discount.
             discount += row_sums(switches * (1 - self.alive)[None])[:, 0] * self.alive
             switches *= self.alive[None] * self.alive[:, None]
         if links is None:
@@ -189,11 +190,11 @@ def map_systems(
         return function(systems, units, dates, amounts)
 
     @jax.vmap
-    def spread(part: Array | float) -> Array:
+    def by_claim(part: Array | float) -> Array:
         rows = jnp.broadcast_to(part, (*own, regimes))
         return rows.reshape(-1, regimes) if own else rows
 
-    parts = [spread(leg.payoff) for leg in legs], [spread(leg.alive) for leg in legs]
+    parts = [by_claim(leg.payoff) for leg in legs], [by_claim(leg.alive) for leg in legs]
     if not own:
         return solved(*parts, dates, amounts)
     dates = jnp.broadcast_to(dates, amounts.shape[1:])
@@ -206,7 +207,7 @@ def legs_and_amounts(
 ) -> tuple[tuple[Leg, ...], Float[Array, "legs claims times"]]:
     """Return the legs in each model, and apart from them their amounts, which all models share.
 
-    With a hazard profile, the legs are those of all models in its first step, then its second...
+    With a hazard profile, the legs are those of `in_steps(models)`.
     """
     if models.hazard_profile is not None:
         check_lumps(claim, member(models, 0))
@@ -234,6 +235,7 @@ def check_lumps(claim: Any, model: Model) -> None:
         legs = claim.legs(with_array(model, "hazard", hazard))
         return [leg.payoff for leg in legs if not leg.integrals]
 
+    # `vmap` refuses `out_axes=None` for any result that depends on its argument.
     try:
         jax.eval_shape(jax.vmap(lumps, out_axes=None), model.hazard[None])
     except ValueError:
@@ -251,7 +253,7 @@ def have_one_system(legs: tuple[Leg, ...]) -> bool:
 def leg_system(
     models: Model, leg: Leg, payoff: Array, alive: Array | None, depth: int, converts: bool
 ) -> tuple[System, Float[Array, " models"]]:
-    """Return a leg's system, with room for `depth` integrals, and the unit of its values.
+    """Return a leg's system, with `depth` added states for integrals, and the unit of its values.
 
     The leg and its arrays are those of `in_steps(models)`.
     """

@@ -20,7 +20,7 @@ from rsjax.kernels.loops import in_any_lane, in_chunks
 from rsjax.methods.base import Method, Request, Route, count_unpriced
 from rsjax.methods.chain.base import is_large
 from rsjax.methods.chain.factored_series import CLAIMS_AT_ONCE
-from rsjax.methods.chain.routes.meshed_claim import portfolios
+from rsjax.methods.chain.routes.meshed_claim import distinct_holdings
 from rsjax.methods.chain.streams import outline
 from rsjax.methods.sweep import sizing
 from rsjax.methods.sweep.contract import Contract
@@ -140,7 +140,7 @@ class BackwardSweep(Method):
             return None
         holdings = None
         if request.weights is not None:
-            holdings = checks.as_array(portfolios(request.weights)[0])
+            holdings = checks.as_array(distinct_holdings(request.weights)[0])
         method = dataclasses.replace(method, streams=route.method, holdings=holdings)
         return route._replace(method=method)
 

@@ -36,9 +36,9 @@ STEEPEST = 12.0
 """The largest product of a panel's width and a rate that acts in all regimes alike."""
 
 FEWEST_POINTS, MOST_POINTS = 24, 72
-"""The first resolves `STEEPEST`. The second resolves any chain that is six panels deep."""
+"""The fewest resolve a rate of `STEEPEST`. The most resolve any chain at `usual_depth()`."""
 
-ROOM = 1.0001
+SPEED_MARGIN = 1.0001
 """A factor that keeps rounding from putting a speed past the limit that was made for it."""
 
 FULL_DEPTH = round(math.log2(MOST_STEPS / FIRST_PANEL)) - 2
@@ -79,9 +79,11 @@ class Mesh(eqx.Module):
         points: int,
         more_cuts: Float[Array, " more"] | None = None,
     ) -> None:
-        """Halve the time after `at` and after each of `jumps`, up to `depth` times, for `speed`.
+        """Grade the panels from `at` and from each of `jumps`, and cut them at each of `cuts`.
 
-        The first of `more_cuts` take the places of the halvings that the speed does not need.
+        The time after each origin is halved up to `depth` times, until its first panel resolves
+        `speed`. Shapes are static, so the halvings that are not needed leave spare edges. The first
+        of `more_cuts` take their places.
         """
         jumps, cuts = (jnp.where((at < x) & (x < end), x, end) for x in (jumps, cuts))
         origins = lax.stop_gradient(jnp.append(at, jumps))
@@ -101,10 +103,11 @@ class Mesh(eqx.Module):
         self.edges = edges[order_and_ranks(edges)[0]]
         fixed = lax.stop_gradient(self.edges)
         self.starts = fixed[:-1]
+        # A panel that a knot cuts short keeps at least a 32nd of its uncut width, within its piece.
         uncut = jnp.append(origins, graded)
-        room = _next_after(self.starts, origins, end) - self.starts
+        in_piece = _next_after(self.starts, origins, end) - self.starts
         least = (_next_after(self.starts, uncut, end) - _last_until(self.starts, uncut)) / 32
-        self.widths = jnp.minimum(jnp.maximum(jnp.diff(fixed), least), room)
+        self.widths = jnp.minimum(jnp.maximum(jnp.diff(fixed), least), in_piece)
         self.speed = FIRST_PANEL / jnp.where(needed, halves, jnp.inf).min(axis=1).max()
         self.points = points
 
@@ -131,6 +134,7 @@ class Mesh(eqx.Module):
 
         def of_claims(claims: tuple[Array, Array]) -> Array:
             dates, amounts = claims
+            # A payment adds its amount times Tₖ(x) to each degree k of its own panel.
             panel = (self.starts[None, None, 1:] <= dates[..., None]).sum(axis=-1)
             basis = chebyshev.polynomials(self.position(dates, panel).ravel(), self.points)
             terms = amounts.reshape(dates.size, -1, 1) * basis.T[:, None]
@@ -159,7 +163,7 @@ class Mesh(eqx.Module):
     def resolves(
         self, speed: Float[Array, " models"], steepness: Float[Array, "panels models"]
     ) -> Bool[Array, " models"]:
-        """Tell which models the polynomials follow, given the rate common to each one's regimes."""
+        """Tell which models are resolved. `steepness` is the rate common to a model's regimes."""
         return (speed <= self.speed) & (steepness * self.widths[:, None] <= STEEPEST).all(axis=0)
 
     def _integral(self, basis: Float[Array, "points 2 panels"], coefficients: Array) -> Array:
@@ -177,14 +181,15 @@ class Mesh(eqx.Module):
 
 
 def horizon(at: checks.Values, dates: checks.Values) -> Float[Array, ""]:
-    """Return a time a little after the last date. One that is not a number spoils no other."""
+    """Return a time a little after the last date. Dates that are not finite are passed over."""
     xp = checks.namespace(at, dates)
     left = xp.where(xp.isfinite(dates), dates - at, 0).max(initial=SHORTEST_SPAN)
+    # An odd margin keeps the halvings of the span away from round dates.
     end = at + left * (1 + 1 / 61)
     return end if xp is np else lax.stop_gradient(end)
 
 
-def slow_depth() -> int:
+def usual_depth() -> int:
     """Return the depth that ordinary chains need. Past it, a Poisson series loses digits."""
     return 6 if jax.enable_x64.value else 4
 

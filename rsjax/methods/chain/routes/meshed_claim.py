@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from rsjax.methods.chain.routes.mesh import (
     Mesh,
     horizon,
     points_needed,
-    slow_depth,
+    usual_depth,
 )
 from rsjax.methods.chain.routes.payments import ROUNDING, MeshedPayments
 from rsjax.methods.chain.streams import Payments, payments_of
@@ -44,6 +45,7 @@ HEADROOM = 4.0
 
 ROWS_AT_ONCE = 256
 FEWEST_DEGREES = 6
+"""So many coefficients of each panel are always read, since derivatives need them."""
 
 
 class MeshedClaim(ChainClaim):
@@ -102,46 +104,63 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
     at = float(request.at)
     models = flat_batch(request.model)
     speeds = np.asarray(speed_limits(models)[0])
-    sound = np.isfinite(speeds)
+    finite = np.isfinite(speeds)
     count = math.prod(claim.batch_shape)
-    if not (sound.any() and count):
+    if not (finite.any() and count):
         return None
-    model = member(models, int(sound.argmax()))
+    speed = speeds[finite].max()
+    model = member(models, int(finite.argmax()))
     blocks = _in_blocks(claim)
     payments = [_payments(block, model) for block in blocks]
     end = float(max(horizon(at, np.asarray(part.dates)) for part in payments))
     points = points_needed(model.regimes, error)
-    most = slow_depth() if points == MOST_POINTS else FULL_DEPTH
-    needed = math.log2(max(speeds[sound].max(), 1e-9) * (end - at) / FIRST_PANEL)
-    if needed > most or is_too_steep(models, end - at):
+    depth = _depth_for(speed * (end - at), points)
+    if depth is None or is_too_steep(models, end - at):
         return None
-    depth = min(max(2 * math.ceil((needed + math.log2(HEADROOM)) / 2), slow_depth()), most)
     mesh, knots = _mesh(model, at, end, depth, points)
     mesh = mesh.without_spare_panels()
-
-    holdings, weights = (None, None) if request.weights is None else portfolios(request.weights)
     size = math.prod(blocks[0].batch_shape)
-
     first = payments[0]
-    order, usual = None, 0
-    if holdings is None and count >= ROWS_AT_ONCE:
-        order, usual = _by_need(mesh, len(first.stream), speeds[sound].max() + _steepest(models))
 
-    def of_block(index: int) -> list[np.ndarray]:
-        rows = np.asarray(_weights(mesh, payments[index], at))[: count - index * size]
-        if holdings is not None:
-            return [holdings[:, index * size : (index + 1) * size] @ rows]
-        return (
-            [rows] if order is None else [rows.take(part, 1) for part in np.split(order, [usual])]
-        )
+    def weights_of(block: int) -> np.ndarray:
+        return np.asarray(_weights(mesh, payments[block], at))[: count - block * size]
 
-    parts = zip(*side_by_side(of_block, range(len(blocks))), strict=True)
-    rows, *rare = (np.concatenate(part) if holdings is None else np.sum(part, 0) for part in parts)
-    arrays = jax.device_put((rows, rare[0] if rare else None, order))
-    meshed = MeshedPayments(mesh, arrays[0], first.integrals, first.stream, *arrays[1:])
-    shape = claim.batch_shape if holdings is None else (len(holdings),)
+    def each_block(function: Callable[[int], Any]) -> list[Any]:
+        return side_by_side(function, range(len(blocks)))
+
+    high = order = regime_weights = None
+    shape = claim.batch_shape
+    if request.weights is not None:
+        holdings, regime_weights = distinct_holdings(request.weights)
+        held = np.split(holdings, range(size, count, size), axis=1)
+        weights = sum(each_block(lambda block: held[block] @ weights_of(block)))
+        shape = (len(holdings),)
+    elif count < ROWS_AT_ONCE:
+        weights = np.concatenate(each_block(weights_of))
+    else:
+        order, needed = _by_size(mesh, len(first.stream), speed + _steepest(models))
+        columns = np.split(order, [needed])
+
+        def low_and_high(block: int) -> list[np.ndarray]:
+            whole = weights_of(block)
+            return [whole.take(part, axis=1) for part in columns]
+
+        weights, high = map(np.concatenate, zip(*each_block(low_and_high), strict=True))
+    weights, high, order = jax.device_put((weights, high, order))
+    meshed = MeshedPayments(mesh, weights, first.integrals, first.stream, high, order)
     terms = jax.device_put(member(blocks[0], slice(1))) if has_rows(claim) else claim
-    return MeshedClaim(terms, meshed, knots, shape, depth), weights
+    return MeshedClaim(terms, meshed, knots, shape, depth), regime_weights
+
+
+def _depth_for(switches: float, points: int) -> int | None:
+    """Return the depth of a mesh for a chain whose speed × span is `switches`, if any will do."""
+    most = usual_depth() if points == MOST_POINTS else FULL_DEPTH
+    needed = math.log2(max(switches, 1e-9) / FIRST_PANEL)
+    if needed > most:
+        return None
+    # Only even depths are taken, since each is compiled.
+    wanted = 2 * math.ceil((needed + math.log2(HEADROOM)) / 2)
+    return min(max(wanted, usual_depth()), most)
 
 
 def is_too_steep(models: Model, span: float) -> bool:
@@ -150,8 +169,11 @@ def is_too_steep(models: Model, span: float) -> bool:
     return _steepest(models) * 1.02 * span / 2 > STEEPEST
 
 
-def portfolios(weights: Float[Array, "*claims n"]) -> tuple[np.ndarray, Array]:
-    """Return each distinct column of the weights as a row, and the regimes whose column it is."""
+def distinct_holdings(weights: Float[Array, "*claims n"]) -> tuple[np.ndarray, Array]:
+    """Return the distinct columns of the weights as rows, and a 1 for each regime that has each.
+
+    Usually every starting regime has the same weights, and the book then has to be added up once.
+    """
     columns = np.asarray(weights).reshape(-1, weights.shape[-1]).T
     wanted = columns.any(axis=1) | ~columns.any()
     holdings = np.array([*{column.tobytes(): column for column in columns[wanted]}.values()])
@@ -164,14 +186,13 @@ def _steepest(models: Model) -> float:
     return sum(np.nanmax(np.asarray(part), initial=0) for part in parts)
 
 
-def _by_need(mesh: Mesh, legs: int, speed: float) -> tuple[np.ndarray, int]:
+def _by_size(mesh: Mesh, legs: int, speed: float) -> tuple[np.ndarray, int]:
     """Order the coefficients by their likely size, and count those that chains this fast need."""
     # On a panel of width w, the coefficient of degree k of exp(tG) is at most 2 (‖G‖w/4)ᵏ / k!. The
     # norm is at most twice the speed, and this allows for half as much again.
     reach = 0.75 * speed * np.asarray(mesh.widths)[:, None]
     degrees = np.arange(mesh.points)
     sizes = 2 * np.cumprod(np.where(degrees, reach / np.maximum(degrees, 1), 1), axis=1)
-    # Derivatives need the low degrees even where prices do not.
     sizes = np.tile(np.where(degrees < FEWEST_DEGREES, np.inf, sizes).ravel(), legs)
     needed = int((sizes > ROUNDING * np.finfo(mesh.starts.dtype).eps).sum())
     step = len(sizes) // 8  # Few sizes, since each is compiled.

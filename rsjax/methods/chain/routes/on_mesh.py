@@ -21,9 +21,9 @@ from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.loops import in_chunks
 from rsjax.kernels.propagators.doubling import DOUBLING_BLOCKS
-from rsjax.methods.base import VECTOR, Attempt, Shortcut, void_unless
+from rsjax.methods.base import VECTOR, Attempt, Shortcut, nan_outside_mask
 from rsjax.methods.chain.routes.doubling import Doubling
-from rsjax.methods.chain.routes.mesh import ROOM, STEEPEST, allowed_error, horizon
+from rsjax.methods.chain.routes.mesh import SPEED_MARGIN, STEEPEST, allowed_error, horizon
 from rsjax.methods.chain.routes.meshed_claim import MeshedClaim
 from rsjax.methods.chain.routes.payments import MeshedPayments, interpolated, on_curve
 from rsjax.methods.chain.streams import Payments, Streams, map_streams, outline
@@ -35,6 +35,7 @@ NEGLIGIBLE = 100.0
 """A value that is discounted by exp(-100) is below any tolerance."""
 
 SHALLOW = 10
+"""Up to this depth, derivatives run through one loop of doublings, which compiles sooner."""
 
 DATES_FOR_HOST = 4096
 """With so many, NumPy interpolates at a book's dates several times as fast as XLA weighs them."""
@@ -66,7 +67,10 @@ class OnMesh(Shortcut):
     def attempt_pairs(
         self, issuers: Model, claim: MeshedClaim, at: Array, owners: Int[Array, " groups"]
     ) -> tuple[Float[Array, "claims n"], Bool[Array, ""]]:
-        """Price equal groups of consecutive claims, each by its owner. Those left out are NaN."""
+        """Price equal groups of consecutive claims, each group by the issuer in `owners`.
+
+        The claims of an issuer that is not covered are NaN, and the mask is then false.
+        """
         coefficients, covered = self._of_each(issuers, claim, at)
         valid = is_valid(issuers)
 
@@ -75,7 +79,7 @@ class OnMesh(Shortcut):
             return einsum("gck,gkn->gcn", groups, coefficients[owners])
 
         prices = claim.payments.prices(coefficients, by_group)
-        prices = void_unless(prices, (covered & valid)[owners])
+        prices = nan_outside_mask(prices, (covered & valid)[owners])
         return prices.reshape(-1, issuers.regimes), (covered | ~valid)[owners].all()
 
     def on_host(self, model: Model, claim: Claim, at: float) -> Attempt | None:
@@ -90,7 +94,10 @@ class OnMesh(Shortcut):
         return prices.reshape(*claim.batch_shape, -1), covered  # type: ignore[return-value]
 
     def _on_own_mesh(self, model: Model, claim: Any, at: Array, weigh: bool = True) -> Any:
-        """Price a batch of one model, or return all that its prices would be interpolated from."""
+        """Price a batch of one model on a mesh made for it.
+
+        Without `weigh`, return the mesh, the payments and the coefficients in place of the prices.
+        """
         alone = member(model, 0)
 
         def price(streams: Streams, payments: Payments) -> Any:
@@ -98,11 +105,12 @@ class OnMesh(Shortcut):
             end = horizon(at, payments.dates)
             cuts = _cuts_for_rates(alone, growth, at, end, self.depth)
             error = allowed_error(self.tol)
-            meshed = MeshedPayments.of(payments, alone, at, ROOM * speed, self.depth, error, cuts)
+            speed *= SPEED_MARGIN
+            meshed = MeshedPayments.of(payments, alone, at, speed, self.depth, error, cuts)
             coefficients, covered = self._coefficients(meshed, model, at, streams)
             if weigh:
                 return meshed.prices(coefficients), covered
-            usable = void_unless(coefficients, covered & is_valid(model))
+            usable = nan_outside_mask(coefficients, covered & is_valid(model))
             return (meshed.mesh, payments, usable), covered
 
         return map_streams(price, model, claim)
@@ -133,6 +141,7 @@ class OnMesh(Shortcut):
         speeds, growths = streams.speeds(member(models, 0))
         steepness = jnp.broadcast_to(growths, (len(nodes), count))
         if (curve := models.curve) is not None:
+            # The forward rate is constant on each panel, so the discount factor is smooth there.
             forwards, logs = jax.vmap(on_curve, (0, None, None), -1)(curve, at, mesh.starts)
             elapsed = nodes - mesh.starts[:, None]
             values *= jnp.exp(logs[:, None] - forwards[:, None] * elapsed[..., None])[None, None]
@@ -159,5 +168,5 @@ def _cuts_for_rates(
     times = jnp.concatenate([at[None], jnp.clip(curve_knots(model), at, end), end[None]])
     forwards = 0.0 if model.curve is None else jnp.abs(model.curve.forward(times[:-1]))
     totals = jnp.append(0.0, jnp.cumsum((forwards + growth) * jnp.diff(times)))
-    levels = jnp.asarray(STEEPEST / ROOM * np.arange(1, count + 1), times.dtype)
+    levels = jnp.asarray(STEEPEST / SPEED_MARGIN * np.arange(1, count + 1), times.dtype)
     return lax.stop_gradient(jnp.where(levels < totals[-1], jnp.interp(levels, totals, times), end))

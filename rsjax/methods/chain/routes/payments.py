@@ -38,9 +38,10 @@ class MeshedPayments(eqx.Module):
 
     Attributes:
         integrals, stream: Those of each leg, as in `Payments`.
-        weights: A column for each leg, panel and degree, unless some are among the `rare`.
-        rare: The columns of high degrees, whose coefficients are below rounding in most models.
-            The product with a large book is bound by memory, so it reads these only if it must.
+        weights: A column for each leg, panel and degree, apart from those in `high_weights`.
+        high_weights: The columns of high degrees, whose coefficients are below rounding in most
+            models. The product with a large book is bound by memory, so it reads these only if a
+            coefficient needs them.
         order: The place of each column, those of `weights` first, among the coefficients.
     """
 
@@ -48,7 +49,7 @@ class MeshedPayments(eqx.Module):
     weights: Float[Array, "claims columns"]
     integrals: tuple[int, ...] = eqx.field(static=True)
     stream: tuple[int, ...] = eqx.field(static=True)
-    rare: Float[Array, "claims others"] | None = None
+    high_weights: Float[Array, "claims others"] | None = None
     order: Int[Array, " coefficients"] | None = None
 
     @classmethod
@@ -62,7 +63,7 @@ class MeshedPayments(eqx.Module):
         error: float,
         more_cuts: Float[Array, " more"] | None = None,
     ) -> "MeshedPayments":
-        """Mesh the payments from `at` on, for chains of this speed that share a model's knots."""
+        """Put the payments on a new mesh, for chains of this speed that have a model's knots."""
         end = horizon(at, payments.dates)
         points = points_needed(model.regimes, error)
         knots = chain_knots(model), curve_knots(model)
@@ -70,11 +71,11 @@ class MeshedPayments(eqx.Module):
 
     @classmethod
     def on(cls, mesh: Mesh, payments: Payments, at: Array) -> "MeshedPayments":
-        """Put the payments from `at` on on a mesh that starts then."""
+        """Put the payments that are not yet past on a mesh that starts at `at`."""
         dates = jnp.broadcast_to(payments.dates, payments.amounts.shape[1:])
-        gone = dates < at
-        amounts = jnp.where(gone[None], 0, payments.amounts)
-        weights = mesh.weights(jnp.where(gone, mesh.starts[0], dates), amounts)
+        past = dates < at
+        amounts = jnp.where(past[None], 0, payments.amounts)
+        weights = mesh.weights(jnp.where(past, mesh.starts[0], dates), amounts)
         return cls(mesh, weights.reshape(len(weights), -1), payments.integrals, payments.stream)
 
     def coefficients(
@@ -89,23 +90,29 @@ class MeshedPayments(eqx.Module):
         self, coefficients: Float[Array, "models k n"], product: Product = _EVERY_PAIR
     ) -> Array:
         """Return the claims' prices, given each model's `coefficients` on one axis."""
-        if self.rare is None:
+        if self.high_weights is None:
             return product(self.weights, coefficients)
-        usual, high = jnp.split(coefficients[:, self.order], [self.weights.shape[1]], axis=1)
-        prices = product(self.weights, usual)
+        low, high = jnp.split(coefficients[:, self.order], [self.weights.shape[1]], axis=1)
+        prices = product(self.weights, low)
 
         @jax.checkpoint
-        def rest(rare: Array, high: Array) -> Array:
+        def rest(high_weights: Array, high: Array) -> Array:
             matters = in_any_lane((abs(high) > ROUNDING * jnp.finfo(high.dtype).eps).any())
-            return lax.cond(matters, product, lambda *_: jnp.zeros(prices.shape), rare, high)
+            return lax.cond(
+                matters, product, lambda *_: jnp.zeros(prices.shape), high_weights, high
+            )
 
-        return prices + rest(self.rare, high)
+        return prices + rest(self.high_weights, high)
 
     def at_nodes(self) -> Float[Array, "streams claims nodes"]:
-        """Return lump payments at the nodes that are worth the same, by transposing those maps."""
+        """Return lump payments at the nodes that are worth the same.
+
+        The price is w · C(V), where the linear map C takes values at the nodes to coefficients.
+        That is Cᵀ(w) · V, so the amounts are the transpose of C applied to the weights.
+        """
         weights = self.weights.T
-        if self.rare is not None:
-            weights = jnp.concatenate([weights, self.rare.T])
+        if self.high_weights is not None:
+            weights = jnp.concatenate([weights, self.high_weights.T])
             weights = jnp.zeros_like(weights).at[self.order].set(weights)
         claims = weights.shape[1]
         shape = (*self.mesh.nodes.shape, claims)
@@ -114,12 +121,13 @@ class MeshedPayments(eqx.Module):
         return amounts.reshape(len(amounts), -1, claims).swapaxes(1, 2)
 
 
-class Timetable(NamedTuple):
+class LumpPayments(NamedTuple):
     """Lump payments that are worth what a claim is, in each of its streams.
 
     Attributes:
         times: A row for each claim, or one for all.
-        anchors: For each time, one in the piece of the generator and of the curve that values it.
+        anchors: For each time, a time in the piece of the generator and of the curve that applies
+            to it. A narrow panel's nodes may lie past the end of that piece.
         mesh: The mesh whose nodes the times are, unless they are the claim's own dates.
     """
 
@@ -129,17 +137,17 @@ class Timetable(NamedTuple):
     mesh: Mesh | None
 
     @classmethod
-    def on_dates(cls, payments: Payments, at: Array) -> "Timetable":
+    def on_dates(cls, payments: Payments, at: Array) -> "LumpPayments":
         """Keep the dates of a claim that has lump payments only."""
-        gone = payments.dates < at
-        times = jnp.where(gone, at, payments.dates)
-        amounts = jnp.where(gone[None], 0, payments.amounts)
+        past = payments.dates < at
+        times = jnp.where(past, at, payments.dates)
+        amounts = jnp.where(past[None], 0, payments.amounts)
         membership = jax.nn.one_hot(payments.stream, max(payments.stream) + 1)
         by_stream = (membership[:, :, None, None] * amounts[:, None]).sum(axis=0)
         return cls(times, lax.stop_gradient(times), by_stream, None)
 
     @classmethod
-    def on_mesh(cls, meshed: MeshedPayments) -> "Timetable":
+    def on_mesh(cls, meshed: MeshedPayments) -> "LumpPayments":
         """Move any claim's payments to the nodes of a mesh."""
         mesh = meshed.mesh
         anchors = jnp.repeat(mesh.starts, mesh.points)

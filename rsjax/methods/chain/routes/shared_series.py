@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,15 +18,21 @@ from rsjax.claims.base import Claim
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.loops import is_differentiated
 from rsjax.methods.base import VECTOR, Attempt, Method, Request, Shortcut
-from rsjax.methods.chain.routes.mesh import FIRST_PANEL, ROOM, allowed_error, horizon, slow_depth
+from rsjax.methods.chain.routes.mesh import (
+    FIRST_PANEL,
+    SPEED_MARGIN,
+    allowed_error,
+    horizon,
+    usual_depth,
+)
 from rsjax.methods.chain.routes.meshed_claim import MeshedClaim
-from rsjax.methods.chain.routes.payments import MeshedPayments, Timetable, discount_factors
+from rsjax.methods.chain.routes.payments import LumpPayments, MeshedPayments, discount_factors
 from rsjax.methods.chain.routes.tabulation import (
     MODELS_AT_ONCE,
     MOST_GROWTH,
     Rates,
     Tabulation,
-    choose_clock,
+    choose_rate,
     sum_tabulated,
     tabulate,
 )
@@ -42,9 +48,18 @@ from rsjax.model.model import Model, flat_batch, is_valid, member
 from rsjax.padding import padded
 
 GROUPS = 1024
+"""A batch's speeds are reduced to so many maxima, so that its size is in no compiled shape."""
 
 SHARING_NUMBERS = 2**20
 """Models that make one table together are as many as keep their prices to about this many."""
+
+
+class Speeds(NamedTuple):
+    """The fastest rates of leaving a state, and of growth, in each group of some `models`."""
+
+    leaving: Float[Values, " groups"]
+    growths: Float[Values, " groups"]
+    models: int
 
 
 class SharedSeries(Shortcut):
@@ -78,21 +93,23 @@ class SharedSeries(Shortcut):
         return prices.reshape(len(prices), *claim.batch_shape, models.regimes), covered
 
     def for_batch(self, request: Request, gradient: bool) -> tuple[Model, Method]:
-        if not outline(request.model, request.claim).one_system:
-            return request.model, self
-        models = flat_batch(request.model)
+        given, claim, at = request[:3]
+        if not outline(given, claim).one_system:
+            return given, self
+        models = flat_batch(given)
         xp = checks.where_it_lies(models)
-        speeds, growths = speed_limits(models)
-        reference = member(models, int(xp.isfinite(speeds).argmax()))
+        leaving, growths = speed_limits(models)
+        reference = member(models, int(xp.isfinite(leaving).argmax()))
         own_curves = any((leaf[1:] != leaf[:-1]).any() for leaf in jax.tree.leaves(models.curve))
         if own_curves:
             spreads = forwards_of(models) - forwards_of(reference)[None]
-            speeds = speeds + abs(spreads).max(axis=1)
+            leaving = leaving + abs(spreads).max(axis=1)
             growths = growths + xp.maximum(-spreads.min(axis=1), 0)
-        survey = (_by_group(speeds), _by_group(growths), len(speeds))
+        speeds = Speeds(_by_group(leaving), _by_group(growths), len(leaving))
         slopes = gradient and models.curve is not None and not own_curves
-        table = _beforehand(self, request.claim, reference, request.at, survey, own_curves, slopes)
-        priced = request.model if own_curves or gradient else without_curve(request.model)
+        table = _table_for_batch(self, claim, reference, at, speeds, own_curves, slopes)
+        # A common curve is in the table, so the chunks need not be sent it.
+        priced = given if own_curves or gradient else without_curve(given)
         return priced, SharedSeries(self.tol, self.meshed, table)
 
     def _with_own_table(self, models: Model, claim: Any, at: Array) -> Attempt:
@@ -103,13 +120,13 @@ class SharedSeries(Shortcut):
             # Equal curves still need pieces of their own, to have derivatives of their own.
             unlike = (models.curve.zero_rates != reference.curve.zero_rates[None]).any(axis=1)
             curves_differ = (unlike & valid).any() | is_differentiated(models.curve)
-        # Those that a plan leaves out are not priced again if traced, so it saves no terms by it.
+        # A traced plan has no other route, so it must leave no model out merely to save terms.
         count = 0 if isinstance(claim, MeshedClaim) else len(valid)
 
         def price(streams: Streams, payments: Payments) -> Attempt:
             rates = Rates.of(streams, models, reference, own_curves=curves_differ is not None)
-            survey = (rates.speeds, rates.growths, count)
-            table = self.table(claim, payments, reference, at, survey, curves_differ)
+            speeds = Speeds(rates.speeds, rates.growths, count)
+            table = self.table(claim, payments, reference, at, speeds, curves_differ)
             return sum_tabulated(table, rates, models.regimes)
 
         prices, covered = map_streams(price, models, claim)
@@ -123,57 +140,60 @@ class SharedSeries(Shortcut):
         payments: Payments,
         reference: Model,
         at: Array,
-        survey: tuple[Array, Array, Any],
+        speeds: Speeds,
         curves_differ: Array | bool | None,
         curve_slopes: bool = False,
     ) -> Tabulation:
-        """Tabulate payments for a count of models with the speeds and growths in `survey`."""
+        """Tabulate payments, discounted on the reference's curve, for models of these speeds."""
         error = allowed_error(self.tol)
         given = claim.payments if isinstance(claim, MeshedClaim) else None
         end = horizon(at, payments.dates) if given is None else given.mesh.edges[-1]
-        clock = choose_clock(*survey, lax.stop_gradient(end - at))
+        uniformisation = choose_rate(*speeds, lax.stop_gradient(end - at))
         if self.meshed:
-            terms = (reference, at, ROOM * clock.rate, slow_depth(), error)
-            timetable = Timetable.on_mesh(given or MeshedPayments.of(payments, *terms))
+            speed = SPEED_MARGIN * uniformisation.rate
+            depth = usual_depth()
+            meshed = given or MeshedPayments.of(payments, reference, at, speed, depth, error)
+            lumps = LumpPayments.on_mesh(meshed)
         else:
-            timetable = Timetable.on_dates(payments, at)
+            lumps = LumpPayments.on_dates(payments, at)
         numbers, as_curve = ravel_pytree(reference.curve)
 
         def discount(numbers: Array) -> Array:
-            return discount_factors(as_curve(numbers), at, timetable.times, timetable.anchors)
+            return discount_factors(as_curve(numbers), at, lumps.times, lumps.anchors)
 
         factors = discount(numbers)[None]
         if curve_slopes:
+            # Each derivative of the discount factors makes one more copy of the claims.
             slopes = jnp.moveaxis(jax.jacfwd(discount)(numbers), -1, 0)
             factors = jnp.concatenate([factors, slopes])
-        amounts = timetable.amounts[:, None] * factors[None]
-        timetable = timetable._replace(amounts=amounts.reshape(len(amounts), -1, amounts.shape[-1]))
+        amounts = lumps.amounts[:, None] * factors[None]
+        lumps = lumps._replace(amounts=amounts.reshape(len(amounts), -1, amounts.shape[-1]))
         usable = claim.has_knots_of(reference) if isinstance(claim, MeshedClaim) else True
-        return tabulate(timetable, reference, at, clock, error, curves_differ, usable)
+        return tabulate(lumps, reference, at, uniformisation, error, curves_differ, usable)
 
 
-def share_of_slow(models: Model, span: float) -> float:
+def share_covered(models: Model, span: float) -> float:
     """Return the share of some concrete models that the series can follow for so long."""
     speeds, growths = speed_limits(flat_batch(models))
-    fast = (ROOM**2 * speeds * span > FIRST_PANEL * 2 ** slow_depth()) | (
+    fast = (SPEED_MARGIN**2 * speeds * span > FIRST_PANEL * 2 ** usual_depth()) | (
         growths * span > MOST_GROWTH
     )
     return 1 - float(fast.mean())
 
 
 @functools.partial(quick_jit, static_argnums=(5, 6))
-def _beforehand(
+def _table_for_batch(
     series: SharedSeries,
     claim: Any,
     reference: Model,
     at: Array,
-    survey: tuple[Array, Array, Array],
+    speeds: Speeds,
     own_curves: bool,
     curve_slopes: bool,
 ) -> Tabulation:
     payments = payments_of(claim, reference)
     at = jnp.asarray(at, float)
-    return series.table(claim, payments, reference, at, survey, own_curves or None, curve_slopes)
+    return series.table(claim, payments, reference, at, speeds, own_curves or None, curve_slopes)
 
 
 def _with_table(table: Tabulation, models: Model, claim: Any) -> Attempt:

@@ -1,14 +1,16 @@
-"""Many models priced by one table of Poisson weights.
+"""Many models priced by uniformisation, with one table of Poisson weights.
 
-The table is made from the claim, one model's knots and curve, and a clock that is fast enough for
-nearly all the models. Each model then sums its own series against it. A model that the table does
-not fit, being far faster than the rest or having other knots, is marked and left to another way.
+With G = A - diag c, and a rate λ that is at least every model's fastest rate of leaving a state,
 
-A model's curve may differ from the table's. The difference of the forward rates is then added to
-its discount, and the series starts again at each knot.
+    exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ.
 
-With λ the clock's rate and G = A - diag c, the series is exp(tG) = Σₘ Poisson(m; λt) (I + G/λ)ᵐ. It
-takes a little over λt terms, so the fastest model that is kept sets the cost of them all.
+The weights depend on λ and on the dates alone, so they are tabulated once. The series takes a
+little over λt terms, so the fastest model sets the cost of them all. A model that is far faster
+than the rest, or that has other knots, is masked out and left to another route.
+
+The table includes the discount factors of one reference model. If another model's curve differs,
+the difference of the forward rates is added to its discount rates, and the series then starts
+again at each of the curve's knots.
 """
 
 from collections.abc import Callable
@@ -26,8 +28,8 @@ from rsjax.kernels.linalg import identity_like, multiply, running_total
 from rsjax.kernels.propagators import poisson
 from rsjax.kernels.propagators.doubling import system_matrix
 from rsjax.kernels.ranks import order_and_ranks
-from rsjax.methods.chain.routes.mesh import FIRST_PANEL, ROOM, Mesh, slow_depth
-from rsjax.methods.chain.routes.payments import Timetable
+from rsjax.methods.chain.routes.mesh import FIRST_PANEL, SPEED_MARGIN, Mesh, usual_depth
+from rsjax.methods.chain.routes.payments import LumpPayments
 from rsjax.methods.chain.streams import Streams, piece_starts
 from rsjax.model.coefficients import all_knots, chain_knots
 from rsjax.model.model import Model
@@ -35,16 +37,16 @@ from rsjax.model.model import Model
 MOST_GROWTH = 8.0
 """The logarithm of the most by which negative rates may multiply a value."""
 
-TERMS_A_STRAGGLER = 10_000
+COST_OF_MODEL_LEFT_OUT = 10_000
 """What pricing one model apart from the rest costs, in terms of one model's series."""
 
 MODELS_AT_ONCE = 96
-"""On a CPU, where the terms of a block then stay in a core's first cache. It is an odd
-number of vectors, as rows a power of two apart evict each other."""
+"""On a CPU, so many models' terms stay in a core's first cache. It is an odd number of vectors,
+because rows that are a power of two apart evict each other from the cache."""
 
 
-class Clock(NamedTuple):
-    """The rate of the Poisson clock, and the fastest growth of a value that is allowed for."""
+class Uniformisation(NamedTuple):
+    """The rate λ of the Poisson events, and the fastest growth of a value that is allowed for."""
 
     rate: Float[Array, ""]
     growth: Float[Array, ""]
@@ -54,6 +56,7 @@ class Tabulation(eqx.Module):
     """All that the models share.
 
     Attributes:
+        mesh: That whose nodes stand for the payments' dates, if there is one.
         reference: The model whose knots cut the time into pieces, and whose curve the table holds.
         opened_by: The knot at which each piece after the first starts: the chain's are counted
             first, and the curve's follow if models may have curves of their own.
@@ -62,7 +65,7 @@ class Tabulation(eqx.Module):
     """
 
     weights: poisson.WeightTable
-    clock: Clock
+    uniformisation: Uniformisation
     mesh: Mesh | None
     reference: Model
     opened_by: Int[Array, " pieces"]
@@ -72,13 +75,16 @@ class Tabulation(eqx.Module):
     own_curves: bool = eqx.field(static=True)
 
 
-def choose_clock(
+def choose_rate(
     speeds: Float[Array, " groups"], growths: Float[Array, " groups"], count: ArrayLike, span: Array
-) -> Clock:
-    """Return the clock at which `count` models are priced soonest, if the fastest are left out."""
-    # The candidates: the most ticks in the span that a mesh of each depth resolves.
-    ticks = FIRST_PANEL * 2.0 ** np.arange(slow_depth(), -1, -1)
-    limits = jnp.asarray(ticks, speeds.dtype) / span
+) -> Uniformisation:
+    """Return the rate at which `count` models are priced soonest, if the fastest are left out.
+
+    `speeds` and `growths` are the largest in each of some groups of the models.
+    """
+    # The candidates for λ × span are the largest that a mesh of each depth resolves.
+    events = FIRST_PANEL * 2.0 ** np.arange(usual_depth(), -1, -1)
+    limits = jnp.asarray(events, speeds.dtype) / span
     kept = (speeds[None] <= limits[:, None]) & (growths * span <= MOST_GROWTH)[None]
     rates = jnp.where(kept, speeds[None], 0).max(axis=1)
     # A group's speed is that of its fastest model. If models fall into G groups at random, then
@@ -86,18 +92,18 @@ def choose_clock(
     groups = jnp.maximum(kept[0].sum(), 1)
     share = (kept[0].sum() - kept.sum(axis=1)) / groups
     left_out = jnp.minimum(-groups * jnp.log1p(-share), count)
-    costs = count * poisson.rough_terms(rates * span, 1e-13) + TERMS_A_STRAGGLER * left_out
+    costs = count * poisson.rough_terms(rates * span, 1e-13) + COST_OF_MODEL_LEFT_OUT * left_out
     # Leaving models out has fixed costs too, so it must at least halve the rest.
-    best = jnp.where(np.arange(len(ticks)) > 0, 2 * costs, costs).argmin()
-    rate = jnp.clip(ROOM * rates[best], 1 / span, limits[0] / ROOM)
-    return Clock(rate, ROOM * jnp.where(kept[best], growths, 0).max())
+    best = jnp.where(np.arange(len(events)) > 0, 2 * costs, costs).argmin()
+    rate = jnp.clip(SPEED_MARGIN * rates[best], 1 / span, limits[0] / SPEED_MARGIN)
+    return Uniformisation(rate, SPEED_MARGIN * jnp.where(kept[best], growths, 0).max())
 
 
 def tabulate(
-    timetable: Timetable,
+    lumps: LumpPayments,
     reference: Model,
     at: Array,
-    clock: Clock,
+    uniformisation: Uniformisation,
     error: float,
     curves_differ: Bool[Array, ""] | bool | None,
     usable: Bool[Array, ""] | bool,
@@ -106,10 +112,11 @@ def tabulate(
 
     `curves_differ` is None if it is known that no model has a curve of its own.
     """
+    rate, growth = uniformisation
     knots = _knots(reference, own_curves=curves_differ is not None)
     jumps = len(chain_knots(reference))
     of_chain = np.arange(len(knots)) < jumps
-    last = jnp.where(jnp.isfinite(timetable.anchors), timetable.anchors, at).max()
+    last = jnp.where(jnp.isfinite(lumps.anchors), lumps.anchors, at).max()
     cuts = (at < knots) & (knots <= last)
     if curves_differ is not None:
         cuts &= of_chain | jnp.asarray(curves_differ)
@@ -121,29 +128,29 @@ def tabulate(
     later = jnp.append(in_use[1:], False)
     lengths = jnp.where(later, jnp.roll(starts, -1) - starts, 0)
 
-    begun = in_use[1:, None, None] & (starts[1:, None, None] <= timetable.anchors[None])
+    # Each payment is timed from the start of its own piece, where the series starts again.
+    begun = in_use[1:, None, None] & (starts[1:, None, None] <= lumps.anchors[None])
     piece = begun.sum(axis=0, dtype=jnp.int32)
-    elapsed = timetable.times - starts[piece]
+    elapsed = lumps.times - starts[piece]
     inside = (piece[None] == jnp.arange(len(starts))[:, None, None]) & jnp.isfinite(elapsed)[None]
     longest = jnp.maximum(jnp.where(inside, elapsed[None], 0).max(axis=(1, 2)), lengths)
-    # Growth at the rate g tilts the Poisson weights as a faster clock would.
-    means = lax.stop_gradient((clock.rate + clock.growth) * longest)
+    # Growth at the rate g tilts the Poisson weights as a higher λ would.
+    means = lax.stop_gradient((rate + growth) * longest)
     # A narrow panel's nodes may lie past the end of its piece, by a 64th of the span at most.
-    most = FIRST_PANEL * 2 ** slow_depth() + MOST_GROWTH
+    most = FIRST_PANEL * 2 ** usual_depth() + MOST_GROWTH
     blocks = poisson.most_blocks(most * (1 + len(knots) / 64), len(starts), error)
     counts = jnp.where(in_use, poisson.blocks_needed(means, error, blocks), 0)
-    table = poisson.tabulate(
-        clock.rate * elapsed, piece, timetable.amounts, clock.rate * lengths, counts, blocks
-    )
+    table = poisson.tabulate(rate * elapsed, piece, lumps.amounts, rate * lengths, counts, blocks)
 
     def in_force(own: np.ndarray) -> Array:
+        """Count the knots of one kind that have passed by the start of each piece."""
         opens = jnp.asarray(np.append(False, own))[order] & in_use
         return ((knots <= at) & own).sum() + running_total(opens.astype(int))
 
     return Tabulation(
         table,
-        clock,
-        timetable.mesh,
+        uniformisation,
+        lumps.mesh,
         reference,
         opened_by=order - 1,
         chain_piece=in_force(of_chain),
@@ -191,11 +198,11 @@ class Rates(NamedTuple):
 def sum_tabulated(
     table: Tabulation, rates: Rates, regimes: int
 ) -> tuple[Float[Array, "models claims n"], Bool[Array, " models"]]:
-    """Sum each model's series, and tell which models are covered. The others' sums are void."""
-    covered = (
-        (rates.speeds <= table.clock.rate) & (rates.growths <= table.clock.growth) & table.usable
-    )
+    """Sum each model's series, and return a mask of the models for which the sum is right."""
+    most_speed, most_growth = table.uniformisation
+    covered = (rates.speeds <= most_speed) & (rates.growths <= most_growth) & table.usable
     if table.mesh is not None:
+        # The mesh must also follow the discounting that all regimes have in common.
         steepness = jnp.broadcast_to(rates.growths, (len(table.mesh.starts), len(covered)))
         if (curve := table.reference.curve) is not None:
             part = (curve.times[None, :-1] <= table.mesh.starts[:, None]).sum(axis=1)
@@ -261,16 +268,17 @@ def _sum_series(
             return chain
         return chain - identity * spreads[table.curve_piece[piece]][None, None, None]
 
-    ticks = identity[None] + matrices / table.clock.rate
+    transitions = identity[None] + matrices / table.uniformisation.rate
 
-    def tick(piece: Array) -> Callable[[Array], Array]:
-        one_tick = ticks[0 if commutes else table.chain_piece[piece]]
+    def transition_in(piece: Array) -> Callable[[Array], Array]:
+        transition = transitions[0 if commutes else table.chain_piece[piece]]
         if spreads is not None:
-            spread = spreads[table.curve_piece[piece]] / table.clock.rate
-            one_tick -= identity * spread[None, None, None]
-        return lambda rows: product(rows, one_tick)
+            spread = spreads[table.curve_piece[piece]] / table.uniformisation.rate
+            transition -= identity * spread[None, None, None]
+        return lambda rows: product(rows, transition)
 
     def enter(piece: Array, rows: Array) -> Array:
+        # The state is continuous at a knot, but its derivative in the knot's time is not 0.
         before = jnp.maximum(piece - 1, 0)
         jump = matrix(before) - matrix(piece)
         if spreads is not None:
@@ -278,7 +286,8 @@ def _sum_series(
             jump += identity * (forwards[piece] - forwards[before])
         return _past_knot(rows, jump, shifts[table.opened_by[piece]])
 
-    return poisson.sum_series(table.weights, start, tick, values, enter if len(shifts) else None)
+    entering = enter if len(shifts) else None
+    return poisson.sum_series(table.weights, start, transition_in, values, entering)
 
 
 @jax.custom_jvp

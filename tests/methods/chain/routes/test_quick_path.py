@@ -10,7 +10,7 @@ from support import random_fields
 
 import rsjax as rs
 from rsjax.methods.base import Request
-from rsjax.methods.chain.routes.tabulation import choose_clock
+from rsjax.methods.chain.routes.tabulation import choose_rate
 from rsjax.pricing.evaluation import evaluate
 
 MODELS = 83
@@ -97,4 +97,4 @@ def test_inside_jit_twice_the_dates_cost_a_model_next_to_nothing(kind):
 @pytest.mark.parametrize("count", [1024, 10**6, 10**8])
 def test_the_table_of_any_number_of_like_models_leaves_none_out(count):
     speeds = np.random.default_rng(0).uniform(0.5, 0.6, 1024)
-    assert jax.jit(choose_clock)(speeds, 0 * speeds, count, 30.0).rate >= speeds.max()
+    assert jax.jit(choose_rate)(speeds, 0 * speeds, count, 30.0).rate >= speeds.max()
