@@ -105,7 +105,9 @@ def command(
     if regimes:
         refuse_pool(start, "--regimes")
         start = with_regimes(start, regimes)
-    start, of_issuers = with_issuers(start, issuers, size, None, settings.for_table_apart())
+    start, of_issuers = with_issuers(
+        start, issuers, size, None, settings.for_issuers_or_scenarios()
+    )
     used |= of_issuers
     for member in sets.values():
         check_book(start, member)

@@ -15,17 +15,18 @@ import click
 
 from rsjax.cli.startup import drop_damaged
 
+# Exit statuses. The first is for a fit that did not converge, or for rows that failed.
 FELL_SHORT = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
-LOG_INTERVAL = 5.0
+LOG_INTERVAL = 5.0  # Seconds between lines of progress, when stderr is not a terminal.
 SHOW_CURSOR = "\x1b[?25h"
 
 Report = Callable[[str, float, float], None]
 
 
 def printable(text: str) -> str:
-    """Replace the characters in users' text that a terminal would obey and not show."""
+    """Replace control characters with spaces, so that users' text cannot command the terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
@@ -60,7 +61,7 @@ def interruptible() -> Iterator[None]:
     """
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or not callable(signal.getsignal(signal.SIGINT)):
-        yield  # A job in the background ignores Ctrl-C, and goes on doing so.
+        yield  # Leave the handler alone: a background job, for example, ignores Ctrl-C.
         return
     pressed = False
 
@@ -71,18 +72,19 @@ def interruptible() -> Iterator[None]:
             frame = frame.f_back
         context = click.get_current_context(silent=True)
         if frame or not (context and context.parent):  # In an import, or outside any command.
-            _stop()
+            _exit_interrupted()
         raise KeyboardInterrupt
 
-    def on_dropped(dropped: Any) -> None:
-        if not isinstance(dropped.exc_value, KeyboardInterrupt):
-            sys.__unraisablehook__(dropped)
+    def on_unraisable(unraisable: Any) -> None:
+        if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+            sys.__unraisablehook__(unraisable)
             return
+        # Python discarded the interrupt, so send it again once this callback has returned.
         again = threading.Timer(0.02, signal.raise_signal, [signal.SIGINT])
         again.daemon = True
         again.start()
 
-    sys.unraisablehook = on_dropped
+    sys.unraisablehook = on_unraisable
     signal.signal(signal.SIGINT, on_signal)
     try:
         try:
@@ -91,22 +93,22 @@ def interruptible() -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.SIG_IGN)  # Nothing is left to stop.
     except SystemExit as ending:
         if pressed:
-            _leave(FELL_SHORT if ending.code == FELL_SHORT else INTERRUPTED)
+            _exit_now(FELL_SHORT if ending.code == FELL_SHORT else INTERRUPTED)
         raise
     except BaseException:
         if pressed:
-            _stop()
+            _exit_interrupted()
         raise
 
 
-def _stop() -> NoReturn:
-    """Say that the command was interrupted, on a terminal whose cursor a progress bar may hide."""
+def _exit_interrupted() -> NoReturn:
+    """Print "interrupted" and exit, restoring the cursor that a progress bar may have hidden."""
     with suppress(OSError):
         os.write(2, f"{SHOW_CURSOR * os.isatty(2)}error: interrupted.\n".encode())
-    _leave(INTERRUPTED)
+    _exit_now(INTERRUPTED)
 
 
-def _leave(status: int) -> NoReturn:
+def _exit_now(status: int) -> NoReturn:
     """End the process without waiting for its other threads."""
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError, RuntimeError):
@@ -122,7 +124,7 @@ def plain_warnings() -> Iterator[None]:
     def display(message: Warning | str, *_: Any, **__: Any) -> None:
         text = str(message)
         if text.startswith("Error reading persistent compilation cache"):
-            drop_damaged(text)  # A kill cut an entry short, and JAX would never write it again.
+            drop_damaged(text)  # JAX itself never replaces an entry that a kill truncated.
         elif text not in seen and "persistent compilation cache" not in text:
             seen.add(text)
             say(f"warning: {text}")
@@ -136,9 +138,9 @@ def plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def progress(stage: str) -> Iterator[Report]:
-    """Give `report(stage, done, total)`: a bar on a terminal, and a line now and then in a log."""
+    """Yield `report(stage, done, total)`, which draws a bar, or logs a line now and then."""
     if not sys.stderr.isatty():
-        yield _log()
+        yield _log_reporter()
         return
     from rich import progress as bars
     from rich.console import Console
@@ -159,7 +161,7 @@ def progress(stage: str) -> Iterator[Report]:
         )
 
 
-def _log() -> Report:
+def _log_reporter() -> Report:
     last = time.monotonic()
 
     def report(stage: str, done: float, total: float) -> None:

@@ -12,13 +12,13 @@ from click.core import ParameterSource
 
 from rsjax.errors import InputError
 from rsjax.io.known_columns import QUOTES
-from rsjax.io.layout import BOOKS, load_layout
+from rsjax.io.layout import BOOK_ROLES, load_layout
 from rsjax.io.settings import ReadSettings
 from rsjax.text.numbers import SCALES, parse_number
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
-# The readers check paths themselves, and say more than click would.
+# The readers check paths themselves, and give better messages than click.
 FILE = click.Path(path_type=Path, readable=False)
 
 
@@ -55,13 +55,13 @@ regime = click.option(
     help="The current regime, if not the model file's: a name, a number from 0, or 0.7,0.2,0.1.",
 )
 size = click.option(
-    "--size", type=click.IntRange(1), metavar="N", help="Make a pool of so many like issuers."
+    "--size", type=click.IntRange(1), metavar="N", help="Make a pool of N identical issuers."
 )
 pool = together(file("--issuers", help="Make a pool of the issuers in this table."), size)
 
 
 class ReadingOption(click.Option):
-    """An option that says how tables are read. Help lists these apart."""
+    """An option that says how tables are read. --help lists these in a section of their own."""
 
 
 class Command(click.Command):
@@ -72,7 +72,7 @@ class Command(click.Command):
         given = {name: ctx.params.pop(name) for name in names if name in ctx.params}
         ctx.params["settings"] = ReadSettings(**given)
         for layout in map(load_layout, given.get("layout", ())):
-            tables = BOOKS if layout.role in BOOKS else (layout.role,)
+            tables = BOOK_ROLES if layout.role in BOOK_ROLES else (layout.role,)
             if not any(ctx.params.get(name) for name in ("file", *tables)):
                 raise InputError(
                     f"{layout.path} is the layout of a table read as {layout.role}, and this "
@@ -92,7 +92,7 @@ def _reading(*names: str, metavar: str, help: str, **settings: Any) -> Decorator
     return click.option(*names, cls=ReadingOption, metavar=metavar, help=help, **settings)
 
 
-date = _reading("--date", metavar="DATE", help="The settlement date, and a wide table's row.")
+date = _reading("--date", metavar="DATE", help="The settlement date. It picks a history's row.")
 
 tables = together(
     _reading("--quote", metavar="KIND", help=f"What is quoted: {', '.join(QUOTES)}."),
@@ -142,7 +142,7 @@ tables = together(
         metavar="FILE",
         type=FILE,
         multiple=True,
-        help="Calls, puts, coupon steps or repayments, a row a date, joined by id.",
+        help="Calls, puts, coupon steps or repayments, one row per date, joined by id.",
     ),
     _reading(
         "--settlement-days",
@@ -163,30 +163,29 @@ tables = together(
         metavar="FILE.toml",
         type=FILE,
         multiple=True,
-        help="Read a table as inspect --save-layout settled it. Give one for each table.",
+        help="Read a table by a file from inspect --save-layout. Give one for each table.",
     ),
 )
 
+
+def _curve_flag(flag: str, field: str, metavar: str, *, multiple: bool = False) -> Decorator:
+    help = f"--{flag}, for --curve."
+    return _reading(f"--curve-{flag}", field, metavar=metavar, multiple=multiple, help=help)
+
+
 curve_table = together(
-    *(
-        _reading(
-            f"--curve-{flag}", name, metavar=metavar, multiple=many, help=f"--{flag}, for --curve."
-        )
-        for flag, name, metavar, many in (
-            ("quote", "curve_quote", "KIND", False),
-            ("units", "curve_units", "UNIT", True),
-            ("compounding", "curve_compounding", "HOW", False),
-            ("column", "curve_columns", "NAME=HEADER", True),
-            ("where", "curve_where", "HEADER=VALUE", True),
-            ("sheet", "curve_sheet", "NAME", False),
-            ("day-count", "curve_day_count", "NAME", False),
-        )
-    )
+    _curve_flag("quote", "curve_quote", "KIND"),
+    _curve_flag("units", "curve_units", "UNIT", multiple=True),
+    _curve_flag("compounding", "curve_compounding", "HOW"),
+    _curve_flag("column", "curve_columns", "NAME=HEADER", multiple=True),
+    _curve_flag("where", "curve_where", "HEADER=VALUE", multiple=True),
+    _curve_flag("sheet", "curve_sheet", "NAME"),
+    _curve_flag("day-count", "curve_day_count", "NAME"),
 )
 
 
 class Rate(click.ParamType):
-    """A decimal that is not negative, or a number with % or bp. A bare one is below `most`."""
+    """A rate from 0 up to `most`, written as a decimal or with % or bp."""
 
     name = "rate"
 
@@ -208,13 +207,13 @@ rate_factor = together(
         "--rate-volatility",
         type=Rate(0.1),
         metavar="DECIMAL",
-        help="The short rate's, within a regime: 0.01 or 100bp a year. It moves options in bonds.",
+        help="The short rate's volatility, such as 0.01 or 100bp, for calls and puts in bonds.",
     ),
     click.option(
         "--mean-reversion",
         type=Rate(3.0),
         metavar="DECIMAL",
-        help="The speed of that factor, a year: the model file's, or else 0.03.",
+        help="The short rate's mean reversion a year. By default the model file's, or 0.03.",
     ),
 )
 
@@ -224,12 +223,12 @@ scenario_columns = click.option(
     "renames",
     metavar="NAME=HEADER",
     multiple=True,
-    help="Say what a column of scenarios is: a number of the model, id or ignore.",
+    help="Say what a column of scenarios is: a parameter of the model, id or ignore.",
 )
 
 
 def needs(required: str, *dependents: str) -> None:
-    """Refuse a flag that was typed without the one that gives it a meaning."""
+    """Refuse any of the options `dependents` that was given without the option `required`."""
     ctx = click.get_current_context()
     flag = {param.name: param.opts[0] for param in ctx.command.params}
     for name in dependents:
@@ -238,7 +237,7 @@ def needs(required: str, *dependents: str) -> None:
 
 
 def is_typed(name: str) -> bool:
-    """Tell whether an option was given, and is not at its default."""
+    """Tell whether an option was given on the command line."""
     return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
 
 
@@ -257,7 +256,7 @@ prior_strength = click.option(
     type=POSITIVE,
     default=1.0,
     metavar="BP",
-    help="How hard the prior pulls, as the error that a typical move away from it costs.",
+    help="The prior's weight: a typical move away from it counts as an error of this size.",
 )
 
 fitting = together(
@@ -270,9 +269,14 @@ fitting = together(
         help="Set and hold a field or an entry: loss=0.6, generator[0,2]=0.",
     ),
     click.option(
-        "--bound", metavar="NAME=LOW:HIGH", multiple=True, help="Limit one: hazard=0:0.5, rate=0:."
+        "--bound",
+        metavar="NAME=LOW:HIGH",
+        multiple=True,
+        help="Limit a parameter: hazard=0:0.5, rate=0:.",
     ),
     click.option("--starts", type=click.IntRange(1), metavar="N", help="How many starts to try."),
-    click.option("--steps", type=click.IntRange(1), metavar="N", help="The most steps of each."),
+    click.option(
+        "--steps", type=click.IntRange(1), metavar="N", help="The most steps from each start."
+    ),
     seed,
 )

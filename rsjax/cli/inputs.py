@@ -1,4 +1,4 @@
-"""Turning the files and words on a command line into models and books."""
+"""Turning a command line's files and flags into models and books."""
 
 import datetime
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 
 from rsjax.calibration.single_date.record import Record
 from rsjax.errors import warn
-from rsjax.io.instruments.book import Book, book_in, is_option, is_swap, note_recovery
+from rsjax.io.instruments.book import Book, is_option, is_swap, note_recovery, parse_book
 from rsjax.io.model_file import load_fit
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
@@ -29,7 +29,13 @@ from rsjax.workflows.pools import check_book, with_issuers
 
 @dataclass(frozen=True)
 class Valuation:
-    """A model on its valuation date, with its current regime's number or the probabilities."""
+    """A model on its valuation date.
+
+    Attributes:
+        current: The current regime's number, or each regime's probability.
+        record: How the model was fitted, if its file says.
+        conventions: How the table of a pool's issuers was read, if there was one.
+    """
 
     model: Model
     current: Any
@@ -49,7 +55,7 @@ class Valuation:
 
     @property
     def probabilities(self) -> np.ndarray:
-        """That each regime is the current one."""
+        """The probability that each regime is the current one."""
         return probabilities_of(self.current, self.model.regimes)
 
     def now(self, by_regime: Any) -> np.ndarray:
@@ -57,7 +63,7 @@ class Valuation:
         return mean_over(np.asarray(by_regime), self.probabilities)
 
     def describe(self) -> str:
-        """Return the end of a report's title."""
+        """Return the end of a report's title, such as "in regime calm on 2016-11-30"."""
         dated = f" on {self.date}" if self.date else ""
         if is_certain(self.current):
             return f"in regime {self.names[self.regime]}{dated}"
@@ -67,20 +73,22 @@ class Valuation:
 def describe_odds(names: Sequence[str], probabilities: np.ndarray) -> str:
     """Return the regimes that may be the current one, each with its probability."""
     pairs = zip(names, probabilities, strict=True)
-    return ", ".join(f"{name} ({100 * odds:.3g} %)" for name, odds in pairs if odds >= 5e-4)
+    return ", ".join(
+        f"{name} ({100 * probability:.3g} %)" for name, probability in pairs if probability >= 5e-4
+    )
 
 
 def read_market(
     path: Path, regime: str | None, settings: ReadSettings, **factor: float | None
 ) -> Valuation:
-    """Read a model file, whose regime, date and rate factor give way to the flags'."""
-    model, saved, fitted, record = load_fit(path)
-    if regime is None and saved is None and model.regimes > 1:
+    """Read a model file. The flags override its regime, its date and its rate factor."""
+    model, saved_regime, saved_date, record = load_fit(path)
+    if regime is None and saved_regime is None and model.regimes > 1:
         warn(f"{path} names no current regime, so the first is taken. Pass --regime for another.")
-    date = settings.valuation_date or fitted
-    if fitted and date != fitted:
-        warn(f"{path} is dated {fitted}. Its curve and generator are used as if dated {date}.")
-    current = 0 if saved is None else saved
+    date = settings.valuation_date or saved_date
+    if saved_date and date != saved_date:
+        warn(f"{path} is dated {saved_date}. Its curve and generator are used as if dated {date}.")
+    current = 0 if saved_regime is None else saved_regime
     if regime is not None:
         current = read_regime(regime, model, "--regime")
     return Valuation(with_rate_factor(model, **factor), current, date, record)
@@ -90,14 +98,14 @@ def on_pool(
     market: Valuation, issuers: Path | None, size: int | None, settings: ReadSettings
 ) -> Valuation:
     """Return the market with the pool that --issuers or --size makes, if either is given."""
-    reading = settings.for_table_apart()
+    reading = settings.for_issuers_or_scenarios()
     pool, used = with_issuers(market.model, issuers, size, market.probabilities, reading)
     return replace(market, model=pool, conventions=used)
 
 
 def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Valuation, Book]:
     """Read instruments on the market's date, or on their own if it has none."""
-    book = book_in(path, replace(settings, date=market.date), one_model=True)
+    book = parse_book(path, replace(settings, date=market.date), one_model=True)
     note_recovery(book, np.asarray(market_of(market.model).loss))
     book.reading.warn()
     check_book(market.model, book)
@@ -106,7 +114,7 @@ def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Va
 
 
 def swap_terms(book: Book, upfronts: np.ndarray) -> dict[str, Any]:
-    """Return the columns that a default swap's confirmation has, and a bond's accrued interest."""
+    """Return the reports' columns for accrued amounts, end dates, and swaps' coupons and cash."""
     swaps = np.array([*map(is_swap, book.kinds)])
     premiums = book.accrued_premiums
     return {
@@ -123,5 +131,5 @@ def quote_units(book: Book) -> np.ndarray:
 
 
 def quoted_prices(book: Book, dirty: np.ndarray) -> np.ndarray:
-    """Turn prices, instruments on the last axis, into those a table holds: clean, per 100."""
+    """Convert dirty prices per unit, with instruments last, to clean prices as quoted."""
     return (dirty - np.nan_to_num(book.accrued)) * quote_units(book)

@@ -1,4 +1,4 @@
-"""Reports as lines of plain text, 80 columns wide. Nothing in them is ever read as markup."""
+"""Reports as lines of plain text, 80 columns wide. Users' text is never read as markup."""
 
 import math
 import textwrap
@@ -17,7 +17,7 @@ GAP = "  "
 
 
 class Words(list[str]):
-    """A column of text, which is set flush left and may be shortened. Numbers never are."""
+    """A column of text, which is aligned left and may be shortened. Other columns are neither."""
 
 
 def row_names(ids: Sequence[str], maturities: Iterable[float]) -> Words:
@@ -75,7 +75,8 @@ def conventions(sources: Mapping[str, Mapping[str, str]]) -> list[str]:
 def table(title: str, columns: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
     """Set columns side by side, leaving out blank ones. A header may have two lines.
 
-    Those that do not fit continue in a further table below, which repeats the first.
+    Columns that do not fit the width continue in another table below, which repeats the first
+    column.
     """
     pairs = [
         (name, cells) for index, (name, cells) in enumerate(columns) if not index or any(cells)
@@ -90,7 +91,9 @@ def table(title: str, columns: Iterable[tuple[str, Sequence[str]]]) -> list[str]
     lines = heading(title)
     for index, panel in enumerate(panels):
         rows = [GAP.join(row).rstrip() for row in zip(*panel, strict=True)]
-        lines += [""] * bool(index) + (rows if rows[0] else rows[1:])
+        if index:
+            lines.append("")
+        lines += rows if rows[0] else rows[1:]  # The headers' upper line may be blank.
     return lines
 
 
@@ -106,7 +109,7 @@ def _column(header: str, cells: Sequence[str]) -> list[str]:
 
 
 def _label(text: str) -> str:
-    """Shorten long text in the middle, for identifiers often differ only at their ends."""
+    """Shorten long text in the middle, since identifiers often differ only at their ends."""
     text = printable(text)
     keep = LONGEST_LABEL // 2 - 1
     while cell_len(text) > LONGEST_LABEL:

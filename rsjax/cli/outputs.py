@@ -11,20 +11,20 @@ from rsjax.io.tables.writing import check_writable
 
 
 class Output(NamedTuple):
-    """A file that a flag may name, and the check of its suffix."""
+    """An output file, or None if it was not asked for, and the check of its suffix."""
 
     path: Path | None
     check: Callable[[Path], object]
 
 
 def layout_format(path: Path) -> None:
-    """Refuse to write a layout under the name of a table."""
+    """Refuse a layout file whose name does not end in .toml."""
     if path.suffix.lower() != ".toml":
         raise InputError(f"Cannot write {path}: a layout file's name ends in .toml.")
 
 
 def model_format(path: Path) -> None:
-    """Refuse to write a model under the name of a table or a picture."""
+    """Refuse a model file whose name has a suffix other than .toml."""
     if path.suffix.lower() not in (".toml", ""):
         raise InputError(f"Cannot write {path}: a model file's name ends in .toml.")
 
@@ -49,7 +49,11 @@ def check_outputs(outputs: Sequence[Output], inputs: Sequence[object]) -> None:
 
 
 def _is_same_file(path: Path, other: Path) -> bool:
-    """Compare the files themselves. Two that do not exist yet may differ only in letter case."""
+    """Tell whether two paths are one file, following links.
+
+    Two that do not exist yet count as one if they differ only in case, as some file systems ignore
+    it.
+    """
     if path.exists() and other.exists():
         return path.samefile(other)
     new = not (path.exists() or other.exists())

@@ -63,7 +63,7 @@ def command(
     from rsjax.cli.reports.risk import report_risk
     from rsjax.io.instruments.book import note_recovery
     from rsjax.io.instruments.curves import read_curve
-    from rsjax.io.instruments.quotes import quotes_of
+    from rsjax.io.instruments.quotes import parse_quotes
     from rsjax.model.coefficients import with_curve
     from rsjax.workflows.inputs import beside_quotes, warn_of_rate
     from rsjax.workflows.pools import refuse_pool
@@ -80,7 +80,7 @@ def command(
         market = replace(market, model=with_curve(market.model, quoted_curve.curve))
     refit = None
     if quotes:
-        found = quotes_of(quotes, settings, one_model=True)
+        found = parse_quotes(quotes, settings, one_model=True)
         note_recovery(found, np.asarray(market.model.loss))
         found.reading.warn()
         rate = float(np.mean(np.asarray(market.model.rate)))

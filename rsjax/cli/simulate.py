@@ -19,13 +19,13 @@ MOST_CELLS_WRITTEN = 50_000_000
 @click.command("simulate", cls=flags.Command)
 @click.argument("model", type=flags.FILE, metavar="MODEL.toml")
 @click.argument("instruments", type=flags.FILE, required=False)
-@click.option("--horizon", type=flags.POSITIVE, default=5.0, metavar="YEARS", help="How far to go.")
+@click.option("--horizon", type=flags.POSITIVE, default=5.0, metavar="YEARS", help="The last time.")
 @click.option(
     "--steps",
     type=click.IntRange(1, 1_000_000),
     default=60,
     metavar="N",
-    help="How often paths are recorded. They are exact in between.",
+    help="How many times to record. Paths are exact whatever the number.",
 )
 @click.option("--paths", type=click.IntRange(1), default=1000, metavar="N", help="How many paths.")
 @flags.seed
@@ -45,7 +45,7 @@ MOST_CELLS_WRITTEN = 50_000_000
 @click.option(
     "--spot", type=flags.POSITIVE, metavar="PRICE", help="The stock's price, if no option gives it."
 )
-@flags.file("--out", help="Write a row a path and time to .csv, .tsv, .json or .parquet.")
+@flags.file("--out", help="Write each path at each time to .csv, .tsv, .json or .parquet.")
 @flags.file("--plot", help="Draw the paths.")
 @flags.as_json
 @flags.date
@@ -98,6 +98,7 @@ def command(
         )
     generator = market_of(rs.load_model(historical)).generator if historical else None
     with progress("Simulating"):
+        # Every batch of the book gets the same seed, and so the same paths of the market.
         simulated = [
             rs.simulate(
                 market.model,

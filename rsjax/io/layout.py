@@ -1,4 +1,4 @@
-"""How a table is read, as a TOML file that settles it for every later file of that layout."""
+"""Layout files: how a table was read, saved as TOML so that later files are read the same way."""
 
 import tomllib
 from collections import Counter
@@ -27,10 +27,10 @@ from rsjax.text.words import choose
 
 FORMAT = 1
 MAX_LAYOUT_BYTES = 1_000_000
-BOOKS = ("quotes", "instruments", "history")
-"""The roles of a table of instruments. A layout of one of them serves all three."""
+BOOK_ROLES = ("quotes", "instruments", "history")
+"""The roles of a table of instruments. A layout saved for one of them serves all three."""
 
-ROLES = (*BOOKS, "curve", "transitions", "issuers", "scenarios")
+ROLES = (*BOOK_ROLES, "curve", "transitions", "issuers", "scenarios")
 
 FLAGS = {
     **dict.fromkeys(
@@ -39,10 +39,10 @@ FLAGS = {
     **dict.fromkeys(("ex_dividend", "settlement_days"), int),
     **dict.fromkeys(("month_end", "standard_cds"), bool),
 }
-"""The conventions that stand in for the flag of their name, with their types."""
+"""The conventions that act as the flag of the same name, with their types."""
 
 UNITS = {**{unit: unit for unit in SCALES}, **UNIT_WORDS}
-SETTLED: dict[str, Mapping[str, Any]] = {
+RESOLVED: dict[str, Mapping[str, Any]] = {
     **{f"{kind}frequency": FREQUENCIES for kind in ("", "floating_", "cds_", "par_")},
     **{f"{kind}day_count": DAY_COUNTS for kind in ("", "floating_", "cds_", "rate_")},
     **dict.fromkeys(("compounding", "zero_compounding"), COMPOUNDINGS),
@@ -52,11 +52,13 @@ SETTLED: dict[str, Mapping[str, Any]] = {
     "amounts_per": {"100": "100", "bond": "bond"},
     "accrued_per": {"100": "100", "position": "position"},
 }
-"""The conventions that `Reading.settle` takes from a layout, with their choices."""
+"""The conventions that `Reading.resolve` takes from a layout, with their choices."""
 
 _KEYS = {"layout": int, "role": str, "columns": dict, "units": dict, "conventions": dict}
 _KEYS |= dict.fromkeys(("headers", "joined", "ignored", "where"), list)
-_REMARK = "# How rsjax reads a table, from rsjax inspect --save-layout. Pass it as --layout.\n"
+_FILE_COMMENT = (
+    "# How rsjax reads a table, from rsjax inspect --save-layout. Pass it as --layout.\n"
+)
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,11 @@ class Layout:
     """A layout file's contents.
 
     Attributes:
-        headers: Those of the table, and then those of each table that is joined to it.
-        columns: The header of each column. An empty one says that the table has no such column.
-        ignored: Headers that are never read, and never warned of.
-        flags, settled: The values of the keys of `FLAGS`, and of `SETTLED` and the units.
+        headers: The table's headers, and then those of each table that is joined to it.
+        columns: The header of each known column. An empty one means that the table has none.
+        ignored: Headers that are neither read nor warned of.
+        flags: The values of the conventions in `FLAGS`.
+        resolved: The values of the conventions in `RESOLVED`, and the units.
     """
 
     path: str
@@ -77,21 +80,27 @@ class Layout:
     ignored: Sequence[str]
     where: Sequence[str]
     flags: Mapping[str, Any]
-    settled: Mapping[str, Any]
+    resolved: Mapping[str, Any]
 
     def serves(self, role: str) -> bool:
-        """Tell whether it is for tables in this role."""
-        return role == self.role or {role, self.role} <= {*BOOKS}
+        """Tell whether this layout applies to tables in this role."""
+        return role == self.role or {role, self.role} <= {*BOOK_ROLES}
 
     def changes(self, headers: Sequence[Sequence[str]]) -> str:
-        """Say how these headers, of a table and of any joined to it, differ from its own."""
-        for own, found in zip([*self.headers, *[()] * len(headers)], headers, strict=False):
+        """Say how the headers of a table, and of any joined to it, differ from the layout's."""
+        for number, found in enumerate(headers):
+            saved = self.headers[number] if number < len(self.headers) else ()
             # A table with a column for each date has new dates every day.
-            before, now = ([h for h in row if not is_date(h)] for row in (own, found))
-            lost = list_cells(Counter(before) - Counter(now))
-            new = list_cells(Counter(now) - Counter(before))
-            if lost or new:
-                return " and ".join([f"lacks {lost}"] * bool(lost) + [f"has {new}"] * bool(new))
+            before = [header for header in saved if not is_date(header)]
+            now = [header for header in found if not is_date(header)]
+            differences = []
+            if lost := list_cells(Counter(before) - Counter(now)):
+                differences.append(f"lacks {lost}")
+            if new := list_cells(Counter(now) - Counter(before)):
+                differences.append(f"has {new}")
+            if differences:
+                return " and ".join(differences)
+            # Only their order tells repeated headers apart.
             if before != now and len(set(now)) < len(now):
                 return "has its repeated headers in another order"
         return ""
@@ -110,33 +119,40 @@ def load_layout(path: str | Path) -> Layout:
 
 
 def save_layout(path: str | Path, role: str, reading: Reading) -> list[str]:
-    """Write how a table was read. Return the unused columns, of which it will warn no more."""
+    """Write how a table was read. Return the suspect columns, which the layout now ignores."""
     written = {header for row in reading.headers for header in row}
-    ignored = dict.fromkeys([*reading.ignored, *reading.suspect])
-    settled = {topic: value for topic, value in reading.settled.items() if value is not None}
-    settled |= {t: FREQUENCY_NAMES[n] for t, n in settled.items() if t.endswith("frequency")}
+    ignored = dict.fromkeys([*reading.ignored, *reading.suspect_columns])
+    resolved = {topic: value for topic, value in reading.resolved.items() if value is not None}
+    resolved |= {
+        topic: FREQUENCY_NAMES[count]
+        for topic, count in resolved.items()
+        if topic.endswith("frequency")
+    }
     document = {
         "layout": FORMAT,
         "role": role,
         "headers": reading.headers[0],
         "joined": reading.headers[1:],
         "ignored": [header for header in ignored if header in written],
-        "where": settled.pop("where", []),
+        "where": resolved.pop("where", []),
         "columns": {
             name: header
-            for name, header in reading.named.items()
+            for name, header in reading.column_headers.items()
             if not header or (header in written and header not in ignored)
         },
-        "units": {name: settled.pop(t) for t, name in UNIT_TOPICS.items() if t in settled},
-        "conventions": {topic: settled[topic] for topic in (*FLAGS, *SETTLED) if topic in settled},
+        "units": {name: resolved.pop(t) for t, name in UNIT_TOPICS.items() if t in resolved},
+        "conventions": {
+            topic: resolved[topic] for topic in (*FLAGS, *RESOLVED) if topic in resolved
+        },
     }
     text = tomli_w.dumps({key: entry for key, entry in document.items() if entry != []})
     with atomic_path(path) as temporary:
-        temporary.write_text(_REMARK + text, encoding="utf-8", newline="\n")
-    return [header for header in reading.suspect if header in written]
+        temporary.write_text(_FILE_COMMENT + text, encoding="utf-8", newline="\n")
+    return [header for header in reading.suspect_columns if header in written]
 
 
 def _interpret(path: str, document: dict[str, Any]) -> Layout:
+    """Check the keys and types of a parsed layout file, and return its `Layout`."""
     if document.get("layout") != FORMAT or not document.get("headers"):
         raise InputError(f"it lacks the line layout = {FORMAT} or the headers of its table.")
     for key, entry in document.items():
@@ -154,18 +170,18 @@ def _interpret(path: str, document: dict[str, Any]) -> Layout:
     for header in [*filter(None, columns.values()), *ignored]:
         check_choice("a header", header, [own for row in headers for own in row])
     flags = {}
-    settled = {}
+    resolved = {}
     for name, unit in document.get("units", {}).items():
         check_choice("a name in [units]", name, UNIT_TOPICS.values())
-        settled[f"unit of {name}"] = choose(f"{name} in [units]", unit, UNITS)
+        resolved[f"unit of {name}"] = choose(f"{name} in [units]", unit, UNITS)
     for topic, value in document.get("conventions", {}).items():
-        check_choice("a name in [conventions]", topic, [*FLAGS, *SETTLED])
+        check_choice("a name in [conventions]", topic, [*FLAGS, *RESOLVED])
         if topic in FLAGS:
             _check_type(topic, value, FLAGS[topic])
             flags[topic] = value
         else:
-            settled[topic] = choose(topic, value, SETTLED[topic])
-    return Layout(path, document["role"], headers, columns, ignored, where, flags, settled)
+            resolved[topic] = choose(topic, value, RESOLVED[topic])
+    return Layout(path, document["role"], headers, columns, ignored, where, flags, resolved)
 
 
 def _check_type(name: str, entry: Any, kind: type) -> None:

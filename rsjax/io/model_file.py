@@ -31,7 +31,7 @@ from rsjax.text.numbers import SCALES, parse_number
 
 FORMAT = 2
 NEW_IN_FORMAT_2 = ("rate_factor", "hazard_profile", "probabilities", "pool", "fit")
-"""A file with none of these says format 1, so that every release opens it."""
+"""A file with none of these keys is saved as format 1, so that earlier releases can open it."""
 
 MAX_MODEL_BYTES = 50_000_000
 TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, **PARTS}
@@ -49,10 +49,11 @@ KEYS = (
 )
 POOL_KEYS = {"size": 0, "names": 1, "scale": 1, "notional": 1, "hazard": 2, "loss": 2, "shock": 2}
 POOL_KEYS |= {"lost": 0, "recovered": 0}
-"""The arguments of `Portfolio` that a table [pool] may hold, with the most brackets of each."""
+"""The arguments of `Portfolio` that a table [pool] may hold, with the most axes of each."""
 
-BRACKETS = {"generator": 2, "matrices": 3}
+MOST_AXES = {"generator": 2, "matrices": 3}
 
+# The special spaces, curly quotes and minus sign of word processors, and their ASCII forms.
 _TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"''-")
 
 
@@ -72,7 +73,7 @@ def load_model(path: str | Path) -> Model:
 
 
 def load_fit(path: str | Path) -> SavedFit:
-    """Read all that a model file holds, to give `calibrate` as `previous`.
+    """Read everything in a model file. The result can be passed to `calibrate` as `previous`.
 
     Returns:
         Its `model`, its current `regime` (a number, or probabilities) and `date`, and the `record`
@@ -105,8 +106,8 @@ def save_model(
 ) -> None:
     """Write one model or pool as TOML, with its current regime and its date, if they are given.
 
-    With the `fit` that made it, the file records how, and has the fit's regime by default. Every
-    digit is kept, and a failure leaves any earlier file whole.
+    If `fit` is given, the file records the fit's settings, and its regime is the default. Every
+    digit is kept. If writing fails, any earlier file is left unchanged.
 
     Examples:
         >>> import rsjax as rs
@@ -127,43 +128,43 @@ def save_model(
         )
     if fit is not None and (not isinstance(fit, Fit) or fit.model.batch_shape):
         raise InputError(f"fit is {shown(fit)}. Give one curve's Fit, as fit[index] is.")
-    facts = {
+    plain_keys = {
         "names": model.names,
         **_regime_keys(fit.regime if fit is not None and regime is None else regime, model),
         "date": date,
     }
-    facts = {key: value for key, value in facts.items() if value is not None}
-    held = {**vars(model), **facts, "pool": pool, "fit": fit}
-    is_new = any(held.get(key) is not None for key in NEW_IN_FORMAT_2)
-    blocks = [tomli_w.dumps({"format": 2 if is_new else 1} | facts)]
-    blocks.append(_assignments({key: getattr(model, key) for key in PER_REGIME}))
+    plain_keys = {key: value for key, value in plain_keys.items() if value is not None}
+    contents = {**vars(model), **plain_keys, "pool": pool, "fit": fit}
+    is_new = any(contents.get(key) is not None for key in NEW_IN_FORMAT_2)
+    blocks = [tomli_w.dumps({"format": 2 if is_new else 1} | plain_keys)]
+    blocks.append(_arrays_as_toml({key: getattr(model, key) for key in PER_REGIME}))
     matrices = with_diagonal(np.asarray(array_of(model, "generator")))
     if has_constant_generator(model):
-        blocks.append(_assignments({"generator": matrices}))
+        blocks.append(_arrays_as_toml({"generator": matrices}))
     for name, kind in TABLES.items():
         if isinstance(part := getattr(model, name), kind):
             arrays = {key: getattr(part, key) for key in _keys(kind)}
             if name == "generator":
                 arrays["matrices"] = matrices
-            blocks.append(f"[{name}]\n{_assignments(arrays)}")
+            blocks.append(f"[{name}]\n{_arrays_as_toml(arrays)}")
     if pool is not None:
-        blocks.append(_pool_text(pool))
+        blocks.append(_pool_as_toml(pool))
     if fit is not None:
         blocks.append(record_text(fit._record()))
     with atomic_path(path) as temporary:
         temporary.write_text("\n".join(blocks), encoding="utf-8", newline="\n")
 
 
-def _pool_text(pool: Portfolio) -> str:
+def _pool_as_toml(pool: Portfolio) -> str:
     if pool.profile is not None:
         raise InputError("A file cannot hold a profile for each issuer. Save each of pool.issuers.")
     arrays = {key: getattr(pool, key) for key in POOL_KEYS if key not in ("size", "names")}
     arrays |= {key: arrays[key][0] for key in ("scale", "notional") if len(arrays[key]) == 1}
-    facts = {"size": pool.size} | ({"names": pool.names} if pool.names else {})
-    return f"[pool]\n{tomli_w.dumps(facts)}{_assignments(arrays)}"
+    plain_keys = {"size": pool.size} | ({"names": pool.names} if pool.names else {})
+    return f"[pool]\n{tomli_w.dumps(plain_keys)}{_arrays_as_toml(arrays)}"
 
 
-def _pool(entry: Any, model: Model) -> Any:
+def _read_pool(entry: Any, model: Model) -> Any:
     if not isinstance(entry, dict):
         raise InputError(f"pool is {shown(entry)}. Give a table [pool] with size and shock.")
     _check_keys(entry, "pool", POOL_KEYS, required=())
@@ -174,7 +175,7 @@ def _pool(entry: Any, model: Model) -> Any:
 
 
 def _regime_keys(regime: Any, model: Model) -> dict[str, Any]:
-    """Return `regime`, which is the likeliest if there are `probabilities` too."""
+    """Return the key `regime`, and `probabilities` too if the regime is uncertain."""
     if regime is None:
         return {}
     whole = isinstance(regime, str) or np.ndim(regime)
@@ -184,7 +185,8 @@ def _regime_keys(regime: Any, model: Model) -> dict[str, Any]:
     return {"regime": likeliest(current), "probabilities": current.tolist()}
 
 
-def _current(document: dict[str, Any], model: Model) -> Any:
+def _read_regime(document: dict[str, Any], model: Model) -> Any:
+    """Return the current regime's probabilities, or else its number, or else None."""
     given = {
         key: as_current(document[key], model, key)
         for key in ("regime", "probabilities")
@@ -195,12 +197,12 @@ def _current(document: dict[str, Any], model: Model) -> Any:
     return given.get("probabilities", given.get("regime"))
 
 
-def _assignments(fields: dict[str, Any]) -> str:
-    """Write arrays a row to a line, which TOML writers do not."""
+def _arrays_as_toml(fields: dict[str, Any]) -> str:
+    """Write arrays with one row on each line, which TOML libraries do not do."""
 
     def show(values: np.ndarray, indent: str) -> str:
         if values.ndim <= 1:
-            return repr((values + 0.0).tolist())
+            return repr((values + 0.0).tolist())  # Adding 0 turns -0.0 into 0.0.
         rows = "".join(f"{indent}    {show(row, indent + '    ')},\n" for row in values)
         return f"[\n{rows}{indent}]"
 
@@ -212,7 +214,7 @@ def _assignments(fields: dict[str, Any]) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    """Parse TOML, forgiving what copying it from a web page or a document does to it."""
+    """Parse TOML. If that fails, try again without Markdown fences and typographic characters."""
     text = re.sub(r"\r\n?", "\n", text)
     tidied = re.sub(r"(?m)^```\w* *$", "", text).translate(_TYPOGRAPHY)
     try:
@@ -227,6 +229,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _interpret(document: dict[str, Any]) -> SavedFit:
+    """Check a parsed model file, and build what it holds."""
     version = document.get("format", FORMAT)
     if type(version) is int and version > FORMAT:
         raise InputError(
@@ -241,25 +244,25 @@ def _interpret(document: dict[str, Any]) -> SavedFit:
         raise InputError(f'names is {shown(names)}. Give a list, such as ["calm", "stressed"].')
     fields = {key: _field(key, document[key]) for key in (*FIELDS, *TABLES) if key in document}
     model = Model(**fields, names=names)
-    model = _pool(document["pool"], model) if "pool" in document else model
+    model = _read_pool(document["pool"], model) if "pool" in document else model
     date = parse_date(str(document["date"])) if "date" in document else None
     if "date" in document and date is None:
         raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")
     record = read_record(document["fit"], model) if "fit" in document else None
-    return SavedFit(model, _current(document, model), date, record)
+    return SavedFit(model, _read_regime(document, model), date, record)
 
 
 def _field(name: str, entry: Any) -> Any:
     """Return an argument of `Model`."""
     if name in FIELDS and not (name in TABLES and isinstance(entry, dict)):
-        return _numbers(name, entry, BRACKETS.get(name, 1))
+        return _numbers(name, entry, MOST_AXES.get(name, 1))
     keys = _keys(TABLES[name])
     if not isinstance(entry, dict):
         raise InputError(
             f"{name} is {shown(entry)}. Give a table [{name}] with {' and '.join(keys)}."
         )
     _check_keys(entry, name, keys, required=keys)
-    depths = dict.fromkeys(keys, 0 if TABLES[name] is HullWhite else 1) | BRACKETS
+    depths = dict.fromkeys(keys, 0 if TABLES[name] is HullWhite else 1) | MOST_AXES
     return TABLES[name](*(_numbers(key, entry[key], depths[key]) for key in keys))
 
 
@@ -277,6 +280,7 @@ def _numbers(key: str, entry: Any, depth: int) -> Any:
         return entry
     number = parse_number(str(entry))
     if number and (number[1] is None or number[1] in SCALES):
+        # Dividing by 100 rounds correctly, where multiplying by 0.01 may not.
         return number[0] / round(1 / SCALES[number[1] or "decimal"])
     if key == "times" and (years := parse_tenor(str(entry))) is not None:
         return years
@@ -291,7 +295,9 @@ def _check_keys(
         if key in known:
             continue
         if table and key in KEYS:
-            raise InputError(f"{key} comes below [{table}], which takes it in. Move it above.")
+            raise InputError(
+                f"{key} is below [{table}], so it is read as part of it. Move it above."
+            )
         raise InputError(
             f"unknown key {shown(key)}{place}.{suggestion(key, known)} "
             f"The keys are {', '.join(known)}."

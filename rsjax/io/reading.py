@@ -1,4 +1,4 @@
-"""The record of how a table was read, and the order in which its sources are believed."""
+"""The record of how a table was read, and which source of a convention takes precedence."""
 
 import re
 from collections import defaultdict
@@ -12,17 +12,18 @@ LINES_SHOWN = 5
 REASONS_SHOWN = 12
 
 PRECEDENCE = ("cell", "flag", "layout", "header", "general_flag", "title", "evidence", "usual")
-"""Where a unit or a convention may come from. The first that has one is believed.
+"""The sources of a unit or a convention. The first that gives a value is used.
 
-A general flag is one for all columns, as `--units bp` is. Evidence is what the table's numbers
-show, and the usual value is the market's.
+A general flag is one for all columns, such as `--units bp`. Evidence is what the table's own
+numbers show. The usual value is the market's default.
 """
 
+# The flags that have a twin for the risk-free curve, such as --curve-units.
 _CURVE_FLAGS = re.compile(r"--(quote|units|compounding|column|where|sheet|day-count)\b")
 _NUMBER_OUTSIDE_QUOTES = re.compile(r'("[^"]*")|[\d,.]+')
 
 Conventions = dict[str, dict[str, str]]
-"""What was assumed of each input or result, as a report ends by stating it."""
+"""The conventions used for each input or result, which a report lists at its end."""
 
 
 class Skipped(NamedTuple):
@@ -33,7 +34,7 @@ class Skipped(NamedTuple):
 
 
 class TableError(InputError):
-    """A table cannot be read as it stands. `reading` holds what was learnt of it."""
+    """A table cannot be used. `reading` holds what was found before the error."""
 
     def __init__(self, message: str, reading: "Reading | None" = None) -> None:
         super().__init__(message)
@@ -44,92 +45,99 @@ class TableError(InputError):
 class Reading:
     """How a table was read.
 
+    A doubt is an ambiguity or a bad cell. Reading continues with a guess, so that one error can
+    list all the doubts, but no result is returned while there are any. A note becomes a warning.
+
     Attributes:
-        conventions: What was taken for granted, or learnt from the table.
+        conventions: What was assumed, or found in the table, in words for a report.
         skipped: The rows left out.
-        doubts: What it leaves open or has wrong. Reading goes on with a guess, so that all of these
-            are reported at once, but no result is ever returned while there is one.
-        columns: What each header was read as; "" if it was not used.
-        joined: The second file from which a header came, if it did.
+        noun: What messages call a skipped row. A wide table can lose single quotes, or "items".
+        doubts: The message for each topic that is in doubt.
+        columns: The known column that each header was read as, or "" if it was not used.
+        joined: For each header that came from a second file, that file.
         is_curve: Whether this is the risk-free curve, whose own flags start --curve-.
-        headers: Those of the table as it was written, and then those of each table joined to it.
-        layout: The conventions of the layout that it is read by, or None if there is none.
-        named, settled, ignored: What its layout would say: the header of each column, the value of
-            each convention, and the headers that were not to be read.
-        suspect: What was found under each header that is not used, and could be a term.
+        headers: The table's headers as they were written, then those of each joined table.
+        layout: The conventions of the layout file that it is read by, or None if there is none.
+        column_headers: The header of each known column, for saving in a layout.
+        resolved: The value of each convention, for saving in a layout. It is None if rows differ.
+        ignored: The headers that the user or a layout said to ignore.
+        suspect_columns: A message for each unused header whose cells could change a price.
     """
 
     source: str
     conventions: dict[str, str] = field(default_factory=dict)
     skipped: list[Skipped] = field(default_factory=list)
-    noun: str = "row"  # A wide table loses single quotes as well as whole rows.
+    noun: str = "row"
     doubts: dict[str, str] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
     joined: dict[str, str] = field(default_factory=dict)
     is_curve: bool = False
     headers: list[list[str]] = field(default_factory=list)
     layout: Mapping[str, Any] | None = None
-    named: dict[str, str] = field(default_factory=dict)
-    settled: dict[str, Any] = field(default_factory=dict)
+    column_headers: dict[str, str] = field(default_factory=dict)
+    resolved: dict[str, Any] = field(default_factory=dict)
     ignored: list[str] = field(default_factory=list)
-    suspect: dict[str, str] = field(default_factory=dict)
+    suspect_columns: dict[str, str] = field(default_factory=dict)
     _notes: dict[str, str] = field(default_factory=dict)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the table's owner should know."""
+        """The warnings about the table, without its name."""
         return tuple(self._notes.values())
 
     def note(self, message: str, topic: str | None = None) -> None:
-        """Record a warning, in place of any earlier one on its topic.
+        """Record a warning. It replaces any earlier one on the same topic.
 
-        Without a topic, it is dropped if it differs from an earlier one only in lines and counts.
+        A warning with no topic is dropped if it repeats an earlier one except for line numbers and
+        counts, as happens when each date of a history is read separately.
         """
         if topic:
-            self._notes[topic] = self._advice(message)
+            self._notes[topic] = self._with_curve_flags(message)
         else:
             wording = _NUMBER_OUTSIDE_QUOTES.sub(r"\1", message)
-            self._notes.setdefault(wording, self._advice(message))
+            self._notes.setdefault(wording, self._with_curve_flags(message))
 
     def doubt(self, topic: str, message: str, line: int | None = None) -> None:
-        """Record the first doubt on a topic."""
-        self.doubts.setdefault(topic, self._placed(message, line))
+        """Record a doubt, unless there is already one on this topic."""
+        self.doubts.setdefault(topic, self._with_place(message, line))
 
     def error(self, message: str, line: int | None = None) -> TableError:
-        """Return an error that gives every doubt so far, and then this fault, with its place."""
-        return TableError("\n".join([*self.doubts.values(), self._placed(message, line)]), self)
+        """Return an error that lists every doubt so far, and then this message."""
+        return TableError("\n".join([*self.doubts.values(), self._with_place(message, line)]), self)
 
     def join(self, other: "Reading") -> None:
-        """Take on what was found in a second table, which is joined to this one."""
+        """Add the doubts, notes and headers of a second table that is joined to this one."""
         self.doubts |= other.doubts
         self._notes |= other._notes
         self.headers += other.headers
 
-    def settle(self, topic: str, **said: Any) -> tuple[Any, str]:
-        """Return the value that `PRECEDENCE` chooses among those of its sources, and its source.
+    def resolve(self, topic: str, **candidates: Any) -> tuple[Any, str]:
+        """Choose a convention by `PRECEDENCE`, and return its value and the name of its source.
 
-        None says nothing. The choice is kept for a layout, unless other rows chose otherwise.
+        Each keyword is a source, with its value or None, as in `flag=None, usual=2`. The layout's
+        value is added here. If no source has a value, the result is (None, "").
         """
-        said["layout"] = (self.layout or {}).get(topic)
-        source = next((source for source in PRECEDENCE if said.get(source) is not None), "")
-        value = said.get(source)
-        if source not in ("", "cell") and self.settled.setdefault(topic, value) != value:
-            self.settled[topic] = None
-        if source == "layout" and said.get("title") not in (None, value):
+        candidates["layout"] = (self.layout or {}).get(topic)
+        source = next((name for name in PRECEDENCE if candidates.get(name) is not None), "")
+        value = candidates.get(source)
+        # A layout saves one value for the whole table, or none if different rows need others.
+        if source not in ("", "cell") and self.resolved.setdefault(topic, value) != value:
+            self.resolved[topic] = None
+        if source == "layout" and candidates.get("title") not in (None, value):
             self.note(
                 f"its {topic} is read as {value}, as the layout says, though the title says "
-                f"{said['title']}. Check that this is the layout for the file."
+                f"{candidates['title']}. Check that this is the layout for the file."
             )
         return value, source
 
     def use(self, convention: str, value: str) -> None:
-        """Record a convention, beside any other value that other rows gave it."""
+        """Record a convention for the report. If rows differ, all their values are listed."""
         known = self.conventions.setdefault(convention, value)
         if value not in known.split("; "):
             self.conventions[convention] = f"{known}; {value}"
 
     def retract(self, convention: str, value: str) -> None:
-        """Take back what `use` recorded."""
+        """Remove a value that `use` recorded."""
         others = [v for v in self.conventions.pop(convention, value).split("; ") if v != value]
         if others:
             self.conventions[convention] = "; ".join(others)
@@ -139,28 +147,33 @@ class Reading:
         lines = defaultdict(list)
         for line, reason in sorted(self.skipped):
             lines[reason].append(line)
-        parts = [f"{reason} ({_name_lines(found)})" for reason, found in lines.items()]
+        parts = [f"{reason} ({_list_lines(found)})" for reason, found in lines.items()]
         rest = "; and others" if len(parts) > REASONS_SHOWN else ""
         count = f"{len(self.skipped):,} {self.noun}{'s' if len(self.skipped) > 1 else ''}"
-        return f"skipped {count}: {self._advice('; '.join(parts[:REASONS_SHOWN]))}{rest}."
+        return f"skipped {count}: {self._with_curve_flags('; '.join(parts[:REASONS_SHOWN]))}{rest}."
 
     def refuse_doubts(self) -> None:
-        """Raise every doubt, if there is one. A later fault may only follow from their guesses."""
+        """Raise all the doubts as one error, if there are any.
+
+        Call this before reporting a later fault, which may be caused only by a wrong guess.
+        """
         if self.doubts:
             raise TableError("\n".join(self.doubts.values()), self)
 
     def warn(self) -> None:
-        """Refuse a table that leaves any doubt. Otherwise warn of the notes and skipped rows."""
+        """Finish reading: raise the doubts, or else warn of the notes and the skipped rows."""
         self.refuse_doubts()
-        for message in [*self.notes, *([self.skipped_summary()] if self.skipped else [])]:
+        for message in self.notes:
             warn(f"{self.source}: {message}")
+        if self.skipped:
+            warn(f"{self.source}: {self.skipped_summary()}")
 
-    def _placed(self, message: str, line: int | None) -> str:
+    def _with_place(self, message: str, line: int | None) -> str:
         place = self.source if line is None else f"{self.source} line {line}"
-        return f"{place}: {self._advice(message)}"
+        return f"{place}: {self._with_curve_flags(message)}"
 
-    def _advice(self, message: str) -> str:
-        """Name the flags that reach this table."""
+    def _with_curve_flags(self, message: str) -> str:
+        """In a message about the risk-free curve, turn --units into --curve-units, and so on."""
         return _CURVE_FLAGS.sub(r"--curve-\1", message) if self.is_curve else message
 
 
@@ -176,7 +189,7 @@ def list_cells(cells: Iterable[str]) -> str:
     return ", ".join(map(quoted, filled[:12])) + (" and more" if len(filled) > 12 else "")
 
 
-def _name_lines(lines: list[int]) -> str:
+def _list_lines(lines: list[int]) -> str:
     shown = ", ".join(map(str, lines[:LINES_SHOWN]))
     more = f" and {len(lines) - LINES_SHOWN:,} more" if len(lines) > LINES_SHOWN else ""
     return f"line{'s' if len(lines) > 1 else ''} {shown}{more}"

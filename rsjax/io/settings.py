@@ -1,4 +1,4 @@
-"""The choices that a table may leave open, each named after its flag."""
+"""The settings for reading tables. Each is named after its flag on the command line."""
 
 import codecs
 import datetime
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rsjax.errors import InputError, shown
-from rsjax.io.known_columns import ISSUER_COLUMNS, KNOWN, QUOTES
+from rsjax.io.known_columns import ISSUER_COLUMNS, KNOWN_COLUMNS, QUOTES
 from rsjax.io.layout import FLAGS, UNITS, Layout
 from rsjax.market.conventions import (
     CALENDARS,
@@ -25,26 +25,29 @@ from rsjax.text.words import choose
 
 @dataclass(frozen=True, kw_only=True)
 class ReadSettings:
-    """How to read tables, where they do not say. Each field is the flag of the same name.
+    """How to read what a table leaves unsaid. Each field is the flag of the same name.
 
     Attributes:
-        date: The valuation date, and the row of a table of several dates.
+        date: The valuation date. In a table of several dates, it chooses the rows.
         quote: What is quoted: "price", "zero_yield", "par_yield", "cds_spread" and so on.
         units: "percent", "decimal" or "bp", or entries such as "coupon=decimal".
-        compounding: That of yields: "continuous", "simple", "annual", "semiannual" and so on.
+        compounding: How yields compound: "continuous", "simple", "annual" and so on.
         frequency, day_count, calendar, ex_dividend, settlement_days, month_end, recovery: The
             terms of bonds that have no column for them, as in `dated_bonds`.
         standard_cds: Whether a default swap's tenor runs to a standard date.
         columns: Entries such as "maturity=Expiry", which name a column's header, or
             "ignore=Desk".
         where: Entries such as "rating=A,BBB", which choose rows.
-        day_first, decimal, encoding, sheet: How dates, numbers and text are written, and where.
+        day_first: Whether 03/04/27 is 3 April, and not 4 March.
+        decimal: The decimal mark, "point" or "comma".
+        encoding: The encoding of a text file.
+        sheet: The sheet of a workbook.
         terms: A second table that holds each instrument's terms, joined by identifier.
         schedules: Tables of calls, puts, coupon steps or repayments, with a row for each date.
         curve_quote, curve_units and the like: The same for a risk-free curve's table.
         tenor: The maturity of every row, such as "5Y", in a table that has none.
-        layout: A file from `rsjax inspect --save-layout`, or several. A table in the role of one of
-            them is read by it with no guessing, and refused if its columns have changed.
+        layout: A file from `rsjax inspect --save-layout`, or several. A table is read by the
+            layout for its role with no guessing, and is refused if its columns have changed.
 
     Examples:
         >>> import rsjax as rs
@@ -75,7 +78,7 @@ class ReadSettings:
     curve_columns: tuple[str, ...] = ()
     curve_where: tuple[str, ...] = ()
     curve_sheet: str | None = None
-    # Set by `for_curve` alone: the quotes' settings, from which a curve borrows what fits it.
+    # Only `for_curve` sets this. It holds the quotes' settings, some of which the curve borrows.
     parent: "ReadSettings | None" = None
     terms: "str | Path | Mapping[str, Any] | None" = None
     settlement_days: int = 0
@@ -83,13 +86,14 @@ class ReadSettings:
     curve_day_count: str | None = None
     schedules: "tuple[str | Path | Mapping[str, Any], ...]" = ()
     tenor: str | None = None
-    # While a table is read by one of the layouts, this is that one.
+    # While a table is being read by a layout, this holds the loaded `Layout`.
     layout: "str | Path | tuple[str | Path, ...] | Layout | None" = None
 
     def __post_init__(self) -> None:
+        # Replace each word with its standard spelling, and each lone entry with a tuple.
         quotes = {name: name for name in QUOTES}
         marks = {"point": "point", "dot": "point", "comma": "comma"}
-        worded: dict[str, Mapping[str, object]] = {
+        word_fields: dict[str, Mapping[str, object]] = {
             **dict.fromkeys(("quote", "curve_quote"), quotes),
             **dict.fromkeys(("compounding", "curve_compounding"), COMPOUNDINGS),
             "frequency": FREQUENCIES,
@@ -98,7 +102,7 @@ class ReadSettings:
             "recovery": RECOVERIES,
             "decimal": marks,
         }
-        for field, choices in worded.items():
+        for field, choices in word_fields.items():
             if (word := getattr(self, field)) is not None:
                 flag = "--" + field.replace("_", "-")
                 object.__setattr__(self, field, choose(flag, word, choices))
@@ -117,7 +121,7 @@ class ReadSettings:
             )
         if self.encoding:
             _check_encoding(self.encoding)
-        # Reading these refuses a bad flag now, and not only if some file comes to need it.
+        # Evaluate these now, so that a bad flag is refused even if no file needs it.
         _ = self.valuation_date, self.column_headers, self.column_units
 
     def for_curve(self) -> "ReadSettings":
@@ -143,36 +147,41 @@ class ReadSettings:
         return f"--curve-{name}" if self.parent else f"--{name}"
 
     @property
+    def decimal_mark(self) -> str | None:
+        """The character that `decimal` names, or None if it was not given."""
+        return {"comma": ",", "point": "."}.get(self.decimal or "")
+
+    @property
     def files(self) -> list[Path]:
-        """The further files that a table is joined to or read by."""
+        """The files of terms, schedules and layouts."""
         sources = (self.terms, *self.schedules, *self.layouts)
         return [Path(source) for source in sources if isinstance(source, str | Path)]
 
     @property
     def layouts(self) -> tuple[str | Path, ...]:
-        """The layout files, until one is in force."""
+        """The paths of the layout files, or () once one of them is active."""
         if self.layout is None or isinstance(self.layout, Layout):
             return ()
         return self.layout if isinstance(self.layout, tuple) else (self.layout,)
 
     @property
-    def layout_in_force(self) -> Layout | None:
+    def active_layout(self) -> Layout | None:
         """The layout by which the table is being read."""
         return self.layout if isinstance(self.layout, Layout) else None
 
     @property
     def layout_flags(self) -> dict[str, Any]:
-        """The flags that were given, of those that a layout keeps as they are."""
+        """The flags that are not at their defaults, among those that a layout saves."""
         given = {name: getattr(self, name) for name in (*FLAGS, "where")}
         return {name: value for name, value in given.items() if value != getattr(type(self), name)}
 
-    def for_table_apart(self) -> "ReadSettings":
+    def for_issuers_or_scenarios(self) -> "ReadSettings":
         """Return the settings for issuers or scenarios, to which few of a book's flags apply."""
         return ReadSettings(decimal=self.decimal, encoding=self.encoding, layout=self.layout)
 
     @cached_property
     def valuation_date(self) -> datetime.date | None:
-        """The date that was asked for."""
+        """The `date`, parsed."""
         if self.date is None:
             return None
         found = parse_date(str(self.date), self.day_first)
@@ -185,12 +194,12 @@ class ReadSettings:
     @property
     def column_headers(self) -> dict[str, str]:
         """The header given for each column. An empty one means that the column is ignored."""
-        return {name: header for name, header in self._named if name != "ignore"}
+        return {name: header for name, header in self._column_entries if name != "ignore"}
 
     @property
     def ignored_headers(self) -> list[str]:
         """The headers that are not to be read."""
-        return [header for name, header in self._named if name == "ignore"]
+        return [header for name, header in self._column_entries if name == "ignore"]
 
     @cached_property
     def column_units(self) -> dict[str | None, str]:
@@ -198,12 +207,13 @@ class ReadSettings:
         units = {}
         for entry in self.units:
             name, _, word = entry.rpartition("=")
-            column = self._column("units", name) if name else None
+            column = self._column_name("units", name) if name else None
             units[column] = choose(self.flag("units"), word, UNITS)
         return units
 
     @cached_property
-    def _named(self) -> list[tuple[str, str]]:
+    def _column_entries(self) -> list[tuple[str, str]]:
+        """Each entry of `columns`, as a column's name and a header."""
         pairs = []
         for entry in self.columns:
             name, equals, header = entry.partition("=")
@@ -211,18 +221,19 @@ class ReadSettings:
                 raise InputError(
                     f'{self.flag("column")} is "{entry}". Write NAME=HEADER, as in maturity=Expiry.'
                 )
-            pairs.append((self._column("column", name), header.strip()))
+            pairs.append((self._column_name("column", name), header.strip()))
         return pairs
 
-    def _column(self, flag: str, name: str) -> str:
+    def _column_name(self, flag: str, name: str) -> str:
         if re.fullmatch(r"hazard_\d+", name):
             return name
-        names = {name: name for name in (*KNOWN, *ISSUER_COLUMNS, "ignore")}
+        names = {name: name for name in (*KNOWN_COLUMNS, *ISSUER_COLUMNS, "ignore")}
         return choose(f"The name in {self.flag(flag)}", name, names)
 
 
 def _check_encoding(encoding: str) -> None:
     try:
+        # This also refuses codecs that do not give text, such as "zlib".
         b"0000".decode(encoding, "ignore")
         codecs.getincrementaldecoder(encoding)
     except (LookupError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""A table of scenarios: its decimal mark, and a digest by which a change to it is noticed."""
+"""Opening a table of scenarios: its header, its decimal mark, and a digest of its contents."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ from pathlib import Path
 from rsjax.errors import InputError, warn
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
-from rsjax.io.tables import delimited as text
+from rsjax.io.tables import delimited
 from rsjax.io.tables.blocks import Block, Cells, open_table
 from rsjax.io.tables.table import NoHeaderError
 from rsjax.text.numbers import decimal_mark, is_ambiguous, parse_number
@@ -20,14 +20,20 @@ TOTALS = ("total", "totals", "grand total", "sum")
 
 @dataclass(frozen=True)
 class ScenarioFile:
-    """An open table. `blocks(size)` reads it from the start.
+    """An open table of scenarios.
 
-    `length` estimates its rows, and `wordy` holds the columns whose first rows have no number.
+    Attributes:
+        text_columns: The columns that have no number in the first rows.
+        decimal: The decimal mark.
+        length: The number of rows. For a text file it is estimated from the lines.
+        digest: A hash of the contents, by which a resumed run knows its own parts.
+        stamp: The size and modification time, a cheap check that the file has not changed.
+        blocks: Takes a number of rows, and reads the table from the start in blocks of that size.
     """
 
     path: Path
     headers: list[str]
-    wordy: frozenset[int]
+    text_columns: frozenset[int]
     decimal: str
     length: int
     digest: str
@@ -40,9 +46,11 @@ class ScenarioFile:
             raise InputError(f"{self.path} changed while it was being read. Run the command again.")
 
 
-def open_scenarios(path: Path, settings: ReadSettings, is_header: text.IsHeader) -> ScenarioFile:
-    """Find the layout of a text, Parquet or workbook file, and take its digest."""
-    form = text.file_format(path)
+def open_scenarios(
+    path: Path, settings: ReadSettings, is_header: delimited.IsHeader
+) -> ScenarioFile:
+    """Open a text, Parquet or workbook file, and sample its first rows."""
+    form = delimited.file_format(path)
     stamp = _stamp(path)
     try:
         headers, length, blocks = open_table(path, settings, is_header)
@@ -54,29 +62,38 @@ def open_scenarios(path: Path, settings: ReadSettings, is_header: text.IsHeader)
     if first is None:
         raise InputError(f"{path} has no scenarios below its header.")
     sample = [list(map(str, column)) for column in first.cells().columns]
-    wordy = frozenset(n for n, cells in enumerate(sample) if not any(map(parse_number, cells)))
-    if settings.decimal:
-        decimal = "," if settings.decimal == "comma" else "."
+    text_columns = frozenset(
+        n for n, cells in enumerate(sample) if not any(map(parse_number, cells))
+    )
+    if settings.decimal_mark:
+        decimal = settings.decimal_mark
     elif form != "parquet":
-        named = zip(headers, sample, strict=True)
-        decimal = _decimal_mark(
-            path, [cell for h, cells in named if is_header([h]) for cell in cells]
-        )
-    digest, lines = _survey(path)
+        # Only the model's own columns count, since an identifier such as 1.2.3 shows nothing.
+        pairs = zip(headers, sample, strict=True)
+        numbers = [cell for header, cells in pairs if is_header([header]) for cell in cells]
+        decimal = _decimal_mark(path, numbers)
+    digest, lines = _digest_and_lines(path)
     return ScenarioFile(
-        path, headers, wordy, decimal, length or max(lines - 1, 1), digest, stamp, blocks
+        path=path,
+        headers=headers,
+        text_columns=text_columns,
+        decimal=decimal,
+        length=length or max(lines - 1, 1),
+        digest=digest,
+        stamp=stamp,
+        blocks=blocks,
     )
 
 
 def _without_totals(
     path: Path, blocks: Callable[[int], Iterator[Block]], size: int
 ) -> Iterator[Block]:
-    """Yield the blocks, but skip a last row that is a total."""
-    every = blocks(size)
-    last = next(every, None)
+    """Yield the blocks without a last row that is a total, reading one block ahead to find it."""
+    remaining = blocks(size)
+    last = next(remaining, None)
     if last is None:
         return
-    for block in every:
+    for block in remaining:
         yield last
         last = block
     columns, faults = last.cells()
@@ -96,7 +113,7 @@ def _stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _survey(path: Path) -> tuple[str, int]:
+def _digest_and_lines(path: Path) -> tuple[str, int]:
     """Return a file's digest and its number of lines."""
     digest = hashlib.sha256()
     lines = 0

@@ -1,4 +1,4 @@
-"""Several processes, on any number of hosts, as one job on `jax.distributed`."""
+"""Running several processes, on any number of hosts, as one `jax.distributed` job."""
 
 import ipaddress
 import logging
@@ -23,7 +23,7 @@ class LostWorkerError(RuntimeError):
 
 @dataclass(frozen=True)
 class Hosts:
-    """This process's place in the job. The first, number 0, puts the result together."""
+    """This process's number, and the count of processes. Process 0 joins the results."""
 
     index: int = 0
     count: int = 1
@@ -33,14 +33,14 @@ class Hosts:
         if self.count == 1:
             return
 
-        # The others never enter this barrier, so it opens when none of them is alive.
+        # `live_devices` waits for every process that is alive. The others never call it, so it
+        # returns when all of them have ended.
         def wait() -> None:
             with multihost_utils.live_devices(jax.devices()):
                 pass
 
-        waiting = threading.Thread(
-            target=wait, daemon=True
-        )  # An interrupt cannot reach JAX's wait.
+        # Ctrl-C cannot interrupt JAX's wait, but it can interrupt a wait for a thread.
+        waiting = threading.Thread(target=wait, daemon=True)
         waiting.start()
         waiting.join()
 
@@ -53,14 +53,14 @@ def join(coordinator: str, count: int, index: int, timeout: int) -> Iterator[Hos
     or is silent for that long, is taken for lost. The processes of one node share out its GPUs.
     """
     _check(coordinator, count, index)
-    # No array crosses hosts, so no collective opens a port of its own.
+    # No array is sent between hosts, so collectives are turned off. They would open more ports.
     jax.config.update("jax_cpu_collectives_implementation", None)
     # By default JAX aborts every process when one is lost, and swallows a scheduler's SIGTERM.
     jax.config.update("jax_enable_recoverability", True)
     jax.config.update("jax_enable_preemption_service", False)
-    late = threading.Timer(timeout, _give_up, (coordinator, count, timeout))
-    late.daemon = True
-    late.start()
+    deadline = threading.Timer(timeout, _give_up, (coordinator, count, timeout))
+    deadline.daemon = True
+    deadline.start()
     jax.distributed.initialize(
         coordinator,
         count,
@@ -72,12 +72,12 @@ def join(coordinator: str, count: int, index: int, timeout: int) -> Iterator[Hos
         heartbeat_timeout_seconds=timeout,
     )
     jax.devices()
-    late.cancel()
+    deadline.cancel()
     hosts = Hosts(index, count)
     try:
         yield hosts
     except InputError:
-        if index == 0:  # Were it to leave first, the others would abort before they say why.
+        if index == 0:  # If it left first, the others would abort before printing their errors.
             hosts.wait_for_the_others()
         raise
     finally:
@@ -92,8 +92,10 @@ def _own_gpus(coordinator: str, count: int, index: int) -> list[int] | None:
     rank, processes = _place_on_node(coordinator, count, index)
     gpus = _visible_gpus()
     # Slurm may have given each task its own GPUs already, and hidden the others from it.
-    bound = "SLURM_GPUS_PER_TASK" in os.environ or gpus < _number("SLURM_GPUS_ON_NODE")
-    if processes < 2 or not gpus or bound:
+    is_bound_by_slurm = "SLURM_GPUS_PER_TASK" in os.environ or gpus < _number_in_environment(
+        "SLURM_GPUS_ON_NODE"
+    )
+    if processes < 2 or not gpus or is_bound_by_slurm:
         return None
     if processes > gpus:  # By default the first to start would take most of a shared GPU's memory.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -101,17 +103,19 @@ def _own_gpus(coordinator: str, count: int, index: int) -> list[int] | None:
 
 
 def _place_on_node(coordinator: str, count: int, index: int) -> tuple[int, int]:
-    """Return this process's number among those of its node, and their count, as far as is known."""
+    """Return this process's rank on its node, and that node's processes: (0, 1) if unknown."""
     host = coordinator.rpartition(":")[0].strip("[]")
     if host in ("localhost", "::1") or host.startswith("127."):
         return index, count
     if "OMPI_COMM_WORLD_LOCAL_SIZE" in os.environ:
-        return _number("OMPI_COMM_WORLD_LOCAL_RANK"), _number("OMPI_COMM_WORLD_LOCAL_SIZE")
+        return _number_in_environment("OMPI_COMM_WORLD_LOCAL_RANK"), _number_in_environment(
+            "OMPI_COMM_WORLD_LOCAL_SIZE"
+        )
     # Slurm writes three nodes of 2 tasks and one of 1 as "2(x3),1".
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     tasks = [int(each) for each, nodes in runs for _ in range(int(nodes or 1))]
-    node = _number("SLURM_NODEID")
-    return (_number("SLURM_LOCALID"), tasks[node]) if node < len(tasks) else (0, 1)
+    node = _number_in_environment("SLURM_NODEID")
+    return (_number_in_environment("SLURM_LOCALID"), tasks[node]) if node < len(tasks) else (0, 1)
 
 
 def _visible_gpus() -> int:
@@ -121,7 +125,7 @@ def _visible_gpus() -> int:
     return len(list(Path("/dev").glob("nvidia[0-9]*")))
 
 
-def _number(variable: str) -> int:
+def _number_in_environment(variable: str) -> int:
     text = os.environ.get(variable, "")
     return int(text) if text.isdecimal() else 0
 
@@ -146,7 +150,7 @@ def _check(coordinator: str, count: int, index: int) -> None:
 
 
 def _check_reach(host: str, address: str) -> None:
-    """Speak up if the host's own name stands for an address that no other host can reach."""
+    """Warn if the coordinator's name resolves to a loopback address, or refuse it under Slurm."""
     if not ipaddress.ip_address(address).is_loopback:
         return
     message = (
@@ -160,7 +164,7 @@ def _check_reach(host: str, address: str) -> None:
 
 
 def _give_up(coordinator: str, count: int, timeout: int) -> None:
-    """End the process: JAX's wait cannot be cancelled, and its own time-out aborts."""
+    """End the process with a message. JAX's wait cannot be cancelled, and its timeout aborts."""
     logging.getLogger(__name__).error(
         f"error: the {count} processes did not all reach {coordinator} within {timeout} s. Check "
         "that each was started with its own --process-id, or raise --timeout."

@@ -1,4 +1,4 @@
-"""Keeping a second run out of a folder, on file systems with locks and without."""
+"""Locking a folder against a second run, with a marker file where the system has no locks."""
 
 import contextlib
 import os
@@ -18,11 +18,11 @@ MARKER = "running"
 
 @contextlib.contextmanager
 def exclusive(folder: Path, out: Path) -> Iterator[None]:
-    """Hold the folder in which `out` is made, or refuse if another run does."""
-    with contextlib.ExitStack() as held:
+    """Lock the folder in which `out` is being made, or raise an error if another run has it."""
+    with contextlib.ExitStack() as stack:
         try:
-            if not (_has_locks(folder) and _lock(folder / LOCK, held)):
-                _mark(folder / MARKER, out, held)
+            if not (_has_locks(folder) and _lock(folder / LOCK, stack)):
+                _create_marker(folder / MARKER, out, stack)
         except (filelock.Timeout, FileNotFoundError):
             raise InputError(
                 f"Another run is writing {out}, and holds {folder / LOCK}. Wait for it, or choose "
@@ -36,7 +36,10 @@ def exclusive(folder: Path, out: Path) -> Iterator[None]:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Try the system's lock on a new file. Without it, filelock's releases all act differently."""
+    """Tell whether this file system has locks, by trying one on a temporary file.
+
+    This is not left to filelock, whose releases differ in what they do where there are none.
+    """
     if sys.platform == "win32":
         return True
     import fcntl
@@ -49,17 +52,17 @@ def _has_locks(folder: Path) -> bool:
     return True
 
 
-def _lock(path: Path, held: contextlib.ExitStack) -> bool:
-    """Take the lock, which the system frees when its process ends, killed or not."""
+def _lock(path: Path, stack: contextlib.ExitStack) -> bool:
+    """Take the lock, which ends with the process. Return False if locks are not supported."""
     try:
-        held.enter_context(filelock.FileLock(path, blocking=False))
+        stack.enter_context(filelock.FileLock(path, blocking=False))
     except NotImplementedError:
         return False
     return True
 
 
-def _mark(path: Path, out: Path, held: contextlib.ExitStack) -> None:
-    """Make a file that names this process. One that a dead process of this host left gives way."""
+def _create_marker(path: Path, out: Path, stack: contextlib.ExitStack) -> None:
+    """Create a file that names this process, replacing one left by a dead process of this host."""
     host = socket.gethostname()
     owner = "another run"
     with contextlib.suppress(FileNotFoundError, ValueError):
@@ -69,7 +72,7 @@ def _mark(path: Path, out: Path, held: contextlib.ExitStack) -> None:
             path.unlink()
     try:
         with path.open("x", encoding="utf-8") as file:
-            held.callback(path.unlink, missing_ok=True)
+            stack.callback(path.unlink, missing_ok=True)
             file.write(f"{os.getpid()} {host}")
     except FileExistsError:
         raise InputError(
@@ -80,6 +83,7 @@ def _mark(path: Path, out: Path, held: contextlib.ExitStack) -> None:
 
 
 def _is_alive(process: int) -> bool:
+    """Tell whether a process may still be running. If in doubt, it is."""
     if os.name != "posix" or process <= 0:
         return True
     try:

@@ -1,4 +1,4 @@
-"""Rows of a scenario table as a batch of models. A bad row is set aside, and spoils no other."""
+"""Turning rows of a scenario table into a batch of models. A bad row affects no other."""
 
 import warnings
 from collections.abc import Sequence
@@ -20,17 +20,21 @@ from rsjax.scenarios.columns import Change, ScenarioColumns, Vocabulary
 from rsjax.text.numbers import SCALES, is_missing, parse_number
 
 Faults = dict[int, str]
+"""Why each bad row is bad, by its index in the block."""
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """A block's models and regimes' probabilities. Rows in `faults` hold the base model."""
+    """A block's models, and the probabilities of their current regimes.
+
+    A row in `faults` holds the base model, so that the batch keeps its shape and can be priced.
+    """
 
     models: Model
     probabilities: np.ndarray
     ids: list[str] | None
     faults: Faults
-    doubts: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,8 @@ class ScenarioReader:
             profiled = self.model.hazard_profile is not None and change.field == "hazard"
             if profiled and change.operation != "scale":
                 warn(
-                    f"Scenario column {quoted(change.header)} changes the hazard rates that the "
-                    "model's profile then multiplies. hazard_scale is the same before and after it."
+                    f"Scenario column {quoted(change.header)} changes the hazard rates before the "
+                    "model's hazard profile multiplies them. hazard_scale does not depend on that."
                 )
 
     def read(self, block: Block) -> Scenarios:
@@ -67,7 +71,7 @@ class ScenarioReader:
         fields: dict[str, np.ndarray] = {}
         diagonals = []
         for change in self.columns.changes:
-            numbers = _numbers(cells[change.position], change, self.decimal, faults)
+            numbers = _numbers(cells[change.column], change, self.decimal, faults)
             if change.field not in fields:
                 fields[change.field] = np.repeat(self._base(change.field)[None], count, axis=0)
             if len(change.regimes) == 2 and change.regimes[0] == change.regimes[1]:
@@ -78,34 +82,36 @@ class ScenarioReader:
             fields["generator"] = off_diagonal(fields["generator"])
         for change, numbers in diagonals:
             _check_diagonal(fields["generator"], change, numbers, faults)
-        doubts = [self._check(name, values, block, faults) for name, values in fields.items()]
-        odds = self._odds(cells, count, faults)
+        cautions = [self._check(name, values, block, faults) for name, values in fields.items()]
+        probabilities = self._probabilities(cells, count, faults)
         ids = None if self.columns.id is None else _texts(cells[self.columns.id])
         for name, values in fields.items():
             values[list(faults)] = self._base(name)
-        return Scenarios(self._models(fields, count), odds, ids, faults, [*filter(None, doubts)])
+        return Scenarios(
+            self._models(fields, count), probabilities, ids, faults, [*filter(None, cautions)]
+        )
 
     def _base(self, field: str) -> np.ndarray:
         return np.asarray(array_of(self.model, field))
 
     def _check(self, field: str, values: np.ndarray, block: Block, faults: Faults) -> str | None:
         """Record the rows that are out of range, and describe the first that looks like percent."""
-        least, most, like_percent, *_ = (FIELDS | FACTOR_FIELDS)[field]
+        spec = (FIELDS | FACTOR_FIELDS)[field]
         table = values.reshape(len(values), -1)
 
         def describe(row: int, marked: np.ndarray) -> str:
-            place = np.unravel_index(marked[row].argmax(), values.shape[1:])[-2:]
-            name = "_".join([field, *(self.vocabulary.names[regime] for regime in place)])
+            index = np.unravel_index(marked[row].argmax(), values.shape[1:])[-2:]
+            name = "_".join([field, *(self.vocabulary.names[regime] for regime in index)])
             return f"{name} is {table[row, marked[row].argmax()]:g}"
 
         for marked, complaint in (
-            (table < least, "which is negative"),
-            (table > most, "which is above 1: give 0.4 for 40 %"),
+            (table < spec.least, "which is negative"),
+            (table > spec.most, "which is above 1: give 0.4 for 40 %"),
             (~np.isfinite(table), "which is not finite"),
         ):
             for row in np.flatnonzero(marked.any(axis=1)).tolist():
                 faults.setdefault(row, f"{describe(row, marked)}, {complaint}")
-        large = abs(table) >= like_percent
+        large = abs(table) >= spec.like_percent
         for row in np.flatnonzero(large.any(axis=1)).tolist():
             if row not in faults:
                 return (
@@ -114,7 +120,7 @@ class ScenarioReader:
                 )
         return None
 
-    def _odds(self, cells: Sequence[Column], count: int, faults: Faults) -> np.ndarray:
+    def _probabilities(self, cells: Sequence[Column], count: int, faults: Faults) -> np.ndarray:
         """Return the probability that each regime is the current one, in each row."""
         base = np.tile(self.probabilities, (count, 1))
         if self.columns.regime is not None:
@@ -127,20 +133,25 @@ class ScenarioReader:
                         f"regime is {quoted(text)}: give its name, or 0 to "
                         f"{self.model.regimes - 1}, or a probability for each",
                     )
-            places = {text: place for place, text in enumerate(known)}
-            distinct = np.array([odds or self.probabilities for odds in known.values()])
-            return distinct.reshape(-1, self.model.regimes)[[places[text] for text in texts]]
-        if not self.columns.odds:
+            indices = {text: index for index, text in enumerate(known)}
+            distinct = np.array(
+                [probabilities or self.probabilities for probabilities in known.values()]
+            )
+            return distinct.reshape(-1, self.model.regimes)[[indices[text] for text in texts]]
+        if not self.columns.probabilities:
             return base
-        odds = np.column_stack(
-            [_numbers(cells[own.position], own, self.decimal, faults) for own in self.columns.odds]
+        probabilities = np.column_stack(
+            [
+                _numbers(cells[change.column], change, self.decimal, faults)
+                for change in self.columns.probabilities
+            ]
         )
-        totals = odds.sum(axis=1, keepdims=True)
-        wrong = (odds.min(axis=1) < 0) | (abs(totals[:, 0] - 1) > ROUNDING)
+        totals = probabilities.sum(axis=1, keepdims=True)
+        wrong = (probabilities.min(axis=1) < 0) | (abs(totals[:, 0] - 1) > ROUNDING)
         for row in np.flatnonzero(wrong).tolist():
-            given = ", ".join(f"{chance:g}" for chance in odds[row])
+            given = ", ".join(f"{probability:g}" for probability in probabilities[row])
             faults.setdefault(row, f"the probabilities are {given}: give decimals that add up to 1")
-        return np.divide(odds, totals, out=base, where=~wrong[:, None])
+        return np.divide(probabilities, totals, out=base, where=~wrong[:, None])
 
     def _current(self, cell: str) -> tuple[float, ...] | None:
         """Return the probabilities that a cell gives, or None if it gives none."""
@@ -153,11 +164,12 @@ class ScenarioReader:
         return tuple(probabilities_of(current, self.model.regimes))
 
     def _models(self, fields: dict[str, np.ndarray], count: int) -> Model:
+        # Tiling the rate gives the model its batch axis, even if only the regime changes.
         changed: dict[str, object] = {"rate": np.tile(self._base("rate"), (count, 1)), **fields}
         if "generator" in fields:
             changed["generator"] = generator_like(self.model, with_diagonal(fields["generator"]))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)  # `doubts` names the row in the file.
+            warnings.simplefilter("ignore", InputWarning)  # `_check` has warned, naming the row.
             if fields.keys() & IN_FACTOR:
                 terms: dict[str, Any] = {
                     name: changed.pop(field, self._base(field)) for field, name in IN_FACTOR.items()
@@ -182,7 +194,7 @@ def _numbers(cells: Column, change: Change, decimal: str, faults: Faults) -> np.
 
 
 def _plain_numbers(cells: Column, decimal: str) -> np.ndarray:
-    """Convert the cells that Python can read as they stand, and leave NaN for the others."""
+    """Convert the cells that `float` accepts, which is fast, and leave NaN for the others."""
     if isinstance(cells, np.ndarray):
         return cells.astype(float)
     if decimal == ",":
@@ -209,6 +221,7 @@ def _texts(cells: Column) -> list[str]:
 
 
 def _apply(values: np.ndarray, change: Change, numbers: np.ndarray) -> None:
+    """Set, scale or shift the entries of `values` that a column names, in place."""
     index: tuple = (..., *change.regimes)
     part = values[index]
     numbers = numbers.reshape(-1, *[1] * (part.ndim - 1))
@@ -222,7 +235,7 @@ def _apply(values: np.ndarray, change: Change, numbers: np.ndarray) -> None:
 
 
 def _check_diagonal(rates: np.ndarray, change: Change, numbers: np.ndarray, faults: Faults) -> None:
-    """A diagonal follows from its row's rates, so one that is given can only be checked."""
+    """Check a given diagonal entry of the generator, which must be minus its row's other rates."""
     exits = rates[..., change.regimes[0], :].sum(axis=-1).reshape(len(rates), -1)[:, 0]
     for row in np.flatnonzero(abs(numbers + exits) > 2e-4 + 1e-3 * abs(exits)).tolist():
         faults.setdefault(

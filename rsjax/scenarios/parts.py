@@ -1,4 +1,4 @@
-"""Finished blocks of a long job, kept on disk so that it can resume and hosts can share it."""
+"""Finished blocks of a long job, kept on disk so that it can resume and be shared by hosts."""
 
 import contextlib
 import os
@@ -16,11 +16,12 @@ from rsjax.errors import InputError
 from rsjax.io.tables.writing import atomic_path
 from rsjax.scenarios.lock import LOCK, exclusive
 
+# FINGERPRINT-FIRST_ROW-LAST_ROW.npz
 _PART = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.npz")
 
 
 class Fault(NamedTuple):
-    """A scenario that has no prices. `line` is None where the file has no lines."""
+    """A scenario that could not be priced, and why. `line` is None for a Parquet file."""
 
     row: int
     line: int | None
@@ -28,20 +29,25 @@ class Fault(NamedTuple):
 
 
 class Part(NamedTuple):
-    """The results of consecutive scenarios: a row of `values` each, NaN for those in `faults`."""
+    """The results of one block of scenarios.
+
+    Attributes:
+        values: A row for each scenario, which is NaN for those in `faults`.
+        warnings: Messages about values that look like mistakes.
+    """
 
     rows: range
     ids: list[str] | None
     values: np.ndarray
     faults: list[Fault]
-    doubts: list[str]
+    warnings: list[str]
 
 
 class Parts:
-    """The folder beside an output file that holds its parts until all are there.
+    """The folder beside an output file that holds its parts until all are done.
 
-    A part is written atomically, and its name holds its rows and the fingerprint of the job's
-    inputs. So one that exists is whole, and one made from other inputs is never picked up.
+    A part is written atomically, so one that exists is complete. Its name holds its rows and the
+    fingerprint of the job's inputs, so one that was made from other inputs is never used.
     """
 
     def __init__(self, out: Path, fingerprint: str) -> None:
@@ -56,14 +62,14 @@ class Parts:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs out, and afterwards remove the folder if nothing is left in it."""
-        held = False
+        is_locked = False
         try:
             with exclusive(self.folder, self._out):
-                held = True
+                is_locked = True
                 yield
         finally:
             with contextlib.suppress(OSError):  # Unfinished parts stay, as do others' files.
-                if held and {path.name for path in self.folder.iterdir()} <= {LOCK}:
+                if is_locked and {path.name for path in self.folder.iterdir()} <= {LOCK}:
                     (self.folder / LOCK).unlink(missing_ok=True)
                     self.folder.rmdir()
 
@@ -79,27 +85,27 @@ class Parts:
         return bool(stale)
 
     def save(self, part: Part) -> None:
-        """Keep a part."""
-        notes = orjson.dumps([part.ids, list(map(tuple, part.faults)), part.doubts])
+        """Write a part to the folder."""
+        metadata = orjson.dumps([part.ids, list(map(tuple, part.faults)), part.warnings])
         with atomic_path(self._path(part.rows)) as temporary:
-            np.savez(temporary, values=part.values, notes=np.frombuffer(notes, np.uint8))
+            np.savez(temporary, values=part.values, notes=np.frombuffer(metadata, np.uint8))
 
     def load(self, rows: range) -> Part:
-        """Return a part. One that fails its checksum is deleted, so that a new run replaces it."""
+        """Read a part. A damaged one is deleted, so that the next run computes it again."""
         path = self._path(rows)
         try:
             with path.open("rb") as file, np.load(file) as arrays:
-                ids, faults, doubts = orjson.loads(arrays["notes"].tobytes())
-                return Part(rows, ids, arrays["values"], [Fault(*f) for f in faults], doubts)
+                ids, faults, warnings = orjson.loads(arrays["notes"].tobytes())
+                return Part(rows, ids, arrays["values"], [Fault(*f) for f in faults], warnings)
         except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
             path.unlink(missing_ok=True)
             raise InputError(f"{path} is damaged or gone. Run the command again.") from error
 
     @contextlib.contextmanager
     def assembling(self) -> Iterator[Path]:
-        """Give a path that becomes the output file if the block succeeds, and then clear up.
+        """Yield a path that becomes the output file if the block succeeds. Then delete the parts.
 
-        The path is inside the folder, so a kill leaves nothing else behind.
+        The path is inside the folder, so a killed run leaves no stray file beside the output.
         """
         whole = self.folder / f".rsjax-whole{self._out.suffix}"
         with atomic_path(whole) as temporary:

@@ -11,7 +11,7 @@ OWN_COLUMNS = ("row", "scenario", "value", "error")
 
 
 def column_names(ids: Sequence[str], others: Sequence[str] = OWN_COLUMNS) -> list[str]:
-    """Name a column after each instrument, numbering those whose identifiers are taken."""
+    """Name a column after each instrument, adding " #N" to a name that is already taken."""
     taken = set(others)
     names = []
     for position, name in enumerate(ids, 1):

@@ -21,8 +21,8 @@ from rsjax.scenarios.models import ScenarioReader
 from rsjax.scenarios.parts import Fault, Part, Parts
 from rsjax.scenarios.results import result_columns
 
-BLOCK_ROWS = (16, 65_536)
-BLOCK_CELLS = 2_000_000
+BLOCK_ROWS = (16, 65_536)  # The fewest and the most rows in a block.
+BLOCK_CELLS = 2_000_000  # About the most numbers that a block holds in memory.
 FAULTS_KEPT = 1000
 
 Progress = Callable[[str, int, int], None]
@@ -34,10 +34,10 @@ class Job:
     """Scenarios, and what to compute in each.
 
     Attributes:
-        price: Takes a batch of models and the regimes' odds in each, and returns a row of values.
+        price: Takes a batch of models and their regimes' probabilities. Returns a row for each.
         names: The names of the values.
         inputs: Everything that `price` and `names` depend on, as a pytree of arrays and text.
-        effort: Roughly how many numbers one scenario's prices take to compute.
+        cost: Roughly how many numbers are held in memory to price one scenario.
     """
 
     file: ScenarioFile
@@ -45,14 +45,19 @@ class Job:
     price: Callable[[Model, np.ndarray], np.ndarray]
     names: Sequence[str]
     inputs: Any
-    effort: int
+    cost: int
 
     def blocks(self) -> Iterator[Block]:
-        """Read the file in blocks whose size does not depend on the number of hosts."""
-        base = sum(leaf.size for leaf in jax.tree.leaves(self.reader.model))
-        cells = self.effort + base + len(self.file.headers)
-        size = min(BLOCK_CELLS // cells, max(self.file.length // 16, 1))
-        yield from self.file.blocks(int(np.clip(1 << size.bit_length(), *BLOCK_ROWS)))
+        """Read the file in blocks.
+
+        Their size does not depend on the number of hosts, so a run can resume on any number.
+        """
+        model_size = sum(leaf.size for leaf in jax.tree.leaves(self.reader.model))
+        cells_per_row = self.cost + model_size + len(self.file.headers)
+        # A short file is still split, for progress and for the hosts to share.
+        size = min(BLOCK_CELLS // cells_per_row, max(self.file.length // 16, 1))
+        power_of_two = 1 << size.bit_length()  # So that similar jobs share compiled code.
+        yield from self.file.blocks(int(np.clip(power_of_two, *BLOCK_ROWS)))
         self.file.check_unchanged()
 
     def fingerprint(self) -> str:
@@ -83,7 +88,7 @@ class Job:
             Fault(block.rows[index], block.lines[index] if block.lines else None, reason)
             for index, reason in sorted(reasons.items())
         ]
-        return Part(block.rows, scenarios.ids, values, faults, scenarios.doubts)
+        return Part(block.rows, scenarios.ids, values, faults, scenarios.warnings)
 
 
 @dataclass
@@ -94,21 +99,21 @@ class Summary:
     failed: int = 0
     resumed: int = 0
     faults: list[Fault] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     _moments: list[np.ndarray] = field(default_factory=list)
 
     def add(self, part: Part) -> Part:
-        """Count a part in, and pass it on."""
+        """Add a part to the summary, and return it."""
         self.rows += len(part.rows)
         self.failed += len(part.faults)
         self.faults += part.faults[: FAULTS_KEPT - len(self.faults)]
-        self.doubts = self.doubts or part.doubts
-        if len(good := part.values[~np.isnan(part.values[:, 0])]):
-            count = np.full(good.shape[1], len(good))
+        self.warnings = self.warnings or part.warnings
+        if len(priced := part.values[~np.isnan(part.values[:, 0])]):
+            count = np.full(priced.shape[1], len(priced))
             self._moments.append(
-                np.stack([count, good.mean(0), good.var(0), good.min(0), good.max(0)])
+                np.stack([count, priced.mean(0), priced.var(0), priced.min(0), priced.max(0)])
             )
-            self._moments = [_pool(np.stack(self._moments, axis=1))]
+            self._moments = [_pooled_moments(np.stack(self._moments, axis=1))]
         return part
 
     def statistics(self) -> dict[str, np.ndarray]:
@@ -127,7 +132,10 @@ def stream(job: Job, summary: Summary, progress: Progress) -> Iterator[Part]:
 
 
 def stream_to_file(job: Job, out: Path, hosts: Hosts, progress: Progress) -> Summary | None:
-    """Price this process's blocks that are not yet on disk. Process 0 then writes `out`, whole."""
+    """Price this process's blocks that are not yet on disk. Process 0 then writes `out`.
+
+    Only process 0 holds the lock, and only it returns a summary.
+    """
     parts = Parts(out, job.fingerprint())
     with nullcontext() if hosts.index else parts.locked():
         return _price_parts(job, parts, out, hosts, progress)
@@ -142,11 +150,12 @@ def _price_parts(
             f"An unfinished run for {out} had other inputs, so this one starts from the first row."
         )
     earlier = parts.finished()
-    spans = []
+    block_rows = []
     for number, block in enumerate(job.blocks()):
-        spans.append(block.rows)
-        summary.resumed += len(block.rows) * (block.rows in earlier)
-        if number % hosts.count == hosts.index and block.rows not in earlier:
+        block_rows.append(block.rows)
+        if block.rows in earlier:
+            summary.resumed += len(block.rows)
+        elif number % hosts.count == hosts.index:
             part = job.compute(block)
             job.file.check_unchanged()
             parts.save(part)
@@ -154,35 +163,38 @@ def _price_parts(
     if hosts.index:
         return None
     hosts.wait_for_the_others()
-    _check_delivered(parts, spans, hosts, out)
+    _require_all_parts(parts, block_rows, hosts, out)
 
     def loaded() -> Iterable[dict[str, Any]]:
-        for rows in spans:
+        for rows in block_rows:
             yield result_columns(summary.add(parts.load(rows)), job.names)
-            progress("Writing", rows[-1], spans[-1][-1])
+            progress("Writing", rows[-1], block_rows[-1][-1])
 
     with parts.assembling() as path:
         write_blocks(path, table_format(out), loaded())
     return summary
 
 
-def _check_delivered(parts: Parts, spans: Sequence[range], hosts: Hosts, out: Path) -> None:
+def _require_all_parts(parts: Parts, block_rows: Sequence[range], hosts: Hosts, out: Path) -> None:
+    """Raise an error if any block has no part, naming the processes that should have made it."""
     finished = parts.finished()
-    missing = {number: rows for number, rows in enumerate(spans) if rows not in finished}
+    missing = {number: rows for number, rows in enumerate(block_rows) if rows not in finished}
     if missing and hosts.count == 1:
         raise InputError(f"Parts vanished from {parts.folder}. Run the same command again.")
     if missing:
         owners = ", ".join(map(str, sorted({number % hosts.count for number in missing})))
+        unpriced = sum(map(len, missing.values()))
         raise LostWorkerError(
-            f"Process {owners} was lost: {sum(map(len, missing.values())):,} of {spans[-1][-1]:,} "
+            f"Process {owners} was lost: {unpriced:,} of {block_rows[-1][-1]:,} "
             f"scenarios are not priced, and {out} was not written. Run the same command again to "
             f"resume. All processes need the same inputs, and must share {parts.folder}."
         )
 
 
-def _pool(moments: np.ndarray) -> np.ndarray:
+def _pooled_moments(moments: np.ndarray) -> np.ndarray:
     """Combine groups' counts, means, variances and extremes, which lie along the second axis."""
     counts, means, variances, least, greatest = moments
     mean = np.average(means, axis=0, weights=counts)
+    # The law of total variance: the mean variance within groups, plus that of their means.
     variance = np.average(variances + (means - mean) ** 2, axis=0, weights=counts)
     return np.stack([counts.sum(axis=0), mean, variance, least.min(axis=0), greatest.max(axis=0)])

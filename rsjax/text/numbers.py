@@ -40,7 +40,7 @@ _LONGEST = 64  # A longer cell is not a number, and is kept from the regular exp
 
 
 def fold(cell: str) -> str:
-    """Normalise text for comparison: lower case, ASCII digits and dashes, and single spaces."""
+    """Normalise text for comparison: lower case, NFKC, plain dashes and single spaces."""
     if not cell.isascii():
         # Without a space, normalising "4¼" would give "41/4".
         spaced = re.sub("(?<=\\d)(?=[¼-¾⅛-⅞])", " ", cell)

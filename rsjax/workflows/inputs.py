@@ -1,4 +1,4 @@
-"""The files of a calibration: sets of quotes, their curves, and the model to start from."""
+"""The inputs of a calibration: sets of quotes, their curves, and the starting model."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -11,7 +11,7 @@ from rsjax.errors import InputError, warn
 from rsjax.io.instruments.book import Book, is_option
 from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_curves
-from rsjax.io.instruments.quotes import Quotes, quotes_of, read_quote_groups
+from rsjax.io.instruments.quotes import Quotes, parse_quotes, read_quote_groups
 from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.io.model_file import load_model
 from rsjax.io.reading import Conventions
@@ -31,7 +31,8 @@ PAPER: dict[str, Any] = {
     "hazard": [0.00741, 0.04261, 0.11137],
     "loss": [0.1, 0.4, 0.9],
 }
-# An investment-grade index, at the market's recovery, with which a pool is solved exactly.
+# The start for tranches: an investment-grade index. Its loss is the market's usual one, and is the
+# same in all regimes, so that a pool can be solved exactly.
 INDEX: dict[str, Any] = PAPER | {"hazard": [0.002, 0.02, 0.1], "loss": 0.6}
 USUAL_MEAN_REVERSION = 0.03
 PAPER_RATE = 0.03
@@ -41,23 +42,26 @@ PAPER_VOLATILITY = (0.05, 0.1, 0.2)
 def read_sets(
     path: Path, curve: Path | None, by: str | None, settings: ReadSettings
 ) -> tuple[Mapping[str, Quotes | None], list[Curve] | None, Conventions]:
-    """Return the sets of quotes, the risk-free curve of each that has any, and the conventions."""
+    """Return the sets of quotes, a curve for each that is not None, and the conventions.
+
+    There is a set for each value under the header `by`, or else one set with the name "".
+    """
     sets: Mapping[str, Quotes | None]
     if by:
         sets = read_quote_groups(path, settings, by)
     else:
-        sets = {"": quotes_of(path, settings, one_model=True)}
-    filled = [quotes for quotes in sets.values() if quotes]
+        sets = {"": parse_quotes(path, settings, one_model=True)}
+    usable = [quotes for quotes in sets.values() if quotes]
     if not by:
-        filled[0].reading.warn()
-    dates = [quotes.date for quotes in filled]
-    used = {"quotes": filled[0].reading.conventions}
+        usable[0].reading.warn()
+    dates = [quotes.date for quotes in usable]
+    used = {"quotes": usable[0].reading.conventions}
     if curve is None:
         return sets, None, used
     settings = beside_quotes(settings)
     if len(set(dates)) == 1:
         found = read_curve(curve, replace(settings, date=dates[0] or settings.date))
-        return sets, [found.curve] * len(filled), used | {"curve": found.reading.conventions}
+        return sets, [found.curve] * len(usable), used | {"curve": found.reading.conventions}
     batch, reading = read_curves(curve, settings, [*filter(None, dates)])
     pairs = zip(np.asarray(batch.times), np.asarray(batch.zero_rates), strict=True)
     return sets, [Curve(*pair) for pair in pairs], used | {"curve": reading.conventions}
@@ -81,7 +85,7 @@ def read_start(path: Path | None, on_curve: bool, kinds: Collection[str] = ()) -
 def with_rate_factor(
     model: Model, rate_volatility: float | None = None, mean_reversion: float | None = None
 ) -> Model:
-    """Return the model with the rate factor that the flags describe, or else with its own."""
+    """Return the model with its rate factor changed by --rate-volatility and --mean-reversion."""
     if rate_volatility is None and mean_reversion is None:
         return model
     refuse_pool(model, "A rate factor")
@@ -97,7 +101,7 @@ def with_rate_factor(
 
 
 def note_rate_factor(model: Model, book: Book) -> None:
-    """Warn that options in bonds are priced without the moves of rates, if they are."""
+    """Warn if the book has callable or puttable bonds and the model has no rate factor."""
     count = sum(kind in ("callable_bond", "puttable_bond") for kind in book.kinds)
     if count and model.rate_factor is None:
         warn(
@@ -108,7 +112,7 @@ def note_rate_factor(model: Model, book: Book) -> None:
 
 
 def warn_of_rate(model: Model, path: Path) -> None:
-    """Warn if a model that is about to be given a curve already has a whole short rate."""
+    """Warn if a model has a rate and no curve, since --curve will be added to that rate."""
     if model.curve is None and np.any(model.rate):
         warn(f"The rate in {path} is added to --curve. Set rate = 0 if the curve is all of it.")
 

@@ -1,28 +1,30 @@
-"""How a table is read, found without pricing or compiling anything."""
+"""Finding how a table is read, for `rsjax inspect`, without pricing or compiling anything."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsjax.io.columns.long_form import on_date, read_columns
-from rsjax.io.instruments.book import Book, book_in, note_recovery
+from rsjax.io.instruments.book import Book, note_recovery, parse_book
 from rsjax.io.instruments.curves import curve_quotes
-from rsjax.io.instruments.history import history_in
-from rsjax.io.instruments.issuers import issuers_in
-from rsjax.io.instruments.quotes import Quotes, quotes_of
+from rsjax.io.instruments.history import parse_history
+from rsjax.io.instruments.issuers import parse_issuers
+from rsjax.io.instruments.quotes import Quotes, parse_quotes
 from rsjax.io.instruments.rows import NoQuotesError
-from rsjax.io.instruments.transitions import transitions_in
+from rsjax.io.instruments.transitions import parse_transitions
 from rsjax.io.reading import Reading, TableError
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
 
 
 class Inspection(NamedTuple):
-    """What a table was read as, the record of that, and its rows as they were understood.
+    """How a table was read.
 
     Attributes:
-        doubts: What must be settled before the table can be used. While there are any, `rows` rest
-            on guesses, or are empty.
+        role: What it was read as, such as "quotes" or "curve".
+        doubts: What must be resolved before the table can be used.
+        rows: Its rows as they were understood, by column. If there are doubts, they rest on guesses
+            or are empty.
     """
 
     role: str
@@ -45,14 +47,14 @@ def inspect_table(source: Source, settings: ReadSettings, role: str | None = Non
 
 
 def _quotes(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
-    return _described(quotes_of(source, settings))
+    return _book_rows(parse_quotes(source, settings))
 
 
 def _instruments(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
-    return _described(book_in(source, settings))
+    return _book_rows(parse_book(source, settings))
 
 
-def _described(book: Book) -> tuple[Reading, dict[str, Any]]:
+def _book_rows(book: Book) -> tuple[Reading, dict[str, Any]]:
     if not isinstance(book, Quotes):
         note_recovery(book)
     elif not np.isnan(book.recovery_rates).all():
@@ -73,13 +75,13 @@ def _described(book: Book) -> tuple[Reading, dict[str, Any]]:
 
 
 def _history(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
-    history = history_in(source, settings)
+    history = parse_history(source, settings)
     quotes = dict(zip(history.labels, history.values.T, strict=True))
     return history.reading, {"date": history.dates, **quotes}
 
 
 def _curve(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
-    columns = on_date(read_columns(source, settings.for_curve()), priced=True)
+    columns = on_date(read_columns(source, settings.for_curve()), needs_quotes=True)
     rows, values, _ = curve_quotes(columns)
     return columns.reading, {
         "line": rows.columns.table.lines,
@@ -91,7 +93,7 @@ def _curve(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, A
 
 
 def _transitions(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
-    matrix, names, reading = transitions_in(source, settings)
+    matrix, names, reading = parse_transitions(source, settings)
     return reading, {
         "from": names,
         **{f"to {name}": column for name, column in zip(names, matrix.T, strict=True)},
@@ -99,7 +101,7 @@ def _transitions(source: Source, settings: ReadSettings) -> tuple[Reading, dict[
 
 
 def _issuers(source: Source, settings: ReadSettings) -> tuple[Reading, dict[str, Any]]:
-    found = issuers_in(source, None, settings)
+    found = parse_issuers(source, None, settings)
     rows = {
         "line": found.lines,
         "id": found.names,

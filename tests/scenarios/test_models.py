@@ -27,7 +27,7 @@ def read(tmp_path):
         model = rs.Model(generator, rate=0.03, hazard=[0.01, 0.08], loss=0.6, names=NAMES)
         vocabulary = Vocabulary(NAMES, renames)
         file = open_scenarios(path, ReadSettings(**flags), vocabulary.is_header)
-        columns = vocabulary.read("scenarios", file.headers, file.wordy)
+        columns = vocabulary.read("scenarios", file.headers, file.text_columns)
         reader = ScenarioReader(
             model, tuple(np.eye(model.regimes)[0]), vocabulary, columns, file.decimal
         )
@@ -114,7 +114,7 @@ def test_a_null_in_parquet_is_a_bad_row(read):
 
 def test_percent_for_a_decimal_is_doubted(read):
     assert (
-        "row 2: rate_A+ is 5.25, which looks like percent" in read("rate\n0.05\n5.25\n").doubts[0]
+        "row 2: rate_A+ is 5.25, which looks like percent" in read("rate\n0.05\n5.25\n").warnings[0]
     )
 
 

@@ -32,12 +32,14 @@ def report_inspection(found: Inspection, count: int, *, as_json: bool) -> None:
             }
         )
         return
-    verdict = "It cannot be used until the points under To settle are." if found.doubts else ""
+    verdict = "It cannot be used yet: see To settle, below." if found.doubts else ""
     meanings = [
         ("Header", Words(reading.columns)),
         ("Read as", Words(name or "not used" for name in reading.columns.values())),
     ]
-    title = f"The first of {total:,} rows, in decimals" + ", on those guesses" * bool(found.doubts)
+    title = f"The first of {total:,} rows, in decimals"
+    if found.doubts:
+        title += ", on those guesses"
     cells = [
         (name.replace("_", " ").capitalize(), _cells(column)) for name, column in first.items()
     ]
@@ -54,7 +56,12 @@ def report_inspection(found: Inspection, count: int, *, as_json: bool) -> None:
 
 def _cells(column: Sequence[Any]) -> Sequence[str]:
     if all(isinstance(cell, int | float) for cell in column):
-        return [
-            f"{cell:,.{6 if abs(cell) < 1e5 else 15}g}" * math.isfinite(cell) for cell in column
-        ]
+        return [_number(cell) for cell in column]
     return Words(str(cell or "") for cell in column)
+
+
+def _number(value: float) -> str:
+    """Show six digits, but all those of a large amount, which would otherwise get an exponent."""
+    if not math.isfinite(value):
+        return ""
+    return f"{value:,.6g}" if abs(value) < 1e5 else f"{value:,.15g}"

@@ -79,7 +79,7 @@ def report_paths(
 
 
 def _stock(book: Book | None, simulated: Sequence[Paths]) -> list[np.ndarray]:
-    """Return the stock's paths, those that start at an option's spot first."""
+    """Return each batch's paths of the stock, options first, since theirs start at their spot."""
     options = [is_option(book.kinds[batch.rows[0]]) for batch in book.batches] if book else [False]
     ranked = sorted(zip(options, simulated, strict=True), key=lambda pair: not pair[0])
     return [np.asarray(paths.stock) for _, paths in ranked if paths.stock is not None]

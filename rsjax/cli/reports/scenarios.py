@@ -18,14 +18,14 @@ from rsjax.io.tables.writing import records
 from rsjax.model.model import Model
 from rsjax.pricing.prices import price_batch
 from rsjax.scenarios.hosts import Hosts
-from rsjax.scenarios.layouts import scenarios_in
+from rsjax.scenarios.layouts import open_with_layout
 from rsjax.scenarios.models import ScenarioReader
 from rsjax.scenarios.results import column_names, result_columns
 from rsjax.scenarios.stream import Job, Summary, stream, stream_to_file
 
 MOST_PRICES_IN_JSON = 2_000_000
 FAULTS_SHOWN = 20
-OPTION_EFFORT = 500
+OPTION_COST = 500  # The memory that pricing an option takes, relative to a bond.
 TITLES = {"mean": "Mean", "deviation": "Std. dev.", "min": "Lowest", "max": "Highest"}
 
 
@@ -50,11 +50,13 @@ def report_scenarios(
         if summary is None:
             say(f"Process {hosts.index} has priced its share.")
             return True
-        for part in () if out else stream(job, summary, report):
-            listed += records(result_columns(part, job.names)) if as_json else []
-    for doubt in summary.doubts:
-        warn(f"{path} {doubt}")
-    _name_faults(path, summary, out)
+        if not out:
+            for part in stream(job, summary, report):
+                if as_json:
+                    listed += records(result_columns(part, job.names))
+    for message in summary.warnings:
+        warn(f"{path} {message}")
+    _print_faults(path, summary, out)
     changes = ", ".join(change.header for change in job.reader.columns.changes)
     used = {
         "results": UNITS,
@@ -82,12 +84,12 @@ def report_scenarios(
 def _job(
     market: Valuation, book: Book, path: Path, renames: Sequence[str], settings: ReadSettings
 ) -> Job:
-    file, vocabulary = scenarios_in(path, settings, market.names, renames)
-    columns = vocabulary.read(str(path), file.headers, file.wordy)
+    file, vocabulary = open_with_layout(path, settings, market.names, renames)
+    columns = vocabulary.read(str(path), file.headers, file.text_columns)
 
-    def price(models: Model, odds: np.ndarray) -> np.ndarray:
+    def price(models: Model, probabilities: np.ndarray) -> np.ndarray:
         by_regime = (np.asarray(price_batch(models, claim)) for claim in book.claims)
-        batches = [(prices @ odds[:, :, None])[..., 0] for prices in by_regime]
+        batches = [(prices @ probabilities[:, :, None])[..., 0] for prices in by_regime]
         dirty = book.in_row_order(batches, axis=1)
         return np.column_stack([quoted_prices(book, dirty), (dirty * book.positions).sum(axis=1)])
 
@@ -100,11 +102,11 @@ def _job(
         price,
         names=[*column_names(book.ids), "value"],
         inputs=(book.batches, book.positions, book.accrued),
-        effort=(len(book) + OPTION_EFFORT * options) * market.model.regimes,
+        cost=(len(book) + OPTION_COST * options) * market.model.regimes,
     )
 
 
-def _name_faults(path: Path, summary: Summary, out: Path | None) -> None:
+def _print_faults(path: Path, summary: Summary, out: Path | None) -> None:
     for row, line, reason in summary.faults[:FAULTS_SHOWN]:
         say(f"error: {path} row {row}{f' (line {line})' if line else ''}: {reason}.")
     if summary.failed > FAULTS_SHOWN:
@@ -127,9 +129,13 @@ def _table(market: Valuation, job: Job, summary: Summary) -> list[str]:
 
 
 def _outcome(summary: Summary, out: Path | None) -> list[str]:
-    sentences = [
-        f"{summary.failed:,} of {summary.rows:,} rows could not be priced." * bool(summary.failed),
-        f"{summary.resumed:,} rows were taken from an earlier run." * bool(summary.resumed),
-        f"Each scenario's prices are in {out}." if out else "Add --out FILE for each one's prices.",
-    ]
-    return layout.paragraph(" ".join(filter(None, sentences)))
+    sentences = []
+    if summary.failed:
+        sentences.append(f"{summary.failed:,} of {summary.rows:,} rows could not be priced.")
+    if summary.resumed:
+        sentences.append(f"{summary.resumed:,} rows were taken from an earlier run.")
+    if out:
+        sentences.append(f"Each scenario's prices are in {out}.")
+    else:
+        sentences.append("Add --out FILE for each one's prices.")
+    return layout.paragraph(" ".join(sentences))

@@ -1,1 +1,1 @@
-"""Cells to typed columns: what each header means, and its numbers, dates and units."""
+"""From cells to typed columns: what each header means, and its numbers, dates and units."""

@@ -1,4 +1,4 @@
-"""Quotes or positions joined to a second file, which holds each instrument's terms."""
+"""Joining quotes or positions to a second file, which holds each instrument's terms."""
 
 import functools
 from collections.abc import Sequence
@@ -6,73 +6,76 @@ from dataclasses import replace
 
 from rsjax.errors import InputError
 from rsjax.io import headers
-from rsjax.io.columns.wide import QUOTED
-from rsjax.io.known_columns import DATE_STAND_INS, DATED, KNOWN
+from rsjax.io.columns.wide import QUOTE_COLUMNS
+from rsjax.io.known_columns import DATE_COLUMNS, FALLBACK_DATES, KNOWN_COLUMNS
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table, read_table
 from rsjax.text.dates import day_comes_first, is_date, month_in_words, parse_date
 from rsjax.text.numbers import fold, is_missing, parse_number
 
-NOT_TERMS = {"date", *DATE_STAND_INS, "position", "side", "weight", "accrued", *QUOTED}
+NOT_TERMS = {"date", *FALLBACK_DATES, "position", "side", "weight", "accrued", *QUOTE_COLUMNS}
 NOT_TERMS = NOT_TERMS - {"spread"} | {"duration", "market_value"}
-"""These are of a day or a holder, so a file of terms never gives them."""
+"""These columns depend on the day or on the holder, so they are never taken from the terms."""
 
-CODES = ("isin", "isincode", "cusip", "sedol")
+SECURITY_CODES = ("isin", "isincode", "cusip", "sedol")
 
 
 def with_terms(table: Table, settings: ReadSettings) -> Table:
     """Add to each row the columns of the row in `settings.terms` that has its identifier."""
     assert settings.terms is not None
-    complete = any(headers.meaning(header) == "maturity" for header in table.headers)
-    if complete and not _identifiers(table.headers, settings):
+    has_maturities = any(headers.meaning(header) == "maturity" for header in table.headers)
+    # One command's --terms reaches all its tables, and this one may not need it.
+    if has_maturities and not _identifiers(table.headers, settings):
         return table
 
     is_header = functools.partial(has_identifier, settings=settings)
     terms = read_table(settings.terms, replace(settings, sheet=None), is_header)
-    own, other = best_keys(table, terms, settings)
+    table_key, terms_key = best_key_columns(table, terms, settings)
     by_key: dict[str, tuple[int, list[str]]] = {}
-    wanted = {join_key(row[own]) for row in table.rows}
-    added, shared = _columns_of_terms(table, terms, other)
-    dated = [n for n in (*added, *shared.values()) if headers.meaning(terms.headers[n]) in DATED]
-    terms = with_plain_dates(terms, table.reading, settings, dated, other, wanted)
+    wanted = {join_key(row[table_key]) for row in table.rows}
+    added, shared = _columns_of_terms(table, terms, terms_key)
+    date_columns = [
+        n for n in (*added, *shared.values()) if headers.meaning(terms.headers[n]) in DATE_COLUMNS
+    ]
+    terms = with_month_names(terms, table.reading, settings, date_columns, terms_key, wanted)
     for line, row in zip(terms.lines, terms.rows, strict=True):
         cells = [row[n] for n in (*added, *shared.values())]
-        first, earlier = by_key.setdefault(join_key(row[other]), (line, cells))
-        if cells != earlier and join_key(row[other]) in wanted - {""}:
+        first, earlier = by_key.setdefault(join_key(row[terms_key]), (line, cells))
+        if cells != earlier and join_key(row[terms_key]) in wanted - {""}:
             raise terms.reading.error(
-                f"{quoted(row[other])} has other terms on line {first}. Keep one row, or if each "
-                "row is a date of its schedule, give the file as --schedule.",
+                f"{quoted(row[terms_key])} has other terms on line {first}. Keep one row, or if "
+                "each row is a date of its schedule, give the file as --schedule.",
                 line,
             )
     by_key.pop("", None)
     table.reading.join(terms.reading)
     source = terms.reading.source
-    table.reading.use("terms", f"from {source}, by {quoted(table.headers[own])}")
+    table.reading.use("terms", f"from {source}, by {quoted(table.headers[table_key])}")
     table.reading.joined = {terms.headers[n]: source for n in added}
-    if not complete:
-        found = [join_key(row[own]) in by_key for row in table.rows]
+    if not has_maturities:
+        found = [join_key(row[table_key]) in by_key for row in table.rows]
         table = table.skip([None if known else f"not in {source}" for known in found])
     blank = (0, [""] * (len(added) + len(shared)))
     rows = []
-    differing = set()
+    warned = set()
     for line, row in zip(table.lines, table.rows, strict=True):
-        cells = by_key.get(join_key(row[own]), blank)[1]
+        cells = by_key.get(join_key(row[table_key]), blank)[1]
         rows.append(row + cells[: len(added)])
-        for place, cell in zip(shared, cells[len(added) :], strict=True):
-            if is_missing(row[place]):
-                rows[-1][place] = cell
-            elif not _agree(row[place], cell) and place not in differing:
-                differing.add(place)
+        for index, cell in zip(shared, cells[len(added) :], strict=True):
+            if is_missing(row[index]):
+                rows[-1][index] = cell
+            elif not _agree(row[index], cell) and index not in warned:
+                warned.add(index)
                 table.reading.note(
-                    f"on line {line} {quoted(table.headers[place])} is {quoted(row[place])}, which "
+                    f"on line {line} {quoted(table.headers[index])} is {quoted(row[index])}, which "
                     f"is used, but {source} has {quoted(cell)}. Remove the column that is wrong."
                 )
     return replace(table, headers=table.headers + [terms.headers[n] for n in added], rows=rows)
 
 
 def has_identifier(cells: Sequence[str], settings: ReadSettings) -> bool:
-    """Tell whether a row of headers has one by which a table could be joined."""
+    """Tell whether a row of headers includes an identifier by which to join tables."""
     return len(cells) > 1 and bool(_identifiers(cells, settings))
 
 
@@ -85,23 +88,23 @@ def _identifiers(names: Sequence[str], settings: ReadSettings) -> list[int]:
     ]
 
 
-def best_keys(table: Table, terms: Table, settings: ReadSettings) -> tuple[int, int]:
-    """Return the pair of columns in which the most identifiers agree."""
+def best_key_columns(table: Table, terms: Table, settings: ReadSettings) -> tuple[int, int]:
+    """Return the column of each table such that the most identifiers are in both."""
 
     def codes(source: Table) -> dict[int, str]:
         names = (headers.split_header(header)[0] for header in source.headers)
-        return {n: name for n, name in enumerate(names) if name in CODES}
+        return {n: name for n, name in enumerate(names) if name in SECURITY_CODES}
 
-    # An issuer's bonds share its name, so a code that both files have decides alone.
+    # An issuer's bonds share its name, so if both files have a code such as ISIN, only codes count.
     by_code = {*codes(table).values()} & {*codes(terms).values()}
     by_code = set() if settings.column_headers.get("id") else by_code
 
     def keys(source: Table) -> dict[int, set[str]]:
-        places = codes(source) if by_code else _identifiers(source.headers, settings)
-        return {n: {join_key(row[n]) for row in source.rows} - {""} for n in places}
+        indices = codes(source) if by_code else _identifiers(source.headers, settings)
+        return {n: {join_key(row[n]) for row in source.rows} - {""} for n in indices}
 
-    theirs = keys(terms)
-    shared = {(n, m): len(a & b) for n, a in keys(table).items() for m, b in theirs.items()}
+    terms_keys = keys(terms)
+    shared = {(n, m): len(a & b) for n, a in keys(table).items() for m, b in terms_keys.items()}
     if not any(shared.values()):
         raise table.reading.error(
             f"none of its identifiers is in {terms.reading.source}. Give both files a column "
@@ -111,7 +114,11 @@ def best_keys(table: Table, terms: Table, settings: ReadSettings) -> tuple[int, 
 
 
 def _columns_of_terms(table: Table, terms: Table, key: int) -> tuple[list[int], dict[int, int]]:
-    """Return the columns of the terms to add, and the one for each that the table has already."""
+    """Sort the columns of the terms into those that are new and those that the table has too.
+
+    Return the indices of the new ones, and a map from the table's index to the terms' for the
+    others.
+    """
 
     def meaning(header: str) -> tuple[str, int]:
         return headers.ranked_meaning(header) or (headers.split_header(header)[0], 0)
@@ -122,50 +129,50 @@ def _columns_of_terms(table: Table, terms: Table, key: int) -> tuple[list[int], 
     shared: dict[int, int] = {}
     for n, header in enumerate(terms.headers):
         name, rank = meaning(header)
-        if (
-            n == key
-            or name in NOT_TERMS
-            or (name in best and name in ("id", "issuer", "spread", ""))
-        ):
+        is_repeat = name in best and name in ("id", "issuer", "spread", "")
+        if n == key or name in NOT_TERMS or is_repeat:
             continue
-        # A day of maturity in the terms is better than a tenor beside the quotes.
+        # A maturity date in the terms is better than a tenor beside the quotes.
         if name not in best or (name == "maturity" and rank < best[name][0]):
             added.append(n)
-        elif name in KNOWN:
+        elif name in KNOWN_COLUMNS:
             shared.setdefault(best[name][1], n)
     return added, shared
 
 
-def with_plain_dates(
+def with_month_names(
     terms: Table,
     reading: Reading,
     settings: ReadSettings,
-    dated: Sequence[int],
+    date_columns: Sequence[int],
     key: int,
     wanted: set[str],
 ) -> Table:
-    """Name the months in the terms, as the two files need not write their dates alike."""
-    shown = day_comes_first(dict.fromkeys(row[n] for n in dated for row in terms.rows))
-    day_first, _ = reading.settle("joined_day_first", cell=shown, flag=settings.day_first)
+    """Keep the `wanted` rows of a joined table, and rewrite their dates with the months' names.
+
+    The two files may order day and month differently, and once joined they are parsed as one.
+    """
+    evidence = day_comes_first(dict.fromkeys(row[n] for n in date_columns for row in terms.rows))
+    day_first, _ = reading.resolve("joined_day_first", cell=evidence, flag=settings.day_first)
     terms = terms.select([join_key(row[key]) in wanted for row in terms.rows])
 
     @functools.cache
-    def plain(cell: str) -> str:
+    def unambiguous(cell: str) -> str:
         if day_first is None:
-            parse_date(cell)  # This refuses a date that reads two ways.
+            parse_date(cell)  # Raises if the date is ambiguous.
         return month_in_words(cell, day_first is not False)
 
     for line, row in zip(terms.lines, terms.rows, strict=True):
-        for n in dated:
+        for n in date_columns:
             try:
-                row[n] = plain(row[n])
+                row[n] = unambiguous(row[n])
             except InputError as error:
                 terms.reading.doubt("date order", str(error), line)
     return terms
 
 
 def _agree(one: str, other: str) -> bool:
-    """Tell whether a cell of the table says what the terms do, however each is written."""
+    """Tell whether two cells hold the same text, date or number, however each is written."""
     if is_missing(other) or fold(one) == fold(other):
         return True
     if is_date(other):
@@ -175,7 +182,7 @@ def _agree(one: str, other: str) -> bool:
 
 
 def join_key(cell: str) -> str:
-    """Return an identifier as it is compared. A North American ISIN holds the CUSIP."""
+    """Normalise an identifier for comparison. A US or Canadian ISIN gives the CUSIP inside it."""
     text = "" if is_missing(cell) else cell.replace(" ", "").upper()
     is_isin = len(text) == 12 and text[:2] in ("US", "CA") and text[-1].isdigit()
     # A spreadsheet drops the leading zeros of a CUSIP that is all digits.

@@ -1,4 +1,4 @@
-"""Tables of instruments, long or wide, brought to one shape: a row an instrument and a date."""
+"""Reading a table of instruments, long or wide, into one row for each instrument and date."""
 
 import datetime
 import re
@@ -16,117 +16,169 @@ from rsjax.io.columns.tranche_points import with_points_split
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.unit_column import with_units_joined
 from rsjax.io.features import features_named
-from rsjax.io.known_columns import DATE_STAND_INS, EVIDENCE
+from rsjax.io.known_columns import CHECK_COLUMNS, FALLBACK_DATES
 from rsjax.io.reading import list_cells, quoted
 from rsjax.io.settings import ReadSettings
-from rsjax.io.tables.by_layout import by_layout, check_columns, read_own_table, without_ignored
+from rsjax.io.tables.by_layout import (
+    check_columns,
+    read_checked_table,
+    read_with_layout,
+    without_ignored,
+)
 from rsjax.io.tables.delimited import looks_like_data
-from rsjax.io.tables.non_data_rows import check_one_header, without_remarks, without_total
+from rsjax.io.tables.non_data_rows import check_one_header, without_non_data_rows, without_total
 from rsjax.io.tables.table import NoHeaderError, Source, Table, filter_rows
 from rsjax.market.conventions import YES_OR_NO
 from rsjax.text.dates import is_date, parse_date
 from rsjax.text.numbers import fold, is_missing, parse_number
 
-# A table of one date's prices may be given a settlement date this many days from its own.
-SETTLEMENT_DAYS = 10
-_LAG = re.compile(r"[Tt] ?\+ ?\d+")
+# --date may differ from the date of a table's prices by this many days, to allow for settlement.
+STALE_AFTER_DAYS = 10
+_LAG = re.compile(r"[Tt] ?\+ ?\d+")  # "T+2"
 
 
-def read_columns(source: Source, settings: ReadSettings, *, priced: bool = True) -> Columns:
-    """Read a table of any dates, in the long shape, without its headings, totals and footers."""
+def read_columns(source: Source, settings: ReadSettings, *, needs_quotes: bool = True) -> Columns:
+    """Read all of a table's dates in the long shape, without headings, totals and footers.
+
+    With `needs_quotes`, unknown columns of numbers may be read as the quotes of several issuers.
+    """
     role = "curve" if settings.parent else "quotes"
-    return by_layout(role, settings, lambda own: _columns(source, own, priced))
+    return read_with_layout(role, settings, lambda own: _columns(source, own, needs_quotes))
 
 
-def _columns(source: Source, settings: ReadSettings, priced: bool) -> Columns:
-    own = settings.column_headers
-    named = {**(settings.parent.column_headers if settings.parent else {}), **own}
-    keys = {name: headers.split_header(header)[0] for name, header in named.items() if header}
+def _columns(source: Source, settings: ReadSettings, needs_quotes: bool) -> Columns:
+    own_headers = settings.column_headers
+    # A curve borrows the quotes' --column, so that one file can hold both.
+    named_headers = (settings.parent.column_headers if settings.parent else {}) | own_headers
+    finder = _HeaderFinder(settings, named_headers)
+    table = finder.read(source)
+    _refuse_bill_rates(table)
+    table = _with_other_files(table, settings)
+    table = without_ignored(filter_rows(table, settings, only_known=True), settings)
+    table = wide.by_payoff(table)
 
-    def meanings(cells: Sequence[str]) -> set[str | None]:
-        names = [cell for cell in cells if cell and not cell.endswith(":")]
-        given = {name for name in keys for c in names if headers.split_header(c)[0] == keys[name]}
-        # Above a table, a row such as "End Date, 2025-03-14" is a label and its value.
-        is_label = len(names) == 2 and looks_like_data(names[1]) and not given
-        return set() if is_label else given | {*map(headers.meaning, names)}
+    tenors = {} if own_headers.get("maturity") else wide.tenors_of(table)
+    for name, header in own_headers.items():
+        # In a wide table, --column value names a family of columns and not a header.
+        if header and not (tenors and name == "value"):
+            table.require(header, f"--column {name}")
+    indices = _match_headers(table, settings, named_headers)
+    table.reading.column_headers = own_headers | {
+        name: table.headers[found[0]]
+        for name, found in indices.items()
+        if not (tenors and name in ("maturity", "value"))
+    }
 
-    def is_header(cells: Sequence[str]) -> bool:
-        found = meanings(cells)
-        series = found == {"date", "value"}
-        joined = settings.terms is not None and has_identifier(cells, settings)
-        return "maturity" in found or series or joined or bool(headers.tenor_columns(cells))
+    has_one_tenor = not tenors and "maturity" not in indices
+    if has_one_tenor:
+        indices["maturity"] = (len(table.headers),)
+        cells = [_one_tenor(table, settings, indices)] * len(table.rows)
+        table = table.with_column(len(table.headers), cells, "maturity")
+        table = _without_rows_of_words(table, indices)
+    key = min(tenors) if tenors else indices["maturity"][0]
+    check_one_header(table, key, finder.is_header, wide=bool(tenors))
 
-    def lacks_only_tenor(cells: Sequence[str]) -> bool:
-        found = meanings(cells)
-        dated = "date" in found and "date" in fold("".join(cells))
-        return len(cells) > 1 and (dated or not found.isdisjoint(wide.QUOTED))
+    reshaped: tuple[Table, wide.Indices] | None = None
+    if tenors:
+        reshaped = wide.by_tenor(table, settings, tenors, indices)
+    else:
+        table = without_non_data_rows(_with_perpetuals(table, key), key, "maturity")
+        table = with_units_joined(table, indices)
+        if needs_quotes:
+            reshaped = wide.by_issuer(table, settings, indices, has_one_tenor=has_one_tenor)
+    if reshaped:
+        table, indices = reshaped
+    else:
+        indices = _with_fallback_date(table, settings, indices)
+        for name, found in indices.items():
+            if fold(header := table.headers[found[0]]) != name:
+                table.reading.use("columns", f"{name} is {quoted(header)}")
 
-    try:
-        table = read_own_table(source, settings, is_header)
-    except NoHeaderError as error:
+    table = filter_rows(table, settings)
+    table, indices = with_points_split(table, settings, indices)
+    notation = Notation(table, settings, indices)
+    notation.record_decimal_mark()
+    columns = Columns(table, notation, settings, indices, wide=bool(reshaped))
+    columns.record_headers()
+    return columns
+
+
+class _HeaderFinder:
+    """Recognises the header of a table of instruments, given the headers that --column names."""
+
+    def __init__(self, settings: ReadSettings, named_headers: dict[str, str]) -> None:
+        self.settings = settings
+        self.named_words = {
+            name: headers.split_header(header)[0]
+            for name, header in named_headers.items()
+            if header
+        }
+
+    def read(self, source: Source) -> Table:
+        """Read the table under a header that has maturities, or else under one that lacks them."""
         try:
-            table = read_own_table(source, settings, lacks_only_tenor)
-        except NoHeaderError:
-            raise InputError(f"{error} {_maturity_advice(settings)}") from None
+            return read_checked_table(source, self.settings, self.is_header)
+        except NoHeaderError as error:
+            try:
+                return read_checked_table(source, self.settings, self._lacks_only_tenor)
+            except NoHeaderError:
+                raise InputError(f"{error} {_maturity_advice(self.settings)}") from None
+
+    def is_header(self, cells: Sequence[str]) -> bool:
+        """Tell whether a row heads a table whose maturities can be found."""
+        found = self._meanings(cells)
+        is_series = found == {"date", "value"}  # As FRED writes one, with its tenor in the title.
+        is_joined = self.settings.terms is not None and has_identifier(cells, self.settings)
+        return "maturity" in found or is_series or is_joined or bool(headers.tenor_columns(cells))
+
+    def _lacks_only_tenor(self, cells: Sequence[str]) -> bool:
+        found = self._meanings(cells)
+        has_dates = "date" in found and "date" in fold("".join(cells))
+        return len(cells) > 1 and (has_dates or not found.isdisjoint(wide.QUOTE_COLUMNS))
+
+    def _meanings(self, cells: Sequence[str]) -> set[str | None]:
+        """Return the known columns that a row's cells would name, with None for any other cell."""
+        labels = [cell for cell in cells if cell and not cell.endswith(":")]
+        named = {
+            name
+            for name, words in self.named_words.items()
+            if any(headers.split_header(label)[0] == words for label in labels)
+        }
+        # Above a table, a row such as "End Date, 2025-03-14" is a label and its value.
+        if len(labels) == 2 and looks_like_data(labels[1]) and not named:
+            return set()
+        return named | {*map(headers.meaning, labels)}
+
+
+def _with_other_files(table: Table, settings: ReadSettings) -> Table:
+    """Join the files of --terms and --schedule, and check their headers against any layout."""
+    if settings.terms is not None:
+        table = with_terms(table, settings)
+    for schedules in settings.schedules:
+        table = with_schedules(table, schedules, settings)
+    if layout := settings.active_layout:
+        found = table.reading.headers
+        # A joined table that the layout has, and that was not given, counts as having no headers.
+        missing: list[list[str]] = [[] for _ in layout.headers[len(found) :]]
+        check_columns(table.reading.source, layout, found + missing)
+    return table
+
+
+def _refuse_bill_rates(table: Table) -> None:
+    """Refuse the US Treasury's table of bill rates, which looks like its table of yields."""
     if any(re.search(r"bank discount|discount (rate|basis)", fold(h)) for h in table.headers):
         raise table.reading.error(
             "these are Treasury bill rates on a bank discount basis, not a par or zero yield "
             "curve. Use the Treasury's par yield curve rates instead."
         )
-    if settings.terms is not None:
-        table = with_terms(table, settings)
-    for schedules in settings.schedules:
-        table = with_schedules(table, schedules, settings)
-    if layout := settings.layout_in_force:
-        joined = table.reading.headers
-        check_columns(
-            table.reading.source, layout, joined + [[]] * len(layout.headers[len(joined) :])
-        )
-    table = wide.by_payoff(without_ignored(filter_rows(table, settings, only_known=True), settings))
-    tenors = {} if own.get("maturity") else wide.tenors_of(table)
-    for name, header in own.items():
-        if header and not (tenors and name == "value"):
-            table.require(header, f"--column {name}")
-    positions = _positions(table, settings, named)
-    table.reading.named = own | {
-        name: table.headers[found[0]]
-        for name, found in positions.items()
-        if not (tenors and name in ("maturity", "value"))
-    }
-    if series := not tenors and "maturity" not in positions:
-        positions["maturity"] = (len(table.headers),)
-        cells = [_one_tenor(table, settings, positions)] * len(table.rows)
-        table = table.with_column(len(table.headers), cells, "maturity")
-        table = _without_rows_of_words(table, positions)
-    key = min(tenors) if tenors else positions["maturity"][0]
-    check_one_header(table, key, is_header, wide=bool(tenors))
-    if tenors:
-        turned: tuple[Table, wide.Positions] | None = wide.by_tenor(
-            table, settings, tenors, positions
-        )
-    else:
-        table = without_remarks(_with_perpetuals(table, key), key, "maturity")
-        table = with_units_joined(table, positions)
-        turned = wide.by_issuer(table, settings, positions, series=series) if priced else None
-    if turned:
-        table, positions = turned
-    else:
-        positions = _with_stand_in_date(table, settings, positions)
-        for name, found in positions.items():
-            if fold(header := table.headers[found[0]]) != name:
-                table.reading.use("columns", f"{name} is {quoted(header)}")
-    table = filter_rows(table, settings)
-    table, positions = with_points_split(table, settings, positions)
-    notation = Notation(table, settings, positions)
-    notation.settle_decimal_mark()
-    columns = Columns(table, notation, settings, positions, wide=bool(turned))
-    columns.record()
-    return columns
 
 
-def _one_tenor(table: Table, settings: ReadSettings, positions: wide.Positions) -> str:
-    """Return the maturity of every row. A bond's is not the tenor that a title calls it by."""
-    is_constant = "coupon" not in positions or quote_in_title(table.title) == "cds_spread"
+def _one_tenor(table: Table, settings: ReadSettings, indices: wide.Indices) -> str:
+    """Return the tenor of a table with no column of maturities, from --tenor or the title.
+
+    The title is not used for bonds, since a "10-year note" may have any time left to run.
+    """
+    is_constant = "coupon" not in indices or quote_in_title(table.title) == "cds_spread"
     tenor = settings.tenor or (tenor_in_title(table.title) if is_constant else None)
     if tenor is None:
         raise table.reading.error(
@@ -137,10 +189,10 @@ def _one_tenor(table: Table, settings: ReadSettings, positions: wide.Positions) 
     return tenor
 
 
-def _without_rows_of_words(table: Table, positions: wide.Positions) -> Table:
-    """Skip the remarks in a table that has no maturities to tell them by."""
-    if "date" in positions:
-        return without_remarks(table, positions["date"][0], "date")
+def _without_rows_of_words(table: Table, indices: wide.Indices) -> Table:
+    """Skip headings and footers in a table that has no maturities to recognise data by."""
+    if "date" in indices:
+        return without_non_data_rows(table, indices["date"][0], "date")
     has_data = (any(map(parse_number, row[:-1])) for row in table.rows)
     return without_total(table.skip([None if yes else "a heading or a footer" for yes in has_data]))
 
@@ -159,21 +211,31 @@ def _maturity_advice(settings: ReadSettings) -> str:
 
 
 def _with_perpetuals(table: Table, key: int) -> Table:
-    """Write "perpetual" for the maturity of a bond that another of its cells calls so."""
-    keys = [headers.split_header(header)[0] for header in table.headers]
-    flags = [n for n, words in enumerate(keys) if re.fullmatch("(is)?perp(etual)?(flag)?", words)]
-    kinds = [n for n, header in enumerate(table.headers) if headers.meaning(header) == "kind"]
-    worded = {c for n in kinds for c in {row[n] for row in table.rows} if _is_perpetual(c)}
+    """Write "perpetual" as the maturity of each bond that another of its cells says is one."""
+    header_keys = [headers.split_header(header)[0] for header in table.headers]
+    flag_columns = [
+        n for n, words in enumerate(header_keys) if re.fullmatch("(is)?perp(etual)?(flag)?", words)
+    ]
+    kind_columns = [
+        n for n, header in enumerate(table.headers) if headers.meaning(header) == "kind"
+    ]
+    perpetual_kinds = {
+        c for n in kind_columns for c in {row[n] for row in table.rows} if _is_perpetual(c)
+    }
 
     def marked(row: list[str]) -> list[str]:
         if is_missing(row[key]) and sum(map(bool, row)) > 2:
             perpetual = any(map(_is_perpetual, row))
         else:
-            perpetual = bool(worded) and any(row[n] in worded for n in kinds)
-        perpetual |= any(YES_OR_NO.get(fold(row[n]), False) for n in flags)
+            perpetual = bool(perpetual_kinds) and any(
+                row[n] in perpetual_kinds for n in kind_columns
+            )
+        perpetual |= any(YES_OR_NO.get(fold(row[n]), False) for n in flag_columns)
         return [*row[:key], "perpetual", *row[key + 1 :]] if perpetual else row
 
-    if not (flags or worded or any(map(is_missing, {row[key] for row in table.rows}))):
+    if not (
+        flag_columns or perpetual_kinds or any(map(is_missing, {row[key] for row in table.rows}))
+    ):
         return table
     return replace(table, rows=[marked(row) for row in table.rows])
 
@@ -182,35 +244,36 @@ def _is_perpetual(cell: str) -> bool:
     return "perpetual" in features_named(cell)
 
 
-def _with_stand_in_date(
-    table: Table, settings: ReadSettings, positions: wide.Positions
-) -> wide.Positions:
-    """Date the table by another column, if nothing else gives a date and all rows agree.
+def _with_fallback_date(
+    table: Table, settings: ReadSettings, indices: wide.Indices
+) -> wide.Indices:
+    """Use one of `FALLBACK_DATES` as the column `date`, if the table has none.
 
-    Closes of business also date a history. Trade dates cannot, as a book trades a bond many times.
+    It is used if all rows agree and there is no --date. The close of business is also used if it
+    makes the table a history. Trade dates never do, since a book may trade one bond on many days.
     """
 
     def holds_dates(name: str) -> bool:
-        return name in positions and any(is_date(row[positions[name][0]]) for row in table.rows[:3])
+        return name in indices and any(is_date(row[indices[name][0]]) for row in table.rows[:3])
 
     def distinct(*names: str) -> int:
-        places = [positions[name][0] for name in names if name in positions]
-        return len({tuple(row[place] for place in places) for row in table.rows})
+        chosen = [indices[name][0] for name in names if name in indices]
+        return len({tuple(row[index] for index in chosen) for row in table.rows})
 
-    stand_in = next(filter(holds_dates, DATE_STAND_INS), None)
-    if "date" in positions or stand_in is None:
-        return positions
-    dated = positions | {"date": positions[stand_in][:1]}
-    if not settings.date and distinct(stand_in) == 1:
+    fallback = next(filter(holds_dates, FALLBACK_DATES), None)
+    if "date" in indices or fallback is None:
+        return indices
+    dated = indices | {"date": indices[fallback][:1]}
+    if not settings.date and distinct(fallback) == 1:
         return dated
-    if stand_in != "close_of_business":
-        return positions
-    is_history = distinct(stand_in, "id", "maturity") > distinct("id", "maturity")
-    return dated if is_history else positions
+    if fallback != "close_of_business":
+        return indices
+    is_history = distinct(fallback, "id", "maturity") > distinct("id", "maturity")
+    return dated if is_history else indices
 
 
 def row_dates(columns: Columns) -> list[datetime.date | None]:
-    """Return each row's date. The one asked for settles how a lone date like 10/01/2024 reads."""
+    """Return each row's date. If all are an ambiguous one, such as 10/01/2024, --date decides."""
     wanted = columns.settings.valuation_date
     cells = set(columns.cells("date"))
     if wanted and len(cells) == 1 and columns.settings.day_first is None:
@@ -223,7 +286,7 @@ def row_dates(columns: Columns) -> list[datetime.date | None]:
 def matching_dates(
     columns: Columns, available: set[datetime.date], wanted: Sequence[datetime.date]
 ) -> list[datetime.date]:
-    """Return the table's date for each one wanted: the same, or its month's in a monthly table."""
+    """Return the table's date for each one wanted. In a monthly table, match by month."""
     months = {(day.year, day.month): day for day in available}
     monthly = len(months) == len(available) > 1
     found = []
@@ -242,8 +305,12 @@ def matching_dates(
     return found
 
 
-def on_date(columns: Columns, *, priced: bool) -> Columns:
-    """Keep one date's rows. `priced` tables go stale, so their own date must be near that one."""
+def on_date(columns: Columns, *, needs_quotes: bool) -> Columns:
+    """Keep the rows of the valuation date, which is --date or else the table's only date.
+
+    A history gives its rows for that date. Any other table keeps all its rows, and --date replaces
+    its own date. But with `needs_quotes` that date must be close, since quotes go stale.
+    """
     wanted = columns.settings.valuation_date
     dates = row_dates(columns)
     available = {day for day in dates if day}
@@ -261,7 +328,11 @@ def on_date(columns: Columns, *, priced: bool) -> Columns:
         return replace(columns, date=wanted)
     instruments = set(zip(columns.cells("id"), columns.cells("maturity"), strict=True))
     is_history = columns.wide or (len(available) > 1 and len(instruments) < len(columns))
-    stale = priced and len(available) == 1 and abs((min(available) - wanted).days) > SETTLEMENT_DAYS
+    stale = (
+        needs_quotes
+        and len(available) == 1
+        and abs((min(available) - wanted).days) > STALE_AFTER_DAYS
+    )
     if is_history or stale:
         [found] = matching_dates(columns, available, [wanted])
         columns = columns.skip([None if day else "no date" for day in dates])
@@ -279,11 +350,11 @@ def on_date(columns: Columns, *, priced: bool) -> Columns:
 
 
 def one_curve(columns: Columns) -> Columns:
-    """Return the rows, but refuse several whole curves from a wide table."""
+    """Check that a wide table has one curve left: one issuer, and one quote for each tenor."""
     if not columns.wide:
         return columns
-    if (place := columns.table.find("issuer")) is not None:
-        issuers = columns.table.column(place)
+    if (index := columns.table.find("issuer")) is not None:
+        issuers = columns.table.column(index)
         if len(set(issuers)) > 1:
             each = "" if columns.settings.parent else ", or fit each with --by issuer"
             columns.reading.doubt(
@@ -304,30 +375,30 @@ def one_curve(columns: Columns) -> Columns:
     return columns
 
 
-def _positions(table: Table, settings: ReadSettings, named: dict[str, str]) -> wide.Positions:
-    """Give each column the header named for it, or else the synonyms that fit it best."""
-    positions: dict[str, tuple[int, ...]] = {
+def _match_headers(
+    table: Table, settings: ReadSettings, named_headers: dict[str, str]
+) -> wide.Indices:
+    """Give each known column the header that --column names, or else its best synonyms."""
+    indices: wide.Indices = {
         name: (found,)
-        for name, header in named.items()
+        for name, header in named_headers.items()
         if header and (found := table.find(header)) is not None
     }
-    closed = {*positions, *(name for name, header in named.items() if not header)}
-    # Under a layout, a header that the file wrote means only what the layout says.
-    fixed = {h for row in table.reading.headers for h in row if settings.layout_in_force}
-    ranked: dict[str, list[tuple[int, int]]] = {}
-    for position, header in enumerate(table.headers):
+    decided = {*indices, *(name for name, header in named_headers.items() if not header)}
+    # Under a layout, only the headers that reading itself has added are matched by synonym.
+    in_layout = {h for row in table.reading.headers for h in row if settings.active_layout}
+    candidates: dict[str, list[tuple[int, int]]] = {}
+    for index, header in enumerate(table.headers):
         name, rank = headers.ranked_meaning(header) or (None, 0)
-        if name == "date" and any(_LAG.fullmatch(row[position]) for row in table.rows[:5]):
+        # A column "Settlement" may hold a lag and not a date.
+        if name == "date" and any(_LAG.fullmatch(row[index]) for row in table.rows[:5]):
             name = "settlement_days"
-        if (
-            name
-            and name not in closed
-            and header not in fixed
-            and (position,) not in positions.values()
-        ):
-            ranked.setdefault(name, []).append((rank, position))
-    for name, rivals in ranked.items():
-        positions[name] = tuple(position for rank, position in rivals if rank == min(rivals)[0])
-        if name in EVIDENCE:  # Either of two will do.
-            positions[name] = positions[name][:1]
-    return positions
+        is_taken = header in in_layout or (index,) in indices.values()
+        if name and name not in decided and not is_taken:
+            candidates.setdefault(name, []).append((rank, index))
+    for name, ranked in candidates.items():
+        best_rank = min(rank for rank, _ in ranked)
+        indices[name] = tuple(index for rank, index in ranked if rank == best_rank)
+        if name in CHECK_COLUMNS:  # A tie is no doubt here, since either column will do.
+            indices[name] = indices[name][:1]
+    return indices

@@ -1,4 +1,4 @@
-"""What the text above a table says of its numbers."""
+"""What the text above a table says about its units, quotes and conventions."""
 
 import re
 
@@ -8,9 +8,9 @@ from rsjax.text.numbers import fold
 from rsjax.text.words import choose, is_one_of
 
 USUALLY_CONTINUOUS = "of a series that is usually continuous"
-"""Added to the title of a table whose headers suggest the compounding, but do not settle it."""
+"""`wide.py` adds this to the title if headers such as SR_5Y suggest continuous compounding."""
 
-# After a number, as in "5 % notes" or "shifted by 10 bp", a unit is that number's alone.
+# A unit after a number, as in "5 % notes" or "shifted by 10 bp", is not the table's unit.
 _UNITS = {
     "percent": r"(?<!\d )(per ?cent\b|(?<=[( ])%)",
     "bp": r"(?<!\d )(basis points|\bbps?\b)",
@@ -28,8 +28,11 @@ _SUBJECTS = {
     "spread": r"spread|\bcds\b|premium",
     "other": r"price|upfront|(?<!zero.)coupon",
 }
+# A day count, and the word after it, which may name a variant: "ACT/ACT (ISDA)".
 _DAY_COUNT = re.compile(r"\b((?:act|actual|30[eu]?) ?/ ?(?:36[05]f?|act|actual))\b( \(?[a-z-]+)?")
+# "5Y" or "10-year", but not part of a date or a longer code.
 _TENOR = re.compile(r"(?<![\w./-])\d{1,2}[ -]?(?:y|yrs?|years?|m|months?)\b")
+# "Maturity in months", "terms are in days" or "weeks to maturity".
 _TIME_UNITS = {
     unit: rf"(maturit|tenor|term)\w*\W+((is|are) )?(in )?{unit}\b|\b{unit} to maturity"
     for unit in ("days", "weeks", "months")
@@ -38,12 +41,16 @@ _TIME_UNITS = {
 
 def unit_in_title(title: str) -> str | None:
     """Return the unit of rates that a title names, if it names just one."""
+    # "Recovery in percent" says nothing about the rates.
     lines = [line for line in title.splitlines() if not re.search("recover|loss", fold(line))]
     return _only(_UNITS, " ; ".join(lines))
 
 
 def unit_for(subject: str, title: str, *, alone: bool) -> str | None:
-    """Return the unit given to "yield" or "spread". A table's only rate need not be named."""
+    """Return the unit that a title gives to `subject`, which is "yield" or "spread".
+
+    If the table has that kind of rate `alone`, a line that names no subject counts too.
+    """
 
     def is_about(line: str) -> bool:
         named = {name for name, pattern in _SUBJECTS.items() if re.search(pattern, fold(line))}
@@ -89,5 +96,6 @@ def tenor_in_title(title: str) -> str | None:
 
 
 def _only(patterns: dict[str, str], title: str) -> str | None:
+    """Return the name of the one pattern that a title matches, or None if none or several do."""
     found = [name for name, pattern in patterns.items() if re.search(pattern, fold(title))]
     return found[0] if len(found) == 1 else None

@@ -1,4 +1,4 @@
-"""A column of units, such as M beside a term of 6, joined to the numbers that it belongs to."""
+"""Tables that give units in a column of their own, such as a term of "6" with the unit "M"."""
 
 from collections.abc import Mapping
 
@@ -13,26 +13,29 @@ _QUOTES = ({*QUOTES} - {"price", "dirty_price"}) | {"quoted_spread", "spread", "
 _RATE_UNITS = {word for word, unit in UNIT_WORDS.items() if unit != "decimal"}
 
 
-def with_units_joined(table: Table, positions: Mapping[str, tuple[int, ...]]) -> Table:
-    """Write the units into the maturities or the quotes, and blank the header of their column."""
+def with_units_joined(table: Table, indices: Mapping[str, tuple[int, ...]]) -> Table:
+    """Append each row's unit to its maturity or its quote, and hide the column of units."""
 
     def columns(*names: str) -> list[int]:
-        return [positions[name][0] for name in names if name in positions]
+        return [indices[name][0] for name in names if name in indices]
 
     for source, header in enumerate(table.headers):
-        if "unit" not in split_header(header)[0] or (source,) in positions.values():
+        if "unit" not in split_header(header)[0] or (source,) in indices.values():
             continue
         units = {fold(row[source]) for row in table.rows if not is_missing(row[source])}
         if units and units <= set(TENOR_UNITS):
             table = _joined(table, source, columns("maturity"))
         elif units and units <= _RATE_UNITS:
             quotes = columns(*sorted(_QUOTES))
+            # If a row has two quotes, it is not clear which of them the unit belongs to.
             if all(sum(not is_missing(row[n]) for n in quotes) < 2 for row in table.rows):
                 table = _joined(table, source, quotes + columns("bid", "ask"))
     return table
 
 
 def _joined(table: Table, source: int, targets: list[int]) -> Table:
+    """Append the units in column `source` to the bare numbers in the columns `targets`."""
+
     def join(cell: str, unit: str) -> str:
         number = parse_number(cell)
         return f"{cell} {unit}" if number and not number[1] and not is_missing(unit) else cell

@@ -1,1 +1,1 @@
-"""Typed columns to books, quotes, curves and transition matrices."""
+"""From typed columns to books, quotes, curves and transition matrices."""

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,25 +16,26 @@ from rsjax.claims.pools import Tranche, as_in_table
 from rsjax.display import Table, html_table
 from rsjax.errors import InputError, shown
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
+from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.wide import OPTION_CHAIN
-from rsjax.io.headers import multiple
+from rsjax.io.headers import multiplier_word
 from rsjax.io.instruments.bond_features import stated_factors
 from rsjax.io.instruments.families import (
-    FAMILIES,
+    BUILDERS,
     RECOVERY_COLUMNS,
-    Family,
+    FamilyClaims,
     read_quoted,
     recovery_rates,
 )
 from rsjax.io.instruments.review.evidence import (
-    review_bonds,
-    review_issuers,
-    review_neighbours,
-    review_values,
+    check_bond_prices,
+    check_market_values,
+    check_neighbours,
+    count_issuers,
 )
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.instruments.tranches import POOL_KINDS
-from rsjax.io.known_columns import MULTIPLES
+from rsjax.io.known_columns import MULTIPLIERS
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
@@ -45,7 +46,7 @@ from rsjax.text.numbers import fold
 
 
 class Batch(NamedTuple):
-    """Instruments of one kind as a single claim, and their places in the book."""
+    """Instruments of one kind as a single claim, and their rows in the book."""
 
     claim: Claim
     rows: np.ndarray
@@ -61,10 +62,10 @@ class Book:
             chain it has the strike and the payoff too.
         kinds: "zero_bond", "coupon_bond", "floating_bond", "callable_bond", "puttable_bond", "cds",
             "tranche", "nth_to_default", "european_call", "american_put" and so on.
-        labels: Each maturity as it was written.
+        labels: Each maturity, as it was written.
         maturities: Years from `date`; for a standard default swap, to its standard end.
         positions: Current face value, protection bought, or options held; 1 if the table has none.
-        accrued: Accrued interest per unit of face value, and NaN but for coupon bonds.
+        accrued: Each coupon bond's accrued interest per unit of face value, and NaN for the rest.
         lines: Each instrument's line in the file.
         date: The valuation and settlement date, if there is one.
         reading: The conventions used and the rows skipped.
@@ -104,16 +105,16 @@ class Book:
 
     @property
     def accrued_premiums(self) -> np.ndarray:
-        """What the buyer of each dated default swap is paid back per unit, and NaN for the rest."""
+        """Each dated default swap's accrued premium per unit of notional, and NaN for the rest."""
         pairs = zip(self.kinds, self.schedules, strict=True)
         years = [s.accrued if is_swap(kind) and s and s.end else np.nan for kind, s in pairs]
         return self.coupons * years
 
     def table(self, result: Any = None) -> Table:
-        """Return columns for a data frame, a row an instrument. Prices are dirty and per unit.
+        """Return columns for a data frame, with a row for each instrument in the book's order.
 
-        Given the `book_risk` of `claims` or a fit to them, it has that result's columns in place of
-        the last two, with the rows in the order of the book.
+        Prices are dirty and per unit. If `result` is the `book_risk` of `claims`, or a fit to them,
+        its columns take the place of `accrued` and `dirty_price`.
         """
         terms = {
             "id": np.array(self.ids),
@@ -151,8 +152,8 @@ class Book:
 def read_instruments(source: Source, settings: ReadSettings | None = None) -> Book:
     """Read bonds, default swaps and options from a file or a mapping of columns.
 
-    The source is CSV, TSV, a workbook, Parquet, or a data frame. All that it leaves open is raised
-    as one `InputError`, and what is assumed or ignored but could change a number is warned of.
+    The source is CSV, TSV, a workbook, Parquet, or a data frame. One `InputError` lists all
+    its ambiguities. An assumption or an unused column that could change a number is warned of.
 
     Returns:
         A book: `ids`, `kinds`, `maturities` (years), `positions`, `accrued` (per unit of face) and
@@ -164,134 +165,169 @@ def read_instruments(source: Source, settings: ReadSettings | None = None) -> Bo
         >>> rs.read_instruments(table).kinds
         ('coupon_bond', 'cds')
     """
-    book = book_in(source, settings or ReadSettings())
+    book = parse_book(source, settings or ReadSettings())
     note_recovery(book)
     book.reading.warn()
     return book
 
 
-def book_in(source: Source, settings: ReadSettings, *, one_model: bool = False) -> Book:
+def parse_book(source: Source, settings: ReadSettings, *, one_model: bool = False) -> Book:
     """Read a book, and leave its doubts and notes in its `reading`.
 
-    If `one_model` is to price it, rows of several issuers are warned of.
+    Pass `one_model` if a single model will price it, to get a note when it has several issuers.
     """
-    columns = one_curve(on_date(read_columns(source, settings, priced=False), priced=False))
-    rows = usable_rows(columns, priced=False)
-    review_issuers(rows.columns, one_model=one_model)
-    return Book(**assemble(rows, priced=False)[0])
+    columns = one_curve(
+        on_date(read_columns(source, settings, needs_quotes=False), needs_quotes=False)
+    )
+    rows = usable_rows(columns, needs_quotes=False)
+    count_issuers(rows.columns, one_model=one_model)
+    return build_book(rows, needs_quotes=False)[0]
 
 
 def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
-    """Note that the table's rates of recovery are not the model's, unless `loss` shows they are."""
+    """Note that the table's recovery rates are not used, unless they agree with `loss`."""
     stated = book.recovery_rates[~np.isnan(book.recovery_rates)]
     if stated.size and (loss is None or np.ptp(np.append(1 - stated, loss)) > 1e-9):
         header = next(h for h, name in book.reading.columns.items() if name in RECOVERY_COLUMNS)
         converts = "CDS spreads" in book.reading.conventions
         use = "is used only to convert spreads" if converts else "is not used"
         book.reading.note(
-            f"{quoted(header)} {use}: the model's loss is 1 less the recovery rate. Set it in the "
+            f"{quoted(header)} {use}: prices use the model's loss, 1 - recovery. Set it in the "
             "model, or in a calibration with --fix loss=VALUE."
         )
 
 
-def assemble(rows: Rows, *, priced: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the fields of a `Book`, and those that `Quotes` add to them."""
+class QuotedValues(NamedTuple):
+    """What `Quotes` has for each row beyond a `Book`. That class explains the fields."""
+
+    values: np.ndarray
+    bid: np.ndarray
+    ask: np.ndarray
+    spreads: np.ndarray
+
+
+def build_book(rows: Rows, *, needs_quotes: bool) -> tuple[Book, QuotedValues]:
+    """Build each family's claims, and put the results back in the order of the table.
+
+    Without `needs_quotes`, the quoted values are all NaN.
+    """
     columns = rows.columns
+    count = len(rows)
     families = np.array([kind.family for kind in rows.kinds])
-    kinds = np.empty(len(rows), object)
-    accrued = np.empty(len(rows))
-    market = {name: np.full(len(rows), np.nan) for name in ("values", "prices", "bid", "ask")}
-    market["spreads"] = np.full((3, len(rows)), np.nan)
-    schedules: list[Schedule | None] = [None] * len(rows)
-    coupons = np.empty(len(rows))
-    years = rows.years.copy()
-    factors = np.where(np.isin(families, ("par", "option")), np.nan, stated_factors(columns))
-    labels = np.array(columns.cells("maturity"), object)
     batches = []
+    kinds = np.empty(count, object)
+    labels = np.array(columns.cells("maturity"), object)
+    years = rows.years.copy()
+    accrued = np.empty(count)
+    coupons = np.empty(count)
+    schedules: list[Schedule | None] = [None] * count
+    factors = np.where(np.isin(families, ("par", "option")), np.nan, stated_factors(columns))
+    prices = np.full(count, np.nan)
+    # The first axis of these two is the quote, the bid and the ask.
+    quotes = np.full((3, count), np.nan)
+    spreads = np.full((3, count), np.nan)
+    bid_ask_prices = np.full((2, count), np.nan)
+
     for name in dict.fromkeys(families.tolist()):
         members = rows.select(families == name)
-        places = np.flatnonzero(families == name)
-        values, bid, ask = _quotes(members) if priced else np.full((3, len(members)), np.nan)
-        family = FAMILIES[name](members, values)
-        groups = defaultdict(list)
-        for row, key in enumerate(family.keys):
-            groups[key].append(row)
-        for (kind, _), group in groups.items():
-            try:
-                claim = family.claim(np.array(group))
-            except InputError as error:
-                columns.reading.refuse_doubts()
-                raise columns.reading.error(f"in its rows of kind {kind}, {error}") from None
+        indices = np.flatnonzero(families == name)
+        if needs_quotes:
+            quotes[:, indices] = _quotes(members)
+        family = BUILDERS[name](members, quotes[0, indices])
+        for kind, group, claim in _claims_by_key(columns, family):
+            batch_rows = indices[group]
             if isinstance(claim, Tranche):
-                # The tranche holds its factor, which a pool that knows its past may already have.
-                stated = factors[places[group]]
-                claim = as_in_table(
-                    claim, None if np.isnan(stated).all() else stated, quoted=priced
-                )
-                factors[places[group]] = np.nan
-            batches.append(Batch(claim, places[group]))
-            kinds[places[group]] = [family.kinds[row] for row in group] if family.kinds else kind
+                # A tranche carries its own factor, and its position is not scaled: the model of
+                # the pool may already account for past defaults.
+                stated = None if np.isnan(factors[batch_rows]).all() else factors[batch_rows]
+                claim = as_in_table(claim, stated, quoted=needs_quotes)
+                factors[batch_rows] = np.nan
+            batches.append(Batch(claim, batch_rows))
+            kinds[batch_rows] = [family.kinds[row] for row in group] if family.kinds else kind
         if family.factors is not None:
-            factors[places] = np.fmin(factors[places], family.factors)
+            factors[indices] = np.fmin(factors[indices], family.factors)
         if family.labels is not None:
-            labels[places] += np.array(family.labels, object)
-        accrued[places] = family.accrued
-        coupons[places] = family.coupons
-        for place, schedule in zip(places, family.schedules or (), strict=False):
-            schedules[place] = schedule
-            years[place] = schedule.times[-1] if name == "cds" else years[place]
+            labels[indices] += np.array(family.labels, object)
+        accrued[indices] = family.accrued
+        coupons[indices] = family.coupons
+        for index, schedule in zip(indices, family.schedules or (), strict=False):
+            schedules[index] = schedule
+            if name == "cds":  # A standard swap ends on a standard date, and not at its tenor.
+                years[index] = schedule.times[-1]
         if family.quoted_spreads is not None:
-            market["spreads"][:, places] = np.where(
-                family.quoted_spreads, [values, bid, ask], np.nan
+            spreads[:, indices] = np.where(family.quoted_spreads, quotes[:, indices], np.nan)
+        if needs_quotes:
+            prices[indices], bid_ask_prices[:, indices] = _prices(
+                members, family, quotes[:, indices]
             )
-        if priced:
-            with np.errstate(all="ignore"):
-                prices = family.price(values)
-                sides = [family.price(bid), family.price(ask)]
-            if not np.isfinite(prices).all():
-                columns.reading.refuse_doubts()
-                line = members.columns.table.lines[int(np.argmin(np.isfinite(prices)))]
-                raise columns.reading.error("no price has this yield. Check its units.", line)
-            market["values"][places] = values
-            market["prices"][places] = prices
-            market["bid"][places], market["ask"][places] = np.sort(sides, axis=0)
         elif name in ("zero", "bond"):
-            market["prices"][places] = _market_prices(members, family)
+            prices[indices] = _market_prices(members, family)
         if name in ("zero", "bond"):
-            _review_bonds(members, family, market["prices"][places])
+            _check_bonds(members, family, prices[indices])
+
     positions = _positions(rows, np.nan_to_num(factors, nan=1.0))
-    dirty = np.where(np.isin(families, ("zero", "bond")), market["prices"], np.nan)
-    review_values(columns, positions, [dirty - np.nan_to_num(accrued), dirty])
-    fields = {
-        "batches": tuple(batches),
-        "ids": _ids(rows, labels.tolist()),
-        "kinds": tuple(kinds),
-        "labels": tuple(columns.cells("maturity")),
-        "maturities": years,
-        "positions": positions,
-        "accrued": accrued,
-        "lines": tuple(columns.table.lines),
-        "date": columns.date,
-        "reading": columns.reading,
-        "schedules": tuple(schedules),
-        "coupons": coupons,
-        "recovery_rates": recovery_rates(columns),
-        "prices": market["prices"],
-    }
-    return fields, market
+    dirty = np.where(np.isin(families, ("zero", "bond")), prices, np.nan)
+    check_market_values(columns, positions, [dirty - np.nan_to_num(accrued), dirty])
+    book = Book(
+        batches=tuple(batches),
+        ids=_ids(rows, labels.tolist()),
+        kinds=tuple(kinds),
+        labels=tuple(columns.cells("maturity")),
+        maturities=years,
+        positions=positions,
+        accrued=accrued,
+        lines=tuple(columns.table.lines),
+        date=columns.date,
+        reading=columns.reading,
+        schedules=tuple(schedules),
+        coupons=coupons,
+        recovery_rates=recovery_rates(columns),
+        prices=prices,
+    )
+    bid, ask = bid_ask_prices
+    return book, QuotedValues(values=quotes[0], bid=bid, ask=ask, spreads=spreads)
 
 
-def _review_bonds(rows: Rows, family: Family, dirty: np.ndarray) -> None:
+def _claims_by_key(
+    columns: Columns, family: FamilyClaims
+) -> Iterator[tuple[str, list[int], Claim]]:
+    """Yield the kind, the rows within the family, and the claim of each of a family's batches."""
+    groups = defaultdict(list)
+    for row, key in enumerate(family.keys):
+        groups[key].append(row)
+    for (kind, _), group in groups.items():
+        try:
+            claim = family.claim(np.array(group))
+        except InputError as error:
+            columns.reading.refuse_doubts()
+            raise columns.reading.error(f"in its rows of kind {kind}, {error}") from None
+        yield kind, group, claim
+
+
+def _prices(rows: Rows, family: FamilyClaims, quotes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Convert quotes, bids and asks to prices. Return the prices, and the lower and upper ones."""
+    with np.errstate(all="ignore"):
+        prices, *sides = (family.price(values) for values in quotes)
+    if not np.isfinite(prices).all():
+        reading = rows.columns.reading
+        reading.refuse_doubts()
+        line = rows.columns.table.lines[int(np.argmin(np.isfinite(prices)))]
+        raise reading.error("no price has this yield. Check its units.", line)
+    # Sorted, because a yield or a spread may be bid either above or below its ask.
+    return prices, np.sort(sides, axis=0)
+
+
+def _check_bonds(rows: Rows, family: FamilyClaims, dirty: np.ndarray) -> None:
     """Check the bonds that are quoted by price against the table's other columns."""
     by_price = np.isin(rows.quotes, ("price", "dirty_price"))
     if by_price.any():
         schedules = family.schedules or [single_payment(years) for years in rows.years]
         bonds = family.bonds or [bullet(schedule, 0.0) for schedule in schedules]
-        review_bonds(rows.columns, bonds, schedules, np.where(by_price, dirty, np.nan))
+        check_bond_prices(rows.columns, bonds, schedules, np.where(by_price, dirty, np.nan))
 
 
 def _ids(rows: Rows, labels: Sequence[str]) -> tuple[str, ...]:
-    """Return each identifier, or else the maturity. A chain's options are named by their terms."""
+    """Return each identifier, or else the maturity. In an option chain, add strike and payoff."""
     names = rows.columns.cells("id")
     strikes = rows.columns.cells("strike")
     if OPTION_CHAIN in rows.columns.reading.conventions and len({*names} - {""}) < len(names):
@@ -306,54 +342,57 @@ def _quotes(rows: Rows) -> np.ndarray:
     for quote in dict.fromkeys(rows.quotes.tolist()):
         rows.columns.reading.use("quote", quote)
         chosen = rows.quotes == quote
-        some = rows.select(chosen)
-        found[:, chosen] = [read_quoted(some, quote, side) for side in (None, "bid", "ask")]
+        subset = rows.select(chosen)
+        found[:, chosen] = [read_quoted(subset, quote, side) for side in (None, "bid", "ask")]
         price, bid, ask = found[:, chosen]
-        if (
-            some.kinds[0].family != "option"
-            and quote != "upfront"
-            and "detachment" not in some.columns
-        ):
-            review_neighbours(some.columns, quote, price, np.arange(len(some)))
+        # Premiums, upfronts and tranches' spreads can differ a hundredfold between rows.
+        varies_widely = subset.kinds[0].family == "option" or quote == "upfront"
+        if not (varies_widely or "detachment" in subset.columns):
+            check_neighbours(subset.columns, quote, price, np.arange(len(subset)))
         if quote in ("price", "dirty_price"):
-            some.columns.require("bid", ~(bid > ask), "is above the ask. Are the two swapped?")
+            subset.columns.require("bid", ~(bid > ask), "is above the ask. Are the two swapped?")
             what = f"is outside the bid and ask. For their middle, pass --column {quote}=."
-            some.columns.warn(quote, (price < bid) | (price > ask), f"is used, though it {what}")
+            subset.columns.warn(quote, (price < bid) | (price > ask), f"is used, though it {what}")
     return found
 
 
-def _market_prices(rows: Rows, family: Family) -> np.ndarray:
-    """Return the dirty prices that a table of holdings gives. Nothing else depends on them."""
+def _market_prices(rows: Rows, family: FamilyClaims) -> np.ndarray:
+    """Return the dirty prices in a table of holdings, or NaN if they cannot be read.
+
+    They serve only for spreads and checks, so a bad price is a warning and not an error.
+    """
     columns = rows.columns
     chosen = np.isin(rows.quotes, ("price", "dirty_price"))
     values = np.full(len(rows), np.nan)
     if not chosen.any():
         return values
-    # Its doubts are no reason to refuse the table, but its other findings stand.
-    apart = replace(columns.reading, doubts={})
-    table = replace(columns.table, reading=apart)
+    # This copy has doubts of its own, but shares the notes and conventions of the original.
+    trial = replace(columns.reading, doubts={})
+    trial_rows = replace(
+        rows, columns=replace(columns, table=replace(columns.table, reading=trial))
+    )
     try:
-        values[chosen] = _quotes(
-            replace(rows, columns=replace(columns, table=table)).select(chosen)
-        )[0]
-        apart.refuse_doubts()
+        values[chosen] = _quotes(trial_rows.select(chosen))[0]
+        trial.refuse_doubts()
     except InputError as error:
-        fault = str(error).splitlines()[0].removeprefix(apart.source).strip(": ")
+        fault = str(error).splitlines()[0].removeprefix(trial.source).strip(": ")
         columns.reading.note(f"its prices are not used for spreads: {fault}")
         values[:] = np.nan
     return family.price(values)
 
 
 def _positions(rows: Rows, factors: np.ndarray) -> np.ndarray:
+    """Return the signed positions, scaled by the factors and by any multiplier in the header."""
     columns = rows.columns
     sizes = columns.numbers("position") if "position" in columns else np.ones(len(rows))
     current = re.search("current|outstanding", fold(columns.header("position")))
     if "position" in columns and (factors != 1).any() and not current:
         sizes = sizes * factors
         columns.reading.use("positions", "the original face value times the factor")
-    if word := multiple(columns.header("position")):
-        sizes = sizes * MULTIPLES[word]
-        columns.reading.use("positions", f"times {MULTIPLES[word]:,.0f}")
+    if word := multiplier_word(columns.header("position")):
+        sizes = sizes * MULTIPLIERS[word]
+        columns.reading.use("positions", f"times {MULTIPLIERS[word]:,.0f}")
+        # Some desks write M for a thousand and MM for a million.
         if word == "m":
             columns.reading.note(
                 'positions in "M" are read as millions. Head them "(k)" if they are thousands.'
@@ -363,9 +402,9 @@ def _positions(rows: Rows, factors: np.ndarray) -> np.ndarray:
     return np.where(sides == "sell", -abs(sizes), sizes)
 
 
-def take_claims(claim: Claim, places: np.ndarray) -> Claim:
-    """Return some claims of a batch, in the shape of `places`."""
-    return jax.tree.map(lambda leaf: checks.as_array(np.asarray(leaf)[places]), claim)
+def take_claims(claim: Claim, indices: np.ndarray) -> Claim:
+    """Index a batch of claims in NumPy. The result has the batch shape of `indices`."""
+    return jax.tree.map(lambda leaf: checks.as_array(np.asarray(leaf)[indices]), claim)
 
 
 def is_swap(kind: str) -> bool:

@@ -15,7 +15,7 @@ from rsjax.io.columns.stated_conventions import basis_factors, frequencies, zero
 from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.families import read_quoted
 from rsjax.io.instruments.kinds import has_features
-from rsjax.io.instruments.review.evidence import review_accrued, review_neighbours
+from rsjax.io.instruments.review.evidence import check_accrued, check_neighbours
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.instruments.terms import bond_terms
 from rsjax.io.reading import Reading
@@ -73,13 +73,13 @@ def read_curve(source: Source, settings: ReadSettings | None = None) -> MarketCu
         [0.03, 0.04]
     """
     columns = read_columns(source, (settings or ReadSettings()).for_curve())
-    found = curve_in(on_date(columns, priced=True))
+    found = parse_curve(on_date(columns, needs_quotes=True))
     found.reading.warn()
     return found
 
 
-def curve_in(columns: Columns) -> MarketCurve:
-    """Return the curve that rows of one date quote."""
+def parse_curve(columns: Columns) -> MarketCurve:
+    """Return the curve for rows of one date, and leave any doubts and notes in its `reading`."""
     rows, values, build = curve_quotes(columns)
     try:
         with np.errstate(all="ignore"):
@@ -90,13 +90,19 @@ def curve_in(columns: Columns) -> MarketCurve:
     names = zip(rows.columns.cells("id"), rows.columns.cells("maturity"), strict=True)
     labels = tuple(name or maturity for name, maturity in names)
     return MarketCurve(
-        curve, str(rows.quotes[0]), labels, rows.years, values, build, columns.reading
+        curve=curve,
+        quote=str(rows.quotes[0]),
+        labels=labels,
+        maturities=rows.years,
+        values=values,
+        build=build,
+        reading=columns.reading,
     )
 
 
 def curve_quotes(columns: Columns) -> tuple[Rows, np.ndarray, Build]:
-    """Return a curve's rows, their quotes, and the function that makes the curve of those."""
-    rows = usable_rows(one_curve(columns), priced=True)
+    """Return a curve's rows, their quotes, and the function that builds a curve from quotes."""
+    rows = usable_rows(one_curve(columns), needs_quotes=True)
     quote, *others = dict.fromkeys(rows.quotes.tolist())
     reading = columns.reading
     families = {kind.family for kind in rows.kinds}
@@ -108,13 +114,13 @@ def curve_quotes(columns: Columns) -> tuple[Rows, np.ndarray, Build]:
         )
     reading.use("quote", quote)
     values = read_quoted(rows, quote)
-    review_neighbours(rows.columns, quote, values, np.argsort(rows.years))
+    check_neighbours(rows.columns, quote, values, np.argsort(rows.years))
     build = _from_bonds(rows, quote) if "bond" in families else _from_rates(rows, quote)
     return rows, values, build
 
 
 def _from_rates(rows: Rows, quote: str) -> Build:
-    """Zero-coupon prices, or zero, forward or par rates, each on its own day count."""
+    """Return the builder for discount factors, or for zero, forward or par rates."""
     columns = rows.columns
     years = rows.years
     if quote in ("price", "dirty_price"):
@@ -122,23 +128,27 @@ def _from_rates(rows: Rows, quote: str) -> Build:
     factors = basis_factors(columns)
     if quote == "forward_rate":
         _check_instantaneous(columns)
-        how = str(columns.settings.compounding or "continuous")
-        columns.reading.use("compounding", how)
-        return lambda rates: curve_from_forwards(years, factors * to_continuous(rates, 1e-9, how))
+        compounding = str(columns.settings.compounding or "continuous")
+        columns.reading.use("compounding", compounding)
+        return lambda rates: curve_from_forwards(
+            years, factors * to_continuous(rates, 1e-9, compounding)
+        )
     if quote != "par_yield":
-        how = zero_compounding(columns)
-        return lambda yields: Curve(years, factors * to_continuous(yields, factors * years, how))
+        compounding = zero_compounding(columns)
+        return lambda yields: Curve(
+            years, factors * to_continuous(yields, factors * years, compounding)
+        )
     frequency = _par_frequency(rows)
-    how = str(columns.settings.compounding or FREQUENCY_NAMES[frequency])
-    columns.reading.use("compounding", how)
+    compounding = str(columns.settings.compounding or FREQUENCY_NAMES[frequency])
+    columns.reading.use("compounding", compounding)
     return lambda yields: Curve.from_par_yields(
-        years, to_par_coupon(factors * yields, years, how, frequency), frequency
+        years, to_par_coupon(factors * yields, years, compounding, frequency), frequency
     )
 
 
 def _check_instantaneous(columns: Columns) -> None:
-    said = fold(f"{columns.table.title} {columns.header('forward_rate')}")
-    if not (re.search(r"\binst", said) or columns.settings.quote):
+    words = fold(f"{columns.table.title} {columns.header('forward_rate')}")
+    if not (re.search(r"\binst", words) or columns.settings.quote):
         columns.reading.doubt(
             "quote",
             "it holds forward rates, and does not say over what period. If they are instantaneous, "
@@ -167,8 +177,8 @@ def _par_frequency(rows: Rows) -> int:
         return count
     words = [columns.table.title, columns.header("par_yield")]
     words += {*columns.cells("kind"), *columns.cells("id")}
-    counted = "day count" in columns.reading.conventions
-    if _SWAPS.search(fold(" ".join(words))) and not (stated and counted):
+    has_day_count = "day count" in columns.reading.conventions
+    if _SWAPS.search(fold(" ".join(words))) and not (stated and has_day_count):
         columns.reading.note(
             f"swap and deposit rates are read as {FREQUENCY_NAMES[count]}, and as ACT/365 unless "
             "the table says otherwise. For most OIS, pass --curve-compounding annual and "
@@ -178,27 +188,28 @@ def _par_frequency(rows: Rows) -> int:
 
 
 def _from_bonds(rows: Rows, quote: str) -> Build:
-    """Prices or redemption yields of coupon bonds, with any bills among them."""
-    paying = np.array([kind.family == "bond" for kind in rows.kinds])
+    """Return the builder for prices or redemption yields of coupon bonds and bills."""
+    has_coupons = np.array([kind.family == "bond" for kind in rows.kinds])
     coupons = np.zeros(len(rows))
-    if (featured := np.flatnonzero(has_features(rows.columns))).size:
+    if (with_features := np.flatnonzero(has_features(rows.columns))).size:
         raise rows.columns.reading.error(
-            "a curve is built from fixed bullets, and this bond has other terms. Leave it out "
+            "a curve needs plain fixed-rate bonds, and this one has other terms. Leave it out "
             "with --curve-where.",
-            rows.columns.table.lines[featured[0]],
+            rows.columns.table.lines[with_features[0]],
         )
-    coupons[paying], dated, _ = bond_terms(rows.select(paying))
+    coupons[has_coupons], dated, _ = bond_terms(rows.select(has_coupons))
     if np.isnan(coupons).any():
         rows.columns.reading.refuse_doubts()
     remaining = iter(dated)
     schedules = [
         single_payment(years) if not pays else next(remaining)
-        for pays, years in zip(paying, rows.years, strict=True)
+        for pays, years in zip(has_coupons, rows.years, strict=True)
     ]
+    # A short bond with a coupon of 0 is a bill, whose yield is simple interest.
     for row in np.flatnonzero((coupons == 0) & (rows.years <= 0.5)):
         schedules[row] = single_payment(schedules[row].times[-1])
     accrued = coupons * np.array([schedule.accrued for schedule in schedules])
-    review_accrued(rows.columns, accrued)
+    check_accrued(rows.columns, accrued)
     bonds = CouponBond(*bond_payments(schedules, coupons))
 
     def build(values: Values) -> Curve:

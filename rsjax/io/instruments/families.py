@@ -1,4 +1,4 @@
-"""Rows of one family as claims, with the prices that their quotes stand for."""
+"""Building the claims of each family of instrument, and converting its quotes to prices."""
 
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -16,15 +16,15 @@ from rsjax.io.columns.quote_columns import has_quoted_spreads
 from rsjax.io.columns.stated_conventions import (
     basis_factors,
     frequencies,
-    frequency_said,
+    stated_frequency,
     zero_compounding,
 )
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
-from rsjax.io.instruments.bond_features import read_features, review_features
-from rsjax.io.instruments.review.evidence import review_accrued
+from rsjax.io.instruments.bond_features import note_features, read_features
+from rsjax.io.instruments.review.evidence import check_accrued
 from rsjax.io.instruments.rows import Rows
-from rsjax.io.instruments.terms import bond_terms, by_row, swap_schedules
+from rsjax.io.instruments.terms import bond_terms, for_each_row, swap_schedules
 from rsjax.io.instruments.tranches import PoolTerms
 from rsjax.io.reading import quoted
 from rsjax.market.compounding import to_continuous, to_par_coupon
@@ -44,29 +44,32 @@ from rsjax.market.structured_bonds import (
 from rsjax.text.numbers import fold, parse_number
 from rsjax.text.words import choose
 
-# Among CDS coupons like 100 and 500, one no larger than this is in percent.
+# A CDS coupon up to this is in percent, as 1 and 5 are. A larger one, such as 100, is in bp.
 LARGEST_PERCENT = 10
+# A bond with features, or a longer one than this, gets a separate batch if it has many payments.
+# Otherwise a few perpetual bonds would pad every other bond to their length.
 LONGEST_BULLET = 110.0
-MOST_PAYMENTS_PADDED = 128
+MOST_PAYMENTS_IN_SHARED_BATCH = 128
 RECOVERY_COLUMNS = ("recovery_rate", "recovery", "loss")
 _PAR = re.compile("par", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Family:
-    """What a table's rows of one family come to.
+class FamilyClaims:
+    """The claims of one family's rows, and what is known of each row.
 
     Attributes:
         keys: Each row's kind, and whatever else must be the same throughout a batch.
-        claim: Builds the batch for some rows that have one key.
-        price: Turns each row's quote, or bid or ask, into the price that the model should give.
-        accrued: Each row's accrued interest, for coupon bonds.
-        schedules, coupons: Each row's, if it has any.
-        quoted_spreads: The rows whose prices depend on the risk-free curve, if there are any.
-        kinds: Each row's, if a batch holds several.
-        factors: The part of each row's original face value that its schedule leaves outstanding.
-        labels: What follows the maturity in the name of a row that has no identifier.
-        bonds: What each coupon bond pays.
+        claim: Builds the batch for some rows that share a key.
+        price: Converts each row's quote, bid or ask to the price that the model should give.
+        accrued: Each coupon bond's accrued interest.
+        schedules, coupons: Each row's payment schedule and coupon rate, if it has them.
+        quoted_spreads: Marks the swaps whose quoted spreads must be converted on the risk-free
+            curve.
+        kinds: Each row's kind, if one batch can hold several kinds.
+        factors: The part of each bond's original face value that is outstanding.
+        labels: Text to add to the maturity, to name a row that has no identifier.
+        bonds: Each coupon bond's payments.
     """
 
     keys: Sequence[tuple[str, Hashable]]
@@ -82,56 +85,59 @@ class Family:
     bonds: Sequence[StructuredBond] | None = None
 
 
-def zero_bonds(rows: Rows, quotes: np.ndarray) -> Family:
+def zero_bonds(rows: Rows, quotes: np.ndarray) -> FamilyClaims:
     """Zero-coupon bonds, quoted by price or yield."""
     recoveries = _recoveries(rows.columns)
     years = rows.years
     by_yield = np.isin(rows.quotes, ("zero_yield", "yield"))
     compounding = "semiannual"
-    counted = years
+    day_count_years = years
     if (rows.quotes == "forward_rate").any():
         raise rows.columns.reading.error(
             "it holds forward rates, which only a risk-free curve may. Give zero or par yields."
         )
     if by_yield.any() and not np.isnan(quotes).all():
         compounding = zero_compounding(rows.columns)
-        counted = years * basis_factors(rows.columns)
+        day_count_years = years * basis_factors(rows.columns)
 
-    def claim(at: np.ndarray) -> Claim:
-        if recoveries[at[0]] == "market":
-            return ZeroBond(years[at])
-        return CouponBond(years[at, None], 1.0, recoveries[at[0]])
+    def claim(batch: np.ndarray) -> Claim:
+        # `ZeroBond` has recovery of market value only.
+        if recoveries[batch[0]] == "market":
+            return ZeroBond(years[batch])
+        return CouponBond(years[batch, None], 1.0, recoveries[batch[0]])
 
     def price(values: np.ndarray) -> np.ndarray:
         return np.where(
-            by_yield, np.exp(-counted * to_continuous(values, counted, compounding)), values
+            by_yield,
+            np.exp(-day_count_years * to_continuous(values, day_count_years, compounding)),
+            values,
         )
 
-    return Family([("zero_bond", rule) for rule in recoveries], claim, price)
+    return FamilyClaims([("zero_bond", rule) for rule in recoveries], claim, price)
 
 
-def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
+def coupon_bonds(rows: Rows, quotes: np.ndarray) -> FamilyClaims:
     """Coupon bonds, quoted by clean price, dirty price or redemption yield."""
     columns = rows.columns
     coupons, schedules, terms = bond_terms(rows)
     features = read_features(columns, coupons)
 
     def build(
-        coupon: float, schedule: Schedule, terms: Any, own: Features | None
+        coupon: float, schedule: Schedule, terms: Any, bond_features: Features | None
     ) -> StructuredBond:
-        if own is None:
+        if bond_features is None:
             return bullet(schedule, coupon)
-        return structured_bond(Periods(schedule, terms, columns.date), coupon, own)
+        return structured_bond(Periods(schedule, terms, columns.date), coupon, bond_features)
 
-    if any(own is not None for own in features):
+    if any(bond_features is not None for bond_features in features):
         columns.reading.refuse_doubts()
-    bonds = by_row(columns, build, coupons.tolist(), schedules, terms, features)
+    bonds = for_each_row(columns, build, coupons.tolist(), schedules, terms, features)
     accrued = np.array([bond.accrued for bond in bonds])
-    review_accrued(columns, accrued)
-    review_features(columns, bonds)
+    check_accrued(columns, accrued)
+    note_features(columns, bonds)
     recoveries = _recoveries(columns)
     by_yield = (rows.quotes == "yield") & ~np.isnan(quotes)
-    structured = np.array([own is not None for own in features])
+    structured = np.array([bond_features is not None for bond_features in features])
     to_worst = _is_yield_to_worst(rows, bonds, by_yield)
     compounding = columns.settings.compounding
     if by_yield.any():
@@ -142,27 +148,27 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
         if by_yield.any():
             dirty[by_yield] = price_at_yield(schedules, coupons, values, compounding)[by_yield]
         for row in np.flatnonzero(by_yield & structured):
-            terms = (bonds[row], schedules[row], values[row], compounding)
-            dirty[row] = price_at_street_yield(*terms, to_worst=to_worst)
+            dirty[row] = price_at_street_yield(
+                bonds[row], schedules[row], values[row], compounding, to_worst=to_worst
+            )
         return dirty
 
-    def claim(at: np.ndarray) -> Claim:
-        return as_claim([bonds[row] for row in at], recoveries[at[0]])
+    def claim(batch: np.ndarray) -> Claim:
+        return as_claim([bonds[row] for row in batch], recoveries[batch[0]])
 
-    # A few very long bonds would pad all the others.
     long = structured | (rows.years > LONGEST_BULLET)
-    long &= [len(bond.times) > MOST_PAYMENTS_PADDED for bond in bonds]
+    long &= [len(bond.times) > MOST_PAYMENTS_IN_SHARED_BATCH for bond in bonds]
     keys = [
-        ("coupon_bond", (rule, bond.floats, bond.has_options, bond.any_time, apart))
-        for rule, bond, apart in zip(recoveries, bonds, long, strict=True)
+        ("coupon_bond", (rule, bond.floats, bond.has_options, bond.any_time, is_long))
+        for rule, bond, is_long in zip(recoveries, bonds, long, strict=True)
     ]
-    return Family(
+    return FamilyClaims(
         keys,
         claim,
         price,
-        accrued,
-        schedules,
-        np.array([bond.coupon for bond in bonds]),
+        accrued=accrued,
+        schedules=schedules,
+        coupons=np.array([bond.coupon for bond in bonds]),
         kinds=[bond.kind for bond in bonds],
         factors=np.array([bond.factor for bond in bonds]) if structured.any() else None,
         bonds=bonds,
@@ -170,7 +176,7 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> Family:
 
 
 def _is_yield_to_worst(rows: Rows, bonds: Sequence[StructuredBond], by_yield: np.ndarray) -> bool:
-    """Tell which yield is quoted, and warn if that matters and the header does not say."""
+    """Tell whether the yields are to worst. Warn if it matters and the header does not say."""
     columns = rows.columns
     floats = np.array([bond.floats for bond in bonds])
     columns.require("yield", ~(by_yield & floats), "quotes a floating bond. Give its price.")
@@ -186,14 +192,14 @@ def _is_yield_to_worst(rows: Rows, bonds: Sequence[StructuredBond], by_yield: np
     return False
 
 
-def par_bonds(rows: Rows, quotes: np.ndarray) -> Family:
-    """Bonds issued today at par, whose coupon is the quote."""
+def par_bonds(rows: Rows, quotes: np.ndarray) -> FamilyClaims:
+    """Bonds issued today at par, whose coupons are the quoted par yields."""
     columns = rows.columns
-    settings = rows.columns.settings
+    settings = columns.settings
     yields = read_quoted(rows, "par_yield")
     compounding = str(settings.compounding or "")
-    usual, _ = columns.reading.settle(
-        "par_frequency", **frequency_said(columns), usual=FREQUENCIES.get(compounding, 2)
+    usual, _ = columns.reading.resolve(
+        "par_frequency", **stated_frequency(columns), usual=FREQUENCIES.get(compounding, 2)
     )
     counts = np.array(frequencies(columns, usual))
     for count in np.unique(counts):
@@ -207,7 +213,8 @@ def par_bonds(rows: Rows, quotes: np.ndarray) -> Family:
         return to_par_coupon(rates, rows.years, compounding, counts) if compounding else rates
 
     def price(values: np.ndarray) -> np.ndarray:
-        # At another yield the bond is off par by the difference in coupon, times an annuity.
+        # At its bid or ask yield, the bond's price is 1 + (its coupon - the par coupon) × the
+        # annuity.
         rates = coupon(values)
         annuity = price_at_yield(schedules, np.ones(len(rows)), rates, None)
         annuity -= price_at_yield(schedules, np.zeros(len(rows)), rates, None)
@@ -218,36 +225,46 @@ def par_bonds(rows: Rows, quotes: np.ndarray) -> Family:
     recoveries = _recoveries(columns)
     coupons = coupon(yields)
 
-    def claim(at: np.ndarray) -> Claim:
-        return as_claim([bullet(schedules[row], coupons[row]) for row in at], recoveries[at[0]])
+    def claim(batch: np.ndarray) -> Claim:
+        return as_claim(
+            [bullet(schedules[row], coupons[row]) for row in batch], recoveries[batch[0]]
+        )
 
     keys = [("coupon_bond", rule) for rule in recoveries]
-    return Family(keys, claim, price, np.nan, schedules, coupons)
+    return FamilyClaims(keys, claim, price, schedules=schedules, coupons=coupons)
 
 
-def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
-    """Default swaps: at their own coupon, but for those quoted by spread, which are worth 0."""
+def default_swaps(rows: Rows, quotes: np.ndarray) -> FamilyClaims:
+    """Default swaps.
+
+    A swap quoted by par spread pays that spread, and is worth 0. One quoted by upfront or by quoted
+    spread pays its `coupon`.
+    """
     columns = rows.columns
     schedules = swap_schedules(rows)
     by_spread = (rows.quotes == "cds_spread") & ~np.isnan(quotes)
     converted = by_spread & columns.filled("coupon") & has_quoted_spreads(columns)
-    _review_spreads(columns, by_spread, converted)
+    _note_spreads(columns, by_spread, converted)
     pool = PoolTerms.of(columns, converted)
     running = columns.filled("coupon") & (converted | ~by_spread)
     spreads = np.empty(len(rows))
     if running.any():
         spreads[running] = _running_coupons(columns.select(running))
     if not running.all():
-        of_market = re.search("par|quot|conv|flat|mid|^$", fold(columns.header("cds_spread")))
-        held = ~running & np.isnan(quotes) & columns.filled("position") & bool(of_market)
+        is_market_spread = re.search(
+            "par|quot|conv|flat|mid|^$", fold(columns.header("cds_spread"))
+        )
+        held = ~running & np.isnan(quotes) & columns.filled("position") & bool(is_market_spread)
         columns.warn("coupon", held, "is missing, so a swap is taken to pay the market's spread.")
         spreads[~running] = read_quoted(rows.select(~running), "cds_spread")
 
-    def claim(at: np.ndarray) -> Claim:
-        times = padded([schedules[row].times for row in at])
-        accruals = padded([schedules[row].fractions for row in at], 0.0)
+    def claim(batch: np.ndarray) -> Claim:
+        times = padded([schedules[row].times for row in batch])
+        accruals = padded([schedules[row].fractions for row in batch], 0.0)
         plain = np.allclose(accruals, np.diff(times, prepend=0.0), rtol=1e-9)
-        return pool.claim(at, times=times, spread=spreads[at], accruals=None if plain else accruals)
+        return pool.claim(
+            batch, times=times, spread=spreads[batch], accruals=None if plain else accruals
+        )
 
     def price(values: np.ndarray) -> np.ndarray:
         # Calibration turns a bid and an ask back into spreads by the same annuity.
@@ -255,17 +272,25 @@ def default_swaps(rows: Rows, quotes: np.ndarray) -> Family:
         return np.where(by_spread, (values - spreads) * standard_annuity(spreads, ends), values)
 
     keys = [(kind, None) for kind in pool.kinds.tolist()]
-    return Family(keys, claim, price, np.nan, schedules, spreads, converted, labels=pool.labels())
+    return FamilyClaims(
+        keys,
+        claim,
+        price,
+        schedules=schedules,
+        coupons=spreads,
+        quoted_spreads=converted,
+        labels=pool.labels(),
+    )
 
 
-def _review_spreads(columns: Columns, by_spread: np.ndarray, converted: np.ndarray) -> None:
-    """Say how spreads are read, if they could be par spreads or quoted ones."""
+def _note_spreads(columns: Columns, by_spread: np.ndarray, converted: np.ndarray) -> None:
+    """Record how spreads are read, and warn if they could be either par or quoted spreads."""
     header = quoted(columns.header("cds_spread") or columns.header("bid"))
     if converted.any():
         columns.reading.use("CDS spreads", "quoted, and converted to upfronts by the ISDA model")
-        lossless = converted & (recovery_rates(columns) == 1)
+        no_loss = converted & (recovery_rates(columns) == 1)
         for name in filter(columns.__contains__, RECOVERY_COLUMNS):
-            columns.require(name, ~lossless, "leaves no loss for a spread to pay for. Mend it.")
+            columns.require(name, ~no_loss, "leaves no loss for a spread to pay for. Mend it.")
     doubtful = by_spread & ~converted
     if doubtful.any() and has_quoted_spreads(columns):
         columns.reading.note(
@@ -278,7 +303,7 @@ def _review_spreads(columns: Columns, by_spread: np.ndarray, converted: np.ndarr
         )
 
 
-def options(rows: Rows, quotes: np.ndarray) -> Family:
+def options(rows: Rows, quotes: np.ndarray) -> FamilyClaims:
     """Options on the stock, quoted by premium."""
     columns = rows.columns
     years = rows.years
@@ -288,23 +313,26 @@ def options(rows: Rows, quotes: np.ndarray) -> Family:
     exercises = _exercise_times(rows)
     payoffs = [f"digital_{kind.payoff}" if kind.digital else kind.payoff for kind in rows.kinds]
 
-    def claim(at: np.ndarray) -> Claim:
-        kind = rows.kinds[at[0]]
-        terms = (payoffs[at[0]], spot[at], strike[at])
+    def claim(batch: np.ndarray) -> Claim:
+        kind = rows.kinds[batch[0]]
+        terms = (payoffs[batch[0]], spot[batch], strike[batch])
         if kind.style == "bermudan":
-            return BermudanOption(*terms, padded([exercises[row] for row in at]))
+            return BermudanOption(*terms, padded([exercises[row] for row in batch]))
         if kind.style == "barrier":
-            return StockBarrier(*terms, years[at], level[at], kind.direction, kind.knock)
+            return StockBarrier(*terms, years[batch], level[batch], kind.direction, kind.knock)
         style = AmericanOption if kind.style == "american" else EuropeanOption
-        return style(*terms, years[at])
+        return style(*terms, years[batch])
 
     pairs = zip(rows.kinds, payoffs, strict=True)
     keys = [(f"{kind.style}_{payoff}", (kind.direction, kind.knock)) for kind, payoff in pairs]
-    return Family(keys, claim, lambda values: values)
+    return FamilyClaims(keys, claim, lambda values: values)
 
 
 def read_quoted(rows: Rows, quote: str, side: str | None = None) -> np.ndarray:
-    """Return one kind of quote as decimals: its column or the middle of bid and ask, or a side."""
+    """Return one kind of quote as decimals, or with `side` its "bid" or "ask".
+
+    A row with no quote gets the middle of its bid and ask.
+    """
 
     def read(name: str, chosen: np.ndarray) -> np.ndarray:
         values = np.full(len(rows), np.nan)
@@ -315,12 +343,12 @@ def read_quoted(rows: Rows, quote: str, side: str | None = None) -> np.ndarray:
                 columns.numbers(name) if is_premium else read_rates(columns, name, quote)
             )
             if quote in ("price", "dirty_price", "cds_spread"):
-                unbid = is_premium and name == "bid"  # Far out of the money, nobody bids.
-                wrong = values[chosen] < 0 if unbid else values[chosen] <= 0
+                may_be_zero = is_premium and name == "bid"  # As it is far out of the money.
+                wrong = values[chosen] < 0 if may_be_zero else values[chosen] <= 0
                 columns.require(name, ~wrong, "is not positive. Mend or empty the cell.")
         return values
 
-    two_sided = rows.sides == quote
+    two_sided = rows.bid_ask_quotes == quote
     if side:
         return read(side, two_sided)
     stated = rows.columns.filled(quote)
@@ -329,7 +357,7 @@ def read_quoted(rows: Rows, quote: str, side: str | None = None) -> np.ndarray:
 
 
 def _recoveries(columns: Columns) -> list[Recovery]:
-    """Return each row's recovery rule. A recovery rate is the model's business, not the table's."""
+    """Return each row's recovery rule. A number there is a rate, which `recovery_rates` reads."""
     default = columns.settings.recovery or "market"
 
     def rule(cell: str) -> str:
@@ -342,11 +370,12 @@ def _recoveries(columns: Columns) -> list[Recovery]:
 
 
 def recovery_rates(columns: Columns) -> np.ndarray:
-    """Return the rate of recovery that each row states, or NaN. A bare 40 is percent."""
+    """Return the recovery rate that each row states, or NaN. A number above 1 is percent."""
 
     def rate(name: str, cell: str) -> float:
         value, unit = parse_number(cell) or (np.nan, None)
-        value /= 100 if unit == "percent" or value > 1 else 1
+        if unit == "percent" or value > 1:
+            value /= 100
         if not 0 <= value <= 1 and (name != "recovery" or parse_number(cell)):
             raise InputError(f"{name} is {quoted(cell)}. Give a rate from 0 to 100 %.")
         return 1 - value if name == "loss" else value
@@ -361,7 +390,9 @@ def recovery_rates(columns: Columns) -> np.ndarray:
 def _running_coupons(columns: Columns) -> np.ndarray:
     """Read 1 and 5 as percent, like any coupon, but 100 and 500 as basis points."""
     coupons = np.empty(len(columns))
-    small = columns.with_units("coupon", ("percent", "bp"), large=False)[0] <= LARGEST_PERCENT
+    small = (
+        columns.with_units("coupon", ("percent", "bp"), may_be_large=False)[0] <= LARGEST_PERCENT
+    )
     for alike in filter(np.any, (small, ~small)):
         coupons[alike] = read_rates(columns.select(alike), "coupon", "cds_coupon", hint="bp")
     if small.any() and not small.all():
@@ -378,6 +409,7 @@ def _exercise_times(rows: Rows) -> list[np.ndarray]:
     columns = rows.columns
 
     def listed(cell: str) -> list[float]:
+        # With ; or | between the times, a comma is a decimal mark.
         parts = re.split(r"[;| ]+" if re.search(r"[;|]", cell) else r",? +|,", cell.strip("[] "))
         return [columns.maturity(part).years for part in parts if part]
 
@@ -394,7 +426,7 @@ def _exercise_times(rows: Rows) -> list[np.ndarray]:
     return exercises
 
 
-FAMILIES = {
+BUILDERS = {
     "zero": zero_bonds,
     "bond": coupon_bonds,
     "par": par_bonds,

@@ -9,8 +9,8 @@ import numpy as np
 
 from rsjax.claims.base import Claim
 from rsjax.io.columns.long_form import matching_dates, read_columns, row_dates
-from rsjax.io.instruments.book import Book, assemble, note_recovery, take_claims
-from rsjax.io.instruments.curves import curve_in
+from rsjax.io.instruments.book import build_book, note_recovery, take_claims
+from rsjax.io.instruments.curves import parse_curve
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.reading import Reading
 from rsjax.io.settings import ReadSettings
@@ -19,17 +19,19 @@ from rsjax.io.tables.table import Source
 from rsjax.market.curves import discount_factors
 from rsjax.model.curve import Curve
 
-# If a larger share of the quotes are repeats, they are not slips but several issuers.
+# Up to this share of the quotes may repeat a date and a tenor by mistake. More than that means that
+# the table holds several issuers.
 MOST_MISDATED = 0.05
 
 
 @dataclass(frozen=True)
 class History:
-    """Quotes of one kind, with a row a date, in order, and a column a tenor. Gaps are NaN.
+    """Quotes of one kind, with a row for each date and a column for each tenor. Gaps are NaN.
 
     Attributes:
-        claims: The instruments. Zero bonds have a batch of tenors. Coupon bonds and default swaps
-            have one of dates by tenors, and in a gap they repeat the tenor's first instrument.
+        claims: The instruments. A batch of zero bonds has one for each tenor. A batch of coupon
+            bonds or default swaps is dates × tenors, and fills a gap with that tenor's first
+            instrument.
         prices: What `price` should give for them.
         values: The quotes themselves, as decimals.
     """
@@ -58,12 +60,12 @@ def read_history(source: Source, settings: ReadSettings | None = None) -> Histor
         >>> history.values.tolist()
         [[0.008, 0.015], [0.0095, nan]]
     """
-    history = history_in(source, settings or ReadSettings())
+    history = parse_history(source, settings or ReadSettings())
     history.reading.warn()
     return history
 
 
-def history_in(source: Source, settings: ReadSettings) -> History:
+def parse_history(source: Source, settings: ReadSettings) -> History:
     """Read a history, and leave its doubts and notes in its `reading`."""
     columns = read_columns(source, settings)
     reading = columns.reading
@@ -71,41 +73,50 @@ def history_in(source: Source, settings: ReadSettings) -> History:
         raise reading.error("a history needs a column of dates. Name it with --column date=HEADER.")
     columns = columns.skip([None if day else "no date" for day in columns.dates("date")])
     columns = replace(columns, date=min(filter(None, columns.dates("date"))))
-    rows = _without_repeats(usable_rows(columns, priced=True))
+    rows = _without_repeats(usable_rows(columns, needs_quotes=True))
     if any(rows.dates) or columns.settings.standard_cds:
         raise reading.error("a history needs constant tenors, in years or like 5Y, and not dates.")
-    fields, quoted = assemble(rows, priced=True)
-    if np.isfinite(quoted["spreads"]).any():
+    book, quoted = build_book(rows, needs_quotes=True)
+    if np.isfinite(quoted.spreads).any():
         raise reading.error(
             "a history cannot convert quoted spreads. Give par spreads, or take these for them "
             "with --column cds_spread=HEADER."
         )
-    note_recovery(Book(**fields))
+    note_recovery(book)
     quote, *others = dict.fromkeys(rows.quotes.tolist())
-    if others or len(fields["batches"]) > 1:
+    if others or len(book.batches) > 1:
         raise reading.error(
             "a history holds one kind of instrument. Choose with --quote or --where."
         )
     days, by_day = np.unique(np.array(rows.columns.dates("date"), "M8[D]"), return_inverse=True)
     years, first, by_tenor = np.unique(rows.years, return_index=True, return_inverse=True)
     check_shape(reading.source, len(days), len(years))
+    # The table's row for each date and tenor, or -1 in a gap.
     grid = np.full((len(days), len(years)), -1)
     grid[by_day, by_tenor] = np.arange(len(rows))
-    taken = first if fields["kinds"][0] == "zero_bond" else np.where(grid < 0, first[None], grid)
-    claims = take_claims(fields["batches"][0].claim, taken)
-    values, prices = (np.where(grid < 0, np.nan, quoted[key][grid]) for key in ("values", "prices"))
+    taken = first if book.kinds[0] == "zero_bond" else np.where(grid < 0, first[None], grid)
+    claims = take_claims(book.batches[0].claim, taken)
     reading.use("dates", f"{len(days):,}, from {days[0]} to {days[-1]}")
-    labels = tuple(fields["labels"][row] for row in first)
-    return History(tuple(days.tolist()), labels, years, quote, values, claims, prices, reading)
+    labels = tuple(book.labels[row] for row in first)
+    return History(
+        dates=tuple(days.tolist()),
+        labels=labels,
+        maturities=years,
+        quote=quote,
+        values=np.where(grid < 0, np.nan, quoted.values[grid]),
+        claims=claims,
+        prices=np.where(grid < 0, np.nan, book.prices[grid]),
+        reading=reading,
+    )
 
 
 def read_curves(
     source: Source, settings: ReadSettings, dates: Sequence[datetime.date]
 ) -> tuple[Curve, Reading]:
-    """Return a batch of risk-free curves, one for each date. A table without dates serves all.
+    """Return a batch of risk-free curves, one for each date, and the record of their reading.
 
-    Each is built from its own date's quotes, and then given every date's knots, which does not
-    change it. The record of the reading comes second.
+    A table without dates gives the same curve for every date. Each curve is built from its own
+    date's quotes. It is then given the knots of all the dates, which does not change it.
 
     Examples:
         >>> import datetime
@@ -124,7 +135,7 @@ def read_curves(
     if any(members):
         found = matching_dates(columns, set(filter(None, members)), dates)
     curves = [
-        curve_in(replace(columns, table=columns.table.take(members[own]), date=day)).curve
+        parse_curve(replace(columns, table=columns.table.take(members[own]), date=day)).curve
         for day, own in zip(dates, found, strict=True)
     ]
     grid = np.unique(np.concatenate([np.asarray(curve.times, float) for curve in curves]))

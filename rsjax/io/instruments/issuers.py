@@ -1,4 +1,4 @@
-"""Tables of a pool's issuers: what each owes, what it would lose, and how risky it is."""
+"""Tables of a pool's issuers: the exposure to each, its loss on default, and its credit risk."""
 
 import re
 from collections import Counter
@@ -13,10 +13,10 @@ from rsjax.io.columns.notation import Notation
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.units import read_rates
 from rsjax.io.instruments.families import RECOVERY_COLUMNS, recovery_rates
-from rsjax.io.known_columns import MULTIPLES, OBLIGOR
+from rsjax.io.known_columns import MULTIPLIERS, OBLIGOR
 from rsjax.io.reading import Reading, list_cells, quoted
 from rsjax.io.settings import ReadSettings
-from rsjax.io.tables.by_layout import by_layout, read_own_table, without_ignored
+from rsjax.io.tables.by_layout import read_checked_table, read_with_layout, without_ignored
 from rsjax.io.tables.non_data_rows import without_total
 from rsjax.io.tables.table import NoHeaderError, Source, filter_rows
 from rsjax.model.portfolio import MOST_ISSUERS
@@ -31,7 +31,7 @@ SYNONYMS = {
     "default_probability": "pd|(probabilityof)?default|defaultprob(ability)?",
     "cds_spread": "(cds|par)?(spread|cds)s?(mid)?",
 }
-SHARED = ("id", "position", "weight", *RECOVERY_COLUMNS)
+AS_FOR_INSTRUMENTS = ("id", "position", "weight", *RECOVERY_COLUMNS)
 """The columns that mean what they do in a table of instruments."""
 
 USUAL_TENORS = {"cds_spread": 5.0, "default_probability": 1.0}
@@ -40,11 +40,13 @@ RISKS = ("scale", *USUAL_TENORS)
 
 @dataclass(frozen=True)
 class Issuers:
-    """A row for each issuer. What the table lacks is None.
+    """A pool's issuers. A field for which the table has no column is None.
 
     Attributes:
-        risk: Which of `RISKS` the `levels` are, if any, with their `tenor` in years.
-        hazard: Issuers × regimes.
+        hazard: The hazard rates, issuers × regimes.
+        risk: Which of `RISKS` the table gives in place of hazard rates.
+        levels: Each issuer's value of that measure.
+        tenor: The years to which a spread or a default probability refers.
     """
 
     names: tuple[str, ...]
@@ -60,21 +62,24 @@ class Issuers:
 
 def read_issuers(source: Source, regimes: Sequence[str], settings: ReadSettings) -> Issuers:
     """Read a table of issuers. Every row counts, so a gap in a column that is used is refused."""
-    found = issuers_in(source, regimes, settings)
+    found = parse_issuers(source, regimes, settings)
     found.reading.warn()
     return found
 
 
-def issuers_in(source: Source, regimes: Sequence[str] | None, settings: ReadSettings) -> Issuers:
-    """Do that, but leave any doubts in the reading. With no `regimes`, hazards may be of any."""
-    columns = by_layout("issuers", settings, lambda own: _columns(source, regimes, own))
+def parse_issuers(source: Source, regimes: Sequence[str] | None, settings: ReadSettings) -> Issuers:
+    """Read issuers, and leave the doubts and notes in their `reading`.
+
+    If `regimes` is None, columns of hazards are accepted whichever regimes they name.
+    """
+    columns = read_with_layout("issuers", settings, lambda own: _columns(source, regimes, own))
     reading = columns.reading
     if not 0 < len(columns) <= MOST_ISSUERS:
         raise reading.error(f"it has {len(columns):,} issuers. Give from 1 to {MOST_ISSUERS:,}.")
-    for name in columns.positions.keys() - {"id"}:
+    for name in columns.indices.keys() - {"id"}:
         columns.require(name, columns.filled(name), "is missing. Fill it, or remove the row.")
     risks = [name for name in RISKS if name in columns]
-    hazards = [name for name in columns.positions if name.startswith("hazard_")]
+    hazards = [name for name in columns.indices if name.startswith("hazard_")]
     if regimes is not None:
         hazards = [f"hazard_{number}" for number in range(len(regimes))]
     given = [name for name in hazards if name in columns]
@@ -110,7 +115,7 @@ def issuers_in(source: Source, regimes: Sequence[str] | None, settings: ReadSett
 
 
 def _by_issuer(rows: Issuers) -> Issuers:
-    """Join the rows that have one name and one risk, as a borrower's loans default together."""
+    """Merge the rows that share a name and a risk, since one borrower's loans default together."""
     risks = [np.zeros(len(rows.names)), rows.levels, rows.hazard]
     table = np.column_stack([risk for risk in risks if risk is not None])
     numbers: dict[tuple, int] = {}
@@ -132,7 +137,7 @@ def _by_issuer(rows: Issuers) -> Issuers:
     notional = np.bincount(issuer, sizes)
     loss = None
     if rows.loss is not None:
-        # As an excess over the first row's, so that equal losses stay equal to the last bit.
+        # Average the differences from the first row, so that equal losses stay exactly equal.
         excess = np.bincount(issuer, sizes * (rows.loss - rows.loss[first][issuer]))
         loss = rows.loss[first] + excess / np.where(notional > 0, notional, 1)
     return replace(
@@ -152,44 +157,47 @@ def _columns(source: Source, regimes: Sequence[str] | None, settings: ReadSettin
 
     def meaning(header: str) -> str | None:
         found = _meaning(header, regimes)
-        # The names of the regimes, and so their hazards' headers, are the model's to give.
-        guessed = not settings.layout_in_force or str(found).startswith("hazard_")
+        # A layout cannot list the hazards' headers, because they depend on the model's regimes.
+        guessed = not settings.active_layout or str(found).startswith("hazard_")
         return named.get(header) or (found if guessed else None)
 
     try:
-        table = read_own_table(source, settings, lambda cells: any(map(meaning, cells)))
+        table = read_checked_table(source, settings, lambda cells: any(map(meaning, cells)))
     except NoHeaderError as error:
         raise InputError(
             f"{error} A table of issuers has columns such as name, notional, recovery and spread."
         ) from None
     table = without_ignored(filter_rows(without_total(table), settings), settings)
-    positions: dict[str, tuple[int, ...]] = {}
+    indices: dict[str, tuple[int, ...]] = {}
     unknown = []
-    for place, header in enumerate(table.headers):
+    for index, header in enumerate(table.headers):
         name = meaning(header)
         if name is None:
             unknown += [header] if header else []
         elif name not in dropped and (header in named or name not in named.values()):
-            positions[name] = (*positions.get(name, ()), place)
-    # Words, such as a sector, change no number.
+            indices[name] = (*indices.get(name, ()), index)
+    # A column of words, such as a sector, cannot change a result.
     unknown = [
         h for h in unknown if any(map(parse_number, set(table.column(table.headers.index(h)))))
     ]
-    table.reading.suspect = dict.fromkeys(unknown, "")
+    table.reading.suspect_columns = dict.fromkeys(unknown, "")
     if unknown:
         table.reading.note(
             f"{list_cells(unknown)} cannot be used. An issuer has a name, a notional, a recovery "
             "or a loss, and a spread, a pd, a scale or hazard_0 and so on. Change the header, or "
             "save a layout with rsjax inspect --as issuers --column NAME=HEADER --save-layout."
         )
-    if "id" in positions:
-        keys = {place: headers.split_header(table.headers[place])[0] for place in positions["id"]}
-        positions["id"] = (max(keys, key=lambda place: bool(re.fullmatch(OBLIGOR, keys[place]))),)
-    own = {name: table.headers[at[0]] for name, at in positions.items()}
-    table.reading.named |= {name: h for name, h in own.items() if not name.startswith("hazard_")}
-    columns = Columns(table, Notation(table, settings, positions), settings, positions)
-    columns.notation.settle_decimal_mark()
-    columns.record()
+    # Of several identifiers, prefer the borrower's to the loan's.
+    if "id" in indices:
+        keys = {index: headers.split_header(table.headers[index])[0] for index in indices["id"]}
+        indices["id"] = (max(keys, key=lambda index: bool(re.fullmatch(OBLIGOR, keys[index]))),)
+    own = {name: table.headers[found[0]] for name, found in indices.items()}
+    table.reading.column_headers |= {
+        name: h for name, h in own.items() if not name.startswith("hazard_")
+    }
+    columns = Columns(table, Notation(table, settings, indices), settings, indices)
+    columns.notation.record_decimal_mark()
+    columns.record_headers()
     return columns
 
 
@@ -205,29 +213,29 @@ def _meaning(header: str, regimes: Sequence[str] | None) -> str | None:
     if regimes is None and (match := re.fullmatch("hazard(.+)", key)):
         return f"hazard_{match[1]}"
     known = headers.meaning(header)
-    return known if known in SHARED else None
+    return known if known in AS_FOR_INSTRUMENTS else None
 
 
 def _notionals(columns: Columns) -> np.ndarray | None:
     name = next(filter(columns.__contains__, ("position", "weight")), None)
     if name is None:
         return None
-    sizes = columns.with_units(name, ("currency", "percent"), large=True)[0]
+    sizes = columns.with_units(name, ("currency", "percent"), may_be_large=True)[0]
     columns.require(name, ~(sizes < 0), "is negative. A pool holds no short positions.")
-    if word := headers.multiple(columns.header(name)):
-        columns.reading.use("notionals", f"times {MULTIPLES[word]:,.0f}")
-    return sizes * MULTIPLES.get(word or "", 1)
+    if word := headers.multiplier_word(columns.header(name)):
+        columns.reading.use("notionals", f"times {MULTIPLIERS[word]:,.0f}")
+    return sizes * MULTIPLIERS.get(word or "", 1)
 
 
 def _amounts(columns: Columns, name: str) -> np.ndarray:
-    """Read a scale or a rate. Bare probabilities and hazards are decimals, in doubt past 0.25."""
+    """Read a scale or a rate. A probability or a hazard with no unit is a decimal, up to 0.25."""
     if name == "scale":
-        values = columns.with_units(name, (), large=False)[0]
+        values = columns.with_units(name, (), may_be_large=False)[0]
     elif name == "cds_spread":
         values = read_rates(columns, name, name)
     else:
         values = read_rates(columns, name, "default_probability")
-        sure = name.startswith("hazard") | ~(values >= 1)
-        columns.require(name, sure, "is certain. Leave out issuers that have defaulted.")
+        is_uncertain = name.startswith("hazard") | ~(values >= 1)
+        columns.require(name, is_uncertain, "is certain. Leave out issuers that have defaulted.")
     columns.require(name, ~(values < 0), "is negative. Give 0 or more.")
     return values

@@ -1,4 +1,4 @@
-"""What each row of a table is, and which of its columns quotes it."""
+"""What kind of instrument each row is, and which of its columns holds its quote."""
 
 import re
 from bisect import bisect
@@ -8,17 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rsjax.errors import InputError, check_choice
-from rsjax.io.columns.quote_columns import has_quoted_spreads, sides_quote
+from rsjax.io.columns.quote_columns import bid_ask_quote, has_quoted_spreads
 from rsjax.io.columns.titles import quote_in_title
 from rsjax.io.columns.typed import Columns
-from rsjax.io.features import TERMS, without_features
+from rsjax.io.features import FEATURE_COLUMNS, without_features
 from rsjax.io.headers import meaning, split_header
 from rsjax.io.known_columns import QUOTES
 from rsjax.io.reading import quoted
 from rsjax.text.numbers import fold
 
 DESCRIBING_COLUMNS = ("kind", "option_type", "style", "direction", "knock", "side")
-WORDS = {
+# For each field of `Kind`, its values and the words that give each. The words under "" are accepted
+# and ignored, as in "senior unsecured note".
+KIND_WORDS = {
     "family": {
         "zero": "zero zcb strip strips bill",
         "cds": "cds tranche basket",
@@ -55,23 +57,24 @@ FAMILY_QUOTES = {
 }
 
 MONEY_MARKET = ("deposit", "depo", "cash", "mm", "money", "market", "ois", "swap", "irs", "par")
-"""In a curve, these are kinds of par yield."""
+"""In a curve's table, these kinds are all quoted by par yield, so the words are ignored."""
 
-Facets = tuple[tuple[str, str], ...]
+Attributes = tuple[tuple[str, str], ...]
+"""Pairs of a field of `Kind` and its value, such as ("payoff", "call")."""
 
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
-_FACETS = {
-    word: (facet, value)
-    for facet, values in WORDS.items()
+_ATTRIBUTE_OF_WORD = {
+    word: (attribute, value)
+    for attribute, values in KIND_WORDS.items()
     for value, words in values.items()
     for word in words.split()
 }
 
 
 class Kind(NamedTuple):
-    """The words that describe a row. Those that were not given are empty.
+    """What a row's words say that it is. A field that they do not give is empty.
 
-    A zero-coupon bond that has features is of the family "bond", in the style "zero".
+    A zero-coupon bond with features, such as a call, has the family "bond" and the style "zero".
     """
 
     family: str = ""
@@ -83,26 +86,26 @@ class Kind(NamedTuple):
     side: str = ""
 
 
-def describe_rows(columns: Columns, *, priced: bool) -> list[Kind]:
-    """Return each row's kind, from its words and, where they are silent, from its columns."""
+def describe_rows(columns: Columns, *, needs_quotes: bool) -> list[Kind]:
+    """Return each row's kind: from its words, or else from which columns it fills."""
     described = [
-        columns.parse(name, partial(_words, columns, name), ())
+        columns.parse(name, partial(_cell_attributes, columns, name), ())
         for name in DESCRIBING_COLUMNS
         if name in columns
     ]
     if "kind" not in columns and not columns.settings.parent:
-        described.append(_section_words(columns))
+        described.append(_section_attributes(columns))
     has = {name: columns.filled(name) for name in ("barrier", "times")}
-    featured = has_features(columns)
-    guesses = _families(columns, priced, featured)
+    with_features = has_features(columns)
+    guesses = _guess_families(columns, needs_quotes, with_features)
     kinds = []
     for row, guess in enumerate(guesses):
-        facets = frozenset(pair for column in described for pair in column[row])
+        attributes = frozenset(pair for column in described for pair in column[row])
         try:
-            kind = _kind(facets, guess, bool(has["barrier"][row]), bool(has["times"][row]))
+            kind = _kind(attributes, guess, bool(has["barrier"][row]), bool(has["times"][row]))
         except InputError as error:
             raise columns.reading.error(str(error), columns.table.lines[row]) from None
-        if featured[row] and kind.family == "zero":
+        if with_features[row] and kind.family == "zero":
             kind = kind._replace(family="bond", style="zero")
         kinds.append(kind)
     return kinds
@@ -110,83 +113,105 @@ def describe_rows(columns: Columns, *, priced: bool) -> list[Kind]:
 
 def has_features(columns: Columns) -> np.ndarray:
     """Mark the rows that give any of a bond's terms beyond a fixed coupon."""
-    return np.any([columns.filled(name) for name in TERMS], axis=0)
+    return np.any([columns.filled(name) for name in FEATURE_COLUMNS], axis=0)
 
 
 def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list[str]]:
-    """Return the kind of quote that each row has, and the kind of its bid and ask, or ""."""
+    """Return each row's kind of quote, and the same again if its bid and ask are of that kind.
+
+    Either is "" where it does not apply.
+    """
     wanted = columns.settings.quote
     has = {name: columns.filled(name) for name in (*QUOTES, "bid", "ask")}
-    stated = sides_quote(columns)
-    measure = stated.rpartition("_")[2] if stated else None
+    stated = bid_ask_quote(columns)
     quotes = []
-    sides = []
+    bid_ask_quotes = []
     for row, kind in enumerate(kinds):
-        fitting = FAMILY_QUOTES[kind.family]
-        given = [quote for quote in fitting if has[quote][row]]
-        side = ""
+        allowed = FAMILY_QUOTES[kind.family]
+        given = [quote for quote in allowed if has[quote][row]]
+        bid_ask = ""
         if has["bid"][row] and has["ask"][row]:
-            alike = [quote for quote in fitting if quote.rpartition("_")[2] == measure]
-            named = [stated] if stated in alike else alike
-            asked = [wanted] if wanted in fitting and wanted not in columns else []
-            beside = [quote for quote in given if quote != "yield"]
-            usual = fitting[-1 if kind.family == "cds" else 0]
-            named = ["upfront"] if measure == "price" and "upfront" in given else named
-            side = [*named, ""][0] if stated else [*asked, *beside, usual][0]
-        usable = (q for q in fitting if q in (*given, side) and wanted in (None, q))
-        quotes.append(next(usable, ""))
-        sides.append(side if side == quotes[-1] else "")
-    return quotes, sides
+            if stated:
+                bid_ask = _matching_quote(stated, allowed, given)
+            elif wanted and wanted in allowed and wanted not in columns:
+                bid_ask = wanted
+            else:
+                # A bond's yield often stands beside bid and ask prices, so it does not decide.
+                usual = "cds_spread" if kind.family == "cds" else allowed[0]
+                bid_ask = next((quote for quote in given if quote != "yield"), usual)
+        usable = (q for q in allowed if q in (*given, bid_ask) and wanted in (None, q))
+        quote = next(usable, "")
+        quotes.append(quote)
+        bid_ask_quotes.append(quote if bid_ask == quote else "")
+    return quotes, bid_ask_quotes
 
 
-def _families(columns: Columns, priced: bool, featured: np.ndarray) -> list[str]:
+def _matching_quote(stated: str, allowed: tuple[str, ...], given: list[str]) -> str:
+    """Return the quote of a row's family that is in the measure stated for the bid and ask."""
+    measure = stated.rpartition("_")[2]  # "price", "yield" or "spread"
+    if measure == "price" and "upfront" in given:
+        return "upfront"
+    if stated in allowed:
+        return stated
+    return next((quote for quote in allowed if quote.rpartition("_")[2] == measure), "")
+
+
+def _guess_families(columns: Columns, needs_quotes: bool, with_features: np.ndarray) -> list[str]:
     """Guess each row's family from the cells that it fills, and failing that from the headers."""
     wanted = columns.settings.quote
     has = {name: columns.filled(name) for name in (*QUOTES, "strike", "coupon")}
     if wanted:
         has |= {quote: np.full(len(columns), quote == wanted) for quote in QUOTES}
     else:
-        sided = sides_quote(columns)
-        if sided in ("cds_spread", "zero_yield", "par_yield"):
-            has[sided] |= columns.filled("bid")
+        bid_ask = bid_ask_quote(columns)
+        if bid_ask in ("cds_spread", "zero_yield", "par_yield"):
+            has[bid_ask] |= columns.filled("bid")
         named = meaning(columns.header("cds_spread")) in ("cds_spread", "quoted_spread")
-        bare = not (named or has_quoted_spreads(columns) or _names_swaps(columns))
-        if bare:  # Beside a coupon, a bare "spread" is the bond's.
+        is_vague = not (named or has_quoted_spreads(columns) or _names_swaps(columns))
+        if is_vague:  # Beside a coupon, a plain "spread" is a bond's spread.
             has["cds_spread"] &= ~has["coupon"]
     by_price = has["price"] | has["dirty_price"]
-    by_curve = (has["zero_yield"] | has["par_yield"]) & ~by_price & ~has["yield"] & priced
-    protected = columns.filled("side") & (split_header(columns.header("side"))[0] == "protection")
+    by_curve = (has["zero_yield"] | has["par_yield"]) & ~by_price & ~has["yield"] & needs_quotes
+    says_protection = columns.filled("side") & (
+        split_header(columns.header("side"))[0] == "protection"
+    )
     on_pool = columns.filled("detachment") | columns.filled("nth")
+    is_swap = has["upfront"] | on_pool | _index_swaps(columns)
+    is_swap |= (has["cds_spread"] | says_protection) & ~by_price
+    # The first rule that holds decides.
     rules = {
         "option": has["strike"],
-        "cds": has["upfront"]
-        | on_pool
-        | _index_swaps(columns)
-        | ((has["cds_spread"] | protected) & ~by_price),
-        "bond": (has["coupon"] | featured) & ~by_curve,
+        "cds": is_swap,
+        "bond": (has["coupon"] | with_features) & ~by_curve,
         "zero": has["zero_yield"] | (has["forward_rate"] & ~has["par_yield"]),
         "par": has["par_yield"] & ~by_price,
     }
-    # A blank coupon or spread is a gap in the data, and does not make a zero-coupon bond.
-    blank = {"coupon": "bond", "strike": "option", "price": "zero", "dirty_price": "zero"}
-    blank |= {"upfront": "cds", "cds_spread": "cds", "zero_yield": "zero", "par_yield": "par"}
-    otherwise = next((family for name, family in blank.items() if name in columns), "zero")
-    if otherwise == "option":
-        otherwise = "zero" if "kind" in columns else otherwise
+    # Otherwise the headers decide. A blank coupon is a gap in the data, and not a zero-coupon bond.
+    by_header = {"coupon": "bond", "strike": "option", "price": "zero", "dirty_price": "zero"}
+    by_header |= {"upfront": "cds", "cds_spread": "cds", "zero_yield": "zero", "par_yield": "par"}
+    otherwise = next((family for name, family in by_header.items() if name in columns), "zero")
+    if otherwise == "option" and "kind" in columns:
+        otherwise = "zero"
     return np.select(list(rules.values()), list(rules), otherwise).tolist()
 
 
 def _index_swaps(columns: Columns) -> np.ndarray:
-    """Mark the rows at a standard coupon that are called swaps, as an index quoted by price is."""
-    standard = np.isin(columns.figures("coupon"), (1, 5, 100, 500))
+    """Mark the swaps that are quoted by price, as a high-yield index is.
+
+    Such a row looks like a bond. It is taken for a swap if its coupon is a standard one, and either
+    its words or a header such as "running coupon" say so.
+    """
+    standard = np.isin(columns.raw_numbers("coupon"), (1, 5, 100, 500))
     if "kind" in columns or not standard.any():
         return np.zeros(len(columns), bool)
     running = "running" in fold(columns.header("coupon"))
-    worded = columns.says(r"\b(cds|cdx|itraxx)\b")
-    named = standard & (running | worded) & (columns.filled("price") | columns.filled("bid"))
-    unsure = named & ~(running & worded) & ~columns.filled("upfront")
+    has_swap_words = columns.mentions(r"\b(cds|cdx|itraxx)\b")
+    swaps = (
+        standard & (running | has_swap_words) & (columns.filled("price") | columns.filled("bid"))
+    )
+    unsure = swaps & ~(running & has_swap_words) & ~columns.filled("upfront")
     columns.warn("coupon", unsure, "is read as a default swap's. Add a column `kind` to be sure.")
-    return named
+    return swaps
 
 
 def _names_swaps(columns: Columns) -> bool:
@@ -195,61 +220,73 @@ def _names_swaps(columns: Columns) -> bool:
     return bool(named) or quote_in_title(columns.table.title) == "cds_spread"
 
 
-def _section_words(columns: Columns) -> list[Facets]:
-    """Give each row the words of the last heading above it that names a kind, such as "CDS"."""
+def _section_attributes(columns: Columns) -> list[Attributes]:
+    """Give each row the attributes of the last heading above it that names a kind."""
     starts = list[int]()
-    sections = list[Facets]([()])
+    sections = list[Attributes]([()])
     for line, heading in columns.table.headings:
-        if (facets := _heading_words(heading)) is not None:
+        if (attributes := _heading_attributes(heading)) is not None:
             starts.append(line)
-            sections.append(facets)
-        if facets:
+            sections.append(attributes)
+        if attributes:
             columns.reading.use("kinds", f"{quoted(heading)} from line {line}")
     return [sections[bisect(starts, line)] for line in columns.table.lines]
 
 
-@lru_cache(maxsize=4096)  # Each date or issuer of a table asks again.
-def _heading_words(heading: str) -> Facets | None:
-    """Return a heading's words if it names a kind. A letter alone is taken for a rating."""
-    words = [word if word in _FACETS else word.removesuffix("s") for word in _split(heading)]
-    if len(heading) < 2 or not all(word in _FACETS for word in words):
+@lru_cache(maxsize=4096)  # This is called again for each date or issuer of a table.
+def _heading_attributes(heading: str) -> Attributes | None:
+    """Return a heading's attributes, or None if it names no kind. A lone letter is a rating."""
+    words = [
+        word if word in _ATTRIBUTE_OF_WORD else word.removesuffix("s")
+        for word in _split_words(heading)
+    ]
+    if len(heading) < 2 or not all(word in _ATTRIBUTE_OF_WORD for word in words):
         return None
-    facets = tuple(_FACETS[word] for word in words)
-    if not {facet for facet, _ in facets} & {"family", "payoff"}:
+    attributes = tuple(_ATTRIBUTE_OF_WORD[word] for word in words)
+    if not {attribute for attribute, _ in attributes} & {"family", "payoff"}:
         return None
-    # "Bonds" says no more than the rows' own cells do, and only ends the section before.
-    return () if set(facets) <= {("family", "bond"), ("family", "coupon"), ("", "")} else facets
+    # The heading "Bonds" only ends the section before it. The rows' own cells say which bonds.
+    return (
+        ()
+        if set(attributes) <= {("family", "bond"), ("family", "coupon"), ("", "")}
+        else attributes
+    )
 
 
-def _split(cell: str) -> list[str]:
+def _split_words(cell: str) -> list[str]:
     text = fold(_CAMEL.sub(" ", cell))
     return re.findall(r"[^\W_]+", re.sub(r"(credit.)?default.swaps?", "cds", text))
 
 
-def _words(columns: Columns, column: str, cell: str) -> Facets:
-    words = _split(without_features(fold(_CAMEL.sub(" ", cell)).replace("_", " ")))
+def _cell_attributes(columns: Columns, column: str, cell: str) -> Attributes:
+    words = _split_words(without_features(fold(_CAMEL.sub(" ", cell)).replace("_", " ")))
     words = [word for word in words if not (columns.settings.parent and word in MONEY_MARKET)]
     for word in words:
-        if word not in _FACETS:
+        if word not in _ATTRIBUTE_OF_WORD:
             usual = ("zero", "bond", "cds", "call", "put", "american", "bermudan", "barrier")
             try:
                 check_choice(column, word, {"side": ("buy", "sell")}.get(column, usual))
             except InputError as error:
                 raise InputError(f"{error} To ignore the column, pass --column {column}=") from None
-    return tuple(_FACETS[word] for word in words)
+    return tuple(_ATTRIBUTE_OF_WORD[word] for word in words)
 
 
 @lru_cache(maxsize=1024)
-def _kind(facets: frozenset[tuple[str, str]], guess: str, barrier: bool, times: bool) -> Kind:
+def _kind(attributes: frozenset[tuple[str, str]], guess: str, barrier: bool, times: bool) -> Kind:
+    """Combine a row's attributes with the family that its columns suggest, and check them."""
     # "Zero coupon bond" and "corporate CDS" name a family twice, and the narrower word counts.
-    if {("family", "zero"), ("family", "cds")} & facets:
-        facets -= {("family", "bond"), ("family", "coupon")}
-    if ("family", "coupon") in facets:
-        facets = facets - {("family", "coupon")} | {("family", "bond")}
+    if {("family", "zero"), ("family", "cds")} & attributes:
+        attributes -= {("family", "bond"), ("family", "coupon")}
+    if ("family", "coupon") in attributes:
+        attributes = attributes - {("family", "coupon")} | {("family", "bond")}
         guess = "bond" if guess == "zero" else guess
-    words = {facet: value for facet, value in sorted(facets) if facet}
-    if clashes := sorted(value for facet, value in facets if facet and words[facet] != value):
-        raise InputError(f"the row's words contradict {clashes[0]!r}. Keep one of them.")
+    words = {attribute: value for attribute, value in sorted(attributes) if attribute}
+    if clashes := sorted(
+        value for attribute, value in attributes if attribute and words[attribute] != value
+    ):
+        raise InputError(
+            f"other words in the row contradict {clashes[0]!r}. Keep only one of them."
+        )
     kind = Kind(**words)
     is_option = bool(kind.payoff or kind.style or kind.digital)
     family = kind.family or ("option" if is_option else guess)

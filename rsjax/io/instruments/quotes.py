@@ -12,8 +12,8 @@ import numpy as np
 from rsjax.display import Table
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns, row_dates
 from rsjax.io.columns.typed import Columns
-from rsjax.io.instruments.book import Batch, Book, assemble, note_recovery, take_claims
-from rsjax.io.instruments.review.evidence import review_issuers
+from rsjax.io.instruments.book import Batch, Book, build_book, note_recovery, take_claims
+from rsjax.io.instruments.review.evidence import count_issuers
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import NoRowsError, Source
@@ -31,10 +31,10 @@ class Quotes(Book):
             upfront (0 at its par spread), or an option's premium.
         bid: The lower of the prices that bid and ask stand for, or NaN.
         ask: The higher, or NaN.
-        quote_kinds: How each row is quoted: one of `settings.QUOTES`.
+        quote_kinds: How each row is quoted: "price", "zero_yield", "cds_spread" and so on.
         values: The quotes themselves, as decimals.
         weights: The column `weight`, and 1 where there is none.
-        spreads: Rows of quoted spreads, with their bids and asks; NaN for any other quote.
+        spreads: The quoted spreads, their bids and their asks, as three rows. NaN for other quotes.
     """
 
     bid: np.ndarray
@@ -64,10 +64,12 @@ class Quotes(Book):
             elif isinstance(column, tuple) and name != "batches":
                 fields[name] = tuple(column[row] for row in rows)
         batches = []
-        for claim, own in self.batches:
-            places = np.searchsorted(own, chosen).clip(max=len(own) - 1)
-            if (held := own[places] == chosen).any():
-                batches.append(Batch(take_claims(claim, places[held]), np.flatnonzero(held)))
+        for claim, batch_rows in self.batches:
+            indices = np.searchsorted(batch_rows, chosen).clip(max=len(batch_rows) - 1)
+            if (in_batch := batch_rows[indices] == chosen).any():
+                batches.append(
+                    Batch(take_claims(claim, indices[in_batch]), np.flatnonzero(in_batch))
+                )
         return replace(self, batches=tuple(batches), **fields)
 
     def on_curve(self, curve: Curve | None, rate: float = 0.0) -> "Quotes":
@@ -80,8 +82,10 @@ class Quotes(Book):
             schedule = self.schedules[row]
             assert schedule is not None
             recovery = np.nan_to_num(self.recovery_rates[row], nan=STANDARD_RECOVERY)
-            terms = (self.spreads[side, row], self.coupons[row], recovery)
-            found[side, row] = quoted_upfront(schedule, *terms, discount, self.date)
+            spread = self.spreads[side, row]
+            found[side, row] = quoted_upfront(
+                schedule, spread, self.coupons[row], recovery, discount, self.date
+            )
         bid, ask = np.sort(found[1:], axis=0)
         return replace(self, prices=found[0], bid=bid, ask=ask)
 
@@ -104,7 +108,7 @@ def read_quotes(
         >>> quotes.prices.tolist(), quotes.reading.conventions["coupon frequency"]
         ([0.975], 'semiannual')
     """
-    quotes = quotes_of(source, settings or ReadSettings())
+    quotes = parse_quotes(source, settings or ReadSettings())
     if quotes.has_quoted_spreads and curve is None:
         quotes.reading.note(
             "quoted spreads are converted to upfronts with no discounting. Pass curve=."
@@ -114,27 +118,33 @@ def read_quotes(
     return quotes if curve is None else quotes.on_curve(curve)
 
 
-def quotes_of(source: Source, settings: ReadSettings, *, one_model: bool = False) -> Quotes:
+def parse_quotes(source: Source, settings: ReadSettings, *, one_model: bool = False) -> Quotes:
     """Read one date's quotes, and leave their doubts and notes in their `reading`.
 
-    If `one_model` is to fit them, rows of several issuers are warned of.
+    Pass `one_model` if a single model will be fitted, to get a note when there are several issuers.
     """
-    rows = usable_rows(one_curve(on_date(read_columns(source, settings), priced=True)), priced=True)
-    review_issuers(rows.columns, one_model=one_model)
-    return _quotes_in(rows)
+    columns = on_date(read_columns(source, settings), needs_quotes=True)
+    return _one_set(columns, one_model=one_model)
+
+
+def _one_set(columns: Columns, *, one_model: bool) -> Quotes:
+    """Return the quotes in rows that have one date."""
+    rows = usable_rows(one_curve(columns), needs_quotes=True)
+    count_issuers(rows.columns, one_model=one_model)
+    return _build_quotes(rows)
 
 
 def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[str, Quotes | None]:
     """Read separate quotes for each value under the header `by`, or for each "date".
 
-    The groups share one `Reading`. One with no usable row is None, unless it is a date: that is
-    taken for a holiday, and left out on the record.
+    The groups share one `Reading`. A group with no usable row is None. But a date with none is
+    taken to be a holiday: it is left out, and its rows are recorded as skipped.
     """
     columns = read_columns(source, settings)
     if "date" in columns and by.casefold() in ("date", columns.header("date").casefold()):
         groups = _by_date(columns)
     else:
-        columns = on_date(columns, priced=True)
+        columns = on_date(columns, needs_quotes=True)
         groups = _by_column(columns, by)
     if not any(groups.values()):
         raise NoRowsError(columns.reading)
@@ -144,28 +154,26 @@ def read_quote_groups(source: Source, settings: ReadSettings, by: str) -> dict[s
 
 def _by_date(columns: Columns) -> dict[str, Quotes | None]:
     groups: dict[str, Quotes | None] = {}
-    for day, places in _members(columns, row_dates(columns), "date").items():
+    for day, members in _rows_by_label(columns, row_dates(columns), "date").items():
         with suppress(NoRowsError):
-            own = one_curve(replace(columns, table=columns.table.take(places), date=day))
-            rows = usable_rows(own, priced=True)
-            review_issuers(rows.columns, one_model=True)
-            groups[str(day)] = _quotes_in(rows)
+            one_date = replace(columns, table=columns.table.take(members), date=day)
+            groups[str(day)] = _one_set(one_date, one_model=True)
     return groups
 
 
 def _by_column(columns: Columns, by: str) -> dict[str, Quotes | None]:
     """Read all the rows together, so that their units and conventions are judged once."""
-    place = columns.table.require(by, "--by")
-    members = _members(columns, columns.table.column(place), by)
-    for places in members.values() if columns.wide else ():
-        one_curve(replace(columns, table=columns.table.take(places)))
-    rows = usable_rows(columns.select(columns.table.column(place)), priced=True)
-    quotes = _quotes_in(rows)
-    usable = _members(rows.columns, rows.columns.table.column(place), by)
+    index = columns.table.require(by, "--by")
+    members = _rows_by_label(columns, columns.table.column(index), by)
+    for indices in members.values() if columns.wide else ():
+        one_curve(replace(columns, table=columns.table.take(indices)))
+    rows = usable_rows(columns.select(columns.table.column(index)), needs_quotes=True)
+    quotes = _build_quotes(rows)
+    usable = _rows_by_label(rows.columns, rows.columns.table.column(index), by)
     return {label: quotes._take(usable[label]) if label in usable else None for label in members}
 
 
-def _members(columns: Columns, labels: Sequence[Any], name: str) -> dict[Any, list[int]]:
+def _rows_by_label(columns: Columns, labels: Sequence[Any], name: str) -> dict[Any, list[int]]:
     """Return the rows that have each label. Those that have none are skipped."""
     columns.skip([None if label else f"no {name}" for label in labels])
     members = defaultdict(list)
@@ -175,11 +183,11 @@ def _members(columns: Columns, labels: Sequence[Any], name: str) -> dict[Any, li
     return members
 
 
-def _quotes_in(rows: Rows) -> Quotes:
-    fields, quoted = assemble(rows, priced=True)
-    weights = np.nan_to_num(
-        rows.columns.with_units("weight", ("percent", "currency"), large=True)[0], nan=1.0
-    )
+def _build_quotes(rows: Rows) -> Quotes:
+    book, quoted = build_book(rows, needs_quotes=True)
+    weights, _ = rows.columns.with_units("weight", ("percent", "currency"), may_be_large=True)
+    weights = np.nan_to_num(weights, nan=1.0)
     rows.columns.require("weight", weights >= 0, "is negative. Give 0 to leave the quote out.")
     kinds = tuple(rows.quotes.tolist())
-    return Quotes(**fields | quoted, quote_kinds=kinds, weights=weights).on_curve(None)
+    quotes = Quotes(**vars(book), **quoted._asdict(), quote_kinds=kinds, weights=weights)
+    return quotes.on_curve(None)

@@ -1,7 +1,7 @@
-"""The rows of a table that describe an instrument in full."""
+"""Classifying a table's rows, and skipping those that do not describe an instrument in full."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -10,8 +10,8 @@ from rsjax.io.columns.quote_columns import name_quote_columns
 from rsjax.io.columns.stated_conventions import with_compounding
 from rsjax.io.columns.typed import Columns
 from rsjax.io.features import FIXED_TO_FLOAT
-from rsjax.io.instruments.bond_features import check_named_features, with_horizons
-from rsjax.io.instruments.implied import with_found_columns, with_implied_terms
+from rsjax.io.instruments.bond_features import check_named_features, finite_maturities
+from rsjax.io.instruments.implied import with_columns_by_content, with_implied_terms
 from rsjax.io.instruments.kinds import Kind, describe_rows, quotes_of_rows
 from rsjax.io.instruments.review.assumptions import note_assumptions
 from rsjax.io.instruments.review.unused import note_unused
@@ -25,12 +25,14 @@ class NoQuotesError(TableError):
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows of one date, with what each is, when it ends and how it is quoted, if at all.
+    """Instruments on one valuation date: what each is, when it matures and how it is quoted.
 
     Attributes:
-        quotes: The kind of each row's quote, or "".
-        sides: The same, for rows whose bid and ask are of that kind.
-        beside_bonds: Whether the table that these rows come from holds coupon bonds.
+        years: The time to each maturity.
+        dates: Each maturity date, or None if the maturity is a tenor.
+        quotes: Each row's kind of quote, such as "price", or "" if it has none.
+        bid_ask_quotes: The same for rows whose bid and ask are of that kind, and "" for the rest.
+        has_coupon_bonds: Whether the whole table has any, even if these rows do not.
     """
 
     columns: Columns
@@ -38,64 +40,78 @@ class Rows:
     years: np.ndarray
     dates: list[datetime.date | None]
     quotes: np.ndarray
-    sides: np.ndarray
-    beside_bonds: bool
+    bid_ask_quotes: np.ndarray
+    has_coupon_bonds: bool
 
     def __len__(self) -> int:
         return len(self.kinds)
 
     def select(self, chosen: np.ndarray) -> "Rows":
         """Return the rows for which `chosen` is true."""
-        kinds = list(compress(self.kinds, chosen))
-        dates = list(compress(self.dates, chosen))
-        years = self.years[chosen]
-        quotes = self.quotes[chosen]
-        sides = self.sides[chosen]
-        columns = self.columns.select(chosen)
-        return Rows(columns, kinds, years, dates, quotes, sides, self.beside_bonds)
+        return replace(
+            self,
+            columns=self.columns.select(chosen),
+            kinds=list(compress(self.kinds, chosen)),
+            years=self.years[chosen],
+            dates=list(compress(self.dates, chosen)),
+            quotes=self.quotes[chosen],
+            bid_ask_quotes=self.bid_ask_quotes[chosen],
+        )
 
 
-def usable_rows(columns: Columns, *, priced: bool) -> Rows:
-    """Describe the rows, and skip those that have matured or lack a value that they need."""
-    columns = with_found_columns(name_quote_columns(columns, priced=priced), priced)
-    kinds = describe_rows(columns, priced=priced)
-    columns.record()
+def usable_rows(columns: Columns, *, needs_quotes: bool) -> Rows:
+    """Classify the rows, and skip those that have matured or lack a value that they need.
+
+    `needs_quotes` is true for a table of quotes, and false for one of holdings.
+    """
+    columns = name_quote_columns(columns, needs_quotes=needs_quotes)
+    columns = with_columns_by_content(columns, needs_quotes)
+    kinds = describe_rows(columns, needs_quotes=needs_quotes)
+    columns.record_headers()
     families = np.array([kind.family for kind in kinds])
     columns = with_compounding(with_implied_terms(columns, families))
-    maturities = with_horizons(columns, kinds)
-    quotes, sides = map(np.array, quotes_of_rows(columns, kinds))
-    has_bonds = bool(np.isin(families, ("bond", "par")).any())
-    years = np.array([maturity.years for maturity in maturities])
-    rows = Rows(columns, kinds, years, [m.date for m in maturities], quotes, sides, has_bonds)
-    if priced and not (quotes != "").any() and not _has_quote_column(columns):
-        wanted = columns.settings.quote or "price, zero_yield, par_yield or cds_spread"
-        sided = ", or say what the bid and ask are with --quote" * ("bid" in columns)
-        fault = columns.reading.error(
-            f"none of the headers {columns.table.listed()} gives a {wanted}. Name one with "
-            f"--column NAME=HEADER{sided}."
-        )
-        raise NoQuotesError(str(fault), columns.reading)
-    faults = _faults(rows, priced)
-    reasons = np.select(list(faults.values()), list(faults), "")
-    if columns.wide:
-        reasons = np.where(
-            reasons == "", "", reasons + " for " + np.array(columns.cells("maturity"))
-        )
+    maturities = finite_maturities(columns, kinds)
+    quotes, bid_ask_quotes = quotes_of_rows(columns, kinds)
+    rows = Rows(
+        columns=columns,
+        kinds=kinds,
+        years=np.array([maturity.years for maturity in maturities]),
+        dates=[maturity.date for maturity in maturities],
+        quotes=np.array(quotes),
+        bid_ask_quotes=np.array(bid_ask_quotes),
+        has_coupon_bonds=bool(np.isin(families, ("bond", "par")).any()),
+    )
+    if needs_quotes and not any(quotes):
+        _require_quote_column(columns)
+    unusable = _reasons_to_skip(rows, needs_quotes)
+    reasons = np.select(list(unusable.values()), list(unusable), "")
+    usable = reasons == ""
+    if columns.wide:  # A line of a wide table holds several quotes, so say which is skipped.
+        reasons = np.where(usable, "", reasons + " for " + np.array(columns.cells("maturity")))
     columns.skip(reasons.tolist())
-    rows = rows.select(reasons == "")
+    rows = rows.select(usable)
     check_named_features(rows.columns)
-    note_unused(rows.columns, families[reasons == ""], rows.years, priced)
-    note_assumptions(rows.columns, rows.kinds, priced)
+    note_unused(rows.columns, families[usable], rows.years, needs_quotes)
+    note_assumptions(rows.columns, rows.kinds, needs_quotes)
     return rows
 
 
-def _has_quote_column(columns: Columns) -> bool:
+def _require_quote_column(columns: Columns) -> None:
+    """Raise `NoQuotesError` if the table has no column for the kind of quote that is wanted."""
     wanted = columns.settings.quote
-    return any(name in columns for name in ((wanted,) if wanted else QUOTES))
+    if any(name in columns for name in ((wanted,) if wanted else QUOTES)):
+        return
+    names = wanted or "price, zero_yield, par_yield or cds_spread"
+    alternative = ", or say what the bid and ask are with --quote" if "bid" in columns else ""
+    error = columns.reading.error(
+        f"none of the headers {columns.table.listed()} gives a {names}. Name one with "
+        f"--column NAME=HEADER{alternative}."
+    )
+    raise NoQuotesError(str(error), columns.reading)
 
 
-def _faults(rows: Rows, priced: bool) -> dict[str, np.ndarray]:
-    """Mark the rows that each reason rules out."""
+def _reasons_to_skip(rows: Rows, needs_quotes: bool) -> dict[str, np.ndarray]:
+    """Map each reason for skipping a row to the rows that it applies to. The first is reported."""
     columns = rows.columns
     family = np.array([kind.family for kind in rows.kinds])
     dated = np.array([day is not None for day in rows.dates])
@@ -107,20 +123,21 @@ def _faults(rows: Rows, priced: bool) -> dict[str, np.ndarray]:
     barrier = np.array([kind.style == "barrier" for kind in rows.kinds])
     zero = np.array([kind.style == "zero" for kind in rows.kinds])
     no_coupon = lacks("coupon", "margin", "coupon_schedule") & ~zero
-    no_spread = lacks("cds_spread") & (rows.sides != "cds_spread")
-    unswitched = ~lacks("margin") & ~lacks("coupon") & lacks("reset_date")
-    unswitched &= unswitched.any() and columns.says(FIXED_TO_FLOAT)
+    no_spread = lacks("cds_spread") & (rows.bid_ask_quotes != "cds_spread")
+    no_reset = ~lacks("margin") & ~lacks("coupon") & lacks("reset_date")
+    no_reset &= no_reset.any() and columns.mentions(FIXED_TO_FLOAT)
     remedy = "write 0 if there is none" if "coupon" in columns else "pass --column coupon=HEADER"
     return {
         "no maturity": np.isnan(rows.years),
-        "matured": (rows.years <= 0) & (dated | priced | np.isin(family, ("bond", "par", "cds"))),
-        "no quote": (rows.quotes == "") & (priced | (family == "par")),
+        "matured": (rows.years <= 0)
+        & (dated | needs_quotes | np.isin(family, ("bond", "par", "cds"))),
+        "no quote": (rows.quotes == "") & (needs_quotes | (family == "par")),
         f"no coupon; {remedy}": (family == "bond") & no_coupon,
-        "fixed to floating, with no `reset_date`": unswitched,
+        "fixed to floating, with no `reset_date`": no_reset,
         "no CDS spread or coupon": (family == "cds") & lacks("coupon") & no_spread,
         "no spot": (family == "option") & lacks("spot"),
         "no strike": (family == "option") & lacks("strike"),
         "no barrier level": barrier & lacks("barrier"),
         "no exercise times or frequency": bermudan & lacks("times", "frequency"),
-        "no position": lacks("position") & ("position" in columns and not priced),
+        "no position": lacks("position") & ("position" in columns and not needs_quotes),
     }

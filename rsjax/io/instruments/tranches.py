@@ -16,7 +16,7 @@ POOL_KINDS = ("tranche", "nth_to_default")
 
 
 class PoolTerms(NamedTuple):
-    """Each swap's kind, and its terms, which are NaN where it has none."""
+    """Each swap's kind and pool terms, with NaN where it has none. `order` is the n of nth."""
 
     kinds: np.ndarray
     attachment: np.ndarray
@@ -25,7 +25,7 @@ class PoolTerms(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns, converted: np.ndarray) -> "PoolTerms":
-        """Read and check them. The spreads of the `converted` rows are quoted ones."""
+        """Read and check the terms. `converted` marks the rows that have quoted spreads."""
         blank = np.full(len(columns), np.nan)
         low, high = (
             read_rates(columns, name, name) if name in columns else blank
@@ -34,29 +34,24 @@ class PoolTerms(NamedTuple):
         order = columns.numbers("nth") if "nth" in columns else blank
         tranches = ~np.isnan(low) | ~np.isnan(high)
         baskets = ~np.isnan(order)
-        named = [bool(re.search("tranche|basket", fold(cell))) for cell in columns.cells("kind")]
-        whole = (order >= 1) & (order % 1 == 0)
-        for name, holds, complaint in (
-            (
-                "kind",
-                ~np.array(named) | tranches | baskets,
-                "needs attachment and detachment, or nth.",
-            ),
-            (
-                "attachment",
-                ~tranches | (low >= 0),
-                "is not 0 or more. A tranche needs both points.",
-            ),
-            ("detachment", ~tranches | (high > low), "is not above the attachment."),
-            ("nth", ~baskets | whole, "is not a whole number. Give 1 for the first to default."),
-            ("nth", ~(baskets & tranches), "is given for a tranche. Empty one or the other."),
-            (
-                "cds_spread",
-                ~(converted & (baskets | (high - low < 1))),
-                "is a quoted spread, and only the index has one. Give the upfront.",
-            ),
-        ):
-            columns.require(name, holds, complaint)
+        kinds = columns.cells("kind")
+        named = np.array([bool(re.search("tranche|basket", fold(cell))) for cell in kinds])
+        is_whole = (order >= 1) & (order % 1 == 0)
+        require = columns.require
+        require("kind", ~named | tranches | baskets, "needs attachment and detachment, or nth.")
+        require(
+            "attachment", ~tranches | (low >= 0), "is not 0 or more. A tranche needs both points."
+        )
+        require("detachment", ~tranches | (high > low), "is not above the attachment.")
+        require(
+            "nth", ~baskets | is_whole, "is not a whole number. Give 1 for the first to default."
+        )
+        require("nth", ~(baskets & tranches), "is given for a tranche. Empty one or the other.")
+        require(
+            "cds_spread",
+            ~(converted & (baskets | (high - low < 1))),
+            "is a quoted spread, and only the index has one. Give the upfront.",
+        )
         return cls(np.select([tranches, baskets], POOL_KINDS, "cds"), low, high, order)
 
     def claim(self, rows: np.ndarray, **premium: Any) -> Claim:
@@ -68,10 +63,11 @@ class PoolTerms(NamedTuple):
         return CDS(**premium)
 
     def labels(self) -> list[str]:
-        """Return what tells apart swaps on a pool that have the same maturity."""
-        return [
-            {"tranche": f" {100 * low:g}-{100 * high:g}%", "nth_to_default": f" n={n:g}"}.get(
-                kind, ""
-            )
-            for kind, low, high, n in zip(*self, strict=True)
-        ]
+        """Return text that distinguishes swaps of one maturity, such as " 3-6%" or " n=2"."""
+        labels = []
+        for kind, low, high, order in zip(*self, strict=True):
+            if kind == "tranche":
+                labels.append(f" {100 * low:g}-{100 * high:g}%")
+            else:
+                labels.append(f" n={order:g}" if kind == "nth_to_default" else "")
+        return labels

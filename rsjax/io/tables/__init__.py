@@ -1,1 +1,1 @@
-"""Bytes to cells of text, and back."""
+"""Files of any format as headers and rows of text, and the writing of tables."""

@@ -13,8 +13,7 @@ import numpy as np
 from rsjax.errors import InputError
 from rsjax.extras import require
 from rsjax.io.settings import ReadSettings
-from rsjax.io.tables import delimited as text
-from rsjax.io.tables import sheets
+from rsjax.io.tables import delimited, sheets
 from rsjax.io.tables.table import read_dialect, read_table
 
 LONGEST_LINE = 1 << 22
@@ -32,9 +31,11 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows. Their cells are split on demand, so passing over a block is cheap.
+    """Consecutive rows. They are split into cells on demand, so skipping a block is cheap.
 
-    Rows count from 1 below the header, blank ones left out. `lines` are as an editor counts them.
+    Attributes:
+        rows: Their numbers, from 1 below the header, not counting blank rows.
+        lines: Their lines in the file, as an editor counts them. Parquet has none.
     """
 
     rows: range
@@ -42,7 +43,7 @@ class Block:
     cells: Callable[[], Cells]
 
 
-class LongTable(NamedTuple):
+class StreamedTable(NamedTuple):
     """A table's headers, its number of rows if known, and `blocks(size)`, which reads it."""
 
     headers: list[str]
@@ -50,25 +51,25 @@ class LongTable(NamedTuple):
     blocks: Callable[[int], Iterator[Block]]
 
 
-def open_table(path: Path, settings: ReadSettings, is_header: text.IsHeader) -> LongTable:
+def open_table(path: Path, settings: ReadSettings, is_header: delimited.IsHeader) -> StreamedTable:
     """Find the header of a text, Parquet or workbook file, as `read_table` does."""
-    form = text.file_format(path)
+    form = delimited.file_format(path)
     if form == "parquet":
         with sheets.open_parquet(path) as file:
             shape = (file.schema_arrow.names, file.metadata.num_rows)
-        return LongTable(*shape, partial(_parquet_blocks, path))
+        return StreamedTable(*shape, partial(_parquet_blocks, path))
     if form == "workbook":
         table = read_table(path, ReadSettings(), is_header)
         table.reading.refuse_doubts()
         blocks = partial(_table_blocks, table.rows, table.lines)
-        return LongTable(table.headers, len(table.rows), blocks)
+        return StreamedTable(table.headers, len(table.rows), blocks)
     dialect = read_dialect(path, settings, is_header)
-    return LongTable(dialect.headers, None, partial(_text_blocks, path, dialect))
+    return StreamedTable(dialect.headers, None, partial(_text_blocks, path, dialect))
 
 
-def _text_blocks(path: Path, dialect: text.Dialect, size: int) -> Iterator[Block]:
-    """Take each line for a row, so that a stray quotation mark spoils one row and no more."""
-    blank = dialect.delimiter + ' \t\n"\x1a'
+def _text_blocks(path: Path, dialect: delimited.Dialect, size: int) -> Iterator[Block]:
+    """Read one row per line, so that a stray quotation mark can affect only its own row."""
+    blank = dialect.delimiter + ' \t\n"\x1a'  # \x1a is the end-of-file mark of DOS.
     with path.open(encoding=dialect.encoding, errors="replace") as file:
         lines = enumerate(iter(partial(file.readline, LONGEST_LINE), ""), 1)
         filled = (pair for pair in islice(lines, dialect.line, None) if pair[1].strip(blank))
@@ -81,7 +82,8 @@ def _text_blocks(path: Path, dialect: text.Dialect, size: int) -> Iterator[Block
             start += len(rows)
 
 
-def _split(lines: Sequence[str], dialect: text.Dialect) -> Cells:
+def _split(lines: Sequence[str], dialect: delimited.Dialect) -> Cells:
+    """Split lines into columns, by `str.split` where that is enough, since it is much faster."""
     width = len(dialect.headers)
     delimiter = dialect.delimiter
     cells: list[str] = []
@@ -89,14 +91,15 @@ def _split(lines: Sequence[str], dialect: text.Dialect) -> Cells:
     for index, line in enumerate(lines):
         row = line.rstrip("\n").split(delimiter)
         if len(row) != width or '"' in line:
-            row, fault = _split_with_care(line.strip(" \n\x1a"), delimiter, width)
+            row, fault = _split_as_csv(line.strip(" \n\x1a"), delimiter, width)
             if fault:
                 faults[index] = fault
         cells += row
     return Cells([cells[column::width] for column in range(width)], faults)
 
 
-def _split_with_care(line: str, delimiter: str, width: int) -> tuple[list[str], str | None]:
+def _split_as_csv(line: str, delimiter: str, width: int) -> tuple[list[str], str | None]:
+    """Return exactly `width` cells of a line, and what is wrong with it, if anything."""
     try:
         row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:

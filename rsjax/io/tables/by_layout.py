@@ -1,4 +1,4 @@
-"""Reading a table by the layout that is for it, if the settings have any."""
+"""Reading a table by a saved layout, if the settings name one for its role."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,45 +14,50 @@ from rsjax.io.tables.table import Source, Table, read_table
 T = TypeVar("T")
 
 
-class ChangedError(TableError):
+class LayoutMismatchError(TableError):
     """A table's columns are not those of a layout."""
 
 
-def by_layout(role: str, settings: ReadSettings, read: Callable[[ReadSettings], T]) -> T:
-    """Call `read` with each layout for this role in force, until one has the table's columns."""
+def read_with_layout(role: str, settings: ReadSettings, read: Callable[[ReadSettings], T]) -> T:
+    """Call `read` with each layout for this role in turn, until one matches the table.
+
+    If there is no layout for the role, `read` is called with the settings as they are.
+    """
     layouts = [layout for layout in map(load_layout, settings.layouts) if layout.serves(role)]
     faults = []
     for layout in layouts:
         try:
-            return read(_in_force(layout, settings))
-        except ChangedError as error:
+            return read(_with_layout(layout, settings))
+        except LayoutMismatchError as error:
             faults.append(error)
     if faults:
         raise faults[0] if len(faults) == 1 else InputError("\n".join(map(str, faults)))
     return read(settings)
 
 
-def read_own_table(source: Source, settings: ReadSettings, is_header: IsHeader) -> Table:
-    """Read a table, and check it against any layout in force."""
-    layout = settings.layout_in_force
+def read_checked_table(source: Source, settings: ReadSettings, is_header: IsHeader) -> Table:
+    """Read a table, and check its headers against the active layout, if there is one."""
+    layout = settings.active_layout
     known = {*layout.headers[0]} if layout else set()
-    # A header with most of a layout's names is found even if the one that marks it has changed.
-    table = read_table(
-        source, settings, lambda cells: is_header(cells) or 2 * len(known & {*cells}) > len(known)
-    )
+
+    def is_header_or_like_layout(cells: Sequence[str]) -> bool:
+        # A renamed key column should give "the columns have changed", and not "no header".
+        return is_header(cells) or 2 * len(known & {*cells}) > len(known)
+
+    table = read_table(source, settings, is_header_or_like_layout)
     if layout:
         check_columns(table.reading.source, layout, table.reading.headers)
         table.reading.use("layout", layout.path)
-        table.reading.layout = layout.settled
-    table.reading.named = settings.column_headers
-    table.reading.settled |= settings.layout_flags
+        table.reading.layout = layout.resolved
+    table.reading.column_headers = settings.column_headers
+    table.reading.resolved |= settings.layout_flags
     return table
 
 
 def without_ignored(table: Table, settings: ReadSettings) -> Table:
     """Hide the columns that --column ignore=HEADER or a layout names."""
-    places = map(table.find, settings.ignored_headers)
-    table.reading.ignored += [table.headers[n] for n in places if n is not None]
+    indices = map(table.find, settings.ignored_headers)
+    table.reading.ignored += [table.headers[n] for n in indices if n is not None]
     return table.without([n for n, h in enumerate(table.headers) if h in table.reading.ignored])
 
 
@@ -60,15 +65,15 @@ def check_columns(source: str, layout: Layout, headers: Sequence[Sequence[str]])
     """Refuse a table, or one joined to it, whose headers are not the layout's."""
     if changes := layout.changes(headers):
         which = "a table joined to it" if layout.changes(headers[:1]) != changes else "it"
-        raise ChangedError(
+        raise LayoutMismatchError(
             f"{source}: its columns are not those of the layout {layout.path}: {which} {changes}. "
             "Check the file, and save its own layout with rsjax inspect --save-layout. A command "
             "takes --layout once for each table."
         )
 
 
-def _in_force(layout: Layout, settings: ReadSettings) -> ReadSettings:
-    """Return the settings with a layout's in place of those that no flag gives."""
+def _with_layout(layout: Layout, settings: ReadSettings) -> ReadSettings:
+    """Return the settings with a layout's values filled in, where no flag overrides them."""
     flags = {
         name: value
         for name, value in layout.flags.items()
@@ -78,7 +83,7 @@ def _in_force(layout: Layout, settings: ReadSettings) -> ReadSettings:
     kept = {*renamed, *settings.ignored_headers}
     columns = [f"{name}={header}" for name, header in layout.columns.items() if header not in kept]
     columns += [f"ignore={header}" for header in layout.ignored if header not in renamed]
-    # A scenario's columns have the names of a model's numbers, and their own flag.
+    # A scenario table's columns are named by --scenario-column, and not by --column.
     columns = [] if layout.role == "scenarios" else columns
     where = (*layout.where, *settings.where)
     try:

@@ -1,4 +1,4 @@
-"""Text files: their size, their encoding, their delimiter and where their header is."""
+"""Text tables: checking their size, and finding their encoding, delimiter and header."""
 
 import codecs
 import csv
@@ -15,14 +15,17 @@ from rsjax.text.dates import is_date, parse_tenor
 from rsjax.text.numbers import is_missing, parse_number
 
 MAX_BYTES = 200_000_000
+# The header is looked for in this much of the start of a file.
 HEAD_BYTES = 1 << 20
 HEAD_ROWS = 200
 LEGACY_ENCODINGS = ("cp1252", "latin-1")
 DELIMITERS = (",", ";", "\t", "|", " ")
 
 IsHeader = Callable[[Sequence[str]], bool]
+"""Tells whether a row's cells are the column names of the kind of table that is being read."""
 
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -33,7 +36,7 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class Dialect:
-    """How a text table is written. Its rows follow `line`, the header's, counted from 1."""
+    """How a text table is written. `line` is the header's last line, counted from 1."""
 
     encoding: str
     delimiter: str
@@ -59,6 +62,7 @@ def file_format(path: str | Path) -> str:
     start = read_bytes(path, 4)
     if start == b"PAR1":
         return "parquet"
+    # xlsx, xlsb and ods are zip archives, and xls is an OLE2 container.
     return "workbook" if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else "text"
 
 
@@ -73,10 +77,11 @@ def check_size(path: str | Path, size: int | None = None, limit: int = MAX_BYTES
 
 
 def detect_encoding(data: bytes) -> str:
-    """Name the encoding of a file that starts with `data`: Unicode if it can be, else Western."""
-    for mark, encoding in _MARKS:
+    """Guess an encoding from a file's first bytes: Unicode if they fit it, or else Western."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
+    # In UTF-16 with no mark, every other byte of ASCII text is 0.
     even, odd = data[:512:2], data[1:512:2]
     if odd and 2 * max(even.count(0), odd.count(0)) > len(odd):
         return "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
@@ -101,7 +106,7 @@ def read_text(
 
 
 def split_rows(path: str | Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line on which each row ends and its trimmed cells. A space means any spacing."""
+    """Yield each row's last line and its cells. The delimiter " " means any run of spaces."""
     lines = io.StringIO(text, newline=None)
     if delimiter == " ":
         yield from ((n, _split_spaced(line.strip())) for n, line in enumerate(lines, 1))
@@ -110,9 +115,8 @@ def split_rows(path: str | Path, text: str, delimiter: str) -> Iterator[tuple[in
     start = 1
     try:
         for cells in reader:
-            if reader.line_num > start and any(
-                _swallowed(cell, delimiter, cells) for cell in cells
-            ):
+            spans_lines = reader.line_num > start
+            if spans_lines and any(_holds_other_rows(cell, delimiter, cells) for cell in cells):
                 raise csv.Error("a quotation mark opens and is not closed")
             yield reader.line_num, [cell.strip() for cell in cells]
             start = reader.line_num + 1
@@ -121,44 +125,45 @@ def split_rows(path: str | Path, text: str, delimiter: str) -> Iterator[tuple[in
 
 
 def find_header(rows: Iterable[Sequence[str]], is_header: IsHeader) -> int | None:
-    """Return the position of the header: the fullest candidate before the numbers begin."""
+    """Return the index of the header: the candidate with the most cells before the data begin."""
     best = None
-    most = 0
-    for position, cells in enumerate(islice(rows, HEAD_ROWS)):
+    best_width = 0
+    for index, cells in enumerate(islice(rows, HEAD_ROWS)):
         filled = [cell for cell in cells if not is_missing(cell)]
-        if filled and not re.match(r"#\s*\w+:", filled[0]) and is_header(cells):
-            if len(filled) > most:
-                best = position
-                most = len(filled)
-        elif most > 2 or (most and len(filled) >= most and any(map(parse_number, filled))):
+        is_comment = bool(filled) and re.match(r"#\s*\w+:", filled[0])  # "# Source: ..."
+        if filled and not is_comment and is_header(cells):
+            if len(filled) > best_width:
+                best = index
+                best_width = len(filled)
+            continue
+        # A candidate of one or two cells may be a title, so search on until data follow it.
+        is_data = len(filled) >= best_width > 0 and any(map(parse_number, filled))
+        if best_width > 2 or is_data:
             break
     return best
 
 
 def find_delimiter(path: str | Path, text: str, is_header: IsHeader) -> tuple[str, int] | None:
-    """Return the delimiter that gives the fullest header, and that header's row."""
+    """Return the delimiter that gives the widest header, and the index of that header's row."""
     found: list[tuple[int, str, int]] = []
     for delimiter in DELIMITERS:
+        if delimiter == " " and found:
+            break  # Spaces also separate words, so they are the last resort.
         rows = []
         with suppress(InputError):  # The rows up to a fault may still hold the header.
             for _, cells in islice(split_rows(path, text[:HEAD_BYTES], delimiter), HEAD_ROWS):
                 rows.append(cells)
         if delimiter == " ":
-            # Spaces part words too, so they are the last resort, and need numbers to follow.
-            rows = (
-                []
-                if found
-                else [row if _heads(row, below) else [] for row, below in pairwise(rows)]
-            )
+            rows = [row if _could_be_header(row, below) else [] for row, below in pairwise(rows)]
         if found and max(map(len, rows), default=0) <= max(found)[0]:
-            continue  # No header here could be fuller.
-        if (position := find_header(rows, is_header)) is not None:
-            found.append((len(rows[position]), delimiter, position))
+            continue  # This delimiter cannot give a wider header.
+        if (index := find_header(rows, is_header)) is not None:
+            found.append((len(rows[index]), delimiter, index))
     if not found:
         return None
-    width, delimiter, position = max(found, key=lambda entry: entry[0])
+    width, delimiter, index = max(found, key=lambda entry: entry[0])
     # A single column has no delimiter, and a comma in it belongs to a number or a date.
-    return delimiter if width > 1 else "\t", position
+    return delimiter if width > 1 else "\t", index
 
 
 def _decode(path: str | Path, data: bytes, encoding: str | None, whole: bool) -> tuple[str, str]:
@@ -179,28 +184,31 @@ def _decode(path: str | Path, data: bytes, encoding: str | None, whole: bool) ->
 
 
 def _split_spaced(line: str) -> list[str]:
-    """Part columns at runs of spaces if there are any, which keeps "1 Mo" whole."""
+    """Split at runs of two or more spaces if the line has any, which keeps "1 Mo" whole."""
     return re.split(r"\s{2,}", line) if "  " in line else line.split()
 
 
-def _heads(row: Sequence[str], below: Sequence[str]) -> bool:
+def _could_be_header(row: Sequence[str], below: Sequence[str]) -> bool:
+    """Tell whether a row is followed by one of the same width that holds a number."""
     return len(row) == len(below) and any(map(parse_number, below))
 
 
-def _swallowed(cell: str, delimiter: str, cells: Sequence[str]) -> bool:
-    """Tell whether a cell that spans lines holds other rows, and not a remark of its own."""
-    rest = cell.partition("\n")[2]
-    rows = [[part.strip() for part in line.split(delimiter)] for line in rest.splitlines()]
-    if rest.endswith("\n") and cell is cells[-1]:  # It may run on to the end of the file.
+def _holds_other_rows(cell: str, delimiter: str, cells: Sequence[str]) -> bool:
+    """Tell whether a quoted cell that spans lines has taken in later rows of the table.
+
+    A stray quotation mark does that, and those rows would be lost in silence. But a cell may also
+    hold a remark of several lines. So this asks whether the later lines look like data.
+    """
+    later_text = cell.partition("\n")[2]
+    rows = [[part.strip() for part in line.split(delimiter)] for line in later_text.splitlines()]
+    if later_text.endswith("\n") and cell is cells[-1]:  # It may run to the end of the file.
         return any(looks_like_data(part) for row in rows for part in row)
-    return any(
-        len(row) >= max(len(cells), 2) and 3 * sum(map(looks_like_data, row)) >= len(row)
-        for row in rows
-    ) or (
-        len(cells) > 1
-        and rest.count(delimiter) >= len(cells) - 1
-        and any(map(looks_like_data, cells))
-    )
+    for row in rows:
+        is_full_width = len(row) >= max(len(cells), 2)
+        if is_full_width and 3 * sum(map(looks_like_data, row)) >= len(row):
+            return True
+    has_a_rows_delimiters = len(cells) > 1 and later_text.count(delimiter) >= len(cells) - 1
+    return has_a_rows_delimiters and any(map(looks_like_data, cells))
 
 
 def looks_like_data(cell: str) -> bool:

@@ -15,15 +15,15 @@ _SUMMARY = re.compile(r"(grand |sub-? ?)?totals?\b|(sum|average|mean|median|mini
 def check_one_header(table: Table, key: int, is_header: IsHeader, *, wide: bool) -> None:
     """Refuse a second table, whose rows would be read under the first one's header.
 
-    `key` is the column of maturities, or in a wide table that of a tenor.
+    `key` is the index of the column of maturities, or in a wide table that of a tenor.
     """
     is_data = parse_number if wide else looks_like_data
-    sound = {cell for cell in {row[key] for row in table.rows} if is_data(cell)}
-    last = max((n for n, row in enumerate(table.rows) if row[key] in sound), default=0)
+    valid_keys = {cell for cell in {row[key] for row in table.rows} if is_data(cell)}
+    last = max((n for n, row in enumerate(table.rows) if row[key] in valid_keys), default=0)
     for line, row in zip(table.lines[:last], table.rows, strict=False):
-        if row[key] in sound or sum(map(bool, row)) < 2 or any(map(parse_number, row)):
+        if row[key] in valid_keys or sum(map(bool, row)) < 2 or any(map(parse_number, row)):
             continue
-        if is_header(row) and not all(map(_repeats, row, table.headers)):
+        if is_header(row) and not all(map(_repeats_header, row, table.headers)):
             raise table.reading.error(
                 "a second table starts here, with other headers. Give it a file or a sheet of its "
                 "own, or put all the columns under one header.",
@@ -31,23 +31,32 @@ def check_one_header(table: Table, key: int, is_header: IsHeader, *, wide: bool)
             )
 
 
-def without_remarks(table: Table, key: int, name: str) -> Table:
-    """Skip the rows that are no instrument. One that merely has a bad cell is kept, and refused."""
-    cells = {row[key] for row in table.rows}
-    sound = {cell for cell in cells if looks_like_data(cell) or PERPETUAL.fullmatch(fold(cell))}
+def without_non_data_rows(table: Table, key: int, name: str) -> Table:
+    """Skip headings, totals, footers, and rows with nothing in column `key`.
 
-    def sums_up(row: list[str]) -> bool:
-        """A last row may add up the maturities too, but Total is also an issuer's name."""
+    That column holds maturities or dates, and messages call it `name`. A row of data with a bad
+    cell there is kept, so that it is refused later and not dropped.
+    """
+    cells = {row[key] for row in table.rows}
+    valid_keys = {
+        cell for cell in cells if looks_like_data(cell) or PERPETUAL.fullmatch(fold(cell))
+    }
+
+    def is_total(row: list[str]) -> bool:
+        """Tell whether a row is a total that sums the maturities too.
+
+        Total is also an issuer's name, so a label that other rows share does not count.
+        """
         label = next(filter(None, row))
         if not (_SUMMARY.fullmatch(fold(label).rstrip(":")) and parse_number(row[key])):
             return False
         return sum(label in other for other in table.rows) == 1
 
-    data = (n for n in reversed(range(len(table.rows))) if table.rows[n][key] in sound)
-    last = next((n for n in data if not sums_up(table.rows[n])), -1)
+    data_rows = (n for n in reversed(range(len(table.rows))) if table.rows[n][key] in valid_keys)
+    last = next((n for n in data_rows if not is_total(table.rows[n])), -1)
 
     def reason(n: int, row: list[str]) -> str | None:
-        if row[key] in sound:
+        if row[key] in valid_keys:
             return "a total" if n > last else None
         filled = [cell for cell in row if cell]
         if filled and _SUMMARY.match(fold(filled[0])):
@@ -55,8 +64,8 @@ def without_remarks(table: Table, key: int, name: str) -> Table:
         if is_missing(row[key]):
             return f"no {name}" if len(filled) > 1 or row[key] else "a heading or a footer"
         words_only = not any(map(looks_like_data, filled)) and not filled[0][0].isdigit()
-        remark = filled[0].startswith(("#", "*", "//")) or filled[0].endswith(":")
-        if remark or (words_only and (len(row) > 1 or n > last)):
+        is_remark = filled[0].startswith(("#", "*", "//")) or filled[0].endswith(":")
+        if is_remark or (words_only and (len(row) > 1 or n > last)):
             return "a heading or a footer"
         return None
 
@@ -64,7 +73,10 @@ def without_remarks(table: Table, key: int, name: str) -> Table:
 
 
 def without_total(table: Table) -> Table:
-    """Skip a last row that is called a total and adds up a column, as Total is also an issuer."""
+    """Skip a last row that is labelled as a total and equals the sum of some column.
+
+    The label alone is not enough, because Total is also an issuer's name.
+    """
     if len(table.rows) < 3 or not _SUMMARY.match(fold(next(filter(None, table.rows[-1]), ""))):
         return table
     for column in zip(*table.rows, strict=True):
@@ -74,8 +86,8 @@ def without_total(table: Table) -> Table:
     return table
 
 
-def _repeats(cell: str, header: str) -> bool:
-    """Tell whether a cell says no more than its header, which may have been given a unit."""
+def _repeats_header(cell: str, header: str) -> bool:
+    """Tell whether a cell is blank or repeats its header, perhaps without the unit."""
     words, unit = split_header(cell)
     own_words, own_unit = split_header(header)
     return not cell or (words == own_words and unit in (None, own_unit))

@@ -20,10 +20,11 @@ MAX_CELLS = 20_000_000
 
 Rows = list[list[str]]
 
+# In an xlsx sheet, a cell with a value opens as <c r="B7" s="3">: its address, and its style.
 _FILLED_CELL = re.compile(rb"<(?:\w+:)?c ([^>]*[^/>])>")
-_PLACE = re.compile(rb'\br="([A-Z]{1,3})(\d{1,9})"')
+_CELL_ADDRESS = re.compile(rb'\br="([A-Z]{1,3})(\d{1,9})"')
 _STYLE = re.compile(rb'\bs="(\d{1,9})"')
-_BUILT_IN_PERCENT = ("9", "10")
+_BUILT_IN_PERCENT = ("9", "10")  # The numbers of Excel's formats 0% and 0.00%.
 
 
 def check_shape(path: str | Path, rows: int, columns: int) -> None:
@@ -55,7 +56,7 @@ def parquet_rows(path: str | Path) -> Rows:
     with open_parquet(path) as file:
         check_shape(path, file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
-        # Going through text keeps the short digits of a float32.
+        # Converting a float32 through text gives 0.05, where a direct cast gives 0.0500000007.
         columns = [
             column.cast("string").cast("double") if column.type == "float" else column
             for column in table.columns
@@ -82,7 +83,7 @@ def workbook_sheets(path: str | Path, wanted: str | None, flag: str) -> Iterator
 
     try:
         with Path(path).open("rb") as file:
-            percent_cells = _survey(path) if zipfile.is_zipfile(path) else {}
+            percent_cells = _scan_xlsx(path) if zipfile.is_zipfile(path) else {}
             workbook = CalamineWorkbook.from_filelike(file)
         names = [
             sheet.name
@@ -116,7 +117,7 @@ def workbook_sheets(path: str | Path, wanted: str | None, flag: str) -> Iterator
 
 
 def is_xlsx(path: str | Path) -> bool:
-    """Tell whether a workbook is of the one format in which cells shown as percent are found."""
+    """Tell whether a workbook is xlsx, the only format whose percent cells can be detected."""
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
@@ -124,21 +125,23 @@ def is_xlsx(path: str | Path) -> bool:
 
 
 def _text(value: object) -> str:
+    """Write a cell's value as a text file would have it."""
     if value is None:
         return ""
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     if isinstance(value, float | Decimal):
         text = str(value).removesuffix(".0")
-        # A fourth decimal shows that the point in 1.234 does not part thousands.
+        # Write 1.234 as 1.2340, so that its point cannot be taken for a thousands separator.
         return text + "0" if is_ambiguous(text) else text
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value).strip()
 
 
-def _survey(path: str | Path) -> dict[str, list[tuple[int, int]]]:
-    """Check an xlsx file's size before it is unpacked, and find the cells shown as percent.
+def _scan_xlsx(path: str | Path) -> dict[str, list[tuple[int, int]]]:
+    """Check an xlsx file's unpacked size, and return each sheet's cells that show percent.
 
-    Such a cell stores 0.0525 and shows 5.25%, and the workbook reader gives no formats.
+    Such a cell stores 0.0525 and shows 5.25%. The workbook library does not report formats, so they
+    are read from the XML.
     """
     with zipfile.ZipFile(path) as archive:
         check_size(path, sum(entry.file_size for entry in archive.infolist()), 5 * MAX_BYTES)
@@ -148,6 +151,7 @@ def _survey(path: str | Path) -> dict[str, list[tuple[int, int]]]:
             found = ElementTree.fromstring(archive.read(part)) if part in parts else None
             return [] if found is None else found.findall(pattern)
 
+        # A % in quotes, or after \ or _, is only text and does not scale the number.
         percent_formats = {*_BUILT_IN_PERCENT} | {
             entry.get("numFmtId")
             for entry in elements("xl/styles.xml", "{*}numFmts/*")
@@ -168,13 +172,18 @@ def _survey(path: str | Path) -> dict[str, list[tuple[int, int]]]:
 
 
 def _percent_cells(path: str | Path, sheet: bytes, styles: set[int]) -> list[tuple[int, int]]:
+    """Return the row and column, from 0, of each cell that has one of these styles.
+
+    The sheet's extent is checked here too, before the workbook library allocates it.
+    """
     cells = []
     height = 0
     width = 0
     for match in _FILLED_CELL.finditer(sheet):
-        if place := _PLACE.search(match[1]):
-            row = int(place[2])
-            column = sum((letter - 64) * 26**n for n, letter in enumerate(place[1][::-1]))
+        if address := _CELL_ADDRESS.search(match[1]):
+            row = int(address[2])
+            # Column letters count in base 26: A is 1, Z is 26 and AA is 27.
+            column = sum((letter - 64) * 26**n for n, letter in enumerate(address[1][::-1]))
             height, width = max(height, row), max(width, column)
             if styles and (style := _STYLE.search(match[1])) and int(style[1]) in styles:
                 cells.append((row - 1, column - 1))

@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the earlier one whole."""
+"""Writing tables and other files atomically, so that a failure leaves any earlier file intact."""
 
 import math
 import os
@@ -35,8 +35,9 @@ def check_writable(path: str | Path) -> None:
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
-    """Give a temporary path, with the same suffix, that replaces `path` if the block succeeds."""
+    """Yield a temporary path, with the same suffix, that replaces `path` if the block succeeds."""
     target = Path(os.path.realpath(path))
+    # It is in the same folder, because a rename is atomic only within one file system.
     temporary = target.parent / f".rsjax-{secrets.token_hex(6)}{target.suffix}"
     try:
         check_writable(path)
@@ -65,10 +66,10 @@ def table_format(path: str | Path) -> str:
     return suffix
 
 
-def defuse(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    runs = text.startswith(FORMULA_STARTS) or text.lstrip().startswith(FORMULA_STARTS)
-    return f"'{text}" if runs else text
+    is_formula = text.startswith(FORMULA_STARTS) or text.lstrip().startswith(FORMULA_STARTS)
+    return f"'{text}" if is_formula else text
 
 
 def write_table(path: str | Path, columns: Columns) -> None:
@@ -102,19 +103,19 @@ def write_blocks(path: Path, form: str, blocks: Iterable[Columns]) -> None:
 
 def records(columns: Columns) -> Iterator[dict[str, Any]]:
     """Yield an object for each row."""
-    for row in zip(*map(_plain, columns.values()), strict=True):
+    for row in zip(*map(_python_values, columns.values()), strict=True):
         yield dict(zip(columns, row, strict=True))
 
 
 def _text_rows(columns: Columns, delimiter: str) -> str:
-    import numpy as np
+    import numpy as np  # Not at the top, since `rsjax --help` imports this module.
 
     parts: list[Iterable[str]] = []
     for are_floats, run in groupby(columns.values(), _holds_floats):
         if not are_floats:
-            parts += [_text_cells(_plain(column), delimiter) for column in run]
+            parts += [_text_cells(_python_values(column), delimiter) for column in run]
             continue
-        # A JSON array of arrays is all but CSV, and orjson prints far faster than Python.
+        # orjson prints floats far faster than Python, and "[[1,2],[3,4]]" is nearly CSV already.
         array = orjson.dumps(np.stack([*run], axis=1), option=orjson.OPT_SERIALIZE_NUMPY)
         numbers = array[2:-2].decode().replace("null", "").replace(",", delimiter)
         parts.append(numbers.split(f"]{delimiter}["))
@@ -122,13 +123,15 @@ def _text_rows(columns: Columns, delimiter: str) -> str:
 
 
 def _text_cells(values: Iterable[Any], delimiter: str) -> list[str]:
-    needs_quotes = re.compile(f'[{delimiter}"\r\n]').search
+    needs_quoting = re.compile(f'[{delimiter}"\r\n]').search
 
-    def cell(text: str) -> str:
-        text = defuse(text)
-        return '"' + text.replace('"', '""') + '"' if needs_quotes(text) else text
+    def cell(value: Any) -> str:
+        if not isinstance(value, str):
+            return "" if value is None else str(value)
+        text = escape_formula(value)
+        return '"' + text.replace('"', '""') + '"' if needs_quoting(text) else text
 
-    return [cell(x) if isinstance(x, str) else "" if x is None else str(x) for x in values]
+    return [cell(value) for value in values]
 
 
 def _write_parquet(path: Path, blocks: Iterable[Columns]) -> None:
@@ -140,7 +143,8 @@ def _write_parquet(path: Path, blocks: Iterable[Columns]) -> None:
             return arrow.array(column)
         if _holds_floats(column):
             return arrow.array(column, mask=~(abs(column) < math.inf))
-        array = arrow.array(_plain(column))
+        array = arrow.array(_python_values(column))
+        # A block whose text is all missing must have the same type as the other blocks.
         return array.cast("string") if array.type == "null" else array
 
     with ExitStack() as files:
@@ -157,7 +161,7 @@ def _holds_floats(column: Any) -> bool:
     return type(column).__module__ == "numpy" and column.dtype == "float64"
 
 
-def _plain(column: Any) -> list[Any]:
+def _python_values(column: Any) -> list[Any]:
     """Return a column's entries as Python values, with None for numbers that are not finite."""
     entries = column.tolist() if hasattr(column, "tolist") else column
     if set(map(type, entries)) <= {str, int, type(None)}:

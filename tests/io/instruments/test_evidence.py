@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import rsjax as rs
 from rsjax.io.instruments.quotes import read_quote_groups
-from rsjax.io.instruments.review.unused import _Column
+from rsjax.io.instruments.review.unused import _UnusedColumn
 
 SETTINGS = rs.ReadSettings(date="2026-04-15")
 # On a coupon date, a bond at par yields its coupon.
@@ -105,8 +105,8 @@ def test_a_spread_in_another_unit_than_its_neighbours_is_named():
 
 def test_a_table_of_many_issuers_has_its_columns_judged_and_warned_of_once(monkeypatch):
     judged = []
-    judge = _Column.__init__
-    monkeypatch.setattr(_Column, "__init__", lambda *given: judged.append(1) or judge(*given))
+    judge = _UnusedColumn.__init__
+    monkeypatch.setattr(_UnusedColumn, "__init__", lambda *given: judged.append(1) or judge(*given))
     rows = range(120)
     columns = {
         "issuer": [f"Firm {row % 40}" for row in rows],

@@ -94,7 +94,7 @@ def test_a_small_coupon_under_a_percent_sign_is_a_decimal_if_the_price_says_so()
 
 
 def test_a_two_digit_year_is_of_the_next_century_if_the_yield_shows_it():
-    with pytest.warns(rs.InputWarning, match="next century"):
+    with pytest.warns(rs.InputWarning, match="100 years later"):
         found = quotes("maturity,coupon,price,YTM|15-Mar-16,5,100,5.0|15-Mar-36,5,100,5.0")
     assert [day.year for day in found.end_dates] == [2116, 2036]
 

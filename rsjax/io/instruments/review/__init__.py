@@ -1,1 +1,1 @@
-"""Warnings of what a table holds that its reading leaves out or contradicts."""
+"""Warnings about what a table holds that was not used, or that contradicts how it was read."""
