@@ -1,4 +1,4 @@
-"""What users ask of the chain itself: where it goes, and when default comes.
+"""The chain's transition, survival and stationary probabilities.
 
 The probabilities are under the model's own measure. For historical ones, give a model that holds
 the historical generator.
@@ -128,14 +128,19 @@ def stationary_distribution(model: Model) -> Float[Array, "*models n"]:
 def _stationary(model: Model) -> Array:
     def solve(generator: Array) -> Array:
         size = len(generator)
-        reach = (generator > 0) + jnp.eye(size)
+        # Squaring doubles the length of the paths considered, until all are.
+        reachable = (generator > 0) + jnp.eye(size)
         for _ in range(size.bit_length()):
-            reach = jnp.sign(dot(reach, reach))
-        # Solving for the flows out of each regime keeps slow rates from drowning in fast ones.
+            reachable = jnp.sign(dot(reachable, reachable))
+        # Solve for the flows f = π × exit rate, so that slow rates are not swamped by fast ones.
+        # They satisfy fQ = 0, for Q the generator with its rows scaled. Adding 1 to every entry
+        # imposes Σf = 1 in the same system.
         exits = jax.lax.stop_gradient(-jnp.diag(generator))
         exits = jnp.where(exits > 0, exits, 1)
         law = jnp.linalg.solve((generator / exits[:, None]).T + 1, jnp.ones(size)) / exits
-        recurrent = reach.all(axis=0)
+        # With one closed class, its regimes are those that every regime can reach. The others have
+        # a share of exactly 0, so their rounding is removed. With several, no regime qualifies.
+        recurrent = reachable.all(axis=0)
         law -= jax.lax.stop_gradient(jnp.where(recurrent, 0, law))
         return law / law.sum() * checks.nan_unless(recurrent.any())
 

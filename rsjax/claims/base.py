@@ -40,13 +40,14 @@ class Claim(Pytree):
     """
 
     _schedules: ClassVar[tuple[str, ...]] = ()
-    """The fields that end in an axis of dates, along which they may be padded.
+    """The fields whose last axis is of dates, along which they may be padded.
 
-    A class declares this, even if empty, only if all its arrays begin with its whole batch. Its
-    claims can then be priced a block at a time. See `claims/rows.py`.
+    A class declares this, even if empty, only if all its arrays begin with its whole batch shape.
+    Its claims can then be priced a block at a time. See `claims/rows.py`.
     """
 
-    if TYPE_CHECKING:  # Which would take an abstract variable for an argument of every subclass.
+    # A type checker would take the abstract variable for an argument of every subclass.
+    if TYPE_CHECKING:
 
         @property
         def maturity(self) -> Float[Array, "*claims"]:
@@ -65,7 +66,7 @@ class Claim(Pytree):
         """How the market quotes the claim, and so how a fit measures its error.
 
         A claim quoted as a "yield" has `cash_flows`. One quoted as a "spread" has a field `spread`,
-        in which its price is linear, and all its arrays carry its whole batch.
+        in which its price is linear, and all its arrays have its whole batch shape.
         """
         return "price"
 
@@ -109,11 +110,11 @@ class Leg(eqx.Module):
         amounts: The weight of each date, on the last axis. It must not depend on the model.
         discount: The discount rate a year in each of the N regimes, on top of the model's curve:
             r + hL for recovery of market value, and r + h for payments that default ends.
-        payoff: What is paid in each regime, on the last axis. For a running payment it is a year.
+        payoff: What is paid in each regime, on the last axis. A running payment is a rate a year.
         integrals: 0 for lump payments, 1 or 2 for running ones.
         alive: 0 in the regimes that end the leg when they are entered, and 1 elsewhere.
-        conversion: The rate at which, and the discount rate with which, a holder also gets the
-            remaining payments as a second claim. Recovery of treasury is (h(1 - L), r).
+        conversion: A pair (κ, c). At the rate κ a year, the holder also receives a second claim on
+            the remaining payments, which is discounted at c. Recovery of treasury is (h(1 - L), r).
 
     Examples:
         A payment of 1 on default is worth as much as a running payment of h until default.
@@ -184,11 +185,14 @@ class ChainClaim(Claim):
     ) -> Float[Array, "*claims n"]:
         """Return what default pays, which the legs imply by how they depend on the hazard.
 
-        If default comes at the rate h and pays R, a value v obeys v' = (r + h) v - hR - ..., and a
-        leg's obeys v' = c v - (running payments) - (conversion rate × converted value) - ...
-        Equating the derivatives in h gives R = (1 - ∂c/∂h) v + ∂(running)/∂h + ∂(conversion)/∂h.
+        If default comes at the rate h and pays R, a value v obeys v' = (r + h) v - hR - ....
+        A leg with the discount rate c, the running payment p and the conversion rate κ into a claim
+        worth u obeys v' = cv - p - κu - .... Equating the derivatives in h gives
+
+            R = (1 - ∂c/∂h) v + ∂p/∂h + u ∂κ/∂h.
+
         Only a leg that ends at default, and so is discounted at r + h, can pay at default. In any
-        other, a running payment that follows the hazard is a coupon.
+        other leg, a running payment that depends on the hazard is a coupon.
         """
 
         def legs_at(hazard: Array, model: Model = model) -> tuple[Leg, ...]:
@@ -203,11 +207,12 @@ class ChainClaim(Claim):
 
         legs = self.legs(model)
         slopes = slopes_in(model)
-        # With half lost, a discount at r + h is told apart from one at r + hL.
+        # ∂c/∂h is 1 for r + h and L for r + hL. A loss of 1/2 tells them apart, even if L is 1.
         halved = slopes_in(with_array(model, "loss", jnp.full_like(model.loss, 0.5)))
         paid = jnp.zeros_like(price)
         for leg, slope, probe in zip(legs, slopes, halved, strict=True):
             if leg.integrals:
+                # A payment that is integrated twice runs at a rate equal to the time left.
                 left = self.dates - at
                 rates = jnp.where(left >= 0, left if leg.integrals == 2 else 1, 0)
                 running = jnp.multiply(*jnp.broadcast_arrays(leg.amounts, rates)).sum(axis=-1)
@@ -272,7 +277,7 @@ def as_regime_values(field: str, value: Numbers) -> Values:
 
 
 def check_regimes(field: str, values: Array, model: Model) -> None:
-    """Refuse a field that has not one value a regime."""
+    """Refuse a field that has neither one value for each regime nor one for all."""
     if values.shape[-1] not in (1, model.regimes):
         raise InputError(
             f"{field} has {values.shape[-1]} values on its last axis, but the model has "

@@ -105,14 +105,14 @@ class CouponBond(ChainClaim):
         shapes = {"times": years.shape, "amounts": paid.shape, "principal": repaid.shape}
         shape = checks.check_payments("times and amounts", checks.common_shape(**shapes) or (1,))
         years, paid, repaid = (checks.broadcast(part, shape) for part in (years, paid, repaid))
-        sound = (repaid == 0) | ((repaid > 0) & (paid != 0))
+        valid = (repaid == 0) | ((repaid > 0) & (paid != 0))
         repaid = checks.require(
-            "principal", repaid, sound, "is negative, or not part of a payment."
+            "principal", repaid, valid, "is negative, or not part of a payment."
         )
         if recovery == "face":
             checks.suspect("amounts", paid, paid > 10, "looks like a price per 100. Face is 1.")
         if recovery == "face" and principal is None and checks.is_concrete(years, paid):
-            _doubt_bullet(years, paid)
+            _warn_if_amortising(years, paid)
         self.principal = None if principal is None else checks.as_array(repaid)
         self.times = checks.as_array(years)
         self.amounts = checks.as_array(paid)
@@ -130,11 +130,11 @@ class CouponBond(ChainClaim):
         """
         rate = checks.as_values("coupon", coupon)
         checks.suspect("coupon", rate, abs(rate) >= 1, PERCENT_FOR_DECIMAL)
-        times, real = periods_before(maturity, frequency)
-        shape = (*checks.common_shape(coupon=rate.shape, maturity=times.shape[:-1]), real.shape[-1])
-        real = np.broadcast_to(real, checks.check_payments("coupon and maturity", shape))
-        principal = real & (times == times[..., -1:])
-        coupons = checks.broadcast(rate[..., None], shape) / frequency * real
+        times, mask = periods_before(maturity, frequency)
+        shape = (*checks.common_shape(coupon=rate.shape, maturity=times.shape[:-1]), mask.shape[-1])
+        mask = np.broadcast_to(mask, checks.check_payments("coupon and maturity", shape))
+        principal = mask & (times == times[..., -1:])
+        coupons = checks.broadcast(rate[..., None], shape) / frequency * mask
         return cls(times, coupons + principal, recovery)
 
     @property
@@ -191,7 +191,7 @@ def bond_legs(
     )
 
 
-def _doubt_bullet(times: np.ndarray, amounts: np.ndarray) -> None:
+def _warn_if_amortising(times: np.ndarray, amounts: np.ndarray) -> None:
     """Warn if what is paid at maturity cannot be the whole face value."""
     maturity = np.where(amounts != 0, times, 0).max(axis=-1, keepdims=True, initial=0)
     last = np.where(times == maturity, amounts, 0).sum(axis=-1)

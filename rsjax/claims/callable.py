@@ -13,7 +13,7 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import ChainClaim, Leg, Quoted
 from rsjax.claims.bonds import CouponBond, ZeroBond
-from rsjax.claims.exercise import Exercise, as_exercise, at_any_time, with_accrued
+from rsjax.claims.exercise import Exercise, as_exercise, continuous_dates, with_accrued
 from rsjax.claims.floating import FloatingBond
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.claims.swept import HOLDER, ISSUER, Floating, Right, SweptClaim, floating_of
@@ -30,10 +30,10 @@ class CallableBond(SweptClaim):
     Both sides see the regime and the rate, so an issuer calls when its credit improves as well as
     when rates fall. On an exercise date any payment due is made first, and what is left is worth
 
-        max(put price, min(call price, the value of carrying on)).
+        max(put price, min(call price, continuation value)).
 
     Without a `rate_factor` in the model, only the regimes move. Default pays what it would on the
-    bond: a part of this price, of the face value, or of the default-free value of all the payments.
+    bond: a fraction of this price, of the face value, or of the default-free value of the payments.
 
     Args:
         bond: A `CouponBond`, `FloatingBond` or `ZeroBond`.
@@ -41,12 +41,12 @@ class CallableBond(SweptClaim):
             date, or with the maturity, at which nothing is left to exercise.
         call_prices, put_prices: What is paid on each, per unit of face value. A floating bond pays
             the short rate's interest since its last coupon as well.
-        clean: Whether the prices are per unit outstanding, and accrued interest is paid as well, in
-            proportion to time. Otherwise they are paid as they are.
+        clean: Whether the exercise prices are clean: per unit outstanding, with accrued interest
+            paid on top, in proportion to time. Otherwise they are the whole amount paid.
         any_time: Whether the issuer may also call at any time after the first of `call_times`, at
             the latest price. Prices are then clean, and the times cannot be traced.
-        start: For clean prices, the start of the first coupon's period: negative if it is under
-            way. By default that period is as long as the second.
+        start: For clean prices, the start of the first coupon's period: negative if it has begun.
+            By default that period is as long as the second.
 
     Examples:
         >>> import rsjax as rs
@@ -94,12 +94,14 @@ class CallableBond(SweptClaim):
             raise InputError("start is for accrued interest. Pass clean=True, or leave it out.")
         calls = as_exercise("call_times", call_times, "call_prices", call_prices)
         puts = as_exercise("put_times", put_times, "put_prices", put_prices)
-        begun = getattr(bond, "start", None) if start is None else checks.as_values("start", start)
+        first_start = (
+            getattr(bond, "start", None) if start is None else checks.as_values("start", start)
+        )
         batch = checks.common_shape(
             bond=bond.batch_shape,
             call_times=calls.times.shape[:-1],
             put_times=puts.times.shape[:-1],
-            start=np.shape(begun),  # type: ignore[arg-type]
+            start=np.shape(first_start),  # type: ignore[arg-type]
         )
         self.bond = _with_batch(bond, len(bond.batch_shape), batch)
         calls = _checked("call", calls, self.bond)
@@ -108,16 +110,18 @@ class CallableBond(SweptClaim):
         self._accrual = None
         any_time = any_time and calls.times.shape[-1] > 0
         if any_time:
-            calls, coarse = _filled_in(calls, self.bond)
+            calls, coarse = _continuous_calls(calls, self.bond)
             self._coarse = checks.as_array(coarse)
         if clean or any_time:
-            begun = None if begun is None else checks.broadcast(begun, batch)
-            dirty, accrual = with_accrued(self.bond, begun, calls)
+            first_start = None if first_start is None else checks.broadcast(first_start, batch)
+            dirty, accrual = with_accrued(self.bond, first_start, calls)
             self._accrual = checks.as_array(accrual) if any_time else None
             calls = calls._replace(prices=dirty)
-            puts = puts._replace(prices=with_accrued(self.bond, begun, puts)[0])
+            puts = puts._replace(prices=with_accrued(self.bond, first_start, puts)[0])
         self.call_times, self.call_prices = map(checks.as_array, calls)
-        self.put_times, self.put_prices = map(checks.as_array, _below(puts, calls, self.bond))
+        self.put_times, self.put_prices = map(
+            checks.as_array, _check_puts_below_calls(puts, calls, self.bond)
+        )
 
     @property
     def maturity(self) -> Float[Array, "*claims"]:
@@ -146,11 +150,23 @@ class CallableBond(SweptClaim):
 
     @property
     def rights(self) -> tuple[Right, ...]:
-        coarse = None if self._coarse is None else self._coarse > 0
-        calls = (self.call_times, self.call_prices, self._before_maturity(self.call_times))
-        puts = (self.put_times, self.put_prices, self._before_maturity(self.put_times))
-        rights = Right(*calls, -1, ISSUER, coarse, self._accrual), Right(*puts, -1, HOLDER)
-        return tuple(right for right in rights if right.times.shape[-1])
+        calls = Right(
+            times=self.call_times,
+            prices=self.call_prices,
+            usable=self._before_maturity(self.call_times),
+            side=-1,
+            owner=ISSUER,
+            coarse=None if self._coarse is None else self._coarse > 0,
+            accrual=self._accrual,
+        )
+        puts = Right(
+            times=self.put_times,
+            prices=self.put_prices,
+            usable=self._before_maturity(self.put_times),
+            side=-1,
+            owner=HOLDER,
+        )
+        return tuple(right for right in (calls, puts) if right.times.shape[-1])
 
     @property
     def exercise_times(self) -> tuple[Array, ...]:
@@ -172,7 +188,7 @@ class CallableBond(SweptClaim):
 
 
 class ClaimOption(SweptClaim):
-    """An option on what is left of a bond, a swap or another claim on the chain.
+    """An option on the remaining payments of a bond, a swap or another claim on the chain.
 
     On an exercise date, after any payment due, let U be the value of the rest of the underlying. A
     call pays U - strike, and a put strike - U. With several dates the option is Bermudan. It is
@@ -181,8 +197,8 @@ class ClaimOption(SweptClaim):
 
     Attributes:
         kind: "call" or "put".
-        underlying: A `ChainClaim` with no barrier, or a `FloatingBond`, whose interest at the short
-            rate since its last coupon is paid beyond the strike.
+        underlying: A `ChainClaim` with no barrier, or a `FloatingBond`. For the latter, the short
+            rate's interest since the last coupon is paid on top of the strike.
         strike: Per unit of the underlying, and dirty. It broadcasts with the batch.
         times: The exercise dates, in years from today, on the last axis. In a batch, pad by
             repeating one.
@@ -222,7 +238,7 @@ class ClaimOption(SweptClaim):
             raise InputError("times is empty. Give at least one exercise date.")
         paid = checks.as_values("strike", strike)
         if underlying.quoted_as == "yield":
-            _doubt_per_100("strike", paid)
+            _warn_if_per_100("strike", paid)
         batch = checks.common_shape(
             underlying=underlying.batch_shape, strike=paid.shape, times=years.shape[:-1]
         )
@@ -254,7 +270,8 @@ class ClaimOption(SweptClaim):
     def rights(self) -> tuple[Right, ...]:
         strikes = jnp.broadcast_to(self.strike[..., None], self.times.shape)
         side = 1 if self.kind == "call" else -1
-        return (Right(self.times, strikes, jnp.ones(self.times.shape, bool), side, HOLDER),)
+        usable = jnp.ones(self.times.shape, bool)
+        return (Right(self.times, strikes, usable, side=side, owner=HOLDER),)
 
     @property
     def exercise_times(self) -> tuple[Array, ...]:
@@ -268,6 +285,7 @@ class ClaimOption(SweptClaim):
         self.underlying.check(model)
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
+        # The last leg pays nothing. It gives the rights' discounting, so default voids them.
         return *self.underlying.legs(model), Leg(0.0, model.rate + model.hazard)
 
     def on_default(
@@ -277,11 +295,13 @@ class ClaimOption(SweptClaim):
 
 
 def _with_batch(tree: Bond, rank: int, batch: tuple[int, ...]) -> Bond:
-    def spread(leaf: Array) -> Array:
+    """Broadcast a bond, whose batch has `rank` axes, to a larger batch."""
+
+    def broadcast(leaf: Array) -> Array:
         shape = batch + leaf.shape[rank:]
         return leaf if leaf.shape == shape else checks.as_array(checks.broadcast(leaf, shape))
 
-    return jax.tree.map(spread, tree)
+    return jax.tree.map(broadcast, tree)
 
 
 def _maturities(bond: Bond) -> Values:
@@ -293,14 +313,14 @@ def _maturities(bond: Bond) -> Values:
 def _checked(name: str, exercise: Exercise, bond: Bond) -> Exercise:
     shape = bond.batch_shape + exercise.times.shape[-1:]
     times, prices = (checks.broadcast(part, shape) for part in exercise)
-    _doubt_per_100(f"{name}_prices", prices)
+    _warn_if_per_100(f"{name}_prices", prices)
     prices = checks.require(f"{name}_prices", prices, prices >= 0, "is negative. Give 1 for par.")
     return Exercise(_not_after(f"{name}_times", times, _maturities(bond)), prices)
 
 
-def _doubt_per_100(field: str, prices: Values) -> None:
-    odd = (prices > 10) & (prices < 1000)
-    checks.suspect(field, prices, odd, "looks like a price per 100. Face is 1.")
+def _warn_if_per_100(field: str, prices: Values) -> None:
+    suspicious = (prices > 10) & (prices < 1000)
+    checks.suspect(field, prices, suspicious, "looks like a price per 100. Face is 1.")
 
 
 def _not_after(field: str, times: Values, maturities: Values) -> Values:
@@ -308,22 +328,23 @@ def _not_after(field: str, times: Values, maturities: Values) -> Values:
     return checks.require(field, times, in_time, "is after the maturity. Remove it.")
 
 
-def _filled_in(calls: Exercise, bond: Bond) -> tuple[Exercise, np.ndarray]:
+def _continuous_calls(calls: Exercise, bond: Bond) -> tuple[Exercise, np.ndarray]:
+    """Return calls on dates that approximate continuous exercise, and the coarse dates' mask."""
     if not checks.is_concrete(calls.times, bond.cash_flows[0]):
         raise InputError(
             "With any_time, the dates fix how many steps are taken, so they cannot be traced. "
             "Build the bond outside jit."
         )
-    times, places, coarse = at_any_time(calls.times, bond.cash_flows[0])
-    prices = checks.namespace(calls.prices).take_along_axis(calls.prices, places, -1)
+    times, price_index, coarse = continuous_dates(calls.times, bond.cash_flows[0])
+    prices = checks.namespace(calls.prices).take_along_axis(calls.prices, price_index, -1)
     return Exercise(times, prices), coarse
 
 
-def _below(puts: Exercise, calls: Exercise, bond: Bond) -> Exercise:
+def _check_puts_below_calls(puts: Exercise, calls: Exercise, bond: Bond) -> Exercise:
     """Refuse a put above the call on the same date, on which both sides would exercise."""
     xp = checks.namespace(puts, calls, bond)
     same = abs(puts.times[..., None] - calls.times[..., None, :]) <= SAME_DATE
     above = (same & (puts.prices[..., None] > calls.prices[..., None, :] + 1e-12)).any(axis=-1)
-    sound = xp.logical_or(~above, puts.times >= _maturities(bond)[..., None] - SAME_DATE)
+    valid = xp.logical_or(~above, puts.times >= _maturities(bond)[..., None] - SAME_DATE)
     complaint = "is above the call price on the same date. Mend one of them."
-    return puts._replace(prices=checks.require("put_prices", puts.prices, sound, complaint))
+    return puts._replace(prices=checks.require("put_prices", puts.prices, valid, complaint))

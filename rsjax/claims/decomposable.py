@@ -25,7 +25,7 @@ SIGNATURES = {"segment": "segment(regimes, jumps)", "f": "f(value)", "g": "g(val
 class DecomposableClaim(Claim):
     """Pays Σ times `payoff[regime]` at `maturity`, where Σ depends on the regimes passed through.
 
-    Σ must decompose wherever the path is cut:
+    Σ must decompose wherever the path is cut in two:
 
         Σ(whole) = f(Σ(early)) + g(Σ(early)) Σ(late).
 
@@ -104,7 +104,7 @@ class DecomposableClaim(Claim):
         return jax.vmap(self._value)(paths, np.zeros(regimes, np.int32))
 
     def decomposes(self, regimes: int) -> Bool[Array, " trials"]:
-        """Tell on which of the trial paths Σ obeys its rule."""
+        """Tell on which of some fixed random paths Σ obeys the rule of decomposition."""
         whole, early, late = _trials(regimes)
         factors = jax.vmap(self.factor)(*early)
         rest = jax.vmap(self._value)(*late)[..., None]
@@ -170,19 +170,19 @@ def _result_shape(name: str, function: Any, *arguments: jax.ShapeDtypeStruct) ->
 
 
 def _trials(regimes: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return fixed random paths and their parts before and after a cut, each with its jumps."""
+    """Return fixed random paths, and their parts before and after a cut, as (regimes, jumps)."""
     rng = np.random.default_rng(0)
-    turns = rng.integers(1, max(regimes, 2), (TRIAL_PATHS, TRIAL_LENGTH))
-    walks = (rng.integers(regimes, size=(TRIAL_PATHS, 1)) + turns.cumsum(axis=1)) % regimes
+    offsets = rng.integers(1, max(regimes, 2), (TRIAL_PATHS, TRIAL_LENGTH))
+    walks = (rng.integers(regimes, size=(TRIAL_PATHS, 1)) + offsets.cumsum(axis=1)) % regimes
     jumps = rng.integers(TRIAL_LENGTH if regimes > 1 else 1, size=TRIAL_PATHS)
     cut = rng.integers(jumps + 1)
 
     def part(first: np.ndarray, last: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-        places = np.minimum(first[:, None] + np.arange(length), last[:, None])
-        path = np.take_along_axis(walks, places, axis=1)
+        index = np.minimum(first[:, None] + np.arange(length), last[:, None])
+        path = np.take_along_axis(walks, index, axis=1)
         return path.astype(np.int32), (last - first).astype(np.int32)
 
-    # Unequal lengths show up a segment that counts the padding.
+    # The parts are padded to different lengths, which exposes a `segment` that counts the padding.
     start = np.zeros_like(cut)
     padded = TRIAL_LENGTH + 1
     return [part(start, jumps, padded), part(start, cut, TRIAL_LENGTH), part(cut, jumps, padded)]

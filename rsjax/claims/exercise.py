@@ -10,13 +10,13 @@ from rsjax.claims.schedule import SAME_DATE
 from rsjax.errors import InputError
 
 LONGEST_STEP = 0.064
-"""In years, between the dates that stand for any time: eight fit in any half year."""
+"""In years, between the dates that approximate continuous exercise: eight to any half year."""
 
-STEPS_UNTIL_THEN = 200
-"""Further off, where less is at stake, a step may be this small a part of the time from today."""
+STEPS_FROM_TODAY = 200
+"""Distant dates matter less, so a step may be as long as its time from today divided by this."""
 
 MOST_PAIRS = 200_000_000
-"""Of one bond's payments and its dates of exercise, each of which is compared with each."""
+"""The limit on one bond's payments times its exercise dates, since every pair is compared."""
 
 
 class Exercise(NamedTuple):
@@ -35,7 +35,7 @@ def as_exercise(name: str, times: Numbers, price_name: str, prices: Numbers) -> 
 
 
 def with_accrued(bond: Any, start: Values | None, clean: Exercise) -> tuple[Values, Values]:
-    """Return the dirty prices for clean ones, and how fast they grow. All have the bond's batch.
+    """Return the dirty prices for clean ones, and their rates of accrual, with the bond's batch.
 
     A clean price is per unit outstanding, and a coupon accrues in proportion to time.
     """
@@ -48,7 +48,7 @@ def with_accrued(bond: Any, start: Values | None, clean: Exercise) -> tuple[Valu
         )
     repaid = bond.repayments
     xp = checks.namespace(dates, amounts, repaid, start, clean)
-    # Payments that only pad a batch go to the end.
+    # The payments that only pad a batch have the date 0. Move them to the end.
     dates = xp.where(dates > 0, dates, dates.max(axis=-1, keepdims=True))
     order = xp.argsort(dates, axis=-1, stable=True)
     dates, amounts, repaid = (xp.take_along_axis(x, order, -1) for x in (dates, amounts, repaid))
@@ -60,15 +60,17 @@ def with_accrued(bond: Any, start: Values | None, clean: Exercise) -> tuple[Valu
     outstanding = xp.cumsum(repaid[..., ::-1], axis=-1)[..., ::-1]
 
     period = (dates[..., None, :-1] <= clean.times[..., None] + SAME_DATE).sum(axis=-1)
-    begun, rate, face = (xp.take_along_axis(x, period, -1) for x in (starts, rates, outstanding))
-    return clean.prices * face + rate * xp.maximum(clean.times - begun, 0), rate
+    period_start, rate, face = (
+        xp.take_along_axis(x, period, -1) for x in (starts, rates, outstanding)
+    )
+    return clean.prices * face + rate * xp.maximum(clean.times - period_start, 0), rate
 
 
-def at_any_time(listed: np.ndarray, payments: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return dates close enough to stand for any time from the first listed one until maturity.
+def continuous_dates(listed: np.ndarray, payments: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return dates that approximate continuous exercise, from the first listed until maturity.
 
-    With them come the place of the listed date whose price holds on each, and whether each is
-    also on a grid of twice the step. Both grids have every listed date and every payment.
+    Also return, for each date, the index of the listed date whose price applies, and whether it is
+    on the coarse grid of twice the step. Both grids include every listed date and every payment.
     """
     batch = listed.shape[:-1]
     # A perpetual bond in a file may run for more than 200 years.
@@ -83,17 +85,18 @@ def at_any_time(listed: np.ndarray, payments: np.ndarray) -> tuple[np.ndarray, .
         count = len(row[0])
         stack[:, number, :count] = row
         stack[:, number, count:] = stack[:, number, count - 1 : count]
-    times, places = stack.reshape(2, *batch, width)
+    times, price_index = stack.reshape(2, *batch, width)
     coarse = np.broadcast_to(np.arange(width) % 2 == 0, times.shape)
-    return times, places.astype(int), coarse
+    return times, price_index.astype(int), coarse
 
 
 def _fill_in(listed: np.ndarray, payments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    marks = np.unique(np.append(listed, payments[payments > listed.min()]))
-    marks = marks[np.diff(marks, prepend=-1.0) > SAME_DATE]
-    steps = np.maximum(LONGEST_STEP, marks[:-1] / STEPS_UNTIL_THEN)
-    counts = 2 * np.ceil(np.diff(marks) / (2 * steps))
+    required = np.unique(np.append(listed, payments[payments > listed.min()]))
+    required = required[np.diff(required, prepend=-1.0) > SAME_DATE]
+    steps = np.maximum(LONGEST_STEP, required[:-1] / STEPS_FROM_TODAY)
+    # An even number of steps between required dates puts those dates on the coarse grid too.
+    counts = 2 * np.ceil(np.diff(required) / (2 * steps))
     reached = np.append(0, counts.cumsum())
-    times = np.interp(np.arange(reached[-1] + 1), reached, marks)
+    times = np.interp(np.arange(reached[-1] + 1), reached, required)
     order = np.argsort(listed, kind="stable")
     return times, order[np.searchsorted(listed[order], times + SAME_DATE, side="right") - 1]

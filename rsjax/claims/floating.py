@@ -23,16 +23,16 @@ class FloatingBond(SweptClaim):
 
     On each unit outstanding, the period from s to t pays exp(∫ r du) - 1 + margin × (t - s), as a
     note on an overnight rate does. With no hazard and no margin the bond is worth 1. Its price is
-    the dirty price. At a time `at` inside a period, the interest since that began, or since today,
-    is taken to have come at the present regime's rate.
+    the dirty price. At a time `at` inside a period, the path of the regime so far is not known. The
+    interest since the period began (or since today) is then taken at the present regime's rate.
 
     Args:
         times: The coupon dates, in years from today and in order, on the last axis. In a batch, pad
             by repeating the last.
         margin: A decimal a year: 0.01 for 100 basis points.
         recovery: What default pays, as in `CouponBond`.
-        start: The start of the first period: negative if it is under way, later if forward.
-        accrued: What the short rate has earned so far in a period under way, without the margin.
+        start: The start of the first period: negative if it has begun, positive if it is forward.
+        accrued: What the short rate has earned so far in the current period, without the margin.
         accruals: Each period's year fraction, if not its length (as under ACT/360).
         principal: The face value repaid on each date, if it is not 1 on the last.
         coupon, reset: For a fixed-to-floating bond: periods that end by the time `reset` pay the
@@ -91,6 +91,7 @@ class FloatingBond(SweptClaim):
         ends = checks.require(
             "times", rows["times"], lengths >= 0, "is before the start, or out of order. Sort them."
         )
+        # 1 on the first entry that equals the last date, and 0 elsewhere, the padding included.
         last = xp.diff(1.0 * (ends == ends[..., -1:]), prepend=0.0)
         repaid = rows.get("principal", last)
         outstanding = xp.cumsum(repaid[..., ::-1], axis=-1)[..., ::-1] * (lengths > 0)
@@ -159,4 +160,5 @@ class FloatingBond(SweptClaim):
 
 
 def _on_dates(amounts: Float[Array, "*claims periods"]) -> Float[Array, "*claims periods+1"]:
+    """Put a zero in front, for the date that only starts the first period."""
     return jnp.pad(amounts, np.array([(0, 0)] * (amounts.ndim - 1) + [(1, 0)]))

@@ -33,7 +33,7 @@ class Law(Protocol):
 
 
 class Barrier(NamedTuple):
-    """A level that is watched continuously, and what touching it does."""
+    """A level that is monitored continuously, and what touching it does."""
 
     level: Float[Array, "*claims"]
     direction: Direction
@@ -41,7 +41,7 @@ class Barrier(NamedTuple):
 
 
 class EquityClaim(Claim):
-    """What the methods know of a claim on the stock. Its arrays all have the whole batch shape."""
+    """The interface of claims on the stock. Their arrays all have the whole batch shape."""
 
     spot: eqx.AbstractVar[Float[Array, "*claims"]]
 
@@ -276,7 +276,7 @@ class BermudanOption(Option):
 class StockBarrier(Option):
     """A European option that is knocked `"out"` or `"in"` when the stock touches `level`.
 
-    The barrier is watched continuously, and there is no rebate, so a knock-in and a knock-out add
+    The barrier is monitored continuously, and there is no rebate, so a knock-in and a knock-out add
     up to the `EuropeanOption` with the same `kind`, `spot`, `strike` and `maturity` (in years).
     Those numbers broadcast with `level` into a batch. The writer's default costs the fraction
     `loss` of the option's value. `FiniteDifference` prices it.

@@ -68,30 +68,30 @@ class PoolClaim(Claim):
         return np.ones(pool.batch_shape + self.batch_shape)
 
     def size_on(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
-        """Return the claim's size, per unit of its price, when the pool had its original size."""
+        """Return the factor on the claim's price that accounts for an index's stated factor."""
         return np.ones(pool.batch_shape + self.batch_shape)
 
     @abc.abstractmethod
     def shares(
         self, lost: Array, recovered: Array, defaults: Array, loss: Array
     ) -> Float[Array, "2 claims states"]:
-        """Return what has been paid, and what has been written down in all, in some states.
+        """Return the share of each claim that has been paid, and that written down, in some states.
 
-        A state has the shares of the pool that are `lost` and `recovered`, its count of `defaults`,
-        and the `loss` given default of each.
+        A state is the shares of the pool that are `lost` and `recovered`, its number of `defaults`,
+        and the `loss` given default of each. The share written down includes the share paid.
         """
 
     @abc.abstractmethod
     def last_kink(self, lost: Values, recovered: Values, each: Values, loss: Values) -> Values:
-        """Return counts of defaults, each of a share `each`, at which `shares` may bend."""
+        """Return the numbers of defaults, each of the share `each`, at which `shares` has kinks."""
 
 
 class Tranche(PoolClaim):
     """Protection on a pool's losses between two shares of its original notional.
 
     Its price is to the buyer, per unit of the tranche's original size. Recoveries write the pool
-    down from the top, so the tranche from 0 to 1 is the mean of the issuers' swaps. It is the dirty
-    value, or upfront, as of today, and `par_spread` gives the premium at which that is 0.
+    down from the top, so the tranche from 0 to 1 is the mean of the issuers' swaps. The price is
+    the dirty value, or upfront, and `par_spread` gives the premium at which that is 0.
 
     After defaults the market quotes an upfront per unit that is still outstanding, which is the
     price over `outstanding(pool)`. `calibrate` takes the upfronts from `read_quotes` in that way.
@@ -168,15 +168,16 @@ class Tranche(PoolClaim):
         return self.size_on(pool) * self._left_in(pool)
 
     def size_on(self, pool: Portfolio) -> Float[Values, "*pools_then_claims"]:
-        # An index is linear in its issuers, so its stated factor can stand for earlier defaults.
+        # An index is linear in its issuers. So if the pool records no earlier defaults, the index's
+        # stated factor can account for them by scaling the price.
         if self._factor is None:
             return super().size_on(pool)
         xp = checks.namespace(self, pool)
         is_index = xp.asarray(self.detachment) - xp.asarray(self.attachment) == 1
         stated = xp.where(is_index, xp.nan_to_num(self._factor, nan=1.0), 1)
         lost, recovered = self._past_shares(pool)
-        gone = lost + recovered
-        return xp.where(gone == 0, xp.broadcast_to(stated, gone.shape), 1)
+        defaulted = lost + recovered
+        return xp.where(defaulted == 0, xp.broadcast_to(stated, defaulted.shape), 1)
 
     def check(self, model: Any) -> None:
         known = None if self._factor is None else checks.known_values(self, model)
@@ -229,6 +230,7 @@ class Tranche(PoolClaim):
         return xp.where(left > ROUNDING * (high - low), left / (high - low), 0)
 
     def _within(self, shares: Array, start: Array) -> Array:
+        """Return the fraction of each tranche that an amount covers, counted from `start`."""
         width = (self.detachment - self.attachment).reshape(-1, 1)
         beyond = shares[None] - start.reshape(-1, 1)
         return jnp.where(beyond < 0, 0, jnp.where(beyond > width, 1, beyond / width))

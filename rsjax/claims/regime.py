@@ -83,11 +83,12 @@ class RegimeAccrual(ChainClaim):
 
 
 class RegimeBarrier(ChainClaim):
-    """Pays `payoff[regime]` at `maturity`, unless or only if the chain has been in a marked regime.
+    """Pays `payoff[regime]` at `maturity`, subject to a barrier on the regimes that are visited.
 
-    Starting in a marked regime counts as a hit. A price at a later time assumes that there was none
-    before. Recovery is of market value, and a knock-in and a knock-out add up to the `RegimeClaim`.
-    `on_level` marks the regimes by a quantity such as their volatility.
+    The barrier is hit when the chain is in a marked regime, at the start too. A price at a later
+    time assumes that there was no hit before. Recovery is of market value, and a knock-in and a
+    knock-out add up to the `RegimeClaim`. `on_level` marks the regimes by a quantity such as their
+    volatility.
 
     Attributes:
         payoff: One number, or one a regime on the last axis.
@@ -157,6 +158,7 @@ class RegimeBarrier(ChainClaim):
             paid = checks.broadcast(paid, shape) * checks.broadcast(gain * (gain > 0), shape)
         # A level typed as a decimal must still match its value once that is rounded to float32.
         hit = excess >= -1e-7 * checks.broadcast(abs(quantity), excess.shape)
+        # Adding 0 × excess converts to numbers, and keeps the NaN of an invalid traced value.
         return cls(paid, maturity, hit + 0 * excess, knock)
 
     def check(self, model: Model) -> None:

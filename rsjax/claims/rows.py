@@ -41,7 +41,7 @@ def as_rows(claim: Claim) -> Any:
 
 
 class SomeRows(ChainClaim):
-    """Some of any batch of claims on the chain that differ in their dates and amounts alone."""
+    """A selection from a batch of claims on the chain that differ only in dates and amounts."""
 
     claim: ChainClaim
     index: Int[Values, " rows"]
@@ -96,7 +96,7 @@ def date_counts(rows: Claim) -> Int[np.ndarray, " rows"]:
 
 
 def last_date(claim: Claim) -> float:
-    """Return a time by which a concrete batch has ended, without compiling if it has rows."""
+    """Return a time by which a concrete batch has ended. If it `has_rows`, nothing is compiled."""
     times = vars(claim).get("times", vars(claim).get("maturity")) if has_rows(claim) else None
     with jax.ensure_compile_time_eval():
         return float(np.nanmax(np.asarray(claim.maturity if times is None else times), initial=0))

@@ -10,9 +10,9 @@ SAME_DATE = 1e-6  # Half a minute, in years: a stub shorter than this is roundin
 
 
 def periods_before(maturity: Numbers, frequency: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return dates that run back from each maturity, in increasing order, and which are real.
+    """Return dates that run back from each maturity, in increasing order, and their mask.
 
-    Shorter schedules are padded at the end, with their maturity.
+    Shorter schedules are padded at the end with their maturity, and there the mask is False.
     """
     if not checks.is_concrete(maturity):
         raise InputError(

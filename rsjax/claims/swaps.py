@@ -22,14 +22,14 @@ class CDS(ChainClaim):
 
         protection leg - spread × risky annuity (RPV01).
 
-    It is the dirty value: the premium of a period that is under way counts in full.
+    It is the dirty value: the premium of the current period counts in full.
 
     Attributes:
         times: The premium dates, in years from today, on the last axis. In a batch, pad with zeros
             or by repeating the last.
         spread: The premium, as a decimal a year: 0.01 for 100 basis points.
         accruals: Each period's year fraction, if not its length (as under ACT/360).
-        start: The start of the first period: negative if it is under way, later if forward.
+        start: The start of the first period: negative if it has begun, positive if it is forward.
 
     Examples:
         With one regime and no interest, the annuity is (1 - exp(-hT)) / h, and the protection is
@@ -98,7 +98,8 @@ class CDS(ChainClaim):
 
     @property
     def dates(self) -> Float[Array, "*claims periods+1"]:
-        # Protection that starts at the time of valuation is already running, and so has a theta.
+        # The start is moved back by one rounding error. Protection that starts at the time of
+        # valuation then counts as running, and has the right derivative in that time.
         precision = jnp.finfo(self.start.dtype)
         instant = lax.stop_gradient(precision.eps * abs(self.start) + precision.tiny)
         return jnp.concatenate([(self.start - instant)[..., None], self.times], axis=-1)
@@ -124,18 +125,19 @@ class CDS(ChainClaim):
     def periods(self) -> tuple[Array, Array, Array]:
         """Return each period's length, its premium, and the rate at which that accrues."""
         lengths = jnp.diff(self.times, prepend=self.start[..., None])
-        real = lengths > 0
+        mask = lengths > 0
         spread = self.spread[..., None]
         if self.accruals is None:
-            return lengths, spread * lengths, spread * real
-        premiums = spread * self.accruals * real
-        return lengths, premiums, premiums / jnp.where(real, lengths, 1)
+            return lengths, spread * lengths, spread * mask
+        premiums = spread * self.accruals * mask
+        return lengths, premiums, premiums / jnp.where(mask, lengths, 1)
 
 
 def _at_ends(weights: Float[Array, "*claims periods"]) -> Float[Array, "*claims periods+1"]:
+    """Return the weights on `dates` of an amount at each period's end."""
     return jnp.concatenate([jnp.zeros_like(weights[..., :1]), weights], axis=-1)
 
 
 def _across(weights: Float[Array, "*claims periods"]) -> Float[Array, "*claims periods+1"]:
-    """Weigh the value at each period's end, less that at its start."""
+    """Return the weights on `dates` of the value at each period's end less that at its start."""
     return -jnp.diff(weights, prepend=0.0, append=0.0)

@@ -1,4 +1,4 @@
-"""Claims that are valued backwards from date to date, as floating coupons and choices must be."""
+"""Claims that are valued by backward induction: those with floating coupons or exercise rights."""
 
 import abc
 from typing import NamedTuple
@@ -17,8 +17,8 @@ class Floating(NamedTuple):
     """Coupons at the short rate, compounded from each of a claim's `dates` to the next.
 
     Attributes:
-        notionals: What earns the short rate in the period that ends on each date. The dates are in
-            order, and the first only starts a period.
+        notionals: The amount that earns the short rate in the period that ends on each date. The
+            dates are in order, and the first only starts a period.
         accrued: What a unit has earned already in the first period.
     """
 
@@ -27,18 +27,19 @@ class Floating(NamedTuple):
 
 
 class Right(eqx.Module):
-    """Somebody's right, on some dates, to exchange what is left of the payments for a price.
+    """A right, on some dates, to exchange the remaining payments for a price.
 
-    Exercise gains the holder `side` × (what is left - price), and ends all the claim's rights. A
-    payment that is due on the date is made first, and floating interest accrued is paid as well.
+    On exercise the holder gains `side` × (value of the remaining payments - price), and all the
+    claim's rights end. A payment that is due on the date is made first, and any floating interest
+    that has accrued is paid as well.
 
     Attributes:
-        usable: False for the dates that only pad a batch.
+        usable: A mask that is False for the dates that only pad a batch.
         side: 1 if the holder would buy the payments, and -1 if the holder would give them up.
-        owner: `HOLDER`, who makes the most of the claim, or `ISSUER`, who makes the least.
-        coarse: If the dates stand for any time, every second one. The value is extrapolated from
-            all and from these.
-        accrual: How fast the price then grows from each date, a year.
+        owner: `HOLDER`, who maximises the claim's value, or `ISSUER`, who minimises it.
+        coarse: If the dates approximate continuous exercise, a mask of every second one. The value
+            is extrapolated from the two sets of dates.
+        accrual: With continuous exercise, the rate a year at which the price grows from each date.
     """
 
     times: Float[Array, "*claims dates"]
@@ -77,7 +78,7 @@ class SweptClaim(Claim):
 
     @property
     def exercise_times(self) -> tuple[Float[Array, "*claims dates"], ...]:
-        """The rights' dates, which unlike `rights` take no work to look at."""
+        """The rights' dates. Unlike `rights`, this property computes nothing."""
         return ()
 
     @property

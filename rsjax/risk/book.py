@@ -229,11 +229,12 @@ def book_risk(
     parts = side_by_side(
         rows_of, [make_plan(model, claim, None, at, *own) for claim, *own in terms]
     )
-    fullest = {name: rows for part in parts for name, rows in part.items()}
+    # A field that only some kinds of claim have, such as vega, is 0 for the others.
+    all_fields = {name: rows for part in parts for name, rows in part.items()}
     for part in parts:
-        for name in fullest.keys() - part.keys():
-            part[name] = np.zeros((len(part["value"]), *fullest[name].shape[1:]))
-    # Joining concrete rows in NumPy spares a compilation for each new count of them.
+        for name in all_fields.keys() - part.keys():
+            part[name] = np.zeros((len(part["value"]), *all_fields[name].shape[1:]))
+    # Joining concrete rows in NumPy avoids a compilation for each new number of rows.
     xp = checks.namespace(parts)
     rows = jax.tree.map(lambda *leaves: checks.as_array(xp.concatenate(leaves)), *parts)
     issuers = tuple(issuer_names(market)) if isinstance(market, Portfolio) else ()
@@ -276,9 +277,8 @@ def _rows(
     model: Model, claim: Claim, method: Method, at: Array, position: Array, weights: Array
 ) -> tuple[Array, dict[str, PyTree[Array]]]:
     """Return the prices in all regimes, and the fields of `BookRisk` with the claims' axes."""
-    unit = (_pool_units if isinstance(model, Portfolio) else _units)(
-        model, claim, method, at, weights
-    )
+    of_one_unit = _pool_unit_exposures if isinstance(model, Portfolio) else _unit_exposures
+    unit = of_one_unit(model, claim, method, at, weights)
     prices = unit["value"]
     unit = jax.tree.map(
         lambda field: mean_over(jnp.moveaxis(field, position.ndim, -1), weights), unit
@@ -290,7 +290,7 @@ def _rows(
     return prices, {"price": unit["value"], **jax.tree.map(held, unit)}
 
 
-def _pool_units(
+def _pool_unit_exposures(
     pool: Any, claim: Claim, method: Any, at: Array, weights: Array
 ) -> dict[str, PyTree[Array]]:
     slopes = pool_slopes(pool, claim, method, at, weights)
@@ -310,14 +310,14 @@ def _pool_units(
     }
 
 
-def _units(
+def _unit_exposures(
     model: Any, claim: Claim, method: Method, at: Array, weights: Array
 ) -> dict[str, PyTree[Array]]:
     """Return the exposures of a position of 1, in each regime."""
     slopes = differentiate(model, claim, method, at, weights)
     jumps = exposures(model, claim, method, at, slopes.price)
-    lossy = model.loss > 0
-    hazard_step = jnp.where(lossy, BASIS_POINT / jnp.where(lossy, model.loss, 1), 0)
+    has_loss = model.loss > 0
+    hazard_step = jnp.where(has_loss, BASIS_POINT / jnp.where(has_loss, model.loss, 1), 0)
     to_hazard = slopes.hazard if slopes.hazard_shift is None else slopes.hazard_shift
     unit = {
         "value": slopes.price,

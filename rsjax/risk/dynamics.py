@@ -26,7 +26,7 @@ class Dynamics(Displayed):
 
     Attributes:
         drift_q: The mean return a year under Q: r + h(L - 1), for recovery of market value.
-        drift_p: The same under P: `drift_q`, `premium`, and the stock's share of its own premium.
+        drift_p: The same under P: `drift_q`, plus `premium`, plus the effect of the stock's drift.
         premium: What the historical switching rates add to the drift (the paper's D).
         jump: The relative change in price on a switch from each regime (rows) to each other.
         default: The relative change in the holder's wealth on default, recovery included.
@@ -107,7 +107,7 @@ def _dynamics(
         price, switch, default, stock = exposures(model, claim, method, time)
         worthless = price == 0
 
-        def spread(per_regime: Array) -> Array:
+        def per_price(per_regime: Array) -> Array:
             return jnp.broadcast_to(per_regime, price.shape)
 
         def relative(change: Array) -> Array:
@@ -120,23 +120,25 @@ def _dynamics(
             rates = jnp.broadcast_to(measure.generator_at(time), switch.shape)
             return (rates * switch).sum(axis=-1)
 
-        # Feynman-Kac: the holder earns the short rate, of which a part is paid out.
+        # By Feynman-Kac, the holder earns the short rate. The price's drift is that, less the rate
+        # of what is paid out: the expected recovery, and any running payment.
         rate = model.rate + forward_rate(model, time)
-        hazard = spread(frozen_at(model, time).hazard)
+        hazard = per_price(frozen_at(model, time).hazard)
         paid = hazard * (default + price) + _running_payment(model, claim, time)
-        drift_q = spread(rate) - relative(paid)
+        drift_q = per_price(rate) - relative(paid)
         if stock is not None and isinstance(claim, EquityClaim) and claim.is_american:
-            # Held past the time to exercise, it just follows its payout, and earns less.
+            # In the exercise region the price equals the payout. An option that is still held there
+            # has the payout's drift, which is lower.
             payout = claim.payout(claim.spot)[..., None]
-            ripe = price <= payout * (1 + jnp.finfo(price.dtype).eps ** 0.75)
-            change = spread(rate - model.dividend) * stock + switching(model)
-            drift_q = jnp.where(ripe, relative(change) - hazard, drift_q)
+            exercised = price <= payout * (1 + jnp.finfo(price.dtype).eps ** 0.75)
+            change = per_price(rate - model.dividend) * stock + switching(model)
+            drift_q = jnp.where(exercised, relative(change) - hazard, drift_q)
         premium = relative(switching(history) - switching(model))
         drift_p = drift_q + premium
         diffusion = 0 * price
         if stock is not None:
-            diffusion = relative(stock) * spread(model.volatility)  # type: ignore[arg-type]
-            drift_p += 0 if drift is None else relative(stock) * spread(drift - rate)
+            diffusion = relative(stock) * per_price(model.volatility)  # type: ignore[arg-type]
+            drift_p += 0 if drift is None else relative(stock) * per_price(drift - rate)
         jump = jax.vmap(lambda change: defined(relative(change)), -1, -1)(switch)
         return Dynamics(
             price=price,

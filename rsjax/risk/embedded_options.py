@@ -1,4 +1,4 @@
-"""What a model says of a bond with options in it: its spread, and its effective duration."""
+"""The option-adjusted spread, option value, effective duration and convexity of a bond."""
 
 import functools
 from collections.abc import Callable
@@ -28,14 +28,15 @@ from rsjax.pricing.prices import price
 from rsjax.pricing.routing import Job, as_jax
 
 SPREADS = (-0.9, 20.0)
-ROUGH_STEP = 5e-5
-LAST_STEP = 2.5e-5
-"""With exercise at any time, the rough search and the exact one end with a step shorter than these.
+"""The range in which a spread is sought."""
 
-The error that is left is that step times the relative error of its slope, which is a few percent.
-"""
+# With continuous exercise, the coarse search and the full one end at steps shorter than these. The
+# remaining error is that step times the relative error of the slope, which is a few percent.
+COARSE_STEP = 5e-5
+LAST_STEP = 2.5e-5
 
 SHIFTS = {np.dtype("float64"): 1e-4, np.dtype("float32"): 5e-3}
+"""The shift in rates for central differences, by precision."""
 
 
 def oas(
@@ -54,9 +55,9 @@ def oas(
     the model's price. In a model with no hazard it is the market's OAS over the curve, and for a
     bullet the Z-spread. Floating coupons do not move with it. The result is differentiable.
 
-    It gives the price to rounding. A bond that is callable at any time, under a rate factor, is
-    first solved on few dates and a small grid, and then corrected at full resolution. Its spread
-    gives the price to 1e-5 of face value, as accurate as the grid is, and usually to 1e-7.
+    The spread reproduces the price to rounding, with one exception. A bond that is callable at any
+    time, under a rate factor, is first solved on few dates and a small grid, and then corrected at
+    full resolution. Its spread reproduces the price to 1e-5 of face value, and usually to 1e-7.
 
     Args:
         model, at, issuer: As in `price`.
@@ -111,8 +112,8 @@ def solve_spreads(
     targets = as_prices(model, claim, prices)
     targets = checks.require("prices", targets, targets > 0, "is not positive, so has no spread.")
     if claim.quoted_as == "yield":
-        odd = targets > 20
-        checks.suspect("prices", targets, odd, "looks like a price per 100. Face is 1.")
+        suspicious = targets > 20
+        checks.suspect("prices", targets, suspicious, "looks like a price per 100. Face is 1.")
     regimes = np.eye(model.regimes) if regime is None else as_probabilities(regime, model)
     given = (checks.as_array(targets),), (checks.as_array(regimes),)
     spreads, _ = apply(plan, Job(_spreads, "method"), models, *given)
@@ -233,18 +234,18 @@ def _spreads(
         # The logarithm of a price falls with the spread at about the bond's duration.
         years = jnp.clip(solver.contract.dates.max() - at, 0.1, 10.0)
         guess = Start(0.0, 0.7 * years)
-        rough = solver.coarsened()
+        coarse = solver.coarsened()
 
         def in_regime(weights: Array) -> tuple[Array, Array]:
             terms = (model, at, targets, weights)
-            exact = functools.partial(_shortfall, solver, *terms)
-            if rough is None:
+            exact = functools.partial(_log_price_ratio, solver, *terms)
+            if coarse is None:
                 return secant_search(exact, guess, *SPREADS, 0.0, targets)
 
             def cheap(spread: Array) -> Array:
-                return _shortfall(rough, *lax.stop_gradient(terms), spread)[0]
+                return _log_price_ratio(coarse, *lax.stop_gradient(terms), spread)[0]
 
-            start = rough_root(cheap, lax.stop_gradient(guess), *SPREADS, ROUGH_STEP)
+            start = rough_root(cheap, lax.stop_gradient(guess), *SPREADS, COARSE_STEP)
             return secant_search(exact, start, *SPREADS, LAST_STEP, targets)
 
         return jnp.vectorize(in_regime, signature="(n)->(),(n)")(regimes)
@@ -252,7 +253,7 @@ def _spreads(
     return evaluate_pairs(of_pair, model, claim, method, at, targets)
 
 
-def _shortfall(
+def _log_price_ratio(
     solver: ClaimSolver, model: Model, at: Array, targets: Array, weights: Array, spread: Array
 ) -> tuple[Array, Array]:
     """Return log(target / price), which is nearly linear in the spread, and the regimes' prices."""

@@ -16,7 +16,7 @@ from rsjax.methods.base import Method
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
 from rsjax.pricing.evaluation import evaluate
-from rsjax.risk.history import memory, part_prices
+from rsjax.risk.path_dependence import part_prices, path_dependence
 
 
 class Exposures(NamedTuple):
@@ -49,17 +49,17 @@ def along_spot(function: Callable[[Claim], Array]) -> Callable[[Any], tuple[Arra
 def exposures(
     model: Model, claim: Any, method: Method, at: Array, price: Array | None = None
 ) -> Exposures:
-    """Compute in a model without batch axes. Giving the price saves pricing the claim again."""
+    """Return the exposures in a model without batch axes. Giving the price saves computing it."""
     stock = None
     if price is None and isinstance(claim, EquityClaim):
         price, delta = along_spot(lambda claim: evaluate(model, claim, method, at))(claim)
         stock = delta * claim.spot[..., None]
-    if (remembered := memory(model, claim)) is None:
+    if (dependence := path_dependence(model, claim)) is None:
         price = evaluate(model, claim, method, at) if price is None else price
         after = price[..., None, :]
     else:
         parts = part_prices(model, claim, method, at)
-        after = einsum("...p,ij...pq,j...q->...ij", *remembered, parts)
+        after = einsum("...p,ij...pq,j...q->...ij", *dependence, parts)
         price = jnp.diagonal(after, axis1=-2, axis2=-1)
 
     def reprice(other: Model, part: Claim = claim) -> Array:

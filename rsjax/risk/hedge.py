@@ -121,23 +121,24 @@ def _hedge(
             tables.append(table.reshape(math.prod(claim.batch_shape), regimes, regimes + 2))
             prices.append(price)
         own = tables[0].transpose(1, 2, 0)
-        tools = jnp.concatenate(tables[1:]).transpose(1, 2, 0)
+        hedging = jnp.concatenate(tables[1:]).transpose(1, 2, 0)
         volatility = model.volatility if on_stock else jnp.zeros(regimes)
         variance = volatility**2 * (not trade_stock)  # type: ignore[operator]
         hazard = frozen_at(model, time).hazard
         rates = jnp.column_stack([off_diagonal(model.generator_at(time)), hazard, variance])
-        wanted = jnp.ones(regimes + 2).at[-1].set(not trade_stock)
+        # If the stock can be traded, it cancels the last exposure, and the instruments need not.
+        to_cancel = jnp.ones(regimes + 2).at[-1].set(not trade_stock)
 
-        holdings = jax.vmap(_holdings, (0, 0, 0, None))(own, tools, rates, wanted)
-        left = (own + dot(tools, holdings)).transpose(2, 0, 1)
-        bought = -left[..., -1] * trade_stock
+        holdings = jax.vmap(_holdings, (0, 0, 0, None))(own, hedging, rates, to_cancel)
+        residual = (own + dot(hedging, holdings)).transpose(2, 0, 1)
+        bought = -residual[..., -1] * trade_stock
         result = Hedge(
-            holdings.transpose(2, 0, 1),
-            bought,
-            left[..., :regimes],
-            left[..., regimes],
-            (left[..., -1] + bought) * volatility[None],  # type: ignore[index]
-            _root(einsum("ie,cie->ci", rates, left**2)),
+            holdings=holdings.transpose(2, 0, 1),
+            stock=bought,
+            jump=residual[..., :regimes],
+            default=residual[..., regimes],
+            diffusion=(residual[..., -1] + bought) * volatility[None],  # type: ignore[index]
+            risk=_root(einsum("ie,cie->ci", rates, residual**2)),
         )
         batch = claims[0].batch_shape
         return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result), prices
@@ -147,24 +148,30 @@ def _hedge(
 
 def _holdings(
     own: Float[Array, "events claims"],
-    tools: Float[Array, "events instruments"],
+    hedging: Float[Array, "events instruments"],
     rates: Float[Array, " events"],
-    wanted: Float[Array, " events"],
+    to_cancel: Float[Array, " events"],
 ) -> Float[Array, "instruments claims"]:
-    """Cancel all the wanted events if that can be done, even those of rate 0, or else the most."""
-    known = jnp.isfinite(tools).all() & jnp.isfinite(rates).all()
-    tools = jnp.where(known, tools, 0)
+    """Return the holdings in one regime.
+
+    They cancel every exposure marked in `to_cancel` if that is possible, even to events of rate 0.
+    Otherwise they minimise the variance, which is least squares weighted by the rates' roots.
+    """
+    finite = jnp.isfinite(hedging).all() & jnp.isfinite(rates).all()
+    hedging = jnp.where(finite, hedging, 0)
     # Below this share of the largest exposure, a difference between instruments is pricing error.
-    noise = float(jnp.finfo(tools.dtype).eps) ** 0.65
+    noise = float(jnp.finfo(hedging.dtype).eps) ** 0.65
 
     def least_squares(weights: Array) -> Array:
-        inverse = jnp.linalg.pinv(weights[:, None] * tools, rtol=noise)
+        inverse = jnp.linalg.pinv(weights[:, None] * hedging, rtol=noise)
         return -dot(inverse, weights[:, None] * own)
 
-    complete, best = jax.vmap(least_squares)(jnp.stack([wanted, _root(jnp.where(known, rates, 0))]))
-    left = jnp.abs(wanted[:, None] * (own + dot(tools, complete))).max(axis=0)
-    cancels = left <= noise * jnp.abs(wanted[:, None] * own).max(axis=0)
-    return jnp.where(cancels[None], complete, best) * checks.nan_unless(known)
+    complete, least_variance = jax.vmap(least_squares)(
+        jnp.stack([to_cancel, _root(jnp.where(finite, rates, 0))])
+    )
+    residual = jnp.abs(to_cancel[:, None] * (own + dot(hedging, complete))).max(axis=0)
+    cancels = residual <= noise * jnp.abs(to_cancel[:, None] * own).max(axis=0)
+    return jnp.where(cancels[None], complete, least_variance) * checks.nan_unless(finite)
 
 
 def _root(square: Array) -> Array:

@@ -25,8 +25,13 @@ from rsjax.pricing.evaluation import as_prices, evaluate, prepare
 
 TOLERANCE = 1e-10
 HIGHEST_DEVIATION = 12.0
+"""The largest volatility × √time that is sought for a European option."""
+
 VOLATILITIES = (0.005, 5.0)
+"""The range that is searched for an American option."""
+
 EXERCISED = 1e-7
+"""An American option whose price is within this share of the spot of its payout is exercised."""
 
 Vanilla: TypeAlias = EuropeanOption | AmericanOption
 
@@ -77,9 +82,8 @@ def implied_volatility(
     if prices is None:
         option.check(model)
     solve = _solve_american if option.is_american else _solve
-    volatilities = solve(
-        model, option, None if prices is None else as_prices(model, option, prices), at
-    )
+    targets = None if prices is None else as_prices(model, option, prices)
+    volatilities = solve(model, option, targets, at)
     if checks.is_concrete(volatilities) and (missed := int(np.isnan(volatilities).sum())):
         warn(
             f"{missed} of {volatilities.size} prices imply no volatility, and give NaN. They have "
@@ -103,15 +107,16 @@ def _solve(model: Model, option: EuropeanOption, prices: Array | None, at: Array
     else:
         noise = 100 * eps * prices
     forward = spot * share / bond
-    # By parity, the time value is the price of whichever option is out of the money.
+    # By put-call parity, the time value is the price of whichever option is out of the money. By
+    # symmetry, that is a call on the lower of the forward and the strike, struck at the higher.
     lower, higher = jnp.where(
         (forward < strike)[None], jnp.stack([forward, strike]), jnp.stack([strike, forward])
     )
     time_value = prices / bond - ((forward if option.kind == "call" else strike) - lower)
-    fixed = (time_value * bond > noise) & (time_value < lower * (1 - 1e4 * eps)) & (horizon > 0)
-    lower = jnp.where(fixed, lower, 1)
-    higher = jnp.where(fixed, higher, 1)
-    target = jnp.where(fixed, time_value, 0.1)
+    solvable = (time_value * bond > noise) & (time_value < lower * (1 - 1e4 * eps)) & (horizon > 0)
+    lower = jnp.where(solvable, lower, 1)
+    higher = jnp.where(solvable, higher, 1)
+    target = jnp.where(solvable, time_value, 0.1)
 
     def excess(deviation: Array) -> Array:
         return black("call", lower, higher, deviation**2) - target
@@ -119,7 +124,7 @@ def _solve(model: Model, option: EuropeanOption, prices: Array | None, at: Array
     # Newton's method is monotone from the deviation at which vega is greatest.
     guess = lax.stop_gradient(jnp.sqrt(2 * jnp.log(higher / lower)) + target / lower)
     deviation = find_root(excess, 0.0, HIGHEST_DEVIATION, guess)
-    return jnp.where(fixed, deviation * lax.rsqrt(jnp.where(fixed, horizon, 1)), jnp.nan)
+    return jnp.where(solvable, deviation * lax.rsqrt(jnp.where(solvable, horizon, 1)), jnp.nan)
 
 
 @jax.jit
@@ -130,8 +135,8 @@ def _solve_american(model: Model, option: Vanilla, prices: Array | None, at: Arr
     each = jax.tree.map(lambda term: jnp.broadcast_to(term[..., None], bond.shape), option)
     alive = each.maturity > at
     horizon = jnp.where(alive, each.maturity - at, 1)
-    # A price at the payout means exercise now, which all low volatilities give alike.
-    fixed = alive & (prices > each.payout(each.spot) + EXERCISED * each.spot)
+    # A price equal to the payout means exercise now, which every low volatility gives.
+    solvable = alive & (prices > each.payout(each.spot) + EXERCISED * each.spot)
     each = eqx.tree_at(lambda option: option.maturity, each, horizon)
 
     def solve(terms: tuple[Array, Array, Array, Vanilla]) -> Array:
@@ -146,11 +151,12 @@ def _solve_american(model: Model, option: Vanilla, prices: Array | None, at: Arr
 
     terms = (-jnp.log(bond) / horizon, -jnp.log(share) / horizon, prices, each)
     found = lax.map(solve, jax.tree.map(jnp.ravel, terms))
-    return jnp.where(fixed, found.reshape(bond.shape), jnp.nan)
+    return jnp.where(solvable, found.reshape(bond.shape), jnp.nan)
 
 
 def _bond_and_share(model: Model, option: Vanilla, at: ArrayLike) -> tuple[Array, Array]:
     """Value the writer's promise of 1, and of the stock per unit of spot."""
+    # Growth at r - q with discounting at r + hL is discounting at q + hL.
     in_shares = eqx.tree_at(lambda m: m.rate, model, model.dividend)
     if model.curve is not None:
         flat = jnp.zeros_like(model.curve.zero_rates)

@@ -16,22 +16,22 @@ from rsjax.model.coefficients import forward_rate, frozen_at, is_smooth
 from rsjax.model.model import Model
 from rsjax.model.rate_factor import HullWhite, decayed_time
 from rsjax.model.rate_matrix import off_diagonal
-from rsjax.risk.history import Memory
+from rsjax.risk.path_dependence import PathDependence
 
 FACTOR_STOPS = 128
-"""The rate factor is drawn at so many even times too. At a mark between them it is interpolated."""
+"""The rate factor is also drawn at this many even times, and interpolated for fixings between."""
 
 
 class MarketState(NamedTuple):
-    """Where each path stands.
+    """The state of each path.
 
     Attributes:
         interest: The integral of the short rate.
         growth: The logarithm of the stock's growth.
         extreme: The furthest that `growth` has gone towards a barrier, if there is one.
-        shares: The shares of a claim's parts, if it has a memory.
+        part_weights: The weights of a path-dependent claim's parts. See `path_dependence.py`.
         factor: The rate factor, if the model has one.
-        path: The path's number.
+        path: The path's index.
     """
 
     time: Float[Array, " paths"]
@@ -40,13 +40,16 @@ class MarketState(NamedTuple):
     interest: Float[Array, " paths"]
     growth: Float[Array, " paths"]
     extreme: Float[Array, " paths"] | None
-    shares: Float[Array, "paths *claims parts"] | None
+    part_weights: Float[Array, "paths *claims parts"] | None
     factor: Float[Array, " paths"] | None
     path: Int[Array, " paths"]
 
 
-class Marks(NamedTuple):
-    """The market at further times, which are read off the paths and so do not change them."""
+class Fixings(NamedTuple):
+    """The market on the dates when a claim fixes a rate or can be exercised.
+
+    They are interpolated within the stretches, so the paths are the same whatever the claim.
+    """
 
     times: Float[Array, " marks"]
     regime: Int[Array, "paths marks"]
@@ -61,10 +64,10 @@ class Record(NamedTuple):
     defaulted: Bool[Array, "times paths"]
     at_default: MarketState
     weight: Float[Array, " paths"]
-    marks: Marks | None
+    fixings: Fixings | None
 
 
-State: TypeAlias = tuple[MarketState, MarketState, Marks | None]
+State: TypeAlias = tuple[MarketState, MarketState, Fixings | None]
 
 
 def sample_market(
@@ -73,11 +76,11 @@ def sample_market(
     drift: Float[Array, " n"] | None,
     regimes: Int[Array, " paths"],
     times: Float[Array, " times"],
-    remembered: Memory | None,
+    dependence: PathDependence | None,
     barrier: Barrier | None,
-    marked: Float[Array, " marks"] | None = None,
+    fixing_times: Float[Array, " marks"] | None = None,
 ) -> Record:
-    """Run one model from today, by its own generator, through increasing times.
+    """Simulate one model from today, by its own generator, through increasing times.
 
     Default is a switch into a second copy of the regimes, in which the market carries on.
     """
@@ -88,13 +91,13 @@ def sample_market(
         return jnp.block([[rates, jnp.diag(frozen_at(model, time).hazard)], [0 * rates, rates]])
 
     def hold(state: State, stretch: Stretch) -> State:
-        market, at_default, marks = state
+        market, at_default, fixings = state
         regime = stretch.regime % count
         length = stretch.length
         rate = model.rate + forward_rate(model, stretch.last_stop)
         growth = market.growth
         extreme = market.extreme
-        shares = market.shares
+        part_weights = market.part_weights
         factor = market.factor
         earned = rate[regime] * length
         if model.rate_factor is not None:
@@ -108,36 +111,47 @@ def sample_market(
             normals = jax.random.normal(stretch.key, length.shape)
             move = trend[regime] * length + deviation * normals
             if barrier is not None:
-                extreme = _reach(stretch.key, barrier, extreme, growth, move, deviation)
+                extreme = _running_extreme(stretch.key, barrier, extreme, growth, move, deviation)
             growth += move
-        if remembered is not None:
-            shares = einsum("...p,...pq->...q", shares, remembered.switches[market.regime, regime])
+        if dependence is not None:
+            part_weights = einsum(
+                "...p,...pq->...q", part_weights, dependence.switches[market.regime, regime]
+            )
         switches = market.switches + (regime != market.regime)
         moved = MarketState(
-            market.time + length,
-            regime,
-            switches,
-            market.interest + earned,
-            growth,
-            extreme,
-            shares,
-            factor,
-            market.path,
+            time=market.time + length,
+            regime=regime,
+            switches=switches,
+            interest=market.interest + earned,
+            growth=growth,
+            extreme=extreme,
+            part_weights=part_weights,
+            factor=factor,
+            path=market.path,
         )
+        # `at_default` follows the market until the path enters the second copy, and then stays.
         at_default = jax.vmap(_choose)(stretch.regime < count, moved, at_default)
-        return moved, at_default, marks and _mark(marks, market, moved)
+        return moved, at_default, fixings and _record_fixings(fixings, market, moved)
 
     zeros = jnp.zeros(regimes.shape)
-    shares = None if remembered is None else jax.vmap(lambda _: remembered.shares)(zeros)
-    extreme = None if barrier is None else zeros
-    factor = None if model.rate_factor is None else zeros
-    unswitched = jnp.zeros_like(regimes)
-    numbers = jnp.arange(len(regimes))
-    first = MarketState(zeros, regimes, unswitched, zeros, zeros, extreme, shares, factor, numbers)
-    marks = None
-    if marked is not None:
-        blank = jnp.zeros((len(regimes), len(marked)))
-        marks = Marks(marked, blank.astype(regimes.dtype), blank, None if factor is None else blank)
+    first = MarketState(
+        time=zeros,
+        regime=regimes,
+        switches=jnp.zeros_like(regimes),
+        interest=zeros,
+        growth=zeros,
+        extreme=None if barrier is None else zeros,
+        part_weights=None if dependence is None else jax.vmap(lambda _: dependence.weights)(zeros),
+        factor=None if model.rate_factor is None else zeros,
+        path=jnp.arange(len(regimes)),
+    )
+    fixings = None
+    if fixing_times is not None:
+        empty = jnp.zeros((len(regimes), len(fixing_times)))
+        factor = None if model.rate_factor is None else empty
+        fixings = Fixings(
+            fixing_times, regime=empty.astype(regimes.dtype), interest=empty, factor=factor
+        )
     chain = Chain(rates_at, is_smooth(model))
     today = jnp.zeros(())
 
@@ -147,18 +161,19 @@ def sample_market(
     stops = with_knots(model, today, times)
     if model.rate_factor is not None:
         stops = jnp.append(stops, times[-1] * jnp.arange(1, FACTOR_STOPS) / FACTOR_STOPS)
-    readings, weights, (_, at_default, marks) = walk(
-        key, chain, regimes, today, stops, (first, first, marks), hold, read
+    readings, weights, (_, at_default, fixings) = walk(
+        key, chain, regimes, today, stops, (first, first, fixings), hold, read
     )
     markets, defaulted = jax.tree.map(lambda leaf: leaf[: len(times)], readings)
-    return Record(markets, defaulted, at_default, weights[len(times) - 1], marks)
+    return Record(markets, defaulted, at_default, weights[len(times) - 1], fixings)
 
 
 def _move_factor(stretch: Stretch, factor: HullWhite, market: MarketState) -> tuple[Array, Array]:
-    """Draw the rate factor at the end of a stretch, and its integral over that.
+    """Draw the rate factor at the end of a stretch, and its integral over the stretch.
 
-    The factor is its mean, σ²B(t)²/2, plus an Ornstein-Uhlenbeck process. Over a time t, what that
-    gains and its integral have the variances σ²∫exp(-2as) and σ²∫B², and the covariance σ²B²/2.
+    The factor is its mean, σ²B(t)²/2, plus an Ornstein-Uhlenbeck process. Over a time t, that
+    process's increment and its integral are jointly normal, with the variances σ²∫exp(-2as) ds and
+    σ²∫B(s)² ds, and the covariance σ²B(t)²/2.
     """
     speed = factor.speed
     length = stretch.length
@@ -169,45 +184,43 @@ def _move_factor(stretch: Stretch, factor: HullWhite, market: MarketState) -> tu
     def integral_of_square(start: Array) -> Array:
         nodes, weights = np.polynomial.legendre.leggauss(4)
         squares = (decayed_time(speed, start + length * (1 + x) / 2) ** 2 for x in nodes.tolist())
-        return (
-            length
-            * sum(w * square for w, square in zip(weights.tolist(), squares, strict=True))
-            / 2
-        )
+        pairs = zip(weights.tolist(), squares, strict=True)
+        return length * sum(weight * square for weight, square in pairs) / 2
 
     def root(square: Array) -> Array:
         return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
     first, second = jax.random.normal(jax.random.fold_in(stretch.key, 2), (2, len(length)))
     duration = decayed_time(speed, length)
-    spread = root(decayed_time(2 * speed, length))
-    shared = duration**2 / 2 / jnp.where(spread > 0, spread, 1)
+    # The Cholesky factor of that covariance is σ [[deviation, 0], [shared, own]].
+    deviation = root(decayed_time(2 * speed, length))
+    shared = duration**2 / 2 / jnp.where(deviation > 0, deviation, 1)
     own = root(integral_of_square(0 * length) - shared**2)
     assert market.factor is not None
-    gap = market.factor - mean(market.time)
-    end = mean(market.time + length) + gap * jnp.exp(-speed * length)
-    integral = factor.volatility**2 * integral_of_square(market.time) / 2 + gap * duration
+    centred = market.factor - mean(market.time)
+    end = mean(market.time + length) + centred * jnp.exp(-speed * length)
+    integral = factor.volatility**2 * integral_of_square(market.time) / 2 + centred * duration
     return (
-        end + factor.volatility * spread * first,
+        end + factor.volatility * deviation * first,
         integral + factor.volatility * (shared * first + own * second),
     )
 
 
-def _mark(marks: Marks, start: MarketState, end: MarketState) -> Marks:
-    """Fill in the marks from a stretch's start on. Later stretches write over those after it."""
-    elapsed = marks.times[None] - start.time[:, None]
+def _record_fixings(fixings: Fixings, start: MarketState, end: MarketState) -> Fixings:
+    """Fill in every fixing from a stretch's start on. Later stretches overwrite the later ones."""
+    elapsed = fixings.times[None] - start.time[:, None]
     length = (end.time - start.time)[:, None]
     reached = (elapsed >= 0) & ((length > 0) | (start.time == 0)[:, None])
     share = jnp.minimum(elapsed / jnp.where(length > 0, length, 1), 1)
 
-    def between(marked: Any, before: Any, after: Any) -> Array:
-        return jnp.where(reached, before[:, None] + share * (after - before)[:, None], marked)
+    def between(known: Any, before: Any, after: Any) -> Array:
+        return jnp.where(reached, before[:, None] + share * (after - before)[:, None], known)
 
-    return Marks(
-        marks.times,
-        jnp.where(reached, end.regime[:, None], marks.regime),
-        between(marks.interest, start.interest, end.interest),
-        None if marks.factor is None else between(marks.factor, start.factor, end.factor),
+    return Fixings(
+        fixings.times,
+        jnp.where(reached, end.regime[:, None], fixings.regime),
+        between(fixings.interest, start.interest, end.interest),
+        None if fixings.factor is None else between(fixings.factor, start.factor, end.factor),
     )
 
 
@@ -215,10 +228,14 @@ def _choose(flag: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda *pair: jnp.where(flag, *pair), chosen, other)
 
 
-def _reach(
+def _running_extreme(
     key: PRNGKeyArray, barrier: Barrier, extreme: Any, start: Array, move: Array, deviation: Array
 ) -> Array:
-    """Extend the extreme by that of the Brownian bridge over one stretch, drawn exactly."""
+    """Update the extreme with that of the Brownian bridge over one stretch, drawn exactly.
+
+    Given its end m and its variance v, the bridge's maximum is (m + √(m² + 2vE))/2, with E an
+    exponential variable.
+    """
     draw = jax.random.exponential(jax.random.fold_in(key, 1), move.shape)
     width = jnp.sqrt(lax.stop_gradient(move**2 + 2 * deviation**2 * draw))
     if barrier.direction == "up":

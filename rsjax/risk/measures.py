@@ -1,4 +1,7 @@
-"""The historical measure P beside the risk-neutral Q, whose rates are (1 + κ) times as high."""
+"""The change between the historical measure P and the risk-neutral measure Q.
+
+A switching rate under Q is 1 + κ times its rate under P.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -120,7 +123,8 @@ def under_history(
 
 
 def _as_rates(field: str, rates: Rates) -> Any:
-    if isinstance(rates, Model):  # Whose diagonal may be stale, if an optimiser has stepped it.
+    if isinstance(rates, Model):
+        # `generator_at` derives the diagonal, which an optimiser's step may have left stale.
         return rates.generator_at() if has_constant_generator(rates) else rates.generator
     if isinstance(rates, PiecewiseGenerator | SmoothGenerator):
         return rates
@@ -174,7 +178,7 @@ def _scaled(matrices: Values, kappa: Values, power: int) -> Values:
 
 @dataclasses.dataclass(frozen=True)
 class _Rescaled:
-    """A smooth generator's function. Equal ones share their compiled code."""
+    """The function of a rescaled `SmoothGenerator`. Equal instances share their compiled code."""
 
     power: int
     kappa: Callable[[Array], Numbers] | None = None

@@ -45,8 +45,9 @@ class Sensitivities(Displayed):
     """A price and its derivatives. Each has the price's axes, then its parameter's.
 
     Attributes:
-        generator: In each switching rate, the diagonal following to keep rows at 0. It is shaped
-            like the matrix, a `PiecewiseGenerator`'s `matrices` or a `SmoothGenerator`'s `params`.
+        generator: In each switching rate, with the diagonal moving so that rows sum to 0. It is
+            shaped like the matrix, a `PiecewiseGenerator`'s `matrices` or a `SmoothGenerator`'s
+            `params`.
         theta: In the time `at`, a year.
         curve: In the curve's `zero_rates`, if the model has one.
         volatility, dividend, delta, gamma: For claims on the stock, and otherwise `None`.
@@ -106,8 +107,9 @@ def sensitivities(
         `dividend`, `delta` and `gamma`. A claim that the rate factor changes adds `rate_volatility`
         and `mean_reversion`, and a profile adds `hazard_profile` and `hazard_shift`. A pool adds
         `shock`, `scale`, `issuer_spread` and `issuer_default`.
-        Each has the price's axes, then its parameter's: for one claim,
-        `hazard[i, j]` is the derivative of the price in regime i in the hazard of regime j.
+
+        Each has the price's axes, then its parameter's. For one claim, `hazard[i, j]` is the
+        derivative of the price in regime i in the hazard of regime j.
 
     Examples:
         The price is P = exp(-(r + hL)(T - at)), which is 0.8106.
@@ -220,7 +222,8 @@ def differentiate(
 ) -> Sensitivities:
     """Compute `sensitivities` with prepared arguments.
 
-    Given the regimes' `probabilities`, every regime's derivatives may be left as the mean of them.
+    If the regimes' `probabilities` are given, only the mean over the regimes is wanted. Each
+    regime's derivatives may then be replaced by that mean.
     """
     at = jnp.asarray(at, float)
     if isinstance(model, Portfolio):
@@ -228,10 +231,11 @@ def differentiate(
     if model.hazard_profile is not None:
         model = with_profile(model, ShiftedProfile(model.hazard_profile, 0 * model.hazard))
     if isinstance(method, BackwardSweep) and model.rate.size * math.prod(claim.batch_shape):
-        return _by_pairs(model, claim, method, at, probabilities)
+        return _by_sweep(model, claim, method, at, probabilities)
     batch = model.batch_shape
     count = math.prod(model.batch_shape)
     models = reshape_batch(model, (count,))
+    # Each model's parameters are flattened into one vector, to take unit directions in.
     leaves, layout = jax.tree.flatten(_parameters(models, claim))
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
     vector = jnp.concatenate(
@@ -269,10 +273,13 @@ def _of_pools(pools: Any, claim: Claim, method: Any, at: Array) -> Sensitivities
     return Sensitivities(**jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), fields))
 
 
-def _by_pairs(
+def _by_sweep(
     model: Model, claim: Claim, method: Method, at: Array, probabilities: Array | None
 ) -> Sensitivities:
-    """Pull back each price alone. Claims that share no work then cost the same for any curve."""
+    """Differentiate each pair of a model and a claim in reverse mode.
+
+    The sweep shares no work between claims, so this costs the same for any number of parameters.
+    """
     regimes = model.regimes
 
     def of_pair(solver: ClaimSolver, model: Model, at: Array) -> Sensitivities:

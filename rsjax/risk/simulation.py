@@ -15,6 +15,7 @@ from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
+from rsjax.claims.pools import PoolClaim
 from rsjax.claims.swept import exercise_count
 from rsjax.display import Displayed, Table, as_column, spread_out
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
@@ -27,30 +28,38 @@ from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import as_current, as_probabilities, is_certain
 from rsjax.plots.paths import plot_paths
 from rsjax.pricing.evaluation import evaluate, prepare
+from rsjax.pricing.pairing import issuers_of
 from rsjax.risk.exposures import over_models, with_spot
-from rsjax.risk.history import memory, part_prices
 from rsjax.risk.market_paths import MarketState, Record, sample_market
 from rsjax.risk.measures import Rates, under_history
-from rsjax.risk.pools.simulation import simulate_pool
-from rsjax.risk.swept_paths import exercise_times, marked_times, swept_prices
+from rsjax.risk.path_dependence import part_prices, path_dependence
+from rsjax.risk.pools.issuer_claims import check_issuer_claim, issuer_claim_paths
+from rsjax.risk.pools.simulation import draw_pool, losses_on_paths, pool_claim_paths
+from rsjax.risk.swept_paths import exercise_times, fixing_times_of, swept_prices
 
-STARTS = 2**31 - 3
-"""Sets the key for the paths' first regimes apart from those of the stretches."""
+FIRST_REGIME_KEY_INDEX = 2**31 - 3
+"""Gives the paths' first regimes a random stream of their own."""
 
 MOST_VALUES = 50_000_000
-"""Models times claims times paths times dates. The results then take some gigabytes."""
+"""The limit on models times claims times paths times dates, whose results take some gigabytes."""
 
-MOST_MARKS = 20_000_000
+MOST_FIXINGS = 20_000_000
+"""The limit on paths times the dates on which claims are exercised or fix a rate."""
+
 MOST_GRIDS = 100_000
+"""The limit on prices that each need a finite-difference grid."""
+
 DEFAULTS_AT_ONCE = 32
+TOO_MUCH_WORK = "Simulate a shorter time, or a slower chain."
 
 
 class Paths(Displayed):
     """Simulated paths. A batch of models adds its axes in front of all but `times`.
 
     Attributes:
-        switches: How many there have been, those between the times included.
-        default_time: Infinite on a path with no default by the last time.
+        switches: How many switches there have been, including those between the times.
+        default_time: Infinite on a path with no default by the last time. For a pool, or with
+            `issuer`, it is paths × issuers.
         discount: The discount factor along the path, at the short rate.
         stock: `None` if the model has no volatility. It carries on after default.
         price: The claim's price, which is 0 after default, maturity and exercise.
@@ -60,9 +69,9 @@ class Paths(Displayed):
         rate_factor: The model's rate factor, if it has one.
         exercise_time: When a call or a put on a bond, or an option on a claim, was exercised.
             Infinite on a path where it was not, and `None` for other claims.
-        loss: What a pool has lost so far, in units of notional. Its `default_time` is paths ×
-            issuers, its claims live on after a default, and their `recovery` is the protection
-            paid, less the premium accrued on it. Its paths have no derivatives.
+        loss: What a pool has lost so far, in units of notional. A claim on the whole pool lives on
+            after a default, and its `recovery` is the protection paid, less the premium accrued at
+            those defaults. A pool's paths have no derivatives.
     """
 
     times: Float[Array, " times"]
@@ -132,6 +141,7 @@ def simulate(
     stock_drift: Numbers | None = None,
     spot: Numbers | None = None,
     method: Method | None = None,
+    issuer: Any = None,
 ) -> Paths:
     """Return exact paths of the regime, default, the stock and a claim's price, seen at `times`.
 
@@ -139,9 +149,8 @@ def simulate(
     moves alike under both measures, and moves the discount factor, the stock and every price.
 
     A batch of models shares its random draws, which suits scenarios for one issuer: two of them
-    differ by their parameters and not by chance. It does not suit several issuers, such as
-    `pool.issuers`, which would default almost together. Give their `Portfolio` itself, in which
-    they share the regime and each has its own draw for default.
+    differ by their parameters and not by chance. For several issuers, give their `Portfolio`, or
+    give `issuer`. They then share the regime's path, and default independently given it.
 
     Args:
         model: The market or the pool, in which the claim is priced under either measure.
@@ -152,6 +161,10 @@ def simulate(
         regime: Today's regime, by number or by name, or a probability for each.
         historical, stock_drift: As in `dynamics`. With them the measure is P, and without them Q.
         spot: Where the stock starts. By default at the claim's own spot, or at 1.
+        issuer: Each claim's issuer, as in `price`: a number or a name in a `Portfolio`, or a number
+            in a batch of models on one chain. A claim is priced in its issuer's model until that
+            issuer defaults, and then gets its recovery. It is for fixed-rate bonds, swaps and other
+            `ChainClaim`s without a barrier, in a model without a rate factor.
 
     Returns:
         A `Paths`. Its `regime`, `switches`, `discount` and `stock` are paths × times, and `price`
@@ -168,19 +181,30 @@ def simulate(
         >>> defaulted = (market.default_time <= 5.0).mean()
         >>> print(abs(defaulted - rs.default_probability(model, 5.0)[0]) < 0.06)
         True
+        >>> pool = rs.Portfolio(model, scale=[1.0, 3.0], names=["Alder", "Birch"])
+        >>> bonds = rs.ZeroBond([2.0, 5.0, 7.0])
+        >>> book = rs.simulate(pool, [1.0, 5.0], bonds, issuer=["Alder", "Birch", "Birch"])
+        >>> book.price.shape, book.default_time.shape
+        ((3, 1000, 2), (1000, 2))
     """
     if not isinstance(model, Model | Portfolio):
         raise InputError(f"model is {shown(model)}. Give a model, such as Model(generator, ...).")
     paths = checks.check_count("paths", paths)
     grid = _as_times(times)
-    if isinstance(model, Portfolio):
+    if isinstance(model, Portfolio) or issuer is not None:
         if stock_drift is not None or spot is not None:
             raise InputError("A pool has no stock. Leave stock_drift and spot out.")
-        past = under_history(model.model, historical, None)[0]
-        check_work(past, 0.0, grid, paths, "Simulate a shorter time, or a slower chain.")
-        pools = (model, eqx.tree_at(lambda pool: pool.model, model, past))
-        odds = as_probabilities(regime, model)
-        return Paths(**simulate_pool(*pools, grid, claim, method, odds, paths, as_key(key)))
+        return _simulate_pool(
+            model,
+            grid,
+            claim,
+            paths=paths,
+            key=as_key(key),
+            regime=regime,
+            historical=historical,
+            method=method,
+            issuer=issuer,
+        )
     if claim is not None:
         swept = method is None and model.rate_factor is not None
         method = prepare(model, claim, BackwardSweep() if swept else method, 0.0)[0]
@@ -190,41 +214,96 @@ def simulate(
             )
         if isinstance(method, BackwardSweep):
             method = method.sized(model, claim, grid[-1])
-    marked = marked_times(claim, grid[-1])
-    if marked is not None and paths * len(marked) > MOST_MARKS:
+    fixing_times = fixing_times_of(claim, grid[-1])
+    if fixing_times is not None and paths * len(fixing_times) > MOST_FIXINGS:
         raise InputError(
-            f"The claims have {len(marked):,} dates on which to exercise or to fix a rate, on "
-            f"{paths:,} paths, and the limit is {MOST_MARKS:,} in all. Ask for fewer paths."
+            f"The claims have {len(fixing_times):,} dates on which to exercise or to fix a rate, "
+            f"on {paths:,} paths, and the limit is {MOST_FIXINGS:,} in all. Ask for fewer paths."
         )
-    size = math.prod((*model.batch_shape, *(claim.batch_shape if claim else ()), paths, len(grid)))
-    if size > MOST_VALUES:
-        raise InputError(
-            f"{paths:,} paths at {len(grid):,} times make {size:,} values, and the limit is "
-            f"{MOST_VALUES:,}. Ask for fewer, in several calls with different keys."
-        )
+    size = _check_size((*model.batch_shape, *(claim.batch_shape if claim else ())), paths, grid)
     if isinstance(claim, EquityClaim) and not claim.is_european and size > MOST_GRIDS:
         raise InputError(
             f"Each {type(claim).__name__} price needs its own grid. These paths and times "
             f"make {size:,} prices, and the limit is {MOST_GRIDS:,}. Ask for fewer."
         )
     history, drift = under_history(model, historical, stock_drift)
-    check_work(history, 0.0, grid, paths, "Simulate a shorter time, or a slower chain.")
-    start = (as_current(regime, model), _as_spot(spot, model, claim))
+    check_work(history, 0.0, grid, paths, TOO_MUCH_WORK)
     result = _simulate(
         model,
         history,
         drift,
-        checks.as_array(grid),
-        marked,
-        claim,
-        method,
-        as_key(key),
-        *start,
-        paths,
+        times=checks.as_array(grid),
+        fixing_times=fixing_times,
+        claim=claim,
+        method=method,
+        key=as_key(key),
+        regime=as_current(regime, model),
+        spot=_as_spot(spot, model, claim),
+        count=paths,
     )
     if checks.is_concrete(result):
         _review(history, result)
     return result
+
+
+def _simulate_pool(
+    model: Model | Portfolio,
+    times: Values,
+    claim: Any,
+    *,
+    paths: int,
+    key: PRNGKeyArray,
+    regime: int | str | Numbers,
+    historical: Rates | None,
+    method: Method | None,
+    issuer: Any,
+) -> Paths:
+    """Return `simulate`'s result for several issuers on one chain."""
+    batch = model.batch_shape if issuer is None else issuers_of(model).batch_shape
+    if batch or not checks.is_concrete(model, historical, times, claim, regime, key, issuer):
+        raise InputError("A pool is simulated one at a time, outside jit, vmap and grad.")
+    pool = model if isinstance(model, Portfolio) else Portfolio.from_issuers(model)
+    if issuer is not None:
+        check_issuer_claim(pool, claim)
+        _check_size(claim.batch_shape, paths, times)
+    elif not isinstance(claim, PoolClaim | None):
+        raise InputError(
+            f"A pool's paths price a Tranche or an NthToDefault, and this is {shown(claim)}. For "
+            "claims on single issuers, give each one's issuer with issuer=."
+        )
+    history = under_history(pool.model, historical, None)[0]
+    check_work(history, 0.0, times, paths, TOO_MUCH_WORK)
+    in_history = eqx.tree_at(lambda pool: pool.model, pool, history)
+    drawn = draw_pool(in_history, times, as_probabilities(regime, pool), paths, key)
+    price = recovery = None
+    if issuer is not None:
+        price, recovery = issuer_claim_paths(pool, claim, method, issuer, times, drawn)
+    elif claim is not None:
+        price, recovery = pool_claim_paths(pool, claim, method, times, drawn)
+    fields = {
+        "times": times,
+        "regime": drawn.regime,
+        "switches": drawn.switches,
+        "default_time": drawn.default_time,
+        "discount": drawn.discount,
+        "stock": None,
+        "price": price,
+        "recovery": recovery,
+        "weight": np.ones(paths),
+        "loss": losses_on_paths(pool, times, drawn),
+    }
+    return Paths(**jax.tree.map(jnp.asarray, fields))
+
+
+def _check_size(batch: tuple[int, ...], paths: int, times: Values) -> int:
+    """Return the number of values in a result, unless it is too many."""
+    size = math.prod((*batch, paths, len(times)))
+    if size > MOST_VALUES:
+        raise InputError(
+            f"{paths:,} paths at {len(times):,} times make {size:,} values, and the limit is "
+            f"{MOST_VALUES:,}. Ask for fewer, in several calls with different keys."
+        )
+    return size
 
 
 def _as_times(times: Numbers) -> Values:
@@ -267,7 +346,7 @@ def _simulate(
     history: Model,
     drift: Array | None,
     times: Array,
-    marked: Array | None,
+    fixing_times: Array | None,
     claim: Any,
     method: Method,
     key: PRNGKeyArray,
@@ -280,25 +359,27 @@ def _simulate(
         spot = claim.spot.ravel()[0] if on_stock and claim.spot.size else jnp.ones(())
 
     def run(model: Model, history: Model, drift: Array | None) -> Paths:
-        remembered = None if claim is None else memory(model, claim)
+        dependence = None if claim is None else path_dependence(model, claim)
         barrier = claim.barrier if on_stock else None
         if is_certain(regime):
             starts = jnp.full(count, regime, jnp.int32)
-            known = (regime >= 0) & (regime < model.regimes)
+            valid = (regime >= 0) & (regime < model.regimes)
         else:
-            draw = jax.random.fold_in(key, STARTS)
+            draw = jax.random.fold_in(key, FIRST_REGIME_KEY_INDEX)
             starts = jax.random.choice(draw, model.regimes, (count,), p=regime).astype(jnp.int32)
-            known = jnp.isfinite(regime).all()
-        record = sample_market(key, history, drift, starts, times, remembered, barrier, marked)
-        known &= is_valid(history)
-        weight = record.weight * checks.nan_unless(known)
+            valid = jnp.isfinite(regime).all()
+        record = sample_market(
+            key, history, drift, starts, times, dependence, barrier, fixing_times
+        )
+        valid &= is_valid(history)
+        weight = record.weight * checks.nan_unless(valid)
         failed = jnp.isnan(weight)
 
         def by_path(values: Array) -> Array:
-            """Put the times last, and mark the paths that could not be drawn."""
+            """Put the times last, and give NaN or -1 on the paths that could not be drawn."""
             values = jnp.moveaxis(values, (0, 1), (-1, -2))
-            blank = jnp.broadcast_to(failed[:, None], values.shape)
-            return jnp.where(blank, jnp.nan if values.dtype.kind == "f" else -1, values)
+            mask = jnp.broadcast_to(failed[:, None], values.shape)
+            return jnp.where(mask, jnp.nan if values.dtype.kind == "f" else -1, values)
 
         markets = record.markets
         price = None
@@ -308,8 +389,9 @@ def _simulate(
         if claim is not None:
             price, recovery = _claim_paths(model, claim, method, times, record)
             if exercise_count(claim):
-                exercised = exercise_times(model, claim, method, times[-1], record.marks)  # type: ignore[arg-type]
+                exercised = exercise_times(model, claim, method, times[-1], record.fixings)  # type: ignore[arg-type]
                 defaults = jnp.expand_dims(default_time, range(1, exercised.ndim))
+                # Exercise counts only before default. It ends the claim, so nothing is recovered.
                 exercised = jnp.where(exercised < defaults, exercised, jnp.inf)
                 ended = exercised[None] < jnp.expand_dims(times, range(1, price.ndim))
                 price = jnp.where(ended, 0, price)
@@ -341,7 +423,7 @@ def _claim_paths(
 
     def on_paths(model: Model, claim: Claim, at: Array, market: MarketState) -> Array:
         if isinstance(method, BackwardSweep):
-            return swept_prices(model, claim, method, at, market, record.marks)
+            return swept_prices(model, claim, method, at, market, record.fixings)
         return _price(model, claim, method, at, market)
 
     prices = lax.map(lambda pair: on_paths(model, claim, *pair), (times, record.markets))
@@ -356,7 +438,8 @@ def _claim_paths(
         paid = claim.on_default(model, market.time, reprice(model), reprice)
         return paid[..., market.regime] * jnp.exp(-market.interest)
 
-    # Each default has its own time and so its own solve. Sorting lets groups with none be skipped.
+    # Each default has its own time, and so needs its own solve. The paths that default are sorted
+    # to the front, so that groups with no default can be skipped.
     count = record.defaulted.shape[1]
     defaulted = record.defaulted[-1]
     order = jnp.argsort(~defaulted)
@@ -370,16 +453,18 @@ def _claim_paths(
 
     recovered = lax.map(recover_group, groups)
     recovered = recovered.reshape(groups.size, *claim.batch_shape)[jnp.argsort(order)]
-    gone = jnp.expand_dims(record.defaulted, range(2, prices.ndim))
-    return jnp.where(gone, 0, prices), jnp.where(gone, recovered[None], 0)
+    in_default = jnp.expand_dims(record.defaulted, range(2, prices.ndim))
+    return jnp.where(in_default, 0, prices), jnp.where(in_default, recovered[None], 0)
 
 
 def _price(
     model: Model, claim: Any, method: Method, at: Array, market: MarketState
 ) -> Float[Array, "paths *claims"]:
-    """Return the price before default on paths that stand at one time."""
-    if market.shares is not None:
-        return (market.shares * part_prices(model, claim, method, at)[market.regime]).sum(axis=-1)
+    """Return the price before default on all the paths, at one time."""
+    if market.part_weights is not None:
+        return (market.part_weights * part_prices(model, claim, method, at)[market.regime]).sum(
+            axis=-1
+        )
     if not isinstance(claim, EquityClaim):
         return jnp.moveaxis(evaluate(model, claim, method, at), -1, 0)[market.regime]
 

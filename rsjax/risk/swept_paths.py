@@ -15,11 +15,11 @@ from rsjax.methods.sweep.factor import Factor
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.methods.sweep.solver import ClaimSolver, extrapolated
 from rsjax.model.model import Model
-from rsjax.risk.market_paths import MarketState, Marks
+from rsjax.risk.market_paths import Fixings, MarketState
 
 
-def marked_times(claim: Claim | None, horizon: Any) -> Float[Array, " marks"] | None:
-    """Return the times at which a claim looks at the market: to exercise, or to start a period."""
+def fixing_times_of(claim: Claim | None, horizon: Any) -> Float[Array, " marks"] | None:
+    """Return the times at which a claim can be exercised, or starts a floating period."""
     if not isinstance(claim, SweptClaim):
         return None
     with jax.ensure_compile_time_eval():
@@ -30,9 +30,9 @@ def marked_times(claim: Claim | None, horizon: Any) -> Float[Array, " marks"] | 
 
 
 def swept_prices(
-    model: Model, claim: Claim, method: BackwardSweep, at: Array, market: MarketState, marks: Any
+    model: Model, claim: Claim, method: BackwardSweep, at: Array, market: MarketState, fixings: Any
 ) -> Float[Array, "paths *claims"]:
-    """Return the price on paths that stand at one time, if nobody has exercised."""
+    """Return the price on all the paths at one time, if nobody has exercised."""
 
     def on_paths(solver: ClaimSolver, model: Model) -> Array:
         swept = solver.sweep(model, at, jnp.zeros(()))
@@ -43,8 +43,11 @@ def swept_prices(
             values = swept.factor.in_currency(values, at)
         prices = _read(swept.factor, values, at, market.regime, market.factor)
         if swept.deposit is not None and solver.contract.holds_payments:
-            begun = jnp.where(solver.contract.dates < at, solver.contract.dates, 0).max()
-            earned = market.interest - marks.interest[market.path, _place(marks, begun)]
+            period_start = jnp.where(solver.contract.dates < at, solver.contract.dates, 0).max()
+            earned = (
+                market.interest
+                - fixings.interest[market.path, _fixing_index(fixings, period_start)]
+            )
             prices += swept.deposit[market.regime] * jnp.exp(earned)
         return prices
 
@@ -52,7 +55,7 @@ def swept_prices(
 
 
 def exercise_times(
-    model: Model, claim: Claim, method: BackwardSweep, horizon: Array, marks: Marks
+    model: Model, claim: Claim, method: BackwardSweep, horizon: Array, fixings: Fixings
 ) -> Float[Array, "paths *claims"]:
     """Return when each path first reaches a date on which somebody gains by exercising."""
 
@@ -60,9 +63,9 @@ def exercise_times(
         swept = solver.sweep(model, jnp.zeros(()), jnp.zeros(()))
 
         def on_date(time: Array, gains: Array) -> Array:
-            place = _place(marks, time)
-            factor = None if marks.factor is None else marks.factor[:, place]
-            gain = _read(swept.factor, gains, time, marks.regime[:, place], factor)
+            index = _fixing_index(fixings, time)
+            factor = None if fixings.factor is None else fixings.factor[:, index]
+            gain = _read(swept.factor, gains, time, fixings.regime[:, index], factor)
             return jnp.where((gain > 0) & (time <= horizon), time, jnp.inf)
 
         dates: Any = (swept.exercise_times, swept.gains)
@@ -79,10 +82,10 @@ def _over_claims(
     return jnp.moveaxis(results[0], -1, 0)
 
 
-def _place(marks: Marks, time: Array) -> Array:
-    return jnp.minimum((marks.times < time - SAME_DATE).sum(), len(marks.times) - 1)
+def _fixing_index(fixings: Fixings, time: Array) -> Array:
+    return jnp.minimum((fixings.times < time - SAME_DATE).sum(), len(fixings.times) - 1)
 
 
 def _read(factor: Factor, values: Array, time: Array, regime: Array, level: Any) -> Array:
-    """Read values where each path stands: in its regime, and at its level of the factor if any."""
+    """Read values at each path's regime, and at its level of the factor if there is one."""
     return values[regime, 0] if level is None else factor.read(values, time, regime, level)

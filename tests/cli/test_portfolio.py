@@ -165,6 +165,7 @@ def test_after_defaults_the_premium_accrues_on_what_is_outstanding(run, write):
         assert_allclose([row["factor"], row["accrued"]], [left, accrued])
         assert_allclose(row["cash_amount"], 10 * (row["price"] - accrued), atol=1e-12)
         assert row["quoted_upfront"] == (pytest.approx(row["price"] / left) if left else None)
+    assert str(found["instruments"][0]["price"]) == "0.0"  # Wiped out, and not -0.0.
     assert "as of today" in found["conventions"]["results"]["upfronts and cash amounts"]
     assert "0.9000" in run(line).stdout
     write(f"tranche,maturity,coupon (bp),current face\n{rows}", "book.csv")

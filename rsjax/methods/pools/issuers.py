@@ -33,6 +33,14 @@ def is_alike(pool: Portfolio) -> bool:
     return pool.scale.shape[-1] == pool.notional.shape[-1] == 1 and all(x is None for x in own)
 
 
+def has_common_knots(pool: Portfolio) -> Any:
+    """Tell whether the issuers' own hazard profiles, if they have any, change at the same times."""
+    if pool.profile is None:
+        return True
+    times = pool.profile.times
+    return (times == times[..., :1, :]).all()
+
+
 def taken_as_even(pool: Portfolio) -> Portfolio:
     """Return the pools with a traced loss assumed to be even. Prices are NaN if it is not."""
     if pool.has_even_loss is not None:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from rsjax.claims.pools import PoolClaim
+from rsjax.claims.pools import ROUNDING, PoolClaim
 from rsjax.methods.pools.issuers import losses_of, original_size
 from rsjax.model.coefficients import all_knots
 from rsjax.model.portfolio import Portfolio
@@ -42,6 +42,15 @@ class Means(NamedTuple):
 
 def knots_of(pool: Portfolio) -> Float[Array, " knots"]:
     """Return the times, in no order, at which any of one pool's rates jump."""
+    own = jnp.zeros(0) if pool.profile is None else lax.stop_gradient(pool.profile.times)
+    return jnp.append(all_knots(pool.model), own)
+
+
+def common_knots(pool: Portfolio) -> Float[Array, " knots"]:
+    """Return `knots_of` with the issuers' knots listed once, for a grid with a step for each.
+
+    That assumes `has_common_knots`.
+    """
     own = jnp.zeros(0) if pool.profile is None else lax.stop_gradient(pool.profile.times[0])
     return jnp.append(all_knots(pool.model), own)
 
@@ -88,6 +97,9 @@ def price_from(
         return jnp.where(at <= dates[-1], protection, 0) - premiums.sum(axis=0)
 
     prices = jax.vmap(price, (-1, 0, 0, 0, 1))(by_claim, date_index, dates, rates, today)
+    # A claim with nothing outstanding is worth exactly 0, and not the rounding error of its legs.
+    wiped_out = today[1, :, None] <= ROUNDING
+    prices = jnp.where(wiped_out & jnp.isfinite(prices), 0, prices)
     return prices * jnp.asarray(claim.size_on(pool), prices.dtype).reshape(-1, 1)
 
 

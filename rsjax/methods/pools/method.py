@@ -22,7 +22,14 @@ from rsjax.kernels.propagators.poisson import rough_terms
 from rsjax.methods.base import Method, count_unpriced
 from rsjax.methods.pools import series
 from rsjax.methods.pools.conditional import COSINES
-from rsjax.methods.pools.issuers import averaged, is_alike, is_scaled, kind_count, taken_as_even
+from rsjax.methods.pools.issuers import (
+    averaged,
+    has_common_knots,
+    is_alike,
+    is_scaled,
+    kind_count,
+    taken_as_even,
+)
 from rsjax.methods.pools.legs import Means, dates_of, largest_effect, price_from, values_in
 from rsjax.methods.pools.paths import EXPLORATION, STANDARD_ERRORS, Path, draw_paths, standard_error
 from rsjax.methods.pools.sampled import sampled_means
@@ -169,6 +176,11 @@ class PoolSolver(Method):
             method = dataclasses.replace(self, room=room)
             if method._is_affordable(even):
                 return method
+        if known is not None and not has_common_knots(known[0]):
+            raise InputError(
+                "The issuers' hazard profiles change at different times, and this pool is sampled, "
+                "on one grid of times. Give every Profile the same times, repeating its values."
+            )
         if (switches := self.room or switches) > MOST_SWITCHES:
             raise InputError(
                 f"A path of this chain may switch {switches:,} times, and the limit for a sampled "

@@ -13,7 +13,7 @@ from rsjax.claims.pools import PoolClaim
 from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.pools.conditional import shares_of
 from rsjax.methods.pools.issuers import kind_count
-from rsjax.methods.pools.legs import Means, knots_of
+from rsjax.methods.pools.legs import Means, common_knots
 from rsjax.methods.pools.paths import Path, default_probabilities, discount_factors, hazards_on
 from rsjax.model.portfolio import Portfolio
 
@@ -37,7 +37,7 @@ def sampled_means(
     `refinement` divides each time step into that many, and leaves the paths as they are.
     """
     last = jnp.maximum(times.max(), at)
-    nodes = jnp.clip(jnp.concatenate([times, knots_of(pool), at[None]]), at, last)
+    nodes = jnp.clip(jnp.concatenate([times, common_knots(pool), at[None]]), at, last)
     order, ranks = order_and_ranks(nodes)
     grid = nodes[order]
     parts = refinement * (2 if kind_count(pool) <= MOST_WITH_HALF_STEPS else 1)

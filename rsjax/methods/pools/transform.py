@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float
 from rsjax.checks import Values, known_values
 from rsjax.kernels.linalg import dot
 from rsjax.methods.pools.issuers import kind_count, kinds_of, losses_of
-from rsjax.methods.pools.legs import knots_of
+from rsjax.methods.pools.legs import common_knots
 from rsjax.methods.pools.paths import Path, default_probabilities, hazards_on
 from rsjax.model.portfolio import Portfolio
 
@@ -97,7 +97,7 @@ class Sample(NamedTuple):
         cls, pool: Portfolio, method: Any, horizon: Array, starts: Any, weights: Array, steps: int
     ) -> "Sample":
         """Draw paths from the regimes `starts`, weighted by those regimes' `weights`."""
-        times = jnp.append(jnp.linspace(0, horizon, steps + 1), knots_of(pool))
+        times = jnp.append(jnp.linspace(0, horizon, steps + 1), common_knots(pool))
         times = jnp.sort(jnp.clip(times, 0, horizon))
 
         def from_regime(start: Array) -> Path:

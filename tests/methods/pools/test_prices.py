@@ -119,7 +119,8 @@ def test_in_random_pools_tranches_tile_the_index_and_contributions_add_up(seed):
 
 
 def test_a_piecewise_generator_and_profiles_reach_every_issuer():
-    profiles = rs.Profile([0.7, 2.0], [[1, 2, 0.5], [3, 1, 1], [0.2, 0.2, 4]])
+    knots = [[0.7, 2.0], [0.3, 1.1], [0.7, 2.6]]
+    profiles = rs.Profile(knots, [[1, 2, 0.5], [3, 1, 1], [0.2, 0.2, 4]])
     generator = rs.PiecewiseGenerator([1.4], [GENERATOR, 3 * GENERATOR.T[::-1, ::-1].T])
     issuers = MODEL.replace(generator=generator, hazard=OWN["hazard"][:3], hazard_profile=profiles)
     pool = rs.Portfolio.from_issuers(issuers)
@@ -127,6 +128,8 @@ def test_a_piecewise_generator_and_profiles_reach_every_issuer():
     assert_allclose(
         rs.price(pool, rs.Tranche.regular(0, 1, 0.03, 3.0)), swaps.mean(axis=0), atol=1e-11
     )
+    with pytest.raises(rs.InputError, match="the same times"):
+        rs.price(pool, TRANCHES, rs.PoolSolver(paths=16))
 
 
 @pytest.mark.thorough

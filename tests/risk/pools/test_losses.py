@@ -111,11 +111,10 @@ def test_each_bar_holds_as_many_counts_of_defaults_as_the_next(solver):
     assert_allclose(heights, counts.reshape(-1, 2).sum(axis=1), atol=1e-4)
 
 
-def test_issuers_default_apart_in_the_call_that_is_advised_for_their_own_claims():
+def test_simulated_issuers_default_together_as_often_as_the_full_chain_says():
     pool = rs.Portfolio(MODEL, scale=[0.9, 1.1])
-    with pytest.raises(rs.InputError, match=r"simulate\(pool, times\)"):
+    with pytest.raises(rs.InputError, match="issuer="):
         rs.simulate(pool, [2.0], rs.ZeroBond(5.0))
     defaulted = np.asarray(rs.simulate(pool, [2.0], paths=100_000).default_time) <= 2
     both = Chain(np.outer([0.9, 1.1], HAZARD), 0.6).chances(2.0)[0, -1]
     assert abs(defaulted.all(axis=1).mean() - both) < 4 * (both / 100_000) ** 0.5
-    assert rs.price(pool.issuers, rs.ZeroBond(5.0), at=2.0).shape == (2, 2)

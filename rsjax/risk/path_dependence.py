@@ -1,8 +1,8 @@
-"""The price of a claim that remembers which regimes the chain has been through.
+"""The price of a claim that depends on which regimes the chain has been through.
 
-Such a price is a mixture of parts that remember nothing, and each switch multiplies the row of
-their shares by a matrix. A barrier's parts are its legs. A decomposable claim's are the members
-of its family and the plain payoff. Any other claim is its own only part.
+Such a price is a weighted sum of parts that do not depend on the past, and each switch multiplies
+the row of weights by a matrix. A barrier's parts are its legs. A decomposable claim's parts are the
+members of its family and the plain payoff.
 """
 
 from typing import NamedTuple
@@ -19,42 +19,43 @@ from rsjax.model.model import Model
 from rsjax.pricing.evaluation import default_method, evaluate
 
 
-class Memory(NamedTuple):
-    """The parts' shares on a path that has just begun, and what each switch does to them."""
+class PathDependence(NamedTuple):
+    """The parts' weights on a path that has just begun, and the matrix of each switch."""
 
-    shares: Float[Array, "*claims parts"]
+    weights: Float[Array, "*claims parts"]
     switches: Float[Array, "n n *claims parts parts"]
 
 
-def memory(model: Model, claim: Claim) -> Memory | None:
-    """Return what a claim remembers in one model, if anything."""
+def path_dependence(model: Model, claim: Claim) -> PathDependence | None:
+    """Return how a claim depends on the regime's past in one model, or None if it does not."""
     regimes = model.regimes
     batch = claim.batch_shape
     if isinstance(claim, DecomposableClaim):
-        shares = jnp.eye(claim.members + 1)[:-1]
+        weights = jnp.eye(claim.members + 1)[:-1]
         factors = jnp.expand_dims(claim.switch_factors(regimes), range(2, 2 + len(batch)))
-        shares = shares if claim.members > 1 else shares[0]
+        weights = weights if claim.members > 1 else weights[0]
     elif isinstance(claim, ChainClaim) and any(jnp.ndim(leg.alive) for leg in claim.legs(model)):
-        alive = jnp.stack(
-            [jnp.broadcast_to(leg.alive, (*batch, regimes)) for leg in claim.legs(model)], -1
-        )
-        shares = jnp.ones(alive.shape[-1])
-        factors = jnp.vectorize(jnp.diag, signature="(k)->(k,k)")(
-            jnp.moveaxis(alive, -2, 0)[:, None]
-        )
+        each_leg = [jnp.broadcast_to(leg.alive, (*batch, regimes)) for leg in claim.legs(model)]
+        alive = jnp.stack(each_leg, -1)
+        weights = jnp.ones(alive.shape[-1])
+        # Leaving a regime sets to 0 the weight of each leg that the regime has knocked out.
+        diagonal = jnp.vectorize(jnp.diag, signature="(k)->(k,k)")
+        factors = diagonal(jnp.moveaxis(alive, -2, 0)[:, None])
     else:
         return None
-    parts = shares.shape[-1]
+    parts = weights.shape[-1]
     stays = jnp.eye(regimes, dtype=bool).reshape(regimes, regimes, *[1] * (len(batch) + 2))
     factors = jnp.broadcast_to(factors, (regimes, regimes, *batch, parts, parts))
     unchanged = jnp.broadcast_to(jnp.eye(parts), factors.shape)
-    return Memory(jnp.broadcast_to(shares, (*batch, parts)), jnp.where(stays, unchanged, factors))
+    return PathDependence(
+        jnp.broadcast_to(weights, (*batch, parts)), jnp.where(stays, unchanged, factors)
+    )
 
 
 def part_prices(
     model: Model, claim: Claim, method: Method, at: Array
 ) -> Float[Array, "n *claims parts"]:
-    """Return the prices of the parts of a claim that has a memory, in each regime."""
+    """Return the prices of the parts of a path-dependent claim, in each regime."""
     if isinstance(claim, ChainClaim):
 
         def price(kept: Array) -> Array:
