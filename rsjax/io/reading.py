@@ -189,6 +189,14 @@ def list_cells(cells: Iterable[str]) -> str:
     return ", ".join(map(quoted, filled[:12])) + (" and more" if len(filled) > 12 else "")
 
 
+def ambiguous_mark(cell: str) -> str:
+    """Return the message for a number such as 1.250, in a table that shows no decimal mark."""
+    return (
+        f"the mark in {quoted(cell)} could separate thousands or decimals. Pass --decimal point or "
+        "--decimal comma, whichever this file writes before its decimals."
+    )
+
+
 def _list_lines(lines: list[int]) -> str:
     shown = ", ".join(map(str, lines[:LINES_SHOWN]))
     more = f" and {len(lines) - LINES_SHOWN:,} more" if len(lines) > LINES_SHOWN else ""

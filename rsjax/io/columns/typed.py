@@ -13,7 +13,7 @@ from rsjax.io import headers
 from rsjax.io.columns.notation import Notation
 from rsjax.io.columns.titles import time_unit_in_title
 from rsjax.io.features import PERPETUAL
-from rsjax.io.reading import Reading, quoted
+from rsjax.io.reading import Reading, ambiguous_mark, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Table
 from rsjax.text.dates import TENOR_UNITS, parse_date, parse_tenor, range_of_years, years_between
@@ -309,12 +309,7 @@ class Columns:
         delimiter = self.table.delimiter
         if not marks and (delimiter == "," or ("," not in cell and delimiter != ";")):
             return parse_number(cell)
-        self._doubt(
-            "decimal mark",
-            f"the mark in {quoted(cell)} could separate thousands or decimals. Pass --decimal "
-            "point or --decimal comma, whichever this file writes before its decimals.",
-            cell,
-        )
+        self._doubt("decimal mark", ambiguous_mark(cell), cell)
         return parse_number(cell)
 
     def _date(self, cell: str, first_year: int = 1950, *, needs_day: bool) -> datetime.date | None:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from rsjax.calibration.ratings import is_default, is_withdrawn
-from rsjax.io.reading import Reading, list_cells, quoted
+from rsjax.io.reading import Reading, ambiguous_mark, list_cells, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.by_layout import read_checked_table, read_with_layout, without_ignored
 from rsjax.io.tables.table import Source, Table, filter_rows
-from rsjax.text.numbers import SCALES, decimal_mark, fold, parse_number
+from rsjax.text.numbers import SCALES, decimal_mark, fold, is_ambiguous, parse_number
 
 _NOT_A_RATING = re.compile(r"total|sum|(number of |no\.? of )?(issuers|obligors)|count|n")
 
@@ -67,7 +67,7 @@ def _transitions(
 
 def _numbers(table: Table, used: Sequence[int], settings: ReadSettings) -> np.ndarray:
     """Parse the columns `used`. Rating agencies print a dash for 0."""
-    mark = settings.decimal_mark or decimal_mark(row[n] for row in table.rows for n in used) or "."
+    mark = settings.decimal_mark or _decimal_mark(table, used)
     matrix = np.empty((len(table.rows), len(used)))
     for i, (line, row) in enumerate(zip(table.lines, table.rows, strict=True)):
         for j, index in enumerate(used):
@@ -79,6 +79,32 @@ def _numbers(table: Table, used: Sequence[int], settings: ReadSettings) -> np.nd
                 raise table.reading.error(message, line)
             matrix[i, j] = number[0] * SCALES[number[1] or "decimal"]
     return matrix
+
+
+def _decimal_mark(table: Table, used: Sequence[int]) -> str:
+    """Find the decimal mark, even if every cell with a mark is ambiguous, as 2.315 is."""
+    rows = [[row[n] for n in used] for row in table.rows]
+    cells = [cell for row in rows for cell in row]
+    if shown := decimal_mark(cells):
+        return shown
+    ambiguous = next(filter(is_ambiguous, cells), None)
+    if ambiguous is None:
+        return "."
+    mark = "," if "," in ambiguous else "."
+    totals = [sum((parse_number(cell, mark) or (0.0,))[0] for cell in row) for row in rows]
+    if _are_probabilities(np.array(totals)):
+        return mark
+    # These are counts. 2,315 and 2.315 are read as in English, unless the delimiter allows that the
+    # file comes from a country that swaps the two marks.
+    if table.delimiter == ";" or (mark == "." and table.delimiter not in (",", None)):
+        line = table.lines[cells.index(ambiguous) // len(used)]
+        table.reading.doubt("decimal mark", ambiguous_mark(ambiguous), line)
+    return "."
+
+
+def _are_probabilities(totals: np.ndarray) -> bool:
+    """Tell whether the rows that are not empty all add up to about 1, or all to about 100."""
+    return any(np.allclose(totals[totals > 0], whole, rtol=0.025) for whole in (1, 100))
 
 
 def _with_default_row(matrix: np.ndarray, names: Sequence[str], reading: Reading) -> np.ndarray:
@@ -125,9 +151,8 @@ def _without_withdrawals(
     matrix = matrix[rated[: len(matrix)]]
     totals = matrix.sum(axis=1, keepdims=True)
     kept = matrix[:, rated]
-    filled = totals[totals > 0]
-    # They are probabilities if any is fractional, or if every row adds up to 1 or to 100.
-    if (matrix % 1).any() or any(np.allclose(filled, whole, rtol=0.025) for whole in (1, 100)):
+    # Counts are whole numbers, but so are some tables in percent.
+    if (matrix % 1).any() or _are_probabilities(totals):
         remaining = kept.sum(axis=1, keepdims=True)
         kept = kept * totals / np.where(remaining > 0, remaining, 1)
     withdrawn = ", ".join(quoted(name) for name in names if is_withdrawn(name))

@@ -218,6 +218,22 @@ def test_a_transition_matrix_in_percent_gains_its_default_row(write):
     np.testing.assert_allclose(matrix, [[0.905, 0.095, 0], [0.1, 0.8, 0.1], [0, 0, 1]])
 
 
+@pytest.mark.parametrize("delimiter", ";\t")
+def test_a_mark_that_reads_two_ways_is_settled_by_the_rows_totals_or_refused(write, delimiter):
+    def read(rows, **settings):
+        text = f"From A B D\n{rows}".replace(" ", delimiter)
+        return read_transitions(write(text), ReadSettings(**settings))[0][0].tolist()
+
+    for mark in ".,":
+        percent = "A 91.125 7.750 1.125\nB 4.250 93.625 2.125\n".replace(".", mark)
+        assert read(percent) == [91.125, 7.75, 1.125]
+    counts = "A 2.315 175 1\nB 140 1.895 5\n"
+    with pytest.raises(InputError, match=r'line 2: the mark in "2\.315" could separate'):
+        read(counts)
+    assert read(counts, decimal="comma") == [2315, 175, 1]
+    assert read(counts.replace(".", ","), decimal="point") == [2315, 175, 1]
+
+
 def test_a_transition_matrixs_columns_are_put_in_the_order_of_its_rows(write):
     matrix, names = read_transitions(write("B,A,\n0.1,0.9,A\n0.8,0.2,B\n"))
     assert (matrix.tolist(), names) == ([[0.9, 0.1], [0.2, 0.8]], ("A", "B"))
