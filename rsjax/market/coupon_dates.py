@@ -6,6 +6,8 @@ from bisect import bisect_left, bisect_right
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from rsjax.errors import InputError
 from rsjax.market.calendars import modified_following
 from rsjax.text.dates import FIRST_YEAR, LAST_YEAR
@@ -106,14 +108,17 @@ def _adjusted(days: list[int], after: datetime.date, calendar_name: str) -> list
 @cache
 def _in_every_month(roll: int) -> list[int]:
     """Return the ordinal of day `roll`, or of the last day, of each month of `YEARS`."""
-    return [before + min(roll, length) for before, length in _months()]
+    day_before, length = _months()
+    return (day_before + np.minimum(roll, length)).tolist()
 
 
 @cache
-def _months() -> list[tuple[int, int]]:
+def _months() -> tuple[np.ndarray, np.ndarray]:
     """Return the ordinal of the day before each month of `YEARS`, and the month's length."""
-    months = ((year, month) for year in YEARS for month in range(1, 13))
-    return [(datetime.date(*month, 1).toordinal() - 1, _days_in_month(*month)) for month in months]
+    starts = np.arange(f"{YEARS[0]}-01", f"{YEARS[-1] + 1}-02", dtype="M8[M]").astype("M8[D]")
+    lengths = np.diff(starts).astype(int)
+    first = datetime.date(YEARS[0], 1, 1).toordinal()
+    return first - 1 + lengths.cumsum() - lengths, lengths
 
 
 def _days_in_month(year: int, month: int) -> int:

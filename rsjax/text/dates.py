@@ -94,7 +94,10 @@ def parse_date(
 
 def is_date(cell: str) -> bool:
     """Tell whether a cell is a date, in either order of day and month."""
-    return bool(parse_date(cell, day_first=True) or parse_date(cell, day_first=False))
+    try:
+        return parse_date(cell) is not None
+    except InputError:
+        return True  # It is a date in both orders.
 
 
 def range_of_years(cell: str) -> str:

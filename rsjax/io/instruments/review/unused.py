@@ -90,18 +90,26 @@ class _UnusedColumn:
         self.words = header_words(self.header)
         self.meaning = meaning(self.header)
         self.cells = columns.table.column(index)
-        self.informative = np.ones(len(columns), bool)  # `where` needs this before it is narrowed.
-        self.informative = ~self.where(is_missing)
+        self.informative = np.array([not is_missing(cell) for cell in self.cells])
         for name in _OFTEN_REPEATED if index in columns.unused_indices() else ():
             self.informative &= np.not_equal(self.cells, columns.cells(name))
         self.numbers = np.where(self.informative, columns.raw_numbers(index), np.nan)
+        self.suggested = self._suggestion()
+        is_vague = self.header_has(_VAGUE) and not self.header_has(_TERMS)
+        # Beside swaps, "low" and "high" could be a tranche's points, and not a day's range.
+        is_range = self.header_has("high|low") and "cds" not in families
+        is_measure = self.header_has(_MEASURES) or is_vague or is_range
+        self.is_harmless = is_measure and not self.suggested
+
+    def _suggestion(self) -> str | None:
+        """Return the known column that the header hints at. It may depend on the cells' type."""
+        families = frozenset(self.families)
+        if_dates = _suggested_column(self.words, families, True)
+        otherwise = _suggested_column(self.words, families, False)
+        if if_dates == otherwise:  # This is usual, and saves parsing every cell as a date.
+            return otherwise
         dated = np.isnan(self.numbers) & self.where(lambda cell: is_date(first_date(cell)))
-        self.suggested = _suggested_column(self.words, frozenset(families), bool(dated.any()))
-        plain = self.header_has(_MEASURES) or (
-            self.header_has(_VAGUE) and not self.header_has(_TERMS)
-        )
-        plain |= self.header_has("high|low") and "cds" not in families
-        self.is_harmless = plain and not self.suggested
+        return if_dates if dated.any() else otherwise
 
     def header_has(self, pattern: str) -> bool:
         """Tell whether a word of the header starts with this pattern."""
