@@ -1,3 +1,4 @@
+from .book.risk import book_risk as book_risk
 from .calibration.optimize.search import Search as Search
 from .calibration.panel.calibrate import calibrate_panel as calibrate_panel
 from .calibration.panel.fit import PanelFit as PanelFit
@@ -80,7 +81,6 @@ from .pricing.prices import par_spread as par_spread
 from .pricing.prices import price as price
 from .pricing.prices import price_batch as price_batch
 from .pricing.prices import standard_error as standard_error
-from .risk.book import book_risk as book_risk
 from .risk.dynamics import dynamics as dynamics
 from .risk.embedded_options import effective_convexity as effective_convexity
 from .risk.embedded_options import effective_duration as effective_duration

@@ -26,6 +26,7 @@ LAYERS = [
     {"plots"},
     {"risk"},
     {"market"},
+    {"book"},
     {"calibration"},
     {"io"},
     {"workflows"},

@@ -82,6 +82,11 @@ class SweptClaim(Claim):
         return ()
 
     @property
+    def discount_spread(self) -> Float[Array, "*claims"] | None:
+        """What is added to all of each claim's discounting, if anything is."""
+        return None
+
+    @property
     def holds_payments(self) -> bool:
         """Whether the holder gets the payments meanwhile, or has only the rights."""
         return True

@@ -146,10 +146,15 @@ def evaluate_pairs(
     return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
 
-def as_prices(model: Model, claim: Claim, prices: checks.Numbers) -> checks.Values:
-    """Return given prices shaped like `price`'s. One for each claim serves all the regimes."""
+def as_prices(
+    models: tuple[int, ...], claim: Claim, regimes: int, prices: checks.Numbers
+) -> checks.Values:
+    """Return given prices shaped like `price`'s, for a batch of models of the shape `models`.
+
+    One price for each claim serves all the regimes.
+    """
     values = checks.as_values("prices", prices)
-    shape = (*model.batch_shape, *claim.batch_shape, model.regimes)
+    shape = (*models, *claim.batch_shape, regimes)
     try:
         return checks.broadcast(values if values.ndim == len(shape) else values[..., None], shape)
     except ValueError:

@@ -1,12 +1,10 @@
 """The option-adjusted spread, option value, effective duration and convexity of a bond."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -15,25 +13,15 @@ from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.callable import CallableBond
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
-from rsjax.kernels.roots import Start, rough_root, secant_search
 from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
-from rsjax.methods.sweep.solver import ClaimSolver
 from rsjax.model.coefficients import with_array
 from rsjax.model.model import Model
 from rsjax.model.regimes import as_probabilities, mean_over
-from rsjax.pricing.evaluation import as_prices, evaluate_pairs, prepare
-from rsjax.pricing.plans import apply, make_plan, review_results
+from rsjax.pricing.plans import make_plan
 from rsjax.pricing.prices import price
-from rsjax.pricing.routing import Job, as_jax
-
-SPREADS = (-0.9, 20.0)
-"""The range in which a spread is sought."""
-
-# With continuous exercise, the coarse search and the full one end at steps shorter than these. The
-# remaining error is that step times the relative error of the slope, which is a few percent.
-COARSE_STEP = 5e-5
-LAST_STEP = 2.5e-5
+from rsjax.pricing.routing import as_jax
+from rsjax.risk.spreads import SpreadSolver
 
 SHIFTS = {np.dtype("float64"): 1e-4, np.dtype("float32"): 5e-3}
 """The shift in rates for central differences, by precision."""
@@ -80,59 +68,10 @@ def oas(
         >>> print(rs.oas(model, rs.CallableBond(bullet, call_times=[5.0]), 1.0).round(4))
         [0.0148]
     """
-    spreads = solve_spreads(model, claim, prices, method, at, regime, issuer)
-    if checks.is_concrete(spreads) and (missed := int(np.isnan(spreads).sum())):
-        warn(
-            f"No spread gives {missed:,} of {spreads.size:,} prices, and theirs are NaN. A price "
-            "cannot pass a call or a put that can be exercised now.",
-            AccuracyWarning,
-        )
+    solver = SpreadSolver.of(model, claim, method, at, regime, issuer)
+    spreads = solver.spreads(model, solver.targets(model, prices))
+    _warn_of_missing(spreads)
     return spreads
-
-
-def solve_spreads(
-    model: Model,
-    claim: Claim,
-    prices: Numbers,
-    method: BackwardSweep | None = None,
-    at: ArrayLike = 0.0,
-    regime: int | str | Numbers | None = None,
-    issuer: Any = None,
-) -> Array:
-    """Return what `oas` does, with no warning of the prices that have no spread."""
-    if getattr(claim, "quoted_as", None) in ("spread", "volatility"):
-        raise InputError(
-            f"claim is {shown(claim)}, which has no option-adjusted spread. Give a bond, or use "
-            "par_spread or implied_volatility."
-        )
-    if not isinstance(method, BackwardSweep | None):
-        raise InputError(f"method is {shown(method)}. Give a BackwardSweep, or leave it out.")
-    plan, models = make_plan(model, claim, method or BackwardSweep(), at, issuer)
-    model = model if issuer is None else models.at(0)
-    targets = as_prices(model, claim, prices)
-    targets = checks.require("prices", targets, targets > 0, "is not positive, so has no spread.")
-    if claim.quoted_as == "yield":
-        suspicious = targets > 20
-        checks.suspect("prices", targets, suspicious, "looks like a price per 100. Face is 1.")
-    regimes = np.eye(model.regimes) if regime is None else as_probabilities(regime, model)
-    given = (checks.as_array(targets),), (checks.as_array(regimes),)
-    spreads, _ = apply(plan, Job(_spreads, "method"), models, *given)
-    review_results(plan, models, spreads)
-    return spreads
-
-
-def price_as_searched(model: Model, claim: Claim, probabilities: Values) -> Array:
-    """Return what `price` does, by the program that `solve_spreads` compiles for this regime.
-
-    A report that has both prices and spreads then compiles one program, and not two.
-    """
-    plan, _ = make_plan(model, claim, BackwardSweep(), 0.0)
-    # With no target, the search ends after its first evaluation, at a spread of 0.
-    targets = np.full((*claim.batch_shape, model.regimes), np.nan)
-    given = (checks.as_array(targets),), (checks.as_array(probabilities),)
-    _, prices = apply(plan, Job(_spreads, "method"), model, *given)
-    review_results(plan, model, prices)
-    return prices
 
 
 def option_value(
@@ -159,7 +98,14 @@ def option_value(
 
 
 def effective_duration(
-    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+    model: Model,
+    claim: Claim,
+    method: Method | None = None,
+    *,
+    at: ArrayLike = 0.0,
+    prices: Numbers | None = None,
+    regime: int | str | Numbers | None = None,
+    issuer: Any = None,
 ) -> Float[Array, "*models_then_claims n"]:
     """Return -P'/P, in years, for a parallel shift of all interest rates.
 
@@ -167,20 +113,33 @@ def effective_duration(
     difference over a basis point (50 in float32). The arguments and the result's shape are those of
     `price`.
 
+    With `prices`, each bond is held at the option-adjusted spread that gives its price, so this is
+    its duration in the market. `prices`, `regime` and `issuer` are as in `oas`.
+
     Examples:
         >>> import rsjax as rs
         >>> model = rs.Model([[0.0]], rate=0.05, rate_factor=rs.HullWhite(0.03, 0.01))
         >>> bullet = rs.CouponBond.regular(0.05, 10.0)
         >>> print(rs.effective_duration(model, bullet).round(2))
         [7.98]
-        >>> print(rs.effective_duration(model, rs.CallableBond(bullet, [5.0])).round(2))
+        >>> bond = rs.CallableBond(bullet, [5.0])
+        >>> print(rs.effective_duration(model, bond).round(2))
         [6.25]
+        >>> print(rs.effective_duration(model, bond, prices=0.85).round(2))  # A call is less likely
+        [7.25]
     """
-    return _rate_measures_of(model, claim, method, at)[0]
+    return _measures(model, claim, method, at, prices, regime, issuer)[0]
 
 
 def effective_convexity(
-    model: Model, claim: Claim, method: Method | None = None, *, at: ArrayLike = 0.0
+    model: Model,
+    claim: Claim,
+    method: Method | None = None,
+    *,
+    at: ArrayLike = 0.0,
+    prices: Numbers | None = None,
+    regime: int | str | Numbers | None = None,
+    issuer: Any = None,
 ) -> Float[Array, "*models_then_claims n"]:
     """Return P''/P, in years squared, for a parallel shift of all interest rates.
 
@@ -194,7 +153,7 @@ def effective_convexity(
         >>> print(rs.effective_convexity(model, bond).round())
         [-26.]
     """
-    return _rate_measures_of(model, claim, method, at)[1]
+    return _measures(model, claim, method, at, prices, regime, issuer)[1]
 
 
 def rate_measures(
@@ -218,44 +177,36 @@ def rate_measures(
     return checks.as_array(duration), checks.as_array(convexity)
 
 
-def _rate_measures_of(
-    model: Model, claim: Claim, method: Method | None, at: ArrayLike
+def _measures(
+    model: Model,
+    claim: Claim,
+    method: Method | None,
+    at: ArrayLike,
+    prices: Numbers | None,
+    regime: int | str | Numbers | None,
+    issuer: Any,
 ) -> tuple[Array, Array]:
-    prepare(model, claim, method, at)
-    return rate_measures(model, lambda shifted: price(shifted, claim, method, at=at))
+    if prices is not None:
+        solver = SpreadSolver.of(model, claim, method, at, regime, issuer)
+        spreads = solver.spreads(model, solver.targets(model, prices))
+        _warn_of_missing(spreads)
+        return rate_measures(
+            model, lambda shifted: mean_over(solver.prices(shifted, spreads), solver.regimes)
+        )
+    make_plan(model, claim, method, at, issuer)
+    probabilities = None if regime is None else as_probabilities(regime, model)
+
+    def value(shifted: Model) -> Values:
+        by_regime = price(shifted, claim, method, at=at, issuer=issuer)
+        return by_regime if probabilities is None else mean_over(by_regime, probabilities)
+
+    return rate_measures(model, value)
 
 
-def _spreads(
-    model: Model, claim: Claim, method: Method, at: Array, targets: Array, regimes: Array
-) -> tuple[Array, Array]:
-    """Return the spreads, and the prices at the last spread that was tried."""
-
-    def of_pair(solver: ClaimSolver, model: Model, at: Array, targets: Array) -> Any:
-        # The logarithm of a price falls with the spread at about the bond's duration.
-        years = jnp.clip(solver.contract.dates.max() - at, 0.1, 10.0)
-        guess = Start(0.0, 0.7 * years)
-        coarse = solver.coarsened()
-
-        def in_regime(weights: Array) -> tuple[Array, Array]:
-            terms = (model, at, targets, weights)
-            exact = functools.partial(_log_price_ratio, solver, *terms)
-            if coarse is None:
-                return secant_search(exact, guess, *SPREADS, 0.0, targets)
-
-            def cheap(spread: Array) -> Array:
-                return _log_price_ratio(coarse, *lax.stop_gradient(terms), spread)[0]
-
-            start = rough_root(cheap, lax.stop_gradient(guess), *SPREADS, COARSE_STEP)
-            return secant_search(exact, start, *SPREADS, LAST_STEP, targets)
-
-        return jnp.vectorize(in_regime, signature="(n)->(),(n)")(regimes)
-
-    return evaluate_pairs(of_pair, model, claim, method, at, targets)
-
-
-def _log_price_ratio(
-    solver: ClaimSolver, model: Model, at: Array, targets: Array, weights: Array, spread: Array
-) -> tuple[Array, Array]:
-    """Return log(target / price), which is nearly linear in the spread, and the regimes' prices."""
-    prices = solver.price(model, at, spread)
-    return jnp.log(mean_over(targets, weights) / mean_over(prices, weights)), prices
+def _warn_of_missing(spreads: Array) -> None:
+    if checks.is_concrete(spreads) and (missed := int(np.isnan(spreads).sum())):
+        warn(
+            f"No spread gives {missed:,} of {spreads.size:,} prices, and theirs are NaN. A price "
+            "cannot pass a call or a put that can be exercised now.",
+            AccuracyWarning,
+        )

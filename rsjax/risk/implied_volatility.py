@@ -82,7 +82,9 @@ def implied_volatility(
     if prices is None:
         option.check(model)
     solve = _solve_american if option.is_american else _solve
-    targets = None if prices is None else as_prices(model, option, prices)
+    targets = (
+        None if prices is None else as_prices(model.batch_shape, option, model.regimes, prices)
+    )
     volatilities = solve(model, option, targets, at)
     if checks.is_concrete(volatilities) and (missed := int(np.isnan(volatilities).sum())):
         warn(

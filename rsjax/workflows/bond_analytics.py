@@ -18,7 +18,8 @@ from rsjax.market.yields import yields_to_ends
 from rsjax.model.model import Model
 from rsjax.model.regimes import mean_over
 from rsjax.pricing.prices import price
-from rsjax.risk.embedded_options import price_as_searched, rate_measures, solve_spreads
+from rsjax.risk.embedded_options import rate_measures
+from rsjax.risk.spreads import SpreadSolver
 
 MEASURES = (
     "yield_percent",
@@ -60,7 +61,8 @@ def bond_analytics(
 
     def by_regime(model: Model, bonds: Any) -> np.ndarray:
         if (market > 0).any():
-            return np.asarray(price_as_searched(model, bonds, odds))
+            # The spreads are wanted too, and their search's program gives prices as well.
+            return np.asarray(SpreadSolver.of(model, bonds, regime=odds).prices(model))
         return np.asarray(price(model, bonds))
 
     def today(model: Model, bonds: Any = bonds) -> np.ndarray:
@@ -78,8 +80,8 @@ def bond_analytics(
     quoted = (market > 0) & (dirty > 0)
     found["oas_bp"] = np.full(len(dirty), np.nan)
     if quoted.any():
-        targets = np.where(quoted, market, np.where(dirty > 0, dirty, 1.0))
-        spreads = np.asarray(solve_spreads(model, bonds, targets, regime=odds))
+        targets = np.broadcast_to(np.where(quoted, market, np.nan)[:, None], prices.shape)
+        spreads = np.asarray(SpreadSolver.of(model, bonds, regime=odds).spreads(model, targets))
         found["oas_bp"][quoted] = 1e4 * spreads[quoted]
     return prices, found
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from rsjax import checks
+from rsjax.book.risk import book_risk
 from rsjax.calibration.optimize.search import Search
 from rsjax.calibration.parameters.free import resolve, split_names
 from rsjax.calibration.quotes.arrangement import BidAsk
@@ -21,7 +22,6 @@ from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.coefficients import array_of, with_array
 from rsjax.model.fields import IN_FACTOR
 from rsjax.model.model import Model
-from rsjax.risk.book import book_risk
 
 USUAL_STRENGTH_BP = 1.0
 

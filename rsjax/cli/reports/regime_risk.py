@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsjax.book.risk_result import BookRisk
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.cli import layout
 from rsjax.cli.inputs import Valuation
 from rsjax.cli.layout import Words, amounts
 from rsjax.model.portfolio import Portfolio
-from rsjax.risk.book import BookRisk
 
 
 class JumpRanges(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rsjax.book.risk import book_risk
 from rsjax.calibration.single_date.plausible import plausible_models
 from rsjax.cli import layout
 from rsjax.cli.console import progress, show, show_json
@@ -23,7 +24,6 @@ from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.model.regimes import regime_names, switch_labels
-from rsjax.risk.book import book_risk
 from rsjax.scenarios.results import column_names
 from rsjax.workflows.quote_risk import QuoteRisk, Refit, quote_risk
 

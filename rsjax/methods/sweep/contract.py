@@ -21,7 +21,7 @@ class Contract(eqx.Module):
 
     Attributes:
         index: The claim's position in its flattened batch.
-        holds_payments: As in `SweptClaim`.
+        holds_payments, discount_spread: As in `SweptClaim`.
     """
 
     index: Int[Array, ""]
@@ -30,6 +30,7 @@ class Contract(eqx.Module):
     floating: Floating | None
     rights: tuple[Right, ...]
     holds_payments: bool = eqx.field(static=True)
+    discount_spread: Float[Array, ""] | None
 
     @classmethod
     def each(cls, claim: Any, model: Model) -> "Contract":
@@ -45,6 +46,7 @@ class Contract(eqx.Module):
 
         amounts = payments_of(claim, model).amounts.swapaxes(0, 1)
         floating = floating_of(claim)
+        spread = getattr(claim, "discount_spread", None)
         return cls(
             jnp.arange(len(amounts)),
             flat(claim.dates),
@@ -52,6 +54,7 @@ class Contract(eqx.Module):
             floating and Floating(flat(floating.notionals), flat(floating.accrued, 0)),
             jax.tree.map(flat, rights_of(claim)),
             getattr(claim, "holds_payments", True),
+            None if spread is None else flat(spread, 0),
         )
 
     def legs(self, claim: Any, model: Model) -> tuple[Leg, ...]:

@@ -119,6 +119,8 @@ class ClaimSolver(NamedTuple):
     ) -> SweepResult:
         """Value the claim at `at`, with a rate factor that started from 0 at `origin`."""
         contract = self.contract
+        if contract.discount_spread is not None:
+            spread += contract.discount_spread
         legs_in = functools.partial(contract.legs, self.claim)
         legs = legs_in(model)
         if model.hazard_profile is not None:
