@@ -224,9 +224,8 @@ class ChainClaim(Claim):
             first = groups.index(group)
             kept = jnp.array([own == group for own in groups], float)
             part = [SomeLegs(self.maturity, self, kept)] if any(groups) else []
-            paid += per_regime(1 - slopes[first].discount) * (
-                reprice(model, *part) if part else price
-            )
+            value = reprice(model, *part) if part else price
+            paid += per_regime(1 - slopes[first].discount) * value
             if (conversion := legs[first].conversion) and (slope_of := slopes[first].conversion):
                 # With no hazard and this short rate, the leg is discounted as the converted claim.
                 none = jnp.zeros_like(model.hazard)

@@ -213,9 +213,9 @@ class Tranche(PoolClaim):
     def last_kink(self, lost: Values, recovered: Values, each: Values, loss: Values) -> Values:
         points = np.append(self.attachment, self.detachment)[:, None]
         with np.errstate(all="ignore"):
-            return np.append(
-                (points - lost) / (each * loss), (1 - points - recovered) / (each * (1 - loss))
-            )
+            by_losses = (points - lost) / (each * loss)
+            by_recoveries = (1 - points - recovered) / (each * (1 - loss))
+            return np.append(by_losses, by_recoveries)
 
     def _past_shares(self, pool: Portfolio) -> list[Float[Values, "*pools_then_claims"]]:
         shape = pool.batch_shape + (1,) * len(self.batch_shape)

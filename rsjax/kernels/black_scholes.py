@@ -122,17 +122,10 @@ def _mean(payoff: Payoff, fixed_rule: bool, forward: Array, variance: Array) -> 
     # The log price at each node, less the mean log price, log(forward) - variance/2. Its value is
     # fixed_deviation × z, so that `density` is the standard normal density, but both carry the
     # derivatives in the forward and the variance.
-    centred = (
-        fixed_deviation * points
-        + (deviation**2 - fixed_deviation**2) / 2
-        - jnp.log(forward / fixed_forward)
-    )
-    density = (
-        jnp.exp(-((centred / deviation) ** 2) / 2)
-        * fixed_deviation
-        / deviation
-        / (2 * jnp.pi) ** 0.5
-    )
+    mean_shift = (deviation**2 - fixed_deviation**2) / 2
+    centred = fixed_deviation * points + mean_shift - jnp.log(forward / fixed_forward)
+    gaussian = jnp.exp(-((centred / deviation) ** 2) / 2)
+    density = gaussian * fixed_deviation / deviation / (2 * jnp.pi) ** 0.5
     terms = payoff(stock(points)) * density * weights
     resolved = error <= eps**0.5 * 10 * jnp.maximum(jnp.abs(terms).sum(), 1)
 
@@ -141,8 +134,7 @@ def _mean(payoff: Payoff, fixed_rule: bool, forward: Array, variance: Array) -> 
 
     # Near zero variance, E f(S) = f(F) + f''(F) F² variance / 2. The second term is negligible, but
     # gives the derivative in the variance.
-    curvature = lax.stop_gradient(
-        jnp.nan_to_num(jax.jacfwd(slope)(fixed_forward), posinf=0, neginf=0)
-    )
+    curvature = jax.jacfwd(slope)(fixed_forward)
+    curvature = lax.stop_gradient(jnp.nan_to_num(curvature, posinf=0, neginf=0))
     expansion = payoff(forward) + variance * fixed_forward**2 * curvature / 2
     return jnp.where(certain, expansion, terms.sum() * nan_unless(resolved | certain))

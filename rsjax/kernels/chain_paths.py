@@ -30,7 +30,7 @@ EVENT_BLOCKS = (16, 16, 4)
 """Their product is the most Poisson events between two stops, when derivatives are taken."""
 
 EVENTS_PER_SWITCH = 2.0
-"""λ over the exit rate. Events without a switch carry the derivative of the chance of staying."""
+"""λ over the exit rate. Events without a switch carry the derivative of staying in place."""
 
 MOST_SWITCHES_BETWEEN_STOPS = 1e6
 
@@ -126,12 +126,10 @@ def _simulate_interval(
     rate_floor = floor / max(len(rates) - 1, 1) * (1 - jnp.eye(len(rates)))
     sampled_rates = rates[None]
     if chain.smooth:
-        sampled_rates = (
-            jax.vmap(chain.rates_at)(start + length * _SAMPLE_TIMES.astype(length.dtype)) * length
-        )
-    fastest = lax.stop_gradient(
-        jnp.maximum(sampled_rates, rate_floor[None]).sum(axis=-1).max(axis=0)
-    )
+        sample_times = start + length * _SAMPLE_TIMES.astype(length.dtype)
+        sampled_rates = jax.vmap(chain.rates_at)(sample_times) * length
+    exit_rates = jnp.maximum(sampled_rates, rate_floor[None]).sum(axis=-1)
+    fastest = lax.stop_gradient(exit_rates.max(axis=0))
     possible = (fastest <= MOST_SWITCHES_BETWEEN_STOPS).all()
     event_rates = jnp.where(possible, EVENTS_PER_SWITCH * fastest, 0)
 
@@ -179,6 +177,5 @@ def _draw_outcome(
     # Thinning is exact only while the rate of events is above the total rate of switching.
     covered = proposal.sum(axis=-1) < intensity
     ratio = scaled_probability(rates) / jnp.where(covered, scaled_probability(proposal), 1)
-    return jnp.where(stays, regime, outcome).astype(regime.dtype), jnp.where(
-        covered, ratio, jnp.nan
-    )
+    target = jnp.where(stays, regime, outcome).astype(regime.dtype)
+    return target, jnp.where(covered, ratio, jnp.nan)

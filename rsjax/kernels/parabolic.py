@@ -134,9 +134,8 @@ def step(
             if payout is None:
                 diffused = operator.solve(known + state.coupling)
             else:
-                diffused = _solve_with_exercise(
-                    operator, known + state.coupling, payout, state.diffused
-                )
+                right_side = known + state.coupling
+                diffused = _solve_with_exercise(operator, right_side, payout, state.diffused)
             coupling = multiply(coupling_matrix, diffused - state.coupling)
             return State(diffused + (coupling - state.coupling), diffused, coupling)
 

@@ -58,9 +58,9 @@ def adaptive_rule(
     first = jnp.stack([starts, widths, panel_errors(starts, widths)])
     # A column holds a panel's start, width and error. The columns reserved for new panels have a
     # negative error, so that they are never split.
-    spare = jnp.full((3, ROUNDS * SPLITS), -1, edges.dtype)
+    reserved = jnp.full((3, ROUNDS * SPLITS), -1, edges.dtype)
     free = count + jnp.arange(ROUNDS * SPLITS, dtype=jnp.int32).reshape(ROUNDS, SPLITS)
-    starts, widths, errors = lax.scan(split, jnp.concatenate([first, spare], axis=1), free)[0]
+    starts, widths, errors = lax.scan(split, jnp.concatenate([first, reserved], axis=1), free)[0]
     beyond = jnp.abs(lax.stop_gradient(function(edges[jnp.array([0, -1])]))).sum()
     weights = widths[:, None] * jnp.asarray(_WEIGHTS[None] / 2, edges.dtype)
     error = errors.sum() + beyond * (edges[-1] - edges[0]) / count

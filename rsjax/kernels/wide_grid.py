@@ -79,11 +79,8 @@ def conditional_mean(
     series = jnp.zeros_like(squares)
     for coefficient in _heat_series(1 - variance / kernel_variance):
         series = series * squares + coefficient
-    return (
-        dot(values, jnp.exp(exponent) * series)
-        * later.step
-        / jnp.sqrt(2 * math.pi * kernel_variance)
-    )
+    sums = dot(values, jnp.exp(exponent) * series)
+    return sums * later.step / jnp.sqrt(2 * math.pi * kernel_variance)
 
 
 def slopes(grid: WideGrid, values: Float[Array, "rows m"]) -> Float[Array, "rows m"]:

@@ -166,9 +166,8 @@ def _holdings(
         inverse = jnp.linalg.pinv(weights[:, None] * hedging, rtol=noise)
         return -dot(inverse, weights[:, None] * own)
 
-    complete, least_variance = jax.vmap(least_squares)(
-        jnp.stack([to_cancel, _root(jnp.where(finite, rates, 0))])
-    )
+    weights = jnp.stack([to_cancel, _root(jnp.where(finite, rates, 0))])
+    complete, least_variance = jax.vmap(least_squares)(weights)
     residual = jnp.abs(to_cancel[:, None] * (own + dot(hedging, complete))).max(axis=0)
     cancels = residual <= noise * jnp.abs(to_cancel[:, None] * own).max(axis=0)
     return jnp.where(cancels[None], complete, least_variance) * checks.nan_unless(finite)

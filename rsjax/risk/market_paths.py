@@ -51,10 +51,10 @@ class Fixings(NamedTuple):
     They are interpolated within the stretches, so the paths are the same whatever the claim.
     """
 
-    times: Float[Array, " marks"]
-    regime: Int[Array, "paths marks"]
-    interest: Float[Array, "paths marks"]
-    factor: Float[Array, "paths marks"] | None
+    times: Float[Array, " fixings"]
+    regime: Int[Array, "paths fixings"]
+    interest: Float[Array, "paths fixings"]
+    factor: Float[Array, "paths fixings"] | None
 
 
 class Record(NamedTuple):
@@ -78,7 +78,7 @@ def sample_market(
     times: Float[Array, " times"],
     dependence: PathDependence | None,
     barrier: Barrier | None,
-    fixing_times: Float[Array, " marks"] | None = None,
+    fixing_times: Float[Array, " fixings"] | None = None,
 ) -> Record:
     """Simulate one model from today, by its own generator, through increasing times.
 
@@ -216,11 +216,12 @@ def _record_fixings(fixings: Fixings, start: MarketState, end: MarketState) -> F
     def between(known: Any, before: Any, after: Any) -> Array:
         return jnp.where(reached, before[:, None] + share * (after - before)[:, None], known)
 
+    factor = fixings.factor
     return Fixings(
-        fixings.times,
-        jnp.where(reached, end.regime[:, None], fixings.regime),
-        between(fixings.interest, start.interest, end.interest),
-        None if fixings.factor is None else between(fixings.factor, start.factor, end.factor),
+        times=fixings.times,
+        regime=jnp.where(reached, end.regime[:, None], fixings.regime),
+        interest=between(fixings.interest, start.interest, end.interest),
+        factor=None if factor is None else between(factor, start.factor, end.factor),
     )
 
 

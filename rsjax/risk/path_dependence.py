@@ -47,9 +47,8 @@ def path_dependence(model: Model, claim: Claim) -> PathDependence | None:
     stays = jnp.eye(regimes, dtype=bool).reshape(regimes, regimes, *[1] * (len(batch) + 2))
     factors = jnp.broadcast_to(factors, (regimes, regimes, *batch, parts, parts))
     unchanged = jnp.broadcast_to(jnp.eye(parts), factors.shape)
-    return PathDependence(
-        jnp.broadcast_to(weights, (*batch, parts)), jnp.where(stays, unchanged, factors)
-    )
+    switches = jnp.where(stays, unchanged, factors)
+    return PathDependence(jnp.broadcast_to(weights, (*batch, parts)), switches)
 
 
 def part_prices(

@@ -462,9 +462,8 @@ def _price(
 ) -> Float[Array, "paths *claims"]:
     """Return the price before default on all the paths, at one time."""
     if market.part_weights is not None:
-        return (market.part_weights * part_prices(model, claim, method, at)[market.regime]).sum(
-            axis=-1
-        )
+        parts = part_prices(model, claim, method, at)[market.regime]
+        return (market.part_weights * parts).sum(axis=-1)
     if not isinstance(claim, EquityClaim):
         return jnp.moveaxis(evaluate(model, claim, method, at), -1, 0)[market.regime]
 

@@ -18,7 +18,7 @@ from rsjax.model.model import Model
 from rsjax.risk.market_paths import Fixings, MarketState
 
 
-def fixing_times_of(claim: Claim | None, horizon: Any) -> Float[Array, " marks"] | None:
+def fixing_times_of(claim: Claim | None, horizon: Any) -> Float[Array, " fixings"] | None:
     """Return the times at which a claim can be exercised, or starts a floating period."""
     if not isinstance(claim, SweptClaim):
         return None
@@ -44,10 +44,8 @@ def swept_prices(
         prices = _read(swept.factor, values, at, market.regime, market.factor)
         if swept.deposit is not None and solver.contract.holds_payments:
             period_start = jnp.where(solver.contract.dates < at, solver.contract.dates, 0).max()
-            earned = (
-                market.interest
-                - fixings.interest[market.path, _fixing_index(fixings, period_start)]
-            )
+            fixing = _fixing_index(fixings, period_start)
+            earned = market.interest - fixings.interest[market.path, fixing]
             prices += swept.deposit[market.regime] * jnp.exp(earned)
         return prices
 

@@ -94,9 +94,8 @@ def _integrate_interval(
         reached = jnp.where(step < (1 - done) * width, done + step / width, 1)
         share = reached - done
         nodes = start + (done + share * jnp.asarray(_NODES, dtype)) * gap
-        samples = jax.vmap(matrix_at)(
-            nodes - lax.stop_gradient(jnp.maximum(nodes - before_jump, 0))
-        )
+        overshoot = lax.stop_gradient(jnp.maximum(nodes - before_jump, 0))
+        samples = jax.vmap(matrix_at)(nodes - overshoot)
         norms = lax.stop_gradient(jnp.abs(samples).sum(axis=2).max(axis=(0, 1)))
         valid = (norms * horizon <= largest_span(dtype)) & jnp.isfinite(_norm(matrix))
         stepped, estimate = _step(matrix, samples * (share * gap))

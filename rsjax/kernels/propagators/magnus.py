@@ -120,9 +120,8 @@ def _integrate_interval(
         pieces = jnp.maximum(jnp.ceil((1 - done) * width / step), 1)
         share = (1 - done) / pieces
         nodes = done + share * jnp.asarray(_NODES, gap.dtype)
-        samples = lax.map(
-            matrix_before_jump, start + nodes * gap
-        )  # Under vmap, XLA does not vectorise it.
+        # A loop, because under `vmap` XLA does not vectorise the samples.
+        samples = lax.map(matrix_before_jump, start + nodes * gap)
         advance, difference = _extrapolated(samples, share * gap)
         # A member whose own matrix is NaN stays so, and does not shorten the others' steps.
         valid = jnp.isfinite((matrix + samples[0]).sum(axis=(0, 1)))
@@ -167,9 +166,8 @@ def _extrapolated(samples: Float[Array, "nodes n n batch"], length: Array) -> tu
 def _magnus_step(mean: Array, slope: Array, curvature: Array) -> Array:
     first = _commutator(mean, slope)
     second = _commutator(mean, 2 * curvature + first) / -60
-    exponent = (
-        mean + curvature / 12 + _commutator(first - 20 * mean - curvature, slope + second) / 240
-    )
+    third = _commutator(first - 20 * mean - curvature, slope + second)
+    exponent = mean + curvature / 12 + third / 240
     return increment(exponent, SERIES_ORDER)
 
 

@@ -5,8 +5,8 @@ along it times the Dirichlet transform of δx, where x is the rate of leaving or
 in each regime that it visits. Arrays have their batch on the last axis.
 
 The m switching times range over a simplex of volume δ^m / m!, and the transform is the mean over it
-of exp(-∫ x), the discount times the chance of no other switch. Keeping the paths with fewer than M
-switches loses at most (Λδ)^M / M! of probability a step, with Λ the largest exit rate.
+of exp(-∫ x), the discount times the probability of no other switch. Keeping the paths with fewer
+than M switches loses at most (Λδ)^M / M! of probability a step, with Λ the top exit rate.
 """
 
 import functools
@@ -129,9 +129,8 @@ def series_step(
     parts = 1 if factor is None else len(jax.eval_shape(factor, path, path[0]))
     log_staying = jnp.tile(-exponents, (parts, 1))
     if regimes == 1 or terms == 1:
-        return SeriesStep(
-            log_staying, jnp.zeros((len(log_staying), *log_staying.shape), length.dtype)
-        )
+        no_switching = jnp.zeros((len(log_staying), *log_staying.shape), length.dtype)
+        return SeriesStep(log_staying, no_switching)
 
     paths = enumerate_paths(regimes, terms)
     factors = None

@@ -148,18 +148,16 @@ class FiniteDifference(Method):
             terms = parabolic.IMPLICIT * jnp.stack([step.carry, step.variance, step.discount])
             operator = parabolic.black_scholes_operator(gaps, alive, *terms[..., None])
             payout = claim.payout(stock * step.start_growth)[None]
-            state = parabolic.step(
-                state, operator, step.coupling_matrix, payout if claim.is_american else None
-            )
+            early_payout = payout if claim.is_american else None
+            state = parabolic.step(state, operator, step.coupling_matrix, early_payout)
             if claim.exercise_dates is not None:
                 best = parabolic.exercise_once(state.values, payout)
                 state = state._replace(values=jnp.where(step.exercise, best, state.values))
             return state, None
 
         final = stock * time_steps.end_growth[-1]
-        values = jnp.tile(
-            _smoothed_payout(claim, final, gaps) * alive, (time_steps.carry.shape[1], 1)
-        )
+        regimes = time_steps.carry.shape[1]
+        values = jnp.tile(_smoothed_payout(claim, final, gaps) * alive, (regimes, 1))
         state = parabolic.State(values, values, jnp.zeros_like(values))
         state = lax.scan(jax.checkpoint(step_back), state, time_steps, reverse=True)[0]
         value = parabolic.interpolate(stock, state.values, claim.spot)
@@ -203,9 +201,8 @@ def _time_steps(model: Model, claim: EquityClaim, at: Array, steps: int) -> _Tim
     dates = jnp.zeros(0) if claim.exercise_dates is None else claim.exercise_dates
     # Steps also end at knots and exercise dates. Those out of range add empty steps at maturity.
     extra = jnp.append(all_knots(model), dates)
-    times = jnp.sort(
-        jnp.append(times, jnp.where((at < extra) & (extra < maturity), extra, maturity))
-    )
+    extra = jnp.where((at < extra) & (extra < maturity), extra, maturity)
+    times = jnp.sort(jnp.append(times, extra))
     starts = times[:-1]
     exercise = (starts[:, None] == dates[None]).any(axis=1) & (starts > at) & (times[1:] > starts)
 
@@ -250,9 +247,8 @@ def _grid(
     low = drifts.min(initial=0) * 1.1 - reach
     high = drifts.max(initial=0) * 1.1 + reach
     # The evenly spaced middle of the grid must resolve the least volatile regime.
-    core = jnp.array(
-        [jnp.sqrt(variance.min()), abs(drifts).max() / 2, reach / 500, NARROWEST_GRID / 5]
-    ).max()
+    widths = [jnp.sqrt(variance.min()), abs(drifts).max() / 2, reach / 500, NARROWEST_GRID / 5]
+    core = jnp.array(widths).max()
     if barrier is None:
         logs, gaps = parabolic.stretched_grid(low, high, core, points)
         return spot * jnp.exp(logs), gaps, jnp.ones(points, bool)
@@ -274,9 +270,8 @@ def _grid(
 def _smoothed_payout(claim: EquityClaim, stock: Array, gaps: Array) -> Float[Array, " points"]:
     """Smooth the payoff over a node or two, at two widths so that the bias cancels."""
     variance = (0.8 * jnp.append(gaps, gaps[-1])) ** 2
-    once, twice = claim.mean_payout(
-        Lognormal(stock, jnp.stack([variance, 2 * variance]), fixed_rule=True)
-    )
+    law = Lognormal(stock, jnp.stack([variance, 2 * variance]), fixed_rule=True)
+    once, twice = claim.mean_payout(law)
     # Smoothing with the variance v adds v S² f''/2 to a smooth payoff f. This combination removes
     # that term (Richardson extrapolation).
     return 2 * once - twice

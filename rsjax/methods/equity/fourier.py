@@ -207,9 +207,8 @@ class _Law(NamedTuple):
         others = jnp.where(grid.nodes > 0, dot(parts.series, terms), if_certain)
         value = (parts.lognormal_mass * self._lognormal().expect(payoff))[:, 0] + others
         rounding = 10 * eps * jnp.abs(terms).sum() / grid.period
-        error = jnp.where(
-            grid.nodes > 0, jnp.abs(dot(parts.error, terms)) + unresolved + rounding, 0
-        )
+        error = jnp.abs(dot(parts.error, terms)) + unresolved + rounding
+        error = jnp.where(grid.nodes > 0, error, 0)
         return self._if_accurate(value, error, jnp.maximum(self.spot, jnp.abs(value)))
 
     def _lognormal(self) -> Lognormal:

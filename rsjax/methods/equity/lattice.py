@@ -153,9 +153,8 @@ class Lattice(Method):
         def step_back(values: Array, matrix: Array) -> tuple[Array, None]:
             return diffuse(multiply(matrix, values)), None
 
-        last = claim.mean_payout(
-            Lognormal(forward * stock * jnp.exp(carry), variance, fixed_rule=True)
-        )
+        law = Lognormal(forward * stock * jnp.exp(carry), variance, fixed_rule=True)
+        last = claim.mean_payout(law)
         later = jnp.moveaxis(chain[..., 1:], -1, 0)
         values = lax.scan(jax.checkpoint(step_back), last, later, reverse=True)[0]
         value = multiply(chain[..., 0], values[:, self.half_width, None])[:, 0] * jnp.exp(-growth)

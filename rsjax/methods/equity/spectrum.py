@@ -240,12 +240,11 @@ def _transforms(
     lognormal = jnp.exp(growth * (ends - at)[None, None])
     # The lognormal paths' transform is exp(ψT) times their mass, and its Taylor coefficients follow
     # by the product rule.
+    mass, mass_slope, mass_curvature = lognormal_mass
     others = (
-        whole[0] - lognormal * lognormal_mass[0],
-        whole[1] - lognormal * (lognormal_mass[1] + growth * lognormal_mass[0]),
-        whole[2]
-        - lognormal
-        * (lognormal_mass[2] + growth * (lognormal_mass[1] + growth * lognormal_mass[0] / 2)),
+        whole[0] - lognormal * mass,
+        whole[1] - lognormal * (mass_slope + growth * mass),
+        whole[2] - lognormal * (mass_curvature + growth * (mass_slope + growth * mass / 2)),
     )
     spectrum = tuple(jnp.moveaxis(part[:, 3:], 0, -1) for part in others)
     pairs = zip(lognormal_mass, others, strict=True)

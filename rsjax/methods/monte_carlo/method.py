@@ -127,9 +127,8 @@ class MonteCarlo(Method):
             # Sums are of deviations from the first value drawn, which avoids cancellation.
             shift = jnp.where(index == 0, lax.stop_gradient(values[..., 0]), sums[0])
             deviations = weights * (values - shift[..., None])
-            terms = jnp.stack(
-                [weights, deviations, weights**2, weights * deviations, deviations**2]
-            ).sum(axis=-1)
+            products = [weights, deviations, weights**2, weights * deviations, deviations**2]
+            terms = jnp.stack(products).sum(axis=-1)
             return jnp.concatenate([shift[None], sums[1:] + terms]), None
 
         zeros = jnp.zeros((6, math.prod(claim.batch_shape), model.regimes))

@@ -3,7 +3,7 @@
 Each function takes one model and its `RegimePaths`, and returns each claim's value and likelihood
 ratio on each path.
 
-Given the path, the chance of no default is exp(-∫ h), so default enters through the discount rate
+Given the path, the survival probability is exp(-∫ h), so default enters through the discount rate
 alone. The rates are constant on a stretch of length ℓ. With c the discount rate and D the discount
 factor at its start, a running payment p adds to its first and second integrals
 
@@ -195,11 +195,8 @@ def _accrue(leg: Any, state: _LegState, stretch: Stretch, forward: Any) -> _LegS
         # What converts at the rate κ is worth ∫ κ exp(-c₀s) exp(-c₁(ℓ - s)) ds at the stretch's
         # end, which is κℓ exp(-c₁ℓ) times the mean of exp(-(c₀ - c₁)ℓu).
         converting = discounts[0] * leg.conversion[0][None, regime] * length
-        ends[1] += (
-            converting
-            * jnp.exp(-rates[1] * length)
-            * _decay_integrals((rates[0] - rates[1]) * length)[0]
-        )
+        mean_decay, _ = _decay_integrals((rates[0] - rates[1]) * length)
+        ends[1] += converting * jnp.exp(-rates[1] * length) * mean_decay
         # For value that converts and then pays within one stretch, the time of conversion is drawn
         # uniformly, which is unbiased.
         early = length * jax.random.uniform(stretch.key, length.shape, length.dtype)
@@ -255,7 +252,6 @@ class _SampledLognormal(NamedTuple):
         ratio = jnp.exp((normal**2 - score**2) / 2) * fixed_deviation / deviation
         # The ratio has mean 1 whatever the parameters, so the baseline is a control variate.
         baseline = payoff(jnp.exp(fixed_centre))
-        paid = baseline + ratio * (
-            payoff(jnp.exp(fixed_centre + fixed_deviation * normal)) - baseline
-        )
+        stock = jnp.exp(fixed_centre + fixed_deviation * normal)
+        paid = baseline + ratio * (payoff(stock) - baseline)
         return jnp.where(certain, payoff(self.forward), paid.mean(axis=0))

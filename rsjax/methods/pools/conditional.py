@@ -151,9 +151,8 @@ def _mean_of(
             ones = jnp.ones((len(probabilities), terms))
             issuers = (probabilities.swapaxes(0, 1), *changes)
             (cosines, _), _ = lax.scan(multiply_issuer, (ones, 0 * ones), issuers)
-            no_default = jnp.exp(
-                jnp.log(jnp.maximum(1 - probabilities.sum(axis=2), 1e-30)).sum(axis=1)
-            )
+            survival = jnp.maximum(1 - probabilities.sum(axis=2), 1e-30)
+            no_default = jnp.exp(jnp.log(survival).sum(axis=1))
         with_default = einsum("tk,vck->tvc", cosines - no_default[:, None], weights)
         return with_default + no_default[:, None, None] * without_default[None]
 

@@ -290,9 +290,8 @@ class PoolSolver(Method):
         They are biases, so a few paths are enough to measure them, when priced again more finely.
         """
         assert self.paths
-        with_few_paths = dataclasses.replace(
-            self, paths=max(self.paths // 16, FEWEST_CHECKED_PATHS)
-        )
+        paths = max(self.paths // 16, FEWEST_CHECKED_PATHS)
+        with_few_paths = dataclasses.replace(self, paths=paths)
         with_few_paths = with_few_paths._with_dates(self._dates)
         date_index = self._times_and_places(claim)[1]
 
@@ -339,9 +338,8 @@ def _for_each(function: Callable[[Portfolio], Array], pools: Portfolio, claim: P
 
 def _has_control(pool: Portfolio) -> bool:
     is_own_control = is_alike(pool) and pool.has_even_loss
-    return (
-        pool.regimes > 1 and not is_own_control and pool.regimes * pool.size <= MOST_CONTROL_STATES
-    )
+    is_small = pool.regimes * pool.size <= MOST_CONTROL_STATES
+    return pool.regimes > 1 and is_small and not is_own_control
 
 
 def _uses_poisson_events(pool: Portfolio) -> bool:

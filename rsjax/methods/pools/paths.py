@@ -87,9 +87,8 @@ def draw_paths(
     proposal = lax.stop_gradient(rates) + extra * (1 - jnp.eye(regimes))[None]
     exits = proposal.sum(axis=-1)
     # The integral of each regime's exit rate from the start of the grid to each of its times.
-    cumulative_exits = jnp.pad(
-        jnp.cumsum(exits * jnp.diff(times)[:, None], axis=0), ((1, 0), (0, 0))
-    ).T
+    cumulative_exits = jnp.cumsum(exits * jnp.diff(times)[:, None], axis=0)
+    cumulative_exits = jnp.pad(cumulative_exits, ((1, 0), (0, 0))).T
     staying = jnp.exp(-cumulative_exits[start, -1])
     shock = jnp.zeros((regimes, regimes)) if pool.shock is None else pool.shock
 
@@ -101,9 +100,8 @@ def draw_paths(
         later = jnp.where(switches, jnp.interp(reached, cumulative_exits[regime], times), jnp.inf)
         step = jnp.clip((times[1:] <= later).sum(), 0, len(lengths) - 1)
         cumulative_rates = jnp.cumsum(proposal[step, regime])
-        target = jnp.minimum(
-            (cumulative_rates < point[1] * cumulative_rates[-1]).sum(), regimes - 1
-        )
+        target = (cumulative_rates < point[1] * cumulative_rates[-1]).sum()
+        target = jnp.minimum(target, regimes - 1)
         spent = jnp.clip(later, grid[:-1], grid[1:]) - jnp.clip(time, grid[:-1], grid[1:])
         ratio = rates[step, regime, target] / jnp.where(switches, proposal[step, regime, target], 1)
         path = path._replace(
@@ -153,9 +151,9 @@ def default_probabilities(
     """Return each kind's probability of default by each time, by regime if the loss is not even."""
     exposures = hazards * path.stays[:, None] + pool.scale[None, :, None] * path.shocks[:, None]
     totals = exposures.sum(axis=-1, keepdims=True)
-    default_now = (
-        jnp.zeros(hazards.shape[1]) if pool.events.default_now is None else pool.events.default_now
-    )
+    default_now = pool.events.default_now
+    if default_now is None:
+        default_now = jnp.zeros(hazards.shape[1])
     elapsed = jnp.pad(jnp.cumsum(totals, axis=0), ((1, 0), (0, 0), (0, 0)))
     cumulative = default_now[None, :, None] - (1 - default_now)[None, :, None] * jnp.expm1(-elapsed)
     if pool.has_even_loss:

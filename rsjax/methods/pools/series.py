@@ -79,18 +79,14 @@ def solve(
         # The interval ends at the next knot, at the last time, or at the limit on expected events.
         stop = jnp.where((start < knots) & (knots < end), knots, end).min(initial=jnp.inf)
         stop = jnp.where(stop < end, stop, end)
-        stop = jnp.where(
-            start + EVENTS_PER_INTERVAL / event_rate < stop,
-            start + EVENTS_PER_INTERVAL / event_rate,
-            stop,
-        )
+        latest = start + EVENTS_PER_INTERVAL / event_rate
+        stop = jnp.where(latest < stop, latest, stop)
         by_switch = _without_shocks(rates) if states.pool.shock is None else states.shocks(rates)
         staying = (1 - leaving / event_rate)[None]
 
         def apply_event(probabilities: Array, _: None) -> tuple[Array, Array]:
-            return probabilities * staying + (
-                by_default(probabilities) + by_switch(probabilities)
-            ) / event_rate, probabilities
+            inflows = by_default(probabilities) + by_switch(probabilities)
+            return probabilities * staying + inflows / event_rate, probabilities
 
         def block(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
             weights, is_needed = inputs
@@ -102,9 +98,8 @@ def solve(
                 return (probabilities, total), dot(terms, columns)
 
             def skipped(probabilities: Array, total: Array) -> tuple[tuple, Array]:
-                return (probabilities, total), jnp.zeros(
-                    (BLOCK, *probabilities.shape[:2], columns.shape[1])
-                )
+                no_terms = jnp.zeros((BLOCK, *probabilities.shape[:2], columns.shape[1]))
+                return (probabilities, total), no_terms
 
             return lax.cond(in_any_lane(is_needed), summed, skipped, *carry)
 
@@ -130,9 +125,8 @@ def solve(
     probabilities = jnp.eye(model.regimes)[:, :, None] * states.start()[None, None]
     zeros = jnp.zeros((len(times), model.regimes, values.shape[1]))
     means = Means(zeros + dot(states.start(), table)[None, None], zeros, zeros, zeros)
-    last = bounded_while(
-        unfinished, advance, _Progress(jnp.int32(0), at, probabilities, means), INTERVAL_BLOCKS
-    )
+    first = _Progress(jnp.int32(0), at, probabilities, means)
+    last = bounded_while(unfinished, advance, first, INTERVAL_BLOCKS)
     overflow = states.overflow(last.probabilities).sum(axis=-1).max()
     tolerance = max(MOST_OVERFLOW, 100 * float(jnp.finfo(table.dtype).eps))
     nan_if_truncated = checks.nan_unless((last.time >= end) & (overflow < tolerance))
@@ -179,8 +173,8 @@ def _increments(
         return einsum("tm,mvk->tvk", weights, terms)
 
     return Means(
-        weighted(probabilities[:, :-1], plain) - plain[:1],
-        weighted(once, plain),
-        weighted(once, earning),
-        weighted(start * once + twice, earning),
+        value=weighted(probabilities[:, :-1], plain) - plain[:1],
+        integral=weighted(once, plain),
+        interest=weighted(once, earning),
+        moment=weighted(start * once + twice, earning),
     )

@@ -142,15 +142,13 @@ class Counts(States):
         # With no gap before the last state, it is computed directly and keeps its digits.
         if counts[-1] - counts[-2] == 1:
             all_left = survivors[:, 0] == jnp.asarray(counts[-1] - counts, float)
-            return jnp.column_stack(
-                [probabilities, all_left * (default_probability + NEARLY_ZERO) ** survivors[:, 0]]
-            )
+            all_default = all_left * (default_probability + NEARLY_ZERO) ** survivors[:, 0]
+            return jnp.column_stack([probabilities, all_default])
         # The mean number of defaults fixes how the rest is split between the last two states.
         left = jnp.asarray(counts[-2] - counts, float)
         below = dot(probabilities, left[:-1])
-        top = (survivors[:, 0] * default_probability - left + below) / float(
-            counts[-1] - counts[-2]
-        )
+        gap = float(counts[-1] - counts[-2])
+        top = (survivors[:, 0] * default_probability - left + below) / gap
         rest = 1 - top - probabilities[:, :-1].sum(axis=1)
         return jnp.column_stack([probabilities[:, :-1], rest, top])
 
@@ -234,9 +232,8 @@ class PoissonEvents(States):
         """
         counts = np.arange(self.truncation)
         hits = np.maximum(counts[:, None] - counts[None], 0)
-        log_binomial = (
-            _log_factorial(counts)[:, None] - _log_factorial(counts)[None] - _log_factorial(hits)
-        )
+        log_factorials = _log_factorial(counts)
+        log_binomial = log_factorials[:, None] - log_factorials[None] - _log_factorial(hits)
         log_binomial = jnp.asarray(np.where(hits > 0, log_binomial, -np.inf), float)
         hits = jnp.asarray(hits, float)
         misses = jnp.asarray(counts, float)
@@ -269,9 +266,8 @@ class Subsets(States):
     def outcomes(self) -> Outcomes:
         notional = jnp.broadcast_to(self.pool.notional, (self.pool.size,))
         lost = notional * losses_of(self.pool)[:, 0]
-        return Outcomes(
-            *dot(jnp.stack([jnp.ones_like(lost), lost, notional - lost]), self.has_defaulted)
-        )
+        by_issuer = jnp.stack([jnp.ones_like(lost), lost, notional - lost])
+        return Outcomes(*dot(by_issuer, self.has_defaulted))
 
     def losses_within(self, weights: Array, probabilities: Array) -> Array:
         amounts = self.pool.notional * losses_of(self.pool)[:, 0]
@@ -287,18 +283,16 @@ class Subsets(States):
 
         def moved(probabilities: Array) -> Array:
             rates = hazards[:, None, :, None]
-            return sum(
-                _with_default(probabilities * rate, issuer) for issuer, rate in enumerate(rates)
-            )  # type: ignore[return-value]
+            flows = (probabilities * rate for rate in rates)
+            return sum(_with_default(flow, issuer) for issuer, flow in enumerate(flows))  # type: ignore[return-value]
 
         return dot(hazards.T, 1 - self.has_defaulted), moved
 
     def shocks(self, rates: Array) -> Operator:
         assert self.pool.shock is not None
         scales = self.pool.scale * kinds_of(self.pool)[1]
-        default_probability = -jnp.expm1(-scales[:, None, None] * self.pool.shock[None])[
-            :, None, :, :, None
-        ]
+        exposures = scales[:, None, None] * self.pool.shock[None]
+        default_probability = -jnp.expm1(-exposures)[:, None, :, :, None]
 
         def moved(probabilities: Array) -> Array:
             flows = probabilities[:, :, None] * rates[None, :, :, None]
@@ -309,10 +303,8 @@ class Subsets(States):
     def _after_shock(self, probabilities: Array, default_probability: Array) -> Array:
         for issuer, probability in enumerate(default_probability):
             alive = jnp.broadcast_to(1 - self.has_defaulted[issuer], probabilities.shape)
-            probabilities += (
-                _with_default(probabilities * probability, issuer)
-                - probabilities * probability * alive
-            )
+            flow = probabilities * probability
+            probabilities += _with_default(flow, issuer) - flow * alive
         return probabilities
 
 
@@ -331,9 +323,11 @@ def _by_matrix(
 ) -> Operator:
     size = transitions.shape[0] * transitions.shape[-1]
     matrix = einsum("ij,ijkl->ikjl", rates, transitions).reshape(size, size)
-    return lambda probabilities: dot(probabilities.reshape(-1, size), matrix).reshape(
-        probabilities.shape
-    )
+
+    def inflows(probabilities: Array) -> Array:
+        return dot(probabilities.reshape(-1, size), matrix).reshape(probabilities.shape)
+
+    return inflows
 
 
 def _log_factorial(counts: np.ndarray) -> np.ndarray:

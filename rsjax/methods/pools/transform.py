@@ -151,9 +151,8 @@ class Sample(NamedTuple):
             if kinds == 1:
                 return jnp.exp(counts[0] * jnp.log(_factor(probabilities[0], changes[0]) + 1e-30))
             ones = jnp.ones((len(paths.weight), changes.shape[-1]), changes.dtype)
-            return lax.scan(
-                multiply_issuer, ones, (probabilities, changes), unroll=ISSUERS_AT_ONCE
-            )[0]
+            issuers = (probabilities, changes)
+            return lax.scan(multiply_issuer, ones, issuers, unroll=ISSUERS_AT_ONCE)[0]
 
         return _over_chunks(of_chunk, self.paths)
 

@@ -137,9 +137,8 @@ class Timeline(NamedTuple):
         """Put the times in order."""
         last = jnp.maximum(jnp.append(dates, exercises).max(), at)
         knots = jnp.where(knots > last, last, knots)
-        order, ranks = order_and_ranks(
-            jnp.concatenate([knots, dates, exercises + _rounding_margin(last)])
-        )
+        after_payments = exercises + _rounding_margin(last)
+        order, ranks = order_and_ranks(jnp.concatenate([knots, dates, after_payments]))
         times = jnp.concatenate([knots, dates, exercises])[order]
         ends = jnp.where(times < at, at, times)
         return cls(jnp.append(at, ends[:-1]), ends, order, ranks, len(knots))

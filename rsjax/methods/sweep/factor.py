@@ -102,9 +102,8 @@ class Factor(eqx.Module):
         later = jnp.where(after_origin, jnp.where(ends < starts, starts, ends) - self.origin, 1)
         # The covariance is the earlier variance, decayed over the time between.
         variances = decayed_time(2 * speed, earlier) / decayed_time(2 * speed, later)
-        return jnp.where(
-            after_origin, jnp.log(variances) / 2 - speed * (later - earlier), UNCORRELATED
-        )
+        logarithm = jnp.log(variances) / 2 - speed * (later - earlier)
+        return jnp.where(after_origin, logarithm, UNCORRELATED)
 
     def in_currency(self, values: Float[Array, "n m"], time: Array) -> Float[Array, "n m"]:
         """Convert values on the grid from units of the numeraire to units of currency."""
@@ -112,10 +111,8 @@ class Factor(eqx.Module):
         tilt = self.tilt(time)
         # The exponent is capped only at points too far out for any simulated path to reach.
         largest_exponent = np.log(jnp.finfo(values.dtype).max) / 2
-        return (
-            values
-            * jnp.exp(jnp.minimum(log_unit + tilt * (tilt / 2 - points), largest_exponent))[None]
-        )
+        exponent = jnp.minimum(log_unit + tilt * (tilt / 2 - points), largest_exponent)
+        return values * jnp.exp(exponent)[None]
 
     def read(
         self, values: Float[Array, "n m"], time: Array, regime: Int[Array, " paths"], factor: Array
@@ -123,9 +120,8 @@ class Factor(eqx.Module):
         """Interpolate values on the grid at each path's regime and value of the factor."""
         standard_deviation = deviation(self.process, time - self.origin)
         # Under the numeraire's measure the factor's mean is lower, by the tilt.
-        standard = factor / jnp.where(standard_deviation > 0, standard_deviation, 1) + self.tilt(
-            time
-        )
+        standard = factor / jnp.where(standard_deviation > 0, standard_deviation, 1)
+        standard += self.tilt(time)
         return gaussian_grid.interpolate(self.layout(time)[0], values, regime, standard)
 
 
@@ -159,9 +155,8 @@ class NarrowFactor(Factor):
         return coefficients * jnp.broadcast_to(interval, coefficients.shape)
 
     def scale(self, times: Array) -> Array:
-        return powers(
-            deviation(self.process, times - self.origin) * self._duration_scale, self.terms
-        )
+        largest_beta = deviation(self.process, times - self.origin) * self._duration_scale
+        return powers(largest_beta, self.terms)
 
     def on_grid(self, scaled: Array) -> Array:
         if self.points == 1:

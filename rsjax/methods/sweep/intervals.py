@@ -103,6 +103,5 @@ def _share_systems(legs: tuple[Leg, ...]) -> tuple[tuple[int, ...], list[int]]:
         return next(n for n in [*running, *range(len(legs))] if keys[n] == keys[number])
 
     defining_legs = list(dict.fromkeys(map(defining_leg, range(len(legs)))))
-    return tuple(
-        defining_legs.index(defining_leg(number)) for number in range(len(legs))
-    ), defining_legs
+    systems = tuple(defining_legs.index(defining_leg(number)) for number in range(len(legs)))
+    return systems, defining_legs

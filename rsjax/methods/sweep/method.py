@@ -178,9 +178,8 @@ class BackwardSweep(Method):
         contracts = Contract.each(claim, member(models, 0))
         shape = (len(models.rate), *claim.batch_shape)
         count = len(contracts.index)
-        has_factor = models.rate_factor is not None and (
-            horizon is not None or bool(contracts.rights)
-        )
+        depends_on_rates = horizon is not None or bool(contracts.rights)
+        has_factor = models.rate_factor is not None and depends_on_rates
         grids = self.grids_for(models, claim) if has_factor else Grids(Resolution())
         # A chunk takes as many steps as its longest claim, so claims are sorted by their length.
         order = contracts.index

@@ -93,9 +93,8 @@ def remaining_values(
     # The scan keeps each system's states apart. A claim starts in the first `regimes` of them.
     def summed(state: RemainingValue) -> RemainingValue:
         deposit = None if state.deposit is None else state.deposit[:regimes]
-        return RemainingValue(
-            state.coefficients.sum(axis=0)[:regimes], deposit, state.to_next_exercise
-        )
+        coefficients = state.coefficients.sum(axis=0)[:regimes]
+        return RemainingValue(coefficients, deposit, state.to_next_exercise)
 
     def step_back(
         state: RemainingValue, node: _Node

@@ -87,10 +87,8 @@ def size_grids(process: HullWhite, claim: Any, points: int | None, horizon: Any 
         if not reach > most_tilt(narrow.points):
             return Grids(narrow)
         span = 2 * TAILS + reach + (0 if horizon is None else PATHS_MARGIN)
-        count = min(
-            WIDE_POINTS_MULTIPLE * math.ceil((span / step + 2) / WIDE_POINTS_MULTIPLE),
-            MOST_WIDE_POINTS,
-        )
+        multiples = math.ceil((span / step + 2) / WIDE_POINTS_MULTIPLE)
+        count = min(multiples * WIDE_POINTS_MULTIPLE, MOST_WIDE_POINTS)
         suffices = span <= longest_step * (count - 1)
         return Grids(narrow, Resolution(count, count, wide=True), longest_step, suffices)
 

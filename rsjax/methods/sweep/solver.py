@@ -86,7 +86,7 @@ class ClaimSolver(NamedTuple):
         """Return a far cheaper solver with nearly the same price, to start a root search from.
 
         It has few exercise dates and a small grid, and carries no derivatives. Return None unless
-        exercise is continuous and the grid can be made smaller.
+        exercise is continuous and the grid is a narrow one that can be made smaller.
         """
         rights = self.contract.rights
         resolution = self.resolution
@@ -152,10 +152,8 @@ class ClaimSolver(NamedTuple):
             return value_rights(contract.rights, dates, factor, at, to_first_exercise)
 
         assert later.to_next_exercise is not None
-        rights, gains = lax.map(
-            at_level,
-            (now.to_next_exercise, later.to_next_exercise.swapaxes(0, 1), schedule.exercisable),
-        )
+        levels = (now.to_next_exercise, later.to_next_exercise.swapaxes(0, 1), schedule.exercisable)
+        rights, gains = lax.map(at_level, levels)
         return swept._replace(rights=rights, exercise_times=exercises, gains=gains[0])
 
     def _factor(self, model: Model, origin: Array, end: Array) -> Factor:
@@ -163,9 +161,8 @@ class ClaimSolver(NamedTuple):
         process = HullWhite(0.0, 0.0) if points == 1 else model.rate_factor
         assert process is not None
         if self.resolution.wide:
-            return WideFactor(
-                process, origin, end, points, jnp.asarray(self.extra_width, end.dtype)
-            )
+            extra_width = jnp.asarray(self.extra_width, end.dtype)
+            return WideFactor(process, origin, end, points, extra_width)
         return NarrowFactor(process, origin, end, points)
 
     def _knots(self, model: Model, has_running_payments: bool) -> Float[Array, " knots"]:

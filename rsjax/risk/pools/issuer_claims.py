@@ -72,11 +72,11 @@ def issuer_claim_paths(
             issuers,
             claim,
             plan.method,
-            row,
-            owners[row],
-            drawn.default_time[default],
-            drawn.default_regime[default],
-            drawn.default_loss[default],
+            rows=row,
+            owners=owners[row],
+            times=drawn.default_time[default],
+            regimes=drawn.default_regime[default],
+            losses=drawn.default_loss[default],
         )
         recovered[row, paths[chunk]] = np.asarray(paid) * drawn.default_discount[default]
 

@@ -321,9 +321,8 @@ def _tail(losses: Values, probabilities: Values, level: Values) -> tuple[Values,
     rows = xp.reshape(1 - level, (-1, 1))
     quantile = _quantile(losses, _exceedance(probabilities), level).reshape(-1)
     excess = (xp.maximum(losses[None] - quantile[:, None], 0) * probabilities[None]).sum(axis=1)
-    return quantile.reshape(level.shape)[()], (quantile + excess / rows[:, 0]).reshape(level.shape)[
-        ()
-    ]
+    shortfall = quantile + excess / rows[:, 0]
+    return quantile.reshape(level.shape)[()], shortfall.reshape(level.shape)[()]
 
 
 def _state_probabilities(states: States, horizon: Array) -> Float[Array, "n states"]:
@@ -388,11 +387,8 @@ def _counts(pools: Any, method: PoolSolver, horizons: Array) -> Array:
     def exactly(pool: Portfolio, horizon: Array) -> Array:
         states = method.states(pool)
         counts = states.outcomes().defaults.round().astype(int)
-        return (
-            jnp.zeros((pool.size + 1, pool.regimes))
-            .at[counts]
-            .add(_outcome_probabilities(states, horizon))
-        )
+        probabilities = _outcome_probabilities(states, horizon)
+        return jnp.zeros((pool.size + 1, pool.regimes)).at[counts].add(probabilities)
 
     def by_paths(pool: Portfolio, horizon: Array) -> Array:
         def from_regime(start: Array) -> Array:

@@ -62,12 +62,8 @@ def draw_pool(
             f"{MOST_DEFAULT_TIMES:,} in all. Ask for fewer, in several calls with different keys."
         )
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    return _draw(
-        pool,
-        times,
-        random.choice(pool.regimes, paths, p=probabilities / probabilities.sum()),
-        random,
-    )
+    first_regimes = random.choice(pool.regimes, paths, p=probabilities / probabilities.sum())
+    return _draw(pool, times, first_regimes, random)
 
 
 def losses_on_paths(

@@ -34,9 +34,8 @@ def pool_slopes(
     per_spread = jnp.where(losses > 0, 1 / jnp.where(losses > 0, losses, 1), 0)
 
     def value(pool: Portfolio, spreads: Array, default_now: Array) -> Array:
-        perturbed = with_events(
-            pool, hazard_shift=spreads[:, None] * per_spread, default_now=default_now
-        )
+        shift = spreads[:, None] * per_spread
+        perturbed = with_events(pool, hazard_shift=shift, default_now=default_now)
         return evaluate(perturbed, claim, method, at)
 
     price, pull_back = jax.vjp(value, pool, jnp.zeros(kinds), jnp.zeros(kinds))
