@@ -69,6 +69,7 @@ from .methods.sweep.method import BackwardSweep as BackwardSweep
 from .model.curve import Curve as Curve
 from .model.generators import PiecewiseGenerator as PiecewiseGenerator
 from .model.generators import SmoothGenerator as SmoothGenerator
+from .model.ladder import ladder as ladder
 from .model.model import Model as Model
 from .model.portfolio import Portfolio as Portfolio
 from .model.profile import Profile as Profile

@@ -70,6 +70,19 @@ def html_table(caption: str, table: Table, notes: Sequence[str] = ()) -> str:
     return f"<p><b>{html.escape(caption)}</b></p><table>{body}</table>{below}"
 
 
+def text_table(caption: str, table: Table) -> str:
+    """Return a narrow table's first rows as text, with numbers flush right and words flush left."""
+    columns = []
+    for name, values in table.items():
+        cells = [name, *map(_cell, values[:MOST_ROWS])]
+        justify = str.ljust if values.dtype.kind == "U" else str.rjust
+        columns.append([justify(cell, max(map(len, cells))) for cell in cells])
+    lines = [caption, *("  ".join(row).rstrip() for row in zip(*columns, strict=True))]
+    if (count := len(values)) > MOST_ROWS:
+        lines.append(f"table() has all {count:,} rows.")
+    return "\n".join(lines)
+
+
 def spread_out(name: str, values: Any, labels: Sequence[str | None] | None = None) -> Table:
     """Return rows of arrays as a column for each entry: hazard_0, or with labels hazard_calm.
 

@@ -11,6 +11,9 @@ from rsjax.errors import InputError, shown, suggestion
 from rsjax.model.model import AbstractModel, market_of
 from rsjax.text.numbers import SCALES, parse_number
 
+FEW_REGIMES = 6
+"""Up to so many, reports and figures show every regime."""
+
 ROUNDING = 0.011
 """What probabilities that were printed to two decimals may miss 1 by."""
 
@@ -18,6 +21,17 @@ ROUNDING = 0.011
 def regime_names(model: AbstractModel) -> Sequence[str]:
     """Return the regimes' names, or their numbers if they have none."""
     return market_of(model).names or [str(index) for index in range(model.regimes)]
+
+
+def regimes_shown(count: int, current: int) -> list[int]:
+    """Return the regimes that a report or a figure has room for: all, if they are few.
+
+    Of many, they are the current one, its neighbours, the last, and one halfway to that. Room that
+    is left goes to the first regime, and then to those nearest to the current one.
+    """
+    nearest = sorted(range(count), key=lambda regime: (abs(regime - current), -regime))
+    wanted = [*nearest[:3], count - 1, (current + count) // 2, 0, *nearest[3:]]
+    return sorted(list(dict.fromkeys(wanted))[:FEW_REGIMES])
 
 
 def switch_labels(names: Sequence[str], shape: tuple[int, ...], between: str) -> list[str | None]:
