@@ -53,8 +53,10 @@ def read_record(table: Any, model: Model) -> Record:
             raise InputError(f"{key} in [fit] is {shown(entry)}. Mend it, or remove the table.")
     bounds = table.get("bounds", {})
     check_choice("exact in [fit]", table.get("exact", "none"), ("none", "generator", "hazard"))
-    count = len(resolve(model, table["free"], bounds, or_nothing=True)[1].entries)
-    if len(table.get("prior", ())) not in (0, count):
+    # A fit of the issuers' profiles frees no field of the model.
+    fields = [name for name in table["free"] if name != "profile"]
+    count = len(resolve(model, fields, bounds, or_nothing=True)[1].entries)
+    if fields == table["free"] and len(table.get("prior", ())) not in (0, count):
         raise InputError(
             f"prior in [fit] must have {count} values, one a free parameter. Remove it."
         )

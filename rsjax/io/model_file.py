@@ -4,18 +4,18 @@ import dataclasses
 import datetime
 import re
 import tomllib
-from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import tomli_w
 
-from rsjax.calibration.single_date.fit import Fit
-from rsjax.calibration.single_date.record import SavedFit
+from rsjax.calibration.single_date.record import Record, SavedFit
 from rsjax.checks import Numbers
-from rsjax.errors import InputError, shown, suggestion, warn
+from rsjax.errors import InputError, shown, warn
 from rsjax.io.fit_record import read_record, record_text
+from rsjax.io.model_keys import KEYS, arrays_as_toml, check_keys, read_numbers
+from rsjax.io.pool_table import lists_issuers, pool_text, read_pool
 from rsjax.io.tables.delimited import LEGACY_ENCODINGS, read_text
 from rsjax.io.tables.writing import atomic_path
 from rsjax.model.coefficients import array_of, has_constant_generator, is_smooth
@@ -26,10 +26,9 @@ from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import with_diagonal
 from rsjax.model.regimes import as_current, is_certain, likeliest, regime_names
-from rsjax.text.dates import parse_date, parse_tenor
-from rsjax.text.numbers import SCALES, parse_number
+from rsjax.text.dates import parse_date
 
-FORMAT = 2
+FORMAT = 3
 NEW_IN_FORMAT_2 = ("rate_factor", "hazard_profile", "probabilities", "pool", "fit")
 """A file with none of these keys is saved as format 1, so that earlier releases can open it."""
 
@@ -37,24 +36,22 @@ MAX_MODEL_BYTES = 50_000_000
 TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, **PARTS}
 """The parts of a model that are TOML tables, whose keys are their classes' fields."""
 
-KEYS = (
-    "format",
-    "names",
-    "regime",
-    "probabilities",
-    "date",
-    *dict.fromkeys([*FIELDS, *TABLES]),
-    "pool",
-    "fit",
-)
-POOL_KEYS = {"size": 0, "names": 1, "scale": 1, "notional": 1, "hazard": 2, "loss": 2, "shock": 2}
-POOL_KEYS |= {"lost": 0, "recovered": 0}
-"""The arguments of `Portfolio` that a table [pool] may hold, with the most axes of each."""
-
 MOST_AXES = {"generator": 2, "matrices": 3}
 
 # The special spaces, curly quotes and minus sign of word processors, and their ASCII forms.
 _TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"''-")
+
+
+class Recorded(Protocol):
+    """A fit, of one curve or of a whole market, as far as a model file holds it."""
+
+    @property
+    def model(self) -> Any: ...
+
+    @property
+    def regime(self) -> Any: ...
+
+    def _record(self) -> Record: ...
 
 
 def load_model(path: str | Path) -> Model:
@@ -91,8 +88,9 @@ def load_fit(path: str | Path) -> SavedFit:
         found = _interpret(_parse(text))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if encoding in LEGACY_ENCODINGS and not "".join(regime_names(found.model)).isascii():
-        warn(f"{path} is not UTF-8, so it was read as {encoding}. Check the regimes' names.")
+    names = [*regime_names(found.model), *(found.model.names or ())]
+    if encoding in LEGACY_ENCODINGS and not "".join(names).isascii():
+        warn(f"{path} is not UTF-8, so it was read as {encoding}. Check the names in it.")
     return found
 
 
@@ -102,7 +100,7 @@ def save_model(
     *,
     regime: int | str | Numbers | None = None,
     date: datetime.date | None = None,
-    fit: Fit | None = None,
+    fit: Recorded | None = None,
 ) -> None:
     """Write one model or pool as TOML, with its current regime and its date, if they are given.
 
@@ -126,7 +124,7 @@ def save_model(
             "A SmoothGenerator is a function, which a file cannot hold. Save a PiecewiseGenerator "
             "made from its values."
         )
-    if fit is not None and (not isinstance(fit, Fit) or fit.model.batch_shape):
+    if fit is not None and (not hasattr(fit, "_record") or fit.model.batch_shape):
         raise InputError(f"fit is {shown(fit)}. Give one curve's Fit, as fit[index] is.")
     plain_keys = {
         "names": model.names,
@@ -135,43 +133,26 @@ def save_model(
     }
     plain_keys = {key: value for key, value in plain_keys.items() if value is not None}
     contents = {**vars(model), **plain_keys, "pool": pool, "fit": fit}
-    is_new = any(contents.get(key) is not None for key in NEW_IN_FORMAT_2)
-    blocks = [tomli_w.dumps({"format": 2 if is_new else 1} | plain_keys)]
-    blocks.append(_arrays_as_toml({key: getattr(model, key) for key in PER_REGIME}))
+    version = 2 if any(contents.get(key) is not None for key in NEW_IN_FORMAT_2) else 1
+    if pool is not None and lists_issuers(pool):
+        version = 3
+    blocks = [tomli_w.dumps({"format": version} | plain_keys)]
+    blocks.append(arrays_as_toml({key: getattr(model, key) for key in PER_REGIME}))
     matrices = with_diagonal(np.asarray(array_of(model, "generator")))
     if has_constant_generator(model):
-        blocks.append(_arrays_as_toml({"generator": matrices}))
+        blocks.append(arrays_as_toml({"generator": matrices}))
     for name, kind in TABLES.items():
         if isinstance(part := getattr(model, name), kind):
             arrays = {key: getattr(part, key) for key in _keys(kind)}
             if name == "generator":
                 arrays["matrices"] = matrices
-            blocks.append(f"[{name}]\n{_arrays_as_toml(arrays)}")
-    if pool is not None:
-        blocks.append(_pool_as_toml(pool))
+            blocks.append(f"[{name}]\n{arrays_as_toml(arrays)}")
     if fit is not None:
         blocks.append(record_text(fit._record()))
+    if pool is not None:
+        blocks.append(pool_text(pool))
     with atomic_path(path) as temporary:
         temporary.write_text("\n".join(blocks), encoding="utf-8", newline="\n")
-
-
-def _pool_as_toml(pool: Portfolio) -> str:
-    if pool.profile is not None:
-        raise InputError("A file cannot hold a profile for each issuer. Save each of pool.issuers.")
-    arrays = {key: getattr(pool, key) for key in POOL_KEYS if key not in ("size", "names")}
-    arrays |= {key: arrays[key][0] for key in ("scale", "notional") if len(arrays[key]) == 1}
-    plain_keys = {"size": pool.size} | ({"names": pool.names} if pool.names else {})
-    return f"[pool]\n{tomli_w.dumps(plain_keys)}{_arrays_as_toml(arrays)}"
-
-
-def _read_pool(entry: Any, model: Model) -> Any:
-    if not isinstance(entry, dict):
-        raise InputError(f"pool is {shown(entry)}. Give a table [pool] with size and shock.")
-    _check_keys(entry, "pool", POOL_KEYS, required=())
-    if not isinstance(entry.get("names", []), list):
-        raise InputError("names in [pool] is not a list. Give a name for each issuer.")
-    numbers = entry.keys() - {"size", "names"}
-    return Portfolio(model, **entry | {k: _numbers(k, entry[k], POOL_KEYS[k]) for k in numbers})
 
 
 def _regime_keys(regime: Any, model: Model) -> dict[str, Any]:
@@ -197,22 +178,6 @@ def _read_regime(document: dict[str, Any], model: Model) -> Any:
     return given.get("probabilities", given.get("regime"))
 
 
-def _arrays_as_toml(fields: dict[str, Any]) -> str:
-    """Write arrays with one row on each line, which TOML libraries do not do."""
-
-    def show(values: np.ndarray, indent: str) -> str:
-        if values.ndim <= 1:
-            return repr((values + 0.0).tolist())  # Adding 0 turns -0.0 into 0.0.
-        rows = "".join(f"{indent}    {show(row, indent + '    ')},\n" for row in values)
-        return f"[\n{rows}{indent}]"
-
-    arrays = {key: np.asarray(value) for key, value in fields.items() if value is not None}
-    for key, values in arrays.items():
-        if not np.isfinite(values).all():
-            raise InputError(f"The model's {key} is not finite, so it was not saved.")
-    return "".join(f"{key} = {show(values, '')}\n" for key, values in arrays.items())
-
-
 def _parse(text: str) -> dict[str, Any]:
     """Parse TOML. If that fails, try again without Markdown fences and typographic characters."""
     text = re.sub(r"\r\n?", "\n", text)
@@ -236,15 +201,15 @@ def _interpret(document: dict[str, Any]) -> SavedFit:
             f"it has format {version}, which is newer than the format {FORMAT} that this version "
             "of rsjax reads. Upgrade rsjax."
         )
-    if str(version) not in ("1", "1.0", "2", "2.0"):
-        raise InputError(f"format is {shown(version)}. Write format = 1, or 2.")
-    _check_keys(document, "", KEYS, required=["generator"])
+    if str(version) not in ("1", "1.0", "2", "2.0", "3", "3.0"):
+        raise InputError(f"format is {shown(version)}. Write format = 1, 2 or 3.")
+    check_keys(document, "", KEYS, required=["generator"])
     names = document.get("names")
     if names is not None and not isinstance(names, list):
         raise InputError(f'names is {shown(names)}. Give a list, such as ["calm", "stressed"].')
     fields = {key: _field(key, document[key]) for key in (*FIELDS, *TABLES) if key in document}
     model = Model(**fields, names=names)
-    model = _read_pool(document["pool"], model) if "pool" in document else model
+    model = read_pool(document["pool"], model) if "pool" in document else model
     date = parse_date(str(document["date"])) if "date" in document else None
     if "date" in document and date is None:
         raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")
@@ -255,53 +220,16 @@ def _interpret(document: dict[str, Any]) -> SavedFit:
 def _field(name: str, entry: Any) -> Any:
     """Return an argument of `Model`."""
     if name in FIELDS and not (name in TABLES and isinstance(entry, dict)):
-        return _numbers(name, entry, MOST_AXES.get(name, 1))
+        return read_numbers(name, entry, MOST_AXES.get(name, 1))
     keys = _keys(TABLES[name])
     if not isinstance(entry, dict):
         raise InputError(
             f"{name} is {shown(entry)}. Give a table [{name}] with {' and '.join(keys)}."
         )
-    _check_keys(entry, name, keys, required=keys)
+    check_keys(entry, name, keys, required=keys)
     depths = dict.fromkeys(keys, 0 if TABLES[name] is HullWhite else 1) | MOST_AXES
-    return TABLES[name](*(_numbers(key, entry[key], depths[key]) for key in keys))
+    return TABLES[name](*(read_numbers(key, entry[key], depths[key]) for key in keys))
 
 
 def _keys(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
-
-
-def _numbers(key: str, entry: Any, depth: int) -> Any:
-    """Return numbers nested at most `depth` deep. Text such as "3%", "25bp" or "6M" is read."""
-    if isinstance(entry, list):
-        if depth == 0:
-            raise InputError(f"{key} has too many brackets. A file holds one model, not a batch.")
-        return [_numbers(key, item, depth - 1) for item in entry]
-    if type(entry) is float:
-        return entry
-    number = parse_number(str(entry))
-    if number and (number[1] is None or number[1] in SCALES):
-        # Dividing by 100 rounds correctly, where multiplying by 0.01 may not.
-        return number[0] / round(1 / SCALES[number[1] or "decimal"])
-    if key == "times" and (years := parse_tenor(str(entry))) is not None:
-        return years
-    raise InputError(f"{key} holds {shown(entry)}, which is not a number.")
-
-
-def _check_keys(
-    entry: dict[str, Any], table: str, known: Collection[str], required: Collection[str]
-) -> None:
-    place = f" in [{table}]" if table else ""
-    for key in entry:
-        if key in known:
-            continue
-        if table and key in KEYS:
-            raise InputError(
-                f"{key} is below [{table}], so it is read as part of it. Move it above."
-            )
-        raise InputError(
-            f"unknown key {shown(key)}{place}.{suggestion(key, known)} "
-            f"The keys are {', '.join(known)}."
-        )
-    for key in required:
-        if key not in entry:
-            raise InputError(f"the key {key!r} is missing{place}. Add it.")

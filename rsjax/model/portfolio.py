@@ -1,8 +1,8 @@
-"""A pool of issuers on one chain."""
+"""Issuers on one chain: a pool for tranches, and the market for a book of many issuers."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +27,8 @@ from rsjax.model.rate_matrix import off_diagonal, with_diagonal
 
 MOST_ISSUERS = 100_000
 
+Groups = tuple[tuple[str, tuple[str, ...]], ...]
+
 
 class Events(eqx.Module):
     """Changes that risk figures and simulations make to each issuer, or to all if they are alike.
@@ -46,8 +48,8 @@ class Portfolio(AbstractModel):
     """Issuers that share a model's chain, and default independently given its path.
 
     They suffer together in bad regimes, and more so if a switch brings a `shock`. Give it to
-    `price` in place of a model, with a `Tranche` or an `NthToDefault`. A batch of models makes a
-    batch of pools.
+    `price` in place of a model: with a `Tranche` or an `NthToDefault`, or with any other claims and
+    the `issuer` of each. A batch of models makes a batch of pools.
 
     Args:
         model: The chain, the rates, and every issuer's hazard and loss unless they are given.
@@ -62,6 +64,8 @@ class Portfolio(AbstractModel):
         profile: A batch of `Profile`s, one for each issuer, in place of the model's.
         lost, recovered: What earlier defaults have cost and given back, in units of notional. Their
             sum is part of the pool's original size, but those issuers are not among these.
+        groups: A label for each issuer under each heading, as in `{"sector": [...]}`, with "" for
+            none. They change no price, and are kept as pairs: `dict(pool.groups)` is the mapping.
 
     Examples:
         >>> import rsjax as rs
@@ -84,6 +88,7 @@ class Portfolio(AbstractModel):
     names: tuple[str, ...] | None = eqx.field(static=True)
     has_even_loss: bool | None = eqx.field(static=True, repr=False)
     events: Events = eqx.field(repr=False)
+    groups: Groups = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -99,6 +104,7 @@ class Portfolio(AbstractModel):
         profile: Profile | None = None,
         lost: Numbers = 0.0,
         recovered: Numbers = 0.0,
+        groups: Mapping[str, Sequence[str]] | Groups = (),
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model is {shown(model)}. Give a Model(generator, ...).")
@@ -114,6 +120,8 @@ class Portfolio(AbstractModel):
         counts = {name: len(values) for name, values in own.items() if values.ndim}
         counts |= {} if profile is None else {"profile": len(profile.values)}
         counts |= {} if names is None else {"names": len(names)}
+        self.groups = _as_groups(groups)
+        counts |= {f"groups[{heading!r}]": len(labels) for heading, labels in self.groups}
         counts |= {} if size is None else {"size": checks.check_count("size", size)}
         self.size = _size(counts)
         self.names = None if names is None else tuple(map(str, names))
@@ -143,7 +151,7 @@ class Portfolio(AbstractModel):
         """Return the pool of a batch of issuers on one chain, such as a shared fit's `model`.
 
         Each keeps its hazard, its loss and its hazard profile. `terms` are the constructor's
-        `scale`, `notional`, `shock`, `names`, `lost` and `recovered`.
+        `scale`, `notional`, `shock`, `names`, `lost`, `recovered` and `groups`.
         """
         if not isinstance(models, Model) or len(models.batch_shape) != 1:
             raise InputError(f"models is {shown(models)}. Give a batch of models, one an issuer.")
@@ -196,7 +204,7 @@ class Portfolio(AbstractModel):
             "model": self.model
         }
         kept |= {name: kept[name][0] for name in ("scale", "notional") if len(kept[name]) == 1}
-        kept |= {name: getattr(self, name) for name in ("shock", "lost", "recovered")}
+        kept |= {name: getattr(self, name) for name in ("shock", "lost", "recovered", "groups")}
         return Portfolio(**kept | fields)
 
     def faults(self) -> list[str]:
@@ -285,6 +293,18 @@ def _per_issuer(field: str, value: Numbers, model: Model) -> Values:
         return checks.broadcast(values, (len(values), model.regimes))
     in_range = (values <= 1) | (field != "loss")
     return checks.require(field, values, in_range, "is above 1. Give 0.4 for 40 %.")
+
+
+def _as_groups(groups: Any) -> Groups:
+    pairs = groups.items() if isinstance(groups, Mapping) else groups or ()
+    try:
+        if not any(isinstance(labels, str) for _, labels in pairs):
+            return tuple((str(heading), tuple(map(str, labels))) for heading, labels in pairs)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f'groups is {shown(groups)}. Give a label for each issuer, as in {{"sector": [...]}}.'
+    )
 
 
 def _is_even(losses: Values) -> bool | None:

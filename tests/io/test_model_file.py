@@ -9,6 +9,7 @@ import rsjax as rs
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1.toml"
 FORMAT_2 = FORMAT_1.with_name("format_2.toml")
+FORMAT_3 = FORMAT_1.with_name("format_3.toml")
 SMALL = "format = 1\ngenerator = [[-1, 1], [2, -2]]\n"
 
 
@@ -59,7 +60,7 @@ def test_a_model_file_reads_the_same_however_it_was_saved(write, encoding):
             r"in \[curve\]. Did you mean 'zero_rates'",
         ),
         (SMALL + "[curve]\ntimes = [1]\nzero_rates = [0.1]\nloss = 0.6", "Move it above"),
-        ("format = 3\nnew_key = 1", "format 3, which is newer.* Upgrade"),
+        ("format = 4\nnew_key = 1", "format 4, which is newer.* Upgrade"),
         ("format = 1", "'generator' is missing"),
         (SMALL + "loss = 40", "table.csv: loss is 40.*percent"),
         (SMALL + "loss = true", "not a number"),
@@ -141,3 +142,55 @@ def test_only_a_new_key_makes_a_file_format_2(tmp_path):
         rs.save_model(path, saved, regime=current)
         assert path.read_text().startswith(f"format = {version}")
         assert jax.tree.all(jax.tree.map(np.array_equal, rs.load_model(path), saved))
+
+
+def test_a_format_3_file_opens_whole_and_is_saved_whole(tmp_path):
+    chain = rs.Model(
+        [[-0.1, 0.1], [0.5, -0.5]], hazard=[0.005, 0.04], loss=0.6, names=["calm", "stressed"]
+    )
+    expected = rs.Portfolio(
+        chain,
+        names=['Élan, "S.A."', "=Oak", "007"],
+        groups={"sector": ["Energy", "Banks", ""], "rating": ["BB", "", ""]},
+        scale=[1.0, 1.5, 1.0],
+        notional=[3.0, 2.0, 2.0],
+        hazard=[[0.005, 0.04], [0.01, 0.05], [0.005, 0.04]],
+        loss=[[0.4, 0.4], [0.6, 0.6], [0.6, 0.6]],
+        profile=rs.Profile([[1, 5], [3, 3], [1, 5]], [[0.5, 1.25, 2], [1, 0.75, 0.75], [1, 1, 1]]),
+    )
+    market, regime, date, record = rs.load_fit(FORMAT_3)
+    assert_same(market, expected)
+    assert (regime, str(date), record.request.free) == (0, "2026-02-10", ("profile",))
+    rs.save_model(tmp_path / "market.toml", market)
+    assert_same(rs.load_model(tmp_path / "market.toml"), expected)
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_only_profiles_and_groups_make_a_file_format_3_and_any_name_survives(tmp_path, steps):
+    path = tmp_path / "market.toml"
+    names = ["a\nb", "tab\t\\", "“curly”\u00a0‘one’", "\x7f\x00", "株式会社 😀", "1e5", "", "'''"]
+    plain = rs.Portfolio(rs.Model([[0.0]], hazard=0.02), names=names, loss=np.linspace(0, 1, 8))
+    values = np.random.default_rng(0).lognormal(size=(8, steps))
+    profiled = plain.replace(profile=rs.Profile(np.arange(1.0, steps), values))
+    for pool, version in ((plain, 2), (profiled, 3), (plain.replace(groups={'a "b".c': names}), 3)):
+        rs.save_model(path, pool)
+        assert path.read_text().startswith(f"format = {version}")
+        assert_same(rs.load_model(path), pool)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        ("[1.0, 0.75]", "[1.0]", "issuer '=Oak': profile needs 2 values"),
+        ("[1.0, 0.75]", "[1.0, -0.75]", "issuer '=Oak': profile is .* 0 or more"),
+        ("[0.01, 0.05]", "[0.01, 0.05, 0.1]", "issuer '=Oak': hazard has 3 numbers"),
+        ("scale = 1.5", "scael = 1.5", "Did you mean 'scale'"),
+        ('name = "007"', "name = 7", "write its labels as"),
+        ('name = "007"', "", "issuer 2 has no name"),
+        ("notional = 2.0", "loss = 0.5", "loss is in both"),
+        ("notional = 2.0", "size = 4", "number of issuers is not clear"),
+    ],
+)
+def test_a_damaged_issuer_is_refused_by_name(write, before, after, message):
+    with pytest.raises(rs.InputError, match=message):
+        rs.load_model(write(FORMAT_3.read_text().replace(before, after)))
