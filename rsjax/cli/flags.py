@@ -58,6 +58,16 @@ size = click.option(
     "--size", type=click.IntRange(1), metavar="N", help="Make a pool of N identical issuers."
 )
 pool = together(file("--issuers", help="Make a pool of the issuers in this table."), size)
+at_market = click.option(
+    "--at-market", is_flag=True, help="Hold each row at the table's price: a bond at its OAS."
+)
+group = click.option("--group", metavar="HEADER", help="Give totals by this column: sector.")
+proxy = click.option(
+    "--proxy",
+    metavar="HEADER",
+    help="Give an issuer that the model lacks the median curve of its group in this column.",
+)
+book = together(at_market, group, proxy)
 
 
 class ReadingOption(click.Option):

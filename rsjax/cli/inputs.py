@@ -15,6 +15,7 @@ from rsjax.io.model_file import load_fit
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model, market_of
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import (
     is_certain,
     likeliest,
@@ -23,6 +24,7 @@ from rsjax.model.regimes import (
     read_regime,
     regime_names,
 )
+from rsjax.workflows.books import HeldBook, hold
 from rsjax.workflows.inputs import note_rate_factor, with_rate_factor
 from rsjax.workflows.pools import check_book, with_issuers
 
@@ -111,6 +113,36 @@ def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Va
     check_book(market.model, book)
     note_rate_factor(market.model, book)
     return replace(market, date=market.date or book.date), book
+
+
+def read_holdings(
+    path: Path,
+    market: Valuation,
+    settings: ReadSettings,
+    *,
+    at_market: bool = False,
+    group: str | None = None,
+    proxy: str | None = None,
+) -> tuple[Valuation, HeldBook]:
+    """Read a book on the market's date, or on its own if that has none, and hold it there.
+
+    The keywords are the flags. The market that is returned has the date, and any proxies.
+    """
+    is_market = isinstance(market.model, Portfolio)
+    settings = replace(settings, date=market.date)
+    book = parse_book(
+        path, settings, one_model=not is_market, by_issuer=is_market, at_market=at_market
+    )
+    book.reading.refuse_doubts()
+    try:
+        held = hold(
+            book, market.model, market.probabilities, at_market=at_market, group=group, proxy=proxy
+        )
+        note_recovery(book, held.losses)
+    finally:
+        book.reading.warn()  # A warning may explain an error.
+    note_rate_factor(market.model, book)
+    return replace(market, model=held.model, date=market.date or book.date), held
 
 
 def swap_terms(book: Book, upfronts: np.ndarray) -> dict[str, Any]:

@@ -17,9 +17,9 @@ from rsjax.io.model_file import load_model
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
 from rsjax.model.curve import Curve
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_factor import HullWhite
-from rsjax.workflows.pools import refuse_pool
 
 # Capponi, Figueroa-López and Nisen, Table 1.
 PAPER: dict[str, Any] = {
@@ -83,13 +83,13 @@ def read_start(path: Path | None, on_curve: bool, kinds: Collection[str] = ()) -
 
 
 def with_rate_factor(
-    model: Model, rate_volatility: float | None = None, mean_reversion: float | None = None
-) -> Model:
+    model: Any, rate_volatility: float | None = None, mean_reversion: float | None = None
+) -> Any:
     """Return the model with its rate factor changed by --rate-volatility and --mean-reversion."""
     if rate_volatility is None and mean_reversion is None:
         return model
-    refuse_pool(model, "A rate factor")
-    own = model.rate_factor
+    market = market_of(model)
+    own = market.rate_factor
     if rate_volatility is None and own is None:
         raise InputError("--mean-reversion has no effect without --rate-volatility. Add that too.")
     speed, volatility = (own.speed, own.volatility) if own else (USUAL_MEAN_REVERSION, 0.0)
@@ -97,13 +97,14 @@ def with_rate_factor(
         speed if mean_reversion is None else mean_reversion,
         volatility if rate_volatility is None else rate_volatility,
     )
-    return model.replace(rate_factor=factor)
+    market = market.replace(rate_factor=factor)
+    return model.replace(model=market) if isinstance(model, Portfolio) else market
 
 
 def note_rate_factor(model: Model, book: Book) -> None:
     """Warn if the book has callable or puttable bonds and the model has no rate factor."""
     count = sum(kind in ("callable_bond", "puttable_bond") for kind in book.kinds)
-    if count and model.rate_factor is None:
+    if count and market_of(model).rate_factor is None:
         warn(
             f"No rate volatility is given, so the calls and puts in {count:,} of the bonds are "
             "valued by switches of regime alone. That leaves out moves of interest rates, and "

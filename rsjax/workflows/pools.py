@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rsjax.chain import default_probability
+from rsjax.claims.pools import PoolClaim
 from rsjax.claims.swaps import CDS
 from rsjax.errors import InputError
 from rsjax.io.instruments.book import Book
@@ -70,23 +71,33 @@ def outstanding_in(book: Book, model: Model | Portfolio) -> np.ndarray:
     """Return the part of each row's notional that a pool's earlier defaults have left, or NaN."""
     if not isinstance(model, Portfolio):
         return np.full(len(book), np.nan)
-    claims: Any = book.claims
-    return book.in_row_order([claim.outstanding(model) for claim in claims])
+    return book.in_row_order(
+        [
+            claim.outstanding(model) if isinstance(claim, PoolClaim) else np.full(len(rows), np.nan)
+            for claim, rows in book.batches
+        ]
+    )
 
 
 def check_book(model: Model | Portfolio, book: Book) -> None:
-    """Refuse tranches without a pool, and anything else with one."""
+    """Refuse quotes that a pool cannot be fitted to, and tranches without a pool."""
+    check_pool_rows(model, book)
+    for kind, line in zip(book.kinds, book.lines, strict=True):
+        if kind not in POOL_KINDS and isinstance(model, Portfolio):
+            raise book.reading.error(
+                f"a pool prices tranches and baskets, and this is a {kind.replace('_', ' ')}. Give "
+                "the index as a tranche from 0 to 100 %, and price one issuer with its own model.",
+                line,
+            )
+
+
+def check_pool_rows(model: Model | Portfolio, book: Book) -> None:
+    """Refuse tranches without a pool, or with positions that its past defaults have reduced."""
     is_pool = isinstance(model, Portfolio)
     for kind, line in zip(book.kinds, book.lines, strict=True):
         if kind in POOL_KINDS and not is_pool:
             raise book.reading.error(
                 f"a {kind.replace('_', ' ')} needs a pool. Pass --size N or --issuers FILE.", line
-            )
-        if kind not in POOL_KINDS and is_pool:
-            raise book.reading.error(
-                f"a pool prices tranches and baskets, and this is a {kind.replace('_', ' ')}. Give "
-                "the index as a tranche from 0 to 100 %, and price one issuer with its own model.",
-                line,
             )
     header = next((h for h, name in book.reading.columns.items() if name == "position"), "")
     if is_pool and _CURRENT.search(header) and (outstanding_in(book, model) < 1).any():

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from rsjax.errors import InputError, shown
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.wide import OPTION_CHAIN
-from rsjax.io.headers import multiplier_word
+from rsjax.io.headers import multiplier_word, split_header
 from rsjax.io.instruments.bond_features import stated_factors
 from rsjax.io.instruments.families import (
     BUILDERS,
@@ -39,10 +39,18 @@ from rsjax.io.known_columns import MULTIPLIERS
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
+from rsjax.io.tables.table import Table as Cells
 from rsjax.market.schedules import Schedule
 from rsjax.market.street_yields import single_payment
 from rsjax.market.structured_bonds import bullet
-from rsjax.text.numbers import fold
+from rsjax.text.numbers import fold, is_missing
+
+PRICE_QUOTES = ("price", "dirty_price")
+DESCRIPTIONS = (
+    "(security|instrument|bond|asset|issue)?(description|descr?|des)",
+    "(security|instrument|bond|asset|issue)?(long|short)?name|security|instrument|bond|title",
+)
+"""Patterns for the header of a column that describes each row, the best first."""
 
 
 class Batch(NamedTuple):
@@ -89,6 +97,7 @@ class Book:
     coupons: np.ndarray
     recovery_rates: np.ndarray
     prices: np.ndarray
+    _cells: Cells = field(kw_only=True)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -97,6 +106,39 @@ class Book:
     def claims(self) -> tuple[Claim, ...]:
         """The claim of each batch."""
         return tuple(batch.claim for batch in self.batches)
+
+    @property
+    def headers(self) -> list[str]:
+        """The headers of the table, whether or not they were read."""
+        return [header for header in self._cells.headers if header]
+
+    @property
+    def issuers(self) -> tuple[str, ...]:
+        """Each row's issuer as it was written, or "" if the table names none."""
+        header = self.reading.column_headers.get("issuer")
+        header = "issuer" if header is None and "issuer" in self.headers else header
+        return self.column(header) if header else ("",) * len(self)
+
+    @property
+    def descriptions(self) -> tuple[str, ...]:
+        """What the table calls each row beside its identifier and its issuer, or ""."""
+        taken = [self.reading.column_headers.get(name) for name in ("id", "issuer")]
+        for pattern in DESCRIPTIONS:
+            for header in self.headers:
+                if header not in taken and re.fullmatch(pattern, split_header(header)[0]):
+                    return self.column(header)
+        return ("",) * len(self)
+
+    def has_column(self, header: str) -> bool:
+        """Tell whether the table has a header, whatever its case and punctuation."""
+        return self._cells.find(header) is not None
+
+    def column(self, header: str, flag: str = "header") -> tuple[str, ...]:
+        """Return any column of the table as text, with "" for no value. An error names `flag`."""
+        cells = self._cells.column(self._cells.require(header, flag))
+        # NA is also North America, or a ticker.
+        missing = {cell for cell in set(cells) if is_missing(cell) and cell != "NA"}
+        return tuple("" if cell in missing else cell for cell in cells)
 
     @property
     def end_dates(self) -> list[datetime.date | None]:
@@ -171,23 +213,34 @@ def read_instruments(source: Source, settings: ReadSettings | None = None) -> Bo
     return book
 
 
-def parse_book(source: Source, settings: ReadSettings, *, one_model: bool = False) -> Book:
+def parse_book(
+    source: Source,
+    settings: ReadSettings,
+    *,
+    one_model: bool = False,
+    by_issuer: bool = False,
+    at_market: bool = False,
+) -> Book:
     """Read a book, and leave its doubts and notes in its `reading`.
 
-    Pass `one_model` if a single model will price it, to get a note when it has several issuers.
+    Pass `one_model` if a single model will price it, to get a note when it has several issuers,
+    and `by_issuer` if each has its own, so that a wide table may hold several curves.
+    With `at_market`, its `prices` have swaps' upfronts and options' premiums too.
     """
-    columns = one_curve(
-        on_date(read_columns(source, settings, needs_quotes=False), needs_quotes=False)
-    )
-    rows = usable_rows(columns, needs_quotes=False)
+    columns = on_date(read_columns(source, settings, needs_quotes=False), needs_quotes=False)
+    rows = usable_rows(columns if by_issuer else one_curve(columns), needs_quotes=False)
     count_issuers(rows.columns, one_model=one_model)
-    return build_book(rows, needs_quotes=False)[0]
+    return build_book(rows, needs_quotes=False, at_market=at_market)[0]
 
 
 def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
-    """Note that the table's recovery rates are not used, unless they agree with `loss`."""
-    stated = book.recovery_rates[~np.isnan(book.recovery_rates)]
-    if stated.size and (loss is None or np.ptp(np.append(1 - stated, loss)) > 1e-9):
+    """Note that the table's recovery rates are not used, unless they agree with `loss`.
+
+    That has an entry for each regime, or a row of them for each instrument.
+    """
+    stated = book.recovery_rates[:, None]
+    differs = ~np.isnan(stated) if loss is None else abs(1 - stated - loss) > 1e-9
+    if differs.any():
         header = next(h for h, name in book.reading.columns.items() if name in RECOVERY_COLUMNS)
         converts = "CDS spreads" in book.reading.conventions
         use = "is used only to convert spreads" if converts else "is not used"
@@ -206,7 +259,9 @@ class QuotedValues(NamedTuple):
     spreads: np.ndarray
 
 
-def build_book(rows: Rows, *, needs_quotes: bool) -> tuple[Book, QuotedValues]:
+def build_book(
+    rows: Rows, *, needs_quotes: bool, at_market: bool = False
+) -> tuple[Book, QuotedValues]:
     """Build each family's claims, and put the results back in the order of the table.
 
     Without `needs_quotes`, the quoted values are all NaN.
@@ -260,7 +315,7 @@ def build_book(rows: Rows, *, needs_quotes: bool) -> tuple[Book, QuotedValues]:
             prices[indices], bid_ask_prices[:, indices] = _prices(
                 members, family, quotes[:, indices]
             )
-        elif name in ("zero", "bond"):
+        elif name in ("zero", "bond") or (at_market and name != "par"):
             prices[indices] = _market_prices(members, family)
         if name in ("zero", "bond"):
             _check_bonds(members, family, prices[indices])
@@ -283,6 +338,7 @@ def build_book(rows: Rows, *, needs_quotes: bool) -> tuple[Book, QuotedValues]:
         coupons=coupons,
         recovery_rates=recovery_rates(columns),
         prices=prices,
+        _cells=columns.table,
     )
     bid, ask = bid_ask_prices
     return book, QuotedValues(values=quotes[0], bid=bid, ask=ask, spreads=spreads)
@@ -319,7 +375,7 @@ def _prices(rows: Rows, family: FamilyClaims, quotes: np.ndarray) -> tuple[np.nd
 
 def _check_bonds(rows: Rows, family: FamilyClaims, dirty: np.ndarray) -> None:
     """Check the bonds that are quoted by price against the table's other columns."""
-    by_price = np.isin(rows.quotes, ("price", "dirty_price"))
+    by_price = np.isin(rows.quotes, PRICE_QUOTES)
     if by_price.any():
         schedules = family.schedules or [single_payment(years) for years in rows.years]
         bonds = family.bonds or [bullet(schedule, 0.0) for schedule in schedules]
@@ -349,7 +405,7 @@ def _quotes(rows: Rows) -> np.ndarray:
         varies_widely = subset.kinds[0].family == "option" or quote == "upfront"
         if not (varies_widely or "detachment" in subset.columns):
             check_neighbours(subset.columns, quote, price, np.arange(len(subset)))
-        if quote in ("price", "dirty_price"):
+        if quote in PRICE_QUOTES:
             subset.columns.require("bid", ~(bid > ask), "is above the ask. Are the two swapped?")
             what = f"is outside the bid and ask. For their middle, pass --column {quote}=."
             subset.columns.warn(quote, (price < bid) | (price > ask), f"is used, though it {what}")
@@ -359,10 +415,10 @@ def _quotes(rows: Rows) -> np.ndarray:
 def _market_prices(rows: Rows, family: FamilyClaims) -> np.ndarray:
     """Return the dirty prices in a table of holdings, or NaN if they cannot be read.
 
-    They serve only for spreads and checks, so a bad price is a warning and not an error.
+    The model prices the rows without them, so a bad price is a warning and not an error.
     """
     columns = rows.columns
-    chosen = np.isin(rows.quotes, ("price", "dirty_price"))
+    chosen = np.isin(rows.quotes, (*PRICE_QUOTES, "upfront"))
     values = np.full(len(rows), np.nan)
     if not chosen.any():
         return values

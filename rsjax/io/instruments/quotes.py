@@ -70,7 +70,7 @@ class Quotes(Book):
                 batches.append(
                     Batch(take_claims(claim, indices[in_batch]), np.flatnonzero(in_batch))
                 )
-        return replace(self, batches=tuple(batches), **fields)
+        return replace(self, batches=tuple(batches), _cells=self._cells.take(rows), **fields)
 
     def on_curve(self, curve: Curve | None, rate: float = 0.0) -> "Quotes":
         """Return the quotes with quoted spreads converted on this curve, plus a flat rate."""
