@@ -1,5 +1,6 @@
 """`rsjax calibrate`."""
 
+import dataclasses
 import sys
 from pathlib import Path
 from typing import Any
@@ -89,9 +90,11 @@ def command(
     start_jax()
     import rsjax as rs
     from rsjax.calibration.parameters.resizing import with_regimes
+    from rsjax.calibration.single_date.problem import Settings
     from rsjax.cli import fitting
     from rsjax.cli.reports.fit import report_fit
     from rsjax.cli.reports.fits import report_fits, write_shared
+    from rsjax.io.instruments.tranches import POOL_KINDS
     from rsjax.model.regimes import read_regime
     from rsjax.workflows.fitting import UNQUOTED, fit_sets
     from rsjax.workflows.inputs import note_rate_factor, read_sets, read_start, with_rate_factor
@@ -111,7 +114,7 @@ def command(
     used |= of_issuers
     for member in sets.values():
         check_book(start, member)
-    if isinstance(start, rs.Portfolio) and not flags.is_typed("free"):
+    if kinds & set(POOL_KINDS) and not flags.is_typed("free"):
         search["free"] = "generator,hazard,shock"
     start = with_rate_factor(start, rate_volatility, mean_reversion)
     note_rate_factor(start, next(iter(sets.values())))
@@ -123,24 +126,25 @@ def command(
         "robust_bp": robust,
         "prior": None if pulls is None else rs.Prior(pulls, prior_strength),
         "exact": "hazard" if exact_hazard else exact,
-        "bid_ask": bid_ask,
         "shared": (shared or "").lower(),
         "previous": earlier,
     }
+    fit_settings = Settings(**options)
     if earlier and earlier.record:
-        options = fitting.as_recorded(options, earlier.record.request)
+        fit_settings = fitting.as_recorded(fit_settings, earlier.record.request)
+        bid_ask |= earlier.record.request.bid_ask
     if len(sets) > MANY_CURVES:
         count = sum(map(len, sets.values()))
         say(f"Fitting {len(sets):,} curves to {count:,} quotes, after compiling.")
     with progress("Compiling") as report:
-        fits = fit_sets(
-            start, [*sets.values()], curves, progress=fitting.watcher(report, 0, 1), **options
-        )
+        fit_settings = dataclasses.replace(fit_settings, progress=fitting.watcher(report, 0, 1))
+        fits, of_chain = fit_sets(start, [*sets.values()], curves, fit_settings, bid_ask=bid_ask)
+    robust = fit_settings.robust_bp
     used["fit"] = {
-        **fitting.describe_search(model or previous, options["free"]),
+        **fitting.describe_search(model or previous, str(fit_settings.free)),
         "current regime": "inferred" if regime is None else "given",
-        **({"weights": "by bid-ask spread"} if options["bid_ask"] else {}),
-        **({"loss": f"linear past {options['robust_bp']:g} bp"} if options["robust_bp"] else {}),
+        **({"weights": "by bid-ask spread"} if bid_ask else {}),
+        **({"loss": f"linear past {robust:g} bp"} if robust else {}),
         **({"prior": printable(f"{prior}, at {prior_strength:g} bp")} if prior else {}),
         **({"previous fit": printable(str(previous))} if previous else {}),
         **({"shared": f"{shared}, and the regime"} if shared else {}),
@@ -149,7 +153,7 @@ def command(
         write_shared(out_shared, fits)
     outcomes = dict.fromkeys(groups, UNQUOTED) | dict(zip(sets, fits, strict=True))
     if by:
-        report_fits(by, outcomes, used, out=out, as_json=as_json)
+        report_fits(by, outcomes, of_chain, used, out=out, as_json=as_json)
     else:
         report_fit(fits[0], earlier, used, out=out, plot=plot, as_json=as_json)
     if not all(fit.status == "converged" for fit in outcomes.values()):

@@ -1,11 +1,13 @@
 """What `calibrate` and `panel` make of the flags that they share."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import rsjax as rs
+from rsjax.calibration.single_date.problem import Settings
 from rsjax.calibration.single_date.record import Request, SavedFit
 from rsjax.cli import flags
 from rsjax.cli.console import Report, printable
@@ -39,15 +41,15 @@ def read_previous(path: Path, on_curve: bool) -> SavedFit:
     return earlier
 
 
-def as_recorded(options: dict[str, Any], request: Request) -> dict[str, Any]:
-    """Return the options, with an earlier fit's settings where no flag gives others."""
-    return options | {
-        "free": options["free"] if flags.is_typed("free") else ",".join(request.free) or "none",
-        "bounds": request.limits | options["bounds"],
-        "exact": options["exact"] or request.exact,
-        "robust_bp": options["robust_bp"] or request.robust_bp,
-        "bid_ask": options["bid_ask"] or request.bid_ask,
-    }
+def as_recorded(settings: Settings, request: Request) -> Settings:
+    """Return the settings, with an earlier fit's where no flag gives others."""
+    return dataclasses.replace(
+        settings,
+        free=settings.free if flags.is_typed("free") else ",".join(request.free) or "none",
+        bounds={**request.limits, **(settings.bounds or {})},
+        exact=settings.exact or request.exact,
+        robust_bp=settings.robust_bp or request.robust_bp,
+    )
 
 
 def describe_search(start: Path | None, free: str) -> dict[str, str]:

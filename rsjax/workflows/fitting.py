@@ -1,22 +1,29 @@
 """Fitting sets of quotes as they were read, with the results in the order of their tables."""
 
-from collections.abc import Collection, Sequence
+import dataclasses
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
-from rsjax.calibration.optimize.search import Progress, stage
+from rsjax.calibration.optimize.search import part_of
 from rsjax.calibration.quotes.arrangement import BidAsk
-from rsjax.calibration.single_date.calibrate import calibrate
+from rsjax.calibration.single_date.bootstrap import MOST_STEPS
+from rsjax.calibration.single_date.calibrate import fit_quotes
 from rsjax.calibration.single_date.fit import Fit
+from rsjax.calibration.single_date.problem import Settings
+from rsjax.calibration.stacks import on_host
+from rsjax.claims.base import Claim
+from rsjax.claims.rows import padded_schedule
 from rsjax.errors import InputError, warn
 from rsjax.io.instruments.quotes import Quotes
 from rsjax.model.coefficients import with_curve
-from rsjax.model.curve import Curve, padded_curve
+from rsjax.model.curve import Curve
 from rsjax.model.model import Model, market_of
-from rsjax.workflows.padding import Stack, stack_quotes
+from rsjax.padding import standard_size
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,7 @@ class Fitted:
     """One set of quotes and its fit, if it has one. `rows` holds the fit's arrays in table order.
 
     `status` is the fit's, or "inexact" where an exact fit was asked for and a quote is missed.
+    `economic_warnings` are those of the `warnings` that say that the model makes no economic sense.
     """
 
     quotes: Quotes | None
@@ -32,6 +40,12 @@ class Fitted:
     fit: Fit | None = None
     model: Model | None = None
     rows: dict[str, np.ndarray] = field(default_factory=dict)
+    economic_warnings: Sequence[str] = ()
+
+    @property
+    def other_warnings(self) -> list[str]:
+        """The warnings that are not about economic sense."""
+        return [line for line in self.warnings if line not in self.economic_warnings]
 
 
 UNQUOTED = Fitted(None, "invalid", ["None of its rows has a quote that can be used."])
@@ -40,15 +54,14 @@ UNQUOTED = Fitted(None, "invalid", ["None of its rows has a quote that can be us
 def fit_sets(
     start: Model,
     sets: Sequence[Quotes],
-    curves: Sequence[Curve] | None = None,
+    curves: Sequence[Curve] | None,
+    settings: Settings,
     *,
     bid_ask: bool = False,
-    progress: Progress | None = None,
-    **options: Any,
-) -> list[Fitted]:
-    """Fit every set of quotes on its own curve, in one call for each stack of like sets.
+) -> tuple[list[Fitted], list[str]]:
+    """Fit every set of quotes on its own curve, and return the warnings about a shared chain too.
 
-    `options` are those of `calibrate`. A set that cannot be fitted is "invalid", unless all are.
+    A set that cannot be fitted is "invalid", unless all are.
     """
     if bid_ask and all(np.isnan(quotes.bid).all() for quotes in sets):
         raise InputError(
@@ -57,39 +70,52 @@ def fit_sets(
     own_curves: Sequence[Curve | None] = curves or [start.curve] * len(sets)
     rate = float(np.mean(np.asarray(start.rate)))
     sets = [quotes.on_curve(curve, rate) for quotes, curve in zip(sets, own_curves, strict=True)]
-    starts = _with_stated_losses(start, sets, options.get("bounds") or {})
+    starts = _with_stated_losses(start, sets, settings.bounds or {})
+    calls = defaultdict(list)
+    for number, quotes in enumerate(sets):
+        calls[_call_for(quotes, settings)].append(number)
+
     fitted = [Fitted(quotes, "interrupted") for quotes in sets]
-    stacks = stack_quotes(sets, together=bool(options.get("shared")))
-    if options.get("shared") and len(stacks) > 1:
-        raise InputError(
-            "--shared needs the same kinds of instrument for every curve. Choose one with --where."
-        )
-    if (earlier := options.get("previous")) and earlier.model.curve is not None:
-        model = with_curve(earlier.model, jax.device_put(padded_curve(earlier.model.curve)))
-        options["previous"] = earlier._replace(model=model)
     failures: list[InputError] = []
-    for done, stack in enumerate(stacks):
-        options["progress"] = stage(progress, done, len(stacks))
+    of_chain: list[str] = []
+    done = 0
+    for members in calls.values():
+        progress = part_of(settings.progress, done / len(sets), (done + len(members)) / len(sets))
+        done += len(members)
+        models, curve = jax.tree.map(
+            lambda *leaves: np.stack(leaves),
+            *((with_curve(starts[member], None), own_curves[member]) for member in members),
+        )
+        own_sets = [sets[member] for member in members]
+        own_settings = dataclasses.replace(settings, progress=progress)
         try:
-            fit = _fit_stack(starts, stack, own_curves, bid_ask, options)
+            fit, results = _fit_together(with_curve(models, curve), own_sets, own_settings, bid_ask)
         except KeyboardInterrupt:
-            if len(failures) == done:  # Nothing has been fitted.
+            if not any(each.fit for each in fitted):
                 raise
             break
         except InputError as error:
             failures.append(error)
-            for member in stack.members:
+            for member in members:
                 fitted[member] = Fitted(sets[member], "invalid", [str(error)])
             continue
-        exact = options.get("exact") not in (None, False, "none")
-        for member in dict.fromkeys(stack.members):
-            row = stack.members.index(member)
-            fitted[member] = _unpadded(fit[row], stack, row, own_curves[member], exact)
+        if settings.shared:
+            of_chain = fit._economic_warnings()
+        for member, result in zip(members, results, strict=True):
+            fitted[member] = result
         if "interrupted" in fit.status:
             break
-    if len(failures) == len(stacks):
+    if len(failures) == len(calls):
         raise failures[0]
-    return fitted
+    return fitted, of_chain
+
+
+def _call_for(quotes: Quotes, settings: Settings) -> Hashable:
+    """Return a key for the sets that one call fits. If it refuses one, it refuses them all."""
+    if settings.shared:
+        return None
+    size = {"none": 0, "hazard": len(quotes) > MOST_STEPS, "generator": standard_size(len(quotes))}
+    return frozenset(map(_kind, quotes.claims)), size[settings.repriced_by]
 
 
 def _with_stated_losses(
@@ -119,30 +145,61 @@ def _with_stated_losses(
     return [starts[rates[0]] if rates.size == 1 else start for rates in stated]
 
 
-def _fit_stack(
-    starts: Sequence[Model],
-    stack: Stack,
-    curves: Sequence[Curve | None],
-    bid_ask: bool,
-    options: dict[str, Any],
-) -> Fit:
-    models, curve = jax.tree.map(
-        lambda *leaves: np.stack(leaves),
-        *((starts[member], curves[member]) for member in stack.members),
-    )
-    weights: Any = stack.arrange("weights", 0.0)
-    if bid_ask:
-        weights = BidAsk(stack.arrange("bid"), stack.arrange("ask"), weights)
-    models = with_curve(models, curve and jax.device_put(padded_curve(curve)))
-    return calibrate(models, stack.claims, stack.arrange("prices"), weights=weights, **options)
+def _fit_together(
+    models: Model, sets: Sequence[Quotes], settings: Settings, bid_ask: bool
+) -> tuple[Fit, list[Fitted]]:
+    """Fit the sets as the issuers of one list of quotes, with a group of claims for each kind."""
+    kinds = defaultdict(list)
+    for number, quotes in enumerate(sets):
+        for batch in quotes.batches:
+            kinds[_kind(batch.claim)].append((number, batch))
+    groups = [kinds[kind] for kind in sorted(kinds)]
+    claims = [_concatenated([batch.claim for _, batch in group]) for group in groups]
+    # The set and the row of each quote, in the order of the claims.
+    owners = np.concatenate([[n] * len(batch.rows) for group in groups for n, batch in group])
+    rows = np.concatenate([batch.rows for group in groups for _, batch in group])
+
+    def column(name: str) -> list[np.ndarray]:
+        return [
+            np.concatenate([np.asarray(getattr(sets[n], name))[batch.rows] for n, batch in group])
+            for group in groups
+        ]
+
+    weights: Any = column("weights")
+    weights = BidAsk(column("bid"), column("ask"), weights) if bid_ask else weights
+    settings = dataclasses.replace(settings, weights=weights)
+    fit = fit_quotes(models, claims, column("prices"), settings, owners)
+    return fit, [_fitted(fit[n], quotes, rows[owners == n]) for n, quotes in enumerate(sets)]
 
 
-def _unpadded(fit: Fit, stack: Stack, row: int, curve: Curve | None, exact: bool) -> Fitted:
-    names = ("prices", "quotes", "errors_bp", "misfits")
-    rows = {name: stack.restore(row, getattr(fit, name)) for name in names}
-    missed = exact and fit.status in ("converged", "unfinished") and rows["misfits"].any()
-    status = "inexact" if missed else fit.status
-    model = with_curve(fit.model, curve)
-    moves = fit.moves_bp or {}
-    rows |= {f"moved_by_{name}_bp": stack.restore(row, values) for name, values in moves.items()}
-    return Fitted(stack.quotes[row], status, fit.explain(stack.labels(row)), fit, model, rows)
+def _fitted(fit: Fit, quotes: Quotes, rows: np.ndarray) -> Fitted:
+    """Return one set's fit, given the row of its table from which each quote came."""
+    if fit.status == "interrupted" and np.isnan(fit.rmse_bp):
+        return Fitted(quotes, "interrupted")
+    results = {name: getattr(fit, name) for name in ("prices", "quotes", "errors_bp", "misfits")}
+    results |= {f"moved_by_{name}_bp": moves for name, moves in (fit.moves_bp or {}).items()}
+    columns = {name: np.concatenate(parts)[rows.argsort()] for name, parts in results.items()}
+    request = fit._request
+    has_ended = fit.status in ("converged", "unfinished")
+    is_inexact = request.exact != "none" and has_ended and columns["misfits"].any()
+    status = "inexact" if is_inexact else fit.status
+    warnings = fit.explain([quotes.ids[row] for row in rows])
+    return Fitted(quotes, status, warnings, fit, fit.model, columns, fit._economic_warnings())
+
+
+def _kind(claim: Claim) -> str:
+    """Describe all that batches of claims must have in common to be joined."""
+    leaves, tree = jax.tree.flatten(claim)
+    return repr((tree, [leaf.size > 0 for leaf in leaves]))
+
+
+def _concatenated(claims: Sequence[Claim]) -> Claim:
+    """Join batches of claims of one kind, with their schedules padded to the longest."""
+
+    def joined(path: Any, *arrays: np.ndarray) -> np.ndarray:
+        if arrays[0].ndim == 1:
+            return np.concatenate(arrays)
+        dates = max(array.shape[1] for array in arrays)
+        return np.concatenate([padded_schedule(path[-1].name, array, dates) for array in arrays])
+
+    return jax.tree.map_with_path(joined, *on_host(claims))

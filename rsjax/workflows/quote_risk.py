@@ -10,10 +10,13 @@ from rsjax.book.risk import book_risk
 from rsjax.calibration.optimize.search import Search
 from rsjax.calibration.parameters.free import resolve, split_names
 from rsjax.calibration.quotes.arrangement import BidAsk
-from rsjax.calibration.single_date.calibrate import Calibration
+from rsjax.calibration.single_date import exact as exact_fit
+from rsjax.calibration.single_date.calibrate import solve
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.least_squares import Prior
+from rsjax.calibration.single_date.problem import Problem, Settings
 from rsjax.calibration.single_date.record import Record, Request
+from rsjax.calibration.single_date.response import respond
 from rsjax.errors import InputError
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.curves import MarketCurve
@@ -50,8 +53,8 @@ class Refit(NamedTuple):
             return cls(quotes, request, record.prior_strength, record.prior)
         return cls(quotes, request, strength_bp or USUAL_STRENGTH_BP)
 
-    def calibration(self, model: Model, regime: Any) -> Calibration:
-        """Return the request for the fit."""
+    def problem(self, model: Model, regime: Any) -> Problem:
+        """Return the fit that starts from the model."""
         quotes = self.quotes
         request = self.request
         weights: Any = quotes.by_batch(quotes.weights)
@@ -63,19 +66,18 @@ class Refit(NamedTuple):
             values = np.array(array_of(centre, field))
             values[place] = value
             centre = with_array(centre, field, checks.as_array(values))
-        calibration = Calibration.of(
-            model,
-            quotes.claims,
-            quotes.by_batch(quotes.prices),
-            request.free,
-            regime,
-            request.limits,
-            weights,
-            request.robust_bp,
-            Prior(centre, self.strength_bp),
-            request.exact,
+        settings = Settings(
+            free=request.free,
+            regime=regime,
+            bounds=request.limits,
+            weights=weights,
+            robust_bp=request.robust_bp,
+            prior=Prior(centre, self.strength_bp),
+            exact=request.exact,
         )
-        return calibration.holding_jumps() if request.holds_jumps and self.centre else calibration
+        problem = Problem.of(model, quotes.claims, quotes.by_batch(quotes.prices), settings)
+        exact_fit.check(problem)
+        return problem.holding_jumps() if request.holds_jumps and self.centre else problem
 
 
 class QuoteRisk(NamedTuple):
@@ -106,9 +108,9 @@ def quote_risk(
     moved_bp = 0.0
     if refit:
         quotes = refit.quotes
-        calibration = refit.calibration(model, regime)
-        fit = calibration.run(Search(starts=1))
-        response = calibration.response(fit, to_curve=curve is not None)
+        problem = refit.problem(model, regime)
+        fit = solve(problem, Settings(search=Search(starts=1)))
+        response = respond(problem, fit._outcome, to_curve=curve is not None)
         model = fit.model
         moved_bp = response.moved_bp
 
@@ -117,7 +119,7 @@ def quote_risk(
     to_zero_rates = np.asarray(risk.key_rates)[order]
     if refit:
         to_parameters = np.zeros((len(book), len(response.to_quotes)))
-        for column, (field, place) in enumerate(calibration.task.free_parameters.entries):
+        for column, (field, place) in enumerate(problem.free_parameters.entries):
             if field in IN_FACTOR:
                 raise InputError(f"Risk by quote cannot follow a fit of {field}. Pass --free.")
             if (slopes := getattr(risk, field)) is not None:

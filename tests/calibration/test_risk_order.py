@@ -9,7 +9,9 @@ from scipy.optimize import minimize
 from support import expm_prices, random_generator
 
 import rsjax as rs
-from rsjax.calibration.single_date.calibrate import Calibration
+from rsjax.calibration.single_date.calibrate import solve
+from rsjax.calibration.single_date.problem import Problem, Settings
+from rsjax.calibration.single_date.response import respond
 
 YEARS = np.array([1.0, 2.0, 4.0, 6.0, 9.0, 15.0, 25.0])
 BONDS = rs.ZeroBond(YEARS)
@@ -131,8 +133,9 @@ def test_a_fit_held_in_order_is_the_same_under_jit_and_has_the_derivatives_of_re
     one_bp = 1e-4 * YEARS * prices * (YEARS == 4)
     bumped = (hazard(prices - one_bp) - hazard(prices + one_bp)) / 2
     np.testing.assert_allclose(jax.jvp(hazard, (prices,), (-one_bp,))[1], bumped, rtol=5e-3)
-    calibration = Calibration.of(START, BONDS, prices, "hazard", 1)
-    response = calibration.response(calibration.run(rs.Search()), to_curve=False)
+    settings = Settings(free="hazard", regime=1)
+    problem = Problem.of(START, BONDS, prices, settings)
+    response = respond(problem, solve(problem, settings)._outcome, to_curve=False)
     np.testing.assert_allclose(response.to_quotes[:, 2], bumped, rtol=5e-3)
 
 

@@ -36,7 +36,7 @@ def test_a_poor_fit_to_150_bonds_advises_no_exact_fit_and_lists_the_worst(run, s
 
 
 def test_too_many_maturities_for_an_exact_fit_are_refused_at_once(run, scattered, monkeypatch):
-    monkeypatch.delattr("rsjax.calibration.single_date.calibrate.Calibration.run")
+    monkeypatch.delattr("rsjax.calibration.single_date.calibrate.minimise")
     assert "150 maturities" in run(f"{FIT} --exact-hazard", status=2).stderr
     line = "calibrate many.csv --model model.toml --regimes 4 --exact"
     assert "has 1800 rates" in run(line, status=2).stderr

@@ -9,9 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from rsjax import checks
 from rsjax.calibration.optimize.optimizers import active_bounds
+from rsjax.checks import Values
 
 Tree = TypeVar("Tree")
+
+NEAR_MINIMUM = 10
+"""A point counts as a minimum if no parameter could gain more than this many resolutions."""
 
 
 class Expansion(NamedTuple):
@@ -36,6 +41,11 @@ class Objective(eqx.Module):
     def box(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """The lower and upper bounds."""
 
+    @property
+    def starts_at_once(self) -> int:
+        """How many starts a CPU evaluates together. Eight fill its vector unit."""
+        return 8
+
     def prepared(self) -> "Objective":
         """Return the same objective, with the work done that all its evaluations share."""
         return self
@@ -55,18 +65,19 @@ class Objective(eqx.Module):
 
 def is_stationary(objective: Objective, best: Expansion) -> Bool[Array, " starts"]:
     """Tell which starts are where no single parameter could lower the objective much."""
-    within_reach = coordinate_gain(objective, best) <= 10 * objective.resolution(best.value)
-    return within_reach & jnp.isfinite(best.value)
-
-
-def coordinate_gain(objective: Objective, best: Expansion) -> Float[Array, " starts"]:
-    """Estimate the most that a modest move of one parameter could lower the objective."""
     lower, upper = objective.box
-    held = active_bounds(best.point, best.gradient, lower[None], upper[None])
-    curvature = jnp.diagonal(best.curvature, axis1=1, axis2=2)
+    gain = coordinate_gain(best, lower[None], upper[None])
+    return (gain <= NEAR_MINIMUM * objective.resolution(best.value)) & jnp.isfinite(best.value)
+
+
+def coordinate_gain(best: Expansion, lower: Values, upper: Values) -> Float[Values, "*starts"]:
+    """Estimate the most that a modest move of one parameter could lower the objective."""
+    xp = checks.namespace(best, lower, upper)
+    held = active_bounds(best.point, best.gradient, lower, upper)
+    curvature = xp.diagonal(best.curvature, axis1=-2, axis2=-1)
     # Along one coordinate, g s + (c + 1) s² / 2 falls by at most g² / (2c + 2). The 1 that is
     # added to the curvature c keeps the move modest where the objective is flat.
-    return jnp.where(held, 0, best.gradient**2 / (2 * curvature + 2)).max(axis=1)
+    return xp.where(held, 0, best.gradient**2 / (2 * curvature + 2)).max(axis=-1, initial=0)
 
 
 def value_and_jacobian(

@@ -12,6 +12,8 @@ import optax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from rsjax import checks
+from rsjax.checks import Values
 from rsjax.kernels.linalg import dot
 
 Vector = Float[Array, " p"]
@@ -81,6 +83,15 @@ def _update(
     return target - point, state
 
 
+def anchored_at(
+    state: MarquardtState, best: Any, lower: Vector, upper: Vector
+) -> tuple[Vector, MarquardtState]:
+    """Return the next point and the state, after the objective has changed to `best`."""
+    anchor = Anchor(best.point, best.value, best.gradient, best.curvature, state.anchor.correction)
+    state = state._replace(anchor=anchor)
+    return jnp.clip(anchor.point + _step(state, lower, upper), lower, upper), state
+
+
 def _judge(state: MarquardtState, trial: Anchor) -> MarquardtState:
     """Accept or reject a trial point, and adapt the damping by Nielsen's rule."""
     anchor = state.anchor
@@ -105,7 +116,9 @@ def _judge(state: MarquardtState, trial: Anchor) -> MarquardtState:
     # λ falls by up to 5 times as the ratio of actual to predicted decrease nears 1, and doubles as
     # it nears 0. Rejections in a row multiply it by 2, 4, 8 and so on, up to 64.
     factor = jnp.where(accepted, jnp.maximum(0.2, 1 - (2 * ratio - 1) ** 3), state.growth)
-    damping = jnp.where(first, FIRST_DAMPING * scale, state.damping * factor)
+    # A search that goes on from an earlier one begins with that one's λ, and a new one with 0.
+    initial = jnp.where(state.damping > 0, jnp.minimum(state.damping, scale), FIRST_DAMPING * scale)
+    damping = jnp.where(first, initial, state.damping * factor)
     return MarquardtState(
         anchor,
         damping=jnp.clip(damping, 10 * eps * scale, scale / eps),
@@ -140,11 +153,9 @@ def _step(state: MarquardtState, lower: Vector, upper: Vector) -> Vector:
     plain = curvature + state.damping * identity
 
     def solve(matrix: Matrix, held: Array, held_step: Vector) -> Vector:
-        # With the held entries h given, the free ones f solve M_ff s_f = -g_f - M_fh s_h. Rows and
-        # columns of the identity stand in for h, so that no shape depends on which are held.
-        reduced = jnp.where(held[:, None] | held[None], identity, matrix)
+        # With the held entries h given, the free ones f solve M_ff s_f = -g_f - M_fh s_h.
         right = jnp.where(held, held_step, -gradient - dot(matrix, jnp.where(held, held_step, 0)))
-        return cho_solve((jnp.linalg.cholesky(reduced), True), right)
+        return cho_solve((jnp.linalg.cholesky(without_held(matrix, held)), True), right)
 
     held = active_bounds(point, gradient, lower, upper)
     no_step = jnp.zeros_like(point)
@@ -155,10 +166,25 @@ def _step(state: MarquardtState, lower: Vector, upper: Vector) -> Vector:
     # Clipping alone would leave the other entries counting on a move that is not made.
     inside = jnp.clip(step, lower - point, upper - point)
     step = solve(jnp.where(usable, plain + correction, plain), held | (inside != step), inside)
-    return jnp.nan_to_num(step * jnp.minimum(1, LONGEST_STEP / abs(step).max()))
+    return jnp.nan_to_num(shortened(step))
 
 
-def active_bounds(point: Array, gradient: Array, lower: Array, upper: Array) -> Bool[Array, "..."]:
+def without_held(
+    matrix: Float[Values, "*batch p p"], held: Bool[Values, "*batch p"]
+) -> Float[Values, "*batch p p"]:
+    """Put the identity's rows and columns in place of held entries', so that no shape changes."""
+    xp = checks.namespace(matrix, held)
+    identity = xp.broadcast_to(xp.eye(held.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return xp.where(held[..., None] | held[..., None, :], identity, matrix)
+
+
+def shortened(steps: Float[Values, "*batch p"], longest: Values = LONGEST_STEP) -> Values:
+    """Scale each step down until no entry moves further than `longest`."""
+    sizes = abs(steps).max(axis=-1, keepdims=True, initial=0)
+    return steps * (longest / checks.namespace(steps).maximum(sizes, longest))
+
+
+def active_bounds(point: Values, gradient: Values, lower: Values, upper: Values) -> Values:
     """Tell which entries are at a bound that keeps the objective from falling."""
     return ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rsjax import checks
 from rsjax.calibration.optimize.objective import Expansion, Objective
 from rsjax.calibration.optimize.optimizers import in_box, levenberg_marquardt
+from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import OPTIMISED, UNOPTIMISED, quick_jit
 from rsjax.kernels.linalg import running_total
@@ -27,8 +28,8 @@ MOST_STARTS = 4096
 CATCH_UP = 3
 """A start is given up if, at its present pace, this many reviews would not put it well ahead."""
 
-STARTS_AT_ONCE = 8
-"""On a CPU: enough to fill the vector unit, and few enough that a finished start costs nothing."""
+MANY_PARAMETERS = 100
+"""With more, one step may take seconds, and so progress is reported after each."""
 
 BLOCK = 8
 """Many objectives advance so many a call, so that progress shows and Ctrl-C is soon obeyed."""
@@ -79,22 +80,34 @@ def check_settings(search: object, progress: object) -> None:
         raise InputError(f"progress is {shown(progress)}. Give a function of (fraction, rmse_bp).")
 
 
-def stage(progress: Progress | None, index: int, count: int) -> Progress | None:
-    """Return the callback for one of several searches, which `progress` follows as a whole."""
+def part_of(progress: Progress | None, start: float, end: float) -> Progress | None:
+    """Return the callback for the part of the work that lies between two fractions of it."""
     if progress is None:
         return None
-    return lambda fraction, rmse_bp: progress((index + fraction) / count, rmse_bp)
+    return lambda fraction, rmse_bp: progress(start + (end - start) * fraction, rmse_bp)
+
+
+def stage(progress: Progress | None, index: int, count: int) -> Progress | None:
+    """Return the callback for one of several equal parts."""
+    return part_of(progress, index / count, (index + 1) / count)
 
 
 class Stepper(NamedTuple):
-    """An optimiser, the steps between reviews of its progress, and the most it takes by default."""
+    """An optimiser, and when a start that it moves is stopped.
+
+    Attributes:
+        patience: The steps between reviews of each start's progress.
+        steps: The most that it takes by default.
+        stops_when_still: Whether a step that is lost in rounding means that it has converged.
+    """
 
     optimizer: optax.GradientTransformationExtraArgs
     patience: int
     steps: int
+    stops_when_still: bool = False
 
 
-MARQUARDT = Stepper(levenberg_marquardt(), patience=10, steps=500)
+MARQUARDT = Stepper(levenberg_marquardt(), patience=10, steps=500, stops_when_still=True)
 
 
 @functools.lru_cache(maxsize=16)  # The same optimiser must give the same key to `jit`.
@@ -122,14 +135,32 @@ class SearchState(NamedTuple):
     running: Bool[Array, " starts"]
     steps: Int[Array, ""]
 
+    @classmethod
+    def at(cls, points: Array, example: Expansion, stepper: Stepper) -> "SearchState":
+        """Return the state before any evaluation. `example` gives the shapes of an expansion."""
+        count = len(points)
+        blank = jax.tree.map(
+            lambda leaf: jnp.full((count, *leaf.shape[1:]), jnp.nan, leaf.dtype), example
+        )
+        worst = jnp.full(count, jnp.inf, points.dtype)
+        return cls(
+            points,
+            jax.vmap(stepper.optimizer.init)(points),
+            blank._replace(point=points, value=worst),
+            reviewed=worst,
+            stalled=jnp.zeros(count, bool),
+            running=jnp.ones(count, bool),
+            steps=jnp.int32(0),
+        )
+
 
 def descend(
     objectives: Objective,
-    starting_points: Float[checks.Values, "objectives starts p"],
+    starting_points: Float[Values, "objectives starts p"],
     stepper: Stepper,
     steps: int,
     watch: Callable[[float, Expansion], None] | None = None,
-    wanted: Bool[checks.Values, " objectives"] | None = None,
+    wanted: Bool[Values, " objectives"] | None = None,
 ) -> tuple[SearchState, bool]:
     """Run a stack of objectives until each is done. Also tell whether the user interrupted.
 
@@ -143,16 +174,15 @@ def descend(
         return _advance(objectives, state, steps, stepper), False
     many = len(starting_points) > 2 * BLOCK and jax.default_backend() == "cpu"
     advance = _advance_blocks if many else _advance_all
+    stride = 1 if starting_points.shape[-1] > MANY_PARAMETERS else stepper.patience
     taken = 0
     try:
-        while taken < steps:
-            until = min(taken + stepper.patience, steps)
+        while taken < steps and np.asarray(state.running).any():
+            until = min(taken + stride, steps)
             for state in advance(objectives, state, until, stepper):  # noqa: B020
                 taken = until if _has_reached(state, until) else taken
                 if watch:
-                    watch(_fraction_done(state, steps, stepper), state.best)
-            if not np.asarray(state.running).any():
-                break
+                    watch(fraction_done(state, steps, stepper), state.best)
     except KeyboardInterrupt:
         if not taken:
             raise
@@ -187,11 +217,11 @@ def _has_reached(state: SearchState, step: int) -> bool:
     return bool((~np.asarray(state.running).any(axis=1) | (np.asarray(state.steps) >= step)).all())
 
 
-def _fraction_done(state: SearchState, steps: int, stepper: Stepper) -> float:
+def fraction_done(state: SearchState, steps: int, stepper: Stepper) -> float:
     """Estimate it from each objective's steps. Most need a few reviews, and not all their steps."""
     taken = np.asarray(state.steps)
     shares = np.maximum(taken / steps, taken / (taken + 2 * stepper.patience))
-    return float(np.where(np.asarray(state.running).any(axis=1), shares, 1).mean())
+    return float(np.where(np.asarray(state.running).any(axis=-1), shares, 1).mean())
 
 
 def select_starts(flags: Bool[Array, " starts"], first: Tree, second: Tree) -> Tree:
@@ -204,8 +234,8 @@ def _expand(objective: Objective, points: Array, starts: Array) -> Expansion:
     return objective.expand(points, starts)
 
 
-def _group_size(count: int) -> int:
-    return min(count, STARTS_AT_ONCE) if jax.default_backend() == "cpu" else count
+def _group_size(objective: Objective, count: int) -> int:
+    return min(count, objective.starts_at_once) if jax.default_backend() == "cpu" else count
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=2)
@@ -213,25 +243,10 @@ def _begin(
     objectives: Objective, starting_points: Array, stepper: Stepper, wanted: Array
 ) -> SearchState:
     def begin(objective: Objective, points: Array, wanted: Array) -> SearchState:
-        count = len(points)
-        group = jnp.arange(_group_size(len(points)))
-        blank = jax.tree.map(
-            lambda leaf: jnp.full((count, *leaf.shape[1:]), jnp.nan, leaf.dtype),
-            jax.eval_shape(_expand, objective.prepared(), points[group], group),
-        )
-        worst = jnp.full(count, jnp.inf, points.dtype)
-        running = jnp.full(count, wanted)
-        optimizer_state = jax.vmap(stepper.optimizer.init)(points)
-        best = blank._replace(point=points, value=worst)
-        return SearchState(
-            points,
-            optimizer_state,
-            best,
-            reviewed=worst,
-            stalled=jnp.zeros(count, bool),
-            running=running,
-            steps=jnp.int32(0),
-        )
+        group = jnp.arange(_group_size(objective, len(points)))
+        example = jax.eval_shape(_expand, objective.prepared(), points[group], group)
+        state = SearchState.at(points, example, stepper)
+        return state._replace(running=state.running & wanted)
 
     return jax.vmap(begin)(objectives, starting_points, wanted)
 
@@ -245,7 +260,7 @@ def _advance(
         objective = objective.prepared()
         return lax.while_loop(
             lambda state: state.running.any() & (state.steps < until),
-            lambda state: _review(objective, _step(objective, state, stepper), stepper.patience),
+            lambda state: review(_step(objective, state, stepper), objective.resolution, stepper),
             state,
         )
 
@@ -256,77 +271,93 @@ def _advance(
 
 def _step(objective: Objective, state: SearchState, stepper: Stepper) -> SearchState:
     """Advance the running starts by one step, a group at a time."""
-    size = _group_size(len(state.points))
+    size = _group_size(objective, len(state.points))
     # Number the running starts from 0. Group k is those numbered from k × size.
-    places = jnp.where(state.running, running_total(state.running.astype(int)) - 1, -1)
+    numbers = jnp.where(state.running, running_total(state.running.astype(int)) - 1, -1)
 
-    def advance_group(number: Array, carry: Any) -> Any:
-        seats = places - number * size
-        taken = seats[None] == jnp.arange(size)[:, None]
+    def advance_group(group: Array, carry: Any) -> Any:
+        places = numbers - group * size
+        is_member = places[None] == jnp.arange(size)[:, None]
         # A short group is filled with copies of its first start, whose results are dropped.
-        members = jnp.where(taken.any(axis=1)[:, None], taken, taken[:1]).argmax(axis=1)
-        group = jax.tree.map(lambda leaf: leaf[members], carry)
-        moved = _move(objective, stepper, members, *group)
+        members = jnp.where(is_member.any(axis=1)[:, None], is_member, is_member[:1]).argmax(axis=1)
+        points, optimizer_state, best = jax.tree.map(lambda leaf: leaf[members], carry)
+        here = _expand(objective, points, members)
+
+        def propose(here: Expansion, optimizer_state: optax.OptState, start: Array) -> Any:
+            value_fn = functools.partial(objective.value, start=start)
+            return next_point(stepper, here, optimizer_state, *objective.box, value_fn)
+
+        moved = (*jax.vmap(propose)(here, optimizer_state, members), lower_of(here, best))
         # Each start looks its result up, as a scatter for each array would be slow to compile.
-        found = jax.tree.map(lambda leaf: leaf[jnp.clip(seats, 0, size - 1)], moved)
-        return select_starts(taken.any(axis=0), found, carry)
+        found = jax.tree.map(lambda leaf: leaf[jnp.clip(places, 0, size - 1)], moved)
+        return select_starts(is_member.any(axis=0), found, carry)
 
-    needed = -(-state.running.sum() // size)
+    groups = -(-state.running.sum() // size)
     carry = (state.points, state.optimizer_state, state.best)
-    points, optimizer_state, best = lax.fori_loop(0, needed, advance_group, carry)
-    return state._replace(
-        points=points, optimizer_state=optimizer_state, best=best, steps=state.steps + 1
-    )
+    points, optimizer_state, best = lax.fori_loop(0, groups, advance_group, carry)
+    return state._replace(points=points, optimizer_state=optimizer_state, best=best)
 
 
-def _move(
-    objective: Objective,
+def next_point(
     stepper: Stepper,
-    starts: Array,
-    points: Array,
+    here: Expansion,
     optimizer_state: optax.OptState,
-    best: Expansion,
-) -> tuple[Array, optax.OptState, Expansion]:
-    here = _expand(objective, points, starts)
-    lower, upper = objective.box
-
-    def update(here: Expansion, optimizer_state: optax.OptState, start: Array) -> tuple[Array, Any]:
-        change, optimizer_state = stepper.optimizer.update(
-            here.gradient,
-            optimizer_state,
-            here.point,
-            value=here.value,
-            value_fn=lambda point: objective.value(point, start),
-            curvature=here.curvature,
-            lower=lower,
-            upper=upper,
-        )
-        # Rounding in the sum must not leave a parameter a hair away from its bound.
-        point = here.point + change
-        hair = 32 * jnp.finfo(change.dtype).eps
-        point = jnp.where(point < lower + hair, lower, point)
-        return jnp.where(point > upper - hair, upper, point), optimizer_state
-
-    # Of two values that differ by rounding, the later point is the nearer to the minimum.
-    rounding = jnp.finfo(points.dtype).eps ** 0.7 * abs(here.value)
-    best = select_starts(here.value - rounding < best.value, here, best)
-    points, optimizer_state = jax.vmap(update)(here, optimizer_state, starts)
-    return points, optimizer_state, best
+    lower: Float[Array, " p"],
+    upper: Float[Array, " p"],
+    value_fn: Callable[[Array], Array] | None = None,
+) -> tuple[Float[Array, " p"], optax.OptState]:
+    """Return where one start goes next, given the objective at its present point."""
+    change, optimizer_state = stepper.optimizer.update(
+        here.gradient,
+        optimizer_state,
+        here.point,
+        value=here.value,
+        value_fn=value_fn,
+        curvature=here.curvature,
+        lower=lower,
+        upper=upper,
+    )
+    # Rounding in the sum must not leave a parameter just short of its bound.
+    point = here.point + change
+    rounding = 32 * jnp.finfo(change.dtype).eps
+    point = jnp.where(point < lower + rounding, lower, point)
+    return jnp.where(point > upper - rounding, upper, point), optimizer_state
 
 
-def _review(objective: Objective, state: SearchState, patience: int) -> SearchState:
-    """Every `patience` steps, stop the starts that have stalled or are not going to lead."""
+def improves(value: Values, best: Values) -> Values:
+    """Tell which values replace the best. Within rounding, the later is nearer to the minimum."""
+    return value * (1 - checks.namespace(value).sign(value) * _rounding(value)) < best
+
+
+def lower_of(here: Expansion, best: Expansion) -> Expansion:
+    """Return each start's best expansion, now that it has been evaluated `here`."""
+    return select_starts(improves(here.value, best.value), here, best)
+
+
+def review(
+    state: SearchState, resolution_at: Callable[[Array], Array], stepper: Stepper
+) -> SearchState:
+    """Count a step, and now and then stop the starts that have stalled or will never lead."""
+    steps = state.steps + 1
     value = state.best.value
     gain = jnp.where(jnp.isinf(value), 0, state.reviewed - value)
     gap = value - value.min()
-    stalled = jnp.where(state.running, gain <= objective.resolution(value), state.stalled)
-    resolution = objective.resolution(value.min())
+    stalled = jnp.where(state.running, gain <= resolution_at(value), state.stalled)
+    resolution = resolution_at(value.min())
     # Once one of the leaders has stalled, those that tie with it have nothing more to find.
     leads = (gap <= resolution) & ~(stalled & (gap <= resolution)).any()
     running = state.running & ~stalled & (leads | (CATCH_UP * gain > gap + 100 * resolution))
-    due = state.steps % patience == 0
+    due = steps % stepper.patience == 0
+    is_still = abs(state.points - state.best.point).max(axis=1) < _rounding(value)
+    is_still &= state.running & stepper.stops_when_still
     return state._replace(
-        reviewed=jnp.where(due, value, state.reviewed),
-        stalled=jnp.where(due, stalled, state.stalled),
-        running=jnp.where(due, running, state.running),
+        reviewed=jnp.where(due | (steps == 1), value, state.reviewed),
+        stalled=jnp.where(due, stalled, state.stalled) | is_still,
+        running=jnp.where(due, running, state.running) & ~is_still,
+        steps=steps,
     )
+
+
+def _rounding(values: Values) -> float:
+    """Return the relative error that a long calculation leaves in numbers of this type."""
+    return float(jnp.finfo(values.dtype).eps) ** 0.7

@@ -106,8 +106,12 @@ class RiskOrder(eqx.Module):
 
     def shortfalls_bp(self, model: Model) -> Float[Values, "*batch pairs"]:
         """Return the margin less each gap, or 0 for a pair that is not enforced."""
-        xp = checks.namespace(self, model)
-        gaps = _differences(self.risks_bp(model))
+        return self.shortfalls_from(self.risks_bp(model))
+
+    def shortfalls_from(self, risks_bp: Values) -> Float[Values, "*batch pairs"]:
+        """Do that for a model with these risks."""
+        xp = checks.namespace(self, risks_bp)
+        gaps = _differences(risks_bp)
         signs = xp.broadcast_to(xp.sign(_differences(self.start_bp)), gaps.shape)
         return xp.where(xp.broadcast_to(self.enforced, gaps.shape), MARGIN_BP - signs * gaps, 0)
 

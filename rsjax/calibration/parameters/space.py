@@ -4,8 +4,6 @@ A coordinate is asinh(value / unit). It is the logarithm of a large value, so th
 relative, yet it reaches 0 and passes through it, as a logarithm would not.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -94,8 +92,11 @@ class ParameterSpace(eqx.Module):
 
     def model_at(self, point: Float[Array, " p"]) -> Model:
         """Return the model at a point."""
+        return self.model_with(self.values(point))
+
+    def model_with(self, values: Float[Array, " p"]) -> Model:
+        """Return the model whose free entries have these values."""
         model = self.model
-        values = self.values(point)
         for field, positions in self.positions().items():
             array = jnp.where(positions >= 0, values[positions], array_of(model, field))
             array = with_diagonal(array) if field == "generator" else array
@@ -115,9 +116,15 @@ class ParameterSpace(eqx.Module):
         draws = jnp.where(self.in_field("generator")[None], draws**2, draws)
         return low[None] + draws * (high - low)[None]
 
-    def with_scales(self, change: Callable[[Array], Array]) -> "ParameterSpace":
-        """Return the space with a function applied to its units, limits and ranges of starts."""
-        return eqx.tree_at(lambda s: (s.unit, s.limits, s.start_range), self, replace_fn=change)
+    def with_scales_of(self, other: "ParameterSpace", where: Bool[Array, " p"]) -> "ParameterSpace":
+        """Return the space with another's units, limits and ranges of starts for some entries."""
+
+        def scales(space: ParameterSpace) -> tuple[Array, ...]:
+            return space.unit, space.limits, space.start_range
+
+        pairs = zip(scales(other), scales(self), strict=True)
+        chosen = [jnp.where(jnp.broadcast_to(where, a.shape), a, b) for a, b in pairs]
+        return eqx.tree_at(scales, self, tuple(chosen))
 
     def in_field(self, field: str) -> Bool[np.ndarray, " p"]:
         """Tell which free entries belong to a field."""

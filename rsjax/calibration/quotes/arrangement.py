@@ -14,6 +14,7 @@ from rsjax.calibration.quotes.conventions import CommonDates, convention_of
 from rsjax.calibration.stacks import on_host, stack
 from rsjax.checks import Numbers, Values
 from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.pools import PoolClaim
 from rsjax.claims.rows import last_date
 from rsjax.errors import InputError, shown
 from rsjax.methods.base import Method
@@ -21,14 +22,16 @@ from rsjax.methods.chain.factored_series import TrialMesh
 from rsjax.methods.chain.routes.distinct_dates import OnDistinctDates, on_distinct_dates
 from rsjax.methods.chain.routes.doubling import Doubling
 from rsjax.methods.chain.routes.meshed_claim import is_too_steep
+from rsjax.methods.pools.method import PoolSolver
 from rsjax.methods.sweep.method import SizedSweep
 from rsjax.model.coefficients import is_smooth, speed_limits
-from rsjax.model.model import Model, market_of, member, reshape_batch
+from rsjax.model.model import AbstractModel, Model, market_of, member, reshape_batch
 from rsjax.pricing.evaluation import prepare
 
 Claims: TypeAlias = Claim | Sequence[Claim]
 
-USUAL_SPEED, USUAL_DEPTH = 100.0, 14
+USUAL_SPEED = 100.0
+USUAL_DEPTH = 14
 """From a start no faster than this, a mesh of this depth resolves all within the default bounds."""
 
 FEW_DATES = 256
@@ -140,11 +143,16 @@ def each_curve(
 def arrange(
     model: Model, claims: Claims, prices: Any, weights: Any, batch: tuple[int, ...] | None = None
 ) -> tuple[QuoteRows, QuoteLayout]:
+    """Check the user's quotes, and choose how trial models price them."""
+    quotes, layout = as_quote_rows(model, claims, prices, weights, batch)
+    return with_methods(model, quotes, layout), layout
+
+
+def as_quote_rows(
+    model: AbstractModel, claims: Claims, prices: Any, weights: Any, batch: tuple[int, ...] | None
+) -> tuple[QuoteRows, QuoteLayout]:
     """Check the user's quotes. `batch` gives the axes of curves, if not the model's."""
-    groups = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
-    if not groups:
-        raise InputError("claims is empty. Give at least one, such as ZeroBond([1, 5, 10]).")
-    defaults = [prepare(model, claim, None, 0.0)[0] for claim in groups]
+    groups = groups_of(model, claims)
     layout = _layout(model, groups, prices, isinstance(claims, list | tuple), batch)
     rows = layout.join("prices", prices)
     half_spreads = np.full(rows.shape, np.nan)
@@ -158,25 +166,39 @@ def arrange(
     weight_rows = np.ones(rows.shape) if weights is None else layout.join("weights", weights)
     given = weight_rows.squeeze()
     checks.require("weights", given, given >= 0, "is not 0 or more.")
-    methods = tuple(_method(market_of(model), *pair) for pair in zip(groups, defaults, strict=True))
-    stacked = []
+    stacked = tuple(
+        claim if shared else stack(claim, claim.batch_shape[: -len(shape)], layout.batch)
+        for claim, shared, shape in zip(groups, layout.shared, layout.shapes, strict=True)
+    )
+    undecided = (None,) * len(groups)
+    return QuoteRows(stacked, undecided, rows, weight_rows, half_spreads, undecided), layout
+
+
+def groups_of(model: AbstractModel, claims: Claims) -> tuple[Claim, ...]:
+    """Return the claims as a sequence, or refuse a model or a claim that is none."""
+    groups = tuple(claims) if isinstance(claims, list | tuple) else (claims,)
+    if not groups:
+        raise InputError("claims is empty. Give at least one, such as ZeroBond([1, 5, 10]).")
+    for claim in groups:
+        if not (isinstance(model, AbstractModel) and isinstance(claim, Claim)):
+            prepare(model, claim, None, 0.0)
+    return groups
+
+
+def with_methods(model: AbstractModel, quotes: QuoteRows, layout: QuoteLayout) -> QuoteRows:
+    """Return the quotes with each group's method, and any dates that its claims have in common."""
+    market = market_of(model)
+    methods = []
     common_dates = []
-    for claim, method, shared, shape in zip(
-        groups, methods, layout.shared, layout.shapes, strict=True
-    ):
+    for claim, shared, shape in zip(quotes.claims, layout.shared, layout.shapes, strict=True):
+        method = _method(model, claim, shared)
         dates = _common_dates(claim, shape)
         many = dates and dates.nodes.size > max(math.prod(shape), FEW_DATES)
-        if many and isinstance(method, TrialMesh) and method.meshes(market_of(model), claim):
+        if many and isinstance(method, TrialMesh) and method.meshes(market, claim):
             dates = None  # The mesh prices the claims themselves for less than it does their dates.
-        own = claim.batch_shape[: -len(shape)]
-        stacked.append(claim if shared else stack(claim, own, layout.batch))
-        if dates and not shared:
-            dates = dates._replace(places=stack(dates.places, own, layout.batch))
+        methods.append(method)
         common_dates.append(dates)
-    quotes = QuoteRows(
-        tuple(stacked), tuple(common_dates), rows, weight_rows, half_spreads, methods
-    )
-    return quotes, layout
+    return quotes._replace(common_dates=tuple(common_dates), methods=tuple(methods))
 
 
 def check_prices(quotes: QuoteRows, layout: QuoteLayout) -> None:
@@ -194,12 +216,18 @@ def check_prices(quotes: QuoteRows, layout: QuoteLayout) -> None:
         convention_of(claim).check(claim, prices, mask)
 
 
-def _method(model: Model, claim: Claim, default: Method) -> Method | None:
+def _method(model: Any, claim: Claim, shared: bool) -> Method | None:
     """Return the method for a fit's trials, which are traced, sized for its start."""
+    priced = convention_of(claim).parts_of(claim) if isinstance(claim, PoolClaim) else claim
+    default = prepare(model, priced, None, 0.0, True)[0]
+    if TrialMesh().accepts(claim):
+        return _mesh_for(model, claim)
     if isinstance(default, SizedSweep):
         return default if default.grids.wide else None
-    if not TrialMesh().accepts(claim):
-        return None
+    return default.unsized() if isinstance(default, PoolSolver) and shared else None
+
+
+def _mesh_for(model: Model, claim: Claim) -> Method:
     if is_smooth(model) or not checks.is_concrete(model):
         return TrialMesh()
     starts = reshape_batch(on_host(model), (-1,))
@@ -241,7 +269,7 @@ def _common_dates(claim: Claim, shape: tuple[int, ...]) -> CommonDates | None:
 
 
 def _layout(
-    model: Model,
+    model: AbstractModel,
     claims: tuple[Claim, ...],
     prices: Any,
     grouped: bool,

@@ -1,7 +1,7 @@
 """Comparing many curves' quotes with many trial models each, in one batch.
 
 Issuers are mostly quoted on the same few swaps. Every trial of every curve then prices those
-together, by the shared series. Curves with claims of their own are priced one after another.
+together, in one series. Curves with claims of their own are priced one after another.
 """
 
 import functools
@@ -20,10 +20,12 @@ from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_cu
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve, normalised
 from rsjax.calibration.quotes.conventions import QuoteConvention, convention_of
 from rsjax.checks import Values
-from rsjax.claims.base import Claim
+from rsjax.claims.base import ChainClaim, Claim
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.kernels.linalg import einsum
 from rsjax.model.model import Model, member, reshape_batch
+from rsjax.padding import padded, standard_size
+from rsjax.pricing.plans import Plan, plan
 from rsjax.pricing.prices import price, price_batch
 
 MOST_IN_COMMON = 4
@@ -33,118 +35,105 @@ MOST_IN_COMMON = 4
 class Common(NamedTuple):
     """The distinct claims of a group, and where each curve's are among them, if they differ."""
 
-    parts: Claim
+    parts: Claim | Plan
     places: Int[Values, "curves *claims"] | None
 
-
-class Priced(NamedTuple):
-    """Each group's prices and `Common.places`, and the models if some group has no prices yet."""
-
-    models: Model | None
-    prices: list
-    places: list
+    def of_curves(self, rows: Values) -> "Common":
+        """Return the same claims, for some of the curves."""
+        return self._replace(places=member(self.places, rows))
 
 
 class QuotedCurves(NamedTuple):
     """A stack of curves, with weights of mean 1. `common` has an entry for each group of claims."""
 
-    quoted: QuotedCurve
+    curves: QuotedCurve
+    maturities: Float[Values, "curves q"]
     common: tuple[Common | None, ...]
 
     @classmethod
     def of(cls, quotes: QuoteRows, layout: QuoteLayout, models: Model) -> "QuotedCurves":
         """Prepare the quotes, given a model for each curve."""
         common = map(_in_common, quotes.claims, layout.shared, layout.shapes)
-        return cls(_stacked(quotes, models, layout), tuple(common))
+        return cls(*_stacked(quotes, models, layout), tuple(common))
 
     def some(self, rows: np.ndarray) -> "QuotedCurves":
         """Return these of the curves."""
-        common = (c and c._replace(places=member(c.places, rows)) for c in self.common)
-        return QuotedCurves(jax.tree.map(lambda x: np.asarray(x)[rows], self.quoted), tuple(common))
+        common = tuple(each and each.of_curves(rows) for each in self.common)
+        return QuotedCurves(member(self.curves, rows), self.maturities[rows], common)
+
+    def planned(self, models: Model) -> tuple[Common | None, ...]:
+        """Return a plan for each group of claims on the chain that is in common, or else None."""
+        return tuple(
+            each._replace(parts=plan(models, each.parts))
+            if each and isinstance(each.parts, ChainClaim)
+            else None
+            for each in self.common
+        )
 
     def compare(
         self, models: Model, probabilities: Float[Values, "curves #trials views n"]
     ) -> Comparison:
         """Compare the models, curves × trials, under each view of the regime on a third axis."""
-        return _compare(self.quoted, self._priced(models), probabilities)
-
-    def compare_nearby(
-        self, models: Model, probabilities: Float[Values, "curves trials views n"]
-    ) -> Comparison:
-        """Do that where each trial is a run of close neighbours, to first order about its first.
-
-        That is all that a slope needs, and it solves for a yield once a trial. The result is
-        curves × trials × neighbours × views.
-        """
-        return _compare_nearby(self.quoted, self._priced(models), probabilities)
-
-    def _priced(self, models: Model) -> Priced:
         eager = checks.is_eager(models, self.common)
         flat = reshape_batch(jax.tree.map(np.asarray, models) if eager else models, (-1,))
-        pricer = price_batch if eager else price
-        shared = [common and pricer(flat, common.parts) for common in self.common]
-        places = [common and common.places for common in self.common]
-        return Priced(models if None in self.common else None, shared, places)
+        pricer: Any = price_batch if eager else price
+        prices = [each and pricer(flat, each.parts) for each in self.common]
+        places = [each and each.places for each in self.common]
+        own = None if all(self.common) else models
+        return _compare(self.curves, own, prices, places, probabilities)
 
 
-@functools.partial(quick_jit, options=UNOPTIMISED)
-@jax.vmap
-def maturities_of(quoted: QuotedCurve) -> Float[Array, "curves q"]:
-    """Return the maturities in a stack of curves."""
-    return quoted.maturities
+def values_in_own_models(
+    curves: QuotedCurve, planned: tuple[Common | None, ...], models: Model
+) -> list[Float[Array, "curves parts 1 *claims n"]]:
+    """Return what each curve's `compare` needs of its own model."""
+    prices = [each and each.parts.price(models) for each in planned]  # type: ignore[union-attr]
+    places = [each and each.places for each in planned]
+    values = _values(curves, member(models, np.s_[:, None]), prices, places)
+    return [part.swapaxes(1, 2) for part in values]
 
 
 @functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=2)
-def _stacked(quotes: QuoteRows, models: Model, layout: QuoteLayout) -> QuotedCurve:
-    def one(quotes: QuoteRows, model: Model) -> QuotedCurve:
+def _stacked(quotes: QuoteRows, models: Model, layout: QuoteLayout) -> tuple[QuotedCurve, Array]:
+    def one(quotes: QuoteRows, model: Model) -> tuple[QuotedCurve, Array]:
         quoted = QuotedCurve.of(quotes, layout, model)
-        return quoted._replace(weights=normalised(quoted.weights))
+        return quoted._replace(weights=normalised(quoted.weights)), quoted.maturities
 
     return each_curve(one, quotes, layout, models)
 
 
 @quick_jit
-def _compare(quoted: QuotedCurve, priced: Priced, probabilities: Array) -> Comparison:
-    values = _values(quoted, priced, probabilities.shape[-1])
+def _compare(
+    curves: QuotedCurve, models: Model | None, prices: list, places: list, probabilities: Array
+) -> Comparison:
+    def in_view(quoted: QuotedCurve, values: list[Array], weights: Array) -> Comparison:
+        return quoted.compare([einsum("...n,n->...", part, weights) for part in values])
+
+    values = _values(curves, models, prices, places)
     views = jnp.broadcast_to(probabilities, (*values[0].shape[:2], *probabilities.shape[2:]))
-    return jax.vmap(jax.vmap(_in_views, (None, 0, 0)))(quoted, values, views)
+    return jax.vmap(jax.vmap(jax.vmap(in_view, (None, None, 0)), (None, 0, 0)))(
+        curves, values, views
+    )
 
 
-@quick_jit
-def _compare_nearby(quoted: QuotedCurve, priced: Priced, probabilities: Array) -> Comparison:
-    def trial(quoted: QuotedCurve, values: list[Array], views: Array) -> Comparison:
-        first = [part[0] for part in values]
-        found, linear = jax.linearize(lambda own: _in_views(quoted, own, views), first)
-        changes = jax.vmap(linear)([part - part[:1] for part in values])
-        return jax.tree.map(lambda level, change: level[None] + change, found, changes)
+def _values(curves: QuotedCurve, models: Model | None, prices: list, places: list) -> list[Array]:
+    """Return each group's values: curves × trials × parts × claims × regimes.
 
-    curves, trials, _, regimes = probabilities.shape
-    values = _values(quoted, priced, regimes)
-    values = [part.reshape(curves, trials, -1, *part.shape[2:]) for part in values]
-    return jax.vmap(jax.vmap(trial, (None, 0, 0)))(quoted, values, probabilities)
-
-
-def _values(quoted: QuotedCurve, priced: Priced, regimes: int) -> list[Array]:
-    """Return each group's values: curves × trials × parts × claims × regimes."""
-    curves = len(quoted.weights)
+    A group that is in common has its `prices` already, and the others are priced by the `models`.
+    """
+    count = len(curves.weights)
 
     def of_group(convention: QuoteConvention, prices: Array | None, at: Array | None) -> Array:
-        shape = convention.price.shape[1:]
         if prices is None:
-            found = lax.map(lambda pair: pair[0].values(pair[1]), (convention, priced.models))
+            found = lax.map(lambda pair: pair[0].values(pair[1]), (convention, models))
             return found.swapaxes(1, 2)
-        trials = len(prices) // curves
+        trials = len(prices) // count
         if at is None:
-            return prices.reshape(curves, trials, -1, *shape, regimes)
-        prices = prices.reshape(curves, trials, -1, *prices.shape[-2:])
+            return prices.reshape(count, trials, -1, *convention.price.shape[1:], prices.shape[-1])
+        prices = prices.reshape(count, trials, -1, *prices.shape[-2:])
         return jax.vmap(lambda own, at: own[:, :, at])(prices, at)
 
-    return list(map(of_group, quoted.conventions, priced.prices, priced.places))
-
-
-@functools.partial(jax.vmap, in_axes=(None, None, 0))
-def _in_views(quoted: QuotedCurve, values: list[Array], weights: Array) -> Comparison:
-    return quoted.compare([einsum("...n,n->...", part, weights) for part in values])
+    return list(map(of_group, curves.conventions, prices, places))
 
 
 def _in_common(claim: Any, shared: bool, shape: tuple[int, ...]) -> Common | None:
@@ -170,5 +159,6 @@ def _in_common(claim: Any, shared: bool, shape: tuple[int, ...]) -> Common | Non
     if len(seen) > MOST_IN_COMMON * math.prod(shape):
         return None
     distinct, places = np.unique(firsts, return_inverse=True)
+    distinct = padded(distinct, standard_size(len(distinct)))
     parts = parts_of(jax.tree.map(checks.as_array, member(flat, distinct)))
     return Common(parts, places.reshape(curves, *shape))

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, Int
 
 from rsjax import checks
 from rsjax.calibration.quotes.comparison import Comparison
-from rsjax.calibration.quotes.many_curves import QuotedCurves, maturities_of
-from rsjax.calibration.stacks import repeat_while
+from rsjax.calibration.quotes.many_curves import QuotedCurves
+from rsjax.calibration.stacks import repeat_while, without_derivatives
 from rsjax.checks import Values
 from rsjax.errors import InputError
 from rsjax.kernels.compiling import quick_jit
@@ -50,14 +50,22 @@ class Steps(NamedTuple):
     shares: Float[Values, "curves steps q"]
 
     @classmethod
-    def of(cls, maturities: Values, weights: Values) -> "Steps":
-        """Lay out the steps. Curves with much the same maturities all get those of them all."""
+    def of(cls, quoted: QuotedCurves, columns: Int[np.ndarray, "curves own"]) -> "Steps":
+        """Lay out the steps, given the columns in which the curves have their own quotes."""
+        maturities, weights = without_derivatives((quoted.maturities, quoted.curves.weights))
         xp = checks.namespace(maturities, weights)
         weights = xp.nan_to_num(xp.asarray(weights))
         maturities = xp.asarray(maturities)
-        ends = _ends(maturities, weights > 0) if xp is np else jnp.sort(maturities, axis=1)
+        own_maturities, used = (
+            xp.take_along_axis(x, columns, 1) for x in (maturities, weights > 0)
+        )
+        ends = distinct_ends(own_maturities, used)
+        if xp is np and used.any():
+            # Curves with much the same maturities share their steps, and are priced together.
+            everywhere = np.unique(own_maturities[used])
+            if len(everywhere) <= min(2 * used.sum(axis=1).max(), MOST_STEPS):
+                ends = np.tile(everywhere, (len(ends), 1))
         count = ends.shape[1]
-        check_steps(count)
         numbers = np.arange(count)
         own = (ends[:, None, :-1] < maturities[..., None] - 1e-9).sum(axis=-1)
         shares = (own[:, None] == numbers[None, :, None]) * weights[:, None]
@@ -78,6 +86,21 @@ class Steps(NamedTuple):
         return with_profile(models, _unchecked(times, values))
 
 
+def distinct_ends(maturities: Values, used: Values) -> Float[Values, "curves steps"]:
+    """Return each curve's distinct maturities, in order. One with fewer repeats its last.
+
+    Traced ones cannot be counted, and so all are kept.
+    """
+    xp = checks.namespace(maturities, used)
+    if xp is not np:
+        return xp.sort(xp.where(xp.isnan(maturities), xp.nanmax(maturities), maturities), axis=1)
+    ends = np.sort(np.where(used, maturities, np.inf), axis=1)
+    ends[:, 1:][ends[:, 1:] == ends[:, :-1]] = np.inf
+    ends = np.sort(ends, axis=1)[:, : max((ends < np.inf).sum(axis=1).max(), 1)]
+    last = np.where(ends < np.inf, ends, 0).max(axis=1, keepdims=True)
+    return np.minimum(ends, np.where(last > 0, last, 1))
+
+
 def check_steps(count: int) -> None:
     """Refuse a profile for more maturities than the limit."""
     if count > MOST_STEPS:
@@ -89,11 +112,9 @@ def check_steps(count: int) -> None:
 
 
 def bootstrap(
-    models: Model, curves: QuotedCurves, probabilities: Float[Values, "curves n"]
+    models: Model, curves: QuotedCurves, steps: Steps, probabilities: Float[Values, "curves n"]
 ) -> tuple[Model, Comparison]:
     """Return each curve's model with the profile that reprices its quotes, and how they compare."""
-    quoted = curves.quoted
-    steps = Steps.of(*lax.stop_gradient((maturities_of(quoted), quoted.weights)))
     problem = (models, curves, steps, probabilities[:, None, None])
     if checks.is_concrete(problem):
         values, comparison = _search(*problem)
@@ -113,7 +134,7 @@ def _search(
         return (state[0] < MOST_ITERATIONS) & ~state[-1]
 
     ones = checks.as_array(np.ones(steps.owners.shape))
-    blank = checks.as_array(np.zeros(curves.quoted.weights.shape))
+    blank = checks.as_array(np.zeros(curves.maturities.shape))
     first = (0, ones, Comparison(*[blank] * 4), np.False_)
     return repeat_while(unfinished, iterate, first, models, curves, steps, views)[1:3]
 
@@ -192,16 +213,6 @@ def _with_values(models: Model, steps: Steps, values: Array) -> Model:
 
 def _highest(models: Model) -> Float[Array, " curves"]:
     return HIGHEST_HAZARD / jnp.maximum(lax.stop_gradient(models.hazard).max(axis=1), 1e-8)
-
-
-def _ends(maturities: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Return the distinct maturities. A curve with fewer than the others repeats its last."""
-    everywhere = np.unique(maturities[used]) if used.any() else np.ones(1)
-    if len(everywhere) <= min(2 * max(used.sum(axis=1).max(), 1), MOST_STEPS):
-        return np.tile(everywhere, (len(maturities), 1))
-    rows = [np.unique(row[mask]) for row, mask in zip(maturities, used, strict=True)]
-    count = max(map(len, rows))
-    return np.array([np.append(row, [row.max(initial=1)] * (count - len(row))) for row in rows])
 
 
 def _unchecked(times: Array, values: Array) -> Profile:

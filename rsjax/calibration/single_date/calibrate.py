@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 import optax
 
@@ -14,51 +13,27 @@ from rsjax.calibration.optimize.search import (
     MARQUARDT,
     Progress,
     Search,
-    Stepper,
     check_settings,
     stage,
     stepper_for,
 )
-from rsjax.calibration.parameters.free import (
-    Bounds,
-    FreeParameters,
-    limits_of,
-    resolve,
-    split_names,
-)
-from rsjax.calibration.parameters.risk_order import RiskOrder
-from rsjax.calibration.quotes.arrangement import (
-    USUAL_SPEED,
-    BidAsk,
-    Claims,
-    QuoteLayout,
-    arrange,
-    at_any_speed,
-    check_prices,
-)
-from rsjax.calibration.quotes.many_curves import QuotedCurves
+from rsjax.calibration.parameters.free import Bounds
+from rsjax.calibration.quotes.arrangement import BidAsk, Claims, check_prices
 from rsjax.calibration.single_date import exact as exact_fit
-from rsjax.calibration.single_date.bootstrap import bootstrap, check_steps
 from rsjax.calibration.single_date.fit import Fit
-from rsjax.calibration.single_date.least_squares import Prior, check_basis_points
-from rsjax.calibration.single_date.ordered_search import UNKNOWN
+from rsjax.calibration.single_date.least_squares import Prior
+from rsjax.calibration.single_date.minimise import minimise
 from rsjax.calibration.single_date.outcome import Outcome
-from rsjax.calibration.single_date.pools import fit_pools, pool_to_fit
-from rsjax.calibration.single_date.previous import Previous, moves_since, starting_from, steadied
-from rsjax.calibration.single_date.record import Request, SavedFit, bounds_of, names_of
-from rsjax.calibration.single_date.response import Response, respond
-from rsjax.calibration.single_date.shared import fit_shared
-from rsjax.calibration.single_date.task import Task, fit_curves, plain_outcome
-from rsjax.calibration.stacks import on_host, stack, unstack
+from rsjax.calibration.single_date.portfolios import refuse_empty_tranches, unpack, with_issuers
+from rsjax.calibration.single_date.previous import Previous, continued, moves_since, steadied
+from rsjax.calibration.single_date.problem import USUALLY_FREE, Problem, Settings
+from rsjax.calibration.single_date.record import SavedFit
 from rsjax.checks import Numbers, Values
-from rsjax.errors import AccuracyWarning, InputError, check_choice, shown, warn
-from rsjax.model.coefficients import array_of, is_smooth, with_profile
-from rsjax.model.fields import EVERY_FIELD
+from rsjax.errors import AccuracyWarning, InputError, shown, warn
+from rsjax.model.coefficients import with_curve
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
-from rsjax.model.regimes import as_current, is_certain, likeliest, probabilities_of
-
-USUALLY_FREE = ("generator",)
+from rsjax.model.regimes import probabilities_of
 
 
 def calibrate(
@@ -78,6 +53,7 @@ def calibrate(
     progress: Progress | None = None,
     shared: str | Iterable[str] = (),
     previous: Fit | SavedFit | None = None,
+    issuer: Any = None,
 ) -> Fit:
     """Find the model that best reprices the quotes, and say how much of it they determine.
 
@@ -98,7 +74,7 @@ def calibrate(
 
     Args:
         model: The first start, and the values of whatever is not free. A `Portfolio` is fitted to
-            tranches, its "shock" may be free, and its fit cannot be traced.
+            tranches, and its "shock" may be free, or with `issuer` to its issuers' own claims.
         claims: A claim, or a sequence of claims of any kinds.
         prices: What `price` should give for them in the current regime: dirty prices per unit of
             face value, swaps' upfronts or options' premiums. The shape is (*curves, *claims), with
@@ -115,11 +91,14 @@ def calibrate(
             may be (). With True, go on to a `PiecewiseGenerator` that does.
         search: The number of starts, the most steps and the seed.
         progress: Called now and then with the fraction done and the best RMSE so far.
-        shared: Free fields that all the curves have in common, as they then have the regime. Such
-            a fit cannot be traced.
+        shared: Free fields that all the curves have in common. They then share the regime too.
         previous: An earlier fit, or what `load_fit` reads. It gives the start, the likely regime,
             a prior as strong as the quotes' noise calls for, and the defaults of `free` and
             `bounds`. `model` still gives the curve and what is fixed.
+        issuer: Shaped like the claims: the issuer of each, by number or name. It is one of a
+            `Portfolio`'s, or an entry of a batch of models with one axis. Each issuer is a curve,
+            and may have any number of claims. A portfolio's issuers share the regime and every
+            field but "hazard", "loss" and "hazard_profile", and the fitted model is a portfolio.
 
     Returns:
         A `Fit`, with the model, its errors and its diagnostics.
@@ -139,266 +118,99 @@ def calibrate(
         J. E. Dennis, D. M. Gay and R. E. Welsch (1981), "An Adaptive Nonlinear Least-Squares
         Algorithm", ACM Transactions on Mathematical Software 7, for the secant correction.
     """
-    check_settings(search, progress)
+    settings = Settings(
+        free=free,
+        regime=regime,
+        optimizer=optimizer,
+        bounds=bounds,
+        weights=weights,
+        robust_bp=robust_bp,
+        prior=prior,
+        exact=exact,
+        search=search,
+        progress=progress,
+        shared=shared,
+        previous=previous,
+        issuer=issuer,
+    )
+    return fit_quotes(model, claims, prices, settings)
+
+
+def fit_quotes(
+    model: Any, claims: Claims, prices: Any, settings: Settings, curve_of: np.ndarray | None = None
+) -> Fit:
+    """Do what `calibrate` does. `curve_of` assigns the quotes to a batch of models or of pools."""
+    check_settings(settings.search, settings.progress)
+    models, settings, issuers, portfolio = unpack(model, claims, settings)
+    previous = None
+    if settings.previous is not None:
+        previous = Previous.of(settings.previous, models, portfolio)
+        settings = previous.as_defaults(settings)
+    problem = Problem.of(models, claims, prices, settings, curve_of if issuers is None else issuers)
+    refuse_empty_tranches(problem)
+    exact_fit.check(problem)
+    if previous:
+        previous = previous.stacked(problem.batch)
+        problem = continued(problem, previous)
+    return solve(problem, settings, previous, portfolio)
+
+
+def solve(
+    problem: Problem,
+    settings: Settings,
+    previous: Previous | None = None,
+    portfolio: Portfolio | None = None,
+) -> Fit:
+    """Find the best fit, and then any model that reprices every quote."""
+    optimizer = settings.optimizer
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer is {shown(optimizer)}. Give one such as optax.lbfgs().")
-    earlier = None if previous is None else Previous.of(previous, model)
-    if earlier and earlier.request:
-        free = earlier.request.free if free is USUALLY_FREE else free
-        bounds = earlier.request.limits if bounds is None else bounds
-    settings = (free, regime, bounds, weights, robust_bp, prior, exact, shared, earlier)
-    calibration = Calibration.of(model, claims, prices, *settings)
-    if optimizer is not None and (calibration.request.shared or isinstance(model, Portfolio)):
-        raise InputError("A shared fit, and a pool's, has its own optimiser. Leave optimizer out.")
+    if optimizer is not None and problem.is_joint:
+        raise InputError(
+            "Curves that share parameters need Gauss-Newton steps. Leave optimizer out."
+        )
     stepper = MARQUARDT if optimizer is None else stepper_for(optimizer)
-    return calibration.run(search, stepper, progress)
+    exact = problem.request.exact
+    stages = 1 + bool(previous) + (exact == "generator")
+
+    def fit(problem: Problem, number: int, search: Search = settings.search) -> Outcome:
+        return minimise(problem, search, stepper, stage(settings.progress, number, stages))
+
+    if previous:
+        problem, alone = steadied(problem, previous, functools.partial(fit, number=0))
+        outcome = alone if _any(alone.interrupted) else fit(problem, 1)
+        # The prior holds the regimes where they were, and would hide a better order.
+        outcome = outcome._replace(unordered=alone.unordered)
+    else:
+        outcome = fit(problem, 0)
+    current = problem.probabilities
+    if current is None:
+        current = probabilities_of(outcome.regime, problem.models.regimes)
+
+    if exact == "generator" and not _any(outcome.interrupted):
+        problem = exact_fit.piecewise_problem(problem, outcome)
+        piecewise = fit(problem, stages - 1, dataclasses.replace(settings.search, starts=1))
+        outcome = exact_fit.exact_outcome(outcome, piecewise)
+    if exact == "hazard":
+        outcome = exact_fit.with_exact_profile(problem, outcome, current)
+    if previous and checks.is_concrete(outcome, previous, problem):
+        outcome = outcome._replace(moves=moves_since(previous, problem, outcome, current))
+    return _as_fit(problem, outcome, portfolio)
 
 
-class Calibration(NamedTuple):
-    """A checked request for a fit."""
-
-    task: Task
-    layout: QuoteLayout
-    request: Request
-    previous: Previous | None
-
-    @classmethod
-    def of(
-        cls,
-        model: Any,
-        claims: Claims,
-        prices: Numbers,
-        free: str | Iterable[str],
-        regime: int | str | Numbers | None,
-        bounds: Bounds | None = None,
-        weights: Numbers | BidAsk | None = None,
-        robust_bp: float | None = None,
-        prior: Prior | None = None,
-        exact: bool | str = False,
-        shared: str | Iterable[str] = (),
-        previous: Previous | None = None,
-    ) -> "Calibration":
-        """Check the arguments of `calibrate`."""
-        repriced_by = exact if isinstance(exact, str) else "generator" if exact else "none"
-        check_choice("exact", repriced_by, ("hazard", "generator", "none"))
-        if isinstance(model, Portfolio):
-            model = pool_to_fit(model, free, repriced_by, previous is not None)
-        quotes, layout = arrange(model, claims, prices, weights)
-        if not layout.batch:  # Among many curves, a bad one gets a status and spares the others.
-            check_prices(quotes, layout)
-        profiled = repriced_by == "hazard"
-        model = with_profile(model, None) if profiled else model
-        given = stack(model, model.batch_shape, layout.batch)
-        model, free_parameters = resolve(model, free, bounds, or_nothing=profiled)
-        order = RiskOrder.of(given, free_parameters)
-        if (np.asarray(free_parameters.upper) > USUAL_SPEED).any():
-            quotes = at_any_speed(quotes)
-        if repriced_by == "generator":
-            exact_fit.check_start(model, free_parameters)
-            exact_fit.check_rates(exact_fit.most_maturities(quotes, layout), free_parameters)
-        if profiled:
-            exact_fit.check_hazard(model, free_parameters)
-            check_steps(exact_fit.most_maturities(quotes, layout))
-        models = stack(model, model.batch_shape, layout.batch)
-        if previous:
-            previous = previous.stacked(layout.batch)
-            models = starting_from(previous, models, free_parameters)
-            order = order and order.with_ties_broken_by(models)
-        priors = models if prior is None else _priors(prior, model, free_parameters, layout)
-        regimes, probabilities = _regimes(model, regime, layout)
-        robust_bp = None if robust_bp is None else check_basis_points("robust_bp", robust_bp)
-        task = Task(
-            quotes,
-            models,
-            regimes,
-            priors,
-            free_parameters,
-            strength_bp=np.full(len(regimes), 0.0 if prior is None else float(prior.strength_bp)),
-            robust_bp=robust_bp or np.inf,
-            probabilities=probabilities,
-            surprise=np.zeros((len(regimes), model.regimes)),
-            order=order,
-        )
-        limits = limits_of(model, bounds or {})
-        fixed = (entry for entry, (low, high) in limits.items() if low == high)
-        request = Request(
-            names_of(model, free_parameters.entries, fixed),
-            bounds_of(model, limits),
-            repriced_by,
-            robust_bp,
-            isinstance(weights, BidAsk),
-            _shared_fields(shared, task, layout, repriced_by),
-        )
-        calibration = cls(task, layout, request, previous)
-        return calibration.holding_jumps() if previous and not request.shared else calibration
-
-    def holding_jumps(self) -> "Calibration":
-        """Return the request with a prior that holds the jumps between regimes too."""
-        request = self.request._replace(holds_jumps=True)
-        return self._replace(task=self.task._replace(holds_jumps=()), request=request)
-
-    @classmethod
-    def again(cls, fit: Fit) -> "Calibration":
-        """Return one curve's request once more, from its fitted model and with no prior."""
-        request = fit._request
-        claims, *rows = fit._outcome.quotes
-        prices, weights, half_spreads = map(fit._layout.split, rows)
-        spreads = BidAsk(
-            [0 * half for half in half_spreads], [2 * half for half in half_spreads], weights
-        )
-        return cls.of(
-            fit.model,
-            jax.tree.map(checks.as_array, claims),
-            prices,
-            request.free,
-            fit.regime,
-            request.limits,
-            spreads,
-            request.robust_bp,
-            exact="hazard" if request.exact == "hazard" else False,
-        )
-
-    def run(
-        self, search: Search, stepper: Stepper = MARQUARDT, progress: Progress | None = None
-    ) -> Fit:
-        """Search for the best fit."""
-        task, layout, request, previous = self
-        stages = 1 + bool(previous) + (request.exact == "generator")
-        curves = functools.cache(lambda: QuotedCurves.of(task.quotes, layout, task.models))
-
-        def fit(task: Task, number: int) -> Outcome:
-            watch = stage(progress, number, stages)
-            entries = task.free_parameters.entries
-            if not entries:
-                return plain_outcome(task, curves(), common=bool(request.shared))
-            if request.shared:
-                shared = np.array([entry.field in request.shared for entry in entries])
-                return fit_shared(on_host(task), layout, shared, search, watch)
-            if isinstance(task.models, Portfolio):
-                return fit_pools(on_host(task), layout, search, watch)
-            return fit_curves(task, layout, search, stepper, watch)
-
-        if previous:
-            task, alone = steadied(task, previous, functools.partial(fit, number=0))
-            outcome = alone if _any(alone.interrupted) else fit(task, 1)
-            # The prior holds the regimes where they were, and would hide a better order.
-            outcome = outcome._replace(unordered=alone.unordered)
-        else:
-            outcome = fit(task, 0)
-        current = task.probabilities
-        if current is None:
-            current = probabilities_of(outcome.regime, task.models.regimes)
-        else:
-            outcome = outcome._replace(probabilities=current)
-
-        if request.exact == "generator" and not _any(outcome.interrupted):
-            constant = outcome
-            task = exact_fit.exact_task(task, outcome)
-            request = exact_fit.exact_request(request, task)
-            refine = dataclasses.replace(search, starts=1)
-            outcome = fit_curves(task, layout, refine, stepper, stage(progress, stages - 1, stages))
-            outcome = exact_fit.exact_outcome(constant, outcome)
-        if request.exact == "hazard":
-            models, comparison = bootstrap(outcome.model, curves(), current)
-            repriced = outcome.with_model(models, curves().quoted, comparison)
-            outcome = exact_fit.exact_outcome(outcome, repriced)
-        if previous and checks.is_concrete(outcome, previous, task):
-            profiled = request.exact == "hazard"
-            outcome = outcome._replace(
-                moves=moves_since(previous, curves(), outcome, current, profiled)
-            )
-        return self._concluded(outcome, task, request)
-
-    def response(self, fit: Fit, *, to_curve: bool) -> Response:
-        """Return how the concrete fit of one curve follows its quotes, and perhaps its curve."""
-        return respond(self.task, self.layout, fit._outcome, self.request, to_curve=to_curve)
-
-    def _concluded(self, outcome: Outcome, task: Task, request: Request) -> Fit:
-        layout = self.layout
-        quotes = task.quotes
-        if checks.is_concrete(outcome.rmse_bp) and np.isnan(outcome.rmse_bp).all():
-            check_prices(quotes, layout)
-            raise InputError(
-                "No start gave finite errors. Check that the model prices these claims."
-            )
-        if _any(outcome.interrupted):
-            warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
-        pairs = zip(quotes.claims, layout.shared, strict=True)
-        claims = tuple(
-            stack(claim, (), (len(task.regimes),)) if shared else claim for claim, shared in pairs
-        )
-        given = (claims, quotes.prices, quotes.weights, quotes.half_spreads)
-        outcome = unstack(outcome._replace(quotes=given), layout.batch)
-        purpose = {"generator": "exact", "hazard": "profile"}.get(request.exact, "plain")
-        entries = task.free_parameters.entries
-        fit = Fit(outcome, layout, entries, purpose, request, task.probabilities is not None)
-        if purpose == "profile" and not layout.batch and _any(fit._outcome.converged == 0):
-            warn(fit.warnings[0], AccuracyWarning)
-        return fit
+def _as_fit(problem: Problem, outcome: Outcome, portfolio: Portfolio | None) -> Fit:
+    """Return the result in the user's terms, and say at once if it is not what was asked for."""
+    if _any(outcome.interrupted):
+        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+    elif checks.is_concrete(outcome) and np.isnan(outcome.rmse_bp).all():
+        check_prices(problem.quotes.given, problem.quotes.layout)
+        raise InputError("No start gave finite errors. Check that the model prices these claims.")
+    outcome = outcome._replace(model=with_curve(outcome.model, problem.curve))
+    fit = Fit._of(problem, outcome, portfolio and with_issuers(portfolio, outcome, problem))
+    if problem.request.exact == "hazard" and not problem.batch and _any(outcome.converged == 0):
+        warn(fit.warnings[0], AccuracyWarning)
+    return fit
 
 
 def _any(flags: Values) -> bool:
     return checks.is_concrete(flags) and bool(np.asarray(flags).any())
-
-
-def _regimes(model: Model, regime: Any, layout: QuoteLayout) -> tuple[Values, Values | None]:
-    """Return each curve's current or likeliest regime, and its probabilities if they are given."""
-    current = UNKNOWN if regime is None else as_current(regime, model, batch=layout.batch)
-    regimes = checks.namespace(current).asarray(likeliest(current))
-    probabilities = None if is_certain(current) else stack(current, regimes.shape, layout.batch)
-    return stack(regimes.astype(int), regimes.shape, layout.batch), probabilities
-
-
-def _shared_fields(
-    shared: str | Iterable[str], task: Task, layout: QuoteLayout, exact: str
-) -> tuple[str, ...]:
-    """Return the fields that the curves have in common, or refuse a fit that cannot share them."""
-    if not isinstance(shared, Iterable):
-        raise InputError(f'shared is {shown(shared)}. Give names, such as ("generator",).')
-    fields = tuple(split_names(shared))
-    for field in fields:
-        check_choice("A name in shared", field, EVERY_FIELD)
-    if not fields or not layout.batch:
-        return ()
-    if exact == "generator":
-        raise InputError(
-            'exact=True (--exact) gives each curve its own generator. Use exact="hazard" '
-            "(--exact-hazard)."
-        )
-    if not checks.is_concrete(task):
-        raise InputError(
-            "A shared fit cannot be traced. Make it outside jit and grad, and differentiate a "
-            "refit of each curve's own fields from its model."
-        )
-    views = task.regimes if task.probabilities is None else task.probabilities
-    fixed = (array_of(task.models, f) for f in fields if not task.free_parameters.frees(f))
-    if any(x is not None and (x != x[:1]).any() for x in (views, *fixed)):
-        raise InputError(
-            "The curves differ in their regime, or in a shared field that is not free. Give one "
-            "for them all."
-        )
-    return fields
-
-
-def _priors(
-    prior: Prior, model: Model, free_parameters: FreeParameters, layout: QuoteLayout
-) -> Model:
-    """Return the model towards which each curve's fit is pulled."""
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior is a {type(prior).__name__}. Give rsjax.Prior(model).")
-    own = prior.model.batch_shape
-    for field in {entry.field for entry in free_parameters.entries}:
-        values = array_of(prior.model, field)
-        shape = array_of(model, field).shape
-        if (
-            values is None
-            or (field == "generator" and is_smooth(prior.model))
-            or values.shape[len(own) :] != shape[len(model.batch_shape) :]
-        ):
-            raise InputError(
-                f"The prior's {field} does not match the model's. Give a prior with the same "
-                "regimes and kind of generator."
-            )
-    if checks.common_shape(prior=own, curves=layout.batch) != layout.batch:
-        raise InputError(f"The prior has batch shape {own}. Give one model, or one for each curve.")
-    return stack(prior.model, own, layout.batch)

@@ -2,11 +2,13 @@
 
 import dataclasses
 import numbers
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rsjax import checks
@@ -15,13 +17,12 @@ from rsjax.calibration.parameters.risk_order import RiskOrder, shortfalls_at
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
 from rsjax.checks import Values
+from rsjax.claims.pools import PoolClaim
 from rsjax.errors import InputError, shown
 from rsjax.kernels.linalg import einsum
-from rsjax.model.model import Model
-from rsjax.model.portfolio import Portfolio
+from rsjax.model.model import AbstractModel, Model
 from rsjax.model.regimes import mean_over
 
-RELATIVE_RESOLUTION = 1e-5
 USUAL_JUMP_MOVE = 0.01
 """The change in the quotes' jumps, as a share of their value, that costs as a factor of e does."""
 
@@ -61,7 +62,7 @@ class Prior:
     strength_bp: float = 1.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model | Portfolio):
+        if not isinstance(self.model, AbstractModel):
             raise InputError(f"The prior's model is {shown(self.model)}. Give a Model.")
         check_basis_points("strength_bp", self.strength_bp)
 
@@ -73,34 +74,52 @@ def check_basis_points(field: str, value: object) -> float:
     return float(value)
 
 
-class Details(NamedTuple):
-    """How the quotes compare, their weighted errors, and the derivatives of those in the point.
+class Tolerance(NamedTuple):
+    """The least gain in half a sum of squares that is worth pursuing.
 
-    `held` and its derivatives are the like for the jumps that a prior holds, and `shortfalls_bp`
-    and theirs for the order of the regimes.
+    Attributes:
+        relative: A share of the objective.
+        absolute_bp: A change in the length of the vector of errors.
+    """
+
+    relative: Values
+    absolute_bp: Values
+
+    def at(self, value: Values) -> Values:
+        """Return that gain at a value of the objective."""
+        xp = checks.namespace(self, value)
+        value = xp.where(xp.isfinite(value), value, 0)
+        # If the length |r| = √(2 value) changes by ε, then |r|² / 2 changes by about ε |r|.
+        return self.relative * value + self.absolute_bp * (xp.sqrt(2 * value) + self.absolute_bp)
+
+
+class Details(NamedTuple):
+    """What an evaluation keeps besides the objective.
+
+    Attributes:
+        residuals: The weighted errors, and then the pulls on any jumps that a prior holds.
+        shortfalls_bp: How far each pair of named regimes is from being in order.
     """
 
     comparison: Comparison
-    residuals: Float[Array, "starts q"]
-    jacobian: Float[Array, "starts q p"]
-    held: Float[Array, "starts k"]
-    held_jacobian: Float[Array, "starts k p"]
+    residuals: Float[Array, "starts rows"]
+    jacobian: Float[Array, "starts rows p"]
     shortfalls_bp: Float[Array, "starts pairs"]
     shortfall_jacobian: Float[Array, "starts pairs p"]
 
 
 class LeastSquares(Objective):
-    """Half the sum of the weighted squared errors, in basis points, and of the prior's pull.
+    """Half the sum of one curve's weighted squared errors, in basis points, and its prior's pull.
 
     Attributes:
         space: The models to choose from.
         quoted: The quotes.
         regimes: The current regime that each start assumes.
+        probabilities: The regimes', if they are given in place of one regime.
+        regime_penalty: The cost of assuming each current regime.
         robust_bp: The size past which an error counts linearly (the pseudo-Huber loss).
         centre: The point towards which the prior pulls.
-        strength: How hard it pulls: 0 without a prior.
-        probabilities: The regimes', if they are given in place of one regime.
-        surprise: What is added for each regime's being the current one.
+        strength: How hard it pulls on each coordinate: 0 without a prior.
         holds_jumps: Whether the prior also holds the quotes' jumps between regimes at the centre's.
         order: The order of risk that named regimes keep.
     """
@@ -108,94 +127,103 @@ class LeastSquares(Objective):
     space: ParameterSpace
     quoted: QuotedCurve
     regimes: Int[Array, " starts"]
-    robust_bp: Float[Array, ""]
-    centre: Float[Array, " p"]
-    strength: Float[Array, ""]
     probabilities: Float[Array, " n"] | None
-    surprise: Float[Array, " n"]
+    regime_penalty: Float[Array, " n"]
+    robust_bp: Float[Values, ""]
+    centre: Float[Array, " p"]
+    strength: Float[Array, " p"]
     holds_jumps: bool = eqx.field(static=True)
     order: RiskOrder | None
+    tolerance: Tolerance
 
     @property
     def box(self) -> tuple[Array, Array]:
         return self.space.box
 
+    @property
+    def starts_at_once(self) -> int:
+        # Pools are priced one after another, so a group's spare places would be wasted work.
+        on_pool = any(isinstance(each.claim, PoolClaim) for each in self.quoted.conventions)
+        return 1 if on_pool else super().starts_at_once
+
     def prepared(self) -> "LeastSquares":
         return dataclasses.replace(self, quoted=self.quoted.prepared(self.space.model))
 
-    def compare(
-        self, points: Float[Array, "starts p"], regimes: Int[Array, " starts"]
-    ) -> tuple[Comparison, Float[Array, "starts k"]]:
-        """Price all starts as one batch, which is several times faster than a `vmap` over them.
-
-        With their comparison comes the pull on their jumps.
-        """
-
-        def in_regime(values: tuple[Array, ...], regime: Array) -> Comparison:
-            if self.probabilities is None:
-                return self.quoted.compare([part[..., regime] for part in values])
-            return self.quoted.compare([mean_over(part, self.probabilities) for part in values])
-
-        if self.holds_jumps:
-            points = jnp.concatenate([points, self.centre[None]])
-        values = self.quoted.values(jax.vmap(self.space.model_at)(points))
-        held = jnp.zeros((len(regimes), 0))
-        if self.holds_jumps:
-            jumps = jax.vmap(self.quoted.jumps, 1)(values)
-            held = self.strength * (jumps[:-1] - jumps[-1:]) / USUAL_JUMP_MOVE
-            values = tuple(part[:, :-1] for part in values)
-        return jax.vmap(in_regime, (1, 0))(values, regimes), held
+    def resolution(self, value: Array) -> Array:
+        return self.tolerance.at(value)
 
     def value(self, point: Array, start: Array) -> Array:
-        comparison, held = self.compare(point[None], self.regimes[start][None])
-        rows = jnp.hstack([self.residuals(comparison.errors_bp), held])
-        value = self._total(rows, point[None], start[None])[0]
+        starts = jnp.asarray(start)[None]
+        value = self._total(self.evaluate(point[None], starts)[0], point[None], starts)[0]
         if self.order is None:
             return value
         return value + self.order.cost(self.order.shortfalls_bp(self.space.model_at(point)))
 
     def expand(self, points: Array, starts: Array) -> Expansion:
-        def evaluate(points: Array) -> tuple[Array, Comparison]:
-            comparison, held = self.compare(points, self.regimes[starts])
-            return jnp.hstack([self.residuals(comparison.errors_bp), held]), comparison
+        evaluated = value_and_jacobian(lambda points: self.evaluate(points, starts), points)
+        (residuals, comparison), (jacobian, _) = evaluated
+        return self.expansion(points, starts, comparison, residuals, jacobian)
 
-        (rows, comparison), (slopes, _) = value_and_jacobian(evaluate, points)
-        pull = self.strength**2
-        identity = jnp.eye(len(self.centre))
-        count = len(self.quoted.weights)
+    def evaluate(
+        self, points: Float[Array, "starts p"], starts: Int[Array, " starts"]
+    ) -> tuple[Float[Array, "starts rows"], Comparison]:
+        """Price all starts as one batch, which is several times faster than a `vmap` over them."""
+        if not self.holds_jumps:
+            return self.compare(self.quoted.values(jax.vmap(self.space.model_at)(points)), starts)
+        with_centre = jnp.concatenate([points, self.centre[None]])
+        values = self.quoted.values(jax.vmap(self.space.model_at)(with_centre))
+        jumps = jax.vmap(self.quoted.jumps, 1)(values)
+        pulls = self.strength.max() * (jumps[:-1] - jumps[-1:]) / USUAL_JUMP_MOVE
+        residuals, comparison = self.compare([part[:, :-1] for part in values], starts)
+        return jnp.hstack([residuals, pulls]), comparison
+
+    def compare(
+        self, values: Sequence[Float[Array, "parts starts *claims n"]], starts: Array
+    ) -> tuple[Float[Array, "starts q"], Comparison]:
+        """Return the weighted errors of prices in every regime, and how they compare."""
+
+        def in_regime(values: Sequence[Array], regime: Array) -> Comparison:
+            if self.probabilities is None:
+                return self.quoted.compare([part[..., regime] for part in values])
+            return self.quoted.compare([mean_over(part, self.probabilities) for part in values])
+
+        comparison = jax.vmap(in_regime, (1, 0))(values, self.regimes[starts])
+        weights = self.quoted.weights[None]
+        return weighted_residuals(comparison.errors_bp, weights, self.robust_bp), comparison
+
+    def expansion(
+        self,
+        points: Array,
+        starts: Array,
+        comparison: Comparison,
+        residuals: Float[Array, "starts rows"],
+        jacobian: Float[Array, "starts rows p"],
+    ) -> Expansion:
+        """Return the objective to second order, given the residuals r and their Jacobian J."""
+        pull = self.strength[None] ** 2
         shortfalls = shortfalls_at(self.order, self.space, points)
         # The gradient is Jᵀr + s²(x - x₀), and the Gauss-Newton curvature is JᵀJ + s²I.
         expansion = Expansion(
             points,
-            self._total(rows, points, starts),
-            einsum("sqp,sq->sp", slopes, rows) + pull * (points - self.centre[None]),
-            einsum("sqp,sqr->spr", slopes, slopes) + pull * identity[None],
-            Details(
-                comparison,
-                rows[:, :count],
-                slopes[:, :count],
-                rows[:, count:],
-                slopes[:, count:],
-                *shortfalls,
-            ),
+            self._total(residuals, points, starts),
+            einsum("sqp,sq->sp", jacobian, residuals) + pull * (points - self.centre[None]),
+            einsum("sqp,sqr->spr", jacobian, jacobian) + jnp.diag(pull[0])[None],
+            Details(comparison, residuals, jacobian, *shortfalls),
         )
         return expansion if self.order is None else self.order.added_to(expansion, *shortfalls)
 
-    def resolution(self, value: Array) -> Array:
-        rounding_bp = max(2e4 * float(jnp.finfo(value.dtype).eps), 1e-6)
-        # Only a prior makes the minimum unique, and so worth finding to the last digit.
-        relative = jnp.where(self.strength > 0, 0, RELATIVE_RESOLUTION)
-        # Residuals r that are each off by ε change |r|² / 2 by about ε |r|, and |r| = √(2 value).
-        return relative * value + rounding_bp * (jnp.sqrt(2 * value) + rounding_bp)
-
-    def residuals(self, errors_bp: Float[Array, "starts q"]) -> Float[Array, "starts q"]:
-        """Return the numbers whose squares are the weighted losses."""
-        return weighted_residuals(errors_bp, self.quoted.weights[None], self.robust_bp)
-
     def _total(self, residuals: Array, points: Array, starts: Array) -> Array:
-        pull = self.strength * (points - self.centre[None])
+        pull = self.strength[None] * (points - self.centre[None])
         squares = (residuals**2).sum(axis=1) + (pull**2).sum(axis=1)
-        return squares / 2 + self.surprise[self.regimes[starts]]
+        return squares / 2 + self.regime_penalty[self.regimes[starts]]
+
+
+def rmse(errors_bp: Values, used: Values, axis: int | tuple[int, ...] | None = -1) -> Values:
+    """Return the root mean square of the errors that were used, or NaN if none was."""
+    xp = checks.namespace(errors_bp, used)
+    count = xp.broadcast_to(used, errors_bp.shape).sum(axis)
+    squares = (xp.where(used, errors_bp, 0) ** 2).sum(axis)
+    return xp.where(count > 0, xp.sqrt(squares / xp.maximum(count, 1)), np.nan)
 
 
 def weighted_residuals(errors_bp: Values, weights: Values, robust_bp: Values) -> Values:

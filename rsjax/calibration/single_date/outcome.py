@@ -1,31 +1,65 @@
-"""From the starts of a finished search to one answer, with its diagnostics."""
+"""From each curve's best start to its fitted model, with the diagnostics."""
 
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rsjax import checks
 from rsjax.calibration import diagnostics
-from rsjax.calibration.optimize.implicit import implicit_minimum
-from rsjax.calibration.optimize.objective import Expansion, coordinate_gain, is_stationary
-from rsjax.calibration.optimize.search import SearchState, select_starts
 from rsjax.calibration.parameters.risk_order import RiskOrder, Unordered, is_in_order
-from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve
-from rsjax.calibration.quotes.many_curves import maturities_of
-from rsjax.calibration.single_date.least_squares import LeastSquares
-from rsjax.calibration.stacks import on_host
+from rsjax.calibration.quotes.buckets import Market
+from rsjax.calibration.quotes.comparison import Comparison
+from rsjax.calibration.single_date.least_squares import LeastSquares, rmse
+from rsjax.calibration.single_date.problem import Problem
+from rsjax.calibration.single_date.starts import Choice, Ends, Starts
+from rsjax.calibration.stacks import on_host, without_derivatives
 from rsjax.checks import Values
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model
 
 RESOLVED_BP = 0.01
 """Errors below this say nothing of the regime."""
+
+
+class Solution(NamedTuple):
+    """What a search found for each curve of a bucket. The first three fields are a `Choice`.
+
+    Attributes:
+        points: Where all its starts ended.
+        penalty: That on the order of the regimes, in its last search.
+        unordered: The best point and its RMSE in the first search, which had no penalty.
+    """
+
+    end: Ends
+    regime_values: Float[Values, "curves n"]
+    regime_rmse_bp: Float[Values, "curves n"]
+    points: Float[Values, "curves starts p"]
+    penalty: Float[Values, " curves"]
+    unordered: tuple[Values, Values]
+
+    @classmethod
+    def of(cls, choice: Choice, points: Values, penalty: Values) -> "Solution":
+        """Return the solution of one search."""
+        xp = checks.namespace(choice, penalty)
+        score = choice.end.score
+        unordered = (choice.end.point, xp.where(score.in_order, np.nan, score.rmse_bp))
+        return cls(*choice, points, xp.full(len(points), penalty, points.dtype), unordered)
+
+    def interrupted(self, where: Values) -> "Solution":
+        """Return it with these curves marked as cut short by the user."""
+        return self._replace(end=self.end._replace(interrupted=self.end.interrupted | where))
+
+    def with_regimes_of(self, other: "Solution") -> "Solution":
+        """Return it with what one curve of another search found of the current regime."""
+        values, rmse_bp = (
+            checks.broadcast(row, self.regime_values.shape)
+            for row in (other.regime_values, other.regime_rmse_bp)
+        )
+        return self._replace(regime_values=values, regime_rmse_bp=rmse_bp)
 
 
 class Moves(NamedTuple):
@@ -37,226 +71,138 @@ class Moves(NamedTuple):
     profile: Float[Values, " q"]
 
 
+class Parameters(NamedTuple):
+    """The free parameters at the end of a fit.
+
+    Attributes:
+        point: Their coordinates in the search, within the corners of `box`.
+        slopes: The derivative of each value in its coordinate.
+        centre: The values towards which any prior pulled.
+    """
+
+    values: Float[Values, " p"]
+    point: Float[Values, " p"]
+    slopes: Float[Values, " p"]
+    box: Float[Values, "2 p"]
+    at_bound: Bool[Values, " p"]
+    centre: Float[Values, " p"]
+
+
 class Outcome(NamedTuple):
     """One curve's best fit, or a stack of them. `Fit` describes most of the fields.
 
     Attributes:
+        jacobian: A square matrix R with RᵀR = JᵀJ, for the Jacobian J of the weighted errors. In a
+            joint fit it also holds what the other curves say of the shared parameters.
         spare: The number of quotes beyond those that the free parameters use up.
-        centre: The values towards which a prior of `strength_bp` pulled.
         influence: The curve's say in what it shares with others, from 0 to 1.
-        quotes: The claims, their prices, weights and half spreads, as they were given.
         order: The order that named regimes keep, with the penalty that it took.
         unordered: The best fit without that order.
     """
 
     model: Model
     regime: Int[Values, ""]
+    market: Market
     comparison: Comparison
-    rmse_bp: Float[Values, ""]
+    parameters: Parameters
     converged: Bool[Values, ""]
+    stationary: Bool[Values, ""]
     interrupted: Bool[Values, ""]
     steps: Int[Values, ""]
-    values: Float[Values, " p"]
-    standard_errors: Float[Values, " p"]
-    at_bound: Bool[Values, " p"]
+    jacobian: Float[Values, "p p"]
     rank: Int[Values, ""]
-    regime_rmse_bp: Float[Values, " n"]
-    jacobian: Float[Values, "q p"]
-    slopes: Float[Values, " p"]
-    maturities: Float[Values, " q"]
-    used: Bool[Values, " q"]
-    half_spreads_bp: Float[Values, " q"]
-    point: Float[Values, " p"]
-    box: Float[Values, "2 p"]
-    stationary: Bool[Values, ""]
-    probabilities: Float[Values, " n"]
+    standard_errors: Float[Values, " p"]
     noise_bp: Float[Values, ""]
     spare: Int[Values, ""]
-    centre: Float[Values, " p"]
+    regime_rmse_bp: Float[Values, " n"]
+    probabilities: Float[Values, " n"]
     strength_bp: Float[Values, ""]
     influence: Float[Values, ""]
-    quotes: Any = None
+    order: RiskOrder | None
+    unordered: Unordered | None
     moves: Moves | None = None
-    order: RiskOrder | None = None
-    unordered: Unordered | None = None
 
-    @classmethod
-    def of(cls, models: Model, quoted: QuotedCurve, comparison: Comparison) -> "Outcome":
-        """Return a stack of outcomes in which nothing was free, and the first regime is current."""
-        curves, count = quoted.weights.shape
-        ones = np.ones(curves)
-        none = np.zeros((curves, 0))
-        first = np.tile(np.eye(models.regimes)[0], (curves, 1))
-        zeros = np.zeros(curves, int)
-        blank = cls(
-            models,
-            regime=zeros,
-            comparison=comparison,
-            rmse_bp=ones,
-            converged=ones > 0,
-            interrupted=ones < 0,
-            steps=zeros,
-            values=none,
-            standard_errors=none,
-            at_bound=none > 0,
-            rank=zeros,
-            regime_rmse_bp=np.full(first.shape, np.nan),
-            jacobian=np.zeros((curves, count, 0)),
-            slopes=none,
-            maturities=maturities_of(quoted),
-            used=on_host(quoted.weights) > 0,
-            half_spreads_bp=quoted.half_spreads_bp,
-            point=none,
-            box=np.zeros((curves, 2, 0)),
-            stationary=ones > 0,
-            probabilities=first,
-            noise_bp=ones,
-            spare=zeros,
-            centre=none,
-            strength_bp=0 * ones,
-            influence=ones,
-        )
-        return blank.with_model(models, quoted, comparison)
+    @property
+    def used(self) -> Bool[Values, " q"]:
+        """Which quotes counted in the fit."""
+        return self.market.used
 
-    def with_model(self, models: Model, quoted: QuotedCurve, comparison: Comparison) -> "Outcome":
-        """Return a stack of outcomes with other models, which compare so with the quotes."""
-        comparison, present, weights = on_host((comparison, quoted.present, quoted.weights))
-        xp = checks.namespace(comparison, present, weights)
-        nan_if_invalid = xp.where(xp.isfinite(weights).all(axis=1, keepdims=True), 1, np.nan)
-        by_quote = (xp.where(present, part, np.nan) * nan_if_invalid for part in comparison[1:])
-        return self._replace(
-            model=models,
-            comparison=Comparison(comparison.prices * nan_if_invalid, *by_quote),
-            rmse_bp=rmse(comparison.errors_bp, weights > 0, axis=1) * nan_if_invalid[:, 0],
-        )
+    @property
+    def rmse_bp(self) -> Float[Values, ""]:
+        """The RMSE of those quotes, or NaN if the curve was not fitted."""
+        return rmse(self.comparison.errors_bp, self.used)
 
 
-@functools.partial(quick_jit, options=UNOPTIMISED, static_argnums=5)
-def conclude(
-    objectives: LeastSquares,
-    state: SearchState,
-    ordered: Expansion,
-    regimes: Int[Array, "curves starts"],
-    interrupted: bool,
-    traced: bool,
-) -> Outcome:
-    """Return each curve's outcome.
+def conclude(problem: Problem, buckets: list[Starts], solutions: list[Solution]) -> Outcome:
+    """Return every curve's outcome, in the user's order."""
+    quotes = problem.quotes
+    by_curve: list[Any] = []
+    comparisons = []
+    for starts, solution in zip(buckets, solutions, strict=True):
+        end = solution.end
+        xp = checks.namespace(solution)
+        objectives = starts.penalised(solution.penalty).moved(None, end.regime).objectives
+        count = objectives.quoted.weights.shape[1]
+        is_fitted = (objectives.quoted.weights > 0).any(axis=1) & (end.score.value < np.inf)
+        comparison = end.details.comparison
+        points = (end.point, solution.unordered[0])
+        *found, levels = on_host(_at_points(objectives, *points, comparison.levels, is_fitted))
+        comparisons.append(comparison._replace(levels=levels))
+        residuals, jacobian = without_derivatives((end.details.residuals, end.details.jacobian))
+        squares = (xp.where(is_fitted[:, None], residuals[:, :count], 0) ** 2).sum(axis=1)
+        jacobian = xp.nan_to_num(jacobian[:, :count]) * is_fitted[:, None, None]
+        rest = solution._replace(end=end._replace(details=None), points=None)
+        factor = diagnostics.triangular_factor(jacobian)
+        by_curve.append((*found, rest, objectives.order, is_fitted, squares, factor))
+    whole = quotes.by_curve(by_curve)
+    model, parameters, risks_bp, solution, order, is_fitted, squares, factor = whole
 
-    `ordered` and `regimes` are the starts with their regimes relabelled, and are preferred where
-    they fit as well. If the objectives are `traced`, the outcome is differentiable in them.
-    """
-    one = functools.partial(_conclude, interrupted=interrupted, traced=traced)
-    return jax.vmap(one)(objectives, state, ordered, regimes)
-
-
-def _conclude(
-    objective: LeastSquares,
-    state: SearchState,
-    ordered: Expansion,
-    regimes: Array,
-    interrupted: bool,
-    traced: bool,
-) -> Outcome:
-    stationary = is_stationary(objective, state.best)
-    converged = state.stalled & stationary
-    best, regimes = preferred(objective, state.best, ordered, regimes)
-    if objective.order is not None:
-        in_order = is_in_order(best.details.shortfalls_bp) & jnp.isfinite(best.value)
-        best = best._replace(value=jnp.where(in_order | ~in_order.any(), best.value, jnp.inf))
-    objective = eqx.tree_at(lambda objective: objective.regimes, objective, regimes)
-    start = _winner(objective, best, converged)
-    winner = jax.tree.map(lambda leaf: leaf[start], best)
-    point = winner.point
-    comparison = winner.details.comparison
-    if traced:
-        point = implicit_minimum(objective, point, start, stationary[start])
-        comparison = objective.compare(point[None], regimes[start][None])[0]
-        comparison = jax.tree.map(lambda leaf: leaf[0], comparison)
-
-    quoted = objective.quoted
-    space = objective.space
-    nan_if_invalid = checks.nan_unless(jnp.isfinite(winner.value))
-    used = quoted.weights > 0
-    model = space.model_at(point * nan_if_invalid)
-    levels = quoted.levels_in(model, regimes[start], comparison.levels)
-    by_quote = jnp.stack([levels, comparison.units, comparison.errors_bp])
-    jacobian = jnp.nan_to_num(winner.details.jacobian)
-    lower, upper = space.box
-    rank = diagnostics.rank(jacobian)
-    slopes = space.slopes(point)
-    errors = diagnostics.unit_errors(jacobian, lax.stop_gradient(objective.strength))
-    noise_bp = _noise_bp(objective, winner, rank)
-    errors = jnp.where(jnp.isinf(errors), errors, errors * noise_bp)
-    least, by_regime = _by_regime(objective, best, used)
-    spare = jnp.maximum(used.sum() - rank, 1)
-    return Outcome(
-        model=model,
-        regime=regimes[start],
-        comparison=Comparison(
-            comparison.prices * nan_if_invalid,
-            *jnp.where(quoted.present[None], by_quote, jnp.nan) * nan_if_invalid,
-        ),
-        rmse_bp=rmse(comparison.errors_bp, used) * nan_if_invalid,
-        converged=converged[start],
-        interrupted=interrupted & state.running.any(),
-        steps=state.steps,
-        values=space.values(point * nan_if_invalid),
-        standard_errors=lax.stop_gradient(errors * slopes * nan_if_invalid),
-        at_bound=(point <= lower) | (point >= upper),
-        rank=rank,
-        regime_rmse_bp=by_regime,
-        jacobian=jacobian,
-        slopes=slopes,
-        maturities=quoted.maturities,
-        used=used,
-        half_spreads_bp=quoted.half_spreads_bp,
-        point=point,
-        box=jnp.stack([lower, upper]),
-        stationary=stationary[start],
-        probabilities=regime_probabilities(least, spare),
-        noise_bp=noise_bp,
-        spare=spare,
-        centre=space.unit * jnp.sinh(objective.centre),
-        strength_bp=objective.strength,
-        influence=jnp.ones_like(noise_bp),
-        order=objective.order,
+    market = quotes.market
+    end = solution.end
+    strength_bp = without_derivatives(problem.strength_bp)
+    counts = market.used.sum(axis=1)
+    shared = np.array(problem.shared, bool) if problem.is_joint else None
+    evidence = diagnostics.evidence(factor, squares, counts, strength_bp, end.influence, shared)
+    xp = checks.namespace(evidence, solution, parameters)
+    errors = evidence.standard_errors * without_derivatives(parameters.slopes)
+    probabilities = regime_probabilities(solution.regime_values, evidence.spare[:, None])
+    outcome = Outcome(
+        model,
+        end.regime,
+        market,
+        masked(quotes.by_quote(comparisons), market, is_fitted),
+        parameters,
+        converged=end.score.converged & is_fitted,
+        stationary=end.score.stationary,
+        interrupted=end.interrupted,
+        steps=end.steps,
+        jacobian=evidence.jacobian,
+        rank=evidence.rank * is_fitted,
+        standard_errors=xp.where(is_fitted[:, None], errors, np.nan),
+        noise_bp=evidence.noise_bp,
+        spare=evidence.spare,
+        regime_rmse_bp=solution.regime_rmse_bp,
+        probabilities=probabilities if problem.probabilities is None else problem.probabilities,
+        strength_bp=strength_bp,
+        influence=end.influence,
+        order=order,
+        unordered=None,
     )
+    if order is None:
+        return outcome
+    # A joint search has one RMSE for all its curves, and only some of them may be out of order.
+    is_reversed = ~is_in_order(order.shortfalls_from(risks_bp))
+    free_rmse_bp = xp.where(is_reversed, solution.unordered[1], np.nan)
+    return outcome._replace(unordered=Unordered(free_rmse_bp, end.score.rmse_bp, risks_bp))
 
 
-def preferred(
-    objective: LeastSquares, best: Expansion, ordered: Expansion, regimes: Array
-) -> tuple[Expansion, Array]:
-    """Return each start and its current regime, relabelled if it then fits as well."""
-    same = abs(ordered.value - best.value) <= objective.resolution(best.value)
-    return select_starts(same, (ordered, regimes), (best, objective.regimes))
-
-
-def _winner(objective: LeastSquares, best: Expansion, converged: Array) -> Int[Array, ""]:
-    """Of the starts that fit as well as any, take the converged one nearest to the model given.
-
-    With a prior those starts are at one point, and the one that found it most precisely is taken.
-    """
-    least = best.value.min()
-    tied = converged & (best.value <= least + objective.resolution(least))
-    distance = ((best.point - objective.space.origin[None]) ** 2).sum(axis=1)
-    distance = jnp.where(objective.strength > 0, coordinate_gain(objective, best), distance)
-    return jnp.where(tied.any(), jnp.where(tied, distance, jnp.inf).argmin(), best.value.argmin())
-
-
-def _noise_bp(objective: LeastSquares, winner: Expansion, rank: Array) -> Float[Array, ""]:
-    """Estimate the quotes' noise from what is left, or take 1 bp if nothing could be left."""
-    residuals = objective.residuals(winner.details.comparison.errors_bp[None])
-    spare = (objective.quoted.weights > 0).sum() - rank
-    return jnp.where(spare > 0, jnp.sqrt((residuals**2).sum() / jnp.maximum(spare, 1)), 1)
-
-
-def _by_regime(objective: LeastSquares, best: Expansion, used: Array) -> tuple[Array, Array]:
-    """Return the objective and the RMSE of the best start with each regime as the current one."""
-    in_regime = objective.regimes[None] == jnp.arange(objective.space.model.regimes)[:, None]
-    values = jnp.where(in_regime, best.value[None], jnp.inf)
-    errors = best.details.comparison.errors_bp[values.argmin(axis=1)]
-    by_regime = jax.vmap(rmse, (0, None))(errors, used)
-    return values.min(axis=1), jnp.where(jnp.isfinite(values.min(axis=1)), by_regime, jnp.nan)
+def masked(
+    comparison: Comparison, market: Market, is_fitted: Bool[Values, " curves"]
+) -> Comparison:
+    """Put NaN for the curves that were not fitted, and for the errors of missing quotes."""
+    xp = checks.namespace(comparison, market, is_fitted)
+    prices, *rest = (xp.where(is_fitted[:, None], part, np.nan) for part in comparison)
+    return Comparison(prices, *(xp.where(market.present, part, np.nan) for part in rest))
 
 
 def regime_probabilities(values: Float[Values, "... n"], spare: Values) -> Float[Values, "... n"]:
@@ -267,12 +213,29 @@ def regime_probabilities(values: Float[Values, "... n"], spare: Values) -> Float
     xp = checks.namespace(values, spare)
     values = xp.minimum(values, 1e30) + spare * RESOLVED_BP**2 / 2
     odds = xp.where(values < 1e30, (values.min(axis=-1, keepdims=True) / values) ** (spare / 2), 0)
-    return odds / xp.where(
-        odds.any(axis=-1, keepdims=True), odds.sum(axis=-1, keepdims=True), np.nan
+    total = odds.sum(axis=-1, keepdims=True)
+    return odds / xp.where(total > 0, total, np.nan)
+
+
+@functools.partial(quick_jit, options=UNOPTIMISED)
+@jax.vmap
+def _at_points(
+    objective: LeastSquares, point: Array, unordered: Array, levels: Array, is_fitted: Array
+) -> tuple[Model, Parameters, Array | None, Array]:
+    """Return a curve's model and parameters, the risks at `unordered`, and its quotes' levels."""
+    space = objective.space
+    lower, upper = space.box
+    # NaN is added, since a factor of NaN would spoil the derivatives of what curves share.
+    values = space.values(point) + jnp.where(is_fitted, 0, jnp.nan)
+    parameters = Parameters(
+        values,
+        point,
+        space.slopes(point),
+        jnp.stack([lower, upper]),
+        at_bound=((point <= lower) | (point >= upper)) & is_fitted,
+        centre=space.unit * jnp.sinh(objective.centre),
     )
-
-
-def rmse(errors_bp: Values, used: Values, axis: int | None = None) -> Values:
-    """Return the root mean square of the errors that were used."""
-    xp = checks.namespace(errors_bp, used)
-    return xp.sqrt((xp.where(used, errors_bp, 0) ** 2).sum(axis) / xp.maximum(used.sum(axis), 1))
+    order = objective.order
+    risks_bp = None if order is None else order.risks_bp(space.model_at(unordered))
+    levels = objective.quoted.levels_in(space.model_at(point), objective.regimes, levels)
+    return space.model_with(values), parameters, risks_bp, levels

@@ -2,29 +2,34 @@
 
 They are those whose sum of squares is within σ²t² of the fit's, with σ the quotes' noise and t
 Student's quantile. The range of any one figure over them is its profile-likelihood interval. Each
-of some walkers pushes one quote's value in another regime up or down, to the edge of that set. With
+of some walkers moves one quote's value in another regime up or down, to the edge of that set. With
 the gradient g and the Gauss-Newton matrix H of half the squares, and the figure's gradient a, the
 step is H⁻¹(μa - g), for the μ at which the quadratic model meets the edge.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.calibration.single_date.bootstrap import bootstrap
-from rsjax.calibration.single_date.calibrate import Calibration
+from rsjax.calibration.optimize.objective import value_and_jacobian
+from rsjax.calibration.optimize.optimizers import active_bounds, shortened, without_held
+from rsjax.calibration.quotes.arrangement import BidAsk
+from rsjax.calibration.single_date.bootstrap import Steps, bootstrap
 from rsjax.calibration.single_date.explanation.findings import EXACT_MISFIT_BP
 from rsjax.calibration.single_date.fit import Fit
-from rsjax.calibration.single_date.trials import (
-    Slopes,
-    Trials,
-    held_at_bounds,
-    shortened,
-    without_held,
-)
-from rsjax.calibration.stacks import on_host
+from rsjax.calibration.single_date.least_squares import LeastSquares
+from rsjax.calibration.single_date.problem import Problem, Settings
+from rsjax.calibration.single_date.starts import Region, Starts
+from rsjax.calibration.stacks import on_host, select, stack
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown
+from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
+from rsjax.model.coefficients import with_curve
 from rsjax.model.model import Model, member
 from rsjax.model.regimes import probabilities_of
 
@@ -54,7 +59,7 @@ def plausible_models(fit: Fit, level: float = 0.95) -> Model:
         >>> bool(low < risk.jump_to_regime[0, 1] < high < 0)
         True
     """
-    if not isinstance(fit, Fit) or fit._layout.batch or not checks.is_concrete(fit):
+    if not isinstance(fit, Fit) or fit._batch or not checks.is_concrete(fit):
         raise InputError(f"fit is {shown(fit)}. Give one curve's Fit, from outside jit and grad.")
     if not 0 < level < 1:
         raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
@@ -63,86 +68,125 @@ def plausible_models(fit: Fit, level: float = 0.95) -> Model:
             "No other model can be weighed against this fit: nothing was free, or its quotes were "
             "not usable or not its own alone. The quotes then do not determine its regime risk."
         )
-    task, layout, *_ = Calibration.again(fit)
-    trials = Trials.of(task, layout)
-    curve = trials.curves
-    # Walkers go to very fast chains, which a batch's shared table would leave to slow fallbacks.
-    trials = trials._replace(curves=curve._replace(common=(None,) * len(curve.common)))
-    regimes = task.models.regimes
-    current = probabilities_of(fit.regime, regimes)
-    views = np.vstack([current, np.eye(regimes)])[None]
-    at = trials.at(np.repeat(trials.origins, WALKERS, axis=1), views)
-    spare = int((trials.curves.quoted.weights > 0).sum()) - fit.rank
+    problem = _without_prior(fit)
+    [bucket] = problem.quotes.buckets
+    starts = Starts.of(problem, bucket, count=1, seed=0)
+    objective, region = member((starts.objectives, starts.region), 0)
+    outcome = fit._outcome
+    current = probabilities_of(fit.regime, fit.model.regimes)
+    spare = int(outcome.used.sum()) - fit.rank
     from scipy.special import stdtrit  # Slow to import, and few runs need it.
 
     quantile = stdtrit(spare if spare > 0 else 1e6, (1 + level) / 2)
-    room = (max(float(fit._outcome.noise_bp), LEAST_NOISE_BP) * quantile) ** 2
-    aims = _aims(current, np.asarray(fit._outcome.maturities), trials.curves.quoted.weights[0] > 0)
-    models = member(on_host(trials.models(_walk(trials, at, views, aims, room))), 0)
+    allowance = (max(float(outcome.noise_bp), LEAST_NOISE_BP) * quantile) ** 2
+    aims = _aims(current, bucket.quoted.maturities[0], objective.quoted.weights > 0)
+    models = on_host(_models_at(objective, _walk(objective, region, aims, allowance)))
     if fit._request.exact == "hazard":
-        curves = curve.some(np.zeros(WALKERS, int))
-        models, comparison = bootstrap(models, curves, np.tile(current, (WALKERS, 1)))
-        excess = abs(np.asarray(comparison.errors_bp)) - abs(fit._outcome.comparison.errors_bp)
-        close = ~((excess > EXACT_MISFIT_BP) & fit._outcome.used).any(axis=1)
-        models = member(on_host(models), np.where(close, np.arange(WALKERS), close.argmax()))
-    return jax.tree.map(checks.as_array, models)
+        rows = np.zeros(WALKERS, int)
+        curves = bucket.quoted.some(rows)
+        columns = bucket.columns[rows, : len(outcome.used)]
+        steps = Steps.of(curves, columns)
+        models, comparison = on_host(
+            bootstrap(models, curves, steps, np.tile(current, (WALKERS, 1)))
+        )
+        excess = abs(comparison.errors_bp[:, columns[0]]) - abs(outcome.comparison.errors_bp)
+        close = ~((excess > EXACT_MISFIT_BP) & outcome.used).any(axis=1)
+        models = member(models, np.where(close, np.arange(WALKERS), close.argmax()))
+    return jax.tree.map(checks.as_array, with_curve(models, stack(problem.curve, (1,), (WALKERS,))))
 
 
-def _aims(current: np.ndarray, maturities: np.ndarray, used: Values) -> np.ndarray:
-    """Return each walker's weights on the errors in each view: another regime's, less today's."""
+class _Position(NamedTuple):
+    """Where each walker is, with its weighted errors and its figure there, and their slopes."""
+
+    points: Float[Values, "walkers p"]
+    residuals: Float[Values, "walkers q"]
+    figure: Float[Values, " walkers"]
+    jacobian: Float[Values, "walkers q p"]
+    figure_slopes: Float[Values, "walkers p"]
+
+    @property
+    def squares(self) -> Float[Values, " walkers"]:
+        return (self.residuals**2).sum(axis=-1)
+
+
+def _without_prior(fit: Fit) -> Problem:
+    """Return one curve's problem once more, from its fitted model."""
+    request = fit._request
+    market = fit._outcome.market
+    prices, weights, halves = map(fit._layout.split, market[:3])
+    settings = Settings(
+        free=request.free,
+        regime=fit.regime,
+        bounds=request.limits,
+        weights=BidAsk([0 * half for half in halves], [2 * half for half in halves], weights),
+        robust_bp=request.robust_bp,
+        exact="hazard" if request.exact == "hazard" else False,
+    )
+    return Problem.of(fit.model, jax.tree.map(checks.as_array, fit._claims), prices, settings)
+
+
+def _aims(current: Values, maturities: Values, used: Values) -> Float[np.ndarray, "walkers n q"]:
+    """Return each walker's weights on the errors in each regime: another's, less the current's."""
     others = np.flatnonzero(current < 1) if len(current) > 1 else np.zeros(1, int)
     quotes = np.flatnonzero(used)[np.argsort(maturities[used])]
     count = -(-WALKERS // (2 * len(others)))
     chosen = quotes[np.linspace(len(quotes) - 1, 0, count).round().astype(int)]
-    aims = np.zeros((WALKERS, 1 + len(current), len(used)))
-    for walker, (quote, regime, side) in zip(
-        range(WALKERS), np.ndindex(count, len(others), 2), strict=False
-    ):
-        aims[walker, np.array([0, 1 + others[regime]]), chosen[quote]] = (
-            np.array([1, -1]) * (-1) ** side
-        )
+    aims = np.zeros((WALKERS, len(current), len(used)))
+    for aim, (quote, other, side) in zip(aims, np.ndindex(count, len(others), 2), strict=False):
+        aim[:, chosen[quote]] = (-1) ** side * (current - np.eye(len(current))[others[other]])
     return aims
 
 
-def _walk(
-    trials: Trials, at: Slopes, views: np.ndarray, aims: np.ndarray, room: float
-) -> np.ndarray:
-    """Return the point at which each walker's figure is greatest, within the room."""
+def _walk(objective: LeastSquares, region: Region, aims: Values, allowance: float) -> np.ndarray:
+    """Return the point at which each walker's figure is greatest, within the allowance."""
+    at = on_host(_position(objective, np.tile(region.origin, (WALKERS, 1)), aims))
+    edge = at.squares + allowance
+    reach = np.full((WALKERS, 1), 0.5)
 
-    def squares(at: Slopes) -> np.ndarray:
-        return (at.residuals**2).sum(axis=-1)
-
-    def figures(at: Slopes) -> Values:
-        return (at.comparison.errors_bp * aims).sum(axis=(-2, -1))
-
-    edge = squares(at) + room
-    reach = np.full((1, WALKERS, 1), 0.5)
-
-    def moved(at: Slopes, pushed: bool) -> Slopes:
-        jacobian = np.nan_to_num(at.jacobian)
-        gradient = np.einsum("...qp,...q->...p", jacobian, np.nan_to_num(at.residuals))
-        aim = np.nan_to_num((at.error_slopes * aims[..., None]).sum(axis=(-3, -2)))
-        # Where the quotes are blind, damping makes a step of the walker's reach cost the room.
-        plain = jacobian.swapaxes(-1, -2) @ jacobian
-        matrix = plain + (room / reach**2)[..., None] * np.eye(aim.shape[-1])
+    def moved(at: _Position, outwards: bool) -> _Position:
+        jacobian, aim = np.nan_to_num(at.jacobian), np.nan_to_num(at.figure_slopes)
+        gradient = np.einsum("wqp,wq->wp", jacobian, np.nan_to_num(at.residuals))
+        # In a flat direction, the damping makes a step of the full reach cost the allowance.
+        plain = jacobian.swapaxes(1, 2) @ jacobian
+        matrix = plain + (allowance / reach**2)[..., None] * np.eye(aim.shape[-1])
         held = np.zeros(aim.shape, bool)
-        for _ in range(3):
+        for _ in range(3):  # Each pass holds the entries that the last would take past a bound.
             right = np.stack([gradient, aim], axis=-1) * ~held[..., None]
             down, along = np.moveaxis(np.linalg.solve(without_held(matrix, held), right), -1, 0)
-            left = edge - 0.02 * room - squares(at) + (gradient * down).sum(axis=-1)
-            cost = np.einsum("...p,...pq,...q->...", along, plain, along)
-            push = np.sqrt(np.maximum(np.nan_to_num(left), 0) / np.maximum(cost, 1e-300))
-            step = shortened(push[..., None] * along, reach) * pushed - down
-            held |= held_at_bounds(trials, at.points, -step)
-        points = np.clip(at.points + shortened(step * ~held, 2.0), trials.lower, trials.upper)
-        return trials.at(points, views)
+            left = edge - 0.02 * allowance - at.squares + (gradient * down).sum(axis=-1)
+            cost = np.einsum("wp,wpq,wq->w", along, plain, along)
+            length = np.sqrt(np.maximum(np.nan_to_num(left), 0) / np.maximum(cost, 1e-300))
+            step = shortened(length[:, None] * along, reach) * outwards - down
+            held |= active_bounds(at.points, -step, region.lower, region.upper)
+        points = np.clip(at.points + shortened(step * ~held), region.lower, region.upper)
+        return on_host(_position(objective, points.astype(at.points.dtype), aims))
 
     for _ in range(ROUNDS):
-        trial = moved(at, pushed=True)
+        trial = moved(at, outwards=True)
         for _ in range(CORRECTIONS):
-            outside = squares(trial) > edge
-            trial = moved(trial, pushed=False).where(outside, trial) if outside.any() else trial
-        better = (squares(trial) <= edge) & (figures(trial) > figures(at))
-        at = trial.where(better, at)
-        reach = np.clip(reach * np.where(better, 1.5, 0.4)[..., None], 1e-4, 1.5)
+            outside = trial.squares > edge
+            trial = select(outside, moved(trial, outwards=False), trial) if outside.any() else trial
+        better = (trial.squares <= edge) & (trial.figure > at.figure)
+        at = select(better, trial, at)
+        reach = np.clip(reach * np.where(better, 1.5, 0.4)[:, None], 1e-4, 1.5)
     return at.points
+
+
+@quick_jit
+def _position(objective: LeastSquares, points: Array, aims: Array) -> _Position:
+    objective = objective.prepared()
+    quoted = objective.quoted
+
+    def evaluate(points: Array) -> tuple[Array, Array]:
+        values = quoted.values(_models_at(objective, points))
+        errors = jax.vmap(jax.vmap(quoted.compare, -1), 1)(values).errors_bp
+        residuals = objective.compare(values, jnp.zeros(len(points), int))[0]
+        return residuals, jnp.where(aims != 0, aims * errors, 0).sum(axis=(1, 2))
+
+    found, slopes = value_and_jacobian(evaluate, points)
+    return _Position(points, *found, *slopes)
+
+
+@functools.partial(quick_jit, options=UNOPTIMISED)
+def _models_at(objective: LeastSquares, points: Array) -> Model:
+    return jax.vmap(objective.space.model_at)(points)

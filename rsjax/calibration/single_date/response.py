@@ -5,7 +5,7 @@ derivatives in the point x, and s the prior's strength. It stays 0 if x moves by
 
     H = JᵀJ + s² + Σ rᵢ ∂Jᵢ/∂x,    dg = Jᵀ dr + dJᵀ r.
 
-`implicit_minimum` does the same under any transformation, by compiling second derivatives. Here the
+`implicit_minima` does the same under any transformation, by compiling second derivatives. Here the
 exact r and J that the search has compiled already are differenced, which is good to about 1e-7 and
 compiles nothing.
 """
@@ -19,13 +19,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from rsjax.calibration.quotes.arrangement import QuoteLayout
+from rsjax import checks
+from rsjax.calibration.optimize.search import MARQUARDT, descend
 from rsjax.calibration.quotes.comparison import BASIS_POINT
-from rsjax.calibration.quotes.many_curves import QuotedCurves
 from rsjax.calibration.single_date.bootstrap import Steps
+from rsjax.calibration.single_date.least_squares import Details
 from rsjax.calibration.single_date.outcome import Outcome
-from rsjax.calibration.single_date.record import Request
-from rsjax.calibration.single_date.task import Task, expand_at
+from rsjax.calibration.single_date.problem import Problem
+from rsjax.calibration.single_date.starts import Starts
 from rsjax.calibration.stacks import on_host
 from rsjax.model.coefficients import array_of, with_array
 from rsjax.model.model import Model, member
@@ -60,26 +61,26 @@ class _Errors(NamedTuple):
     slopes: Float[np.ndarray, "q p"]
 
 
-def respond(
-    task: Task, layout: QuoteLayout, outcome: Outcome, request: Request, *, to_curve: bool
-) -> Response:
+def respond(problem: Problem, outcome: Outcome, *, to_curve: bool) -> Response:
     """Return the response of one curve's concrete fit. It is NaN if that is not at a minimum."""
     knots = outcome.model.curve.times.size if to_curve else 0  # type: ignore[union-attr]
     response = Response(np.zeros((0, len(outcome.used))), np.zeros((0, knots)), 0.0)
-    if task.free_parameters.entries:
-        response = _of_parameters(task, layout, outcome, knots)
-    return _with_profile(task, layout, outcome, response) if request.exact == "hazard" else response
+    if problem.free_parameters.entries:
+        response = _of_parameters(problem, outcome, knots)
+    return (
+        _with_profile(problem, outcome, response) if problem.request.exact == "hazard" else response
+    )
 
 
-def _with_profile(
-    task: Task, layout: QuoteLayout, outcome: Outcome, response: Response
-) -> Response:
+def _with_profile(problem: Problem, outcome: Outcome, response: Response) -> Response:
     """Add the moves of the profile, which keep each step's mean error where it is."""
     model = on_host(outcome.model)
     quotes = response.to_quotes.shape[1]
     parameters = np.hstack([response.to_quotes, response.to_curve])
-    curves = QuotedCurves.of(task.quotes, layout, task.models)
-    steps = member(Steps.of(outcome.maturities[None], curves.quoted.weights), 0)
+    [bucket] = problem.quotes.buckets
+    curves = bucket.quoted
+    columns = bucket.columns[:, :quotes]
+    steps = member(Steps.of(curves, columns), 0)
     values = array_of(model, "hazard_profile")
     owned = steps.owners[:, None] == np.arange(len(values))
     moving = np.flatnonzero(steps.shares.any(axis=1) & (values > 0))
@@ -88,7 +89,9 @@ def _with_profile(
         return with_array(model, field, array_of(model, field) + change)
 
     trials = []
-    for entry, scale in zip(task.free_parameters.entries, outcome.slopes, strict=True):
+    for entry, scale in zip(
+        problem.free_parameters.entries, outcome.parameters.slopes, strict=True
+    ):
         change = np.zeros(array_of(model, entry.field).shape)
         change[entry.place] = SMALL * scale
         trials.append(raised(entry.field, change))
@@ -99,50 +102,48 @@ def _with_profile(
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[None], model, *trials)
     view = (
         probabilities_of(outcome.regime, model.regimes)
-        if task.probabilities is None
-        else task.probabilities[0]
+        if problem.probabilities is None
+        else problem.probabilities[0]
     )
     errors = np.asarray(curves.compare(stacked, view[None, None, None]).errors_bp)[0, :, 0]
     slopes = steps.shares[moving] @ (errors[1:] - errors[0]).T / SMALL
     to_parameters, to_steps, to_rates = np.split(
         slopes, np.cumsum([len(parameters), len(moving)]), 1
     )
-    pushes = np.hstack([-steps.shares[moving], BASIS_POINT * to_rates])
-    pushes += to_parameters / outcome.slopes @ parameters
+    pushes = np.hstack([-steps.shares[moving][:, columns[0]], BASIS_POINT * to_rates])
+    pushes += to_parameters / outcome.parameters.slopes @ parameters
     profile = owned[:, moving] @ -np.linalg.solve(to_steps / values[moving], pushes)
     moves = np.vstack([parameters, profile])
     return Response(moves[:, :quotes], moves[:, quotes:], response.moved_bp)
 
 
-def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int) -> Response:
-    point = np.asarray(outcome.point)
+def _of_parameters(problem: Problem, outcome: Outcome, knots: int) -> Response:
+    point = np.asarray(outcome.parameters.point)
     # Regimes that the order's penalty holds apart stay held, however the differences move them.
     pulls = np.zeros(0)
     if (order := on_host(outcome.order)) is not None:
         pulls = order.penalty * (order.shortfalls_bp(on_host(outcome.model)) > 0)
 
-    def errors(task: Task = task, point: np.ndarray = point) -> _Errors:
-        found = expand_at(task, layout, point).details
+    def errors(problem: Problem = problem, point: np.ndarray = point) -> _Errors:
+        found = _details_at(problem, point)
         return _Errors(
-            np.concatenate([found.residuals, found.held, pulls * found.shortfalls_bp]),
-            np.vstack(
-                [found.jacobian, found.held_jacobian, pulls[:, None] * found.shortfall_jacobian]
-            ),
+            np.concatenate([found.residuals, pulls * found.shortfalls_bp]),
+            np.vstack([found.jacobian, pulls[:, None] * found.shortfall_jacobian]),
         )
 
     def along(direction: np.ndarray, step: float) -> _Errors:
         return errors(point=point + step * direction)
 
     def at_higher_quotes(bp: float) -> _Errors:
-        return errors(_with_quotes_raised(task, layout, outcome, bp))
+        return errors(_with_quotes_raised(problem, outcome, bp))
 
     def at_higher_rate(knot: int, bp: float) -> _Errors:
-        return errors(_with_rate_raised(task, knot, bp))
+        return errors(_with_rate_raised(problem, knot, bp))
 
     weighted, slopes = errors()
-    inside = np.flatnonzero(~np.asarray(outcome.at_bound))
-    lower, upper = np.asarray(outcome.box)
-    hessian = slopes.T @ slopes + task.strength_bp[0] ** 2 * np.eye(len(point))
+    inside = np.flatnonzero(~np.asarray(outcome.parameters.at_bound))
+    lower, upper = np.asarray(outcome.parameters.box)
+    hessian = slopes.T @ slopes + problem.strength_bp[0] ** 2 * np.eye(len(point))
     for entry, unit in zip(inside, np.eye(len(point))[inside], strict=True):
         step = min(STEP, point[entry] - lower[entry], upper[entry] - point[entry])
         change = _difference(functools.partial(along, unit), step)
@@ -151,9 +152,10 @@ def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int
     # An error or a jump depends on its own quote alone, so all quotes can be raised at once.
     change = _difference(at_higher_quotes, STEP_BP)
     count = len(outcome.used)
+    [columns] = problem.quotes.buckets[0].columns
     by_row = slopes * change.weighted[:, None] + change.slopes * weighted[:, None]
     by_row = by_row[: len(by_row) - len(pulls)]
-    pushes = [*by_row.reshape(-1, count, len(point)).sum(axis=0)]
+    pushes = [*by_row.reshape(-1, len(columns), len(point)).sum(axis=0)[columns[:count]]]
     for knot in range(knots):
         change = _difference(functools.partial(at_higher_rate, knot), STEP_BP)
         pushes.append(change.weighted @ slopes + weighted @ change.slopes)
@@ -161,24 +163,32 @@ def _of_parameters(task: Task, layout: QuoteLayout, outcome: Outcome, knots: int
     moves = np.zeros((len(point), len(pushes)))
     held = (hessian + hessian.T)[np.ix_(inside, inside)] / 2
     moves[inside] = -np.linalg.lstsq(held, np.array(pushes).T[inside], rcond=1e-11)[0]
-    moves *= np.asarray(outcome.slopes)[:, None] if outcome.stationary else np.nan
-    before = expand_at(task, layout, None).details.comparison.errors_bp
-    after = expand_at(task, layout, point).details.comparison.errors_bp
+    moves *= np.asarray(outcome.parameters.slopes)[:, None] if outcome.stationary else np.nan
+    before = _details_at(problem, None).comparison.errors_bp
+    after = _details_at(problem, point).comparison.errors_bp
     moved = np.nanmax(abs(before - after))
     return Response(moves[:, :count], moves[:, count:], float(moved))
+
+
+def _details_at(problem: Problem, point: np.ndarray | None) -> Details:
+    """Evaluate the curve at a point, or at its start, as a search from one start has compiled."""
+    starts = Starts.of(problem, problem.quotes.buckets[0], count=1, seed=0)
+    points = starts.points if point is None else point[None, None]
+    state = descend(starts.objectives, checks.as_array(points), MARQUARDT, steps=1)[0]
+    return member(on_host(state.best.details), (0, 0))
 
 
 def _difference(errors: Callable[[float], _Errors], step: float) -> _Errors:
     return jax.tree.map(lambda up, down: (up - down) / (2 * step), errors(step), errors(-step))
 
 
-def _with_quotes_raised(task: Task, layout: QuoteLayout, outcome: Outcome, bp: float) -> Task:
+def _with_quotes_raised(problem: Problem, outcome: Outcome, bp: float) -> Problem:
     """Raise a swap's spread, and any other claim's price by what raises its own quote."""
-    quotes = task.quotes
+    quotes = problem.quotes.given
     rise = bp * BASIS_POINT
     claims = []
     changes = []
-    units = layout.split(np.nan_to_num(outcome.comparison.units))
+    units = problem.quotes.layout.split(np.nan_to_num(outcome.comparison.units))
     claim: Any
     for claim, unit in zip(quotes.claims, units, strict=True):
         if claim.quoted_as == "spread":
@@ -188,10 +198,11 @@ def _with_quotes_raised(task: Task, layout: QuoteLayout, outcome: Outcome, bp: f
         claims.append(claim)
         changes.append(rise * unit.ravel())
     prices = quotes.prices + np.concatenate(changes)[None]
-    return task._replace(quotes=quotes._replace(claims=tuple(claims), prices=prices))
+    return problem.requoted(quotes._replace(claims=tuple(claims), prices=prices), problem.curve)
 
 
-def _with_rate_raised(task: Task, knot: int, bp: float) -> Task:
-    rates = np.array(task.models.curve.zero_rates)  # type: ignore[union-attr]
+def _with_rate_raised(problem: Problem, knot: int, bp: float) -> Problem:
+    rates = np.array(problem.curve.zero_rates)  # type: ignore[union-attr]
     rates[0, knot] += bp * BASIS_POINT
-    return eqx.tree_at(lambda task: task.models.curve.zero_rates, task, rates)
+    curve = eqx.tree_at(lambda curve: curve.zero_rates, problem.curve, rates)
+    return problem.requoted(problem.quotes.given, curve)

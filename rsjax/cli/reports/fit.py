@@ -78,6 +78,7 @@ def report_fit(
     current = Words("now" if index == regime else "" for index in range(model.regimes))
     show(
         [*layout.heading(title), *layout.paragraph(_summary(fit, model, earlier))],
+        layout.bullets("THIS MODEL MAKES NO ECONOMIC SENSE", fitted.economic_warnings),
         *(_quote_table(columns, measure) for measure in MEASURES),
         _moves_table(columns),
         swap_table(columns),
@@ -91,7 +92,7 @@ def report_fit(
         model_report.shock_table(model),
         model_report.profile_table(market_of(model)),
         model_report.parameter_table(fit.parameters, fit.values, fit.standard_errors, before),
-        layout.bullets("What to know", fitted.warnings),
+        layout.bullets("What to know", fitted.other_warnings),
         layout.conventions(used),
     )
 

@@ -1,8 +1,8 @@
-"""Many independent calibrations, with a status for each."""
+"""The fits of many curves, with a status for each."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,14 @@ import numpy as np
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
 from rsjax.cli.layout import Words, fixed
+from rsjax.cli.reports import model as model_report
 from rsjax.cli.reports.fit import describe_fit
 from rsjax.errors import warn
 from rsjax.io.model_file import save_model
 from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.model.fields import PER_REGIME
+from rsjax.model.model import Model
 from rsjax.model.regimes import likeliest, regime_names
 from rsjax.workflows.fitting import Fitted
 
@@ -25,9 +27,15 @@ WORST_FITS_SHOWN = 15
 
 
 def report_fits(
-    by: str, fits: Mapping[str, Fitted], used: Conventions, *, out: Path | None, as_json: bool
+    by: str,
+    fits: Mapping[str, Fitted],
+    of_chain: Sequence[str],
+    used: Conventions,
+    *,
+    out: Path | None,
+    as_json: bool,
 ) -> None:
-    """Write and print a row for each fit."""
+    """Write and print a row for each fit. `of_chain` has the warnings about a shared chain."""
     rows = [_row(label, fitted) for label, fitted in fits.items()]
     keys = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda k: k == "warnings")
     if out:
@@ -36,7 +44,10 @@ def report_fits(
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
     if set(counts) != {"converged"}:
         warn(f"Not every fit converged: {tally}.")
+    verdict, doubts = _economic_sense(fits, of_chain)
     if as_json:
+        for line in doubts:
+            warn(line)
         listed = [{"group": label, **describe_fit(fitted)} for label, fitted in fits.items()]
         show_json({"converged": set(counts) == {"converged"}, "fits": listed, "conventions": used})
         return
@@ -70,7 +81,44 @@ def report_fits(
     )
     where = f"are in {out}" if out else "come with --out FILE or --json"
     hint = layout.paragraph(f"Each fit's parameters and warnings {where}.")
-    show(table, layout.bullets("What to know", _by_kind(ranked)), hint, layout.conventions(used))
+    show(
+        layout.bullets(verdict, doubts),
+        table,
+        *_shared_tables(_usable(ranked.values())),
+        layout.bullets("What to know", _by_kind({k: v.other_warnings for k, v in ranked.items()})),
+        hint,
+        layout.conventions(used),
+    )
+
+
+def _economic_sense(fits: Mapping[str, Fitted], of_chain: Sequence[str]) -> tuple[str, list[str]]:
+    """Return a title and the warnings about models that make no economic sense."""
+    if of_chain:
+        return "THE SHARED MODEL MAKES NO ECONOMIC SENSE", list(of_chain)
+    found = {label: one.economic_warnings for label, one in fits.items() if one.economic_warnings}
+    title = f"NO ECONOMIC SENSE IN {len(found):,} OF {len(fits):,} FITS"
+    return title, list(_by_kind(found))
+
+
+def _shared_tables(usable: Sequence[Any]) -> list[list[str]]:
+    """Return the regimes and the generator, if the fits have the generator in common."""
+    if not usable or not usable[0].fit._request.shared:
+        return []
+    fit = usable[0].fit
+    model = _median_model(usable)
+    current = likeliest(fit.regime)
+    shares_chain = "generator" in fit._request.shared or not any(
+        name.startswith("generator") for name in fit.parameters
+    )
+    marks = Words("now" if regime == current else "" for regime in range(model.regimes))
+    return [
+        layout.paragraph(
+            f"The fits share {', '.join(fit._request.shared)} and the current regime. Where they "
+            "differ, the table of regimes has their median."
+        ),
+        model_report.regime_table(model, ("", marks)),
+        model_report.generator_table(model) if shares_chain else [],
+    ]
 
 
 def _badness(fitted: Fitted) -> tuple[bool, float]:
@@ -78,11 +126,11 @@ def _badness(fitted: Fitted) -> tuple[bool, float]:
     return fitted.status != "converged", float(np.nan_to_num(error, nan=np.inf))
 
 
-def _by_kind(fits: Mapping[str, Fitted]) -> Iterator[str]:
+def _by_kind(warnings: Mapping[str, Sequence[str]]) -> Iterator[str]:
     """Give the first warning of each kind, and count the other fits that have one like it."""
     kinds: dict[str, dict[str, str]] = defaultdict(dict)
-    for label, fitted in fits.items():
-        for line in fitted.warnings:
+    for label, own in warnings.items():
+        for line in own:
             # A warning says what it is about in its first words, before any name or number.
             opening = re.split(r"[,.:\d]", line, maxsplit=1)[0].split()[:4]
             kinds[" ".join(opening)].setdefault(label, line)
@@ -94,15 +142,22 @@ def _by_kind(fits: Mapping[str, Fitted]) -> Iterator[str]:
 
 def write_shared(path: Path, fits: Sequence[Fitted]) -> None:
     """Write what the curves have in common, with the median of each one's own numbers."""
-    usable: list[Any] = [one for one in fits if one.fit is not None and one.status != "invalid"]
+    usable = _usable(fits)
+    save_model(path, _median_model(usable), regime=usable[0].fit.regime, date=usable[0].quotes.date)
+
+
+def _usable(fits: Iterable[Fitted]) -> list[Any]:
+    return [one for one in fits if one.fit is not None and one.status != "invalid"]
+
+
+def _median_model(usable: Sequence[Any]) -> Model:
     first = usable[0]
     medians = {
         field: np.median([getattr(one.model, field) for one in usable], axis=0)
         for field in PER_REGIME
         if getattr(first.model, field) is not None
     }
-    model = first.model.replace(**medians, hazard_profile=None)
-    save_model(path, model, regime=first.fit.regime, date=first.quotes.date)
+    return first.model.replace(**medians, hazard_profile=None)
 
 
 def _row(label: str, fitted: Fitted) -> dict[str, Any]:

@@ -141,7 +141,7 @@ class PoolSolver(Method):
         exact = not is_basket or pool.loss is None
         method = self.sized(pool, horizon, exact, dates * pool.regimes * work_per_date)
         if not checks.is_concrete(claim.swap.times, claim.swap.start) or not claim.spread.size:
-            return method
+            return method._with_dates(self._dates)
         with jax.ensure_compile_time_eval():
             times, date_index = np.unique(np.asarray(dates_of(claim)), return_inverse=True)
         linear_from = None if known is None else _last_kink(pool, known[0])
@@ -194,6 +194,10 @@ class PoolSolver(Method):
                 f"limit is {MOST_PATH_WORK:.0e}. Ask for fewer paths or dates."
             )
         return dataclasses.replace(self, paths=count, room=switches)
+
+    def unsized(self) -> "PoolSolver":
+        """Return the method with its claims' dates alone, for pools that are not yet known."""
+        return PoolSolver(seed=self.seed)._with_dates(self._dates)
 
     def states(self, pool: Portfolio) -> States:
         """Return the exact chain of one pool's defaults."""

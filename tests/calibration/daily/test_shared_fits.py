@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -64,7 +63,6 @@ def test_what_cannot_be_shared_is_refused():
         (lambda: rs.calibrate(START, bonds, prices, shared="generatr"), "Did you mean"),
         (lambda: rs.calibrate(START, bonds, prices, regime=[0, 1, 1], **BOTH), "differ"),
         (lambda: rs.calibrate(START, bonds, prices, exact=True, **BOTH), 'exact="hazard"'),
-        (lambda: jax.jit(lambda p: rs.calibrate(START, bonds, p, **BOTH))(prices), "traced"),
     ):
         with pytest.raises(rs.InputError, match=message):
             call()

@@ -8,8 +8,6 @@ from scipy.optimize import brentq
 from support import SWAP, expm_prices
 
 import rsjax as rs
-from rsjax.calibration.single_date.calibrate import Calibration
-from rsjax.calibration.single_date.trials import Trials
 
 MATURITIES = np.array([1.0, 2.0, 10.0])
 BONDS = rs.ZeroBond(MATURITIES)
@@ -187,12 +185,12 @@ def test_a_search_has_the_slopes_of_the_yields_of_bonds_with_many_distinct_dates
         return 1e4 * np.array(found)
 
     bonds = rs.CouponBond(times, amounts)
-    task, layout, *_ = Calibration.of(START, bonds, by_scipy(TRUTH["generator"]), "generator", 0)
-    trials = Trials.of(task, layout)
-    found = trials.at(trials.origins, np.eye(2)[None, :1])
-    steps = 1e-4 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-    generators = np.asarray(trials.models(trials.origins + steps).generator)[0]
-    up, down = np.reshape([yields_bp(generator) for generator in generators], (2, 2, -1))
-    errors = yields_bp(SWAP) - yields_bp(TRUTH["generator"])
-    np.testing.assert_allclose(found.comparison.errors_bp[0, 0, 0], errors, atol=1e-5)
-    np.testing.assert_allclose(found.error_slopes[0, 0, 0], (up - down).T / 2e-4, rtol=1e-4)
+    first_step = rs.Search(starts=1, steps=1)
+    fit = rs.calibrate(START, bonds, by_scipy(TRUTH["generator"]), regime=0, search=first_step)
+    np.testing.assert_allclose(
+        fit.errors_bp, yields_bp(SWAP) - yields_bp(TRUTH["generator"]), atol=1e-5
+    )
+    steps = 1e-4 * np.eye(2)[..., None] * SWAP[None]
+    jacobian = np.array([yields_bp(SWAP + h) - yields_bp(SWAP - h) for h in steps]).T / 2e-4
+    covariance = np.sum(fit.errors_bp**2) / (20 - 2) * np.linalg.inv(jacobian.T @ jacobian)
+    np.testing.assert_allclose(fit.standard_errors, np.sqrt(np.diag(covariance)), rtol=1e-4)

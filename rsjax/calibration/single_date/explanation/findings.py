@@ -4,37 +4,47 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from rsjax.calibration.economic_sense import FROM_A_HISTORY, NEGLIGIBLE_RATE, economic_warnings
 from rsjax.calibration.parameters.free import Entry
 from rsjax.calibration.parameters.risk_order import explain_order
 from rsjax.calibration.single_date.explanation.remedies import remedy_for
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.calibration.single_date.record import Request
+from rsjax.claims.base import Claim
+from rsjax.claims.pools import PoolClaim
 from rsjax.errors import InputError
-from rsjax.model.model import market_of
+from rsjax.model.model import market_of, member
 
 MISFIT_BP = 10.0
 EXACT_MISFIT_BP = 0.1
-EXACT = ("exact", "profile")
-"""The purposes of fits that reprice every quote: by a piecewise generator, or a hazard profile."""
-
 FAR_BP = 25.0
 MOST_LISTED = 8
 MOST_COMBINATIONS = 3
 CLEAR_LIKELIHOOD_RATIO = 20.0
+KEEP_POSITIVE = (
+    "Pull the fit towards a model that you believe (--prior), or keep the rates above 0 (--bound "
+    "generator=0.02: --bound hazard=0.001:)."
+)
 
 
 def status(outcome: Outcome) -> np.ndarray:
     """Name how each search ended."""
-    causes = [np.isnan(outcome.rmse_bp), outcome.interrupted, outcome.converged]
-    return np.select(causes, ["invalid", "interrupted", "converged"], "unfinished")
+    causes = [
+        outcome.interrupted & outcome.used.any(axis=-1),
+        np.isnan(outcome.rmse_bp),
+        outcome.converged,
+    ]
+    return np.select(causes, ["interrupted", "invalid", "converged"], "unfinished")
 
 
-def misfits(outcome: Outcome, purpose: str) -> np.ndarray:
+def misfits(outcome: Outcome, request: Request) -> np.ndarray:
     """Mark the quotes that are missed by more than half their bid-ask spread, or a fixed margin."""
-    widths = np.asarray(outcome.half_spreads_bp)
+    widths = np.asarray(outcome.market.half_spreads_bp)
     margin = np.where(np.isnan(widths), MISFIT_BP, np.maximum(widths, EXACT_MISFIT_BP))
     errors = np.abs(outcome.comparison.errors_bp)
-    return np.asarray(outcome.used) & (errors > (EXACT_MISFIT_BP if purpose in EXACT else margin))
+    return np.asarray(outcome.used) & (
+        errors > (margin if request.exact == "none" else EXACT_MISFIT_BP)
+    )
 
 
 def is_far(outcome: Outcome) -> np.ndarray:
@@ -55,45 +65,71 @@ def is_far(outcome: Outcome) -> np.ndarray:
 
 def explain(
     outcome: Outcome,
+    claims: Sequence[Claim],
     entries: Sequence[Entry],
     request: Request,
-    purpose: str,
     labels: Sequence[str] | None,
+    economic: Sequence[str],
 ) -> list[str]:
     """Return the warnings about one curve's fit, the gravest first."""
     if status(outcome) == "invalid":
         return ["Not fitted: a price cannot be used, or there is none. Fit it alone to see which."]
-    names = [f"quote {i} (maturity {years:.4g})" for i, years in enumerate(outcome.maturities)]
+    if np.isnan(outcome.rmse_bp):
+        return ["Not fitted: the search was interrupted before it came to this curve."]
+    maturities = outcome.market.maturities
+    names = [f"quote {i} (maturity {years:.4g})" for i, years in enumerate(maturities)]
     if labels is not None:
         if len(labels) > len(names):
             raise InputError(f"There are {len(labels)} labels for {len(names)} quotes.")
         names[: len(labels)] = labels
-    return [
-        *_ending(outcome, request, names, purpose),
+    warnings = [
+        *_ending(outcome, claims, request, names),
+        *economic,
         *explain_order(outcome.order, outcome.model, outcome.unordered),
-        *_quotes(outcome, names, purpose),
-        *_determinacy(outcome, entries, purpose),
-        *(() if purpose == "exact" else _regime(outcome)),
-        *bounded(entries, outcome.values, outcome.at_bound & (purpose != "exact")),
+        *_quotes(outcome, names, request),
+        *_determinacy(outcome, entries, request),
     ]
+    if request.exact != "generator":  # Which has too many parameters to name.
+        parameters = outcome.parameters
+        warnings += [*_regime(outcome), *bounded(entries, parameters.values, parameters.at_bound)]
+    return warnings
+
+
+def economic_sense(
+    outcome: Outcome, claims: Sequence[Claim], entries: Sequence[Entry]
+) -> list[str]:
+    """Return the warnings about the model of one curve, or about those of curves on one chain."""
+    is_fitted = np.isfinite(outcome.rmse_bp)
+    if not is_fitted.any():
+        return []
+    models, regimes, values = member(
+        (outcome.model, outcome.regime, outcome.parameters.values), is_fitted
+    )
+    # A 0 that the user fixed, as for a switch that cannot happen, is not questioned.
+    is_small = (values < NEGLIGIBLE_RATE).any(axis=0)
+    fields = {entry.field for entry, small in zip(entries, is_small, strict=True) if small}
+    on_one_issuer = not any(isinstance(claim, PoolClaim) for claim in claims)
+    has_profile = on_one_issuer and all(c.quoted_as in ("yield", "spread") for c in claims)
+    remedy = FROM_A_HISTORY if has_profile else KEEP_POSITIVE
+    return economic_warnings(models, int(regimes[0]), fields, remedy)
 
 
 def _ending(
-    outcome: Outcome, request: Request, names: Sequence[str], purpose: str
+    outcome: Outcome, claims: Sequence[Claim], request: Request, names: Sequence[str]
 ) -> Iterator[str]:
     """Say so if the fit is not what was asked for, or is far from its quotes."""
     ending = str(status(outcome))
-    missed = np.flatnonzero(misfits(outcome, purpose))
-    if purpose == "profile" and missed.size:
-        first = missed[outcome.maturities[missed].argmin()]
+    missed = np.flatnonzero(misfits(outcome, request))
+    if request.exact == "hazard" and missed.size:
+        first = missed[outcome.market.maturities[missed].argmin()]
         yield f"No positive hazard reprices {names[first]}: {_why_missed(outcome, first)}."
-    elif purpose == "exact" and ending == "unfinished":
+    elif request.exact == "generator" and ending == "unfinished":
         yield "No exact fit was found. This is the nearest."
     else:
-        if purpose not in EXACT and is_far(outcome):
+        if request.exact == "none" and is_far(outcome):
             yield (
                 f"The fit is far from its quotes, with an RMSE of {outcome.rmse_bp:,.0f} bp. "
-                f"{remedy_for(outcome, request).advice}"
+                f"{remedy_for(outcome, claims, request).advice}"
             )
         yield from convergence(ending, int(outcome.steps))
     if outcome.influence < 0.5:
@@ -106,8 +142,8 @@ def _ending(
 def _why_missed(outcome: Outcome, quote: int) -> str:
     profile = outcome.model.hazard_profile
     assert profile is not None
-    maturity = outcome.maturities[quote]
-    if (outcome.used & (abs(outcome.maturities - maturity) < 1e-9)).sum() > 1:
+    maturity = outcome.market.maturities[quote]
+    if (outcome.used & (abs(outcome.market.maturities - maturity) < 1e-9)).sum() > 1:
         return "the quotes of its maturity share one step of the profile, and disagree"
     if profile.values[np.searchsorted(profile.times, maturity - 1e-9)] == 0:
         return "it is below what the risk-free rate and the shorter quotes already imply"
@@ -148,28 +184,28 @@ def listing(items: Iterable[object]) -> str:
     return ", ".join(texts[:MOST_LISTED]) + more
 
 
-def _quotes(outcome: Outcome, names: Sequence[str], purpose: str) -> Iterator[str]:
+def _quotes(outcome: Outcome, names: Sequence[str], request: Request) -> Iterator[str]:
     errors = outcome.comparison.errors_bp
-    marked = np.flatnonzero(misfits(outcome, purpose))
+    marked = np.flatnonzero(misfits(outcome, request))
     if marked.size:
         worst_first = marked[np.argsort(-np.abs(errors[marked]))]
         items = listing(f"{names[i]} by {errors[i]:+.1f} bp" for i in worst_first)
         remedy = "Check them, or free more parameters."
-        if purpose == "exact":
+        if request.exact == "generator":
             remedy = (
                 "Quotes of one maturity must agree, and forward spreads must lie between the "
                 "regimes' spreads, which move only if hazard is free."
             )
-        if purpose == "profile":
+        if request.exact == "hazard":
             remedy = "Check them, or leave them out."
         yield f"Quotes that do not fit: the model misses {items}. {remedy}"
-    _, prices, weights, _ = outcome.quotes
+    prices, weights = outcome.market[:2]
     if (missing := np.flatnonzero(np.isnan(prices) & (weights > 0))).size:
         items = listing(names[i] for i in missing.tolist())
         yield f"Left out for lack of a price: {items}."
 
 
-def _determinacy(outcome: Outcome, entries: Sequence[Entry], purpose: str) -> Iterator[str]:
+def _determinacy(outcome: Outcome, entries: Sequence[Entry], request: Request) -> Iterator[str]:
     count = len(entries)
     rank = int(outcome.rank)
     if _confounded(outcome, entries):
@@ -182,22 +218,26 @@ def _determinacy(outcome: Outcome, entries: Sequence[Entry], purpose: str) -> It
             f"Not all parameters are determined: {outcome.used.sum()} quotes determine only {rank} "
             f"independent combinations of the {count} free parameters."
         )
-        if purpose == "exact":
+        if request.exact == "generator":
             yield f"{summary} The rest stay near the best constant generator."
         elif outcome.strength_bp > 0:
             yield f"{summary} The prior settles the rest."
         else:
             yield f"{summary} Other values fit as well. Add a prior, or fix some."
             yield from _combinations(outcome, entries)
-    if purpose != "exact":
-        scales = np.where(outcome.at_bound, np.inf, outcome.slopes)
-        yield from loose(entries, outcome.values, outcome.standard_errors, scales)
+    if request.exact != "generator":
+        scales = np.where(outcome.parameters.at_bound, np.inf, outcome.parameters.slopes)
+        yield from loose(entries, outcome.parameters.values, outcome.standard_errors, scales)
 
 
 def _confounded(outcome: Outcome, entries: Sequence[Entry]) -> bool:
     """Tell whether a regime's hazard and loss move every quote as their product does."""
     elasticities = dict(
-        zip(entries, (outcome.jacobian * outcome.values / outcome.slopes).T, strict=True)
+        zip(
+            entries,
+            (outcome.jacobian * outcome.parameters.values / outcome.parameters.slopes).T,
+            strict=True,
+        )
     )
     pairs = [
         (column, elasticities[Entry("loss", entry.place)])
@@ -224,7 +264,7 @@ def _combinations(outcome: Outcome, entries: Sequence[Entry]) -> Iterator[str]:
         items = listing(entries[i] for i in np.sort(spare[idle]))
         yield f"Not determined, having no effect on any quote: {items}."
     for moved, offset in list(zip(spare[~idle], offsets[~idle], strict=True))[:MOST_COMBINATIONS]:
-        ratios = offset * outcome.slopes[basic] / outcome.slopes[moved]
+        ratios = offset * outcome.parameters.slopes[basic] / outcome.parameters.slopes[moved]
         main = [i for i in np.argsort(basic) if abs(offset[i]) > 0.02 * np.abs(offset).max()]
         items = listing(f"{entries[basic[i]]} by {ratios[i]:+.2g}" for i in main)
         yield f"Not determined: each unit added to {entries[moved]} is offset by moving {items}."

@@ -1,5 +1,6 @@
 """What to try after a fit that is far from its quotes. Only what can work is advised."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,10 @@ from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.calibration.single_date.bootstrap import MOST_STEPS
 from rsjax.calibration.single_date.outcome import Outcome
 from rsjax.calibration.single_date.record import Request
-from rsjax.claims.base import ChainClaim
+from rsjax.claims.base import ChainClaim, Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.model.coefficients import has_constant_generator
-from rsjax.model.model import Model, market_of
+from rsjax.model.model import Model
 from rsjax.model.rate_matrix import with_diagonal
 
 MANY_QUOTES = 12
@@ -26,17 +27,16 @@ class Remedy(NamedTuple):
     flags: str = ""
 
 
-def remedy_for(outcome: Outcome, request: Request) -> Remedy:
+def remedy_for(outcome: Outcome, claims: Sequence[Claim], request: Request) -> Remedy:
     """Return the remedy for one curve's fit, whose arrays are NumPy's."""
-    claims = outcome.quotes[0]
-    spreads = _market_spreads(outcome)
+    spreads = _market_spreads(outcome, claims)
     if spreads is not None and np.median(spreads[outcome.used]) < 0:
         return Remedy(
             "Most are below the risk-free rate, which no hazard can fit. Check their units, and "
             "the rate or the curve (--curve)."
         )
     exact = 'reprice them with exact="hazard" (--exact-hazard)'
-    can_be_exact = spreads is not None and _has_positive_forwards(outcome, spreads)
+    can_be_exact = spreads is not None and _has_positive_forwards(outcome, claims, spreads)
     missing = "volatility" if all(isinstance(claim, EquityClaim) for claim in claims) else "hazard"
     is_fixed = any(name == missing and low == high for name, low, high in request.bounds)
     if missing not in request.free and not is_fixed:
@@ -51,44 +51,43 @@ def remedy_for(outcome: Outcome, request: Request) -> Remedy:
     return Remedy(advice)
 
 
-def _market_spreads(outcome: Outcome) -> np.ndarray | None:
+def _market_spreads(outcome: Outcome, claims: Sequence[Claim]) -> np.ndarray | None:
     """Estimate each quote's credit spread, if all are bonds or swaps without options."""
     model = outcome.model
-    claims = outcome.quotes[0]
     plain = all(isinstance(one, ChainClaim) and one.quoted_as != "price" for one in claims)
-    if not (plain and model is market_of(model) and has_constant_generator(model)):
+    if not (plain and has_constant_generator(model)):
         return None
     if model.hazard_profile is not None:
         return None
     # A bond's spread is the model's at its duration, less the error. A swap's is its quote.
-    years = np.where(outcome.used, _durations(outcome), 1)
+    years = np.where(outcome.used, _durations(outcome, claims), 1)
     of_bonds = _zero_spreads(model, years)[:, outcome.regime]
     of_bonds = of_bonds - outcome.comparison.errors_bp * BASIS_POINT
-    return np.where(_are_swaps(outcome), outcome.comparison.levels, of_bonds)
+    return np.where(_are_swaps(claims), outcome.comparison.levels, of_bonds)
 
 
-def _has_positive_forwards(outcome: Outcome, spreads: np.ndarray) -> bool:
+def _has_positive_forwards(outcome: Outcome, claims: Sequence[Claim], spreads: np.ndarray) -> bool:
     """Tell whether a hazard profile can reprice the quotes, and say no in a close case.
 
     A spread s is about the mean of the forward spreads, weighted as the duration A is made up. So
     from one maturity to the next, the forward spread f satisfies f ΔA = A Δs + s ΔA.
     """
-    order = np.flatnonzero(outcome.used)[np.argsort(outcome.maturities[outcome.used])]
-    maturities = outcome.maturities[order]
-    durations = _durations(outcome)[order]
+    order = np.flatnonzero(outcome.used)[np.argsort(outcome.market.maturities[outcome.used])]
+    maturities = outcome.market.maturities[order]
+    durations = _durations(outcome, claims)[order]
     spreads = spreads[order]
     gaps = np.diff(maturities, prepend=0.0)
     if (gaps > 0).sum() > MOST_STEPS or not outcome.model.hazard[outcome.regime] > 0:
         return False
-    if _are_swaps(outcome).all():
+    if _are_swaps(claims).all():
         return _swaps_have_hazards(outcome.model, gaps, spreads)
     # The last years of a bond at par add exp(-yT) each to its duration, which is more than this.
     weights = (durations / maturities) ** 3
     costs = durations * np.diff(spreads, prepend=0.0) + np.append(0, spreads[:-1]) * gaps * weights
     # Recovery of market value can wipe out those years' payments. Otherwise default costs the loss.
     loss = outcome.model.loss.min()
-    by_market = all(getattr(one, "recovery", "market") == "market" for one in outcome.quotes[0])
-    share = 1.0 if by_market and not _are_swaps(outcome).any() else loss / 2
+    by_market = all(getattr(one, "recovery", "market") == "market" for one in claims)
+    share = 1.0 if by_market and not _are_swaps(claims).any() else loss / 2
     most = np.minimum(share * weights, 10 * loss * gaps)
     return bool(((costs >= 0) & (costs <= most)).all())
 
@@ -127,12 +126,12 @@ def _zero_spreads(model: Model, years: np.ndarray) -> np.ndarray:
     return np.log(safe / np.maximum(defaultable, 1e-300)) / years[:, None]
 
 
-def _durations(outcome: Outcome) -> np.ndarray:
+def _durations(outcome: Outcome, claims: Sequence[Claim]) -> np.ndarray:
     """Return a bond's duration, and a swap's risky annuity."""
-    prices = np.where(_are_swaps(outcome) | ~outcome.used, 1, outcome.quotes[1])
+    prices = np.where(_are_swaps(claims) | ~outcome.used, 1, outcome.market.prices)
     return np.abs(outcome.comparison.units / prices)
 
 
-def _are_swaps(outcome: Outcome) -> np.ndarray:
-    kinds = [np.full(one.batch_shape, one.quoted_as == "spread") for one in outcome.quotes[0]]
+def _are_swaps(claims: Sequence[Claim]) -> np.ndarray:
+    kinds = [np.full(one.batch_shape, one.quoted_as == "spread") for one in claims]
     return np.concatenate([kind.ravel() for kind in kinds])
