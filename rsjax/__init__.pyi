@@ -87,6 +87,7 @@ from .risk.embedded_options import effective_convexity as effective_convexity
 from .risk.embedded_options import effective_duration as effective_duration
 from .risk.embedded_options import oas as oas
 from .risk.embedded_options import option_value as option_value
+from .risk.forecast import forecast as forecast
 from .risk.hedge import hedge as hedge
 from .risk.implied_volatility import implied_volatility as implied_volatility
 from .risk.measures import historical_generator as historical_generator

@@ -52,7 +52,8 @@ class Commands(click.Group):
 @click.group(
     cls=Commands,
     commands=[
-        module.command for module in (calibrate, inspect, panel, portfolio, price, risk, simulate)
+        *(each.command for each in (calibrate, inspect, panel, portfolio, price, risk, simulate)),
+        panel.forecast_command,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from rsjax.extras import require
 from rsjax.plots.canvas import GREY, INK, Target, canvas
-from rsjax.plots.regimes import regime_colours, regime_labels
+from rsjax.plots.regimes import regime_colours, regime_key
 
 PATHS_DRAWN = 12
 
@@ -46,15 +46,13 @@ def plot_paths(
             )
         alive = default_times[:, None] > times
         shares = [((regimes == regime) & alive).mean(axis=0) for regime in range(len(names))]
-        axes["shares"].stackplot(
-            times,
-            100 * np.array([*shares, 1 - alive.mean(axis=0)]),
-            colors=[*colours, INK],
-            labels=[*regime_labels(names), "Defaulted"],
-            alpha=0.85,
+        *_, defaulted = axes["shares"].stackplot(
+            times, 100 * np.array([*shares, 1 - alive.mean(axis=0)]), colors=[*colours, INK]
         )
+        defaulted.set_label("Defaulted")
+        regime_key(axes["shares"], names, [defaulted])
         axes["shares"].set(title="Share of all paths, %", xlabel="Years", ylim=(0, 100))
         axes["shares"].set_xlim(times[0], times[-1])
-        for panel in axes.values():
-            panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        for name in series:
+            axes[name].legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return axes[rows[0][0]]

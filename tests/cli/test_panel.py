@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from support import PAPER
 
 import rsjax as rs
@@ -56,3 +57,32 @@ def test_the_crisis_of_2008_is_in_the_worst_regime(run, market_data):
     assert report["rmse_bp"] <= 43
     crisis = [date["regime"] for date in report["dates"] if "2008-10" <= date["date"] < "2009-05"]
     assert crisis == [2] * 7
+
+
+@pytest.mark.thorough
+def test_a_ladder_needs_no_model_and_its_files_give_the_same_forecast(run):
+    line = "panel corporate_2007-2016.csv --curve treasury_2007-2016.csv --ladder 9 --forecast 1Y"
+    report = run(f"{line} --out q.toml --out-historical p.toml --plot history.svg --json").json
+    assert report["rmse_bp"] < 28
+    assert report["hazard"][-1] == pytest.approx(report["ladder"]["high"])
+    assert "Hazard rate, % a year" in Path("history.svg").read_text()
+    again = run("forecast q.toml --historical p.toml --horizons 1Y --json").json
+    np.testing.assert_allclose(again["quantiles"], report["forecast"]["quantiles"])
+    np.testing.assert_allclose(again["probabilities"], report["forecast"]["probabilities"])
+    assert len(run(line).stdout.splitlines()) < 100
+
+
+def test_a_forecast_is_reported_and_written(run):
+    model = rs.ladder(4, low=0.01, high=0.15, up=0.2, down=0.1, loss=0.6)
+    past = rs.ladder(4, 1, 1, up=0.3, down=0.7)
+    rs.save_model("q.toml", model, regime=2)
+    rs.save_model("p.toml", past)
+    line = "forecast q.toml --horizons 0,6M,4"
+    report = run(f"{line} --historical p.toml --out forecast.csv").stdout
+    assert "Historical forecast of the 5-year zero spread, bp" in report
+    with Path("forecast.csv").open() as file:
+        written = [float(row["probability_3"]) for row in csv.DictReader(file)]
+    expected = [expm(years * past.generator)[2, 3] for years in (0, 0.5, 4)]
+    np.testing.assert_allclose(written, expected, atol=1e-9)
+    assert "risk-neutral" in run(line).stderr
+    assert "--horizons has" in run("forecast q.toml --horizons soon", status=2).stderr

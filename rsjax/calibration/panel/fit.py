@@ -1,35 +1,24 @@
 """The result of a panel calibration."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+import textwrap
 from statistics import NormalDist
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rsjax import checks
-from rsjax.calibration.optimize.search import Search
-from rsjax.calibration.panel.likelihood import Likelihood
-from rsjax.calibration.panel.maximum import Maximum, evaluator
-from rsjax.calibration.panel.standard_errors import autocorrelation, coordinate_errors
-from rsjax.calibration.parameters.risk_order import explain_order
-from rsjax.calibration.parameters.space import ParameterSpace
-from rsjax.calibration.single_date.explanation import findings
-from rsjax.calibration.stacks import on_host
+from rsjax.calibration.panel.premia import Premia
+from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
-from rsjax.display import Table, html_table, spread_out
+from rsjax.display import WIDTH, Table, html_table, spread_out, text_table
 from rsjax.errors import InputError
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 from rsjax.model.regimes import regime_names
 from rsjax.plots.histories import plot_history
 from rsjax.risk.dynamics import dynamics
-
-FEWEST_DATES = 3
-PERSISTENT = 0.3
+from rsjax.risk.forecast import LEVELS, Forecast, forecast
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +54,11 @@ class PanelFit:
         warnings: What a reader of this fit should know, in plain words.
         times: The dates, in years, as they were given.
         outliers: Which quotes are far from those of like dates, whether or not they were left out.
+        ladder: A ladder's `low`, `high`, `up`, `down`, `historical_up` and `historical_down`, or
+            None if the regimes were free. Their standard errors are among the parameters'.
+        doubts: Those of the warnings that say where the fit makes no economic sense.
+        premia: The premium D of zero bonds with the quotes' `maturities`: its `values` and
+            `standard_errors` in each regime, and its `mean` over the dates.
 
     Examples:
         Four years of monthly prices, with a switch each year and 5 bp of noise in each yield:
@@ -111,6 +105,10 @@ class PanelFit:
     outliers: Any
     _units: Float[np.ndarray, " p"]
     _limits: Float[np.ndarray, "2 p"]
+    ladder: dict[str, float] | None
+    doubts: list[str]
+    premia: Premia
+    _of_swaps: bool
 
     @property
     def converged(self) -> bool:
@@ -126,6 +124,37 @@ class PanelFit:
         priced = off_diagonal(np.asarray(self.model.generator))
         seen = off_diagonal(self.historical)
         return np.divide(priced, seen, out=np.where(priced > 0, np.inf, 1.0), where=seen > 0) - 1
+
+    @property
+    def hazard(self) -> Float[np.ndarray, " dates"]:
+        """The hazard rate's path: its mean on each date, by the smoothed probabilities."""
+        return self.smoothed @ np.asarray(self.model.hazard)
+
+    def forecast(
+        self,
+        times: Numbers,
+        *,
+        regime: int | str | Numbers | None = None,
+        maturity: Numbers | None = None,
+        spread: str | None = None,
+        levels: Numbers = LEVELS,
+    ) -> Forecast:
+        """Forecast the regime and a spread, `times` years after the last date, as `forecast` does.
+
+        The regime moves by the historical generator. By default it starts from the last date's
+        probabilities, and the spread is of the kind quoted, at the maturity nearest to five years.
+        The quantiles allow neither for the quotes' noise nor for errors in the parameters.
+        """
+        quoted = self.premia.maturities[self.premia.benchmark]
+        return forecast(
+            self.model,
+            times,
+            historical=self.historical,
+            regime=self.filtered[-1] if regime is None else regime,
+            maturity=quoted if maturity is None else maturity,
+            spread=spread or ("cds" if self._of_swaps else "zero"),
+            levels=levels,
+        )
 
     def premium(self, claim: Claim) -> Float[Array, "*claims n"]:
         """Return the paper's D: what a claim earns a year for bearing the risk of a switch."""
@@ -146,28 +175,35 @@ class PanelFit:
     def table(self) -> Table:
         """Return columns for a data frame, with a row for each date."""
         names = regime_names(self.model)
-        odds = spread_out("filtered", self.filtered, names)
-        odds |= spread_out("smoothed", self.smoothed, names)
-        return {"time": self.times, "regime": self.regimes} | odds
+        table = {"time": self.times, "regime": self.regimes}
+        table |= spread_out("filtered", self.filtered, names)
+        table |= spread_out("smoothed", self.smoothed, names)
+        return table | {"hazard": self.hazard}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the mean quote through time, over each date's likeliest regime.
+        """Draw the mean quote through time, with each date's regime or the hazard rate's path.
 
         It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
         """
         market = _mean_by_date(self.quotes)
         lines = ("Mean quote", market, market + _mean_by_date(self.errors_bp) / 1e4)
         title = f"Fit to {len(market):,} dates: RMSE {self.rmse_bp:.2f} bp"
-        return plot_history(ax, title, self.times, self.smoothed, regime_names(self.model), lines)
+        regimes = (self.smoothed, regime_names(self.model), np.asarray(self.model.hazard))
+        return plot_history(ax, title, self.times, *regimes, lines)
 
     def __str__(self) -> str:
-        return f"{self!r}\n{self.model}"
+        doubts = "".join(f"{textwrap.fill(doubt, WIDTH)}\n" for doubt in self.doubts)
+        body = text_table("Ladder", self._estimates) if self.ladder else self.model
+        return f"{self!r}\n{doubts}{body}"
 
     def _repr_html_(self) -> str:
-        estimates = {"value": self.values, "standard_error": self.standard_errors}
-        return html_table(
-            repr(self), {"name": np.array(self.parameters)} | estimates, self.warnings
-        )
+        others = [line for line in self.warnings if line not in self.doubts]
+        return html_table(" ".join([repr(self), *self.doubts]), self._estimates, others)
+
+    @property
+    def _estimates(self) -> Table:
+        names = np.array(self.parameters)
+        return {"name": names, "value": self.values, "standard_error": self.standard_errors}
 
     def __repr__(self) -> str:
         return (
@@ -180,99 +216,3 @@ def _mean_by_date(groups: Any) -> np.ndarray:
     parts = groups if isinstance(groups, tuple) else (groups,)
     quotes = np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
     return np.ma.masked_invalid(quotes).mean(axis=1).filled(np.nan)
-
-
-def summarise(
-    found: Maximum, search: Search, times: np.ndarray, outliers: np.ndarray, notes: Sequence[str]
-) -> PanelFit:
-    """Describe the best point. `notes` are the warnings about the outliers."""
-    likelihood, best, status, steps, unordered = found
-    model, historical, values, units, limits, box = on_host(_read(likelihood, best.point))
-    observations = best.details
-    weights = np.asarray(likelihood.weights)
-    regimes = observations.smoothed.argmax(axis=1)
-    used = weights > 0
-    prices, levels, _, errors = (
-        part[np.arange(len(regimes)), regimes] for part in observations.comparison
-    )
-    levels, errors = np.where(np.isnan(likelihood.quotes.prices), np.nan, [levels, errors])
-
-    persistence = autocorrelation(np.where(used, errors, 0))
-    standard_errors = coordinate_errors(best, box, evaluator(likelihood, search), persistence)
-    # The delta method: a value is unit × sinh(coordinate), whose slope is √(value² + unit²).
-    slopes = np.hypot(values, units)
-    at_bound = (best.point <= box[0]) | (best.point >= box[1])
-    standard_errors *= slopes
-    names = (
-        *map(str, likelihood.pricing.entries),
-        *(str(entry._replace(field="historical")) for entry in likelihood.chain.entries),
-        "noise_bp",
-    )
-    undetermined = np.array(names)[np.isinf(standard_errors)]
-    # The objective leaves out each Gaussian density's constant, √(weight / 2π).
-    log_likelihood = float(np.log(weights[used] / (2 * np.pi)).sum() / 2 - best.value)
-    return PanelFit(
-        model=jax.tree.map(checks.as_array, model),
-        historical=historical,
-        filtered=observations.filtered,
-        smoothed=observations.smoothed,
-        regimes=regimes,
-        prices=likelihood.layout.restore(prices),
-        quotes=likelihood.layout.restore(levels),
-        errors_bp=likelihood.layout.restore(errors),
-        rmse_bp=float(np.sqrt(np.mean(errors[used] ** 2))),
-        noise_bp=float(values[-1]),
-        log_likelihood=log_likelihood,
-        bic=float(len(names) * np.log(used.sum()) - 2 * log_likelihood),
-        status=status,
-        parameters=names,
-        values=values,
-        standard_errors=standard_errors,
-        warnings=[
-            *findings.convergence(status, steps),
-            *notes,
-            *explain_order(on_host(likelihood.order), model, unordered),
-            *_cautions(observations.smoothed, persistence, undetermined),
-            *findings.loose(names, values, standard_errors, np.where(at_bound, np.inf, slopes)),
-            *findings.bounded(names, values, at_bound),
-        ],
-        times=times,
-        outliers=likelihood.layout.restore(outliers),
-        _units=units,
-        _limits=limits,
-    )
-
-
-@jax.jit
-def _read(likelihood: Likelihood, point: Array) -> tuple[Any, ...]:
-    """Return the models at a point, and each parameter's value, unit, limits and box."""
-    pricing, historical, log_noise = likelihood.parts(point)
-    spaces = (likelihood.pricing, likelihood.chain)
-    box = jnp.stack(likelihood.box)
-    noise = jnp.exp(log_noise)
-    return (
-        likelihood.pricing.model_at(pricing),
-        likelihood.chain.model_at(historical).generator_at(),
-        jnp.hstack([*map(ParameterSpace.values, spaces, (pricing, historical)), noise]),
-        jnp.hstack([*(space.unit for space in spaces), 1e-6 * noise]),  # In effect, a logarithm.
-        jnp.hstack([*(space.limits for space in spaces), jnp.exp(box[:, -1:])]),
-        box,
-    )
-
-
-def _cautions(smoothed: np.ndarray, persistence: float, undetermined: np.ndarray) -> Iterator[str]:
-    for regime in np.flatnonzero(smoothed.sum(axis=0) < FEWEST_DATES):
-        yield (
-            f"Regime {regime} holds on about {smoothed[:, regime].sum():.0f} dates only, so little "
-            "is known of it. Try fewer regimes."
-        )
-    if smoothed.max(axis=1).mean() < 0.8:
-        yield "The quotes do not tell the regimes apart on many dates. Try fewer regimes."
-    if undetermined.size:
-        yield f"Not determined by this history: {findings.listing(undetermined)}."
-    if persistence > PERSISTENT:
-        yield (
-            f"Errors persist from date to date (correlation {persistence:.2f}), where the model "
-            "takes them as independent. Standard errors allow for that, but the regime "
-            "probabilities are too sharp and the BIC favours too many regimes."
-        )

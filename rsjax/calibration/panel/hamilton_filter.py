@@ -26,13 +26,14 @@ class Posterior(NamedTuple):
         log_likelihood: Of all the observations.
         filtered: Each regime's probability, given the observations so far.
         smoothed: The same, given all of them.
-        odds: The probability, given all of them, of each move into a date, over its prior one.
+        transition_ratios: The probability, given all of them, of each transition into a date,
+            divided by its entry in the transition matrix.
     """
 
     log_likelihood: Float[Array, " starts"]
     filtered: ByRegime
     smoothed: ByRegime
-    odds: Transitions
+    transition_ratios: Transitions
 
 
 def run_filter(
@@ -45,16 +46,17 @@ def run_filter(
     # Each date's densities are scaled to a largest of 1, so that they do not all underflow.
     peaks = lax.stop_gradient(log_densities.max(axis=1, keepdims=True))
 
-    def observe(belief: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def observe(previous: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         densities, transition = date
-        joint = (belief[:, None] * transition).sum(axis=0) * densities
+        joint = (previous[:, None] * transition).sum(axis=0) * densities
         evidence = joint.sum(axis=0, keepdims=True)
         return joint / evidence, (joint / evidence, evidence)
 
+    # A jump that the chain all but rules out must not leave a date with no evidence at all.
+    transitions = transitions + jnp.finfo(transitions.dtype).tiny ** 0.5
     uniform = jnp.full_like(log_densities[0], 1 / log_densities.shape[1])
     dates = (jnp.exp(log_densities - peaks), transitions)
-    by_date = lax.scan(observe, uniform, dates)[1]
-    filtered, evidence = by_date
+    _, (filtered, evidence) = lax.scan(observe, uniform, dates)
     return (jnp.log(evidence) + peaks).sum(axis=(0, 1)), filtered
 
 
@@ -64,8 +66,8 @@ def posterior(log_densities: ByRegime, transitions: Transitions) -> Posterior:
     The log-likelihood's derivative in the logarithm of a factor is the probability that the
     hidden path uses that factor, because the likelihood is a sum over paths of products of factors.
     So reverse mode is the backward pass. The derivative in log f[j] is regime j's smoothed
-    probability, and that in P[i, j] is the probability of the move, over P[i, j].
+    probability, and that in P[i, j] is the probability of the transition, over P[i, j].
     """
     likelihood, pull_back, filtered = jax.vjp(run_filter, log_densities, transitions, has_aux=True)
-    smoothed, odds = pull_back(jnp.ones_like(likelihood))
-    return Posterior(likelihood, filtered, jnp.clip(smoothed, 0, 1), odds)
+    smoothed, ratios = pull_back(jnp.ones_like(likelihood))
+    return Posterior(likelihood, filtered, jnp.clip(smoothed, 0, 1), ratios)

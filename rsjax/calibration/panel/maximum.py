@@ -5,14 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.calibration.optimize.objective import Expansion, is_stationary
 from rsjax.calibration.optimize.search import MARQUARDT, Progress, Search, descend
 from rsjax.calibration.panel.likelihood import Likelihood
-from rsjax.calibration.parameters import ordering
 from rsjax.calibration.parameters.risk_order import PENALTIES, Unordered, is_in_order
 from rsjax.calibration.stacks import on_host, stack
 from rsjax.errors import InputError
@@ -20,12 +18,19 @@ from rsjax.model.model import Model, member
 
 
 class Maximum(NamedTuple):
-    """The best point found. `likelihood` has the penalty that kept its regimes in order."""
+    """The best point found.
+
+    Attributes:
+        likelihood: With the penalty that kept the regimes in order, if one was needed.
+        ends: The best point of every start, the winner's among them.
+        unordered: How the fit would have been without that penalty.
+    """
 
     likelihood: Likelihood
     best: Expansion
     status: str
     steps: int
+    ends: Expansion
     unordered: Unordered | None = None
 
 
@@ -42,7 +47,7 @@ def maximise(
         return found
     first = found
     risks = order.risks_bp(_model_at(first))
-    points = np.array([_relabelled(likelihood, point) for point in starting_points])
+    points = np.array([likelihood.relabelled(point) for point in starting_points])
     for penalty in PENALTIES[1:]:
         shortfalls = order.shortfalls_bp(_model_at(found))
         if found.status == "interrupted" or is_in_order(shortfalls):
@@ -54,15 +59,26 @@ def maximise(
     return found._replace(unordered=unordered)
 
 
-def evaluator(likelihood: Likelihood, search: Search) -> Callable[[np.ndarray], Expansion]:
-    """Return a function that expands any number of points with what the search has compiled."""
+def evaluator(
+    likelihood: Likelihood, search: Search, steps: int = 1
+) -> Callable[[np.ndarray], Expansion]:
+    """Return a function that expands any number of points, with the search's compiled program.
+
+    The first step only evaluates a point. Given more steps, each point moves towards a maximum.
+    """
     stacked = stack(likelihood, (), (1,))
+
+    def advance(group: np.ndarray) -> Expansion:
+        state, interrupted = descend(stacked, group, MARQUARDT, steps)
+        if interrupted:
+            raise KeyboardInterrupt
+        return on_host(state.best)
 
     def evaluate(points: Float[np.ndarray, "k p"]) -> Expansion:
         count = -(-len(points) // search.starts)
         groups = np.resize(points, (count, 1, search.starts, points.shape[1]))
-        parts = [descend(stacked, group, MARQUARDT, steps=1)[0].best for group in groups]
-        return jax.tree.map(lambda *leaves: np.hstack(leaves)[0, : len(points)], *on_host(parts))
+        parts = map(advance, groups)
+        return jax.tree.map(lambda *leaves: np.hstack(leaves)[0, : len(points)], *parts)
 
     return evaluate
 
@@ -81,14 +97,15 @@ def _search(
     if not np.isfinite(best.value):
         raise InputError("No start gave finite errors. Check that the model prices these claims.")
     stationary = _is_stationary(likelihood, best)
-    point = np.asarray(_relabelled(likelihood, best.point))
+    point = likelihood.relabelled(best.point)
     ordered = member(evaluator(likelihood, search)(point[None]), 0)
     best = ordered if abs(ordered.value - best.value) <= likelihood.resolution(best.value) else best
-    # A start is stopped once its equal has stalled, but may still win by rounding.
+    # Of two starts at the same maximum, the one that has not stalled may lead by rounding.
     tied = np.asarray(state.best.value) <= best.value + likelihood.resolution(best.value)
     converged = (tied & np.asarray(state.stalled)).any() and stationary
     status = "interrupted" if interrupted else "converged" if converged else "unfinished"
-    return Maximum(likelihood, best, status, int(np.asarray(state.steps)[0]))
+    ends = member(on_host(state.best._replace(details=None)), 0)
+    return Maximum(likelihood, best, status, int(np.asarray(state.steps)[0]), ends)
 
 
 def _leader(best: Expansion) -> Expansion:
@@ -115,14 +132,3 @@ def _pricing_model(likelihood: Likelihood, point: Array) -> Model:
 @jax.jit
 def _is_stationary(likelihood: Likelihood, best: Expansion) -> Array:
     return is_stationary(likelihood, member(best, None))[0]
-
-
-@jax.jit
-def _relabelled(likelihood: Likelihood, point: Array) -> Array:
-    """Return the point with named regimes ranked as in the start, and others from best to worst."""
-    pricing, historical, log_noise = likelihood.parts(point)
-    wanted, found = ordering.severities(likelihood.pricing, likelihood.order, pricing)
-    source = jnp.argsort(found) if likelihood.order is None else ordering.sources(wanted, found)
-    pricing, source = ordering.relabel(likelihood.pricing, pricing, source)
-    historical = ordering.relabel(likelihood.chain, historical, source)[0]
-    return jnp.concatenate([pricing, historical, log_noise[None]])

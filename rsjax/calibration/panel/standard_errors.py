@@ -6,6 +6,7 @@ has the sandwich H⁻¹ Ω H⁻¹. When the model is right Ω = H, which leaves 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,22 +14,44 @@ from jaxtyping import Float
 from rsjax.calibration.optimize.objective import Expansion
 
 
+class Uncertainty(NamedTuple):
+    """Two estimates of the coordinates' covariance, and the directions that they leave out.
+
+    Attributes:
+        covariance: The inverse of the observed information.
+        sandwich: Newey and West's, which holds even if errors are correlated over quotes and dates.
+        flat: Orthonormal columns, along which the likelihood does not change.
+        shifts: Rows that lead towards other maxima, by what counts as one standard deviation.
+    """
+
+    covariance: Float[np.ndarray, "p p"]
+    sandwich: Float[np.ndarray, "p p"]
+    flat: Float[np.ndarray, "p directions"]
+    shifts: Float[np.ndarray, "rivals p"]
+
+    def errors(self, slopes: Float[np.ndarray, "*functions p"]) -> Float[np.ndarray, "*functions"]:
+        """Return the standard errors of functions with these gradients, by the largest estimate.
+
+        That of a function which changes along a flat direction is infinite.
+        """
+        variances = [(slopes @ each * slopes).sum(-1) for each in (self.covariance, self.sandwich)]
+        variances.append(((slopes @ self.shifts.T) ** 2).max(-1, initial=0))
+        undetermined = ((slopes @ self.flat) ** 2).sum(-1) > 1e-3 * (slopes**2).sum(-1)
+        return np.where(undetermined, np.inf, np.sqrt(np.max(variances, axis=0).clip(0)))
+
+
 def autocorrelation(errors: Float[np.ndarray, "dates q"]) -> float:
     """Return the correlation of errors with those of the date before."""
     return float((errors[1:] * errors[:-1]).sum() / max((errors**2).sum(), 1e-6))
 
 
-def coordinate_errors(
+def uncertainty_at(
     best: Expansion,
     box: Float[np.ndarray, "2 p"],
     evaluate: Callable[[np.ndarray], Expansion],
     persistence: float,
-) -> Float[np.ndarray, " p"]:
-    """Return the coordinates' standard errors: infinite where the likelihood is flat.
-
-    Each is the larger of that from the observed information and that from Newey and West's
-    sandwich, which still holds when errors are correlated across quotes and dates.
-    """
+) -> Uncertainty:
+    """Return the uncertainty of the coordinates at a maximum."""
     hessian = _hessian(np.asarray(best.point), box, evaluate)
     # On a bound the likelihood falls off like an exponential density, with 95 % within 3 / slope.
     at_bound = (best.point <= box[0]) | (best.point >= box[1])
@@ -36,12 +59,11 @@ def coordinate_errors(
     hessian += np.diag(np.where(at_bound, best.gradient * 1.96 / 3, 0) ** 2)
     eigenvalues, directions = np.linalg.eigh(hessian)
     rounding = np.finfo(best.point.dtype).eps ** (2 / 3) * np.abs(best.curvature).max()
-    seen = eigenvalues > rounding
+    curved = eigenvalues > rounding
     # H⁻¹, in the directions in which the likelihood is curved.
-    covariance = directions[:, seen] / eigenvalues[seen] @ directions[:, seen].T
+    covariance = directions[:, curved] / eigenvalues[curved] @ directions[:, curved].T
     sandwich = covariance @ _long_run_covariance(best.details.scores, persistence) @ covariance
-    errors = np.sqrt(np.maximum(np.diag(covariance), np.diag(sandwich)))
-    return np.where((directions[:, ~seen] ** 2).sum(axis=1) > 1e-3, np.inf, errors)
+    return Uncertainty(covariance, sandwich, directions[:, ~curved], np.zeros((0, len(hessian))))
 
 
 def _hessian(

@@ -1,25 +1,21 @@
 """Starting points for a panel, with hazards drawn from the spreads that its history shows."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rsjax.calibration.optimize.objective import Expansion
 from rsjax.calibration.optimize.search import Search
 from rsjax.calibration.panel.likelihood import Likelihood
+from rsjax.calibration.panel.maximum import evaluator
 from rsjax.calibration.quotes.comparison import BASIS_POINT
 from rsjax.model.fields import FIELDS
 
 
-def market_spreads(
-    likelihood: Likelihood, evaluate: Callable[[np.ndarray], Expansion]
-) -> Float[np.ndarray, "dates q"]:
+def market_spreads(likelihood: Likelihood, search: Search) -> Float[np.ndarray, "dates q"]:
     """Return the quotes less a model's without default risk, in basis points."""
-    comparison = evaluate(np.asarray(_riskless(likelihood))[None]).details.comparison
-    return -comparison.errors_bp[0, :, 0]
+    riskless, point = likelihood.without_default()
+    return -evaluator(riskless, search)(point[None]).details.comparison.errors_bp[0, :, 0]
 
 
 def panel_starts(
@@ -38,14 +34,6 @@ def panel_starts(
     noise_bp = max(float(spreads_bp.std()) / 2, 1.0)
     draws = rng.random((search.starts, len(likelihood.pricing.entries)))
     return np.asarray(_starting_points(likelihood, spreads, noise_bp, draws))
-
-
-@jax.jit
-def _riskless(likelihood: Likelihood) -> Float[Array, " p"]:
-    """Return a point without default risk, whose errors are the market's credit spreads."""
-    space = likelihood.pricing
-    pricing = jnp.where(space.in_field("hazard"), space.box[0], space.origin)
-    return jnp.concatenate([pricing, likelihood.chain.origin, likelihood.box[1][-1:]])
 
 
 @jax.jit

@@ -90,7 +90,7 @@ def report_fit(
         ),
         model_report.generator_table(market_of(model)),
         model_report.shock_table(model),
-        model_report.profile_table(market_of(model)),
+        model_report.profile_table(market_of(model), regime),
         model_report.parameter_table(fit.parameters, fit.values, fit.standard_errors, before),
         layout.bullets("What to know", fitted.other_warnings),
         layout.conventions(used),

@@ -118,6 +118,18 @@ def test_bad_prices_are_named_and_can_be_left_out():
     assert (np.abs(dropped.values - VALUES) < 3 * dropped.standard_errors).all()
 
 
+def test_a_riskless_regime_that_is_never_left_is_doubted_first():
+    fields = {**TRUTH, "rate": 0, "generator": [[0.0, 0.0], [0.5, -0.5]], "hazard": [0.0, 0.04]}
+    prices = expm_prices({name: np.array(value) for name, value in fields.items()}, MATURITIES).T
+    prices = prices[np.repeat([1, 0], 120)] * np.exp(-RATES * MATURITIES)
+    panel = fit(prices)
+    for finding in ("hazard rate is 0", "chain never leaves regime 0", "history never leaves"):
+        assert finding in " ".join(panel.doubts)
+    assert panel.doubts[-1].endswith("ladder=9 (--ladder 9).")
+    assert panel.warnings[: len(panel.doubts)] == panel.doubts
+    assert str(panel).splitlines()[1].startswith("Today's hazard rate is 0")
+
+
 def test_dates_serve_as_times():
     days = [datetime.date(2000, 1, 1) + datetime.timedelta(30 * i) for i in range(240)]
     prices = simulate(2)[1]
@@ -137,6 +149,7 @@ def test_an_interrupt_keeps_the_best_panel_so_far():
     assert panel.rmse_bp < 2 * NOISE_BP
 
 
+@pytest.mark.thorough
 def test_one_regime_gives_the_mean_spread_and_a_worse_bic():
     prices = simulate(0)[1]
     panel, spreads = fit(prices, regimes=1), -np.log(prices) / MATURITIES - RATES
@@ -152,6 +165,7 @@ def test_another_number_of_regimes_spans_the_same_values():
     )
 
 
+@pytest.mark.thorough
 def test_the_crisis_of_2008_is_the_worst_of_three_regimes(months):
     history = [months(month) for month in range(395)]
     curves = rs.Curve(history[0].tenors, np.array([month.curve.zero_rates for month in history]))
