@@ -199,8 +199,12 @@ def _rows(
 
 def _pool_unit_exposures(pool: Any, claim: Claim, method: Any, at: Array, weights: Array) -> Rows:
     slopes = pool_slopes(pool, claim, method, at, weights)
-    for name in ("hazard", "loss"):
-        if getattr(pool, name) is not None:
+    for name, own in (
+        ("hazard", pool.hazard),
+        ("loss", pool.loss),
+        ("hazard_profile", pool.profile),
+    ):
+        if own is not None:
             slopes[name] = slopes[name].sum(axis=-2)
     kept = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", "theta")
     return {name: slopes[name] for name in kept if slopes[name] is not None} | {

@@ -14,6 +14,7 @@ from rsjax.errors import InputError
 from rsjax.io.known_columns import QUOTES
 from rsjax.io.layout import BOOK_ROLES, load_layout
 from rsjax.io.settings import ReadSettings
+from rsjax.text.dates import parse_tenor
 from rsjax.text.numbers import SCALES, parse_number
 
 Decorator = Callable[[Callable[..., Any]], Any]
@@ -68,6 +69,10 @@ proxy = click.option(
     help="Give an issuer that the model lacks the median curve of its group in this column.",
 )
 book = together(at_market, group, proxy)
+out_totals = together(
+    file("--out-issuers", help="Write a row for each issuer of a market."),
+    file("--out-groups", help="Write a row for each --group."),
+)
 
 
 class ReadingOption(click.Option):
@@ -210,6 +215,19 @@ class Rate(click.ParamType):
                 f"{value} is not from 0 to {self.most:g}. Write 0.01, 1% or 100bp.", param, ctx
             )
         return rate
+
+
+class Tenors(click.ParamType):
+    """A list of tenors or years, such as 6M,2Y,10, as increasing years."""
+
+    name = "tenors"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        cells = [cell.strip() for cell in str(value).split(",")]
+        years = [parse_tenor(f"{cell}Y" if cell[-1:].isdigit() else cell) or 0 for cell in cells]
+        if not all(0 < time <= 200 for time in years):
+            self.fail(f"{value} is not a list of tenors up to 200Y. Write 2Y,5Y,10Y.", param, ctx)
+        return sorted(set(years))
 
 
 rate_factor = together(

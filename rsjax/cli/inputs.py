@@ -10,11 +10,11 @@ import numpy as np
 
 from rsjax.calibration.single_date.record import Record
 from rsjax.errors import warn
-from rsjax.io.instruments.book import Book, is_option, is_swap, note_recovery, parse_book
+from rsjax.io.instruments.book import Book, is_option, is_swap, parse_book, unused_recovery
 from rsjax.io.model_file import load_fit
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
-from rsjax.model.model import Model, market_of
+from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import (
     is_certain,
@@ -26,7 +26,7 @@ from rsjax.model.regimes import (
 )
 from rsjax.workflows.books import HeldBook, hold
 from rsjax.workflows.inputs import note_rate_factor, with_rate_factor
-from rsjax.workflows.pools import check_book, with_issuers
+from rsjax.workflows.pools import with_issuers
 
 
 @dataclass(frozen=True)
@@ -105,44 +105,39 @@ def on_pool(
     return replace(market, model=pool, conventions=used)
 
 
-def read_book(path: Path, market: Valuation, settings: ReadSettings) -> tuple[Valuation, Book]:
-    """Read instruments on the market's date, or on their own if it has none."""
-    book = parse_book(path, replace(settings, date=market.date), one_model=True)
-    note_recovery(book, np.asarray(market_of(market.model).loss))
-    book.reading.warn()
-    check_book(market.model, book)
-    note_rate_factor(market.model, book)
-    return replace(market, date=market.date or book.date), book
-
-
 def read_holdings(
     path: Path,
     market: Valuation,
     settings: ReadSettings,
     *,
     at_market: bool = False,
-    group: str | None = None,
-    proxy: str | None = None,
+    **headers: Any,
 ) -> tuple[Valuation, HeldBook]:
-    """Read a book on the market's date, or on its own if that has none, and hold it there.
+    """Read a book and hold it in the market. The keywords are the flags, as `hold` takes them."""
+    market, book = read_book(path, market, settings, at_market=at_market)
+    return hold_book(book, market, at_market=at_market, **headers)
 
-    The keywords are the flags. The market that is returned has the date, and any proxies.
-    """
+
+def read_book(
+    path: Path, market: Valuation, settings: ReadSettings, *, at_market: bool = False
+) -> tuple[Valuation, Book]:
+    """Read instruments on the market's date, or on their own if it has none."""
     is_market = isinstance(market.model, Portfolio)
     settings = replace(settings, date=market.date)
     book = parse_book(
         path, settings, one_model=not is_market, by_issuer=is_market, at_market=at_market
     )
-    book.reading.refuse_doubts()
-    try:
-        held = hold(
-            book, market.model, market.probabilities, at_market=at_market, group=group, proxy=proxy
-        )
-        note_recovery(book, held.losses)
-    finally:
-        book.reading.warn()  # A warning may explain an error.
+    book.reading.warn()
     note_rate_factor(market.model, book)
-    return replace(market, model=held.model, date=market.date or book.date), held
+    return replace(market, date=market.date or book.date), book
+
+
+def hold_book(book: Book, market: Valuation, **flags: Any) -> tuple[Valuation, HeldBook]:
+    """Return the market with any proxies, and the book's holdings in it."""
+    held = hold(book, market.model, market.probabilities, **flags)
+    if doubt := unused_recovery(book, held.losses):
+        warn(f"{book.reading.source}: {doubt}")
+    return replace(market, model=held.model), held
 
 
 def swap_terms(book: Book, upfronts: np.ndarray) -> dict[str, Any]:

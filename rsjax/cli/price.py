@@ -21,7 +21,9 @@ from rsjax.io.tables.writing import table_format
 @flags.regime
 @flags.rate_factor
 @flags.pool
+@flags.book
 @flags.file("--out", help="Write the prices to .csv, .tsv, .json or .parquet.")
+@flags.out_totals
 @flags.file("--plot", help="Draw the smile of the European options.")
 @flags.as_json
 @flags.file("--scenarios", help="Price under each row's changes to the model, such as hazard_0.")
@@ -63,7 +65,12 @@ def command(
     regime: str | None,
     issuers: Path | None,
     size: int | None,
+    at_market: bool,
+    group: str | None,
+    proxy: str | None,
     out: Path | None,
+    out_issuers: Path | None,
+    out_groups: Path | None,
     plot: Path | None,
     as_json: bool,
     scenarios: Path | None,
@@ -77,22 +84,32 @@ def command(
 ) -> None:
     """Price bonds, default swaps, tranches and options.
 
+    In a market of many issuers, each row takes its own issuer's model. Given market prices, bonds
+    get their spreads and are ranked from cheap to rich.
+
     Prices are clean and per 100, as in a table of quotes; options are per share. With --scenarios
     and --out, a run that is stopped resumes when the same command is given again.
     """
     flags.needs("scenarios", "renames", "coordinator")
     flags.needs("coordinator", "processes", "process_id", "timeout")
     flags.needs("out", "coordinator")
+    flags.needs("group", "out_groups")
+    if scenarios and (at_market or group or out_issuers):
+        raise InputError("--scenarios takes neither --at-market nor totals. Leave those out.")
     if scenarios and plot:
         raise InputError("--plot draws one model's smile. Leave out --plot or --scenarios.")
     if coordinator and (processes is None or process_id is None):
         raise InputError("--coordinator needs --processes and --process-id, which srun would set.")
     check_outputs(
-        [Output(out, table_format), Output(plot, picture_format)],
+        [
+            *(Output(path, table_format) for path in (out, out_issuers, out_groups)),
+            Output(plot, picture_format),
+        ],
         [model, instruments, issuers, scenarios, *settings.files],
     )
     start_jax()
-    from rsjax.cli.inputs import on_pool, read_book, read_market
+    from rsjax.cli.inputs import on_pool, read_holdings, read_market
+    from rsjax.cli.reports.books import Files
     from rsjax.cli.reports.prices import report_prices
     from rsjax.scenarios.hosts import Hosts, LostWorkerError, join
     from rsjax.workflows.pools import refuse_pool
@@ -103,17 +120,20 @@ def command(
             market = on_pool(
                 read_market(model, regime, settings, **factor), issuers, size, settings
             )
-            market, book = read_book(instruments, market, settings)
+            market, held = read_holdings(
+                instruments, market, settings, at_market=at_market, group=group, proxy=proxy
+            )
             if scenarios:
                 from rsjax.cli.reports.scenarios import report_scenarios  # Slow to import.
 
                 refuse_pool(market.model, "--scenarios")
                 source = (scenarios, renames, settings)
                 whole = report_scenarios(
-                    market, book, *source, out=out, as_json=as_json, hosts=hosts
+                    market, held.book, *source, out=out, as_json=as_json, hosts=hosts
                 )
             else:
-                whole = report_prices(market, book, out=out, plot=plot, as_json=as_json)
+                files = Files(out, out_issuers, out_groups)
+                whole = report_prices(market, held, files, plot=plot, as_json=as_json)
     except LostWorkerError as error:
         say(f"error: {error}")
         whole = False

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rsjax.cli import flags
-from rsjax.cli.console import FELL_SHORT
+from rsjax.cli.console import FELL_SHORT, progress
 from rsjax.cli.outputs import Output, check_outputs
 from rsjax.cli.startup import start_jax
 from rsjax.errors import warn
@@ -21,7 +21,15 @@ from rsjax.io.tables.writing import table_format
 @flags.regime
 @flags.rate_factor
 @flags.pool
+@flags.book
+@click.option(
+    "--key-rates",
+    type=flags.Tenors(),
+    metavar="TENORS",
+    help="The key rates' tenors, such as 2Y,5Y,10Y. By default, the curve's knots.",
+)
 @flags.file("--out", help="Write every exposure to .csv, .tsv, .json or .parquet.")
+@flags.out_totals
 @flags.as_json
 @flags.file("--curve", help="Use this risk-free curve, and report the risk to each of its quotes.")
 @flags.file("--quotes", help="Report the risk to each of the quotes that the model was fitted to.")
@@ -37,7 +45,13 @@ def command(
     regime: str | None,
     issuers: Path | None,
     size: int | None,
+    at_market: bool,
+    group: str | None,
+    proxy: str | None,
+    key_rates: list[float] | None,
     out: Path | None,
+    out_issuers: Path | None,
+    out_groups: Path | None,
     as_json: bool,
     curve: Path | None,
     quotes: Path | None,
@@ -49,51 +63,60 @@ def command(
     """Report a book's value and exposures.
 
     DV01, CS01, key rates, jumps to default and to each regime, generator sensitivities and Greeks,
-    by instrument and in total. With --quotes the model follows its quotes as the fit that its file
-    records would, and each regime jump gets its range over the models that fit about as well.
+    by instrument, by issuer and in total. In a market of many issuers, each row takes its own
+    issuer's model. With --quotes the model follows its quotes as the fit that its file records
+    would, and each regime jump gets its range over the models that fit about as well.
     """
     flags.needs("quotes", "free", "prior_strength")
+    flags.needs("group", "out_groups")
     check_outputs(
-        [Output(out, table_format)], [model, instruments, issuers, curve, quotes, *settings.files]
+        [Output(path, table_format) for path in (out, out_issuers, out_groups)],
+        [model, instruments, issuers, curve, quotes, *settings.files],
     )
     start_jax()
     import numpy as np
 
-    from rsjax.cli.inputs import on_pool, read_book, read_market
-    from rsjax.cli.reports.risk import report_risk
-    from rsjax.io.instruments.book import note_recovery
+    from rsjax.cli.inputs import hold_book, on_pool, read_book, read_market
+    from rsjax.cli.reports.books import Files
+    from rsjax.cli.reports.risk.report import report_risk
     from rsjax.io.instruments.curves import read_curve
-    from rsjax.io.instruments.quotes import parse_quotes
     from rsjax.model.coefficients import with_curve
+    from rsjax.model.model import market_of
     from rsjax.workflows.inputs import beside_quotes, warn_of_rate
     from rsjax.workflows.pools import refuse_pool
-    from rsjax.workflows.quote_risk import Refit
 
     market = on_pool(read_market(model, regime, settings, **factor), issuers, size, settings)
-    market, book = read_book(instruments, market, settings)
-    if quotes or curve:
-        refuse_pool(market.model, "--quotes" if quotes else "--curve")
+    if quotes:
+        refuse_pool(market.model, "--quotes")
+    market, book = read_book(instruments, market, settings, at_market=at_market)
     settings = replace(settings, date=market.date)
+    # The curve comes before the spreads at which the bonds are held, which are over it.
     quoted_curve = read_curve(curve, beside_quotes(settings)) if curve else None
     if quoted_curve:
-        warn_of_rate(market.model, model)
+        warn_of_rate(market_of(market.model), model)
         market = replace(market, model=with_curve(market.model, quoted_curve.curve))
+    market, held = hold_book(book, market, at_market=at_market, group=group, proxy=proxy)
     refit = None
     if quotes:
-        found = parse_quotes(quotes, settings, one_model=True)
-        note_recovery(found, np.asarray(market.model.loss))
-        found.reading.warn()
-        rate = float(np.mean(np.asarray(market.model.rate)))
+        from rsjax.cli.reports.risk.quotes import read_refit, refitted
+
         if market.record is None and not flags.is_typed("free"):
             warn(
                 f"{model} does not record its fit, so the quotes are taken to move the generator "
                 "alone, and the hedges depend on that. Pass the --free of its calibration."
             )
-        refit = Refit.of(
-            found.on_curve(market.model.curve, rate),
-            market.record,
+        request = read_refit(
+            quotes,
+            market,
+            settings,
             free.lower() if flags.is_typed("free") else None,
             prior_strength if flags.is_typed("prior_strength") else None,
         )
-    if not report_risk(market, book, refit, quoted_curve, out=out, as_json=as_json):
+        with progress("Refitting"):
+            refit = refitted(market, held, request, quoted_curve)
+    files = Files(out, out_issuers, out_groups)
+    tenors = np.array(key_rates) if key_rates else None
+    if not report_risk(
+        market, held, files, tenors=tenors, refit=refit, curve=quoted_curve, as_json=as_json
+    ):
         sys.exit(FELL_SHORT)

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -31,6 +32,8 @@ MOST_CELLS_WRITTEN = 50_000_000
 @flags.seed
 @flags.regime
 @flags.rate_factor
+@flags.pool
+@flags.proxy
 @flags.file(
     "--historical",
     metavar="MODEL.toml",
@@ -59,6 +62,9 @@ def command(
     paths: int,
     seed: int,
     regime: str | None,
+    issuers: Path | None,
+    size: int | None,
+    proxy: str | None,
     historical: Path | None,
     stock_drift: float | None,
     spot: float | None,
@@ -71,25 +77,27 @@ def command(
     """Simulate regimes, default, the stock and prices.
 
     Paths are exact, and the same seed gives the same paths. The measure is risk-neutral unless
-    --historical is given.
+    --historical is given. A market's issuers share the regime's path, and default apart.
     """
     flags.needs("historical", "stock_drift")
+    flags.needs("instruments", "proxy")
     outputs = [Output(out, table_format), Output(plot, picture_format)]
-    check_outputs(outputs, [model, instruments, historical, *settings.files])
+    check_outputs(outputs, [model, instruments, issuers, historical, *settings.files])
     start_jax()
     import numpy as np
 
     import rsjax as rs
-    from rsjax.cli.inputs import read_book, read_market
+    from rsjax.cli.inputs import on_pool, read_holdings, read_market
     from rsjax.cli.reports.paths import report_paths
     from rsjax.model.model import market_of
-    from rsjax.workflows.pools import refuse_pool
 
-    market = read_market(model, regime, settings, **factor)
-    refuse_pool(market.model, "rsjax simulate")
+    market = on_pool(read_market(model, regime, settings, **factor), issuers, size, settings)
     book = None
+    batches: list[tuple[Any, Any]] = [(None, None)]
     if instruments:
-        market, book = read_book(instruments, market, settings)
+        market, held = read_holdings(instruments, market, settings, proxy=proxy)
+        book = held.book
+        batches = [(holding.claim, holding.issuer) for holding in held.holdings]
     cells = paths * (steps + 1) * (6 + len(book or ()))
     if out and cells > MOST_CELLS_WRITTEN:
         raise InputError(
@@ -110,8 +118,9 @@ def command(
                 historical=generator,
                 stock_drift=stock_drift,
                 spot=spot,
+                issuer=issuer,
             )
-            for claim in (book.claims if book else [None])
+            for claim, issuer in batches
         ]
     used = {"measure": "historical" if historical else "risk-neutral", "seed": str(seed)}
     if not report_paths(market, book, simulated, used, out=out, plot=plot, as_json=as_json):

@@ -226,6 +226,8 @@ class Portfolio(AbstractModel):
         return functools.reduce(jnp.logical_and, flags, self.model._is_valid())
 
     def _array_of(self, field: str) -> Any:
+        if field == "hazard_profile" and self.profile is not None:
+            return self.profile.values
         # Issuers without hazard rates or losses of their own take the model's.
         if field in OF_POOL and (getattr(self, field) is not None or field not in FIELDS):
             return getattr(self, field)

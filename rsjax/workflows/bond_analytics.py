@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from rsjax import checks
+from rsjax.book.holdings import Holding
+from rsjax.claims.at_spread import AtSpread
 from rsjax.claims.bonds import CouponBond
 from rsjax.claims.callable import CallableBond
 from rsjax.claims.floating import FloatingBond
@@ -15,7 +17,8 @@ from rsjax.market.curves import discount_factors
 from rsjax.market.dated_bonds import padded
 from rsjax.market.schedules import Schedule, in_own_years, is_simple_to
 from rsjax.market.yields import yields_to_ends
-from rsjax.model.model import Model
+from rsjax.model.model import Model, market_of
+from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import mean_over
 from rsjax.pricing.prices import price
 from rsjax.risk.embedded_options import rate_measures
@@ -32,7 +35,13 @@ MEASURES = (
     "effective_convexity",
     "oas_bp",
     "market_yield_to_worst_percent",
+    "z_spread_bp",
+    "market_oas_bp",
+    "market_duration",
 )
+FEW_BONDS = 500
+LARGEST_RESIDUAL = 1e-4
+"""A bond at market whose price is further than this from its spread's has no such spread."""
 
 
 class Flows(NamedTuple):
@@ -45,45 +54,96 @@ class Flows(NamedTuple):
 
 
 def bond_analytics(
-    model: Model,
+    model: Model | Portfolio,
     odds: np.ndarray,
-    bonds: Any,
+    holding: Holding,
     schedules: Sequence[Schedule | None],
     market: np.ndarray,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return one batch's dirty prices in each regime, and those of `MEASURES` that it has.
 
-    They are at the model's prices, but for the market's street yield to worst and the OAS,
-    which is continuously compounded.
+    They are at the model's prices, or at the spreads of a holding that is at market. Those named
+    after the market are at its prices always. Spreads are continuously compounded.
 
     `odds` are the regimes' probabilities, and `market` holds the market's dirty prices or NaN.
     """
+    bonds: Any = holding.claim.claim if isinstance(holding.claim, AtSpread) else holding.claim
+    market = np.where(market > 0, market, np.nan)
+    is_quoted = not np.isnan(market).all()
 
-    def by_regime(model: Model, bonds: Any) -> np.ndarray:
-        if (market > 0).any():
+    def solver(model: Any, bonds: Any = bonds) -> SpreadSolver:
+        return SpreadSolver.of(model, bonds, regime=odds, issuer=holding.issuer)
+
+    def by_regime(model: Any, bonds: Any) -> np.ndarray:
+        if is_quoted:
             # The spreads are wanted too, and their search's program gives prices as well.
-            return np.asarray(SpreadSolver.of(model, bonds, regime=odds).prices(model))
-        return np.asarray(price(model, bonds))
+            return np.asarray(solver(model, bonds).prices(model, holding.spreads))
+        return np.asarray(price(model, bonds, issuer=holding.issuer))
 
-    def today(model: Model, bonds: Any = bonds) -> np.ndarray:
+    def today(model: Any, bonds: Any = bonds) -> np.ndarray:
         return mean_over(by_regime(model, bonds), odds)
 
     prices = by_regime(model, bonds)
     dirty = mean_over(prices, odds)
-    found = _yields(model, odds, bonds, dirty, schedules, market)
-    duration, convexity = rate_measures(model, today, dirty)
+    residuals = holding.residuals(dirty)
+    found = _yields(market_of(model), odds, bonds, dirty + residuals, schedules, market)
+    duration, convexity = rate_measures(model, today, dirty)  # type: ignore[arg-type]
     found["effective_duration"] = np.asarray(duration)
     found["effective_convexity"] = np.asarray(convexity)
     found["option_value"] = np.zeros(len(dirty))
     if isinstance(bonds, CallableBond):
         found["option_value"] = 100 * (today(model, _never_exercised(bonds)) - dirty)
-    quoted = (market > 0) & (dirty > 0)
-    found["oas_bp"] = np.full(len(dirty), np.nan)
-    if quoted.any():
-        targets = np.broadcast_to(np.where(quoted, market, np.nan)[:, None], prices.shape)
-        spreads = np.asarray(SpreadSolver.of(model, bonds, regime=odds).spreads(model, targets))
-        found["oas_bp"][quoted] = 1e4 * spreads[quoted]
-    return prices, found
+    if not is_quoted:
+        return prices, found
+    if holding.prices is None:
+        spreads = _spreads(solver(model), model, np.where(dirty > 0, market, np.nan))
+    else:
+        is_solved = (abs(residuals) < LARGEST_RESIDUAL) & ~np.isnan(market)
+        spreads = np.where(is_solved, holding.spreads, np.nan)
+    found["oas_bp"] = 1e4 * spreads
+    return prices, found | _over_risk_free(
+        *_without_default(model, odds, len(market)), bonds, market
+    )
+
+
+def _spreads(solver: SpreadSolver, model: Any, prices: np.ndarray) -> np.ndarray:
+    targets = np.broadcast_to(prices[:, None], (len(prices), model.regimes))
+    return np.asarray(solver.spreads(model, targets))
+
+
+def _without_default(model: Any, odds: np.ndarray, bonds: int) -> tuple[Model, np.ndarray]:
+    """Return the model with no hazard, and its regimes' probabilities.
+
+    If the regimes then differ in nothing, one serves for all, which is quicker. But a few bonds of
+    one issuer keep the model's shapes, and with them the program that has priced them.
+    """
+    market = market_of(model)
+    rates = np.asarray(market.rate)
+    if np.ptp(rates) or (model is market and bonds <= FEW_BONDS):
+        return market.replace(hazard=0.0), odds
+    return Model([[0.0]], rates[0], curve=market.curve, rate_factor=market.rate_factor), np.ones(1)
+
+
+def _over_risk_free(
+    model: Model, odds: np.ndarray, bonds: Any, market: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the market's own measures, in a model without default: the spreads and a duration."""
+    solver = SpreadSolver.of(model, bonds, regime=odds)
+    spreads = z_spreads = _spreads(solver, model, market)
+    if isinstance(bonds, CallableBond):
+        z_spreads = _spreads(
+            SpreadSolver.of(model, _never_exercised(bonds), regime=odds), model, market
+        )
+
+    def at_spreads(shifted: Model) -> np.ndarray:
+        return mean_over(np.asarray(solver.prices(shifted, np.nan_to_num(spreads))), odds)
+
+    duration, _ = rate_measures(model, at_spreads, np.where(np.isnan(spreads), np.nan, market))
+    return {
+        "z_spread_bp": 1e4 * z_spreads,
+        "market_oas_bp": 1e4 * spreads,
+        "market_duration": np.asarray(duration),
+    }
 
 
 def _never_exercised(bonds: CallableBond) -> CallableBond:

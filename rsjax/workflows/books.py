@@ -1,8 +1,8 @@
 """A table of instruments as holdings in a model, which is how every command values a book."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,19 @@ from rsjax.workflows.issuers import WHOLE_POOL, market_labels, match_issuers
 from rsjax.workflows.pools import check_pool_rows, outstanding_in
 
 NO_LABEL = "(none)"
+
+
+class Totals(NamedTuple):
+    """Some groups of rows by name, and the sum of each figure over each of them."""
+
+    names: Sequence[str]
+    sums: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, labels: Sequence[str], figures: Mapping[str, Any]) -> "Totals":
+        """Add up the rows that have each label."""
+        sums = {name: sums_by(labels, values)[1] for name, values in figures.items()}
+        return cls(list(dict.fromkeys(labels)), sums)
 
 
 @dataclass(frozen=True)
@@ -59,6 +72,24 @@ class HeldBook:
             return np.tile(market_of(self.model).loss, (len(self.book), 1))
         own = np.asarray(own)
         return np.where(self.issuer[:, None] == WHOLE_POOL, own.mean(axis=0), own[self.issuer])
+
+    def totals(self, figures: Mapping[str, Any], every_issuer: bool = False) -> dict[str, Totals]:
+        """Add up the rows' figures, under the keys "groups" and "issuers" if the book has those.
+
+        A claim on the whole pool is no issuer's. Issuers with no rows are left out, by default.
+        """
+        totals = {"groups": Totals.of(self.groups, figures)} if self.groups else {}
+        single = self.issuer != WHOLE_POOL
+        if isinstance(self.model, Portfolio) and (every_issuer or single.any()):
+            names = issuer_names(self.model)
+            listed = np.arange(len(names)) if every_issuer else np.unique(self.issuer[single])
+            places = listed.searchsorted(self.issuer[single])
+            sums = {
+                name: _added(places, np.asarray(values)[single], len(listed))
+                for name, values in figures.items()
+            }
+            totals["issuers"] = Totals([names[number] for number in listed], sums)
+        return totals
 
     def labels(self, header: str, flag: str = "--group") -> tuple[str, ...]:
         """Return each row's label in a column of the book, or else in the market's groups."""
@@ -112,9 +143,13 @@ def sums_by(labels: Sequence[str], values: Any) -> tuple[list[str], np.ndarray]:
     """Return the distinct labels as they first appear, and the sum of the rows that have each."""
     numbers: dict[str, int] = {}
     rows = [numbers.setdefault(label, len(numbers)) for label in labels]
-    sums = np.zeros((len(numbers), *np.shape(values)[1:]))
-    np.add.at(sums, rows, np.asarray(values))
-    return list(numbers), sums
+    return list(numbers), _added(rows, np.asarray(values), len(numbers))
+
+
+def _added(places: Any, values: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, places, values)
+    return sums
 
 
 def _of_each_row(labels: Sequence[str], issuer: np.ndarray) -> list[str]:

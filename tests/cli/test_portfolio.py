@@ -74,10 +74,9 @@ def test_what_needs_a_pool_or_cannot_have_one_says_so(run, write):
     write("kind,maturity,coupon\ntranche,5Y,1\n", "bare.csv")
     for line, message in (
         ("price flat.toml book.csv", "--size N"),
-        ("price pool.toml bonds.csv", "a pool prices tranches"),
         ("price pool.toml bare.csv", "needs attachment"),
         ("portfolio flat.toml", "holds no pool"),
-        ("simulate pool.toml book.csv", "one issuer"),
+        ("risk pool.toml book.csv --quotes book.csv", "one issuer"),
     ):
         assert message in run(line, status=2).stderr
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
+from rsjax.book.holdings import holdings_of
 from rsjax.market import yields
 from rsjax.methods.base import Request
 from rsjax.methods.sweep.floating_streams import as_streams
@@ -81,7 +82,8 @@ def test_the_analytics_of_more_bonds_on_another_curve_compile_nothing(kind, reco
         model = MODEL.replace(curve=curve, rate_factor=rs.HullWhite(0.03, 0.01))
         bonds = callable_bonds(count, kind, recovery)
         unquoted = np.full(count, np.nan)
-        _, found = bond_analytics(model, np.array([1.0, 0.0]), bonds, [None] * count, unquoted)
+        [holding] = holdings_of(model, bonds)
+        _, found = bond_analytics(model, np.array([1.0, 0.0]), holding, [None] * count, unquoted)
         return model, bonds, found["option_value"]
 
     analyse(11, 9)

@@ -11,10 +11,11 @@ from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
 from rsjax.cli.inputs import Valuation, quote_units
 from rsjax.cli.layout import amounts, fixed
-from rsjax.cli.reports.prices import all_priced, describe_market
+from rsjax.cli.reports.books import all_priced, describe_market
 from rsjax.io.instruments.book import Book, is_option
 from rsjax.io.pictures import picture
 from rsjax.io.tables.writing import write_table
+from rsjax.model.regimes import regimes_shown
 from rsjax.plots.paths import plot_paths
 from rsjax.risk.simulation import Paths
 from rsjax.scenarios.results import column_names
@@ -39,18 +40,22 @@ def report_paths(
     first = simulated[0]
     times = np.asarray(first.times)
     regimes = np.asarray(first.regime)
-    default_times = np.asarray(first.default_time)
-    defaulted = default_times[:, None] <= times
+    default_times = np.asarray(first.default_time).reshape(len(regimes), -1)
+    is_market = first.loss is not None
+    defaulted = np.stack([(default_times <= time).mean(axis=1) for time in times], axis=1)
     series: dict[str, np.ndarray] = {}
     prices: dict[str, np.ndarray] = {}
     used = {"simulation": settings}
+    if is_market:
+        used["simulation"] = settings | {"defaulted": "the share of the issuers"}
+        series["defaults"] = np.round(defaulted * default_times.shape[1])
     if stock := _stock(book, simulated):
         series["stock"] = stock[0]
     if book:
         dirty = book.in_row_order([paths.price for paths in simulated])
         series["value"] = np.tensordot(book.positions, dirty, 1)
         quoted = dirty * quote_units(book)[:, None, None]
-        prices = dict(zip(column_names(book.ids, OWN_COLUMNS), quoted, strict=True))
+        prices = dict(zip(column_names(book.ids, [*OWN_COLUMNS, *series]), quoted, strict=True))
         used |= {"results": {"prices": UNITS}, "instruments": book.reading.conventions}
     if out:
         market_columns = replace(first, price=None, recovery=None).table()
@@ -58,10 +63,12 @@ def report_paths(
         write_table(out, table | {name: grid.ravel() for name, grid in (series | prices).items()})
     title = f"{len(regimes):,} {settings['measure']} paths, starting {market.describe()}"
     if plot:
-        titles = {"stock": "Stock", "value": "Value of the book"}
+        titles = {"stock": "Stock", "defaults": "Defaults", "value": "Value of the book"}
         lines = {titles[name]: values for name, values in series.items()}
+        # A market lives on after a default.
+        ends = np.full(len(regimes), np.inf) if is_market else default_times[:, 0]
         with picture(plot) as figure:
-            plot_paths(figure, title, times, regimes, default_times, market.names, lines)
+            plot_paths(figure, title, times, regimes, ends, market.names, lines)
     shares = [(regimes == regime).mean(axis=0) for regime in range(len(market.names))]
     means: dict[str, Any] = {
         "times": times,
@@ -87,7 +94,8 @@ def _stock(book: Book | None, simulated: Sequence[Paths]) -> list[np.ndarray]:
 
 def _table(title: str, market: Valuation, means: dict[str, Any]) -> list[str]:
     shown = np.unique(np.linspace(0, len(means["times"]) - 1, TIMES_SHOWN).round().astype(int))
-    shares = zip(market.names, means["regime_shares"][shown].T, strict=True)
+    regimes = regimes_shown(len(market.names), market.regime)
+    shares = [(market.names[regime], means["regime_shares"][shown, regime]) for regime in regimes]
     return layout.table(
         title,
         [

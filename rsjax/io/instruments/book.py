@@ -234,20 +234,23 @@ def parse_book(
 
 
 def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
-    """Note that the table's recovery rates are not used, unless they agree with `loss`.
+    """Note that the table's recovery rates are not used, unless they agree with `loss`."""
+    if message := unused_recovery(book, loss):
+        book.reading.note(message)
 
-    That has an entry for each regime, or a row of them for each instrument.
-    """
+
+def unused_recovery(book: Book, loss: np.ndarray | None) -> str | None:
+    """Return that note or None. `loss` has an entry a regime, or a row of them an instrument."""
     stated = book.recovery_rates[:, None]
-    differs = ~np.isnan(stated) if loss is None else abs(1 - stated - loss) > 1e-9
-    if differs.any():
-        header = next(h for h, name in book.reading.columns.items() if name in RECOVERY_COLUMNS)
-        converts = "CDS spreads" in book.reading.conventions
-        use = "is used only to convert spreads" if converts else "is not used"
-        book.reading.note(
-            f"{quoted(header)} {use}: prices use the model's loss, 1 - recovery. Set it in the "
-            "model, or in a calibration with --fix loss=VALUE."
-        )
+    if not (~np.isnan(stated) if loss is None else abs(1 - stated - loss) > 1e-9).any():
+        return None
+    header = next(h for h, name in book.reading.columns.items() if name in RECOVERY_COLUMNS)
+    converts = "CDS spreads" in book.reading.conventions
+    use = "is used only to convert spreads" if converts else "is not used"
+    return (
+        f"{quoted(header)} {use}: prices use the model's loss, 1 - recovery. Set it in the "
+        "model, or in a calibration with --fix loss=VALUE."
+    )
 
 
 class QuotedValues(NamedTuple):
