@@ -1,4 +1,6 @@
 from .book.risk import book_risk as book_risk
+from .calibration.calibrate import calibrate as calibrate
+from .calibration.market.fit import MarketFit as MarketFit
 from .calibration.optimize.search import Search as Search
 from .calibration.panel.calibrate import calibrate_panel as calibrate_panel
 from .calibration.panel.fit import PanelFit as PanelFit
@@ -6,7 +8,6 @@ from .calibration.parameters.unconstrain import unconstrain as unconstrain
 from .calibration.quotes.arrangement import BidAsk as BidAsk
 from .calibration.ratings import generator_from_transitions as generator_from_transitions
 from .calibration.ratings import model_from_ratings as model_from_ratings
-from .calibration.single_date.calibrate import calibrate as calibrate
 from .calibration.single_date.fit import Fit as Fit
 from .calibration.single_date.least_squares import Prior as Prior
 from .calibration.single_date.plausible import plausible_models as plausible_models

@@ -35,7 +35,7 @@ LAYERS = [
     {"__main__"},
 ]
 ROOMS = {
-    "calibration": ["optimize", "parameters", "quotes", "single_date", "panel"],
+    "calibration": ["optimize", "parameters", "quotes", "single_date", "market", "panel"],
     "io": ["tables", "columns", "instruments"],
     "methods": ["chain", "equity", "monte_carlo", "sweep", "pools"],
 }

@@ -8,7 +8,13 @@ import click
 import rsjax as rs
 from rsjax.cli import main
 
-RESULTS = {"DatedBonds", "Fit", "PanelFit", "Plan"}  # Returned to users, and not built by them.
+RESULTS = {
+    "DatedBonds",
+    "Fit",
+    "MarketFit",
+    "PanelFit",
+    "Plan",
+}  # Returned to users, and not built by them.
 METHODS = [
     "CDS.regular",
     "CouponBond.regular",
@@ -20,6 +26,8 @@ METHODS = [
     "Fit.plot",
     "Fit.table",
     "FloatingBond.regular",
+    "MarketFit.group_table",
+    "MarketFit.issuer_table",
     "Model.faults",
     "Model.generator_at",
     "Model.replace",

@@ -17,6 +17,7 @@ KINDS: dict[str, Any] = {
     "robust_bp": float,
     "bid_ask": bool,
     "shared": [str],
+    "group": str,
     "prior_strength": float,
     "prior": [float],
     "holds_jumps": bool,
@@ -68,6 +69,7 @@ def read_record(table: Any, model: Model) -> Record:
         table.get("bid_ask", False),
         tuple(table.get("shared", ())),
         table.get("holds_jumps", False),
+        table.get("group", ""),
     )
     even = [1 / model.regimes] * model.regimes
     probabilities = as_probabilities(table.get("probabilities", even), model, "[fit] probabilities")

@@ -55,7 +55,7 @@ class QuotedCurve(NamedTuple):
         units = abs(_row([convention.unit for convention in conventions]))
         known = used & jnp.isfinite(quotes.half_spreads)
         widths = jnp.where(known, quotes.half_spreads, 0) / jnp.where(known, units, 1) / BASIS_POINT
-        weights = jnp.where(used, quotes.weights, 0) * _precisions(widths, known)
+        weights = jnp.where(used, quotes.weights, 0) * precisions(widths, known)
         sound = (_row(present) | ~used).all() & (weights >= 0).all() & (widths >= 0).all()
         widths = jnp.where(known, widths, jnp.nan)
         return cls(tuple(conventions), _row(present), weights * checks.nan_unless(sound), widths)
@@ -116,7 +116,8 @@ def _row(parts: Sequence[Array]) -> Array:
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-def _precisions(widths: Array, known: Array) -> Array:
+def precisions(widths: Values, known: Values) -> Values:
     """Weigh by bid-ask spread. A quote without one is typical, and none outweighs all others."""
-    typical = jnp.where(widths.any(), widths.sum() / jnp.maximum(known.sum(), 1), 1)
-    return jnp.where(known, jnp.maximum(widths, typical / 30), typical) ** -2
+    xp = checks.namespace(widths, known)
+    typical = xp.where(widths.any(), widths.sum() / xp.maximum(known.sum(), 1), 1)
+    return xp.where(known, xp.maximum(widths, typical / 30), typical) ** -2

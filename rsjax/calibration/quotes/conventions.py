@@ -1,7 +1,7 @@
 """Quote conventions: a model's error in price, yield, par spread or implied volatility."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from rsjax.model.model import Model, market_of, member
 from rsjax.pricing.plans import Plan, make_plan, precomputed
 from rsjax.pricing.prices import at_two_spreads, price
 from rsjax.risk.implied_volatility import implied_volatility
+
+Rules: TypeAlias = list[tuple[Values, str]]
 
 PER_100 = "is far too high. Prices are per unit of face value, not percent: 0.9659 for 96.59."
 
@@ -55,8 +57,15 @@ class QuoteConvention(eqx.Module):
     plan: Plan | None = None
 
     @staticmethod
-    def check(claim: Any, prices: Values, used: Values) -> Values:
+    def rules(claim: Any, prices: Values) -> Rules:
+        """Return which prices meet each condition for having a level, and what is wrong if not."""
+        return []
+
+    @classmethod
+    def check(cls, claim: Any, prices: Values, used: Values) -> Values:
         """Refuse a used price that has no level in this convention, or make it NaN if traced."""
+        for holds, complaint in cls.rules(claim, prices):
+            prices = checks.require("prices", prices, holds | ~used, complaint)
         return prices
 
     @classmethod
@@ -107,19 +116,17 @@ class YieldConvention(QuoteConvention):
     """Errors in continuously compounded yield to maturity, less the short rate if it floats."""
 
     @staticmethod
-    def check(claim: Any, prices: Values, used: Values) -> Values:
+    def rules(claim: Any, prices: Values) -> Rules:
         times, amounts = claim.cash_flows
         promised = amounts.sum(axis=-1)
         last = (times * (amounts != 0)).max(axis=-1)
         promised = checks.broadcast(promised, prices.shape)
         last = checks.broadcast(last, prices.shape)
-        for holds, complaint in (
+        return [
             (prices > 0, "is not positive, so it has no yield. Mark a missing quote with NaN."),
             (prices < 3 * promised, PER_100),
             (last > 0, "belongs to a bond that has matured and has no yield. Leave it out."),
-        ):
-            prices = checks.require("prices", prices, holds | ~used, complaint)
-        return prices
+        ]
 
     @classmethod
     def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:
@@ -142,17 +149,20 @@ class SpreadConvention(QuoteConvention):
     outstanding: Float[Array, "*claims"] | None = None
 
     @staticmethod
-    def check(claim: Any, prices: Values, used: Values) -> Values:
+    def rules(claim: Any, prices: Values) -> Rules:
         spread = checks.broadcast(on_host(claim).spread, prices.shape)
         last = checks.broadcast(on_host(claim).maturity, prices.shape)
-        at_par = "equals the swap's spread. Its price is the upfront payment, which is 0 at par."
-        checks.suspect("prices", prices, used & (prices == spread) & (spread != 0), at_par)
-        for holds, complaint in (
+        return [
             (abs(prices) < 1 + abs(spread) * last, "is huge. Give 0.02 for an upfront of 2 %."),
             (last > 0, "belongs to a swap that has matured. Leave it out."),
-        ):
-            prices = checks.require("prices", prices, holds | ~used, complaint)
-        return prices
+        ]
+
+    @classmethod
+    def check(cls, claim: Any, prices: Values, used: Values) -> Values:
+        spread = checks.broadcast(on_host(claim).spread, prices.shape)
+        at_par = "equals the swap's spread. Its price is the upfront payment, which is 0 at par."
+        checks.suspect("prices", prices, used & (prices == spread) & (spread != 0), at_par)
+        return super().check(claim, prices, used)
 
     @classmethod
     def of(cls, claim: Any, prices: Array, model: Any) -> QuoteConvention:
@@ -193,10 +203,8 @@ class VolatilityConvention(QuoteConvention):
     claim: EquityClaim
 
     @staticmethod
-    def check(claim: Any, prices: Values, used: Values) -> Values:
-        if not isinstance(claim, Option):
-            return prices
-        return checks.require("prices", prices, (prices >= 0) | ~used, "is negative for an option.")
+    def rules(claim: Any, prices: Values) -> Rules:
+        return [(prices >= 0, "is negative for an option.")] if isinstance(claim, Option) else []
 
     @classmethod
     def of(cls, claim: Any, prices: Array, model: Model) -> QuoteConvention:

@@ -62,6 +62,7 @@ class Settings:
     shared: str | Iterable[str] = ()
     previous: Any = None
     issuer: Any = None
+    group: Any = None
 
     @property
     def repriced_by(self) -> str:

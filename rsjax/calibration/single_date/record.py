@@ -22,6 +22,7 @@ class Request(NamedTuple):
         exact: What reprices every quote: "none", "generator" or "hazard".
         shared: The fields that several curves had in common.
         holds_jumps: Whether the prior was an earlier fit, and so held the jumps between regimes.
+        group: In a fit of the issuers' profiles, the heading of the groups that shared a shape.
     """
 
     free: tuple[str, ...] = ()
@@ -31,6 +32,7 @@ class Request(NamedTuple):
     bid_ask: bool = False
     shared: tuple[str, ...] = ()
     holds_jumps: bool = False
+    group: str = ""
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
