@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import rsjax as rs
+from rsjax.calibration.market.calibrate import PROFILE
+from rsjax.calibration.parameters.free import split_names
 from rsjax.calibration.single_date.problem import Settings
 from rsjax.calibration.single_date.record import Request, SavedFit
 from rsjax.cli import flags
@@ -39,6 +41,21 @@ def read_previous(path: Path, on_curve: bool) -> SavedFit:
     if earlier.model.curve is not None and not on_curve:
         warn(f"There is no --curve, so that of {path} is used again.")
     return earlier
+
+
+def is_of_market(free: str, request: Request) -> bool:
+    """Tell whether the issuers' profiles are free, and refuse flags that do not go with that."""
+    names = split_names(free.lower()) if flags.is_typed("free") else request.free
+    as_market = PROFILE in map(str.strip, names)
+    others = (
+        ("issuers", "size") if as_market else ("group", "out_quotes", "out_issuers", "out_groups")
+    )
+    if typed := [f"--{name.replace('_', '-')}" for name in others if flags.is_typed(name)]:
+        place = "with" if as_market else "without"
+        raise InputError(f"{typed[0]} has no effect {place} --free profile. Leave it out.")
+    if not as_market and flags.is_typed("by") and flags.is_typed("plot"):
+        raise InputError("--plot draws one fit. Replace --by with --date or --where to choose it.")
+    return as_market
 
 
 def as_recorded(settings: Settings, request: Request) -> Settings:

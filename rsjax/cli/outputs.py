@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rsjax.errors import InputError
 from rsjax.extras import require
-from rsjax.io.tables.writing import check_writable
+from rsjax.io.tables.writing import check_writable, table_format
 
 
 class Output(NamedTuple):
@@ -27,6 +27,17 @@ def model_format(path: Path) -> None:
     """Refuse a model file whose name has a suffix other than .toml."""
     if path.suffix.lower() not in (".toml", ""):
         raise InputError(f"Cannot write {path}: a model file's name ends in .toml.")
+
+
+def fits_format(path: Path) -> None:
+    """Refuse a file for many fits that is neither a model file nor a table."""
+    if not is_model_file(path):
+        table_format(path)
+
+
+def is_model_file(path: Path | None) -> bool:
+    """Tell whether a path is given, and ends in .toml."""
+    return path is not None and path.suffix.lower() == ".toml"
 
 
 def picture_format(path: Path) -> None:

@@ -18,6 +18,7 @@ KINDS: dict[str, Any] = {
     "bid_ask": bool,
     "shared": [str],
     "group": str,
+    "by": str,
     "prior_strength": float,
     "prior": [float],
     "holds_jumps": bool,
@@ -70,6 +71,7 @@ def read_record(table: Any, model: Model) -> Record:
         tuple(table.get("shared", ())),
         table.get("holds_jumps", False),
         table.get("group", ""),
+        table.get("by", ""),
     )
     even = [1 / model.regimes] * model.regimes
     probabilities = as_probabilities(table.get("probabilities", even), model, "[fit] probabilities")

@@ -15,8 +15,7 @@ from rsjax.errors import InputError, shown
 from rsjax.io.model_keys import arrays_as_toml, check_keys, read_numbers
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
-from rsjax.model.profile import Profile
-from rsjax.padding import padded
+from rsjax.model.profile import Profile, stack_profiles
 
 POOL_ARRAYS = {"scale": 1, "notional": 1, "hazard": 2, "loss": 2, "shock": 2}
 POOL_ARRAYS |= {"lost": 0, "recovered": 0, "profile_times": 1}
@@ -140,15 +139,10 @@ def _read_issuer(table: dict[str, Any], model: Model, times: Any) -> dict[str, A
 
 
 def _stacked(profiles: list[Any], common: Profile | None) -> Profile:
-    """Join pairs of times and values. Shorter ones repeat their last step."""
+    """Join pairs of times and values. An issuer with none takes the common profile."""
     flat = (np.zeros(0), np.ones(1))
     default = flat if common is None else (np.asarray(common.times), np.asarray(common.values))
-    pairs = [profile or default for profile in profiles]
-    longest = max((times for times, _ in pairs), key=len)
-    return Profile(
-        np.array([padded(times if len(times) else longest, len(longest)) for times, _ in pairs]),
-        np.array([padded(values, len(longest) + 1) for _, values in pairs]),
-    )
+    return stack_profiles([profile or default for profile in profiles])
 
 
 def _string(text: str) -> str:

@@ -1,6 +1,9 @@
 """A factor on the hazard rates that changes with time."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -8,6 +11,7 @@ from rsjax import checks
 from rsjax.checks import Numbers
 from rsjax.display import Displayed
 from rsjax.errors import InputError
+from rsjax.padding import padded
 
 
 class Profile(Displayed):
@@ -75,3 +79,12 @@ class ShiftedProfile(Profile):
 
     def applied(self, hazard: Array, factor: Array) -> Array:
         return super().applied(hazard, factor) + self.shift
+
+
+def stack_profiles(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> Profile:
+    """Join pairs of times and values into a batch. Shorter ones repeat their last step."""
+    longest = max((times for times, _ in pairs), key=len)
+    return Profile(
+        np.array([padded(times if len(times) else longest, len(longest)) for times, _ in pairs]),
+        np.array([padded(values, len(longest) + 1) for _, values in pairs]),
+    )

@@ -43,6 +43,11 @@ class Fitted:
     economic_warnings: Sequence[str] = ()
 
     @property
+    def is_usable(self) -> bool:
+        """Whether it has a fitted model."""
+        return self.fit is not None and self.status != "invalid"
+
+    @property
     def other_warnings(self) -> list[str]:
         """The warnings that are not about economic sense."""
         return [line for line in self.warnings if line not in self.economic_warnings]
@@ -63,10 +68,8 @@ def fit_sets(
 
     A set that cannot be fitted is "invalid", unless all are.
     """
-    if bid_ask and all(np.isnan(quotes.bid).all() for quotes in sets):
-        raise InputError(
-            f"--bid-ask needs columns bid and ask, and {sets[0].reading.source} has none."
-        )
+    if bid_ask:
+        require_bid_ask(sets)
     own_curves: Sequence[Curve | None] = curves or [start.curve] * len(sets)
     rate = float(np.mean(np.asarray(start.rate)))
     sets = [quotes.on_curve(curve, rate) for quotes, curve in zip(sets, own_curves, strict=True)]
@@ -110,6 +113,14 @@ def fit_sets(
     return fitted, of_chain
 
 
+def require_bid_ask(sets: Sequence[Quotes]) -> None:
+    """Refuse quotes that have no bids and asks to be weighed by."""
+    if all(np.isnan(quotes.bid).all() for quotes in sets):
+        raise InputError(
+            f"--bid-ask needs columns bid and ask, and {sets[0].reading.source} has none."
+        )
+
+
 def _call_for(quotes: Quotes, settings: Settings) -> Hashable:
     """Return a key for the sets that one call fits. If it refuses one, it refuses them all."""
     if settings.shared:
@@ -122,12 +133,21 @@ def _with_stated_losses(
     start: Model, sets: Sequence[Quotes], bounds: Collection[str]
 ) -> list[Model]:
     """Return each set's start, with the loss that its quotes state, unless the user has set it."""
+    recoveries = [quotes.recovery_rates for quotes in sets]
+    losses = stated_losses(start, recoveries, sets[0].reading.source, bounds)
+    starts = {loss: start.replace(loss=loss) for loss in {*losses} if loss is not None}
+    return [start if loss is None else starts[loss] for loss in losses]
+
+
+def stated_losses(
+    start: Model, recoveries: Sequence[np.ndarray], source: str, bounds: Collection[str]
+) -> list[float | None]:
+    """Return the loss that each set's recovery rates state, if they agree and it is not bounded."""
     if any(name.startswith("loss") for name in bounds):
-        return [start] * len(sets)
-    stated = [np.unique(one.recovery_rates[~np.isnan(one.recovery_rates)]) for one in sets]
-    source = sets[0].reading.source
+        return [None] * len(recoveries)
+    stated = [np.unique(rates[~np.isnan(rates)]) for rates in recoveries]
     if mixed := [rates for rates in stated if rates.size > 1]:
-        among = f" within {len(mixed):,} of the {len(sets):,} curves" * (len(sets) > 1)
+        among = f" within {len(mixed):,} of the {len(stated):,} curves" * (len(stated) > 1)
         warn(
             f"{source} gives recovery rates from {min(map(min, mixed)):.0%} to "
             f"{max(map(max, mixed)):.0%}{among}, and the model has one loss, so they are not used. "
@@ -141,8 +161,7 @@ def _with_stated_losses(
             f"The loss is set to {span}, from the recovery rate in {source}. Pass --fix "
             "loss=VALUE for another."
         )
-    starts = {rate: start.replace(loss=1 - rate) for rate in single}
-    return [starts[rates[0]] if rates.size == 1 else start for rates in stated]
+    return [1 - rates[0] if rates.size == 1 else None for rates in stated]
 
 
 def _fit_together(

@@ -1,6 +1,6 @@
 """The inputs of a calibration: sets of quotes, their curves, and the starting model."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -54,17 +54,24 @@ def read_sets(
     usable = [quotes for quotes in sets.values() if quotes]
     if not by:
         usable[0].reading.warn()
-    dates = [quotes.date for quotes in usable]
-    used = {"quotes": usable[0].reading.conventions}
+    return sets, *curves_for(usable, curve, settings)
+
+
+def curves_for(
+    sets: Sequence[Quotes], curve: Path | None, settings: ReadSettings
+) -> tuple[list[Curve] | None, Conventions]:
+    """Return the curve on the date of each set of quotes, and the conventions of both tables."""
+    dates = [quotes.date for quotes in sets]
+    used = {"quotes": sets[0].reading.conventions}
     if curve is None:
-        return sets, None, used
+        return None, used
     settings = beside_quotes(settings)
     if len(set(dates)) == 1:
         found = read_curve(curve, replace(settings, date=dates[0] or settings.date))
-        return sets, [found.curve] * len(usable), used | {"curve": found.reading.conventions}
+        return [found.curve] * len(sets), used | {"curve": found.reading.conventions}
     batch, reading = read_curves(curve, settings, [*filter(None, dates)])
     pairs = zip(np.asarray(batch.times), np.asarray(batch.zero_rates), strict=True)
-    return sets, [Curve(*pair) for pair in pairs], used | {"curve": reading.conventions}
+    return [Curve(*pair) for pair in pairs], used | {"curve": reading.conventions}
 
 
 def read_start(path: Path | None, on_curve: bool, kinds: Collection[str] = ()) -> Model:

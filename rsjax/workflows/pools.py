@@ -86,7 +86,8 @@ def check_book(model: Model | Portfolio, book: Book) -> None:
         if kind not in POOL_KINDS and isinstance(model, Portfolio):
             raise book.reading.error(
                 f"a pool prices tranches and baskets, and this is a {kind.replace('_', ' ')}. Give "
-                "the index as a tranche from 0 to 100 %, and price one issuer with its own model.",
+                "the index as a tranche from 0 to 100 %, and fit a market's own issuers with "
+                "--by HEADER --free profile.",
                 line,
             )
 

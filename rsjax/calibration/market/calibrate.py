@@ -26,12 +26,11 @@ from rsjax.calibration.single_date.least_squares import check_basis_points, rmse
 from rsjax.calibration.single_date.outcome import Outcome, Parameters
 from rsjax.calibration.single_date.problem import USUALLY_FREE, Settings
 from rsjax.calibration.single_date.record import Request, SavedFit, bounds_of
-from rsjax.calibration.stacks import on_host, select
+from rsjax.calibration.stacks import on_host
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.model.portfolio import Portfolio
-from rsjax.model.profile import Profile
+from rsjax.model.profile import stack_profiles
 from rsjax.model.regimes import as_current, is_certain, likeliest, probabilities_of
-from rsjax.padding import padded
 
 PROFILE = "profile"
 
@@ -183,17 +182,11 @@ def _repricing(
     own = {"weights": layout.split(weights), "issuer": layout.split(sample.issuer)}
     settings = Settings(free=(), exact="hazard", regime=current, **own)
     exact = fit_quotes(smooth.issuers, given.claims, layout.split(prices), settings)
-    profiles = on_host((exact.model.hazard_profile, smooth.profile))
     is_exact = has_several & exact.converged
-    if is_exact.all():
-        market = smooth.replace(profile=profiles[0])
-    else:
-        # The shorter profiles repeat their last step. One with a single step may step anywhere.
-        count = max(profile.times.shape[1] for profile in profiles)
-        times = (each.times if each.times.size else profiles[1].times for each in profiles)
-        times = select(is_exact, *(padded(each, count, axis=1) for each in times))
-        values = select(is_exact, *(padded(each.values, count + 1, axis=1) for each in profiles))
-        market = smooth.replace(profile=Profile(times, values))
+    profiles = on_host((smooth.profile, exact.model.hazard_profile))
+    chosen = (profiles[flag] for flag in is_exact.tolist())
+    pairs = [(profile.times[row], profile.values[row]) for row, profile in enumerate(chosen)]
+    market = smooth.replace(profile=stack_profiles(pairs))
     unsettled = np.where(has_several, ~is_exact, found.unsettled)
     quotes = found.quotes.repriced(market, is_exact)
     return market, found._replace(quotes=quotes, unsettled=unsettled)

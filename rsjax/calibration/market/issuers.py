@@ -66,9 +66,9 @@ class Issuers(NamedTuple):
                 "A profile scales the hazard rates, and hazard × loss is 0 in every regime. Give "
                 "the model a positive hazard and loss, such as 0.01 and 0.6."
             )
-        earlier = _levels_of(market)
+        earlier = _levels_of(previous or market)
         if previous is not None:
-            earlier = np.where(places[:, None] >= 0, _levels_of(previous)[places], earlier)
+            earlier = np.where(places[:, None] >= 0, earlier[places], np.nan)
         return cls(market.replace(groups=groups), of_quote, group or "", credit, earlier)
 
     @property

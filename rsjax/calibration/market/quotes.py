@@ -46,7 +46,9 @@ class Batch(NamedTuple):
         claim = as_rows(claim)
         kind = convention_of(claim)
         rules = [(np.isfinite(prices), "is not finite."), *kind.rules(claim, prices)]
-        faults = np.select([~holds for holds, _ in rules], [text for _, text in rules], "")
+        # A complaint's first sentence will do, since its remedy is for a whole array of them.
+        complaints = [text.split(". ")[0].removesuffix(".") + "." for _, text in rules]
+        faults = np.select([~holds for holds, _ in rules], complaints, "")
         usable = np.where(faults == "", prices, STAND_IN_PRICE)
         # With a profile for each issuer, the sweep is quicker than the default even without rights.
         method = BackwardSweep().prepare(market.model, claim, 0.0)

@@ -23,6 +23,7 @@ class Request(NamedTuple):
         shared: The fields that several curves had in common.
         holds_jumps: Whether the prior was an earlier fit, and so held the jumps between regimes.
         group: In a fit of the issuers' profiles, the heading of the groups that shared a shape.
+        by: The header under which its table named the issuers.
     """
 
     free: tuple[str, ...] = ()
@@ -33,6 +34,7 @@ class Request(NamedTuple):
     shared: tuple[str, ...] = ()
     holds_jumps: bool = False
     group: str = ""
+    by: str = ""
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -52,7 +52,7 @@ def report_fit(
     model = fitted.model
     quotes = fitted.quotes
     assert fit is not None and model is not None and quotes is not None
-    columns = _columns(fitted)
+    columns = quote_columns(fitted)
     title = _title(fitted)
     regime = likeliest(fit.regime)
     if out:
@@ -159,7 +159,7 @@ def describe_fit(fitted: Fitted) -> dict[str, Any]:
     outcome = {"date": quotes and quotes.date, "status": fitted.status, "warnings": fitted.warnings}
     if fit is None or model is None or quotes is None or fitted.status == "invalid":
         return {"rmse_bp": None, "regime": None, "converged": False, **outcome}
-    rows = as_records(_columns(fitted))
+    rows = as_records(quote_columns(fitted))
     return {
         "rmse_bp": fit.rmse_bp,
         "regime": likeliest(fit.regime),
@@ -181,7 +181,8 @@ def describe_fit(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _columns(fitted: Fitted) -> dict[str, Any]:
+def quote_columns(fitted: Fitted) -> dict[str, Any]:
+    """Return a row for each quote, in the order of its table."""
     quotes = fitted.quotes
     rows = fitted.rows
     assert quotes is not None

@@ -21,6 +21,7 @@ from rsjax.model.fields import PER_REGIME
 from rsjax.model.model import Model
 from rsjax.model.regimes import likeliest, regime_names
 from rsjax.workflows.fitting import Fitted
+from rsjax.workflows.markets import joined_market
 
 MOST_FITS_LISTED = 30
 WORST_FITS_SHOWN = 15
@@ -146,8 +147,15 @@ def write_shared(path: Path, fits: Sequence[Fitted]) -> None:
     save_model(path, _median_model(usable), regime=usable[0].fit.regime, date=usable[0].quotes.date)
 
 
+def write_market(path: Path, fits: Mapping[str, Fitted]) -> None:
+    """Write the fits of issuers on one chain as a market, which the other commands read."""
+    usable = _usable(fits.values())
+    market = joined_market(fits, _median_model(usable))
+    save_model(path, market, regime=usable[0].fit.regime, date=usable[0].quotes.date)
+
+
 def _usable(fits: Iterable[Fitted]) -> list[Any]:
-    return [one for one in fits if one.fit is not None and one.status != "invalid"]
+    return [one for one in fits if one.is_usable]
 
 
 def _median_model(usable: Sequence[Any]) -> Model:

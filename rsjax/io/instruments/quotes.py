@@ -21,6 +21,9 @@ from rsjax.market.curves import discount_factors
 from rsjax.market.standard_cds import STANDARD_RECOVERY, quoted_upfront
 from rsjax.model.curve import Curve
 
+POSITIVE_QUOTES = ("price", "dirty_price", "cds_spread")
+NOT_POSITIVE = "a quote that is not positive"
+
 
 @dataclass(frozen=True, repr=False)
 class Quotes(Book):
@@ -162,15 +165,43 @@ def _by_date(columns: Columns) -> dict[str, Quotes | None]:
 
 
 def _by_column(columns: Columns, by: str) -> dict[str, Quotes | None]:
-    """Read all the rows together, so that their units and conventions are judged once."""
+    quotes, members = _all_together(columns, by)
+    return {label: quotes._take(rows) if rows else None for label, rows in members.items()}
+
+
+def _all_together(columns: Columns, by: str) -> tuple[Quotes, dict[str, list[int]]]:
+    """Return the quotes, whose units and conventions are judged once, and each label's rows."""
     index = columns.table.require(by, "--by")
     members = _rows_by_label(columns, columns.table.column(index), by)
     for indices in members.values() if columns.wide else ():
         one_curve(replace(columns, table=columns.table.take(indices)))
     rows = usable_rows(columns.select(columns.table.column(index)), needs_quotes=True)
-    quotes = _build_quotes(rows)
     usable = _rows_by_label(rows.columns, rows.columns.table.column(index), by)
-    return {label: quotes._take(usable[label]) if label in usable else None for label in members}
+    return _build_quotes(rows), {label: usable.get(label, []) for label in members}
+
+
+def read_issuer_quotes(
+    source: Source, settings: ReadSettings, by: str
+) -> tuple[Quotes, dict[str, list[int]]]:
+    """Read one date's quotes of many issuers, and return the rows of each name under `by` too.
+
+    A row whose price or spread is not positive is skipped, and does not stop the rest. An issuer
+    whose instruments only lack a quote has no rows. One with nothing to price, as cash is, is left
+    out.
+    """
+    columns = on_date(read_columns(source, settings), needs_quotes=True)
+    labels = columns.table.column(columns.table.require(by, "--by"))
+    lines = columns.table.lines
+    is_wrong = np.any([columns.raw_numbers(name) <= 0 for name in POSITIVE_QUOTES], axis=0)
+    quotes, members = _all_together(columns.skip(np.where(is_wrong, NOT_POSITIVE, "").tolist()), by)
+    reading = quotes.reading
+    reading.warn()
+    bare = {
+        row.line for row in reading.skipped if row.reason.startswith(("no quote", NOT_POSITIVE))
+    }
+    unquoted = (label for label, line in zip(labels, lines, strict=True) if label and line in bare)
+    quoted = {label: rows for label, rows in members.items() if rows}
+    return quotes, quoted | {label: [] for label in unquoted if label not in quoted}
 
 
 def _rows_by_label(columns: Columns, labels: Sequence[Any], name: str) -> dict[Any, list[int]]:
