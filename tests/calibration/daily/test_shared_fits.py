@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -66,3 +67,26 @@ def test_what_cannot_be_shared_is_refused():
     ):
         with pytest.raises(rs.InputError, match=message):
             call()
+
+
+@pytest.mark.thorough
+def test_under_jit_a_shared_fit_is_the_same_and_has_the_derivatives_of_refitting():
+    start = rs.Model([[-0.3, 0.3], [0.5, -0.5]], 0.03, [0.01, 0.1], 0.6)
+    bonds = rs.ZeroBond(TENORS)
+    rng = np.random.default_rng(0)
+    true = start.replace(hazard=rng.uniform([0.005, 0.05], [0.02, 0.2], (4, 2)))
+    prices = rs.price(true, bonds)[..., 0] * np.exp(-1e-4 * rng.normal(size=(4, 7)) * TENORS[None])
+    settings = {"regime": 0, "prior": rs.Prior(start), "search": rs.Search(4), **BOTH}
+
+    def jump(prices):
+        fit = rs.calibrate(start, bonds, prices, **settings)
+        first_issuer = rs.price(fit.model, rs.ZeroBond(8.0))[0]
+        return first_issuer[1] - first_issuer[0]
+
+    value, slopes = jax.jit(jax.value_and_grad(jump))(prices)
+    assert_allclose(value, jump(prices), rtol=1e-6)
+    # Another issuer's quotes move the first one's jump through the generator alone.
+    for issuer in (0, 2):
+        bump = 1e-6 * np.outer(np.arange(4) == issuer, np.cos(TENORS))
+        bumped = (jump(prices + bump) - jump(prices - bump)) / 2
+        assert_allclose((slopes * bump).sum(), bumped, rtol=2e-3)

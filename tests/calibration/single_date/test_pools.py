@@ -1,3 +1,5 @@
+import jax
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pool_support import GENERATOR, HAZARD, RATE, SHOCK, Chain
@@ -17,6 +19,21 @@ def test_hazards_and_shocks_are_recovered_from_the_full_chains_upfronts_on_two_d
     assert isinstance(fit[0].model, rs.Portfolio) and fit.rmse_bp.max() < 1e-3
     assert_allclose(fit.model.shock, [SHOCK, SHOCK], atol=1e-3)
     assert_allclose(fit.model.model.hazard, [HAZARD, 1.5 * HAZARD], atol=1e-3)
+
+
+@pytest.mark.thorough
+def test_under_jit_a_pools_fit_is_the_same_and_has_the_derivatives_of_refitting():
+    chain = Chain([HAZARD] * 4, 0.6)
+    upfronts = np.array([chain.tranche(*points)[0] for points in POINTS]) + 1e-4 * np.arange(5)
+    settings = {"free": "hazard", "regime": 0, "prior": rs.Prior(POOL), "search": rs.Search(1)}
+
+    def hazard(upfronts):
+        return rs.calibrate(POOL, TRANCHES, upfronts, **settings).values[1]
+
+    value, slopes = jax.jit(jax.value_and_grad(hazard))(upfronts)
+    bump = 1e-6 * np.cos(np.arange(5))
+    assert_allclose(value, hazard(upfronts), rtol=1e-6)
+    assert_allclose(slopes @ bump, (hazard(upfronts + bump) - hazard(upfronts - bump)) / 2, 2e-3)
 
 
 @pytest.mark.parametrize(
