@@ -62,9 +62,9 @@ def _from_others(jacobian: Values, influence: Values, shared: np.ndarray) -> Val
     xp = checks.namespace(jacobian, influence)
     own = jacobian * ~shared[None, None]
     common = jacobian * shared[None, None]
-    # A curve tells only the part of its errors' slopes that its own parameters cannot absorb.
-    told = common - own @ (xp.linalg.pinv(own, 1e-7) @ common)
-    information = influence[:, None, None] * (told.swapaxes(1, 2) @ told)
+    # Only the part of a curve's slopes that is orthogonal to its own parameters' is informative.
+    projected = common - own @ (xp.linalg.pinv(own, 1e-7) @ common)
+    information = influence[:, None, None] * (projected.swapaxes(1, 2) @ projected)
     sizes, directions = xp.linalg.eigh(information.sum(axis=0, keepdims=True) - information)
     sizes = xp.where(sizes > 1e-12 * sizes.max(initial=0), sizes, 0)
     return (xp.sqrt(sizes)[..., None] * directions.swapaxes(1, 2)).astype(jacobian.dtype)

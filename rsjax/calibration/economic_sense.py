@@ -31,7 +31,7 @@ def economic_warnings(
     fitted: Collection[str] = ("generator", "hazard"),
     remedy: str = FROM_A_HISTORY,
 ) -> list[str]:
-    """Return a warning for a hazard at 0 and for regimes that are never left, each with a remedy.
+    """Return a warning for a hazard at 0 and for regimes that are never left, and then a remedy.
 
     Args:
         model: One concrete model, or a batch of issuers on one chain.
@@ -46,7 +46,7 @@ def economic_warnings(
         findings += _regimes_never_left(model)
     if model.regimes == 1:
         remedy = "Check the quotes, and the risk-free rate or curve."
-    return [f"{finding} {remedy}" for finding in findings]
+    return [*findings[:-1], f"{findings[-1]} {remedy}"] if findings else []
 
 
 def _zero_hazards(model: Model, current: int) -> Iterator[str]:

@@ -34,7 +34,7 @@ def search_options(
 
 
 def read_previous(path: Path, on_curve: bool) -> SavedFit:
-    """Read the fit to go on from, and warn of what it cannot supply."""
+    """Read the fit to start from, and warn of what it cannot supply."""
     earlier = rs.load_fit(path)
     if earlier.record is None and not flags.is_typed("free"):
         warn(f"{path} does not record its fit, so only the generator is free. Pass its --free.")

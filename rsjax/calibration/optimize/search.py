@@ -98,16 +98,16 @@ class Stepper(NamedTuple):
     Attributes:
         patience: The steps between reviews of each start's progress.
         steps: The most that it takes by default.
-        stops_when_still: Whether a step that is lost in rounding means that it has converged.
+        stops_on_small_step: Whether a step that is lost in rounding means that it has converged.
     """
 
     optimizer: optax.GradientTransformationExtraArgs
     patience: int
     steps: int
-    stops_when_still: bool = False
+    stops_on_small_step: bool = False
 
 
-MARQUARDT = Stepper(levenberg_marquardt(), patience=10, steps=500, stops_when_still=True)
+MARQUARDT = Stepper(levenberg_marquardt(), patience=10, steps=500, stops_on_small_step=True)
 
 
 @functools.lru_cache(maxsize=16)  # The same optimiser must give the same key to `jit`.
@@ -348,12 +348,12 @@ def review(
     leads = (gap <= resolution) & ~(stalled & (gap <= resolution)).any()
     running = state.running & ~stalled & (leads | (CATCH_UP * gain > gap + 100 * resolution))
     due = steps % stepper.patience == 0
-    is_still = abs(state.points - state.best.point).max(axis=1) < _rounding(value)
-    is_still &= state.running & stepper.stops_when_still
+    is_step_small = abs(state.points - state.best.point).max(axis=1) < _rounding(value)
+    is_step_small &= state.running & stepper.stops_on_small_step
     return state._replace(
         reviewed=jnp.where(due | (steps == 1), value, state.reviewed),
-        stalled=jnp.where(due, stalled, state.stalled) | is_still,
-        running=jnp.where(due, running, state.running) & ~is_still,
+        stalled=jnp.where(due, stalled, state.stalled) | is_step_small,
+        running=jnp.where(due, running, state.running) & ~is_step_small,
         steps=steps,
     )
 

@@ -19,16 +19,20 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.calibration.quotes.comparison import Comparison
 from rsjax.calibration.quotes.many_curves import QuotedCurves
-from rsjax.calibration.stacks import repeat_while, without_derivatives
+from rsjax.calibration.stacks import on_host, repeat_while, without_derivatives
 from rsjax.checks import Values
 from rsjax.errors import InputError
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import einsum
 from rsjax.model.coefficients import with_profile
-from rsjax.model.model import Model
+from rsjax.model.model import Model, member
 from rsjax.model.profile import Profile
+from rsjax.padding import padded, standard_size
 
 MOST_STEPS = 100
+FEWEST_STEPS = 12
+"""A profile is padded to at least so many steps while it is sought, so that few shapes compile."""
+
 MOST_ITERATIONS = 40
 LAST_STEP_BP = 0.01
 """A step this small is the last. It leaves errors of the order of its square, as a decimal."""
@@ -76,6 +80,14 @@ class Steps(NamedTuple):
         owners = xp.where(later.any(axis=-1), later.argmax(axis=-1), last)
         return cls(ends[:, :-1], owners, shares / xp.where(quoted, totals, 1)[..., None])
 
+    def lengthened(self, count: int) -> "Steps":
+        """Return `count` steps. Those that are added have no quotes, and copy the last value."""
+        return Steps(
+            _padded_times(self.times, count),
+            padded(self.owners, count, axis=1),
+            padded(self.shares, count, axis=1, fill=0.0),
+        )
+
     def applied(self, models: Model, values: Float[Array, "curves trials steps"]) -> Model:
         """Return each curve's model with each trial's values."""
         trials = values.shape[1]
@@ -115,11 +127,34 @@ def bootstrap(
     models: Model, curves: QuotedCurves, steps: Steps, probabilities: Float[Values, "curves n"]
 ) -> tuple[Model, Comparison]:
     """Return each curve's model with the profile that reprices its quotes, and how they compare."""
-    problem = (models, curves, steps, probabilities[:, None, None])
-    if checks.is_concrete(problem):
-        values, comparison = _search(*problem)
-        return _with_values(models, steps, values), comparison
-    return _differentiable(*problem, _search(*lax.stop_gradient(problem))[0])
+    views = probabilities[:, None, None]
+    problem = (models, curves, steps, views)
+    if not checks.is_concrete(problem):
+        return _differentiable(*problem, _search(*lax.stop_gradient(problem))[0])
+    # Many curves that are priced together are quoted on a grid of tenors, which seldom changes.
+    is_on_grid = len(steps.owners) > 1 and all(curves.common)
+    count = steps.owners.shape[1]
+    standard = steps if is_on_grid else steps.lengthened(standard_size(count, FEWEST_STEPS))
+    values, comparison = _search(models, curves, standard, views)
+    values = np.take_along_axis(np.asarray(values), steps.owners, axis=1)
+    return with_profile(models, _unchecked(steps.times, values)), comparison
+
+
+def with_standard_profile(models: Model) -> Model:
+    """Return a stack of concrete models with a standard count of steps in any hazard profile."""
+    profile = on_host(models.hazard_profile)
+    if profile is None:
+        return models
+    count = standard_size(profile.values.shape[1], FEWEST_STEPS)
+    values = padded(profile.values, count, axis=1)
+    return with_profile(models, _unchecked(_padded_times(profile.times, count), values))
+
+
+def _padded_times(times: Values, steps: int) -> Values:
+    """Repeat each curve's last knot, so that the steps that are added have no length."""
+    if not times.shape[1]:
+        return np.ones((len(times), steps - 1))
+    return padded(times, steps - 1, axis=1)
 
 
 def _search(
@@ -203,18 +238,13 @@ def _differentiable(
         return jax.scipy.linalg.solve_triangular(matrices, right[..., None], lower=True)[..., 0]
 
     values = lax.custom_root(errors, found, lambda _, start: start, solve)
-    return _with_values(models, steps, values), compare(values)
-
-
-@quick_jit
-def _with_values(models: Model, steps: Steps, values: Array) -> Model:
-    return jax.tree.map(lambda leaf: leaf[:, 0], steps.applied(models, values[:, None]))
+    return member(steps.applied(models, values[:, None]), np.s_[:, 0]), compare(values)
 
 
 def _highest(models: Model) -> Float[Array, " curves"]:
     return HIGHEST_HAZARD / jnp.maximum(lax.stop_gradient(models.hazard).max(axis=1), 1e-8)
 
 
-def _unchecked(times: Array, values: Array) -> Profile:
+def _unchecked(times: Values, values: Values) -> Profile:
     blank = Profile((), 1.0)
     return eqx.tree_at(lambda profile: (profile.times, profile.values), blank, (times, values))

@@ -213,7 +213,8 @@ class Fit(eqx.Module):
             return self._own_warnings(labels, with_chain=True)
         # What is wrong with a chain that the curves share is said once, and first.
         is_joint = bool(self._request.shared)
-        return self._economic_warnings() + [
+        of_chain = self._economic_warnings() if is_joint else []
+        return of_chain + [
             f"{self._title_of(index)}: {line}"
             for index in np.ndindex(self._batch)
             for line in self[index]._own_warnings(labels, with_chain=not is_joint)
@@ -326,10 +327,21 @@ class Fit(eqx.Module):
         )
 
     def _economic_warnings(self) -> list[str]:
-        """Return what makes no economic sense in one curve's model, or in one that curves share."""
-        if self._batch and not self._request.shared:
+        """Return what makes no economic sense. Of independent curves, count those that have any."""
+        outcome = on_host(self._outcome)
+        if not self._batch or self._request.shared:
+            return findings.economic_sense(outcome, self._claims, self._entries)
+        found = {
+            index: findings.economic_sense(member(outcome, index), self._claims, self._entries)
+            for index in np.ndindex(self._batch)
+        }
+        marked = [index for index, lines in found.items() if lines]
+        if not marked:
             return []
-        return findings.economic_sense(on_host(self._outcome), self._claims, self._entries)
+        return [
+            f"{len(marked):,} of the {len(found):,} models make no economic sense. "
+            f"{self._title_of(marked[0])}: {' '.join(found[marked[0]])}"
+        ]
 
     def _remedy(self) -> Remedy:
         """Return what to try if one curve's fit is far from its quotes."""

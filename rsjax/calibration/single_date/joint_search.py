@@ -54,7 +54,7 @@ from rsjax.kernels.loops import in_chunks
 from rsjax.model.model import member
 from rsjax.padding import padded
 
-STEPPER = MARQUARDT._replace(patience=4, stops_when_still=False)
+STEPPER = MARQUARDT._replace(patience=4, stops_on_small_step=False)
 """Each step in the shared parameters holds several in the curves' own, so reviews come sooner."""
 
 FIRST_OWN_STEPS = 8

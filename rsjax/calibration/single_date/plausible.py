@@ -1,10 +1,12 @@
 """The models that fit the quotes about as well as a fit does, and differ most in regime risk.
 
 They are those whose sum of squares is within σ²t² of the fit's, with σ the quotes' noise and t
-Student's quantile. The range of any one figure over them is its profile-likelihood interval. Each
-of some walkers moves one quote's value in another regime up or down, to the edge of that set. With
+Student's quantile. The range of any one figure over them is its profile-likelihood interval.
+
+The target figures are the jumps of a few quotes from the current regime to each other one, with
+either sign. Each is maximised over that set by sequential quadratic steps in a trust region. With
 the gradient g and the Gauss-Newton matrix H of half the squares, and the figure's gradient a, the
-step is H⁻¹(μa - g), for the μ at which the quadratic model meets the edge.
+step is H⁻¹(μa - g), for the μ at which the quadratic model meets the set's boundary.
 """
 
 import functools
@@ -33,7 +35,7 @@ from rsjax.model.coefficients import with_curve
 from rsjax.model.model import Model, member
 from rsjax.model.regimes import probabilities_of
 
-WALKERS = 32
+TARGETS = 32
 ROUNDS = 40
 CORRECTIONS = 2
 LEAST_NOISE_BP = 0.05
@@ -80,29 +82,29 @@ def plausible_models(fit: Fit, level: float = 0.95) -> Model:
     quantile = stdtrit(spare if spare > 0 else 1e6, (1 + level) / 2)
     allowance = (max(float(outcome.noise_bp), LEAST_NOISE_BP) * quantile) ** 2
     aims = _aims(current, bucket.quoted.maturities[0], objective.quoted.weights > 0)
-    models = on_host(_models_at(objective, _walk(objective, region, aims, allowance)))
+    models = on_host(_models_at(objective, _maximise_figures(objective, region, aims, allowance)))
     if fit._request.exact == "hazard":
-        rows = np.zeros(WALKERS, int)
+        rows = np.zeros(TARGETS, int)
         curves = bucket.quoted.some(rows)
         columns = bucket.columns[rows, : len(outcome.used)]
         steps = Steps.of(curves, columns)
         models, comparison = on_host(
-            bootstrap(models, curves, steps, np.tile(current, (WALKERS, 1)))
+            bootstrap(models, curves, steps, np.tile(current, (TARGETS, 1)))
         )
         excess = abs(comparison.errors_bp[:, columns[0]]) - abs(outcome.comparison.errors_bp)
         close = ~((excess > EXACT_MISFIT_BP) & outcome.used).any(axis=1)
-        models = member(models, np.where(close, np.arange(WALKERS), close.argmax()))
-    return jax.tree.map(checks.as_array, with_curve(models, stack(problem.curve, (1,), (WALKERS,))))
+        models = member(models, np.where(close, np.arange(TARGETS), close.argmax()))
+    return jax.tree.map(checks.as_array, with_curve(models, stack(problem.curve, (1,), (TARGETS,))))
 
 
 class _Position(NamedTuple):
-    """Where each walker is, with its weighted errors and its figure there, and their slopes."""
+    """Each target's point, with the weighted errors and its figure there, and their slopes."""
 
-    points: Float[Values, "walkers p"]
-    residuals: Float[Values, "walkers q"]
+    points: Float[Values, "targets p"]
+    residuals: Float[Values, "targets q"]
     figure: Float[Values, " walkers"]
-    jacobian: Float[Values, "walkers q p"]
-    figure_slopes: Float[Values, "walkers p"]
+    jacobian: Float[Values, "targets q p"]
+    figure_slopes: Float[Values, "targets p"]
 
     @property
     def squares(self) -> Float[Values, " walkers"]:
@@ -125,23 +127,25 @@ def _without_prior(fit: Fit) -> Problem:
     return Problem.of(fit.model, jax.tree.map(checks.as_array, fit._claims), prices, settings)
 
 
-def _aims(current: Values, maturities: Values, used: Values) -> Float[np.ndarray, "walkers n q"]:
-    """Return each walker's weights on the errors in each regime: another's, less the current's."""
+def _aims(current: Values, maturities: Values, used: Values) -> Float[np.ndarray, "targets n q"]:
+    """Return each target's weights on the errors in each regime: another's, less the current's."""
     others = np.flatnonzero(current < 1) if len(current) > 1 else np.zeros(1, int)
     quotes = np.flatnonzero(used)[np.argsort(maturities[used])]
-    count = -(-WALKERS // (2 * len(others)))
+    count = -(-TARGETS // (2 * len(others)))
     chosen = quotes[np.linspace(len(quotes) - 1, 0, count).round().astype(int)]
-    aims = np.zeros((WALKERS, len(current), len(used)))
+    aims = np.zeros((TARGETS, len(current), len(used)))
     for aim, (quote, other, side) in zip(aims, np.ndindex(count, len(others), 2), strict=False):
         aim[:, chosen[quote]] = (-1) ** side * (current - np.eye(len(current))[others[other]])
     return aims
 
 
-def _walk(objective: LeastSquares, region: Region, aims: Values, allowance: float) -> np.ndarray:
-    """Return the point at which each walker's figure is greatest, within the allowance."""
-    at = on_host(_position(objective, np.tile(region.origin, (WALKERS, 1)), aims))
+def _maximise_figures(
+    objective: LeastSquares, region: Region, aims: Values, allowance: float
+) -> np.ndarray:
+    """Return the point at which each target's figure is greatest, within the allowance."""
+    at = on_host(_position(objective, np.tile(region.origin, (TARGETS, 1)), aims))
     edge = at.squares + allowance
-    reach = np.full((WALKERS, 1), 0.5)
+    reach = np.full((TARGETS, 1), 0.5)
 
     def moved(at: _Position, outwards: bool) -> _Position:
         jacobian, aim = np.nan_to_num(at.jacobian), np.nan_to_num(at.figure_slopes)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from rsjax import checks
 from rsjax.calibration.parameters.free import FreeParameters
+from rsjax.calibration.single_date.bootstrap import with_standard_profile
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.outcome import Moves, Outcome
 from rsjax.calibration.single_date.portfolios import issuers_in
@@ -45,12 +46,12 @@ class Previous(NamedTuple):
 
     Attributes:
         current: The probabilities with which it priced.
-        believed: Those that its quotes gave each regime.
+        posterior: Those that its quotes gave each regime.
     """
 
     models: Model
     current: Float[Values, "*curves n"]
-    believed: Float[Values, "*curves n"]
+    posterior: Float[Values, "*curves n"]
     request: Request | None
 
     @classmethod
@@ -82,8 +83,8 @@ class Previous(NamedTuple):
         if isinstance(previous, Fit):
             return cls(models, current, previous.probabilities, previous._request)
         record = previous.record
-        believed = np.array(record.probabilities) if record else current
-        return cls(models, current, believed, record and record.request)
+        posterior = np.array(record.probabilities) if record else current
+        return cls(models, current, posterior, record and record.request)
 
     def as_defaults(self, settings: Settings) -> Settings:
         """Return the settings, with the earlier fit's `free` and `bounds` unless they are given."""
@@ -103,7 +104,7 @@ class Previous(NamedTuple):
         return self._replace(
             models=with_padded_curve(stack(self.models, own, batch)),
             current=stack(self.current, self.current.shape[:-1], batch),
-            believed=stack(self.believed, self.believed.shape[:-1], batch),
+            posterior=stack(self.posterior, self.posterior.shape[:-1], batch),
         )
 
 
@@ -154,11 +155,11 @@ def steadied(
     """
     fixed = without_derivatives(problem)
     alone = on_host(fit(fixed._replace(strength_bp=0 * problem.strength_bp)))
-    xp = checks.namespace(alone, previous.believed)
+    xp = checks.namespace(alone, previous.posterior)
     noise = xp.fmax(alone.noise_bp, LEAST_NOISE_BP)
     regimes = problem.models.regimes
-    believed = xp.nan_to_num(without_derivatives(previous.believed), nan=1 / regimes)
-    chances = (1 - CHANCE_OF_A_SWITCH) * believed + CHANCE_OF_A_SWITCH / regimes
+    posterior = xp.nan_to_num(without_derivatives(previous.posterior), nan=1 / regimes)
+    chances = (1 - CHANCE_OF_A_SWITCH) * posterior + CHANCE_OF_A_SWITCH / regimes
     penalty = xp.log(chances.max(axis=1, keepdims=True) / chances) * noise[:, None] ** 2
     stopped = checks.is_concrete(alone) and alone.interrupted.any()
     if stopped or problem.strength_bp.any() or not problem.free_parameters.entries:
@@ -197,7 +198,8 @@ def moves_since(previous: Previous, problem: Problem, outcome: Outcome, current:
     today = errors(smooth(outcome.model), current)
     by_profile = 0 * start
     if profiled:
-        by_profile = (outcome.comparison.errors_bp - today) - (errors(previous.models) - start)
+        profiled_start = errors(with_standard_profile(previous.models))
+        by_profile = (outcome.comparison.errors_bp - today) - (profiled_start - start)
     moves = Moves(
         curve=on_todays_curve - start,
         parameters=in_old_regime - on_todays_curve,

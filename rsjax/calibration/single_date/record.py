@@ -1,4 +1,4 @@
-"""What a fit was asked for and what it found: enough to repeat it, or to go on from it."""
+"""What a fit was asked for and what it found: enough to repeat it, or to start from it."""
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence

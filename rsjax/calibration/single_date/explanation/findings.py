@@ -21,10 +21,7 @@ FAR_BP = 25.0
 MOST_LISTED = 8
 MOST_COMBINATIONS = 3
 CLEAR_LIKELIHOOD_RATIO = 20.0
-KEEP_POSITIVE = (
-    "Pull the fit towards a model that you believe (--prior), or keep the rates above 0 (--bound "
-    "generator=0.02: --bound hazard=0.001:)."
-)
+KEEP_POSITIVE = "bound the rates away from 0 (--bound generator=0.02: --bound hazard=0.001:)."
 
 
 def status(outcome: Outcome) -> np.ndarray:
@@ -110,7 +107,8 @@ def economic_sense(
     fields = {entry.field for entry, small in zip(entries, is_small, strict=True) if small}
     on_one_issuer = not any(isinstance(claim, PoolClaim) for claim in claims)
     has_profile = on_one_issuer and all(c.quoted_as in ("yield", "spread") for c in claims)
-    remedy = FROM_A_HISTORY if has_profile else KEEP_POSITIVE
+    opening = f"{FROM_A_HISTORY} If you have no history," if has_profile else "To avoid this,"
+    remedy = f"{opening} {KEEP_POSITIVE}"
     return economic_warnings(models, int(regimes[0]), fields, remedy)
 
 
