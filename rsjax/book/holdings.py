@@ -24,7 +24,7 @@ from rsjax.pricing.pairing import for_each_claim
 from rsjax.pricing.plans import apply, make_plan, review_results
 from rsjax.pricing.routing import Job
 from rsjax.risk.exposures import as_claims, exposures
-from rsjax.risk.spreads import SpreadSolver
+from rsjax.risk.spreads import SpreadSolver, for_only
 
 
 class Holding(NamedTuple):
@@ -141,7 +141,7 @@ def unit_values(
 ) -> UnitValues:
     """Value the claims of single issuers. At market, today's mean value is the market's."""
     plan, models = make_plan(model, holding.claim, None, at, holding.issuer)
-    alive, defaulted = apply(plan, Job(_alive_and_defaulted), models)
+    alive, defaulted = apply(for_only(plan, models), Job(_alive_and_defaulted), models)
     review_results(plan, models, alive)
     xp = checks.namespace(alive, holding)
     residuals = holding.residuals(mean_over(alive, probabilities))

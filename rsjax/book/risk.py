@@ -29,6 +29,7 @@ from rsjax.pricing.routing import Job
 from rsjax.risk.exposures import exposures
 from rsjax.risk.pools.slopes import pool_slopes
 from rsjax.risk.sensitivities import differentiate
+from rsjax.risk.spreads import for_only
 
 BASIS_POINT = 1e-4
 VOLATILITY_POINT = 1e-2
@@ -116,6 +117,7 @@ def risk_of(
 
     def rows_of(holding: Holding) -> Rows:
         plan, models = make_plan(model, holding.claim, None, at, holding.issuer)
+        plan = for_only(plan, models)
         prices, rows = apply(plan, Job(_rows), models, (holding.positions,), (probabilities,))
         review_results(plan, models, prices)
         xp = checks.namespace(rows, holding)

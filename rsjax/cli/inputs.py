@@ -111,22 +111,21 @@ def read_holdings(
     settings: ReadSettings,
     *,
     at_market: bool = False,
+    few_batches: bool = False,
     **headers: Any,
 ) -> tuple[Valuation, HeldBook]:
-    """Read a book and hold it in the market. The keywords are the flags, as `hold` takes them."""
-    market, book = read_book(path, market, settings, at_market=at_market)
+    """Read a book and hold it in the market. The keywords are `parse_book`'s and `hold`'s."""
+    market, book = read_book(path, market, settings, at_market=at_market, few_batches=few_batches)
     return hold_book(book, market, at_market=at_market, **headers)
 
 
 def read_book(
-    path: Path, market: Valuation, settings: ReadSettings, *, at_market: bool = False
+    path: Path, market: Valuation, settings: ReadSettings, **options: bool
 ) -> tuple[Valuation, Book]:
     """Read instruments on the market's date, or on their own if it has none."""
     is_market = isinstance(market.model, Portfolio)
     settings = replace(settings, date=market.date)
-    book = parse_book(
-        path, settings, one_model=not is_market, by_issuer=is_market, at_market=at_market
-    )
+    book = parse_book(path, settings, one_model=not is_market, by_issuer=is_market, **options)
     book.reading.warn()
     note_rate_factor(market.model, book)
     return replace(market, date=market.date or book.date), book

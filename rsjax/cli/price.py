@@ -121,7 +121,13 @@ def command(
                 read_market(model, regime, settings, **factor), issuers, size, settings
             )
             market, held = read_holdings(
-                instruments, market, settings, at_market=at_market, group=group, proxy=proxy
+                instruments,
+                market,
+                settings,
+                at_market=at_market,
+                few_batches=not scenarios,
+                group=group,
+                proxy=proxy,
             )
             if scenarios:
                 from rsjax.cli.reports.scenarios import report_scenarios  # Slow to import.

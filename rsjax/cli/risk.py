@@ -88,7 +88,7 @@ def command(
     market = on_pool(read_market(model, regime, settings, **factor), issuers, size, settings)
     if quotes:
         refuse_pool(market.model, "--quotes")
-    market, book = read_book(instruments, market, settings, at_market=at_market)
+    market, book = read_book(instruments, market, settings, at_market=at_market, few_batches=True)
     settings = replace(settings, date=market.date)
     # The curve comes before the spreads at which the bonds are held, which are over it.
     quoted_curve = read_curve(curve, beside_quotes(settings)) if curve else None

@@ -284,11 +284,13 @@ def _by_sweep(
 
     def of_pair(solver: ClaimSolver, model: Model, at: Array) -> Sensitivities:
         price, pull_back = jax.vjp(solver.price, model, at)
-        rows = jnp.eye(regimes) if probabilities is None else probabilities[None]
-        slopes, theta = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (regimes, *leaf.shape[1:])),
-            jax.vmap(pull_back)(rows),
-        )
+        if probabilities is None:
+            slopes, theta = jax.vmap(pull_back)(jnp.eye(regimes))
+        else:
+            slopes, theta = jax.tree.map(
+                lambda leaf: jnp.broadcast_to(leaf, (regimes, *leaf.shape)),
+                pull_back(probabilities),
+            )
         return Sensitivities(price=price, theta=theta, **_parameters(slopes, claim))
 
     return evaluate_pairs(of_pair, model, claim, method, at)

@@ -1,5 +1,6 @@
 """Prices at a spread over the model's discounting, and the spreads that give market prices."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -97,10 +98,19 @@ class SpreadSolver(NamedTuple):
         spreads = checks.broadcast(spreads, targets.shape[:-1] + self.regimes.shape[:-1])
         rows = (checks.as_array(targets), checks.as_array(spreads))
         job = Job(function, "method")
-        return apply(self.plan, job, self._models(model), rows, (self.regimes,))
+        models = self._models(model)
+        return apply(for_only(self.plan, models), job, models, rows, (self.regimes,))
 
     def _models(self, model: AbstractModel) -> Any:
         return model if self.plan.issuer is None else issuers_of(model)
+
+
+def for_only(plan: Plan, models: Any) -> Plan:
+    """Return a plan whose sweep, if it has one, is fitted to these models and serves no others."""
+    if not isinstance(plan.method, BackwardSweep) or not checks.is_eager(plan, models):
+        return plan
+    own = models if plan.issuer is None else models.at(np.unique(plan.issuer))
+    return dataclasses.replace(plan, method=plan.method.for_only(own, plan.claim))
 
 
 def has_spread(claim: Claim) -> bool:
@@ -123,6 +133,7 @@ def _search(
         # The logarithm of a price falls with the spread at about the bond's duration.
         duration = 0.7 * jnp.clip(solver.contract.dates.max() - at, 0.1, 10.0)
         coarse = solver.coarsened()
+        solver = solver.for_spreads(model, at)
 
         def in_regime(weights: Array, spread: Array) -> tuple[Array, Array]:
             terms = (model, at, targets, weights)

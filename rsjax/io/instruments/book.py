@@ -26,6 +26,7 @@ from rsjax.io.instruments.families import (
     FamilyClaims,
     read_quoted,
     recovery_rates,
+    with_bullets_joined,
 )
 from rsjax.io.instruments.review.evidence import (
     check_bond_prices,
@@ -220,17 +221,19 @@ def parse_book(
     one_model: bool = False,
     by_issuer: bool = False,
     at_market: bool = False,
+    few_batches: bool = False,
 ) -> Book:
     """Read a book, and leave its doubts and notes in its `reading`.
 
     Pass `one_model` if a single model will price it, to get a note when it has several issuers,
     and `by_issuer` if each has its own, so that a wide table may hold several curves.
-    With `at_market`, its `prices` have swaps' upfronts and options' premiums too.
+    With `at_market`, its `prices` have swaps' upfronts and options' premiums too. Pass
+    `few_batches` if it will be valued only once, so that compiling takes longer than pricing.
     """
     columns = on_date(read_columns(source, settings, needs_quotes=False), needs_quotes=False)
     rows = usable_rows(columns if by_issuer else one_curve(columns), needs_quotes=False)
     count_issuers(rows.columns, one_model=one_model)
-    return build_book(rows, needs_quotes=False, at_market=at_market)[0]
+    return build_book(rows, needs_quotes=False, at_market=at_market, few_batches=few_batches)[0]
 
 
 def note_recovery(book: Book, loss: np.ndarray | None = None) -> None:
@@ -263,7 +266,7 @@ class QuotedValues(NamedTuple):
 
 
 def build_book(
-    rows: Rows, *, needs_quotes: bool, at_market: bool = False
+    rows: Rows, *, needs_quotes: bool, at_market: bool = False, few_batches: bool = False
 ) -> tuple[Book, QuotedValues]:
     """Build each family's claims, and put the results back in the order of the table.
 
@@ -292,6 +295,7 @@ def build_book(
         if needs_quotes:
             quotes[:, indices] = _quotes(members)
         family = BUILDERS[name](members, quotes[0, indices])
+        family = with_bullets_joined(family) if few_batches else family
         for kind, group, claim in _claims_by_key(columns, family):
             batch_rows = indices[group]
             if isinstance(claim, Tranche):

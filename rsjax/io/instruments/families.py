@@ -1,10 +1,11 @@
 """Building the claims of each family of instrument, and converting its quotes to prices."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -41,6 +42,7 @@ from rsjax.market.structured_bonds import (
     price_at_street_yield,
     structured_bond,
 )
+from rsjax.padding import standard_size
 from rsjax.text.numbers import fold, parse_number
 from rsjax.text.words import choose
 
@@ -50,8 +52,20 @@ LARGEST_PERCENT = 10
 # Otherwise a few perpetual bonds would pad every other bond to their length.
 LONGEST_BULLET = 110.0
 MOST_PAYMENTS_IN_SHARED_BATCH = 128
+FEW_BULLETS = 1000
+USUAL_LONGEST = 31.0
 RECOVERY_COLUMNS = ("recovery_rate", "recovery", "loss")
 _PAR = re.compile("par", re.IGNORECASE)
+
+
+class _BondKey(NamedTuple):
+    """What the coupon bonds of a batch have in common."""
+
+    recovery: Recovery
+    floats: bool
+    has_options: bool
+    any_time: bool
+    is_long: bool
 
 
 @dataclass(frozen=True)
@@ -159,7 +173,7 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> FamilyClaims:
     long = structured | (rows.years > LONGEST_BULLET)
     long &= [len(bond.times) > MOST_PAYMENTS_IN_SHARED_BATCH for bond in bonds]
     keys = [
-        ("coupon_bond", (rule, bond.floats, bond.has_options, bond.any_time, is_long))
+        ("coupon_bond", _BondKey(rule, bond.floats, bond.has_options, bond.any_time, is_long))
         for rule, bond, is_long in zip(recoveries, bonds, long, strict=True)
     ]
     return FamilyClaims(
@@ -173,6 +187,28 @@ def coupon_bonds(rows: Rows, quotes: np.ndarray) -> FamilyClaims:
         factors=np.array([bond.factor for bond in bonds]) if structured.any() else None,
         bonds=bonds,
     )
+
+
+def with_bullets_joined(family: FamilyClaims) -> FamilyClaims:
+    """Put bonds without options in the batch of like bonds that have some, if that costs little.
+
+    Their prices are the same there, and one program is compiled in place of two.
+    """
+    bonds = family.bonds or ()
+    members = defaultdict(list)
+    for key, bond in zip(family.keys, bonds, strict=False):
+        members[key].append(bond)
+    joined = {}
+    for key, bullets in members.items():
+        terms: Any = key[1]
+        host_key = (key[0], terms._replace(has_options=True))
+        hosts = members.get(host_key, [])
+        if hosts and len(bullets) <= len(hosts) + FEW_BULLETS:
+            most = standard_size(max(len(bond.times) for bond in hosts))
+            last = max(USUAL_LONGEST, *(bond.times[-1] for bond in hosts))
+            if all(len(bond.times) <= most and bond.times[-1] <= last for bond in bullets):
+                joined[key] = host_key
+    return replace(family, keys=[joined.get(key, key) for key in family.keys])
 
 
 def _is_yield_to_worst(rows: Rows, bonds: Sequence[StructuredBond], by_yield: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -26,6 +27,7 @@ from rsjax.methods.sweep import sizing
 from rsjax.methods.sweep.contract import Contract
 from rsjax.methods.sweep.error import sweep_error
 from rsjax.methods.sweep.floating_streams import as_streams
+from rsjax.methods.sweep.short_intervals import terms_for
 from rsjax.methods.sweep.sizing import Grids
 from rsjax.methods.sweep.solver import ClaimSolver, Resolution
 from rsjax.model.coefficients import is_smooth, with_array
@@ -37,6 +39,9 @@ MOST_POINTS = 1024
 # The pairs of a model and a claim that are solved together, on the CPU and elsewhere.
 PAIRS_AT_ONCE = 32
 PAIRS_ON_ACCELERATOR = 512
+
+BLOCKS_FOR_REGIMES = ((5, 0), (10, 16), (math.inf, 8))
+"""Pairs of a most regimes and a block of claims whose tables of powers fit the cache, or 0."""
 
 TOO_WIDE = (
     "Interest rates spread too widely over the life of this claim for any grid. Lower the rate "
@@ -109,6 +114,18 @@ class BackwardSweep(Method):
         if not grids.suffices and not model.batch_shape:
             raise InputError(TOO_WIDE)
         return SizedSweep(self.points, self.tol, grids)
+
+    def for_only(self, models: Model, claim: Claim) -> "BackwardSweep":
+        """Return the prepared method, made quicker if it need price no models but these."""
+        if not (terms := terms_for(models, claim)):
+            return self
+        has_grids = models.rate_factor is not None and exercise_count(claim)
+        grids = self.grids_for(models, claim) if has_grids else Grids(Resolution())
+        block = next(size for most, size in BLOCKS_FOR_REGIMES if models.regimes <= most)
+        return SizedSweep(self.points, self.tol, grids, terms, block)
+
+    def _terms(self) -> int:
+        return 0
 
     def grids_for(self, models: Model, claim: Claim) -> Grids:
         """Return the grids for models with a rate factor."""
@@ -190,13 +207,15 @@ class BackwardSweep(Method):
         def arguments(index: Array) -> tuple[Any, ...]:
             row = index % shape[0]
             column = order[index // shape[0]]
-            solver = ClaimSolver(claim, member(contracts, column), grids.narrow, self.tol)
+            solver = ClaimSolver(
+                claim, member(contracts, column), grids.narrow, self.tol, terms=self._terms()
+            )
             return solver, member(models, row), *(each[row, column] for each in entries)
 
         def of_pairs(indices: Array) -> PyTree:
             if has_factor:
                 return _on_grids(function, arguments, indices, grids, origin, horizon)
-            return jax.vmap(lambda index: function(*arguments(index)))(indices)
+            return _each(lambda index: function(*arguments(index)), indices)
 
         def in_original_order(results: Array) -> Array:
             by_claim = results.reshape(count, shape[0], *results.shape[1:])[jnp.argsort(order)]
@@ -209,9 +228,22 @@ class BackwardSweep(Method):
 
 
 class SizedSweep(BackwardSweep):
-    """A `BackwardSweep` whose grids were sized before its models and claims were traced."""
+    """A `BackwardSweep` whose grids were sized before its models and claims were traced.
+
+    Attributes:
+        terms: As in `ClaimSolver`.
+        block: How many claims are solved together, if not the usual number.
+    """
 
     grids: Grids = eqx.field(static=True, default=Grids(Resolution()))
+    terms: int = eqx.field(static=True, default=0)
+    block: int = eqx.field(static=True, default=0)
+
+    def _terms(self) -> int:
+        return self.terms
+
+    def claims_at_once(self, claim: Claim) -> int:
+        return self.block or super().claims_at_once(claim)
 
     def prepare(self, model: Model, claim: Claim, at: Array | float) -> Method:
         return self
@@ -222,6 +254,13 @@ class SizedSweep(BackwardSweep):
     def review(self, model: Model, claim: Claim, at: float, prices: Array) -> None:
         if not self.grids.suffices and (count := count_unpriced(model, prices)):
             warn(f"{count:,} of {prices.size:,} prices are NaN. {TOO_WIDE}", AccuracyWarning)
+
+
+def _each(function: Callable[[Any], PyTree], indices: Array) -> PyTree:
+    """Map a function over some pairs. For one pair, `vmap` would only trace every loop again."""
+    if len(indices) == 1:
+        return jax.tree.map(lambda result: result[None], function(np.int32(0)))
+    return jax.vmap(function)(indices)
 
 
 def _on_grids(
@@ -266,7 +305,7 @@ def _on_grids(
         again = lax.cond(in_any_lane(~covered), lambda: on_wide(index), lambda: results)
         return jax.tree.map(functools.partial(jnp.where, covered), results, again)
 
-    results, covered = jax.vmap(on_narrow)(indices)
+    results, covered = _each(on_narrow, indices)
     return results if grids.wide is None else lax.map(redo_if_needed, (indices, results, covered))
 
 

@@ -15,10 +15,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from rsjax.claims.base import Leg
-from rsjax.kernels.linalg import multiply
+from rsjax.kernels.linalg import dot, multiply
 from rsjax.methods.sweep.contract import Contract, Timeline
 from rsjax.methods.sweep.factor import Factor
 from rsjax.methods.sweep.intervals import Intervals
+
+LARGEST_UNROLLED = 4
+"""With more regimes, a matrix product is quicker to compile and to differentiate."""
 
 GAUSS = 1 / math.sqrt(12)
 """The distance of the two Gauss-Legendre nodes from the middle of an interval of length 1."""
@@ -193,5 +196,7 @@ def _running_as_lumps(
 def _product(
     left: Float[Array, "#stack i j"], right: Float[Array, "#stack j k"]
 ) -> Float[Array, "stack i k"]:
-    """Multiply small matrices by multiply-adds."""
+    """Multiply stacks of matrices, by multiply-adds if they are small."""
+    if right.shape[1] > LARGEST_UNROLLED:
+        return dot(left, right)
     return multiply(left.transpose(1, 2, 0), right.transpose(1, 2, 0)).transpose(2, 0, 1)

@@ -18,6 +18,9 @@ from rsjax.kernels.loops import in_any_lane
 from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.sweep.factor import Factor
 
+FEW_DATES = 12
+"""With no more, reverse mode keeps what each date computes, which compiles sooner."""
+
 
 class Interval(NamedTuple):
     """Two times, and the logarithm of the factor's correlation between them."""
@@ -77,7 +80,6 @@ def value_rights(
             best = jnp.where(exercisable, jnp.maximum(best, gain), best)
         return value, best
 
-    @jax.checkpoint
     def step(value: Array, inputs: tuple[ExerciseDates, Interval]) -> tuple[Array, Array]:
         def skip(value: Array, *_: object) -> tuple[Array, Array]:
             return value, jnp.full_like(value, -1.0)
@@ -87,5 +89,6 @@ def value_rights(
     at_end = jnp.zeros((len(to_first_exercise), factor.points))
     first = Interval(*(part[0] for part in intervals))
     later = Interval(*(part[1:] for part in intervals))
-    value, gains = lax.scan(step, at_end, (dates, later), reverse=True)
+    body = step if len(order) <= FEW_DATES else jax.checkpoint(step)
+    value, gains = lax.scan(body, at_end, (dates, later), reverse=True)
     return carry_back(value, to_first_exercise, first), gains[ranks]

@@ -18,11 +18,11 @@ from rsjax.claims.swept import Right
 from rsjax.methods.chain.system import check_lumps
 from rsjax.methods.sweep.contract import Contract, ExerciseSchedule, Timeline, period_of
 from rsjax.methods.sweep.factor import Factor, NarrowFactor, WideFactor
-from rsjax.methods.sweep.intervals import solve_intervals
+from rsjax.methods.sweep.intervals import Intervals, solve_intervals
 from rsjax.methods.sweep.payments import RemainingValue, opening_deposits, remaining_values
 from rsjax.methods.sweep.rights import ExerciseDates, value_rights
 from rsjax.model.coefficients import all_knots, chain_knots, curve_growth
-from rsjax.model.model import Model
+from rsjax.model.model import Model, member
 from rsjax.model.rate_factor import HullWhite
 
 COARSE_POINTS = 32
@@ -70,6 +70,8 @@ class ClaimSolver(NamedTuple):
     Attributes:
         claim: The whole batch, which gives the legs.
         extra_width: The standard deviations by which a wide grid is extended for simulated paths.
+        terms: The length of the series in `short_intervals.py`, or 0 to solve by doubling.
+        at_no_spread: What `for_spreads` has solved.
     """
 
     claim: Any
@@ -77,10 +79,21 @@ class ClaimSolver(NamedTuple):
     resolution: Resolution
     tol: float
     extra_width: Array | float = 0.0
+    terms: int = 0
+    at_no_spread: Intervals | None = None
 
     def price(self, model: Model, at: Array, spread: Array | float = 0.0) -> Float[Array, " n"]:
         """Return the price in each regime, with `spread` added to all discounting."""
         return self.price_of(self.sweep(model, at, at, spread), model, at)
+
+    def for_spreads(self, model: Model, at: Array) -> "ClaimSolver":
+        """Return a solver for this model and time alone, which is quicker at each of many spreads.
+
+        With no running payments a spread only multiplies the propagators, so they are solved once.
+        """
+        if any(leg.integrals for leg in self.contract.legs(self.claim, model)):
+            return self
+        return self._replace(at_no_spread=self._intervals(model, self._dates(model, at)[1], 0.0))
 
     def coarsened(self) -> "ClaimSolver | None":
         """Return a far cheaper solver with nearly the same price, to start a root search from.
@@ -95,7 +108,8 @@ class ClaimSolver(NamedTuple):
             return None
         contract = dataclasses.replace(self.contract, rights=tuple(map(_thinned, rights)))
         claim, contract = lax.stop_gradient((self.claim, contract))
-        return ClaimSolver(claim, contract, resolution._replace(points=COARSE_POINTS), COARSE_TOL)
+        coarse = resolution._replace(points=COARSE_POINTS)
+        return ClaimSolver(claim, contract, coarse, COARSE_TOL, terms=self.terms)
 
     def price_of(self, swept: SweepResult, model: Model, at: Array) -> Float[Array, " n"]:
         """Return the price in each regime, from a sweep whose factor starts at `at`."""
@@ -121,18 +135,15 @@ class ClaimSolver(NamedTuple):
         contract = self.contract
         if contract.discount_spread is not None:
             spread += contract.discount_spread
-        legs_in = functools.partial(contract.legs, self.claim)
-        legs = legs_in(model)
+        legs = contract.legs(self.claim, model)
         if model.hazard_profile is not None:
             check_lumps(self.claim, model)
-        schedule = ExerciseSchedule.of(contract.rights, at) if contract.rights else None
+        schedule, timeline = self._dates(model, at)
         exercises = jnp.zeros(0) if schedule is None else schedule.times
-        knots = self._knots(model, any(leg.integrals for leg in legs))
-        timeline = Timeline.of(at, knots, contract.dates, exercises)
-        has_floating_coupons = contract.floating is not None
-        intervals = solve_intervals(
-            model, legs_in, has_floating_coupons, timeline, jnp.asarray(spread), self.tol
-        )
+        if self.at_no_spread is None:
+            intervals = self._intervals(model, timeline, spread)
+        else:
+            intervals = self.at_no_spread.discounted(spread * (timeline.ends - timeline.starts))
         factor = self._factor(model, origin, lax.stop_gradient(timeline.ends[-1]))
         active = None if schedule is None else schedule.active
         now, later = remaining_values(contract, legs, timeline, intervals, factor, active)
@@ -153,8 +164,25 @@ class ClaimSolver(NamedTuple):
 
         assert later.to_next_exercise is not None
         levels = (now.to_next_exercise, later.to_next_exercise.swapaxes(0, 1), schedule.exercisable)
-        rights, gains = lax.map(at_level, levels)
+        if len(schedule.exercisable) == 1:  # A loop of one round would be slower to trace.
+            rights, gains = (part[None] for part in at_level(member(levels, 0)))
+        else:
+            rights, gains = lax.map(at_level, levels)
         return swept._replace(rights=rights, exercise_times=exercises, gains=gains[0])
+
+    def _dates(self, model: Model, at: Array) -> tuple[ExerciseSchedule | None, Timeline]:
+        contract = self.contract
+        schedule = ExerciseSchedule.of(contract.rights, at) if contract.rights else None
+        exercises = jnp.zeros(0) if schedule is None else schedule.times
+        knots = self._knots(model, any(leg.integrals for leg in contract.legs(self.claim, model)))
+        return schedule, Timeline.of(at, knots, contract.dates, exercises)
+
+    def _intervals(self, model: Model, timeline: Timeline, spread: Array | float) -> Intervals:
+        legs_in = functools.partial(self.contract.legs, self.claim)
+        floats = self.contract.floating is not None
+        return solve_intervals(
+            model, legs_in, floats, timeline, jnp.asarray(spread), self.tol, self.terms
+        )
 
     def _factor(self, model: Model, origin: Array, end: Array) -> Factor:
         points = self.resolution.points
