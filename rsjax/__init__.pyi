@@ -1,3 +1,4 @@
+from .book.explain.attribution import explain as explain
 from .book.risk import book_risk as book_risk
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.market.fit import MarketFit as MarketFit

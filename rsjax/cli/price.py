@@ -94,8 +94,6 @@ def command(
     flags.needs("coordinator", "processes", "process_id", "timeout")
     flags.needs("out", "coordinator")
     flags.needs("group", "out_groups")
-    if scenarios and (at_market or group or out_issuers):
-        raise InputError("--scenarios takes neither --at-market nor totals. Leave those out.")
     if scenarios and plot:
         raise InputError("--plot draws one model's smile. Leave out --plot or --scenarios.")
     if coordinator and (processes is None or process_id is None):
@@ -112,7 +110,6 @@ def command(
     from rsjax.cli.reports.books import Files
     from rsjax.cli.reports.prices import report_prices
     from rsjax.scenarios.hosts import Hosts, LostWorkerError, join
-    from rsjax.workflows.pools import refuse_pool
 
     place = (processes or 1, process_id or 0)
     try:
@@ -129,16 +126,13 @@ def command(
                 group=group,
                 proxy=proxy,
             )
+            files = Files(out, out_issuers, out_groups)
             if scenarios:
                 from rsjax.cli.reports.scenarios import report_scenarios  # Slow to import.
 
-                refuse_pool(market.model, "--scenarios")
                 source = (scenarios, renames, settings)
-                whole = report_scenarios(
-                    market, held.book, *source, out=out, as_json=as_json, hosts=hosts
-                )
+                whole = report_scenarios(market, held, files, *source, as_json=as_json, hosts=hosts)
             else:
-                files = Files(out, out_issuers, out_groups)
                 whole = report_prices(market, held, files, plot=plot, as_json=as_json)
     except LostWorkerError as error:
         say(f"error: {error}")

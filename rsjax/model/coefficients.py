@@ -19,7 +19,7 @@ from rsjax.checks import Values
 from rsjax.model.curve import Curve, padded_curve
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
 from rsjax.model.model import AbstractModel, Model, market_of
-from rsjax.model.profile import Profile
+from rsjax.model.profile import Profile, ShiftedProfile
 
 
 def is_smooth(model: AbstractModel) -> bool:
@@ -128,9 +128,14 @@ def speed_limits(models: Model) -> tuple[Float[Values, " models"], Float[Values,
     xp = checks.where_it_lies(models)
     matrices = xp.asarray(array_of(models, "generator"))
     rate = xp.asarray(models.rate)
+    rate_floor = rate
     hazard = xp.asarray(models.hazard)
     if models.hazard_profile is not None:
         hazard = hazard * xp.asarray(models.hazard_profile.values).max(axis=1, keepdims=True)
+    if isinstance(models.hazard_profile, ShiftedProfile):
+        shift = xp.asarray(models.hazard_profile.shift)
+        hazard = hazard + abs(shift)
+        rate_floor = rate + xp.minimum(shift, 0)  # A hazard below 0 makes value grow.
     matrices = matrices.reshape(len(rate), -1, models.regimes, models.regimes)
     # The diagonal may be stale, so the rates out of a regime are added up. NumPy is slow along a
     # short last axis, so that is a product, and the rest goes a column at a time.
@@ -140,7 +145,7 @@ def speed_limits(models: Model) -> tuple[Float[Values, " models"], Float[Values,
     for piece, regime in np.ndindex(exits.shape[1:]):
         leaving = abs(rate[:, regime]) + hazard[:, regime] + exits[:, piece, regime]
         speeds = xp.maximum(speeds, leaving)
-        growths = xp.maximum(growths, -rate[:, regime])
+        growths = xp.maximum(growths, -rate_floor[:, regime])
     return speeds, growths
 
 

@@ -218,8 +218,9 @@ class Model(AbstractModel):
             holds &= jnp.isfinite(self.curve.forwards).all(axis=-1, keepdims=True)
         for values in jax.tree.leaves(self.rate_factor):
             holds &= (jnp.isfinite(values) & (values >= 0))[..., None]
-        for values in jax.tree.leaves(self.hazard_profile):
-            holds &= (jnp.isfinite(values) & (values >= 0)).all(axis=-1, keepdims=True)
+        if (profile := self.hazard_profile) is not None:
+            for values in (profile.times, profile.values):
+                holds &= (jnp.isfinite(values) & (values >= 0)).all(axis=-1, keepdims=True)
         return holds.all(axis=-1)
 
     def _array_of(self, field: str) -> Any:

@@ -1,32 +1,34 @@
 """Pricing a scenario file of any length in bounded memory, resumably, on one host or many."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from rsjax.errors import InputError, warn
 from rsjax.io.tables.blocks import Block
-from rsjax.io.tables.writing import table_format, write_blocks
-from rsjax.model.model import Model
+from rsjax.io.tables.writing import Columns, atomic_path, table_format, write_blocks
 from rsjax.scenarios.file import ScenarioFile
 from rsjax.scenarios.hosts import Hosts, LostWorkerError
-from rsjax.scenarios.models import ScenarioReader
+from rsjax.scenarios.models import ScenarioReader, Scenarios
 from rsjax.scenarios.parts import Fault, Part, Parts
-from rsjax.scenarios.results import result_columns
 
 BLOCK_ROWS = (16, 65_536)  # The fewest and the most rows in a block.
 BLOCK_CELLS = 2_000_000  # About the most numbers that a block holds in memory.
 FAULTS_KEPT = 1000
+WORST_KEPT = 12
 
 Progress = Callable[[str, int, int], None]
 """Takes the name of a stage, the rows done and the rows in all."""
+
+Tables = Mapping[Path, Callable[[Part], Columns]]
+"""The files to write, each with the function that gives its rows for a block."""
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,15 @@ class Job:
     """Scenarios, and what to compute in each.
 
     Attributes:
-        price: Takes a batch of models and their regimes' probabilities. Returns a row for each.
-        names: The names of the values.
+        price: Returns a row of values for each of a block's scenarios.
+        names: The names of the values. The last is the book's.
         inputs: Everything that `price` and `names` depend on, as a pytree of arrays and text.
         cost: Roughly how many numbers are held in memory to price one scenario.
     """
 
     file: ScenarioFile
     reader: ScenarioReader
-    price: Callable[[Model, np.ndarray], np.ndarray]
+    price: Callable[[Scenarios], np.ndarray]
     names: Sequence[str]
     inputs: Any
     cost: int
@@ -63,7 +65,7 @@ class Job:
     def fingerprint(self) -> str:
         """Return a digest that changes with anything that the results depend on."""
         reader = self.reader
-        leaves, structure = jax.tree.flatten((reader.model, self.inputs))
+        leaves, structure = jax.tree.flatten((reader.model, dict(reader.targets), self.inputs))
         described = (
             version("rsjax"),
             self.file.digest,
@@ -79,7 +81,7 @@ class Job:
     def compute(self, block: Block) -> Part:
         """Price one block."""
         scenarios = self.reader.read(block)
-        values = np.array(self.price(scenarios.models, scenarios.probabilities))
+        values = np.array(self.price(scenarios))
         reasons = scenarios.faults
         for index in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
             reasons.setdefault(index, "its numbers are too extreme to give finite prices")
@@ -91,15 +93,27 @@ class Job:
         return Part(block.rows, scenarios.ids, values, faults, scenarios.warnings)
 
 
+class Outcome(NamedTuple):
+    """One scenario's number in its file, its identifier if it has one, and its values."""
+
+    row: int
+    id: str | None
+    values: np.ndarray
+
+
 @dataclass
 class Summary:
-    """Counts, the first faults, and each value's statistics over the scenarios that were priced."""
+    """Counts, the first faults, and each value's statistics over the scenarios that were priced.
+
+    `worst` has those in which the book is worth least, from the very worst.
+    """
 
     rows: int = 0
     failed: int = 0
     resumed: int = 0
     faults: list[Fault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    worst: list[Outcome] = field(default_factory=list)
     _moments: list[np.ndarray] = field(default_factory=list)
 
     def add(self, part: Part) -> Part:
@@ -114,7 +128,17 @@ class Summary:
                 np.stack([count, priced.mean(0), priced.var(0), priced.min(0), priced.max(0)])
             )
             self._moments = [_pooled_moments(np.stack(self._moments, axis=1))]
+            self._keep_worst(part)
         return part
+
+    def _keep_worst(self, part: Part) -> None:
+        values = part.values[:, -1]
+        bound = self.worst[-1].values[-1] if len(self.worst) == WORST_KEPT else np.inf
+        lower = np.flatnonzero(values < bound)
+        for index in lower[values[lower].argsort(kind="stable")[:WORST_KEPT]].tolist():
+            name = part.ids[index] if part.ids else None
+            self.worst.append(Outcome(part.rows[index], name, part.values[index].copy()))
+        self.worst = sorted(self.worst, key=lambda outcome: outcome.values[-1])[:WORST_KEPT]
 
     def statistics(self) -> dict[str, np.ndarray]:
         """Return the mean, standard deviation and extremes, or nothing if no row was good."""
@@ -131,19 +155,20 @@ def stream(job: Job, summary: Summary, progress: Progress) -> Iterator[Part]:
         progress("Pricing", summary.rows, job.file.length)
 
 
-def stream_to_file(job: Job, out: Path, hosts: Hosts, progress: Progress) -> Summary | None:
-    """Price this process's blocks that are not yet on disk. Process 0 then writes `out`.
+def stream_to_files(job: Job, tables: Tables, hosts: Hosts, progress: Progress) -> Summary | None:
+    """Price this process's blocks that are not yet on disk. Process 0 then writes the tables.
 
-    Only process 0 holds the lock, and only it returns a summary.
+    The blocks are kept beside the first. Only process 0 holds the lock, and returns a summary.
     """
-    parts = Parts(out, job.fingerprint())
+    parts = Parts(next(iter(tables)), job.fingerprint())
     with nullcontext() if hosts.index else parts.locked():
-        return _price_parts(job, parts, out, hosts, progress)
+        return _price_parts(job, parts, tables, hosts, progress)
 
 
 def _price_parts(
-    job: Job, parts: Parts, out: Path, hosts: Hosts, progress: Progress
+    job: Job, parts: Parts, tables: Tables, hosts: Hosts, progress: Progress
 ) -> Summary | None:
+    out, *others = tables
     summary = Summary()
     if hosts.index == 0 and parts.discard_stale():
         warn(
@@ -165,13 +190,16 @@ def _price_parts(
     hosts.wait_for_the_others()
     _require_all_parts(parts, block_rows, hosts, out)
 
-    def loaded() -> Iterable[dict[str, Any]]:
+    def loaded() -> Iterable[Part]:
         for rows in block_rows:
-            yield result_columns(summary.add(parts.load(rows)), job.names)
+            yield parts.load(rows)
             progress("Writing", rows[-1], block_rows[-1][-1])
 
+    for other in others:
+        with atomic_path(other) as path:
+            write_blocks(path, table_format(other), map(tables[other], loaded()))
     with parts.assembling() as path:
-        write_blocks(path, table_format(out), loaded())
+        write_blocks(path, table_format(out), map(tables[out], map(summary.add, loaded())))
     return summary
 
 

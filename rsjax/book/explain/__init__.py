@@ -1,0 +1,1 @@
+"""The change in a book's value between two days, by cause."""

@@ -1,0 +1,1 @@
+"""`rsjax explain`, and its report."""
