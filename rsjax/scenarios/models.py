@@ -181,7 +181,7 @@ class ScenarioReader:
         """Name the first issuer that is marked in issuers × regimes, if the issuers differ."""
         if len(marked) == 1 or not isinstance(self.model, Portfolio):
             return ""
-        return f" of {quoted(issuer_names(self.model)[marked.any(axis=1).argmax()])}"
+        return f" of {quoted(issuer_names(self.model)[int(marked.any(axis=1).argmax())])}"
 
     def _check_spreads(
         self, fields: Mapping[str, np.ndarray], block: Block, faults: Faults

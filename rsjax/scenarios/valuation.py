@@ -137,14 +137,14 @@ def _with_hazard_shift(models: Model, shift: np.ndarray) -> Model:
         return with_array(models, "hazard", checks.as_array(hazard))
     # A model's own hazard rates cannot be negative, so the shift needs a profile to follow.
     profile = profile or Profile(np.ones((*models.batch_shape, 1)), [1.0, 1.0])
-    shift = checks.as_array(np.broadcast_to(shift, hazard.shape))
-    return with_profile(models, ShiftedProfile(profile, shift))
+    shifted = ShiftedProfile(profile, checks.as_array(np.broadcast_to(shift, hazard.shape)))
+    return with_profile(models, shifted)
 
 
 def _differ(issuers: Model, base: Model) -> np.ndarray:
     """Return a mask of the scenarios × issuers whose models are not the base's."""
     shape = issuers.batch_shape
-    if jax.tree.structure(issuers) != jax.tree.structure(base):
+    if jax.tree.structure(issuers) != jax.tree.structure(base):  # type: ignore[operator]
         return np.ones(shape, bool)
     pairs = zip(jax.tree.leaves(issuers), jax.tree.leaves(base), strict=True)
     return np.any([(new != old).reshape(*shape, -1).any(axis=-1) for new, old in pairs], axis=0)

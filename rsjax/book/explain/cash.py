@@ -181,7 +181,7 @@ class Period:
         is_used = is_due[..., None] & (gains > 0)
         proceeds = payments.paid(times, self._rate) + strikes + floating
         first = np.take_along_axis(proceeds, is_used.argmax(axis=1), 1)
-        for part, if_used in zip(whole, (first, 0, 0), strict=True):
+        for part, if_used in zip(whole, (first, 0 * first, 0 * first), strict=True):
             part[rows] = np.where(is_used.any(axis=1), if_used, part[rows])
         return whole
 

@@ -39,7 +39,7 @@ def report_explanation(
     rows = books.describe_rows(held) | figures
     totals = held.totals(figures)
     tables = {key: {"name": names, **sums} for key, (names, sums) in totals.items()}
-    empty = {"name": [], **{name: [] for name in figures}}
+    empty = dict.fromkeys(["name", *figures], ())
     for path, key in ((files.issuers, "issuers"), (files.groups, "groups")):
         if path:
             write_table(path, tables.get(key, empty))
@@ -123,9 +123,9 @@ def _sections(explained: Explained, totals: dict[str, Totals]) -> list[list[str]
 
     for key, most in {"groups": books.MOST_GROUPS, "issuers": books.LARGEST_SHOWN}.items():
         if key in totals and (key == "groups" or len(totals[key].names) > 1):
-            labels, sums = totals[key]
+            members, sums = totals[key]
             rows = largest(sums["change"], most)
-            column = (key[:-1].title(), Words(labels[row] for row in rows))
+            column = (key[:-1].title(), Words(members[row] for row in rows))
             sections.append(table(f"By {key[:-1]}", [column], sums, rows))
     rows = np.arange(len(held.book))
     if len(rows) > books.MOST_ROWS:

@@ -1,6 +1,6 @@
 """The prices of a book, and its profit and loss, under every scenario in a file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,13 @@ from rsjax.errors import InputError, warn
 from rsjax.io.instruments.book import Book, is_option
 from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.io.settings import ReadSettings
-from rsjax.io.tables.writing import records
+from rsjax.io.tables.writing import Columns, records
 from rsjax.model.portfolio import Portfolio
 from rsjax.scenarios.columns import SPREAD
 from rsjax.scenarios.hosts import Hosts
 from rsjax.scenarios.layouts import open_with_layout
 from rsjax.scenarios.models import ScenarioReader
+from rsjax.scenarios.parts import Part
 from rsjax.scenarios.results import Results, column_names
 from rsjax.scenarios.stream import Job, Outcome, Summary, stream, stream_to_files
 from rsjax.scenarios.targets import with_key_rates, with_targets
@@ -55,7 +56,7 @@ def report_scenarios(
     job, results = _job(market, held, path, renames, settings)
     if not (results.values is None or books.all_priced(held.book, results.values)):
         return False
-    writers = {
+    writers: dict[Path | None, Callable[[Part], Columns]] = {
         files.rows: results.columns,
         files.issuers: partial(results.long_columns, "issuers"),
         files.groups: partial(results.long_columns, "groups"),
@@ -195,7 +196,7 @@ def _print_faults(path: Path, summary: Summary, out: Path | None) -> None:
 
 def _profit_and_loss(market: Valuation, results: Results, summary: Summary) -> list[list[str]]:
     """Return the tables by scenario, and by group and issuer in those that lose the most."""
-    if results.base is None or not summary.worst:
+    if results.base is None or results.values is None or not summary.worst:
         return []
     base = results.base[-1]
     count = summary.rows - summary.failed
@@ -208,7 +209,7 @@ def _profit_and_loss(market: Valuation, results: Results, summary: Summary) -> l
         values += [summary.statistics()[key][-1] for key in ("mean", "max")]
     changes = np.array(values) - base
     # A share of the value means nothing if long and short positions, or swaps, make it up.
-    is_long = (results.values > 0).all() and np.isfinite(results.held.book.accrued).any()  # type: ignore[operator]
+    is_long = (results.values > 0).all() and np.isfinite(results.held.book.accrued).any()
     columns = [
         ("Scenario", Words(["Today", *names])),
         ("Value", money([base, *values])),
@@ -262,7 +263,7 @@ def _prices(market: Valuation, job: Job, book: Book, summary: Summary) -> list[s
         (TITLES[key], [*fixed(row[rows], 4), value])
         for (key, row), value in zip(statistics.items(), values, strict=True)
     ]
-    names = Words([*(job.names[row] for row in rows), "Book value"])
+    names = Words([*(job.names[row] for row in rows.tolist()), "Book value"])
     return layout.table(title, [("Instrument", names), *columns])
 
 
