@@ -1,4 +1,5 @@
 from .book.explain.attribution import explain as explain
+from .book.loss import portfolio_loss as portfolio_loss
 from .book.risk import book_risk as book_risk
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.market.fit import MarketFit as MarketFit
@@ -96,7 +97,6 @@ from .risk.measures import historical_generator as historical_generator
 from .risk.measures import risk_neutral_generator as risk_neutral_generator
 from .risk.measures import switching_premia as switching_premia
 from .risk.pools.losses import default_counts as default_counts
-from .risk.pools.losses import portfolio_loss as portfolio_loss
 from .risk.sensitivities import gradient_batch as gradient_batch
 from .risk.sensitivities import sensitivities as sensitivities
 from .risk.sensitivities import sensitivities_batch as sensitivities_batch

@@ -1,4 +1,4 @@
-"""The distribution of a pool's loss."""
+"""The distribution of a pool's loss from defaults, and of a book's loss of value."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsjax.plots.canvas import COLOURS, Target, canvas
+from rsjax.plots.regimes import regime_colours
 
 LOSS_BINS = 80
 
@@ -31,8 +32,7 @@ def plot_losses(
     losses = loss.losses
     probabilities = loss.probabilities
     beyond = np.append(np.cumsum(probabilities[:0:-1])[::-1], 0)
-    least = (1 - max(levels)) / 30
-    count = min(max((beyond > least).sum() + 2, 3), len(losses))
+    count = min(max((beyond > _least_drawn(levels)).sum() + 2, 3), len(losses))
     with canvas(target, title, [["body", "tail"]], (10, 4.2)) as panels:
         body, tail = panels["body"], panels["tail"]
         if count > LOSS_BINS:
@@ -43,19 +43,70 @@ def plot_losses(
             body.vlines(losses[some], 0, probabilities[some], color=COLOURS[0], lw=3)
         none = probabilities[losses == 0].sum()
         body.set(title=f"Probability, beside {100 * none:.3g} % of no loss", ylim=(0, None))
-        tail.step(losses[:count], beyond[:count], where="post", color=COLOURS[0])
-        tail.set(title="Probability of losing more", yscale="log", ylim=(least, 1))
-        tail.yaxis.set_minor_formatter("")
-        for axes in (body, tail):
-            axes.set_xlabel("Loss")
-            axes.xaxis.set_major_formatter("{x:,.10g}")
-            axes.locator_params("x", nbins=4)
-            axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g} %")
-        for level, amount in zip(levels, values_at_risk, strict=True):
-            tail.plot(amount, 1 - level, "o", color=COLOURS[2])
-            label = f"VaR {100 * level:g} %"
-            tail.annotate(label, (amount, 1 - level), xytext=(6, 4), textcoords="offset points")
+        _draw_tail(tail, losses[:count], beyond[:count], levels, values_at_risk)
+        _label(body)
     return body
+
+
+def plot_value_losses(
+    target: Target,
+    title: str,
+    regimes: Sequence[tuple[str, np.ndarray, np.ndarray]],
+    levels: Sequence[float],
+    values_at_risk: np.ndarray,
+    *,
+    on_grid: bool,
+) -> Any:
+    """Draw a book's loss and its tail, given each last regime's name, losses and probabilities."""
+    losses, probabilities = (np.concatenate([row[part] for row in regimes]) for part in (1, 2))
+    order = losses.argsort()
+    losses, so_far = losses[order], probabilities[order].cumsum()
+    least = _least_drawn(levels)
+    first, last = np.searchsorted(so_far, [least, so_far[-1] - least])
+    low, high = losses[first], losses[last]
+    margin = (high - low or max(abs(high), 1)) / LOSS_BINS
+    edges = np.linspace(low - margin, high + margin, LOSS_BINS + 1)
+    with canvas(target, title, [["body", "tail"]], (11, 4.4)) as panels:
+        body, tail = panels["body"], panels["tail"]
+        colours = regime_colours(len(regimes))
+        # Bars cannot be stacked on a logarithmic scale, so the regimes' overlap.
+        for (name, amounts, chances), colour in zip(regimes, colours, strict=True):
+            heights = np.histogram(amounts, edges, weights=chances)[0]
+            if on_grid:  # A point of the grid stands for a cell, which two bars may share.
+                ends = amounts + (amounts[1] - amounts[0]) / 2
+                heights = np.diff(np.interp(edges, ends, chances.cumsum()))
+            if heights.max() > least / 10:
+                body.stairs(heights, edges, fill=True, color=colour, alpha=0.65, label=name)
+        body.set(title="Probability, by the last regime", yscale="log", ylim=(least / 10, 1))
+        body.legend(loc="upper right", ncols=1 + len(regimes) // 5, fontsize="small")
+        shown = slice(max(first - 1, 0), last + 1)
+        _draw_tail(tail, losses[shown], so_far[-1] - so_far[shown], levels, values_at_risk)
+        _label(body)
+    return body
+
+
+def _least_drawn(levels: Sequence[float]) -> float:
+    return (1 - max(levels)) / 30
+
+
+def _draw_tail(
+    axes: Any, losses: np.ndarray, beyond: np.ndarray, levels: Sequence[float], marks: np.ndarray
+) -> None:
+    axes.step(losses, beyond, where="post", color=COLOURS[0])
+    axes.set(title="Probability of losing more", yscale="log", ylim=(_least_drawn(levels), 1))
+    _label(axes)
+    for level, amount in zip(levels, marks, strict=True):
+        axes.plot(amount, 1 - level, "o", color=COLOURS[2])
+        label = f"VaR {100 * level:g} %"
+        axes.annotate(label, (amount, 1 - level), xytext=(6, 4), textcoords="offset points")
+
+
+def _label(axes: Any) -> None:
+    axes.set_xlabel("Loss")
+    axes.xaxis.set_major_formatter("{x:,.10g}")
+    axes.locator_params("x", nbins=4)
+    axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g} %")
+    axes.yaxis.set_minor_formatter("")
 
 
 def _loss_bars(loss: Losses, largest: float) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
 from rsjax.methods.pools.issuers import is_alike
 from rsjax.model.portfolio import Portfolio, issuer_names
-from rsjax.risk.pools.losses import LossDistribution, draw_losses
+from rsjax.risk.pools.distribution import LossDistribution
 
 ISSUERS_SHOWN = 15
 
@@ -56,7 +56,7 @@ def report_portfolio(
         write_table(out, issuers)
     if plot:
         with picture(plot) as figure:
-            draw_losses(figure, title, loss, levels)
+            loss._draw(figure, title, levels)
     if as_json:
         totals = {"notional": notional, "expected_loss": loss.expected, "tail": as_records(tail)}
         spread = {"losses": loss.losses, "probabilities": loss.probabilities}

@@ -6,16 +6,19 @@ loss is called even if it is the same in all regimes.
 
 import copy
 import dataclasses
+import itertools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from rsjax import checks
-from rsjax.checks import Values
+from rsjax.checks import Numbers, Values
+from rsjax.errors import InputError
 from rsjax.model.coefficients import frozen_at, with_array
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Events, Portfolio
@@ -43,11 +46,7 @@ def has_common_knots(pool: Portfolio) -> Any:
 
 def taken_as_even(pool: Portfolio) -> Portfolio:
     """Return the pools with a traced loss assumed to be even. Prices are NaN if it is not."""
-    if pool.has_even_loss is not None:
-        return pool
-    changed = copy.copy(pool)
-    vars(changed).update(has_even_loss=True)
-    return changed
+    return pool if pool.has_even_loss is not None else _changed(pool, has_even_loss=True)
 
 
 def kind_count(pool: Portfolio) -> int:
@@ -109,11 +108,59 @@ def averaged(pool: Portfolio) -> Portfolio:
     return _with_even_loss(pool, model, **own, events=Events())
 
 
+def selected(pool: Portfolio, issuers: Int[Values, " some"]) -> Portfolio:
+    """Return some of one pool's issuers, each with its own hazard rates, and nothing to lose.
+
+    It has no names, so pools that hold as many issuers share their compiled programs.
+    """
+    xp = checks.namespace(pool)
+
+    def rows(values: Array) -> Values:
+        return xp.broadcast_to(xp.asarray(values), (pool.size, *values.shape[1:]))[issuers]
+
+    hazard = xp.asarray(pool.model.hazard)[None] if pool.hazard is None else pool.hazard
+    own = {"scale": pool.scale, "hazard": hazard, "profile": pool.profile}
+    unnamed = {"size": len(issuers), "names": None, "groups": (), "notional": np.zeros(1)}
+    return _with_even_loss(pool, pool.model, **jax.tree.map(rows, own), **unnamed)
+
+
+def with_hazard_ratio(pool: Portfolio, ratio: Numbers) -> Portfolio:
+    """Return one pool with its hazard rates times a number, or one for each regime or issuer."""
+    ratios = checks.as_values("hazard_ratio", ratio)
+    ratios = checks.require("hazard_ratio", ratios, ratios >= 0, "is negative. Give 0 or more.")
+    xp = checks.namespace(pool, ratios)
+    given = ratios.shape
+    if given == (pool.size,) == (pool.regimes,) != (1,):
+        raise InputError(
+            f"hazard_ratio has {pool.size} numbers, and there are as many issuers as regimes. Give "
+            f"a row, {(1, pool.size)}, for one a regime, or a column for one an issuer."
+        )
+    ratios = ratios[:, None] if given == (pool.size,) else xp.atleast_2d(ratios)
+    if ratios.shape not in itertools.product((1, pool.size), (1, pool.regimes)):
+        raise InputError(
+            f"hazard_ratio has shape {given}. Give a number, or one for each of the "
+            f"{pool.regimes} regimes, or for each of the {pool.size:,} issuers."
+        )
+    # Identical or scaled issuers are kept so where they can be, since they are solved exactly.
+    if pool.hazard is None and len(ratios) == 1:
+        hazard = checks.as_array(xp.asarray(pool.model.hazard) * ratios[0])
+        return _changed(pool, model=with_array(pool.model, "hazard", hazard))
+    if pool.shock is None and ratios.shape[1] == 1:
+        return _changed(pool, scale=checks.as_array(xp.asarray(pool.scale) * ratios[:, 0]))
+    hazard = xp.asarray(pool.model.hazard)[None] if pool.hazard is None else xp.asarray(pool.hazard)
+    return _changed(pool, hazard=checks.as_array(hazard * ratios))
+
+
+def _changed(pool: Portfolio, **fields: Any) -> Portfolio:
+    """Return the pools with other fields, unchecked."""
+    changed = copy.copy(pool)
+    vars(changed).update(fields)
+    return changed
+
+
 def _with_even_loss(pool: Portfolio, model: Model, **fields: Any) -> Portfolio:
     """Return the pools with the loss of this model, which is the same in all regimes, unchecked."""
-    changed = copy.copy(pool)
-    vars(changed).update(fields, model=model, loss=None, has_even_loss=True)
-    return changed
+    return _changed(pool, **fields, model=model, loss=None, has_even_loss=True)
 
 
 def with_events(pool: Portfolio, **events: Values) -> Portfolio:

@@ -9,7 +9,8 @@ Paths are drawn at rates a little above the model's, and weighted by their likel
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,24 +36,105 @@ MOST_UNFINISHED = 1e-4
 """The largest total weight of truncated paths. With more, the weights are NaN."""
 
 
+class Switches(NamedTuple):
+    """One path of the regime, as the list of its switches.
+
+    Attributes:
+        regimes: The first regime, and the one after each switch.
+        times: When each switch happens. Those that do not happen are infinite.
+    """
+
+    regimes: Int[Array, " switches+1"]
+    times: Float[Array, " switches"]
+
+    @property
+    def is_unfinished(self) -> Bool[Array, "..."]:
+        """Whether the path used its last draw on a switch, and so may be truncated."""
+        return jnp.isfinite(self.times[..., -1])
+
+    def stays(self, grid: Float[Array, " steps+1"], regimes: int) -> Float[Array, "steps n"]:
+        """Return the time spent in each regime, in each step of a grid of times."""
+        bounds = jnp.pad(self.times, 1, constant_values=(-jnp.inf, jnp.inf))
+        spent = jnp.diff(jnp.clip(bounds[:, None], grid[None, :-1], grid[None, 1:]), axis=0)
+        return (spent[:, :, None] * jax.nn.one_hot(self.regimes, regimes)[:, None]).sum(axis=0)
+
+    def shocks(self, grid: Array, shock: Float[Array, "n n"]) -> Float[Array, "steps n"]:
+        """Return the sum of the shocks at the switches into each regime, in each step."""
+        sizes = jnp.isfinite(self.times) * shock[self.regimes[:-1], self.regimes[1:]]
+        steps = (grid[None, 1:-1] <= self.times[:, None]).sum(axis=1)
+        return jnp.zeros((len(grid) - 1, len(shock))).at[steps, self.regimes[1:]].add(sizes)
+
+
+class Proposal(NamedTuple):
+    """The switching rates at which paths are drawn, in each step of a grid of times.
+
+    Attributes:
+        cumulative_exits: The integral of each regime's exit rate, up to each of the grid's times.
+    """
+
+    rates: Float[Array, "steps n n"]
+    cumulative_exits: Float[Array, "n steps+1"]
+
+    @classmethod
+    def of(cls, rates: Float[Array, "steps n n"], grid: Float[Array, " steps+1"]) -> "Proposal":
+        """Return the proposal with these rates. It carries no derivative."""
+        exits = rates.sum(axis=-1) * jnp.diff(grid)[:, None]
+        return lax.stop_gradient(cls(rates, jnp.pad(jnp.cumsum(exits, axis=0), ((1, 0), (0, 0))).T))
+
+    @property
+    def switching(self) -> Float[Array, " n"]:
+        """The probability of at least one switch, from each regime."""
+        return -jnp.expm1(-self.cumulative_exits[:, -1])
+
+    def draw(
+        self, rates: Float[Array, "steps n n"], grid: Array, start: Array, point: Array
+    ) -> tuple[Switches, Float[Array, ""]]:
+        """Return the path for some uniform draws, and its likelihood ratio for `rates`."""
+        times = lax.stop_gradient(grid)
+        regimes = rates.shape[-1]
+
+        def switch(state: tuple[Array, Array], point: Array) -> tuple[tuple, tuple]:
+            time, regime = state
+            exits = self.cumulative_exits[regime]
+            # The next switch comes when the integrated exit rate has grown by an exponential draw.
+            reached = jnp.interp(time, times, exits) - jnp.log1p(-point[0])
+            switches = (reached < exits[-1]) & jnp.isfinite(time)
+            later = jnp.where(switches, jnp.interp(reached, exits, times), jnp.inf)
+            step = (times[1:-1] <= later).sum()
+            cumulative_rates = jnp.cumsum(self.rates[step, regime])
+            target = (cumulative_rates[:-1] < point[1] * cumulative_rates[-1]).sum()
+            target = jnp.where(switches, target, regime).astype(regime.dtype)
+            return (later, target), (later, target, step)
+
+        when, targets, steps = lax.scan(switch, (times[0], start), point)[1]
+        path = Switches(jnp.append(start, targets), when)
+        happens = jnp.isfinite(when)
+        actual, proposed = (
+            jnp.where(happens, each[steps, path.regimes[:-1], targets], 1)
+            for each in (rates, self.rates)
+        )
+        # The likelihood ratio of the stays is exp(∫ proposal's exit rate - ∫ model's exit rate).
+        stays = path.stays(grid, regimes)
+        exponent = lax.stop_gradient(stays) * self.rates.sum(axis=-1) - stays * rates.sum(axis=-1)
+        return path, (actual / proposed).prod() * jnp.exp(exponent.sum())
+
+
 class Path(NamedTuple):
     """What one path does in each step of a grid of times.
 
     Attributes:
         stays: The time spent in each regime.
         shocks: The sum of the shocks at the switches into each regime.
-        unfinished: Whether the path used its last draw on a switch, and so may be truncated.
     """
 
     start: Int[Array, ""]
     stays: Float[Array, "steps n"]
     shocks: Float[Array, "steps n"]
     weight: Float[Array, ""]
-    unfinished: Bool[Array, ""]
 
 
 @functools.lru_cache(8)
-def _points(paths: int, switches: int, seed: int) -> np.ndarray:
+def sobol_points(paths: int, switches: int, seed: int) -> np.ndarray:
     """Return replicates × paths × switches × 2 points in (0, 1].
 
     The first path of each replicate is all ones, which stands for the path that never switches.
@@ -78,57 +160,49 @@ def draw_paths(
     regimes = pool.regimes
     lengths = jnp.diff(grid)
     if regimes == 1:
-        only = Path(start, lengths[:, None], 0 * lengths[:, None], jnp.ones(()), jnp.array(False))
+        only = Path(start, lengths[:, None], 0 * lengths[:, None], jnp.ones(()))
         return jax.tree.map(lambda leaf: leaf[None, None], only)
-    points = jnp.asarray(_points(paths, switches, seed), float)
+    points = jnp.asarray(sobol_points(paths, switches, seed), float)
     rates = jax.vmap(lambda time: switching_rates(pool.model, time))(grid[:-1])
-    times = lax.stop_gradient(grid)
-    extra = EXPLORATION / (regimes - 1) / jnp.maximum(times[-1] - times[0], 1e-6)
-    proposal = lax.stop_gradient(rates) + extra * (1 - jnp.eye(regimes))[None]
-    exits = proposal.sum(axis=-1)
-    # The integral of each regime's exit rate from the start of the grid to each of its times.
-    cumulative_exits = jnp.cumsum(exits * jnp.diff(times)[:, None], axis=0)
-    cumulative_exits = jnp.pad(cumulative_exits, ((1, 0), (0, 0))).T
-    staying = jnp.exp(-cumulative_exits[start, -1])
+    extra = EXPLORATION / (regimes - 1) / jnp.maximum(grid[-1] - grid[0], 1e-6)
+    proposal = Proposal.of(rates + extra * (1 - jnp.eye(regimes))[None], grid)
+    switching = proposal.switching[start]
     shock = jnp.zeros((regimes, regimes)) if pool.shock is None else pool.shock
 
-    def switch(state: tuple[Array, Array, Path], point: Array) -> tuple[tuple, None]:
-        time, regime, path = state
-        # The next switch comes when the integrated exit rate has grown by an exponential draw.
-        reached = jnp.interp(time, times, cumulative_exits[regime]) - jnp.log1p(-point[0])
-        switches = (reached < cumulative_exits[regime, -1]) & jnp.isfinite(time)
-        later = jnp.where(switches, jnp.interp(reached, cumulative_exits[regime], times), jnp.inf)
-        step = jnp.clip((times[1:] <= later).sum(), 0, len(lengths) - 1)
-        cumulative_rates = jnp.cumsum(proposal[step, regime])
-        target = (cumulative_rates < point[1] * cumulative_rates[-1]).sum()
-        target = jnp.minimum(target, regimes - 1)
-        spent = jnp.clip(later, grid[:-1], grid[1:]) - jnp.clip(time, grid[:-1], grid[1:])
-        ratio = rates[step, regime, target] / jnp.where(switches, proposal[step, regime, target], 1)
-        path = path._replace(
-            stays=path.stays + spent[:, None] * jax.nn.one_hot(regime, regimes)[None],
-            shocks=path.shocks.at[step, target].add(switches * shock[regime, target]),
-            weight=path.weight * jnp.where(switches, ratio, 1),
-            unfinished=switches,
-        )
-        return (later, target.astype(regime.dtype), path), None
-
-    def one(point: Array) -> Path:
+    def one(point: Array) -> tuple[Path, Array]:
         never_switches = point[0, 0] == 1
-        weight = jnp.where(never_switches, staying, (1 - staying) / (points.shape[1] - 1))
+        weight = jnp.where(never_switches, 1 - switching, switching / (points.shape[1] - 1))
         # Scaling the first uniform draw conditions the path on switching at least once.
-        point = point.at[0, 0].multiply(jnp.where(never_switches, 1, 1 - staying))
-        zeros = jnp.zeros((len(lengths), regimes))
-        # The start is put before the grid, so that the first stay moves with the grid's first time.
-        first = (times[0] - 1, start, Path(start, zeros, zeros, weight, jnp.array(False)))
-        path = lax.scan(switch, first, point)[0][2]
-        # The likelihood ratio of the stays is exp(∫ proposal's exit rate - ∫ model's exit rate).
-        exponent = lax.stop_gradient(path.stays) * exits - path.stays * rates.sum(axis=-1)
-        return path._replace(weight=path.weight * jnp.exp(exponent.sum()))
+        point = point.at[0, 0].multiply(jnp.where(never_switches, 1, switching))
+        path, ratio = proposal.draw(rates, grid, start, point)
+        by_step = Path(start, path.stays(grid, regimes), path.shocks(grid, shock), weight * ratio)
+        return by_step, path.is_unfinished
 
-    found = jax.vmap(jax.vmap(one))(points)
+    found, unfinished = jax.vmap(jax.vmap(one))(points)
     weights = found.weight / found.weight.sum(axis=1, keepdims=True)
-    truncated = (weights * found.unfinished).sum(axis=1).mean()
+    truncated = (weights * unfinished).sum(axis=1).mean()
     return found._replace(weight=weights * checks.nan_unless(truncated < MOST_UNFINISHED))
+
+
+def weighted_sum(
+    function: Callable[[Any, Array], Array], paths: Any, weights: Array, most: int
+) -> Array:
+    """Add up a function of chunks of paths and their weights, which are 0 for any padding.
+
+    Reverse mode computes each chunk again, and so holds the residuals of only one.
+    """
+    count = len(weights)
+    chunks = -(-count // most)
+    index = np.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
+    paths = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], paths)
+    weights = weights.at[index].get(mode="fill", fill_value=0)
+    shape = jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], (paths, weights)))
+
+    @jax.checkpoint
+    def add(total: Array, chunk: tuple[Any, Array]) -> tuple[Array, None]:
+        return total + function(*chunk), None
+
+    return lax.scan(add, jnp.zeros(shape.shape, shape.dtype), (paths, weights))[0]
 
 
 def standard_error(replicates: Values) -> Values:

@@ -1,20 +1,25 @@
 """The means of a claim's shares over paths of the regime, by the trapezium rule along each."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from rsjax.claims.pools import PoolClaim
+from rsjax.kernels.linalg import einsum
 from rsjax.kernels.ranks import order_and_ranks
 from rsjax.methods.pools.conditional import shares_of
 from rsjax.methods.pools.issuers import kind_count
 from rsjax.methods.pools.legs import Means, common_knots
-from rsjax.methods.pools.paths import Path, default_probabilities, discount_factors, hazards_on
+from rsjax.methods.pools.paths import (
+    Path,
+    default_probabilities,
+    discount_factors,
+    hazards_on,
+    weighted_sum,
+)
 from rsjax.model.portfolio import Portfolio
 
 PATHS_AT_ONCE = 8
@@ -56,28 +61,17 @@ def sampled_means(
         interest = -jnp.diff(factors, axis=0) * (values[:-1] + values[1:]) / 2
         steps = (lengths * (discounted[:-1] + discounted[1:]) / 2, interest, middles * interest)
         sums = (jnp.pad(jnp.cumsum(step, axis=0), ((1, 0), (0, 0), (0, 0))) for step in steps)
-        return path.weight * jnp.stack([discounted, *sums])[:, parts * ranks[: len(times)]]
+        return jnp.stack([discounted, *sums])[:, parts * ranks[: len(times)]]
+
+    def of_chunk(paths: Path, weights: Array) -> Array:
+        return einsum("p,p...->...", weights, jax.vmap(on_path)(paths))
+
+    def of_replicate(paths: Path) -> Array:
+        return weighted_sum(of_chunk, paths, paths.weight, PATHS_AT_ONCE)
 
     def from_regime(start: Array) -> Array:
-        return lax.map(lambda replicate: _summed(on_path, replicate), draw(pool, grid, start))
+        return lax.map(of_replicate, draw(pool, grid, start))
 
     found = lax.map(from_regime, jnp.arange(pool.regimes))
     # From (regime, replicate, field, time, version, value) to the fields of `Means`.
     return Means(*found.transpose(2, 1, 4, 3, 0, 5))
-
-
-def _summed(function: Any, rows: Path) -> Array:
-    """Sum a function of weighted paths in chunks, the last padded with paths of zero weight."""
-    count = len(rows.weight)
-    at_once = min(PATHS_AT_ONCE, count)
-    index = np.arange(-(-count // at_once) * at_once)
-    rows = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], rows)
-    rows = rows._replace(weight=rows.weight * (index < count))
-    chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, at_once, *leaf.shape[1:]), rows)
-    shape = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], rows))
-
-    @jax.checkpoint
-    def add(total: Array, chunk: Path) -> tuple[Array, None]:
-        return total + jax.vmap(function)(chunk).sum(axis=0), None
-
-    return lax.scan(add, jnp.zeros(shape.shape, shape.dtype), chunks)[0]

@@ -1,29 +1,24 @@
-"""A pool's loss by a horizon on a grid, from its Fourier transform given each path of the regime.
+"""A sum of issuers' losses on a grid, from its Fourier transform given each path of the regime.
 
-Given a path, an issuer loses the amount l with the probability p, independently of the rest, so the
-transform is the product of 1 + p (exp(-iωl) - 1). No amount is rounded to the grid. Instead the
+Given a path, an issuer ends in a state that loses the amount l with the probability p, or else
+loses nothing, independently of the rest. So the transform is the product over the issuers of
+1 + Σ p (exp(-iωl) - 1). A gain is a negative amount. No amount is rounded to the grid. Instead the
 total is convolved once with a normal kernel two steps wide, after which the grid represents it with
 no negative probability. The atom at no loss is kept apart. Counts of defaults need no kernel.
 """
 
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from rsjax.checks import Values, known_values
 from rsjax.kernels.linalg import dot
-from rsjax.methods.pools.issuers import kind_count, kinds_of, losses_of
-from rsjax.methods.pools.legs import common_knots
-from rsjax.methods.pools.paths import Path, default_probabilities, hazards_on
-from rsjax.model.portfolio import Portfolio
-
-FEWEST_POINTS = 1024
-MOST_POINTS = 8192
+from rsjax.kernels.loops import in_chunks
+from rsjax.methods.pools.paths import weighted_sum
 
 KERNEL_WIDTH = 2.0
 """The kernel's standard deviation, in steps of the grid."""
@@ -32,201 +27,166 @@ MARGIN = 14
 """The steps that are left for the kernel's tails at either end of the grid."""
 
 LOG_NEGLECTED = 25.0
-"""On any path, the loss is beyond the grid with a probability of at most exp(-this)."""
+"""On any path, the loss is beyond an end of the grid with a probability of at most exp(-this)."""
 
-FEWEST_STEPS = 8
-USUAL_STEPS = 32
-MOST_STEPS = 256
 PATHS_AT_ONCE = 16
 ISSUERS_AT_ONCE = 4
 
+Given = Callable[[Any], Float[Array, "kinds states"]]
+"""Takes one path to each kind of issuer's probability of each state. It is a `Partial`."""
 
-def points_for(pool: Portfolio) -> int:
+
+def points_for(issuers: int, fewest: int = 1024, most: int = 8192) -> int:
     """Return the size of the grid. A small pool's loss is more discrete, and gets a finer one."""
-    return int(np.clip(2 ** (20 - pool.size.bit_length()), FEWEST_POINTS, MOST_POINTS))
-
-
-def steps_for(pool: Portfolio, horizon: Values) -> int:
-    """Return how many steps in time it takes to tell in which regime each default falls.
-
-    That matters only if the loss differs by regime. The error grows with an issuer's probability of
-    default in one step.
-    """
-    if pool.has_even_loss:
-        return 1
-    if (known := known_values(pool, horizon)) is None:
-        return USUAL_STEPS
-    pool, horizon = known
-    hazard = (pool.model.hazard if pool.hazard is None else pool.hazard).max()
-    profile = pool.profile or pool.model.hazard_profile
-    hazard *= 1 if profile is None else profile.values.max()
-    shock = 0 if pool.shock is None else pool.shock.max()
-    exposure = pool.scale.max() * (hazard * horizon + shock)
-    wanted = np.clip(np.nan_to_num(USUAL_STEPS * exposure), FEWEST_STEPS, MOST_STEPS)
-    return 2 ** math.ceil(math.log2(wanted))
+    return int(np.clip(2 ** (20 - issuers.bit_length()), fewest, most))
 
 
 class Grid(NamedTuple):
-    """Evenly spaced losses from 0, their Fourier frequencies, and the kernel's deviation."""
+    """Evenly spaced losses, which are 0 at the index `origin`, and the kernel's transform."""
 
+    step: Float[Array, ""]
+    origin: Int[Array, ""]
     losses: Float[Array, " points"]
     frequencies: Float[Array, " k"]
-    kernel_deviation: Float[Array, ""]
+    filter: Float[Array, " k"]
 
-    @property
-    def filter(self) -> Float[Array, " k"]:
-        """The kernel's transform."""
-        return jnp.exp(-((self.kernel_deviation * self.frequencies) ** 2) / 2)
-
-    @property
-    def is_up_to_zero(self) -> Array:
-        """A mask of the points at or below 0. The FFT wraps negative losses to the grid's end."""
-        index = np.arange(len(self.losses))
-        return (self.kernel_deviation > 0) & ((index == 0) | (index[::-1] < MARGIN))
+    @classmethod
+    def of(cls, points: int, step: Array, origin: Array, kernel_width: float) -> "Grid":
+        """Return a grid whose kernel's standard deviation is so many steps."""
+        angles = 2 * jnp.pi / points * jnp.arange(points // 2 + 1.0)
+        losses = step * (jnp.arange(points) - origin)
+        return cls(
+            step, origin, losses, angles / step, jnp.exp(-((kernel_width * angles) ** 2) / 2)
+        )
 
 
-class Sample(NamedTuple):
-    """A pool, and its paths of the regime, with the axes (replicates, chunks, paths)."""
+class Mixture(NamedTuple):
+    """Issuers that are independent given a path, mixed over weighted paths.
 
-    pool: Portfolio
-    hazards: Float[Array, "steps kinds n"]
-    paths: Path
+    Attributes:
+        amounts: What each kind of issuer loses in each state.
+        counts: How many issuers are of each kind. It is 1 or 0, unless there is only one kind.
+        paths: Those of all the replicates, one replicate after another.
+        weights: The weight of each path in each replicate's estimate.
+        means, squares: Given each path, the sums of the issuers' mean losses and mean squares.
+        no_loss: The probability that no issuer gains or loses, given each path.
+    """
+
+    amounts: Float[Array, "kinds states"]
+    counts: Float[Array, " kinds"]
+    given: Given
+    paths: PyTree[Array]
+    weights: Float[Array, "paths replicates"]
+    means: Float[Array, " paths"]
+    squares: Float[Array, " paths"]
+    no_loss: Float[Array, " paths"]
 
     @classmethod
     def of(
-        cls, pool: Portfolio, method: Any, horizon: Array, starts: Any, weights: Array, steps: int
-    ) -> "Sample":
-        """Draw paths from the regimes `starts`, weighted by those regimes' `weights`."""
-        times = jnp.append(jnp.linspace(0, horizon, steps + 1), common_knots(pool))
-        times = jnp.sort(jnp.clip(times, 0, horizon))
+        cls, amounts: Array, counts: Array, given: Given, paths: PyTree[Array], weights: Array
+    ) -> "Mixture":
+        """Return the mixture over paths and weights that have the axes (replicates, paths)."""
+        replicates = len(weights)
+        paths = jax.tree.map(lambda leaf: leaf.reshape(weights.size, *leaf.shape[2:]), paths)
+        weights = (weights[..., None] * jnp.eye(replicates)[:, None]).reshape(-1, replicates)
 
-        def from_regime(start: Array) -> Path:
-            paths = method.draw(pool, times, start)
-            return paths._replace(weight=paths.weight * weights[start])
+        def moments(path: Any) -> tuple[Array, Array, Array]:
+            probabilities = given(path)
+            no_loss = jnp.log(jnp.maximum(1 - (probabilities * (amounts != 0)).sum(axis=1), 1e-30))
+            mean, square = (dot(counts, (probabilities * amounts**n).sum(axis=1)) for n in (1, 2))
+            return mean, square, jnp.exp(dot(counts, no_loss))
 
-        paths = jax.vmap(from_regime, out_axes=1)(jnp.asarray(starts))
-        paths = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1, *leaf.shape[3:]), paths)
-        # Cut the paths into equal chunks, and pad the last with paths of zero weight.
-        count = paths.weight.shape[1]
-        chunks = -(-count // PATHS_AT_ONCE)
-        index = np.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
-        paths = jax.tree.map(lambda leaf: leaf[:, np.minimum(index, count - 1)], paths)
-        paths = paths._replace(weight=paths.weight * (index < count)[None])
-        return cls(pool, hazards_on(pool, times), paths)
+        found = in_chunks(jax.vmap(moments), paths, 4 * PATHS_AT_ONCE)
+        return cls(amounts, counts, given, paths, weights, *found)
 
-    @property
-    def amounts(self) -> Float[Array, "kinds #n"]:
-        """What each kind of issuer would lose."""
-        amounts = self.pool.notional[:, None] * losses_of(self.pool)
-        return jnp.broadcast_to(amounts, (kind_count(self.pool), amounts.shape[1]))
+    def mean_of(self, values: Float[Array, " paths"]) -> Float[Array, " replicates"]:
+        """Return each replicate's weighted sum of a value for each path."""
+        return dot(values, self.weights)
 
-    def mean(self) -> Array:
-        """Return the expected loss."""
-        return (self._moments()[..., 0] * self.paths.weight).sum() / len(self.paths.weight)
+    def grid(self, points: int) -> Grid:
+        """Return a grid that covers 0, and the loss on every path."""
 
-    def grid(self, points: int, *, whole: bool) -> Grid:
-        """Return a grid that covers the loss on every path, or with `whole` the whole numbers."""
-        step = jnp.ones(())
-        if not whole:
-            # By Bernstein's inequality, the loss exceeds mean + √(2 x variance) + 2 x amount / 3
+        def largest(sign: int) -> Array:
+            # By Bernstein's inequality, the loss exceeds mean + √(2 x squares) + 2 x amount / 3
             # with a probability of at most exp(-x), where no issuer loses more than the amount.
-            mean, variance, _ = jnp.moveaxis(self._moments(), -1, 0)
-            likely = mean + jnp.sqrt(2 * LOG_NEGLECTED * variance)
-            likely = likely.max() + 2 / 3 * LOG_NEGLECTED * self.amounts.max()
-            most = dot(kinds_of(self.pool)[1], self.amounts.max(axis=1))
-            step = lax.stop_gradient(jnp.minimum(likely, most) + 1e-30) / (points - 2 * MARGIN)
-        frequencies = 2 * jnp.pi / points / step * jnp.arange(points // 2 + 1.0)
-        return Grid(step * jnp.arange(points), frequencies, step * (0 if whole else KERNEL_WIDTH))
+            worst = (sign * self.amounts).max(axis=1, initial=0)
+            likely = (sign * self.means + jnp.sqrt(2 * LOG_NEGLECTED * self.squares)).max()
+            likely += 2 / 3 * LOG_NEGLECTED * worst.max()
+            return lax.stop_gradient(jnp.clip(likely, 0, dot(self.counts, worst)))
 
-    def transforms(self, grid: Grid) -> Complex[Array, "replicates chunks paths k"]:
-        """Return the transform of the loss given each path."""
+        gain = largest(-1)
+        step = (gain + largest(1) + 1e-30) / (points - 2 * MARGIN)
+        return Grid.of(points, step, MARGIN + jnp.round(gain / step).astype(int), KERNEL_WIDTH)
+
+    def probabilities(self, grid: Grid) -> Float[Array, "replicates points"]:
+        """Return each replicate's distribution on the grid, without the atom at no loss."""
         changes = self._phases(grid) - 1
-        kinds, counts = kinds_of(self.pool)
+
+        def of_chunk(probabilities: Array, weights: Array) -> Array:
+            return dot(weights.T.astype(changes.dtype), self._transforms(probabilities, changes))
+
+        with_loss = self._sum_over_paths(of_chunk) - self.mean_of(self.no_loss)[:, None]
+        found = jnp.fft.irfft(with_loss * grid.filter[None], len(grid.losses))
+        return jnp.roll(found, grid.origin, axis=1)
+
+    def states_within(
+        self, grid: Grid, tail: Float[Array, " points"]
+    ) -> Float[Array, "kinds states"]:
+        """Return the mean of a weight on the total loss, times 1 where an issuer is in a state.
+
+        Where an issuer is known to be in a state, its factor of the transform becomes p exp(-iωl).
+        """
+        phases = self._phases(grid)
+        # By Parseval's identity, the weighted mean is a sum over the frequencies.
+        spectrum = jnp.fft.rfft(jnp.roll(tail, -grid.origin)).conj() * grid.filter
+        spectrum = spectrum.at[0].divide(2) * 2 / len(tail)
+
+        def of_chunk(probabilities: Array, weights: Array) -> Array:
+            whole = self._transforms(probabilities, phases - 1) * spectrum[None]
+            whole *= weights.mean(axis=1, keepdims=True)
+
+            def of_issuer(issuer: tuple[Array, Array]) -> Array:
+                probabilities, phases = issuer
+                factor = _factor(probabilities, phases - 1)
+                # Divide the issuer's factor out of the product, and multiply a state's in.
+                others = whole * factor.conj() / (factor.real**2 + factor.imag**2 + 1e-30)
+                by_path = (others[:, None] * phases[None]).real.sum(axis=-1)
+                return (by_path * probabilities).sum(axis=0)
+
+            return lax.map(of_issuer, (probabilities, phases))
+
+        return self._sum_over_paths(of_chunk)
+
+    def _sum_over_paths(self, function: Callable[[Array, Array], Array]) -> Array:
+        """Add up a function of chunks of paths, given their states' probabilities and weights."""
+
+        def of_chunk(paths: Any, weights: Array) -> Array:
+            return function(jax.vmap(self.given, out_axes=1)(paths), weights)
+
+        return weighted_sum(of_chunk, self.paths, self.weights, PATHS_AT_ONCE)
+
+    def _phases(self, grid: Grid) -> Complex[Array, "kinds states k"]:
+        return jnp.exp(-1j * self.amounts[..., None] * grid.frequencies[None, None])
+
+    def _transforms(self, probabilities: Array, changes: Array) -> Complex[Array, "paths k"]:
+        """Return the transform of the loss given each path."""
+        if len(probabilities) == 1:
+            return jnp.exp(self.counts[0] * jnp.log(_factor(probabilities[0], changes[0]) + 1e-30))
 
         def multiply_issuer(product: Array, issuer: tuple[Array, Array]) -> tuple[Array, None]:
             return product * _factor(*issuer), None
 
-        def of_chunk(paths: Path) -> Array:
-            probabilities = self._default_probabilities(paths)
-            if kinds == 1:
-                return jnp.exp(counts[0] * jnp.log(_factor(probabilities[0], changes[0]) + 1e-30))
-            ones = jnp.ones((len(paths.weight), changes.shape[-1]), changes.dtype)
-            issuers = (probabilities, changes)
-            return lax.scan(multiply_issuer, ones, issuers, unroll=ISSUERS_AT_ONCE)[0]
-
-        return _over_chunks(of_chunk, self.paths)
-
-    def probabilities(self, grid: Grid, transforms: Array) -> Float[Array, "replicates points"]:
-        """Return each replicate's distribution on the grid."""
-        weights = self.paths.weight
-        no_loss = (self._moments()[..., 2] * weights).sum(axis=(1, 2))
-        with_loss = (transforms * weights[..., None]).sum(axis=(1, 2)) - no_loss[:, None]
-        found = jnp.maximum(jnp.fft.irfft(with_loss * grid.filter[None], len(grid.losses)), 0)
-        # The first point holds only the atom at no loss, so the smallest losses go to the second.
-        least = grid.is_up_to_zero[None]
-        found = jnp.where(least, 0, found).at[:, 1].add((found * least).sum(axis=1))
-        return found.at[:, 0].add(no_loss)
-
-    def losses_within(self, grid: Grid, transforms: Array, tail: Array) -> Float[Array, " issuers"]:
-        """Return the mean of each issuer's loss times a weight on the total, up to one factor.
-
-        Where an issuer is known to default, its factor of the transform becomes p exp(-iωl).
-        """
-        if kind_count(self.pool) == 1:
-            return jnp.ones(self.pool.size)
-        phases = self._phases(grid)
-        tail = jnp.where(grid.is_up_to_zero, tail[1], tail)
-        # By Parseval's identity, the weighted mean is a sum over the frequencies.
-        spectrum = (jnp.fft.rfft(tail).conj() * grid.filter).at[0].divide(2)
-
-        def of_chunk(chunk: tuple[Path, Array]) -> Array:
-            paths, whole = chunk
-            weighted = whole * paths.weight[:, None] * spectrum[None]
-
-            def of_issuer(issuer: tuple[Array, Array, Array]) -> Array:
-                probabilities, phases, amounts = issuer
-                factor = _factor(probabilities, phases - 1)
-                own = _factor(probabilities * amounts[None], phases) - 1
-                # Divide the issuer's factor out of the product, and multiply its own in.
-                size = factor.real**2 + factor.imag**2 + 1e-30
-                return ((weighted * own * factor.conj()).real / size).sum()
-
-            return lax.map(of_issuer, (self._default_probabilities(paths), phases, self.amounts))
-
-        return _over_chunks(of_chunk, (self.paths, transforms)).sum(axis=(0, 1))
-
-    def _phases(self, grid: Grid) -> Complex[Array, "kinds #n k"]:
-        return jnp.exp(-1j * self.amounts[..., None] * grid.frequencies[None, None])
-
-    def _default_probabilities(self, paths: Path) -> Float[Array, "kinds paths #n"]:
-        def by_horizon(path: Path) -> Array:
-            return default_probabilities(self.pool, self.hazards, path)[-1]
-
-        return jax.vmap(by_horizon, out_axes=1)(paths)
-
-    def _moments(self) -> Float[Array, "replicates chunks paths 3"]:
-        """Return the mean loss, a bound on its variance, and the probability of no loss."""
-        counts = kinds_of(self.pool)[1]
-        amounts = self.amounts[:, None]
-
-        def of_chunk(paths: Path) -> Array:
-            probabilities = self._default_probabilities(paths)
-            no_loss = jnp.log(jnp.maximum(1 - (probabilities * (amounts > 0)).sum(axis=-1), 1e-30))
-            mean, square = (dot(counts, (probabilities * amounts**n).sum(axis=-1)) for n in (1, 2))
-            return jnp.stack([mean, square, jnp.exp(dot(counts, no_loss))], axis=-1)
-
-        return _over_chunks(of_chunk, self.paths)
+        ones = jnp.ones((probabilities.shape[1], changes.shape[-1]), changes.dtype)
+        return lax.scan(multiply_issuer, ones, (probabilities, changes), unroll=ISSUERS_AT_ONCE)[0]
 
 
-def _factor(probabilities: Float[Array, "paths #n"], changes: Complex[Array, "#n k"]) -> Array:
-    """Return 1 + Σ p z over the regimes, unrolled so that XLA fuses it into the product's loop."""
+def _factor(
+    probabilities: Float[Array, "paths states"], changes: Complex[Array, "states k"]
+) -> Array:
+    """Return 1 + Σ p z over the states, unrolled so that XLA fuses it into the product's loop."""
     real: Any = 1.0
     imaginary: Any = 0.0
     for probability, change in zip(probabilities.T, changes, strict=True):
         real += probability[:, None] * change.real[None]
         imaginary += probability[:, None] * change.imag[None]
     return lax.complex(real, imaginary)
-
-
-def _over_chunks(function: Any, chunks: Any) -> Array:
-    return lax.map(lambda replicate: lax.map(function, replicate), chunks)
