@@ -1,6 +1,7 @@
 """`rsjax portfolio`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -12,9 +13,17 @@ from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.writing import table_format
 
 
+def _as_ratios(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float]:
+    parts = [] if text is None else text.split(",")
+    return [flags.Number(0).convert(part, param, ctx) for part in parts]
+
+
 @click.command("portfolio", cls=flags.Command)
 @click.argument("model", type=flags.FILE, metavar="MODEL.toml")
 @click.argument("issuers", type=flags.FILE, required=False)
+@flags.file("--book", "instruments", help="Report the loss of value of these bonds and swaps.")
+@flags.book
+@flags.rate_factor
 @flags.size
 @flags.regime
 @click.option("--horizon", type=flags.POSITIVE, default=1.0, metavar="YEARS", help="From today.")
@@ -28,6 +37,13 @@ from rsjax.io.tables.writing import table_format
     help="A level of confidence. Contributions are to the highest.",
 )
 @flags.file("--historical", metavar="MODEL.toml", help="Switch regime by this file's generator.")
+@click.option(
+    "--hazard-ratio",
+    "ratios",
+    callback=_as_ratios,
+    metavar="R",
+    help="Historical hazard rates over the model's: 0.5, or one for each regime, as in 0.3,0.5,1.",
+)
 @click.option("--paths", type=click.IntRange(16), metavar="N", help="Draw so many, even if exact.")
 @flags.seed
 @flags.file("--out", help="Write each issuer's figures to .csv, .tsv, .json or .parquet.")
@@ -38,53 +54,72 @@ def command(
     *,
     model: Path,
     issuers: Path | None,
+    instruments: Path | None,
+    at_market: bool,
+    group: str | None,
+    proxy: str | None,
     size: int | None,
     regime: str | None,
     horizon: float,
     levels: tuple[float, ...],
     historical: Path | None,
+    ratios: list[float],
     paths: int | None,
     seed: int,
     out: Path | None,
     plot: Path | None,
     as_json: bool,
     settings: ReadSettings,
+    **factor: float | None,
 ) -> None:
-    """Report a pool's expected loss, value at risk and shortfall.
+    """Report the expected loss, value at risk and shortfall of a pool, or of a book.
 
     ISSUERS is a table with a row for each: a name, a notional, a recovery, and a spread, a pd or a
     scale on the model's hazards. Without it, the pool is the model file's, or --size like issuers.
+
+    A pool loses only by defaults. With --book the loss is of value: the book is valued as of today
+    in the regime at the horizon, with each defaulted issuer's claims at what default pays.
     """
+    flags.needs("instruments", "at_market", "group", "proxy", *factor)
     outputs = [Output(out, table_format), Output(plot, picture_format)]
-    check_outputs(outputs, [model, issuers, historical, *settings.files])
+    check_outputs(outputs, [model, issuers, instruments, historical, *settings.files])
     start_jax()
-    import rsjax as rs
+    from dataclasses import replace
+
+    from rsjax.book.loss import portfolio_loss
     from rsjax.cli.console import progress
-    from rsjax.cli.inputs import read_market
-    from rsjax.cli.reports.portfolio import report_portfolio
+    from rsjax.cli.inputs import on_pool, read_holdings, read_market
+    from rsjax.cli.reports.portfolio import Request, report_book, report_pool
+    from rsjax.io.model_file import load_model
+    from rsjax.methods.pools.method import PoolSolver
     from rsjax.model.model import market_of
+    from rsjax.model.portfolio import Portfolio
+    from rsjax.workflows.losses import book_loss
     from rsjax.workflows.pools import with_issuers
 
-    market = read_market(model, regime, settings)
-    past = market_of(rs.load_model(historical)) if historical else None
+    market = read_market(model, regime, settings, **factor)
+    if len(ratios) not in (0, 1, market.model.regimes):
+        raise InputError(
+            f"--hazard-ratio has {len(ratios)} numbers. Give one, or one for each of the "
+            f"{market.model.regimes} regimes."
+        )
+    terms: dict[str, Any] = {
+        "historical": market_of(load_model(historical)) if historical else None,
+        "hazard_ratio": [ratios] if ratios else None,
+        "method": PoolSolver(paths=paths, seed=seed),
+    }
+    request = Request(horizon, sorted(levels), bool(historical), ratios, out, plot, as_json)
+    if instruments:
+        market = on_pool(market, issuers, size, settings)
+        with progress("Solving"):
+            book = {"at_market": at_market, "group": group, "proxy": proxy}
+            market, held = read_holdings(instruments, market, settings, **book)  # type: ignore[arg-type]
+            loss = book_loss(held, horizon, market.probabilities, **terms)
+        report_book(request, market, held, loss)
+        return
     with progress("Solving"):
         pool, used = with_issuers(market.model, issuers, size, market.probabilities, settings)
-        if not isinstance(pool, rs.Portfolio):
+        if not isinstance(pool, Portfolio):
             raise InputError(f"{model} holds no pool. Give a table of issuers, or --size N.")
-        method = rs.PoolSolver(paths=paths, seed=seed)
-        loss = rs.portfolio_loss(
-            pool, horizon, regime=market.current, historical=past, method=method
-        )
-    measure = "the historical generator" if historical else "the model's generator"
-    title = f"Loss of {pool.size:,} issuers in {horizon:g}Y {market.describe()}"
-    report_portfolio(
-        title,
-        used,
-        pool,
-        loss,
-        sorted(levels),
-        measure=measure,
-        out=out,
-        plot=plot,
-        as_json=as_json,
-    )
+        loss = portfolio_loss(pool, horizon, regime=market.current, **terms)
+    report_pool(request, replace(market, model=pool, conventions=used), loss)

@@ -32,7 +32,7 @@ thorough = pytest.mark.thorough
 
 
 def full_chain(generator, hazards, fatal=None):
-    """The generator on each issuer's default (the first is the highest bit), and then the regime."""
+    """The generator on the defaults (the first issuer is the highest bit), and the regime."""
     size, regimes = hazards.shape
     fatal = np.zeros((size, regimes, regimes)) if fatal is None else fatal
     rates = np.zeros((2**size, regimes, 2**size, regimes))

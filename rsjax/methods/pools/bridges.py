@@ -18,7 +18,13 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.kernels.linalg import dot, identity_like, multiply
 from rsjax.kernels.propagators.doubling import increment
-from rsjax.methods.pools.paths import EXPLORATION, MOST_UNFINISHED, Proposal, Switches, sobol_points
+from rsjax.methods.pools.paths import (
+    EXPLORATION,
+    MOST_UNFINISHED,
+    GridRates,
+    Switches,
+    sobol_points,
+)
 from rsjax.model.coefficients import generator_knots
 from rsjax.model.model import Model, switching_rates
 from rsjax.model.rate_matrix import with_diagonal
@@ -26,16 +32,26 @@ from rsjax.model.rate_matrix import with_diagonal
 GRID = 1 - np.linspace(1, 0, 49) ** 2
 """Shares of the horizon. They crowd towards the end, where the conditioned rates rise steeply."""
 
+TILT = 0.5
+"""A horizon spent in the next more dangerous regime makes a path exp(this) times as often drawn."""
+
 SQUARINGS = 20
 
 
 def draw_bridges(
-    model: Model, horizon: Array, today: Float[Array, " n"], paths: int, switches: int, seed: int
+    model: Model,
+    horizon: Array,
+    today: Float[Array, " n"],
+    danger: Float[Array, " n"],
+    paths: int,
+    switches: int,
+    seed: int,
 ) -> tuple[Switches, Float[Array, "n replicates paths"]]:
     """Return paths that end in each regime, and their weights.
 
     In each replicate the first path never switches. The mean of the replicates' total weights is
-    the probability of the last regime, from regimes with the probabilities `today`.
+    the probability of the last regime, from regimes with the probabilities `today`. Paths that
+    stay in the regimes of greater `danger` are drawn more often, and only its ranks matter.
     """
     if model.regimes == 1:
         only = Switches(jnp.zeros((1, 1, 1, 2), int), jnp.full((1, 1, 1, 1), jnp.inf))
@@ -48,7 +64,10 @@ def draw_bridges(
     rates = horizon * jax.vmap(lambda time: switching_rates(model, time))(middles)
     # Rare switches are drawn more often than they occur, and impossible ones are never drawn.
     raised = lax.stop_gradient(jnp.maximum(rates, jnp.sqrt(EXPLORATION * rates)))
-    halves = with_diagonal(jnp.stack([rates, raised], axis=1)) * lengths[:, None] / 2
+    # A rate V on the diagonal multiplies each path's probability by exp(∫ V dt).
+    tilt = -TILT * jnp.diag((danger[None] > danger[:, None]).sum(axis=1))
+    generators = jnp.stack([with_diagonal(rates), with_diagonal(raised) + tilt[None]], axis=1)
+    halves = generators * lengths[:, None] / 2
 
     def back(later: Array, half: Array) -> tuple[Array, Array]:
         middle = dot(half, later)
@@ -56,14 +75,17 @@ def draw_bridges(
 
     at_end = jnp.stack([jnp.eye(model.regimes)] * 2)
     (exact, reaching), h = lax.scan(back, at_end, exponentials(halves), reverse=True)
-    staying = today * jnp.exp(-(rates * lengths).sum(axis=(0, 2)))
+    actual = GridRates.of(grid, rates)
+    staying = today * jnp.exp(-actual.cumulative_exits[:, -1])
     switching = jnp.maximum(dot(today, exact) - staying, 0)
     # One more pair of draws for each path chooses its first regime.
     points = jnp.asarray(sobol_points(paths, switches + 1, seed), float)
 
     def ending_in(last: Array) -> tuple[Switches, Array]:
         own = h[..., last]
-        proposal = Proposal.of(raised * share(own[:, None], own[:, :, None]), grid)
+        proposal = lax.stop_gradient(
+            GridRates.of(grid, raised * share(own[:, None], own[:, :, None]))
+        )
         starts = lax.stop_gradient(today * reaching[:, last]) * proposal.switching
         starts = share(starts, starts.sum())
 
@@ -74,7 +96,7 @@ def draw_bridges(
             # Scaling the first uniform draw conditions the path on switching at least once.
             moving = proposal.switching[start]
             point = point.at[0, 0].multiply(jnp.where(never_switches, 1, moving))
-            path, ratio = proposal.draw(rates, grid, start, point[:-1])
+            path, ratio = proposal.draw(actual, start, point[:-1])
             counts = (path.regimes[-1] == last) & ~never_switches
             return path, counts * ratio * moving * share(today[start], starts[start])
 
@@ -88,6 +110,38 @@ def draw_bridges(
     happens = jnp.isfinite(found.times)
     years = jnp.where(happens, horizon * jnp.where(happens, found.times, 0), jnp.inf)
     return found._replace(times=years), weights * checks.nan_unless(truncated < MOST_UNFINISHED)
+
+
+def thinned(
+    paths: Switches, weights: Array, losses: Float[Array, "replicates paths"], kept: int
+) -> tuple[Switches, Float[Array, "replicates fewer"]]:
+    """Return so many of one last regime's paths, given the mean loss on each, and their weights.
+
+    Drawing a path is cheap, and its distribution is dear. So the paths are ranked by mean loss and
+    cut into strata, which are narrowest for the worst, and one is kept from each. That is double
+    sampling for stratification. Each replicate also keeps its path that never switches.
+    """
+    replicates, count = weights.shape
+    if count == 1:
+        return paths, weights
+    edges = np.linspace(0, 1, max(kept // replicates, 1) + 1) ** 2
+    widths = np.diff(edges)
+
+    def of_replicate(paths: Switches, weights: Array, losses: Array, place: Array) -> tuple:
+        order = 1 + jnp.argsort(-losses[1:])
+        so_far = lax.stop_gradient(jnp.cumsum(weights[order]))
+        ranks = (so_far[None, :-1] < so_far[-1] * (edges[:-1] + place * widths)[:, None]).sum(
+            axis=1
+        )
+        chosen = order[ranks]
+        # The last factor is 1, and carries the likelihood ratio's derivatives.
+        own = so_far[-1] * widths * share(weights[chosen], lax.stop_gradient(weights[chosen]))
+        chosen = jnp.append(0, chosen)
+        return jax.tree.map(lambda leaf: leaf[chosen], paths), jnp.append(weights[0], own)
+
+    # The replicates take their paths from evenly spaced places within the strata.
+    places = (jnp.arange(replicates) + 0.5) / replicates
+    return jax.vmap(of_replicate)(paths, weights, lax.stop_gradient(losses), places)
 
 
 def exponentials(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

@@ -65,58 +65,69 @@ class Switches(NamedTuple):
         return jnp.zeros((len(grid) - 1, len(shock))).at[steps, self.regimes[1:]].add(sizes)
 
 
-class Proposal(NamedTuple):
-    """The switching rates at which paths are drawn, in each step of a grid of times.
+class GridRates(NamedTuple):
+    """Switching rates that are constant on each step of a grid of times.
 
     Attributes:
-        cumulative_exits: The integral of each regime's exit rate, up to each of the grid's times.
+        exits: The rate of leaving each regime.
+        cumulative_exits: Its integral up to each of the grid's times.
     """
 
-    rates: Float[Array, "steps n n"]
+    grid: Float[Array, " steps+1"]
+    switches: Float[Array, "steps n n"]
+    exits: Float[Array, "n steps"]
     cumulative_exits: Float[Array, "n steps+1"]
 
     @classmethod
-    def of(cls, rates: Float[Array, "steps n n"], grid: Float[Array, " steps+1"]) -> "Proposal":
-        """Return the proposal with these rates. It carries no derivative."""
-        exits = rates.sum(axis=-1) * jnp.diff(grid)[:, None]
-        return lax.stop_gradient(cls(rates, jnp.pad(jnp.cumsum(exits, axis=0), ((1, 0), (0, 0))).T))
+    def of(cls, grid: Float[Array, " steps+1"], switches: Float[Array, "steps n n"]) -> "GridRates":
+        """Return the rates, given matrices whose diagonals are 0."""
+        exits = switches.sum(axis=-1).T
+        cumulative = jnp.cumsum(exits * jnp.diff(grid)[None], axis=1)
+        return cls(grid, switches, exits, jnp.pad(cumulative, ((0, 0), (1, 0))))
 
     @property
     def switching(self) -> Float[Array, " n"]:
         """The probability of at least one switch, from each regime."""
         return -jnp.expm1(-self.cumulative_exits[:, -1])
 
-    def draw(
-        self, rates: Float[Array, "steps n n"], grid: Array, start: Array, point: Array
-    ) -> tuple[Switches, Float[Array, ""]]:
-        """Return the path for some uniform draws, and its likelihood ratio for `rates`."""
-        times = lax.stop_gradient(grid)
-        regimes = rates.shape[-1]
+    def draw(self, model: "GridRates", start: Array, point: Array) -> tuple[Switches, Array]:
+        """Return a path at these rates, and its likelihood ratio for the model's on the same grid.
 
-        def switch(state: tuple[Array, Array], point: Array) -> tuple[tuple, tuple]:
-            time, regime = state
-            exits = self.cumulative_exits[regime]
+        `point` has two uniform draws for each switch. These rates must carry no derivative.
+        """
+        cumulative_rates = jnp.cumsum(self.switches, axis=-1)
+
+        def switch(state: tuple[Array, Array, Array], point: Array) -> tuple[tuple, tuple]:
+            regime, step, time = state
             # The next switch comes when the integrated exit rate has grown by an exponential draw.
-            reached = jnp.interp(time, times, exits) - jnp.log1p(-point[0])
+            reached = self._exited(regime, step, time) - jnp.log1p(-point[0])
+            exits = self.cumulative_exits[regime]
             switches = (reached < exits[-1]) & jnp.isfinite(time)
-            later = jnp.where(switches, jnp.interp(reached, exits, times), jnp.inf)
-            step = (times[1:-1] <= later).sum()
-            cumulative_rates = jnp.cumsum(self.rates[step, regime])
-            target = (cumulative_rates[:-1] < point[1] * cumulative_rates[-1]).sum()
-            target = jnp.where(switches, target, regime).astype(regime.dtype)
-            return (later, target), (later, target, step)
+            step = jnp.where(switches, (exits[1:-1] <= reached).sum(dtype=int), len(exits) - 2)
+            later = self.grid[step] + (reached - exits[step]) / self.exits[regime, step]
+            rates = cumulative_rates[step, regime]
+            target = (rates[:-1] < point[1] * rates[-1]).sum(dtype=int)
+            after = (jnp.where(switches, target, regime), step, jnp.where(switches, later, jnp.inf))
+            return after, after
 
-        when, targets, steps = lax.scan(switch, (times[0], start), point)[1]
-        path = Switches(jnp.append(start, targets), when)
-        happens = jnp.isfinite(when)
-        actual, proposed = (
-            jnp.where(happens, each[steps, path.regimes[:-1], targets], 1)
-            for each in (rates, self.rates)
-        )
-        # The likelihood ratio of the stays is exp(∫ proposal's exit rate - ∫ model's exit rate).
-        stays = path.stays(grid, regimes)
-        exponent = lax.stop_gradient(stays) * self.rates.sum(axis=-1) - stays * rates.sum(axis=-1)
-        return path, (actual / proposed).prod() * jnp.exp(exponent.sum())
+        first = (start.astype(int), jnp.zeros((), int), self.grid[0])
+        targets, steps, times = lax.scan(switch, first, point)[1]
+        path = Switches(jnp.append(first[0], targets), times)
+
+        # A path's likelihood is the product of its switches' rates, times exp(-∫ exit rate).
+        def likelihood(rates: GridRates) -> tuple[Array, Array]:
+            left = path.regimes[:-1]
+            stays = rates._exited(left, steps, times) - rates._exited(targets, steps, times)
+            exited = stays.sum() + rates.cumulative_exits[targets[-1], -1]
+            return jnp.where(jnp.isfinite(times), rates.switches[steps, left, targets], 1), exited
+
+        (actual, exited), (proposed, proposal_exited) = likelihood(model), likelihood(self)
+        return path, (actual / proposed).prod() * jnp.exp(proposal_exited - exited)
+
+    def _exited(self, regime: Array, step: Array, time: Array) -> Array:
+        """Return the integral of a regime's exit rate up to a time, which is in that step."""
+        elapsed = jnp.where(jnp.isfinite(time), time, self.grid[-1]) - self.grid[step]
+        return self.cumulative_exits[regime, step] + self.exits[regime, step] * elapsed
 
 
 class Path(NamedTuple):
@@ -165,7 +176,8 @@ def draw_paths(
     points = jnp.asarray(sobol_points(paths, switches, seed), float)
     rates = jax.vmap(lambda time: switching_rates(pool.model, time))(grid[:-1])
     extra = EXPLORATION / (regimes - 1) / jnp.maximum(grid[-1] - grid[0], 1e-6)
-    proposal = Proposal.of(rates + extra * (1 - jnp.eye(regimes))[None], grid)
+    proposal = lax.stop_gradient(GridRates.of(grid, rates + extra * (1 - jnp.eye(regimes))[None]))
+    actual = GridRates.of(grid, rates)
     switching = proposal.switching[start]
     shock = jnp.zeros((regimes, regimes)) if pool.shock is None else pool.shock
 
@@ -174,7 +186,7 @@ def draw_paths(
         weight = jnp.where(never_switches, 1 - switching, switching / (points.shape[1] - 1))
         # Scaling the first uniform draw conditions the path on switching at least once.
         point = point.at[0, 0].multiply(jnp.where(never_switches, 1, switching))
-        path, ratio = proposal.draw(rates, grid, start, point)
+        path, ratio = proposal.draw(actual, start, point)
         by_step = Path(start, path.stays(grid, regimes), path.shocks(grid, shock), weight * ratio)
         return by_step, path.is_unfinished
 

@@ -13,6 +13,7 @@ import math
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,8 +26,9 @@ from rsjax.errors import InputError
 from rsjax.kernels.compiling import OPTIMISED, quick_jit
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.kernels.propagators.poisson import rough_terms
-from rsjax.methods.pools.bridges import draw_bridges, share
+from rsjax.methods.pools.bridges import draw_bridges, share, thinned
 from rsjax.methods.pools.method import MOST_SWITCHES, PoolSolver
+from rsjax.methods.pools.paths import Switches
 from rsjax.methods.pools.transform import Given, Grid, Mixture, points_for
 from rsjax.model.coefficients import array_of
 from rsjax.model.model import Model, is_valid
@@ -44,6 +46,10 @@ FEWEST_PATHS = 256
 MOST_PATHS = 1024
 FEWEST_POINTS = 512
 MOST_POINTS = 4096
+
+DRAWN_FOR_EACH = 8
+FEWEST_DRAWN = 4096
+"""More paths are drawn than are kept, and `thinned` chooses among them."""
 
 MOST_DRAWS = 2**25
 """A limit on the paths to all the last regimes, times the switches of each."""
@@ -139,6 +145,7 @@ def loss_of_value(
         paths=method.paths or 0,
         names=labels.names,
         value=worth.sum(),
+        values=worth,
         _amounts=by_state,
         _by_regime=by_regime,
         _issuer=xp.asarray(issuer),
@@ -161,7 +168,7 @@ def _sized(method: PoolSolver, chain: Model, horizon: Values, work: int) -> Pool
         )
     affordable = 2 ** int(math.log2(WORK / work + 1))
     paths = method.paths or int(np.clip(affordable, FEWEST_PATHS, MOST_PATHS))
-    if paths > (most := max(MOST_DRAWS // (chain.regimes * switches), MOST_PATHS)):
+    if paths > (most := max(MOST_DRAWS // (DRAWN_FOR_EACH * chain.regimes * switches), MOST_PATHS)):
         raise InputError(f"paths is {paths:,}. For this chain and horizon, give at most {most:,}.")
     return dataclasses.replace(method, paths=paths, room=switches)
 
@@ -191,29 +198,36 @@ def _sampled(
     method: Any,
     points: int,
 ) -> Solution:
-    paths, weights = draw_bridges(
-        ends.chain, horizon, today, method.paths, method.room, method.seed
-    )
-    weights *= checks.nan_unless(is_valid(ends.chain))
     given = ends.given_path(horizon)
+    regimes = jnp.arange(ends.chain.regimes)
+    unswitched = Switches(jnp.stack([regimes] * 2, axis=1), jnp.full((len(regimes), 1), jnp.inf))
+    danger = einsum("nis,is->n", jax.vmap(given)(unswitched), amounts.mean(axis=0))
+    drawn = max(DRAWN_FOR_EACH * method.paths, FEWEST_DRAWN)
+    paths, weights = draw_bridges(
+        ends.chain, horizon, today, danger, drawn, method.room, method.seed
+    )
     joint = ends.with_last_regime(horizon, today)
+    last = weights.sum(axis=2).mean(axis=1) * checks.nan_unless(is_valid(ends.chain))
     means = einsum("ins,nis->n", joint, amounts)
 
     def in_last_regime(stratum: tuple) -> tuple:
-        amounts, paths, weights, mean = stratum
-        mixture = Mixture.of(amounts, jnp.ones(len(amounts)), given, paths, weights)
-        mixture = _with_mean(mixture, mean)
+        amounts, paths, weights, probability, mean = stratum
+        mixed = functools.partial(Mixture.of, amounts, jnp.ones(len(amounts)), given)
+        losses = mixed(paths, weights).means.reshape(weights.shape)
+        mixture = _with_mean(
+            mixed(*thinned(paths, weights, losses, method.paths)), probability, mean
+        )
         grid = mixture.grid(points)
         found = mixture.probabilities(grid).at[:, grid.origin].add(mixture.mean_of(mixture.no_loss))
         return mixture._replace(given=None), grid, found  # type: ignore[arg-type]
 
-    mixtures, grids, found = lax.map(in_last_regime, (amounts, paths, weights, means))
-    expected = (weights.sum(axis=2).mean(axis=1) * offsets + means).sum()
+    mixtures, grids, found = lax.map(in_last_regime, (amounts, paths, weights, last, means))
+    expected = (last * offsets + means).sum()
     within = Partial(_sampled_within, mixtures, given, grids, found.mean(axis=1), joint)
     return Solution(offsets[:, None] + grids.losses, found.swapaxes(0, 1), expected, within)
 
 
-def _with_mean(mixture: Mixture, exact: Array) -> Mixture:
+def _with_mean(mixture: Mixture, probability: Array, mean: Array) -> Mixture:
     """Adjust the weights, so that each replicate has the exact probability and the exact mean.
 
     These are two control variates, in the form of weights. A replicate's errors in them are made up
@@ -224,12 +238,11 @@ def _with_mean(mixture: Mixture, exact: Array) -> Mixture:
     # The path that never switches has its exact weight already.
     drawn = weights.sum(axis=1).at[::each].set(0)
     drawn = share(drawn, drawn.sum())
-    totals = weights.sum(axis=0)
-    weights += jnp.outer(drawn, totals.mean() - totals)
+    weights += jnp.outer(drawn, probability - weights.sum(axis=0))
     deviations = mixture.means - dot(drawn, mixture.means)
     deviations -= dot(drawn, deviations)  # What rounding left, in case the means hardly differ.
     slopes = share(drawn * deviations, dot(drawn, deviations**2))
-    changes = jnp.outer(slopes, exact - dot(mixture.means, weights))
+    changes = jnp.outer(slopes, mean - dot(mixture.means, weights))
     # No weight may fall below 0 in the mean, nor swamp the others in a replicate.
     present = weights.mean(axis=1)
     excess = jnp.maximum(-changes.mean(axis=1), abs(changes).max(axis=1) / each)

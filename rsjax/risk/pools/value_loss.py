@@ -92,10 +92,11 @@ class ValueLoss(LossDistribution):
         losses, probabilities: The outcomes in order: exactly, or on a grid for each last regime.
         expected: The mean loss, which is exact even if paths were drawn.
         paths: How many paths were drawn to each last regime, or 0 if none were needed.
-        value: What the book is worth today.
+        value, values: What the book is worth today, and what each position is.
     """
 
     value: Float[Values, ""]
+    values: Float[Values, " positions"]
     _by_regime: Float[Values, "positions n"] = eqx.field(repr=False)
     _issuer: Int[Values, " positions"] = eqx.field(repr=False)
     _owner: Int[Values, " positions"] = eqx.field(repr=False)  # Among the issuers that are held.
