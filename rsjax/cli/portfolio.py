@@ -47,6 +47,8 @@ def _as_ratios(ctx: click.Context, param: click.Parameter, text: str | None) -> 
 @click.option("--paths", type=click.IntRange(16), metavar="N", help="Draw so many, even if exact.")
 @flags.seed
 @flags.file("--out", help="Write each issuer's figures to .csv, .tsv, .json or .parquet.")
+@flags.file("--out-groups", help="Write each group's figures.")
+@flags.file("--out-instruments", help="Write the figures of each row of the book.")
 @flags.file("--plot", metavar="LOSS.png", help="Draw the distribution of the loss, and its tail.")
 @flags.as_json
 @flags.tables
@@ -67,6 +69,8 @@ def command(
     paths: int | None,
     seed: int,
     out: Path | None,
+    out_groups: Path | None,
+    out_instruments: Path | None,
     plot: Path | None,
     as_json: bool,
     settings: ReadSettings,
@@ -80,13 +84,15 @@ def command(
     A pool loses only by defaults. With --book the loss is of value: the book is valued as of today
     in the regime at the horizon, with each defaulted issuer's claims at what default pays.
     """
-    flags.needs("instruments", "at_market", "group", "proxy", *factor)
-    outputs = [Output(out, table_format), Output(plot, picture_format)]
+    flags.needs("instruments", "at_market", "group", "proxy", "out_instruments", *factor)
+    flags.needs("group", "out_groups")
+    tables = (out, out_groups, out_instruments)
+    outputs = [*(Output(path, table_format) for path in tables), Output(plot, picture_format)]
     check_outputs(outputs, [model, issuers, instruments, historical, *settings.files])
     start_jax()
     from dataclasses import replace
 
-    from rsjax.book.loss import portfolio_loss
+    from rsjax.book.loss import holdings_loss, portfolio_loss
     from rsjax.cli.console import progress
     from rsjax.cli.inputs import on_pool, read_holdings, read_market
     from rsjax.cli.reports.portfolio import Request, report_book, report_pool
@@ -94,7 +100,7 @@ def command(
     from rsjax.methods.pools.method import PoolSolver
     from rsjax.model.model import market_of
     from rsjax.model.portfolio import Portfolio
-    from rsjax.workflows.losses import book_loss
+    from rsjax.workflows.losses import on_single_issuers
     from rsjax.workflows.pools import with_issuers
 
     market = read_market(model, regime, settings, **factor)
@@ -108,13 +114,15 @@ def command(
         "hazard_ratio": [ratios] if ratios else None,
         "method": PoolSolver(paths=paths, seed=seed),
     }
-    request = Request(horizon, sorted(levels), bool(historical), ratios, out, plot, as_json)
+    request = Request(horizon, sorted(levels), bool(historical), ratios, *tables, plot, as_json)
     if instruments:
         market = on_pool(market, issuers, size, settings)
         with progress("Solving"):
-            book = {"at_market": at_market, "group": group, "proxy": proxy}
-            market, held = read_holdings(instruments, market, settings, **book)  # type: ignore[arg-type]
-            loss = book_loss(held, horizon, market.probabilities, **terms)
+            market, held = read_holdings(
+                instruments, market, settings, at_market=at_market, group=group, proxy=proxy
+            )
+            held = on_single_issuers(held)
+            loss = holdings_loss(held.model, held.holdings, horizon, market.probabilities, **terms)
         report_book(request, market, held, loss)
         return
     with progress("Solving"):

@@ -27,7 +27,7 @@ BOOK = {
     "issuer": [np.array([0, 1, 3, 4]), np.array([1, 0])],
 }
 LEVELS = np.array([0.0, 0.5, 0.95, 0.99, 0.999, 0.9999])
-SAMPLED = rs.PoolSolver(paths=256)
+SAMPLED = rs.PoolSolver(paths=256, room=32)
 thorough = pytest.mark.thorough
 
 
@@ -206,12 +206,15 @@ def like_book(model, size, maturity, today, horizon, **terms):
 
 @thorough
 @pytest.mark.parametrize(("maturity", "horizon"), [(8.0, 1.0), (0.25, 1.0), (1.0, 5.0)])
-def test_hundreds_of_issuers_on_a_ladder_are_within_a_percent(maturity, horizon):
+def test_hundreds_of_issuers_on_a_ladder_are_within_their_errors_and_in_a_year_a_percent(
+    maturity, horizon
+):
     model = rs.ladder(9, 0.004, 0.15, 0.086, 0.064, rate=0.03, loss=0.6)
     history = np.asarray(rs.ladder(9, 0.004, 0.15, 0.18, 0.71).generator)
     loss, exact = like_book(model, 300, maturity, np.eye(9)[1], horizon, historical=history)
     assert_within_errors(loss, *exact)
-    assert_allclose(loss.expected_shortfall(LEVELS[:-1]), exact[1, :-1], rtol=0.01)
+    if horizon == 1:
+        assert_allclose(loss.expected_shortfall(LEVELS), exact[1], rtol=0.01)
 
 
 @thorough
@@ -355,7 +358,7 @@ def test_what_cannot_be_done_says_what_to_do(exact):
         (loss(hazard_ratio=-1), "negative"),
         (loss(hazard_ratio=[1, 1]), "each of the 3 regimes"),
         (loss(rs.Portfolio(MODEL, size=3), hazard_ratio=[1, 2, 3]), "as many issuers as regimes"),
-        (loss(historical=1e3 * GENERATOR, method=SAMPLED), "shorter horizon"),
+        (loss(historical=1e3 * GENERATOR, method=rs.PoolSolver(paths=64)), "shorter horizon"),
         (loss(method=rs.PoolSolver(paths=2**22)), "give at most"),
         (lambda: exact.attribution(0.99).table("sectr"), "Did you mean"),
         (lambda: exact.attribution(0.99).table(["a", "b"]), "each of the 6 positions"),

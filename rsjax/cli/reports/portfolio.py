@@ -11,19 +11,18 @@ from rsjax.cli.console import progress, show, show_json
 from rsjax.cli.inputs import Valuation
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
+from rsjax.cli.reports import books
+from rsjax.io.instruments.book import is_swap
 from rsjax.io.pictures import picture
 from rsjax.io.tables.writing import write_table
 from rsjax.methods.pools.issuers import is_alike
 from rsjax.model.portfolio import issuer_names
 from rsjax.risk.pools.distribution import LossDistribution
 from rsjax.risk.pools.value_loss import ValueLoss
-from rsjax.text.words import counted
 from rsjax.workflows.books import HeldBook
-from rsjax.workflows.losses import RowLosses
+from rsjax.workflows.losses import row_figures
 
 ISSUERS_SHOWN = 15
-LARGEST_SHOWN = 10
-"""The issuers and the groups that the report of a book shows."""
 
 LEAST_SHOWN = 5e-7
 """A last regime with a smaller probability is left out of the report."""
@@ -39,6 +38,8 @@ class Request(NamedTuple):
     is_historical: bool
     ratios: Sequence[float]
     out: Path | None
+    out_groups: Path | None
+    out_instruments: Path | None
     plot: Path | None
     as_json: bool
 
@@ -76,40 +77,44 @@ def report_book(request: Request, market: Valuation, held: HeldBook, loss: Value
     """Write, draw and print a book's loss of value."""
     level = request.levels[-1]
     with progress("Sharing out the tail"):
-        rows = RowLosses.of(held, loss, level)
-    issuers = rows.by_issuer()
-    groups = None if held.groups is None else rows.by_group(held.groups)
-    total = {name: column.sum() for name, column in rows.figures.items()}
-    regimes = loss.by_regime() | {"share_of_tail": rows.regimes}
-    title = f"Loss of value in {request.horizon:g}Y {market.describe()}"
-    prices = "the market's" if held.is_at_market else "the model's"
-    meaning = f"of value as of today, at {prices} prices, with no carry"
+        parts = loss.attribution(level)
+        figures = row_figures(held, loss, parts)
+    totals = held.totals({"notional": held.book.positions} | figures)
+    total = {"notional": held.book.positions.sum()} | {key: x.sum() for key, x in figures.items()}
+    issuers = {"id": totals["issuers"].names} | totals["issuers"].sums
+    groups = {"name": totals["groups"].names} | totals["groups"].sums if held.groups else {}
+    instruments = books.describe_rows(held) | figures
+    regimes = loss.by_regime() | {"share_of_tail": parts.regimes}
+    for path, table in ((request.out_groups, groups), (request.out_instruments, instruments)):
+        if path:
+            write_table(path, table)
+    title = f"Loss of value in {request.horizon:g}Y, {books.describe_book(held, market)}"
     method = f"{loss.paths:,} paths to each last regime" if loss.paths else "exact"
-    used = {"results": _conventions(request, meaning, method)}
-    used |= {"book": held.book.reading.conventions} | market.conventions
+    results = _conventions(request, "of value as of today, with no carry", method)
+    used = {"results": results | books.book_conventions(held)}
+    used |= {"instruments": held.book.reading.conventions} | market.conventions
     tail = _tail(loss, request.levels)
-    instruments = {"id": held.book.ids, "issuer": rows.issuers} | rows.figures
-    more = {
-        "notional": held.book.positions.sum(),
-        "value": loss.value,
-        "total": total,
-        **({} if groups is None else {"groups": as_records(groups)}),
-        "regimes": as_records(regimes),
-        "instruments": as_records(instruments),
-        "conventions": used,
-    }
-    if _deliver(request, title, loss, tail, issuers, more):
+    more = books.describe_market(market) | {"notional": total["notional"], "value": loss.value}
+    more |= {"total": total} | ({"groups": as_records(groups)} if groups else {})
+    more |= {"regimes": as_records(regimes), "instruments": as_records(instruments)}
+    if _deliver(request, title, loss, tail, issuers, more | {"conventions": used}):
         return
-    is_long = (rows.figures["value"] >= 0).all() and set(held.book.kinds) != {"cds"}
+    # A loss is a meaningful share of the value only if nothing is held short or as a swap.
+    is_long = (figures["value"] >= 0).all() and not any(map(is_swap, held.book.kinds))
+    titles = {"value": "Value", "contribution": "Contribution"}
+    titles |= {"default_contribution": "Of which\ndefaults"}
+    heading = f"Contributions to the shortfall at {100 * level:g} %, by"
     show(
-        [
-            *layout.heading(title),
-            *layout.paragraph(_summary(request, held, len(issuers["id"]), total)),
-        ],
+        [*layout.heading(title), *layout.paragraph(_summary(request, total))],
         _tail_table(tail, "value", loss.value if is_long else np.nan, sampled=bool(loss.paths)),
         _regime_table(regimes, level) if market.model.regimes > 1 else [],
-        [] if groups is None else _parts_table("Group", groups["name"], groups, level),
-        _parts_table("Issuer", issuers["id"], issuers, level),
+        *(
+            books.totals_table(
+                f"{heading} {kind}", kind.title(), totals[f"{kind}s"], titles, "contribution", count
+            )
+            for kind, count in (("group", books.MOST_GROUPS), ("issuer", books.LARGEST_SHOWN))
+            if f"{kind}s" in totals
+        ),
         layout.conventions(used),
     )
 
@@ -153,16 +158,17 @@ def _deliver(
     return request.as_json
 
 
-def _summary(request: Request, held: HeldBook, issuers: int, total: Columns) -> str:
+def _summary(request: Request, total: Columns) -> str:
     """Say what the book is worth, and how its mean loss and its shortfall divide by cause."""
-    keys = ("expected_loss", "contribution")
-    figures = [f"{cause}{key}" for key in keys for cause in ("", "regime_", "default_")]
-    value, *cells = amounts([total[key] for key in ("value", *figures)], 5)
+
+    def by_cause(key: str) -> str:
+        cells = books.money([total[f"{cause}{key}"] for cause in ("", "regime_", "default_")])
+        return f"{cells[0]}: {cells[1]} from changes of regime, and {cells[2]} from defaults"
+
     text = (
-        f"The book has {counted(len(held.book), 'position')} in {counted(issuers, 'issuer')}, and "
-        f"is worth {value}. The expected loss is {cells[0]}: {cells[1]} from changes of regime, "
-        f"and {cells[2]} from defaults. The shortfall at {100 * request.levels[-1]:g} % is "
-        f"{cells[3]}: {cells[4]} from changes of regime, and {cells[5]} from defaults."
+        f"The book is worth {books.money([total['value']])[0]}. The expected loss is "
+        f"{by_cause('expected_loss')}. The shortfall at {100 * request.levels[-1]:g} % is "
+        f"{by_cause('contribution')}."
     )
     if request.is_historical or request.ratios:
         return text
@@ -181,28 +187,6 @@ def _regime_table(regimes: Columns, level: float) -> list[str]:
             ("Loss with\nno default", cells[: rows.sum()]),
             ("Mean\nloss", cells[rows.sum() :]),
             (f"% of the\nworst {100 * (1 - level):g} %", fixed(shown["share_of_tail"], 1, 100)),
-        ],
-    )
-
-
-def _parts_table(kind: str, names: Sequence[str], parts: Columns, level: float) -> list[str]:
-    """Show the largest contributions, hedges included, and the sum of the others."""
-    order = np.argsort(-abs(parts["contribution"]), kind="stable")
-    largest, others = np.split(order, [LARGEST_SHOWN + (len(order) == LARGEST_SHOWN + 1)])
-
-    def column(key: str) -> np.ndarray:
-        return np.append(parts[key][largest], [parts[key][others].sum()] * bool(len(others)))
-
-    total = parts["contribution"].sum()
-    labels = [names[row] for row in largest] + [f"{len(others):,} others"] * bool(len(others))
-    keys = ("value", "contribution", "default_contribution")
-    cells = np.split(np.array(amounts(np.concatenate([*map(column, keys)]), 4)), len(keys))
-    return layout.table(
-        f"Contributions to the shortfall at {100 * level:g} %, by {kind.lower()}",
-        [
-            (kind, Words(labels)),
-            *zip(("Value", "Contribution", "Of which\ndefaults"), map(list, cells), strict=True),
-            ("Share\n%", fixed(column("contribution"), 1, 100 / total if total > 0 else np.nan)),
         ],
     )
 

@@ -103,19 +103,31 @@ class Mixture(NamedTuple):
         """Return each replicate's weighted sum of a value for each path."""
         return dot(values, self.weights)
 
-    def grid(self, points: int) -> Grid:
-        """Return a grid that covers 0, and the loss on every path."""
+    def grid(self, points: int, *, tight: bool = False) -> Grid:
+        """Return a grid that covers 0, and the loss on every path.
 
-        def largest(sign: int) -> Array:
+        With `tight` a second bound is tried, which is much the better if a few issuers are large.
+        """
+
+        def likeliest(so_far: Array, path: Any) -> tuple[Array, None]:
+            return jnp.maximum(so_far, lax.stop_gradient(self.given(path))), None
+
+        amounts = lax.stop_gradient(self.amounts)
+        if tight:
+            probabilities = lax.scan(likeliest, jnp.zeros_like(amounts), self.paths)[0]
+
+        def largest(sign: Array) -> Array:
             # By Bernstein's inequality, the loss exceeds mean + √(2 x squares) + 2 x amount / 3
             # with a probability of at most exp(-x), where no issuer loses more than the amount.
-            worst = (sign * self.amounts).max(axis=1, initial=0)
+            worst = (sign * amounts).max(axis=1, initial=0)
             likely = (sign * self.means + jnp.sqrt(2 * LOG_NEGLECTED * self.squares)).max()
             likely += 2 / 3 * LOG_NEGLECTED * worst.max()
+            if tight:
+                likely = jnp.minimum(likely, _chernoff(sign * amounts, self.counts, probabilities))
             return lax.stop_gradient(jnp.clip(likely, 0, dot(self.counts, worst)))
 
-        gain = largest(-1)
-        step = (gain + largest(1) + 1e-30) / (points - 2 * MARGIN)
+        gain, loss = jax.vmap(largest)(jnp.array([-1.0, 1.0]))
+        step = (gain + loss + 1e-30) / (points - 2 * MARGIN)
         return Grid.of(points, step, MARGIN + jnp.round(gain / step).astype(int), KERNEL_WIDTH)
 
     def probabilities(self, grid: Grid) -> Float[Array, "replicates points"]:
@@ -178,6 +190,17 @@ class Mixture(NamedTuple):
 
         ones = jnp.ones((probabilities.shape[1], changes.shape[-1]), changes.dtype)
         return lax.scan(multiply_issuer, ones, (probabilities, changes), unroll=ISSUERS_AT_ONCE)[0]
+
+
+def _chernoff(amounts: Array, counts: Array, probabilities: Array) -> Float[Array, ""]:
+    """Return a loss that is seldom exceeded, given upper bounds on the states' probabilities.
+
+    For any θ > 0, P(L > (log E exp(θL) + x) / θ) ≤ exp(-x). Leaving out the gains only raises L.
+    """
+    amounts = jnp.maximum(amounts, 0)
+    thetas = 2.0 ** jnp.arange(-5.0, 5.5, 0.5) / (amounts.max() + 1e-30)
+    growths = (probabilities[None] * jnp.expm1(thetas[:, None, None] * amounts[None])).sum(axis=-1)
+    return ((dot(jnp.log1p(growths), counts) + LOG_NEGLECTED) / thetas).min()
 
 
 def _factor(

@@ -217,7 +217,7 @@ def _sampled(
         mixture = _with_mean(
             mixed(*thinned(paths, weights, losses, method.paths)), probability, mean
         )
-        grid = mixture.grid(points)
+        grid = mixture.grid(points, tight=True)
         found = mixture.probabilities(grid).at[:, grid.origin].add(mixture.mean_of(mixture.no_loss))
         return mixture._replace(given=None), grid, found  # type: ignore[arg-type]
 
