@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pool_support import GENERATOR, HAZARD, RATE, SHOCK, Chain
+from scipy.linalg import expm
 from scipy.stats import binom
 
 import rsjax as rs
@@ -169,3 +170,83 @@ def test_after_defaults_the_premium_accrues_on_what_is_outstanding(run, write):
     assert "0.9000" in run(line).stdout
     write(f"tranche,maturity,coupon (bp),current face\n{rows}", "book.csv")
     assert "Give the original notional" in run(line, status=2).stderr
+
+
+FUND = """id,issuer,sector,kind,maturity,coupon,position,price
+a,"Société, A",Banks,bond,5Y,4,1000000,99
+b,=B,Energy,bond,8Y,6,2000000,97
+c,"Société, A",Banks,bond,2Y,3,-500000,98.5
+d,C,Energy,bond,3Y,5,700000,
+"""
+LOSS = "portfolio market.toml --book fund.csv"
+
+
+@pytest.fixture
+def fund(write):
+    names = ["Société, A", "=B", "C", "Not held"]
+    rs.save_model("market.toml", rs.Portfolio(MODEL, scale=[0.5, 2, 1, 3], names=names), regime=0)
+    write(FUND, "fund.csv")
+
+
+def test_a_books_losses_are_its_jumps_and_its_tables_add_up(run, fund):
+    files = "--out issuers.csv --out-groups groups.csv --out-instruments rows.csv --plot loss.png"
+    found = run(f"{LOSS} --group sector --level 99% {files} --json").json
+    rows = run("price market.toml fund.csv --json").json["instruments"]
+    values = np.array([row["position"] * np.add(row["prices"], row["accrued"]) for row in rows])
+    values /= 100
+    assert_allclose(found["value"], values[:, 0].sum())
+    by_regime = [row["regime_loss"] for row in found["regimes"]]
+    assert_allclose(by_regime, (values[:, :1] - values).sum(axis=0), atol=1e-6)
+    assert_allclose([row["probability"] for row in found["regimes"]], expm(GENERATOR)[0])
+    for one_default in 0.6 * values[1, 0], 0.6 * values[[0, 2], 0].sum():
+        assert abs(np.array(found["distribution"]["losses"]) - one_default).min() < 1e-6
+    totals = {"contribution": found["tail"][0]["expected_shortfall"]}
+    totals |= {key: found[key] for key in ("expected_loss", "value")}
+    for name, label in (("issuers", "=B"), ("groups", "Energy"), ("instruments", "Société, A")):
+        assert label in Path("rows.csv" if name == "instruments" else f"{name}.csv").read_text()
+        for key, total in totals.items():
+            assert_allclose(sum(row[key] for row in found[name]), total)
+        for row in found[name]:
+            causes = row["regime_contribution"] + row["default_contribution"]
+            assert_allclose(causes, row["contribution"])
+    assert [row["id"] for row in found["issuers"]] == ["Société, A", "=B", "C"]
+    assert Path("loss.png").stat().st_size > 5000
+    report = run(f"{LOSS} --group sector").stdout
+    assert "Energy" in report and "risk-neutral" in report and len(report.splitlines()) < 60
+
+
+@pytest.mark.thorough
+def test_at_market_with_swaps_the_losses_are_the_jumps_of_the_risk_report(run, write, fund):
+    write(f"{FUND}e,=B,Energy,cds,5Y,1,1500000,\n", "fund.csv")
+    rs.save_model("history.toml", rs.Model(GENERATOR / 2))
+    found = run(f"{LOSS} --at-market --historical history.toml --hazard-ratio 0.5,0 --json").json
+    risk = run("risk market.toml fund.csv --at-market --json").json
+    assert_allclose(found["value"], risk["total"]["value"])
+    by_regime = [-row["regime_loss"] for row in found["regimes"]]
+    assert_allclose(by_regime, risk["total"]["jump_to_regime"], atol=1e-6)
+    assert_allclose([row["probability"] for row in found["regimes"]], expm(GENERATOR / 2)[0])
+    hedged = -sum(row["jump_to_default"] for row in risk["instruments"] if row["issuer"] == "=B")
+    losses, chances = map(np.array, found["distribution"].values())
+    rates = GENERATOR / 2 - np.diag([0.5 * HAZARD[0], 0]) * np.array([1.5, 3.5])[:, None, None]
+    others_survive, all_survive = expm(rates)[:, 0, 0]
+    assert_allclose(chances[abs(losses - hedged) < 1e-6], others_survive - all_survive, 1e-6)
+
+
+def test_a_book_whose_loss_cannot_be_found_says_what_to_do(run, fund):
+    for line, message in (
+        ("portfolio pool.toml --book book.csv", "Take out the tranches"),
+        ("portfolio flat.toml --book fund.csv", "calibrate --by issuer"),
+        (f"{LOSS} --hazard-ratio 1,2,3", "each of the 2 regimes"),
+        (f"{LOSS} --hazard-ratio -1", "--hazard-ratio"),
+        (f"{LOSS} --out-groups groups.csv", "--group"),
+        (f"{LOSS} --out fund.csv", "fund.csv"),
+        ("portfolio pool.toml --at-market", "--book"),
+    ):
+        assert message in run(line, status=2).stderr
+
+
+@pytest.mark.thorough
+def test_size_gives_each_issuer_the_models_hazards(run, fund):
+    found = run("portfolio flat.toml --book fund.csv --size 3 --json").json
+    assert_allclose(found["expected_loss"], 0.6 * found["value"] * -np.expm1(-0.02))
+    assert [row["id"] for row in found["issuers"]] == ["Société, A", "=B", "C"]
