@@ -130,4 +130,4 @@ def command(
         if not isinstance(pool, Portfolio):
             raise InputError(f"{model} holds no pool. Give a table of issuers, or --size N.")
         loss = portfolio_loss(pool, horizon, regime=market.current, **terms)
-    report_pool(request, replace(market, model=pool, conventions=used), loss)
+    report_pool(request, replace(market, conventions=used), pool, loss)

@@ -46,6 +46,9 @@ def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
         seen = dict.fromkeys(np.array(names)[single].tolist())
         if len(seen) <= market.size:
             number_of = _finder(list(seen))
+            if all(seen):
+                unnamed = (f"Unnamed {number + 1}" for number in range(market.size - len(seen)))
+                market = market.replace(names=[*seen, *unnamed])
     elif market.size == 1 and not any(names):
         names = [*issuer_names(market)] * len(book)
     numbers = {name: number_of(name) for name in set(names)}

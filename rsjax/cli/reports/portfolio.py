@@ -16,7 +16,7 @@ from rsjax.io.instruments.book import is_swap
 from rsjax.io.pictures import picture
 from rsjax.io.tables.writing import write_table
 from rsjax.methods.pools.issuers import is_alike
-from rsjax.model.portfolio import issuer_names
+from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.risk.pools.distribution import LossDistribution
 from rsjax.risk.pools.value_loss import ValueLoss
 from rsjax.workflows.books import HeldBook
@@ -44,9 +44,10 @@ class Request(NamedTuple):
     as_json: bool
 
 
-def report_pool(request: Request, market: Valuation, loss: LossDistribution) -> None:
+def report_pool(
+    request: Request, market: Valuation, pool: Portfolio, loss: LossDistribution
+) -> None:
     """Write, draw and print a pool's loss from defaults."""
-    pool: Any = market.model
     title = f"Loss of {pool.size:,} issuers in {request.horizon:g}Y {market.describe()}"
     with progress("Sharing out the tail"):
         issuers: Columns = {
