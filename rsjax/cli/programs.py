@@ -49,6 +49,7 @@ class ProgramCache:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._environment = _environment()
+        self._keys: dict[Any, str] = {}
         self._loaded: dict[str, Callable[..., Any]] = {}
         self._locks: dict[str, threading.Lock] = {}
 
@@ -81,15 +82,26 @@ class ProgramCache:
         settings = {name: v for name, v in jax.config.values.items() if name.startswith("jax_")}
         if settings["jax_disable_jit"]:
             return None
-        file = io.BytesIO()
         try:
-            types = [(t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves)]
-            placed = [getattr(leaf, "committed", False) for leaf in leaves]
-            call = (program.function, program.options, static, structure, types, placed)
-            _KeyPickler(file).dump((self._environment, repr(sorted(settings.items())), call))
+            types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+            placed = tuple(getattr(leaf, "committed", False) for leaf in leaves)
+            call = (
+                program.function,
+                repr(program.options),
+                *static.items(),
+                structure,
+                types,
+                placed,
+            )
+            # A book's blocks make the same call hundreds of times, and a digest is slow.
+            known = (repr(settings), call)
+            if known not in self._keys:
+                file = io.BytesIO()
+                _KeyPickler(file).dump((self._environment, repr(sorted(settings.items())), call))
+                self._keys[known] = hashlib.sha256(file.getvalue()).hexdigest()
         except (pickle.PicklingError, TypeError, AttributeError):
             return None
-        return hashlib.sha256(file.getvalue()).hexdigest()
+        return self._keys[known]
 
 
 class _KeyPickler(pickle.Pickler):

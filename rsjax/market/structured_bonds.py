@@ -1,5 +1,6 @@
 """Bonds whose terms go beyond a fixed coupon: calls, puts, floating rates, steps, sinking funds."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -140,6 +141,8 @@ def structured_bond(periods: Periods, coupon: float, features: Features) -> Stru
 
     def with_paid_prices(dates: dict[float, tuple[When, float]]) -> Exercise:
         """Scale clean exercise prices by the principal outstanding, and add accrued interest."""
+        if not dates:
+            return _NO_EXERCISE
         times = np.array(list(dates))
         prices = np.array([price for _, price in dates.values()])
         period = np.searchsorted(periods.bounds[1:], times, side="right")
@@ -309,17 +312,19 @@ def _exercise_dates(
     if not listed:
         return listed
     starts = sorted(listed)
-    recurring: list[When] = periods.bounds[1:-1].tolist() if style == COUPON_DATES else []
-    if style in FREQUENCIES:
+    later: dict[float, When] = {}
+    if style == COUPON_DATES:
+        later = {time: time for time in periods.bounds[1:-1].tolist()}
+    elif style in FREQUENCIES:
         recurring = periods.every(listed[starts[0]][0], FREQUENCIES[style])
-    later = {periods.years(when): when for when in recurring}
+        later = {periods.years(when): when for when in recurring}
     times = {time for time in (*starts, *later) if time >= max(starts[0], notice) and time > 0}
     if style == ANY_TIME and starts[0] <= notice:
         times.add(notice)
     found = {}
     for time in sorted(time for time in times if time < periods.bounds[-1]):
         # A listed price holds until the next listed date.
-        in_force = listed[starts[np.searchsorted(starts, time, side="right") - 1]]
+        in_force = listed[starts[bisect_right(starts, time) - 1]]
         found[time] = listed.get(time, (later.get(time, time), in_force[1]))
     return found
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.claims.bonds import CouponBond
 from rsjax.claims.floating import FloatingBond
-from rsjax.kernels.linalg import dot, identity_like, multiply
+from rsjax.kernels.linalg import dot
 from rsjax.kernels.propagators.doubling import system_matrix
 from rsjax.methods.sweep.factor import powers
 from rsjax.model.coefficients import knot_counts, speed_limits
@@ -58,16 +58,11 @@ def propagators(
     terms: int,
 ) -> Float[Array, "intervals n n"]:
     """Return the propagator over each interval, given its piece. One that is too long is NaN."""
-    matrix = system_matrix(switches, discount)
-    size, _, pieces = matrix.shape
-    identity = jnp.broadcast_to(identity_like(matrix), matrix.shape)
+    matrix = system_matrix(switches, discount).transpose(2, 0, 1)
+    pieces, size, _ = matrix.shape
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
     speed = lax.stop_gradient(abs(matrix * identity).max(initial=1.0))
-    step = identity + matrix / speed
-
-    def next_power(power: Array, _: None) -> tuple[Array, Array]:
-        return multiply(step, power), power
-
-    table = lax.scan(next_power, identity, length=terms)[1].transpose(3, 0, 1, 2)
+    table = _stacked_powers(identity, identity + matrix / speed, terms)
     events = speed * lengths
     inverse_factorials = np.array([[1 / math.factorial(n) for n in range(terms)]])
     first = jnp.exp(-events) * checks.nan_unless(events <= MOST_EVENTS[terms])
@@ -77,3 +72,15 @@ def propagators(
     repeated = dot(weights, np.tile(np.eye(terms), pieces))
     weights = jnp.where(piece[:, None] == np.arange(pieces).repeat(terms)[None], repeated, 0)
     return dot(weights, table.reshape(-1, size * size)).reshape(-1, size, size)
+
+
+def _stacked_powers(
+    identity: Float[Array, "pieces n n"], matrix: Float[Array, "pieces n n"], count: int
+) -> Float[Array, "pieces count*n n"]:
+    """Return the powers from 0, one below another. The first m, times the m-th, are the next m."""
+    rows = count * matrix.shape[1]
+    table = identity
+    while (known := table.shape[1]) < rows:
+        table = jnp.concatenate([table, dot(table[:, : rows - known], matrix)], axis=1)
+        matrix = dot(matrix, matrix)
+    return table
