@@ -191,10 +191,7 @@ class Portfolio(AbstractModel):
                 "With shocks, and a piecewise generator or a hazard profile, an issuer's hazard "
                 "changes with time in a way that no Model holds. Price a Tranche from 0 to 1."
             )
-        function: Any = _issuers
-        for _ in self.batch_shape:
-            function = jax.vmap(function)
-        return function(self)
+        return _issuers(self)
 
     def replace(self, **fields: Any) -> "Portfolio":
         """Return a pool with some of the constructor's arguments changed, and checked."""
@@ -259,21 +256,24 @@ def _issuers(pool: Portfolio) -> Model:
     # Shocks take a few more operations, which are left to JAX.
     xp = checks.where_it_lies(pool) if pool.shock is None else jnp
     pool = jax.tree.map(xp.asarray, pool)
-    shape = (pool.size, pool.regimes)
-    model = pool.model
-    hazard = (model.hazard[None] if pool.hazard is None else pool.hazard) * pool.scale[:, None]
-    loss = xp.broadcast_to(model.loss[None] if pool.loss is None else pool.loss, shape)
-    models = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (pool.size, *leaf.shape)), model)
+    batch = pool.batch_shape
+    shape = (*batch, pool.size, pool.regimes)
+
+    def for_each_issuer(leaf: Any) -> Any:
+        own = leaf.shape[len(batch) :]
+        return xp.broadcast_to(leaf.reshape(*batch, 1, *own), (*batch, pool.size, *own))
+
+    models = jax.tree.map(for_each_issuer, pool.model)
+    hazard = (models.hazard if pool.hazard is None else pool.hazard) * pool.scale[..., None]
+    loss = xp.broadcast_to(models.loss if pool.loss is None else pool.loss, shape)
     if pool.shock is not None:
-        rates = switching_rates(model, 0.0)[None]
-        fatal = rates * -jnp.expm1(-pool.scale[:, None, None] * pool.shock[None])
-        lost = hazard * loss + (fatal * loss[:, None]).sum(axis=-1)
+        rates = switching_rates(models, 0.0)
+        fatal = rates * -jnp.expm1(-pool.scale[..., None, None] * for_each_issuer(pool.shock))
+        lost = hazard * loss + (fatal * loss[..., None, :]).sum(axis=-1)
         hazard = hazard + fatal.sum(axis=-1)
         loss = jnp.where(hazard > 0, jnp.minimum(lost / jnp.where(hazard > 0, hazard, 1), 1), loss)
-        slower = jnp.broadcast_to(with_diagonal(rates - fatal), (*shape, pool.regimes))
-        models = eqx.tree_at(lambda models: models.generator, models, slower)
+        models = eqx.tree_at(lambda models: models.generator, models, with_diagonal(rates - fatal))
     models = models if pool.profile is None else with_profile(models, pool.profile)
-    hazard = xp.broadcast_to(hazard, shape)
     models = eqx.tree_at(lambda m: (m.hazard, m.loss), models, (hazard, loss))
     return jax.device_put(models) if xp is np else models
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -11,6 +10,7 @@ from rsjax import checks
 from rsjax.book.explain.cash import Period, Settled, ShortRate
 from rsjax.book.explain.days import (
     GONE,
+    are_equal,
     delayed,
     has_same_regimes,
     just_after,
@@ -151,7 +151,7 @@ def explanation_of(
 
         start = mean_over(prices_in(first.model, at=0.0), first.probabilities)
         carried = prices_in(unchanged)
-        moved = carried if eqx.tree_equal(unchanged, new_rates) else prices_in(new_rates)
+        moved = carried if are_equal(unchanged, new_rates) else prices_in(new_rates)
         steps = [
             settled(carried, first.probabilities),
             settled(moved, first.probabilities),

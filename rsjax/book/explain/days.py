@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from rsjax.claims.schedule import SAME_DATE
@@ -65,6 +67,11 @@ def delayed(model: Any, time: float, past: Curve | None) -> Any:
     if isinstance(model, Portfolio):
         return model.replace(model=market, profile=later(model.profile))
     return market
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Tell whether two models or generators are the same. NumPy compiles nothing to find out."""
+    return bool(eqx.tree_equal(*jax.tree.map(np.asarray, (first, second))))
 
 
 def has_same_regimes(before: AbstractModel, after: AbstractModel) -> bool:

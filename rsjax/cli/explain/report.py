@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
-from rsjax.book.explain.days import has_same_regimes
+from rsjax.book.explain.days import are_equal, has_same_regimes
 from rsjax.book.explain.result import PARTS
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
@@ -76,7 +75,7 @@ def _conventions(explained: Explained) -> dict[str, str]:
     if trades is None:
         used["residual"] = "0 for want of the second day's prices"
     chains = (market_of(day.model).generator for day in (first, second))
-    if not (has_same_regimes(first.model, second.model) and eqx.tree_equal(*chains)):
+    if not (has_same_regimes(first.model, second.model) and are_equal(*chains)):
         used["chain"] = "changed, which is in credit"
     return used
 
