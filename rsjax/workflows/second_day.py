@@ -36,7 +36,11 @@ class SecondDay(NamedTuple):
 
 
 def with_later_proxies(held: HeldBook, after: Any, header: str | None) -> Any:
-    """Return the second day's market, with the first day's proxies made again from its issuers."""
+    """Return the second day's market, with the first day's proxies made again from their peers.
+
+    A proxy stays one even if that market has the issuer: the step from its peers' curve to its own
+    is no gain or loss.
+    """
     if not (header and held.proxies and isinstance(after, Portfolio)):
         return after
     numbers = later_numbers(held.model, after)
@@ -44,13 +48,18 @@ def with_later_proxies(held: HeldBook, after: Any, header: str | None) -> Any:
     for issuer, label in zip(held.issuer.tolist(), held.book.column(header), strict=True):
         if label and issuer != WHOLE_POOL and numbers[issuer] != GONE:
             labels[int(numbers[issuer])] = label
+    later = dict(zip(issuer_names(held.model), numbers.tolist(), strict=True))
     members = defaultdict(list)
-    for number, label in sorted(labels.items()):
-        members[fold(label)].append(number)
-    gone = {name for name, n in zip(issuer_names(held.model), numbers, strict=True) if n == GONE}
-    peers = {name: members[fold(label)] for name, label in held.proxies.items() if name in gone}
+    for name, number in later.items():
+        if name not in held.proxies and number in labels:
+            members[fold(labels[number])].append(number)
+    peers = {name: members[fold(label)] for name, label in held.proxies.items()}
     peers = {name: numbers for name, numbers in peers.items() if numbers}
-    return with_proxies(after, peers, in_pool=WHOLE_POOL not in held.issuer) if peers else after
+    if not peers:
+        return after
+    fitted = {later[name] for name in peers}
+    names = [name + " (fitted)" * (n in fitted) for n, name in enumerate(issuer_names(after))]
+    return with_proxies(after.replace(names=names), peers, in_pool=WHOLE_POOL not in held.issuer)
 
 
 def second_day(
@@ -83,13 +92,13 @@ def second_day(
     if not all(own.reading.column_headers.get("position") for own in (book, later)):
         trades["resized"] = []  # A table of prices alone has no positions.
     consequences = {
-        "added": "are not in the first day's book, and are left out",
-        "removed": "of the first day's are not in it. They are kept, and move as the model does",
-        "resized": "have another position. The first day's is explained, and not the trade",
+        "added": "What is new in it is left out",
+        "removed": "What it no longer has is kept, and moves as the model does",
+        "resized": "Where a position has changed, the first day's is explained",
     }
     for key, ids in trades.items():
         if ids:
-            warn(f"{source}: {len(ids):,} instruments {consequences[key]}: {list_cells(ids)}.")
+            warn(f"{source}: {len(ids):,} {key}. {consequences[key]}: {list_cells(ids)}.")
     return SecondDay(prices, trades)
 
 

@@ -114,12 +114,23 @@ def test_a_tables_only_prices_may_be_the_second_days(run):
     assert column(result.json, "end_value")[0] == pytest.approx(1e6 * (1.03 + 0.06 / 365))
 
 
-def test_an_issuer_that_was_set_aside_is_named_and_a_proxy_follows_its_peers(run):
+def test_a_table_that_is_dated_the_second_day_has_that_days_prices(run):
+    header, *rows = FUND.splitlines()
+    lines = [f"date,{header}", *(f"{END},{row}" for row in rows)]
+    Path("dated.csv").write_text("\n".join(lines), encoding="utf-8")
+    dated = "explain friday.toml monday.toml dated.csv"
+    end = column(run(f"{dated} --json").json, "end_value")
+    assert end[0] == pytest.approx(1e6 * (1.03 + 0.06 / 365))
+    assert "Give the first day's table before it" in run(f"{dated} fund.csv", status=2).stderr
+
+
+@pytest.mark.parametrize("newly_fitted", [{}, {"=Ash": 9}])
+def test_an_issuer_that_was_set_aside_is_named_and_a_proxy_follows_its_peers(run, newly_fitted):
     save("friday.toml", START, 0.03, {"Oak": 1, "Élm": 2})
-    save("monday.toml", END, 0.03, {"Élm": 5})
+    save("monday.toml", END, 0.03, newly_fitted | {"Élm": 5})
     assert "--proxy" in run(EXPLAIN, status=2).stderr
     result = run(f"{EXPLAIN} --proxy sector --json")
-    assert "market lacks 'Oak'. Their credit is taken as unchanged" in result.stderr
+    assert "market lacks 'Oak'. Such an issuer's credit is taken as unchanged" in result.stderr
     credit = values(END, 0.03, [1, 5, 5]) - values(END, 0.03, [1, 2, 2])
     np.testing.assert_allclose(column(result.json, "credit"), credit, atol=1e-4)
 

@@ -210,8 +210,8 @@ def _later_issuers(before: Any, after: Any, holdings: Sequence[Holding]) -> np.n
         more = f" and {len(gone) - NAMES_SHOWN:,} more" * (len(gone) > NAMES_SHOWN)
         warn(
             f"The second day's market lacks {', '.join(map(shown, gone[:NAMES_SHOWN]))}{more}. "
-            "Their credit is taken as unchanged, so a move in it or a default shows only in "
-            "`residual`, and only with the second day's prices."
+            "Such an issuer's credit is taken as unchanged, so a move in it or a default shows "
+            "only in `residual`, and only with the second day's prices."
         )
     return numbers
 

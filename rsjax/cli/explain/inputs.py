@@ -109,9 +109,15 @@ def explain_files(
     first, book = read_book(sources.first, first, settings, at_market=at_market or has_end_prices)
     headers = _price_headers(book)
     end_columns = dict(map(_end_column, sources.end_prices))
-    if at_market and _is_dated(book, second.date) and not _is_dated(book, first.date):
-        warn(f"{sources.first} is dated {second.date}, so its prices are taken as that day's.")
-        end_columns = end_columns or headers
+    if _is_dated(book, second.date) and not _is_dated(book, first.date):
+        if sources.second:
+            raise InputError(
+                f"{sources.first} is dated {second.date}, which is the second day. Give the first "
+                f"day's table before it: {first.date}."
+            )
+        if headers:
+            warn(f"{sources.first} is dated {second.date}, so its prices are taken as that day's.")
+            end_columns = end_columns or headers
     # A table's only prices may be the second day's.
     are_later = not sources.second and bool(
         {header.casefold() for header in end_columns.values()}

@@ -37,7 +37,8 @@ def report_inspection(found: Inspection, count: int, *, as_json: bool) -> None:
         ("Header", Words(reading.columns)),
         ("Read as", Words(name or "not used" for name in reading.columns.values())),
     ]
-    title = f"The first of {total:,} rows, in decimals"
+    form = "as written" if found.role == "scenarios" else "in decimals"
+    title = f"The first of {total:,} rows, {form}"
     if found.doubts:
         title += ", on those guesses"
     cells = [
