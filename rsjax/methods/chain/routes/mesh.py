@@ -147,16 +147,20 @@ class Mesh(eqx.Module):
         at_once = max(PAYMENTS_AT_ONCE // dates.shape[-1], 1)
         return in_chunks(of_claims, (dates, jnp.moveaxis(amounts, 0, -1)), at_once)
 
-    def coefficients(
-        self, values: Float[Array, "streams panels points columns"], integrals: int
-    ) -> list[Float[Array, "streams panels points columns"]]:
-        """Return the coefficients of V, given its values, and of its repeated integrals."""
+    def coefficients(self, values: Float[Array, "streams panels points columns"]) -> Array:
+        """Return the Chebyshev coefficients of V on each panel, given its values at the nodes."""
         transform = jnp.asarray(chebyshev.to_coefficients(self.points), values.dtype)
-        found = [einsum("kq,spqc->spkc", transform, values)]
-        if integrals:
+        return einsum("kq,spqc->spkc", transform, values)
+
+    def integrals(
+        self, coefficients: Float[Array, "streams panels points columns"], count: int
+    ) -> list[Float[Array, "streams panels points columns"]]:
+        """Return the coefficients of V, and then of its first `count` repeated integrals."""
+        found = [coefficients]
+        if count:
             limits = self.position(jnp.stack([self.edges[:-1], self.edges[1:]]), jnp.newaxis)
             integral = functools.partial(self._integral, chebyshev.polynomials(limits, self.points))
-            for _ in range(integrals):
+            for _ in range(count):
                 found.append(jax.vmap(integral)(found[-1]))
         return found
 

@@ -29,7 +29,7 @@ from rsjax.methods.chain.routes.mesh import (
     usual_depth,
 )
 from rsjax.methods.chain.routes.payments import ROUNDING, MeshedPayments
-from rsjax.methods.chain.streams import Payments, payments_of
+from rsjax.methods.chain.streams import Payments, outline, payments_of
 from rsjax.model.coefficients import (
     all_knots,
     chain_knots,
@@ -83,7 +83,9 @@ class MeshedClaim(ChainClaim):
         knots = all_knots(models)
         same = (knots == jnp.broadcast_to(self.knots, knots.shape)).all(axis=-1)
         # The limits of an integral stay where they are, so it follows a knot to first order only.
-        return same & ~is_differentiated(knots, order=2) if any(self.payments.integrals) else same
+        if outline(models, self.terms).runs:
+            same &= ~is_differentiated(knots, order=2)
+        return same
 
 
 def meshed_to_depth(request: Request, depth: int, error: float) -> MeshedClaim:
@@ -120,7 +122,7 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
     mesh, knots = _mesh(model, at, end, depth, points)
     mesh = mesh.without_spare_panels()
     size = math.prod(blocks[0].batch_shape)
-    first = payments[0]
+    streams = tuple(range(max(payments[0].stream) + 1))
 
     def weights_of(block: int) -> np.ndarray:
         return np.asarray(_weights(mesh, payments[block], at))[: count - block * size]
@@ -138,7 +140,7 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
     elif count < ROWS_AT_ONCE:
         weights = np.concatenate(each_block(weights_of))
     else:
-        order, needed = _by_size(mesh, len(first.stream), speed + _steepest(models))
+        order, needed = _by_size(mesh, len(streams), speed + _steepest(models))
         columns = np.split(order, [needed])
 
         def low_and_high(block: int) -> list[np.ndarray]:
@@ -147,7 +149,7 @@ def meshed_for(request: Request, error: float) -> tuple[MeshedClaim, Array | Non
 
         weights, high = map(np.concatenate, zip(*each_block(low_and_high), strict=True))
     weights, high, order = jax.device_put((weights, high, order))
-    meshed = MeshedPayments(mesh, weights, first.integrals, first.stream, high, order)
+    meshed = MeshedPayments(mesh, weights, (0,) * len(streams), streams, high, order)
     terms = jax.device_put(member(blocks[0], slice(1))) if has_rows(claim) else claim
     return MeshedClaim(terms, meshed, knots, shape, depth), regime_weights
 
@@ -186,14 +188,14 @@ def _steepest(models: Model) -> float:
     return sum(np.nanmax(np.asarray(part), initial=0) for part in parts)
 
 
-def _by_size(mesh: Mesh, legs: int, speed: float) -> tuple[np.ndarray, int]:
+def _by_size(mesh: Mesh, streams: int, speed: float) -> tuple[np.ndarray, int]:
     """Order the coefficients by their likely size, and count those that chains this fast need."""
     # On a panel of width w, the coefficient of degree k of exp(tG) is at most 2 (‖G‖w/4)ᵏ / k!. The
     # norm is at most twice the speed, and this allows for half as much again.
     reach = 0.75 * speed * np.asarray(mesh.widths)[:, None]
     degrees = np.arange(mesh.points)
     sizes = 2 * np.cumprod(np.where(degrees, reach / np.maximum(degrees, 1), 1), axis=1)
-    sizes = np.tile(np.where(degrees < FEWEST_DEGREES, np.inf, sizes).ravel(), legs)
+    sizes = np.tile(np.where(degrees < FEWEST_DEGREES, np.inf, sizes).ravel(), streams)
     needed = int((sizes > ROUNDING * np.finfo(mesh.starts.dtype).eps).sum())
     step = len(sizes) // 8  # Few sizes, since each is compiled.
     return np.argsort(-sizes, kind="stable").astype(np.int32), min(-(-needed // step), 7) * step
@@ -224,4 +226,4 @@ def _mesh(model: Model, at: Array, end: Array, depth: int, points: int) -> tuple
 
 @quick_jit
 def _weights(mesh: Mesh, payments: Payments, at: Array) -> Array:
-    return MeshedPayments.on(mesh, payments, at).weights
+    return MeshedPayments.on(mesh, payments, at).by_stream()

@@ -82,9 +82,13 @@ class MeshedPayments(eqx.Module):
         self, values: Float[Array, "streams panels points columns"]
     ) -> Float[Array, "legs panels points columns"]:
         """Return what the weights multiply, given each stream's value at the mesh's nodes."""
-        integrals = self.mesh.coefficients(values, max(self.integrals))
-        legs = zip(self.integrals, self.stream, strict=True)
-        return jnp.stack([integrals[count][stream] for count, stream in legs])
+        return self._of_legs(self.mesh.coefficients(values))
+
+    def by_stream(self) -> Float[Array, "claims streams*panels*points"]:
+        """Return the weights of the streams' own coefficients, so that no model need integrate."""
+        if not any(self.integrals) and len(set(self.stream)) == len(self.stream):
+            return self.weights
+        return self._pulled_back(self._of_legs, self.weights.T).reshape(-1, len(self.weights)).T
 
     def prices(
         self, coefficients: Float[Array, "models k n"], product: Product = _EVERY_PAIR
@@ -105,20 +109,26 @@ class MeshedPayments(eqx.Module):
         return prices + rest(self.high_weights, high)
 
     def at_nodes(self) -> Float[Array, "streams claims nodes"]:
-        """Return lump payments at the nodes that are worth the same.
-
-        The price is w · C(V), where the linear map C takes values at the nodes to coefficients.
-        That is Cᵀ(w) · V, so the amounts are the transpose of C applied to the weights.
-        """
+        """Return lump payments at the nodes that are worth the same."""
         weights = self.weights.T
         if self.high_weights is not None:
             weights = jnp.concatenate([weights, self.high_weights.T])
             weights = jnp.zeros_like(weights).at[self.order].set(weights)
-        claims = weights.shape[1]
-        shape = (*self.mesh.nodes.shape, claims)
-        values = jax.ShapeDtypeStruct((max(self.stream) + 1, *shape), weights.dtype)
-        [amounts] = jax.linear_transpose(self.coefficients, values)(weights.reshape(-1, *shape))
-        return amounts.reshape(len(amounts), -1, claims).swapaxes(1, 2)
+        amounts = self._pulled_back(self.coefficients, weights)
+        return amounts.reshape(len(amounts), -1, weights.shape[1]).swapaxes(1, 2)
+
+    def _of_legs(self, coefficients: Array) -> Float[Array, "legs panels points columns"]:
+        integrals = self.mesh.integrals(coefficients, max(self.integrals))
+        legs = zip(self.integrals, self.stream, strict=True)
+        return jnp.stack([integrals[count][stream] for count, stream in legs])
+
+    def _pulled_back(
+        self, linear: Callable[[Array], Array], weights: Float[Array, "columns claims"]
+    ) -> Float[Array, "streams panels points claims"]:
+        """Return weights on the argument of a linear map C, since w · C(x) = Cᵀ(w) · x."""
+        shape = (*self.mesh.starts.shape, self.mesh.points, weights.shape[1])
+        argument = jax.ShapeDtypeStruct((max(self.stream) + 1, *shape), weights.dtype)
+        return jax.linear_transpose(linear, argument)(weights.reshape(-1, *shape))[0]
 
 
 class LumpPayments(NamedTuple):
