@@ -106,12 +106,15 @@ class FactoredSeries(Doubling):
         sizes = Sizes.of(model, claim, self.tol)
         if sizes is None or not (sizes.outline.one_system and checks.is_eager(request)):
             return None
-        # Weights on a mesh can be added up, and taken apart where the claims themselves cannot.
-        if not (weights is not None or (paired and not has_rows(claim)) or sizes.needs_mesh):
-            return None
-        if not paired and _has_even_dates(sizes, request):
-            return None
-        if (found := meshed_for(request, allowed_error(self.tol))) is None:
+        # Weights on a mesh can be taken apart where the claims themselves cannot, and added up.
+        if paired:
+            issuers = model.batch_shape[-1]
+            claims = math.prod(claim.batch_shape)
+            wanted = not has_rows(claim) or sizes.pairs_suit_mesh(issuers, claims)
+        else:
+            wanted = weights is not None or sizes.needs_mesh
+            wanted = wanted and not _has_even_dates(sizes, request)
+        if not wanted or (found := meshed_for(request, allowed_error(self.tol))) is None:
             return None
         meshed, weights = found
         is_slow = share_covered(model, meshed.span) == 1
@@ -246,6 +249,12 @@ class Sizes(NamedTuple):
         # At each date a running payment needs more states, and a solve for each piece of the curve.
         only_curve_jumps = self.curve_knots > 0 and self.chain_knots == 0
         return only_curve_jumps or 4 * self.dates > self._nodes(depth)
+
+    def pairs_suit_mesh(self, issuers: int, claims: int) -> bool:
+        """Tell whether solving each issuer on a mesh is less work than solving each claim."""
+        if self.outline.runs:
+            return claims > issuers
+        return self.needs_mesh and self.dates > issuers * self._nodes(usual_depth())
 
     def shortcut(self, depth: int) -> Shortcut | None:
         """Return the quickest route, unless that is doubling."""
