@@ -146,3 +146,11 @@ def test_a_plan_refuses_other_issuers_and_one_model_has_none():
         plan.price(portfolio().replace(names=NAMES[::-1]))
     with pytest.raises(rs.InputError, match="has no issuers"):
         rs.price(market(), CLAIMS["zero"](), issuer=0)
+
+
+def test_a_mesh_is_used_only_where_issuers_have_many_claims_each():
+    bonds = rs.CouponBond.regular(0.05, np.linspace(0.3, 14, 300))
+    few = rs.plan(portfolio(), bonds, issuer=np.arange(300) % 3)
+    many = rs.plan(rs.Portfolio(market(), scale=np.ones(300)), bonds, issuer=np.arange(300))
+    assert "mesh" in repr(few)
+    assert "mesh" not in repr(many)
