@@ -60,6 +60,7 @@ PARTS = {
     "desk_commands": "command_line",
     "start_up": "command_line",
     "next_day": "next_day",
+    "whole_portfolio": "portfolio",
     "streaming": "command_line",
 }
 
