@@ -33,7 +33,7 @@ def lists_issuers(pool: Portfolio) -> bool:
 
 def pool_text(pool: Portfolio) -> str:
     """Return the table as TOML, with those of its issuers if it needs them."""
-    arrays = {key: getattr(pool, key, None) for key in POOL_ARRAYS}
+    arrays: dict[str, Any] = {key: getattr(pool, key, None) for key in POOL_ARRAYS}
     arrays |= {key: arrays[key][0] for key in ("scale", "notional") if len(arrays[key]) == 1}
     if not lists_issuers(pool):
         plain_keys = {"size": pool.size} | ({"names": pool.names} if pool.names else {})
@@ -107,8 +107,8 @@ def _read_issuers(tables: Any, model: Model, times: Any) -> dict[str, Any]:
         headings = dict.fromkeys(heading for labels in rows for heading in labels)
         arguments["groups"] = {key: [labels.get(key, "") for labels in rows] for key in headings}
     for key in {"hazard", "loss"} & columns.keys():
-        rows = [getattr(model, key) if row is None else row for row in columns[key]]
-        arguments[key] = np.stack(np.broadcast_arrays(*rows))
+        rates = [getattr(model, key) if row is None else row for row in columns[key]]
+        arguments[key] = np.stack(np.broadcast_arrays(*rates))
     if "profile" in columns:
         arguments["profile"] = _stacked(columns["profile"], model.hazard_profile)
     return arguments

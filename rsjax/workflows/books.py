@@ -70,8 +70,8 @@ class HeldBook:
         own = self.model.loss if isinstance(self.model, Portfolio) else None
         if own is None:
             return np.tile(market_of(self.model).loss, (len(self.book), 1))
-        own = np.asarray(own)
-        return np.where(self.issuer[:, None] == WHOLE_POOL, own.mean(axis=0), own[self.issuer])
+        each = np.asarray(own)
+        return np.where(self.issuer[:, None] == WHOLE_POOL, each.mean(axis=0), each[self.issuer])
 
     def totals(self, figures: Mapping[str, Any], every_issuer: bool = False) -> dict[str, Totals]:
         """Add up the rows' figures, under the keys "groups" and "issuers" if the book has those.
@@ -88,7 +88,7 @@ class HeldBook:
                 name: _added(places, np.asarray(values)[single], len(listed))
                 for name, values in figures.items()
             }
-            totals["issuers"] = Totals([names[number] for number in listed], sums)
+            totals["issuers"] = Totals([names[number] for number in map(int, listed)], sums)
         return totals
 
     def labels(self, header: str, flag: str = "--group") -> tuple[str, ...]:

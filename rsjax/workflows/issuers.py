@@ -53,7 +53,7 @@ def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
         names = [*issuer_names(market)] * len(book)
     numbers = {name: number_of(name) for name in set(names)}
     issuer = np.where(single, [numbers[name] for name in names], WHOLE_POOL)
-    if (rows := np.flatnonzero(issuer == AMBIGUOUS)).size:
+    if rows := np.flatnonzero(issuer == AMBIGUOUS).tolist():
         raise book.reading.error(
             f"several of the model's issuers are called {quoted(names[rows[0]])}. Give each a name "
             "of its own.",

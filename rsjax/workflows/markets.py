@@ -49,10 +49,10 @@ def fit_issuers(
     if bid_ask:
         require_bid_ask([quotes])
     if isinstance(start, Portfolio) and settings.previous is None:
-        settings = dataclasses.replace(settings, previous=SavedFit(start, None, None))
+        settings = dataclasses.replace(settings, previous=SavedFit(start, None, None))  # type: ignore[arg-type]
     issuer = np.empty(len(quotes), int)
-    for number, rows in enumerate(members.values()):
-        issuer[list(rows)] = number
+    for number, own_rows in enumerate(members.values()):
+        issuer[list(own_rows)] = number
     chain = market_of(start) if curve is None else with_curve(market_of(start), curve)
     quotes = quotes.on_curve(chain.curve, float(np.mean(np.asarray(chain.rate))))
 
@@ -78,7 +78,11 @@ def fit_issuers(
     rows = table | {"errors_bp": table["error_bp"], "misfits": table["misfit"]}
     rows |= {"prices": table["model_price"], "quotes": table["market"]}
     order = np.concatenate([batch.rows for batch in quotes.batches]).tolist()
-    warnings = fit.explain([f"{quotes.ids[row]} (line {quotes.lines[row]})" for row in order])
+    # A table of swaps often has no identifiers but the issuers' names.
+    rows_named = zip(quotes.ids, quotes.maturities, strict=True)
+    names = (f"the {years:.3g}Y quote" if name in members else name for name, years in rows_named)
+    labels = [f"{name} (line {line})" for name, line in zip(names, quotes.lines, strict=True)]
+    warnings = fit.explain([labels[row] for row in order])
     is_inexact = fit.status == "unfinished" and settings.repriced_by == "hazard"
     return Fitted(quotes, "inexact" if is_inexact else fit.status, warnings, fit, fit.model, rows)
 

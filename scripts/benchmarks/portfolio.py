@@ -2,6 +2,7 @@
 
 Each command runs with an empty cache, then on the next day's files, and then on a fund that is ten
 times as large. The risk stands beside QuantLib's tree with bumped curves, which has no regimes.
+QuantLib's time is scaled from a sample, on which the error compares the DV01s in one regime.
 """
 
 import csv
@@ -24,7 +25,7 @@ from benchmarks.fund import Fund, write_fund
 from benchmarks.timing import seconds
 
 BONDS = 3000
-SAMPLE = 16
+SAMPLE = 12
 BUMP = 1e-4
 DAYS = ql.Actual365Fixed()
 
@@ -75,11 +76,11 @@ def whole_portfolio(share: float) -> Rows:
 
     sample = callable_bonds[-SAMPLE:]
     taken, theirs = seconds(lambda: np.array([*map(quantlib_dv01, sample)]))
-    error = float(abs(theirs / dv01_in_one_regime(sample) - 1).max())
+    error = float(abs(theirs - dv01_in_one_regime(sample)).sum() / abs(theirs).sum())
     for row in rows[1], rows[4]:
         scaled = taken * len(callable_bonds) / len(sample)
         row["peers"].append(beside("QuantLib with bumping", scaled, row["seconds"]))
-        row |= {"error": error, "tol": 0.02}
+        row |= {"error": error, "tol": 0.01}
     return rows
 
 

@@ -49,13 +49,15 @@ def test_a_holdings_file_becomes_a_market_that_prices_it(run):
         ["Zero", "Ash", "Banks", "4Y", "0"],
         ["Blank", "Elm", "Banks", "4Y", ""],
         ["Cash", "Custodian", "", "", ""],
+        ["Tenfold", "Yew", "Energy", "1Y", "1004"],
+        ["Hundredfold", "Fir", "Banks", "1Y", "9700"],
     ]
     write_fund(extra=bad)
     outputs = "--out market.toml --out-quotes quotes.csv --out-issuers issuers.csv"
     found = run(f"{FIT} --free profile --group sector {outputs} --json").json
     assert found["converged"] and found["regime"] == 1 and found["rmse_bp"] < 1
     assert [(row["id"], row["line"]) for row in found["set_aside"]] == [("Rich", 17), ("Typo", 18)]
-    assert {row["line"] for row in found["skipped"]} == {19, 20, 21}
+    assert {row["line"] for row in found["skipped"]} == {19, 20, 21, 22, 23}
     assert "the profile is a guess: Ash, Elm." in found["warnings"][0]
     assert [row["group"] for row in found["groups"]] == ["", "Banks", "Energy", "All"]
 
@@ -72,6 +74,11 @@ def test_a_holdings_file_becomes_a_market_that_prices_it(run):
     priced = run("price market.toml fund.csv --json").json["instruments"]
     fitted = [row["model_price"] for row in found["quotes"][:15]]
     np.testing.assert_allclose([row["price"] for row in priced], fitted, atol=1e-7)
+
+
+def test_two_spellings_of_a_name_are_warned_of(run):
+    write_fund(extra=[["Loud", "BIRCH", "Energy", "4Y", f"{price_of(2.5, 4)}"]])
+    assert '"Birch", "BIRCH" differ only in case' in run(f"{FIT} --free profile").stderr
 
 
 def test_the_next_day_goes_on_with_the_settings_and_names_what_changed(run):

@@ -80,6 +80,7 @@ def fit_market(model: Any, claims: Claims, prices: Any, settings: Settings) -> M
 
     outcome = _outcome(market, found, current)
     reasons = ("", *sorted({*found.reasons.tolist()} - {""}))
+    assert found.estimate.shapes is not None
     shapes = found.estimate.shapes.means
     fit = MarketFit(
         outcome,
@@ -179,11 +180,11 @@ def _repricing(
         return smooth, found
     given = found.quotes.given
     prices = np.where(has_several[sample.issuer] & (weights > 0), given.prices[0], np.nan)
-    own = {"weights": layout.split(weights), "issuer": layout.split(sample.issuer)}
+    own: dict[str, Any] = {"weights": layout.split(weights), "issuer": layout.split(sample.issuer)}
     settings = Settings(free=(), exact="hazard", regime=current, **own)
     exact = fit_quotes(smooth.issuers, given.claims, layout.split(prices), settings)
     is_exact = has_several & exact.converged
-    profiles = on_host((smooth.profile, exact.model.hazard_profile))
+    profiles: Any = on_host((smooth.profile, exact.model.hazard_profile))
     chosen = (profiles[flag] for flag in is_exact.tolist())
     pairs = [(profile.times[row], profile.values[row]) for row, profile in enumerate(chosen)]
     market = smooth.replace(profile=stack_profiles(pairs))
@@ -201,6 +202,7 @@ def _outcome(market: Portfolio, found: Found, current: Any) -> Outcome:
     error_bp = rmse(comparison.errors_bp, used)
     # The shape is scaled to a level of 0, which changes its covariance too.
     centred = np.eye(STEPS) - FIVE_YEARS
+    assert found.estimate.shapes is not None
     mean, covariance = (part[-1] for part in found.estimate.shapes)
     values = np.exp(centred @ mean)
     unbounded = np.outer([-np.inf, np.inf], np.ones(STEPS))

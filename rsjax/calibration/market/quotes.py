@@ -49,7 +49,7 @@ class Batch(NamedTuple):
         # A complaint's first sentence will do, since its remedy is for a whole array of them.
         complaints = [text.split(". ")[0].removesuffix(".") + "." for _, text in rules]
         faults = np.select([~holds for holds, _ in rules], complaints, "")
-        usable = np.where(faults == "", prices, STAND_IN_PRICE)
+        usable: Any = np.where(faults == "", prices, STAND_IN_PRICE)
         # With a profile for each issuer, the sweep is quicker than the default even without rights.
         method = BackwardSweep().prepare(market.model, claim, 0.0)
         return cls(kind.of(claim, usable, market.model), method, issuer, faults)
@@ -156,7 +156,8 @@ class MarketQuotes(NamedTuple):
             parts = [on_host(batch.convention.compare(values)) for batch, values in pairs]
         prices, levels, units, errors = joined(parts)
         rest = (levels, units, errors / BASIS_POINT)
-        return Comparison(prices, *(np.where(self.faults == "", part, np.nan) for part in rest))
+        usable: list[Any] = [np.where(self.faults == "", part, np.nan) for part in rest]
+        return Comparison(prices, *usable)
 
     def _by_quote(self, by_batch: list[bool]) -> Bool[np.ndarray, " q"]:
         return np.repeat(by_batch, [len(batch.issuer) for batch in self.batches])

@@ -72,7 +72,7 @@ def search(issuers: Issuers, quotes: MarketQuotes, settings: Settings) -> Found:
     stale = np.ones(issuers.market.size, bool)
     priced = np.full(issuers.earlier.shape, -np.inf)
     quotes = quotes.repriced(issuers.market_at(priced), stale)
-    spreads_bp = -quotes.comparison().errors_bp
+    spreads_bp = -np.asarray(quotes.comparison().errors_bp)
     reasons = _faults(quotes, spreads_bp)
     weights = quotes.weights(~np.isnan(quotes.given.prices[0]) & (reasons == ""))[0]
     if not weights.any():

@@ -156,7 +156,7 @@ def _worst_table(rows: dict[str, Any], errors: np.ndarray) -> list[str]:
     worst = fitted[largest(errors[fitted])]
     names = np.array(rows.get("description", rows["issuer"]))
     return layout.table(
-        "The largest errors. A positive one is a bond that is rich to its issuer's curve",
+        "The largest errors. A positive one is a quote tighter than its issuer's curve",
         [
             ("Quote", Words(rows["id"][row] for row in worst)),
             ("Description" if "description" in rows else "Issuer", Words(names[worst].tolist())),

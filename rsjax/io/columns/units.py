@@ -105,11 +105,14 @@ def _column_unit(
     if unit is None:
         row = int(np.argmax(abs(columns.raw_numbers(name)) == largest))
         likely = next(filter(fits, SCALES), "decimal")
+        is_typo = fits(usual.unit, np.median(ordered))
         reading.doubt(
             f"units of {name}",
             f"the largest {header} is {columns.cells(name)[row]}, which is too "
             f"{'small' if is_small(usual.unit) else 'large'} to be sure that "
-            f"it is in {NAMES[usual.unit]}. Pass --units {likely} or --units {usual.unit}.",
+            f"it is in {NAMES[usual.unit]}. Pass --units {likely} or --units {usual.unit}."
+            + " Most of the column is plausible, so that cell may be mistyped."
+            * bool(is_typo),
             columns.table.lines[row],
         )
         return likely

@@ -1,7 +1,7 @@
 """Tables of quotes, as claims with the prices that a model should give them."""
 
 import functools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,14 +15,18 @@ from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.book import Batch, Book, build_book, note_recovery, take_claims
 from rsjax.io.instruments.review.evidence import count_issuers
 from rsjax.io.instruments.rows import Rows, usable_rows
+from rsjax.io.known_columns import USUAL_UNITS
+from rsjax.io.reading import list_cells
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import NoRowsError, Source
 from rsjax.market.curves import discount_factors
 from rsjax.market.standard_cds import STANDARD_RECOVERY, quoted_upfront
 from rsjax.model.curve import Curve
+from rsjax.text.numbers import SCALES, fold
 
 POSITIVE_QUOTES = ("price", "dirty_price", "cds_spread")
-NOT_POSITIVE = "a quote that is not positive"
+IMPOSSIBLE = "a quote that is impossibly high or not positive"
+FAR_ABOVE_MEDIAN = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -185,23 +189,38 @@ def read_issuer_quotes(
 ) -> tuple[Quotes, dict[str, list[int]]]:
     """Read one date's quotes of many issuers, and return the rows of each name under `by` too.
 
-    A row whose price or spread is not positive is skipped, and does not stop the rest. An issuer
+    A row whose price or spread is impossible is skipped, and does not stop the rest. An issuer
     whose instruments only lack a quote has no rows. One with nothing to price, as cash is, is left
     out.
     """
     columns = on_date(read_columns(source, settings), needs_quotes=True)
     labels = columns.table.column(columns.table.require(by, "--by"))
     lines = columns.table.lines
-    is_wrong = np.any([columns.raw_numbers(name) <= 0 for name in POSITIVE_QUOTES], axis=0)
-    quotes, members = _all_together(columns.skip(np.where(is_wrong, NOT_POSITIVE, "").tolist()), by)
+    is_wrong = np.any([_is_impossible(columns, name) for name in POSITIVE_QUOTES], axis=0)
+    quotes, members = _all_together(columns.skip(np.where(is_wrong, IMPOSSIBLE, "").tolist()), by)
     reading = quotes.reading
+    spellings = Counter(map(fold, members))
+    if alike := [label for label in members if spellings[fold(label)] > 1]:
+        reading.note(
+            f"{list_cells(alike)} differ only in case or spacing, and are fitted as separate "
+            "issuers. If they are the same, spell them alike."
+        )
     reading.warn()
-    bare = {
-        row.line for row in reading.skipped if row.reason.startswith(("no quote", NOT_POSITIVE))
-    }
+    bare = {row.line for row in reading.skipped if row.reason.startswith(("no quote", IMPOSSIBLE))}
     unquoted = (label for label, line in zip(labels, lines, strict=True) if label and line in bare)
     quoted = {label: rows for label, rows in members.items() if rows}
     return quotes, quoted | {label: [] for label in unquoted if label not in quoted}
+
+
+def _is_impossible(columns: Columns, name: str) -> np.ndarray:
+    """Mark the quotes that are not positive, or are too high in a way that no unit explains."""
+    numbers = columns.raw_numbers(name)
+    positive = numbers[numbers > 0]
+    usual = USUAL_UNITS[name]
+    median = np.median(positive) if positive.size else 0.0
+    return (numbers <= 0) | (
+        numbers > max(usual.limit / SCALES[usual.unit], FAR_ABOVE_MEDIAN * median)
+    )
 
 
 def _rows_by_label(columns: Columns, labels: Sequence[Any], name: str) -> dict[Any, list[int]]:

@@ -163,7 +163,11 @@ class ClaimSolver(NamedTuple):
             return value_rights(contract.rights, dates, factor, at, to_first_exercise)
 
         assert later.to_next_exercise is not None
-        levels = (now.to_next_exercise, later.to_next_exercise.swapaxes(0, 1), schedule.exercisable)
+        levels: Any = (
+            now.to_next_exercise,
+            later.to_next_exercise.swapaxes(0, 1),
+            schedule.exercisable,
+        )
         if len(schedule.exercisable) == 1:  # A loop of one round would be slower to trace.
             rights, gains = (part[None] for part in at_level(member(levels, 0)))
         else:

@@ -176,10 +176,11 @@ def loose(
 
 
 def listing(items: Iterable[object]) -> str:
-    """Join items with commas, counting those past the first few."""
+    """Join items with commas, or semicolons if they have commas, and count all but a few."""
     texts = list(map(str, items))
     more = f" and {len(texts) - MOST_LISTED} more" if len(texts) > MOST_LISTED else ""
-    return ", ".join(texts[:MOST_LISTED]) + more
+    shown = texts[:MOST_LISTED]
+    return ("; " if any(", " in text for text in shown) else ", ").join(shown) + more
 
 
 def _quotes(outcome: Outcome, names: Sequence[str], request: Request) -> Iterator[str]:

@@ -267,7 +267,10 @@ def _every_row(
     """Return a short book's tables: those up to the switches of regime, and those after them."""
     labels = row_labels(held, range(len(held.book)))
     ids = Words([*labels[0][1], "Total"])
-    main = [(labels[0][0], ids), (labels[1][0], Words([*labels[1][1], ""]))]
+    main: list[tuple[str, list[str]]] = [
+        (labels[0][0], ids),
+        (labels[1][0], Words([*labels[1][1], ""])),
+    ]
     main += [
         (title, amounts([*figures[name], figures[name].sum()], 5))
         for name, title in TITLES.items()
