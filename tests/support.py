@@ -1,7 +1,9 @@
 """Models that many tests use, and prices for them that share no code with rsjax."""
 
+import contextlib
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -74,3 +76,19 @@ def ode_price(matrix_at, payoff, maturity, at=0.0, running=lambda t: 0.0, knots=
 
         value = solve_ivp(slope, (end, start), value, "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
     return value
+
+
+@contextlib.contextmanager
+def compiling_nothing():
+    compiled = []
+
+    def note(event, _, fun_name="", **__):
+        if "backend_compile" in event:
+            compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert compiled == []

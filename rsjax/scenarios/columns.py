@@ -37,6 +37,7 @@ _LABELS = {
 }
 # A header such as "hazard_9" still marks the header row, even if the model has no such regime.
 _NEAR_MISS = re.compile(rf"({'|'.join(SPELLINGS.values())}) \d.*|{_LABELS['regime']}")
+_MISSPELT_CHANGE = re.compile(r"\w+_(scale|shift)")
 _KEY_RATE = re.compile(r"(key)?rateshift")
 _LAST_BRACKET = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
 _UNIT = re.compile(rf"(?: in)? (?:{'|'.join(word for word in UNIT_WORDS if word[0].isalpha())})$")
@@ -118,6 +119,7 @@ class Vocabulary:
     def is_header(self, cells: Sequence[str]) -> bool:
         """Tell whether a row is the header: it has no numbers, and names some parameter."""
         named = any(self._parse(cell) or _NEAR_MISS.fullmatch(self._name(cell)) for cell in cells)
+        named |= any(_MISSPELT_CHANGE.match(fold(cell[:200])) for cell in cells)
         return named and not any(map(parse_number, cells))
 
     def read(
@@ -250,6 +252,10 @@ class Vocabulary:
             hint = "Only hazard, loss and spread_shift can be aimed at an issuer or a group."
         elif header_tenor(_without_unit(header)):
             hint = "Only a rate has a tenor, and it is shifted, as in rate_shift_10Y."
+        elif (start := _MISSPELT_CHANGE.match(column)) and self._aimed(
+            aimed := f"{start[0]}:{column[start.end() :].strip(' _')}"
+        ):
+            hint = f"For an issuer or a group, write {aimed}."
         elif any(int(number) > last for number in re.findall(r"\b\d{1,3}\b", _plain(column))):
             hint = f"Regimes count from 0, and this model's last is {last}."
         else:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import compiling_nothing
 
 import rsjax as rs
 
@@ -105,6 +106,35 @@ def test_a_second_table_gives_prices_and_its_trades_are_named(run):
     assert result.stderr.count("later.csv: 1 ") == 3
     assert column(result.json, "end_value")[0] == pytest.approx(market_values()[1, 0])
     assert column(result.json, "residual")[2] == pytest.approx(0, abs=1e-6)
+
+
+def test_the_second_table_may_hold_only_prices(run):
+    Path("later.csv").write_text("id,price\nC,98\nA,102.5\n")
+    report = run(f"{EXPLAIN} later.csv --terms fund.csv --json").json
+    np.testing.assert_allclose(column(report, "end_value"), market_values()[1])
+
+
+def test_another_day_with_other_issuers_compiles_nothing(run):
+    run(f"{EXPLAIN} --json")
+    save("friday.toml", START, 0.031, {"Oak": 1, "Élm": 2, "=Ash": 3, "Fir": 1, "Yew": 2})
+    with compiling_nothing():
+        report = run(f"{EXPLAIN} --json").json
+    np.testing.assert_allclose(column(report, "start_value"), values(START, 0.031, [1, 2, 3]))
+
+
+@pytest.mark.thorough
+def test_tranches_beside_single_names_end_at_the_second_days_prices(run):
+    Path("fund.csv").write_text(
+        "id,issuer,kind,maturity,coupon,attachment,detachment,position\n"
+        "swap,Oak,cds,2030-12-20,0,,,1000000\n"
+        "equity,,tranche,2030-12-20,0,0,30,1000000\n"
+    )
+    save("monday.toml", END, 0.032, {"=Ash": 4, "Oak": 2, "Élm": 2})
+    report = run(f"{EXPLAIN} --json").json
+    for day, name in (("friday", "start_value"), ("monday", "end_value")):
+        priced = run(f"price {day}.toml fund.csv --json").json
+        np.testing.assert_allclose(column(report, name), column(priced, "value"), rtol=1e-8)
+    assert [row["name"] for row in report["issuers"]] == ["Oak"]
 
 
 def test_a_tables_only_prices_may_be_the_second_days(run):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from support import compiling_nothing
 
 import rsjax as rs
 from rsjax.scenarios import stream
@@ -127,6 +128,16 @@ def test_at_market_each_bond_keeps_its_spread(run, stress):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
+def test_another_day_with_other_issuers_compiles_nothing(run, stress):
+    run(f"{PRICE} --json")
+    profile = rs.Profile([3.0], PROFILES[[0, 1, 2, 0]])
+    market = rs.Portfolio(chain(), names=[*NAMES, "Yew"], profile=profile)
+    rs.save_model("market.toml", market.replace(groups={"sector": [*SECTORS, ""]}), regime=0)
+    with compiling_nothing():
+        report = run(f"{PRICE} --json").json
+    np.testing.assert_allclose(prices_in(report), stress, rtol=0, atol=1e-10)
+
+
 def test_one_issuers_rows_can_be_struck_by_group(run):
     write("stress.csv", [["hazard_scale:West", "rate_shift_10Y"], [2, 0], [1, 0.01]])
     report = run("price one.toml zeros.csv --scenarios stress.csv --json").json
@@ -183,11 +194,12 @@ def test_a_run_on_a_market_resumes_unless_its_groups_have_changed(run, monkeypat
         ("hazard_scale:sector=West", "no issuer or group"),
         ("rate_shift:Energy", "Only hazard, loss and spread_shift can be aimed"),
         ("hazard_shift_5Y", "Only a rate has a tenor"),
-        ("spread", "is not a parameter of the model"),
+        ("hazard_scale_Energy", "For an issuer or a group, write hazard_scale:Energy."),
+        ("spread_scale", "is not a parameter of the model"),
     ],
 )
 def test_a_column_that_would_change_nothing_is_refused(run, header, message):
-    write("stress.csv", [["regime", header], [0, 2]])
+    write("stress.csv", [["id", header], ["a", 2]])
     assert message in run(PRICE, status=2).stderr
 
 

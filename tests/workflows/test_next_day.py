@@ -1,10 +1,9 @@
 """Another day's book and curve compile nothing."""
 
-import contextlib
-
 import jax
 import numpy as np
 import pytest
+from support import compiling_nothing
 
 import rsjax as rs
 from rsjax.book.holdings import holdings_of
@@ -14,22 +13,6 @@ from rsjax.methods.sweep.floating_streams import as_streams
 from rsjax.workflows.bond_analytics import bond_analytics
 
 MODEL = rs.Model([[-0.4, 0.4], [0.2, -0.2]], hazard=[0.01, 0.05], loss=0.6)
-
-
-@contextlib.contextmanager
-def compiling_nothing():
-    compiled = []
-
-    def note(event, _, fun_name="", **__):
-        if "backend_compile" in event:
-            compiled.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-    assert compiled == []
 
 
 def callable_bonds(count, kind=rs.CouponBond, recovery="market"):

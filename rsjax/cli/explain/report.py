@@ -87,7 +87,7 @@ def _sections(explained: Explained, totals: dict[str, Totals]) -> list[list[str]
         "Start value": (total.start_value, first.describe().rpartition(" on ")[0]),
         **{name.title(): (getattr(total, name), cause) for name, cause in CAUSES.items()},
         "Change": (total.change, "The sum of these parts"),
-        "Less cash": (-total.cash, "Coupons, repayments and premiums"),
+        "Less cash": (-total.cash, "Coupons and repayments"),
         "End value": (total.end_value, second.describe().rpartition(" on ")[0]),
     }
     amounts, remarks = zip(*lines.values(), strict=True)

@@ -217,7 +217,8 @@ def _profit_and_loss(market: Valuation, results: Results, summary: Summary) -> l
         ("%", ["", *fixed(changes / base if is_long else np.nan * changes, 2, 100)]),
     ]
     which = f"{count:,}" if is_whole else f"the worst {len(shown)} of {count:,}"
-    title = f"Profit and loss in {which} scenarios, {books.describe_book(results.held, market)}"
+    which += " scenario" + "s" * (count > 1)
+    title = f"Profit and loss in {which}, {books.describe_book(results.held, market)}"
     worst = summary.worst[:SCENARIOS_BROKEN_DOWN]
     totals = results.totals(np.array([outcome.values for outcome in worst]))
     which = "" if len(worst) == count else f", in the worst {len(worst)}"
