@@ -91,4 +91,4 @@ def compiling_nothing():
         yield
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert compiled == []
+    assert compiled == [], f"Compiled {compiled}"

@@ -143,17 +143,17 @@ def test_a_swap_pays_its_premiums_and_gains_as_the_hazard_rises():
 @pytest.mark.thorough
 def test_a_call_or_a_put_that_fell_due_is_used_if_it_pays_its_owner():
     before = rs.Model([[0.0]], rate=0.05)
-    bonds = rs.CouponBond([0.5, 1.5, 2.5], np.add([[0.09], [0.055], [0.01]], [0, 0, 1]))
+    bonds = rs.CouponBond([0.5, 1.5, 2.5], np.add([[0.09], [0.055], [0.005]], [0, 0, 1]))
     rights = {"call_times": [0.5], "call_prices": 1.01, "put_times": [0.5], "put_prices": 0.98}
     claim = rs.CallableBond(bonds, **rights)
     result = rs.explain(before, before.replace(rate=0.02), claim, elapsed=0.51, regime=0)
     # At 5 % the first is called and the last is put. At 2 % the second is called too.
-    assert_close(result.cash, [1.10, 1.065, 0.99], 1)
+    assert_close(result.cash, [1.10, 1.065, 0.985], 1)
     assert_close(result.end_value, 0, 1)
     held = 0.055 + 0.055 * np.exp(-0.05 * 0.99) + 1.055 * np.exp(-0.05 * 1.99)
     assert_close(result.curve, [0, 1.065 - held, 0], 1)
     quoted = rs.explain(before, before, claim, elapsed=0.51, regime=0, prices_after=1.0)
-    assert_close(quoted.cash, [0.09, 0.055, 0.01], 1)
+    assert_close(quoted.cash, [0.09, 0.055, 0.005], 1)
 
 
 @pytest.mark.thorough

@@ -185,9 +185,9 @@ def test_prices_that_are_the_models_on_both_days_leave_no_residual(run, table):
         [row] = run(f"price {path}.toml {path}.csv --json").json["instruments"]
         Path(f"{path}.csv").write_text(table.format(price=row["price"], upfront=row["price"]))
     total = run("explain friday.toml monday.toml friday.csv monday.csv --json").json["total"]
-    # Trades that settle a day apart are three days apart, and two days' carry is the residual.
-    expected = -total["carry"] * 2 / 3 if "settlement" in table else 0
-    assert total["residual"] == pytest.approx(expected, rel=0.03, abs=1e-6)
+    # Friday's and Monday's trades settle one day apart, so the residual takes back two days' carry.
+    expected = -total["end_value"] * np.expm1(0.044 * 2 / 365) if "settlement" in table else 0
+    assert total["residual"] == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -128,14 +128,18 @@ def test_at_market_each_bond_keeps_its_spread(run, stress):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
-def test_another_day_with_other_issuers_compiles_nothing(run, stress):
-    run(f"{PRICE} --json")
+@pytest.mark.thorough
+def test_another_day_with_other_issuers_and_bonds_compiles_nothing(run, stress):
+    bonds = [["id", "issuer", "maturity", "coupon"], *([name, name, 8, 5] for name in NAMES)]
+    write("zeros.csv", bonds)
+    before = prices_in(run(f"{PRICE} --json").json, NAMES)
     profile = rs.Profile([3.0], PROFILES[[0, 1, 2, 0]])
     market = rs.Portfolio(chain(), names=[*NAMES, "Yew"], profile=profile)
     rs.save_model("market.toml", market.replace(groups={"sector": [*SECTORS, ""]}), regime=0)
+    write("zeros.csv", [*bonds, ["Yew", "Yew", 7, 4]])
     with compiling_nothing():
         report = run(f"{PRICE} --json").json
-    np.testing.assert_allclose(prices_in(report), stress, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(prices_in(report, NAMES), before, rtol=0, atol=1e-12)
 
 
 def test_one_issuers_rows_can_be_struck_by_group(run):
