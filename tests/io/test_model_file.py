@@ -98,7 +98,7 @@ def test_a_format_2_file_opens_whole():
     assert record.request == (
         ("generator", "hazard[1]"),
         (("loss", 0.6, 0.6), ("hazard[1]", -np.inf, 0.5)),
-        *("hazard", 20.0, True, ("generator",), True),
+        *("hazard", 20.0, True, ("generator",), True, "", ""),
     )
     assert record[1:] == (8.0, (0.35, 0.25, 0.07), 3.5, 2, 3, (0.75, 0.25))
 
