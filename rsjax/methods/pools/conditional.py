@@ -122,41 +122,91 @@ def _mean_of(
     """Return a function that gives each ramp's mean at the total amount of those who default."""
     span = lax.stop_gradient(1.01 * dot(counts, amounts.max(axis=1)) + 1e-9)
     weights = _coefficients(starts, widths, span, terms)
-    angles = amounts[..., None] * (jnp.pi / span * jnp.arange(terms))[None, None]
-    changes = (jnp.cos(angles) - 1, jnp.sin(angles))
+    flat = weights.reshape(-1, terms)
+    frequencies = jnp.pi / span * jnp.arange(terms)
+    changes = _changes(amounts[0], frequencies)
     # With no default the payoff is known, and has no error.
     without_default = jnp.outer(jnp.arange(len(weights)) < 2, _ramp(0.0, starts, widths))
 
     def mean(probabilities: Array) -> Array:
-        # An issuer's factor of the characteristic function is 1 + Σ p (exp(iωl) - 1), summed over
-        # the regimes in which it may default. It is held as its real and imaginary parts.
-        def factor(probabilities: Array, cosines: Array, sines: Array) -> tuple[Array, Array]:
-            real, imaginary = (
-                (probabilities[..., None] * x[None]).sum(axis=1) for x in (cosines, sines)
-            )
-            return 1 + real, imaginary
-
-        def multiply_issuer(product: tuple[Array, Array], issuer: tuple) -> tuple[tuple, None]:
-            real, imaginary = factor(*issuer)
-            a, b = product
-            return (a * real - b * imaginary, a * imaginary + b * real), None
-
         if len(counts) == 1:
             # For identical issuers the product is a power.
-            one = lax.complex(*factor(probabilities[:, 0], changes[0][0], changes[1][0]))
+            one = lax.complex(*_factor(probabilities[:, 0], *changes))
             cosines = jnp.exp(counts[0] * jnp.log(one + 1e-30)).real
+            whole = dot(cosines, flat.T)
             no_default = jnp.maximum(1 - probabilities.sum(axis=(1, 2)), 1e-30) ** counts[0]
         else:
             probabilities = probabilities * counts[None, :, None]
-            ones = jnp.ones((len(probabilities), terms))
-            issuers = (probabilities.swapaxes(0, 1), *changes)
-            (cosines, _), _ = lax.scan(multiply_issuer, (ones, 0 * ones), issuers)
+            whole = _series(probabilities.swapaxes(0, 1), amounts, frequencies, flat)
             survival = jnp.maximum(1 - probabilities.sum(axis=2), 1e-30)
             no_default = jnp.exp(jnp.log(survival).sum(axis=1))
-        with_default = einsum("tk,vck->tvc", cosines - no_default[:, None], weights)
-        return with_default + no_default[:, None, None] * without_default[None]
+        correction = no_default[:, None, None] * (without_default - weights.sum(axis=-1))[None]
+        return whole.reshape(correction.shape) + correction
 
     return mean
+
+
+def _changes(amounts: Array, frequencies: Array) -> tuple[Array, Array]:
+    """Return the real and imaginary parts of z = exp(iωl) - 1, for each amount and frequency."""
+    angles = amounts[..., None] * jnp.expand_dims(frequencies, range(amounts.ndim))
+    return jnp.cos(angles) - 1, jnp.sin(angles)
+
+
+def _factor(probabilities: Float[Array, "times #n"], *changes: Array) -> tuple[Array, Array]:
+    """Return both parts of an issuer's factor 1 + Σ p z, over the regimes in which it may default."""
+    real, imaginary = ((probabilities[..., None] * part[None]).sum(axis=1) for part in changes)
+    return 1 + real, imaginary
+
+
+def _characteristic(probabilities: Array, *changes: Array) -> tuple[Array, Array]:
+    """Return both parts of the loss's characteristic function, the product of the factors."""
+
+    def multiply_issuer(product: tuple[Array, Array], issuer: tuple) -> tuple[tuple, None]:
+        real, imaginary = _factor(*issuer)
+        a, b = product
+        return (a * real - b * imaginary, a * imaginary + b * real), None
+
+    ones = jnp.ones((probabilities.shape[1], changes[0].shape[-1]))
+    return lax.scan(multiply_issuer, (ones, 0 * ones), (probabilities, *changes))[0]
+
+
+@jax.custom_jvp
+def _series(
+    probabilities: Float[Array, "issuers times #n"],
+    amounts: Float[Array, "issuers #n"],
+    frequencies: Float[Array, " terms"],
+    weights: Float[Array, "series terms"],
+) -> Float[Array, "times series"]:
+    """Return the mean of each cosine series at the total loss. The frequencies are constants."""
+    return dot(_characteristic(probabilities, *_changes(amounts, frequencies))[0], weights.T)
+
+
+@_series.defjvp
+def _series_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Sum over the frequencies first, so that every further derivative is nearly free.
+
+    Let Q be the product without one issuer's factor. The product's derivative in that issuer's p
+    is Q z, and in its amount l it is Q p iω (1 + z). Differentiating the loop instead would store
+    every partial product, and would go over all the frequencies again for each claim.
+    """
+    probabilities, amounts, frequencies, weights = primals
+    changes = _changes(amounts, frequencies)
+    a, b = _characteristic(probabilities, *changes)
+
+    def of_issuer(issuer: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        probabilities, x, y = issuer
+        c, d = _factor(*issuer)
+        inverse = 1 / (c**2 + d**2 + jnp.finfo(c.dtype).tiny)
+        real = ((a * c + b * d) * inverse)[:, None]
+        imaginary = ((b * c - a * d) * inverse)[:, None]
+        in_probability = dot(real * x[None] - imaginary * y[None], weights.T)
+        in_amount = dot(real * y[None] + imaginary * (1 + x[None]), (weights * frequencies[None]).T)
+        return in_probability, -probabilities[..., None] * in_amount
+
+    in_probabilities, in_amounts = lax.map(of_issuer, (probabilities, *changes))
+    change = einsum("itns,itn->ts", in_probabilities, tangents[0])
+    change += einsum("itns,in->ts", in_amounts, tangents[1])
+    return dot(a, weights.T), change + dot(a, tangents[3].T)
 
 
 def _of_baskets(claim: NthToDefault, pool: Portfolio) -> Shares:

@@ -110,6 +110,7 @@ class PoolSolver(Method):
     seed: int = eqx.field(static=True, default=0)
     room: int | None = eqx.field(static=True, default=None)
     _dates: DistinctDates | None = eqx.field(default_factory=lambda: None, init=False, repr=False)
+    _start: Int[Array, ""] | None = eqx.field(default_factory=lambda: None, init=False, repr=False)
 
     def __check_init__(self) -> None:
         checks.check_count("seed", self.seed, least=0)
@@ -199,6 +200,10 @@ class PoolSolver(Method):
         """Return the method with its claims' dates alone, for pools that are not yet known."""
         return PoolSolver(seed=self.seed)._with_dates(self._dates)
 
+    def starting_in(self, regime: Array) -> "PoolSolver":
+        """Return the method that draws paths from one regime alone. Only its price may be used."""
+        return eqx.tree_at(lambda own: own._start, self, regime, is_leaf=lambda x: x is None)
+
     def states(self, pool: Portfolio) -> States:
         """Return the exact chain of one pool's defaults."""
         pool = taken_as_even(pool)
@@ -266,7 +271,8 @@ class PoolSolver(Method):
         self, pool: Portfolio, claim: PoolClaim, at: Array, **accuracy: Any
     ) -> tuple[Float[Array, "replicates versions claims n"], Means]:
         times, date_index = self._times_and_places(claim)
-        means = sampled_means(self.draw, pool, claim, at, times, **accuracy)
+        starts = jnp.arange(pool.regimes) if self._start is None else self._start[None]
+        means = sampled_means(self.draw, pool, claim, at, times, starts, **accuracy)
         price = jax.vmap(lambda means: price_from(means, date_index, claim, pool, at))
         return jax.vmap(price)(means), means
 
@@ -277,6 +283,7 @@ class PoolSolver(Method):
         if not self.paths:
             return self._exact_prices(pool, claim, at)[None]
         prices = self._sampled_prices(pool, claim, at)[0][:, 0]
+        prices = jnp.broadcast_to(prices, (*prices.shape[:2], pool.regimes))
         if _has_control(pool):
             # A control variate: a pool of average issuers has nearly the same sampling error.
             control = averaged(pool)

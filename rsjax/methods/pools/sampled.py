@@ -33,11 +33,12 @@ def sampled_means(
     claim: PoolClaim,
     at: Array,
     times: Array,
+    starts: Array,
     *,
     refinement: int = 1,
     checked: bool = False,
 ) -> Means:
-    """Return the means for each replicate, and for each of the versions in `shares_of`.
+    """Return the means for each replicate, each of the versions in `shares_of`, and each start.
 
     `refinement` divides each time step into that many, and leaves the paths as they are.
     """
@@ -72,6 +73,6 @@ def sampled_means(
     def from_regime(start: Array) -> Array:
         return lax.map(of_replicate, draw(pool, grid, start))
 
-    found = lax.map(from_regime, jnp.arange(pool.regimes))
+    found = lax.map(from_regime, starts)
     # From (regime, replicate, field, time, version, value) to the fields of `Means`.
     return Means(*found.transpose(2, 1, 4, 3, 0, 5))

@@ -1,6 +1,7 @@
 """The derivatives of claims on a pool, in its parameters and in each issuer's credit."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 
 from rsjax.claims.base import Claim
 from rsjax.kernels.linalg import einsum
-from rsjax.methods.base import Method
+from rsjax.kernels.loops import in_chunks
 from rsjax.methods.pools.issuers import hazards_at, kind_count, kinds_of, losses_of, with_events
 from rsjax.methods.pools.method import PoolSolver
 from rsjax.model.coefficients import array_of, forward_rate
@@ -18,6 +19,9 @@ from rsjax.model.portfolio import Portfolio
 from rsjax.pricing.evaluation import evaluate
 
 PARAMETERS = ("generator", "rate", "hazard", "loss", "hazard_profile", "shock", "scale")
+CLAIMS_AT_ONCE = 32
+
+Result = TypeVar("Result")
 
 
 def pool_slopes(
@@ -33,31 +37,43 @@ def pool_slopes(
     # A spread is hazard × loss, so a unit of spread is 1 / loss of hazard.
     per_spread = jnp.where(losses > 0, 1 / jnp.where(losses > 0, losses, 1), 0)
 
-    def value(pool: Portfolio, spreads: Array, default_now: Array) -> Array:
-        shift = spreads[:, None] * per_spread
-        perturbed = with_events(pool, hazard_shift=shift, default_now=default_now)
-        return evaluate(perturbed, claim, method, at)
+    def linearised(method: PoolSolver) -> tuple[Array, Callable[[Array], Any]]:
+        def value(pool: Portfolio, spreads: Array, default_now: Array) -> Array:
+            shift = spreads[:, None] * per_spread
+            perturbed = with_events(pool, hazard_shift=shift, default_now=default_now)
+            return evaluate(perturbed, claim, method, at).reshape(-1, pool.regimes)
 
-    price, pull_back = jax.vjp(value, pool, jnp.zeros(kinds), jnp.zeros(kinds))
+        return jax.vjp(value, pool, jnp.zeros(kinds), jnp.zeros(kinds))
 
-    def row(index: Array) -> dict[str, Any]:
-        slopes, spread, default = pull_back(jax.nn.one_hot(index, price.size).reshape(price.shape))
-        found = {name: array_of(slopes, name) for name in PARAMETERS}
-        # These pools are solved with one loss for all regimes, so only the sum is meaningful.
-        if pool.has_even_loss or not method.paths:
-            found["loss"] = found["loss"].sum(axis=-1, keepdims=True)
-        curve = None if slopes.curve is None else slopes.curve.zero_rates
-        return found | {"curve": curve, "issuer_spread": spread, "issuer_default": default}
+    # An exact chain is solved for all regimes at once, whereas each has its own paths.
+    exact = None if method.paths else linearised(method)
 
-    def row_if_wanted(index: Array) -> dict[str, Any]:
-        if wanted is None:
-            return row(index)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(row, index))
-        return lax.cond(wanted[index % pool.regimes] != 0, row, lambda _: zeros, index)
+    def in_regime(regime: Array) -> tuple[Array, dict[str, Any]]:
+        prices, pull_back = exact or linearised(method.starting_in(regime))
 
-    rows = lax.map(row_if_wanted, jnp.arange(price.size))
-    found = jax.tree.map(lambda leaf: leaf.reshape(price.shape + leaf.shape[1:]), rows)
-    switch = _switches(pool, claim, method, at, price)
+        def row(index: Array) -> dict[str, Any]:
+            slopes, spread, default = pull_back(jnp.zeros_like(prices).at[index, regime].set(1))
+            found = {name: array_of(slopes, name) for name in PARAMETERS}
+            # These pools are solved with one loss for all regimes, so only the sum is meaningful.
+            if pool.has_even_loss or exact:
+                found["loss"] = found["loss"].sum(axis=-1, keepdims=True)
+            curve = None if slopes.curve is None else slopes.curve.zero_rates
+            return found | {"curve": curve, "issuer_spread": spread, "issuer_default": default}
+
+        def rows() -> dict[str, Any]:
+            claims = jnp.arange(len(prices))
+            if exact:
+                return lax.map(row, claims)
+            # Claims that are pulled back together share the work on each path.
+            return in_chunks(jax.vmap(row), claims, CLAIMS_AT_ONCE)
+
+        return prices[:, regime], rows() if wanted is None else _or_zeros(wanted[regime] != 0, rows)
+
+    def by_claim(leaf: Array) -> Array:
+        return leaf.swapaxes(0, 1).reshape(*claim.batch_shape, pool.regimes, *leaf.shape[2:])
+
+    price, found = jax.tree.map(by_claim, lax.map(in_regime, jnp.arange(pool.regimes)))
+    switch = _switches(pool, claim, method, at, price, wanted)
     # By Kolmogorov's backward equation, theta plus the expected gain from jumps is the interest.
     interest = pool.rate + forward_rate(pool.model, at)
     hazards = jnp.broadcast_to(hazards_at(pool, at), losses.shape)
@@ -71,19 +87,27 @@ def pool_slopes(
 
 
 def _switches(
-    pool: Portfolio, claim: Claim, method: Method, at: Array, price: Array
+    pool: Portfolio, claim: Claim, method: PoolSolver, at: Array, price: Array, wanted: Array | None
 ) -> Float[Array, "*claims n n"]:
-    """Return the gain on each switch, with the defaults that its shock brings."""
-    if pool.shock is None:
+    """Return the gain on each switch from a wanted regime, with the defaults of its shock."""
+    if (shock := pool.shock) is None:
         return price[..., None, :] - price[..., None]
     scales = jnp.broadcast_to(pool.scale, (kind_count(pool),))
 
-    def after(switch: tuple[Array, Array]) -> Array:
-        shock, target = switch
-        perturbed = with_events(pool, default_now=-jnp.expm1(-scales * shock))
-        return evaluate(perturbed, claim, method, at)[..., target]
+    def gain(switch: Array) -> Array:
+        source, target = jnp.divmod(switch, pool.regimes)
+        perturbed = with_events(pool, default_now=-jnp.expm1(-scales * shock[source, target]))
+        solver = method.starting_in(target)
+        return _or_zeros(
+            (source != target) & (wanted is None or wanted[source] != 0),
+            lambda: evaluate(perturbed, claim, solver, at)[..., target] - price[..., source],
+        )
 
-    targets = jnp.tile(jnp.arange(pool.regimes), pool.regimes)
-    found = jnp.moveaxis(lax.map(after, (pool.shock.ravel(), targets)), 0, -1)
-    found = found.reshape(*price.shape, pool.regimes)
-    return found - jnp.diagonal(found, axis1=-2, axis2=-1)[..., None]
+    found = jnp.moveaxis(lax.map(gain, jnp.arange(shock.size)), 0, -1)
+    return found.reshape(*price.shape, pool.regimes)
+
+
+def _or_zeros(is_needed: Array, function: Callable[[], Result]) -> Result:
+    """Call a function only if its result is needed."""
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
+    return lax.cond(is_needed, function, lambda: zeros)
