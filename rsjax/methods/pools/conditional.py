@@ -153,7 +153,7 @@ def _changes(amounts: Array, frequencies: Array) -> tuple[Array, Array]:
 
 
 def _factor(probabilities: Float[Array, "times #n"], *changes: Array) -> tuple[Array, Array]:
-    """Return both parts of an issuer's factor 1 + Σ p z, over the regimes in which it may default."""
+    """Return both parts of an issuer's factor 1 + Σ p z, summed over the regimes of default."""
     real, imaginary = ((probabilities[..., None] * part[None]).sum(axis=1) for part in changes)
     return 1 + real, imaginary
 

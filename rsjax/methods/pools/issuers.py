@@ -19,7 +19,8 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.errors import InputError
-from rsjax.model.coefficients import frozen_at, with_array
+from rsjax.kernels.linalg import dot
+from rsjax.model.coefficients import frozen_at, with_array, with_profile
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Events, Portfolio
 
@@ -101,9 +102,15 @@ def averaged(pool: Portfolio) -> Portfolio:
     loss = (notional[:, None] * losses_of(pool)).mean() / notional.mean() + 1e-12
     scale = weights.mean() / notional.mean() / loss + 1e-12
     hazard = pool.model.hazard[None] if pool.hazard is None else pool.hazard
-    hazard *= 1 if pool.profile is None else pool.profile.values.mean(axis=1, keepdims=True)
-    hazard = (weights * hazard).mean(axis=0) / (notional.mean() * loss * scale)
+    exposures = weights * hazard
+    hazard = exposures.mean(axis=0) / (notional.mean() * loss * scale)
     model = with_array(with_array(pool.model, "hazard", hazard), "loss", loss + 0 * hazard)
+    if pool.profile is not None:
+        # The mean of the issuers' factors, on the steps of the first issuer's profile.
+        first = jax.tree.map(lambda leaf: leaf[0], pool.profile)
+        factors = jax.vmap(pool.profile)(jnp.append(0, first.times))
+        shares = exposures.sum(axis=1) / (exposures.sum() + 1e-30)
+        model = with_profile(model, eqx.tree_at(lambda p: p.values, first, dot(factors, shares)))
     own = {"scale": scale[None], "notional": notional.mean()[None], "hazard": None, "profile": None}
     return _with_even_loss(pool, model, **own, events=Events())
 

@@ -49,7 +49,7 @@ def knots_of(pool: Portfolio) -> Float[Array, " knots"]:
 def common_knots(pool: Portfolio) -> Float[Array, " knots"]:
     """Return `knots_of` with the issuers' knots listed once, for a grid with a step for each.
 
-    That assumes `has_common_knots`.
+    They are the first issuer's, which are all of them if `has_common_knots`.
     """
     own = jnp.zeros(0) if pool.profile is None else lax.stop_gradient(pool.profile.times[0])
     return jnp.append(all_knots(pool.model), own)

@@ -24,7 +24,6 @@ from rsjax.methods.pools import series
 from rsjax.methods.pools.conditional import COSINES
 from rsjax.methods.pools.issuers import (
     averaged,
-    has_common_knots,
     is_alike,
     is_scaled,
     kind_count,
@@ -65,7 +64,7 @@ class DistinctDates(eqx.Module):
     """The distinct payment dates, and the most defaults that matter, computed before tracing.
 
     Attributes:
-        times: The distinct dates.
+        times: The distinct dates, with any knots that the paths' grid would otherwise lack.
         date_index: The index in `times` of each of `dates_of`.
         linear_from: A number of identical issuers' defaults beyond which every claim is linear.
     """
@@ -140,13 +139,16 @@ class PoolSolver(Method):
         work_per_date = 5 * pool.size**2 if is_basket else COSINES * (kind_count(pool) + 4)
         # A basket pays the loss of the issuer that triggers it, and no exact chain records who.
         exact = not is_basket or pool.loss is None
-        method = self.sized(pool, horizon, exact, dates * pool.regimes * work_per_date)
+        knots = _knots_beyond_the_first_issuers(pool, claim)
+        work = (dates + len(knots)) * pool.regimes * work_per_date
+        method = self.sized(pool, horizon, exact, work)
         if not checks.is_concrete(claim.swap.times, claim.swap.start) or not claim.spread.size:
             return method._with_dates(self._dates)
         with jax.ensure_compile_time_eval():
-            times, date_index = np.unique(np.asarray(dates_of(claim)), return_inverse=True)
+            due = np.asarray(dates_of(claim))
+        times = np.union1d(due, knots.astype(due.dtype) if method.paths else due)
         linear_from = None if known is None else _last_kink(pool, known[0])
-        date_index = date_index.reshape(-1, dates).astype(np.int32)
+        date_index = times.searchsorted(due).astype(np.int32)
         return method._with_dates(DistinctDates(checks.as_array(times), date_index, linear_from))
 
     def sized(
@@ -177,11 +179,6 @@ class PoolSolver(Method):
             method = dataclasses.replace(self, room=room)
             if method._is_affordable(even):
                 return method
-        if known is not None and not has_common_knots(known[0]):
-            raise InputError(
-                "The issuers' hazard profiles change at different times, and this pool is sampled, "
-                "on one grid of times. Give every Profile the same times, repeating its values."
-            )
         if (switches := self.room or switches) > MOST_SWITCHES:
             raise InputError(
                 f"A path of this chain may switch {switches:,} times, and the limit for a sampled "
@@ -355,6 +352,15 @@ def _has_control(pool: Portfolio) -> bool:
 
 def _uses_poisson_events(pool: Portfolio) -> bool:
     return is_scaled(pool) and not is_alike(pool) and pool.size > MOST_IN_SUBSETS
+
+
+def _knots_beyond_the_first_issuers(pool: Portfolio, claim: PoolClaim) -> np.ndarray:
+    """Return the knots before the claims end that `common_knots` leaves out, if they are known."""
+    if pool.profile is None or not (known := known_values(pool.profile.times, claim.swap.times)):
+        return np.zeros(0)
+    knots, dates = known
+    others = knots[(knots != knots[..., :1, :]) & (knots < dates.max(initial=0))]
+    return np.unique(others)
 
 
 def _truncations(pool: Portfolio, horizon: float) -> tuple[int, int]:

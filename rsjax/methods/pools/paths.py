@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rsjax import checks
 from rsjax.checks import Values
-from rsjax.methods.pools.issuers import has_common_knots, hazards_at, kind_count
+from rsjax.methods.pools.issuers import hazards_at, kind_count
 from rsjax.model.coefficients import curve_growth
 from rsjax.model.model import switching_rates
 from rsjax.model.portfolio import Portfolio
@@ -225,8 +225,9 @@ def standard_error(replicates: Values) -> Values:
 def hazards_on(pool: Portfolio, grid: Array) -> Float[Array, "steps kinds n"]:
     """Return each kind of issuer's hazard rates in each step."""
     hazards = jax.vmap(lambda time: hazards_at(pool, time))(grid[:-1])
-    if pool.profile is not None:  # The grid has the first issuer's knots only.
-        hazards *= checks.nan_unless(has_common_knots(pool))
+    if pool.profile is not None:  # No issuer's hazard rate may change within a step.
+        knots = pool.profile.times.reshape(-1, 1)
+        hazards *= checks.nan_unless(~((grid[None, :-1] < knots) & (knots < grid[None, 1:])).any())
     hazards += 0 if pool.events.hazard_shift is None else pool.events.hazard_shift[None]
     return jnp.broadcast_to(hazards, (len(hazards), kind_count(pool), pool.regimes))
 

@@ -18,7 +18,7 @@ from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot
 from rsjax.methods.pools import series
-from rsjax.methods.pools.issuers import counting, kind_count, kinds_of, losses_of
+from rsjax.methods.pools.issuers import counting, has_common_knots, kind_count, kinds_of, losses_of
 from rsjax.methods.pools.legs import common_knots
 from rsjax.methods.pools.method import MOST_PATHS, PoolSolver
 from rsjax.methods.pools.paths import Path, default_probabilities, hazards_on
@@ -112,6 +112,11 @@ def _sized(
     known = known_values(years)
     horizon = None if known is None else float(known[0].max(initial=0))
     method = method.sized(pool, horizon, exact=True, work=work, budget=LOSS_WORK, most=most)
+    if method.paths and checks.is_concrete(pool) and not has_common_knots(pool):
+        raise InputError(
+            "The issuers' hazard profiles change at different times, and this pool is sampled, "
+            "on one grid of times. Give every Profile the same times, repeating its values."
+        )
     if (method.paths or 0) * points > MOST_TRANSFORM_POINTS:
         raise InputError(
             f"{method.paths:,} paths on a grid of {points:,} losses pass the limit of "

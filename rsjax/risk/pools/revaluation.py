@@ -57,8 +57,8 @@ MOST_DRAWS = 2**25
 USUAL_EXITS = 8.0
 """The switches that a traced chain is taken to make by the horizon, at its fastest rate."""
 
-NEGLIGIBLE = 1e-7
-"""A share of the tail, or of a last regime's probability, that contributions need not resolve."""
+NEGLIGIBLE = 1e-4
+"""A share of the tail that contributions need not resolve. It is below their sampling error."""
 
 
 class EndStates(eqx.Module):
@@ -257,7 +257,7 @@ def _sampled_within(
     inside = (probabilities * tail).sum(axis=1)
     whole = probabilities.sum(axis=1)
     # A last regime that is wholly inside the tail, or outside it, needs no transform.
-    is_split = (inside > NEGLIGIBLE * inside.sum()) & (inside < (1 - NEGLIGIBLE) * whole)
+    is_split = jnp.minimum(inside, whole - inside) > NEGLIGIBLE * inside.sum()
     plain = joint.swapaxes(0, 1) * share(inside, whole)[:, None, None]
 
     def in_last_regime(stratum: tuple) -> Array:

@@ -129,7 +129,7 @@ def test_a_piecewise_generator_and_profiles_reach_every_issuer():
         rs.price(pool, rs.Tranche.regular(0, 1, 0.03, 3.0)), swaps.mean(axis=0), atol=1e-11
     )
     with pytest.raises(rs.InputError, match="the same times"):
-        rs.price(pool, TRANCHES, rs.PoolSolver(paths=16))
+        rs.portfolio_loss(pool, 3.0, method=rs.PoolSolver(paths=16))
 
 
 @pytest.mark.thorough

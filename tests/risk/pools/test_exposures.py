@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pool_support import GENERATOR, HAZARD, RATE, SHOCK, Chain
 
 import rsjax as rs
-from rsjax.methods.pools import method
+from rsjax.methods.pools import conditional, method
 
 MODEL = rs.Model(GENERATOR, RATE, HAZARD, 0.6)
 TRANCHE = rs.Tranche.regular(0.1, 0.35, 0.03, 3.0)
@@ -68,3 +69,84 @@ def test_along_simulated_paths_a_claims_gains_are_a_martingale(terms, claim):
     assert abs(gains[:, 1].mean() - gains[0, 0]) < 4 * gains[:, 1].std() / 400_000**0.5
     expected = rs.portfolio_loss(pool, 0.2, regime=1).expected
     assert abs(paths.loss[:, 1].mean() - expected) < 4 * paths.loss[:, 1].std() / 400_000**0.5
+
+
+def curves(size, knots=(0.5, 2.0, 4.0)):
+    """A pool in which each issuer has a hazard profile of its own."""
+    values = np.random.default_rng(size).lognormal(-0.5, 0.6, (size, 4))
+    return rs.Portfolio(MODEL, profile=rs.Profile(knots, values))
+
+
+def with_values(pool, values):
+    return pool.replace(profile=rs.Profile(pool.profile.times, values))
+
+
+@pytest.mark.parametrize("regimes", [1, 2])
+def test_the_derivatives_of_a_cosine_series_are_those_of_its_product(regimes):
+    random = np.random.default_rng(0)
+    chances, amounts = random.uniform(0, 0.5, (5, 3, regimes)), random.random((5, regimes))
+    # The first issuer's factor is 0 at the second frequency.
+    chances[0], amounts[0] = 0.5 / regimes, 1.0
+    frequencies, weights = np.pi * np.arange(6), random.normal(size=(2, 6))
+
+    def product(chances, amounts, weights):
+        changes = np.exp(1j * amounts[:, None, :, None] * frequencies) - 1
+        return (1 + (chances[..., None] * changes).sum(axis=2)).prod(axis=0).real @ weights.T
+
+    point = (chances, amounts, weights)
+    steps = tuple(random.normal(size=x.shape) for x in point)
+    up, down = ([x + h * step for x, step in zip(point, steps, strict=True)] for h in (STEP, -STEP))
+    series = jax.jit(lambda p, a, w: conditional._series(p, a, frequencies, w))
+    value, slope = jax.jvp(series, point, steps)
+    assert_allclose(value, product(*point))
+    assert_allclose(slope, (product(*up) - product(*down)) / (2 * STEP), rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_each_issuers_delta_on_its_own_curve_is_the_change_in_the_prices():
+    pool = curves(14).replace(shock=SHOCK, loss=np.linspace(0.4, 0.8, 14))
+    tranches = rs.Tranche.regular([0, 0.1, 0.5], [0.1, 0.3, 1], 0.03, 3.0)
+    solver = rs.PoolSolver(paths=256)
+    slopes = rs.sensitivities(pool, tranches, solver)
+    values = np.asarray(pool.profile.values)
+
+    def change(moved):
+        up, down = (rs.price(moved(h), tranches, solver) for h in (STEP, -STEP))
+        return (up - down) / (2 * STEP)
+
+    assert_allclose(slopes.price, rs.price(pool, tranches, solver), atol=1e-12)
+    for issuer, step in ((0, 0), (5, 1), (13, 2)):
+        bump = np.outer(np.eye(14)[issuer], np.eye(4)[step])
+        found = change(lambda h, bump=bump: with_values(pool, values + h * bump))
+        assert_allclose(slopes.hazard_profile[..., issuer, step], found, atol=1e-8)
+    assert not np.any(slopes.hazard_profile[..., 3])  # That step begins after the tranches end.
+    found = change(lambda h: pool.replace(loss=pool.loss[:, 0] + h * np.eye(14)[3]))
+    assert_allclose(slopes.loss[..., 3, 0], found, atol=1e-4)
+
+
+@pytest.mark.thorough
+def test_sampled_risk_is_near_the_exact_if_the_issuers_curves_have_different_tenors():
+    pool = curves(3, [[0.5, 2.0, 4.0], [0.3, 1.1, 1.1], [0.6, 2.0, 2.6]]).replace(shock=SHOCK)
+    solver = rs.PoolSolver(paths=1024)
+    exact = rs.sensitivities(pool, TRANCHE)
+    sampled = rs.sensitivities(pool, TRANCHE, solver)
+    assert (abs(sampled.price - exact.price) < rs.error_bound(pool, TRANCHE, solver)).all()
+    for name in ("hazard_profile", "theta", "issuer_spread", "issuer_default"):
+        wanted = getattr(exact, name)
+        assert_allclose(getattr(sampled, name), wanted, atol=0.02 * abs(wanted).max(), err_msg=name)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("size", [3, 12])
+def test_tranches_beside_single_names_have_the_derivative_in_the_profiles(size):
+    pool = curves(size)
+    swaps = rs.CDS.regular(0.01, [2.0, 5.0])
+    risk = rs.book_risk(pool, [TRANCHE, swaps], issuer=[None, [0, 2]], regime=1)
+
+    def prices(shift):
+        moved = with_values(pool, np.asarray(pool.profile.values) + shift)
+        return np.append(rs.price(moved, TRANCHE)[1], rs.price(moved, swaps, issuer=[0, 2])[:, 1])
+
+    slopes = [(prices(shift) - prices(-shift)) / (2 * STEP) for shift in STEP * np.eye(4)]
+    assert_allclose(risk.hazard_profile, np.transpose(slopes), atol=1e-8)
+    assert (risk.hazard_profile[0, :3] > 1e-3).all()
