@@ -56,6 +56,7 @@ PARTS = {
     "steadiness": "daily",
     "like_tranches": "pools",
     "scaled_deltas": "pools",
+    "curve_deltas": "pools",
     "loan_book": "pools",
     "desk_commands": "command_line",
     "start_up": "command_line",

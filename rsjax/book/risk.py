@@ -27,7 +27,7 @@ from rsjax.pricing.plans import apply, make_plan, review_results
 from rsjax.pricing.prices import price
 from rsjax.pricing.routing import Job
 from rsjax.risk.exposures import exposures
-from rsjax.risk.pools.slopes import pool_slopes
+from rsjax.risk.pools.slopes import pool_slopes, shock_slopes
 from rsjax.risk.sensitivities import differentiate
 from rsjax.risk.spreads import for_only
 
@@ -144,7 +144,7 @@ def risk_of(
     issuers: Sequence[str] = ()
     if any("issuer_cs01" in part for part in parts):
         issuers = issuer_names(model)  # type: ignore[arg-type]
-        _beside_pool_claims(parts, holdings, len(issuers))
+        _beside_pool_claims(parts, holdings, model)
     return BookRisk(
         **_joined(parts),
         key_times=knots if tenors is None else checks.as_array(tenors),
@@ -153,14 +153,16 @@ def risk_of(
     )
 
 
-def _beside_pool_claims(parts: list[Rows], holdings: Sequence[Holding], issuers: int) -> None:
+def _beside_pool_claims(parts: list[Rows], holdings: Sequence[Holding], pool: Any) -> None:
     """Give single issuers' rows the fields that claims on their pool have, in the same shapes."""
     loss_moves_as_one = any(part["loss"].shape[1] == 1 for part in parts)
     for part, holding in zip(parts, holdings, strict=True):
         if holding.issuer is not None:
-            is_own = holding.issuer.reshape(-1, 1) == np.arange(issuers)[None]
+            is_own = holding.issuer.reshape(-1, 1) == np.arange(pool.size)[None]
             part["issuer_cs01"] = part["cs01"][:, None] * is_own
             part["issuer_jump_to_default"] = part["jump_to_default"][:, None] * is_own
+            if pool.shock is not None:
+                part["shock"] = shock_slopes(pool, holding.issuer.ravel(), part)
             if loss_moves_as_one:
                 part["loss"] = part["loss"].sum(axis=1, keepdims=True)
 

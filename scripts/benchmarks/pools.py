@@ -15,6 +15,7 @@ HAZARD = np.array([0.003, 0.015, 0.06])
 SHOCK = np.array([[0, 0.01, 0.08], [0, 0, 0.04], [0, 0, 0]])
 RATE, LOSS, SPREAD, YEARS, NAMES = 0.03, 0.6, 0.01, 5.0, 125
 POINTS = np.array([0, 0.03, 0.06, 0.09, 0.12, 0.22])
+TENORS = np.array([0.5, 1, 2, 3, 4, 5, 7, 10, 20])
 COPULA_NODES, CORRELATION = 32, 0.3
 
 
@@ -136,6 +137,38 @@ def scaled_deltas(share: float) -> Rows:
             "peers": [
                 {"name": "Copula, bumped", "seconds": copula, "ratio": copula / own, "target": 1}
             ],
+        }
+    ]
+
+
+def curve_deltas(share: float) -> Rows:
+    """Find each of five tranches' risk to each of 125 issuers, whose curves have ten tenors."""
+    random = np.random.default_rng(0)
+    shapes = np.linspace(0.5, 1.5, len(TENORS) + 1) ** random.uniform(-0.5, 2, (NAMES, 1))
+    factors = random.lognormal(-0.3, 0.7, (NAMES, 1)) * shapes
+    pool = rs.Portfolio(
+        rs.Model(GENERATOR, RATE, HAZARD, LOSS), profile=rs.Profile(TENORS, factors)
+    )
+    tranches = _tranches()
+
+    def risk() -> Any:
+        return rs.book_risk(pool, tranches, regime=0)
+
+    def prices(shift: Any = 0.0) -> Any:
+        return rs.price(pool.replace(profile=rs.Profile(TENORS, factors + shift)), tranches)[:, 0]
+
+    first, found = seconds(risk)
+    step = 1e-5 * np.eye(len(TENORS) + 1)[3]
+    bumped = (prices(step) - prices(-step)) / 2e-5
+    own, pricing = warm_seconds((risk, None), (prices, None))
+    return [
+        {
+            "work": "125 issuers with full curves, each tranche's every delta",
+            "seconds": own,
+            "compile_seconds": first - own,
+            "times_own_pricing": own / pricing,
+            "error": float(abs(found.hazard_profile[:, 3] - bumped).max()),
+            "tol": 1e-7,
         }
     ]
 

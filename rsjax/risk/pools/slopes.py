@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from rsjax.checks import Values
 from rsjax.claims.base import Claim
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.loops import in_chunks
@@ -84,6 +86,22 @@ def pool_slopes(
         each = einsum("...k,k->...k", found[name], 1 / jnp.maximum(counts, 1))
         found[name] = jnp.broadcast_to(each, (*price.shape, pool.size))
     return found | {"price": price, "theta": theta, "switch": switch}
+
+
+def shock_slopes(
+    pool: Portfolio, issuer: Int[Values, " rows"], slopes: dict[str, Array]
+) -> Float[Array, "rows n n"]:
+    """Return single issuers' derivatives in the shocks, from those in their own models' fields."""
+
+    def row(issuer: Array, slopes: dict[str, Array]) -> Array:
+        def change(shock: Array) -> Array:
+            models = eqx.tree_at(lambda pool: pool.shock, pool, shock).issuers
+            return sum(jnp.vdot(slopes[name], array_of(models, name)[issuer]) for name in slopes)  # type: ignore[return-value]
+
+        return jax.grad(change)(pool.shock)
+
+    own = {name: slopes[name] for name in ("generator", "hazard", "loss")}
+    return lax.map(lambda each: row(*each), (issuer, own))
 
 
 def _switches(

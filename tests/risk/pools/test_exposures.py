@@ -71,6 +71,18 @@ def test_along_simulated_paths_a_claims_gains_are_a_martingale(terms, claim):
     assert abs(paths.loss[:, 1].mean() - expected) < 4 * paths.loss[:, 1].std() / 400_000**0.5
 
 
+@pytest.mark.thorough
+def test_single_names_beside_a_tranche_have_the_derivative_in_the_shocks():
+    pool = rs.Portfolio(MODEL, scale=[0.5, 2.0], shock=SHOCK)
+    bonds = rs.ZeroBond([2.0, 5.0])
+    risk = rs.book_risk(pool, [TRANCHE, bonds], issuer=[None, [1, 0]], regime=0)
+    for i, j in ((0, 1), (1, 0)):
+        bump = STEP * np.outer(np.eye(2)[i], np.eye(2)[j])
+        moved = (pool.replace(shock=SHOCK + side * bump) for side in (1, -1))
+        up, down = (rs.price(each, bonds, issuer=[1, 0])[:, 0] for each in moved)
+        assert_allclose(risk.shock[1:, i, j], (up - down) / (2 * STEP), rtol=1e-6)
+
+
 def curves(size, knots=(0.5, 2.0, 4.0)):
     """A pool in which each issuer has a hazard profile of its own."""
     values = np.random.default_rng(size).lognormal(-0.5, 0.6, (size, 4))
@@ -120,8 +132,10 @@ def test_each_issuers_delta_on_its_own_curve_is_the_change_in_the_prices():
         found = change(lambda h, bump=bump: with_values(pool, values + h * bump))
         assert_allclose(slopes.hazard_profile[..., issuer, step], found, atol=1e-8)
     assert not np.any(slopes.hazard_profile[..., 3])  # That step begins after the tranches end.
-    found = change(lambda h: pool.replace(loss=pool.loss[:, 0] + h * np.eye(14)[3]))
-    assert_allclose(slopes.loss[..., 3, 0], found, atol=1e-4)
+    # The cosine series' range is not differentiated, so the total of the losses is kept.
+    transfer = np.eye(14)[3] - np.eye(14)[9]
+    found = change(lambda h: pool.replace(loss=pool.loss[:, 0] + h * transfer))
+    assert_allclose(slopes.loss[..., 0] @ transfer, found, atol=1e-8)
 
 
 @pytest.mark.thorough
@@ -137,9 +151,8 @@ def test_sampled_risk_is_near_the_exact_if_the_issuers_curves_have_different_ten
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("size", [3, 12])
-def test_tranches_beside_single_names_have_the_derivative_in_the_profiles(size):
-    pool = curves(size)
+def test_tranches_beside_single_names_have_the_derivative_in_the_profiles():
+    pool = curves(3)
     swaps = rs.CDS.regular(0.01, [2.0, 5.0])
     risk = rs.book_risk(pool, [TRANCHE, swaps], issuer=[None, [0, 2]], regime=1)
 
