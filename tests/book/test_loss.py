@@ -52,9 +52,13 @@ class Outcomes:
     def __init__(self, pool, book, today, transition):
         size, regimes = pool.size, pool.regimes
         self.chances = np.dot(today, transition[:regimes])
-        risks = [rs.book_risk(pool, **book, regime=regime) for regime in range(regimes)]
-        alive = np.array([risk.value for risk in risks])
-        jumps = np.array([risk.jump_to_default for risk in risks])
+        pairs = zip(book["claims"], book["issuer"], strict=True)
+        bonds, swaps = (np.asarray(rs.price(pool, claim, issuer=own)) for claim, own in pairs)
+        sizes = np.concatenate(book["positions"])
+        alive = np.vstack([bonds, swaps]).T * sizes
+        # On default a bond keeps a share of its value, and a swap pays the loss.
+        loss = np.asarray(pool.model.loss)
+        jumps = np.vstack([-loss * bonds, loss - swaps]).T * sizes
         self.issuer = np.concatenate([np.ravel(each) for each in book["issuer"]])
         gone = np.array(list(itertools.product([0, 1], repeat=size)))[:, self.issuer]
         self.value = (np.asarray(today) @ alive).sum()
@@ -154,6 +158,7 @@ def test_contributions_are_the_full_chains_and_add_up(request, outcomes, method,
     assert_allclose(sum(parts.causes.values()), parts.total, rtol=1e-12)
 
 
+@thorough
 def test_with_no_default_the_losses_are_the_jumps_to_each_regime():
     terms = TERMS | {"hazard_ratio": 0.0}
     loss = rs.portfolio_loss(POOL.replace(shock=0 * SHOCK), 2.0, method=SAMPLED, **terms)

@@ -189,8 +189,8 @@ class LossDistribution(Displayed):
 
     def _draw(self, target: Any, title: str, levels: Sequence[float]) -> Any:
         """Draw the distribution with its values at risk marked, and return the main panel."""
-        arrays = map(as_column, (self.losses, self.probabilities, self._amounts))
-        outcomes = Losses(*arrays, on_grid=self.paths > 0)  # type: ignore[call-arg]
+        losses, chances, amounts = map(as_column, (self.losses, self.probabilities, self._amounts))
+        outcomes = Losses(losses, chances, amounts, on_grid=self.paths > 0)
         return plot_losses(target, title, outcomes, levels, np.asarray(self.value_at_risk(levels)))
 
 
