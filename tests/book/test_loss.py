@@ -56,9 +56,10 @@ class Outcomes:
         bonds, swaps = (np.asarray(rs.price(pool, claim, issuer=own)) for claim, own in pairs)
         sizes = np.concatenate(book["positions"])
         alive = np.vstack([bonds, swaps]).T * sizes
-        # On default a bond keeps a share of its value, and a swap pays the loss.
-        loss = np.asarray(pool.model.loss)
-        jumps = np.vstack([-loss * bonds, loss - swaps]).T * sizes
+        # On default a bond keeps a share of its value, and a swap pays the loss. An issuer's own
+        # loss is a mean over its defaults within a regime and those in a shock.
+        on_bonds, on_swaps = (np.asarray(pool.issuers.loss)[own] for own in book["issuer"])
+        jumps = np.vstack([-on_bonds * bonds, on_swaps - swaps]).T * sizes
         self.issuer = np.concatenate([np.ravel(each) for each in book["issuer"]])
         gone = np.array(list(itertools.product([0, 1], repeat=size)))[:, self.issuer]
         self.value = (np.asarray(today) @ alive).sum()
