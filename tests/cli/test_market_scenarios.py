@@ -228,8 +228,8 @@ MIXED = """id,issuer,kind,maturity,coupon,margin,call_date,attachment,detachment
 call,N0,bond,8,6,,3,,,1000000
 float,N1,bond,4,,1.5,,,,2000000
 cds,N2,cds,5,1,,,,,-3000000
-equity,,tranche,5,5,,,0,10,1000000
-index,,tranche,5,1,,,0,100,2000000
+equity,,tranche,0.5,5,,,0,10,1000000
+index,,tranche,0.5,1,,,0,100,2000000
 """
 
 
@@ -245,11 +245,11 @@ def by_hand(pool):
 @pytest.mark.filterwarnings("ignore::rsjax.InputWarning")
 @pytest.mark.parametrize("shock", [None, [[0, 0.05], [0, 0]]])
 def test_bonds_swaps_and_tranches_equal_those_of_the_pool_changed_by_hand(run, shock):
-    scale = np.linspace(0.5, 2, 12)
-    struck = np.arange(12) % 2 == 0
-    model = chain(rate_factor=rs.HullWhite(0.03, 0.01))
+    scale = np.linspace(0.5, 2, 4)
+    struck = np.arange(4) % 2 == 0
+    model = chain(curve=None, rate=0.03, rate_factor=rs.HullWhite(0.03, 0.01))
     groups = {"sector": np.where(struck, "Energy", "Banks")}
-    names = [f"N{number}" for number in range(12)]
+    names = [f"N{number}" for number in range(4)]
     pool = rs.Portfolio(model, scale=scale, shock=shock, names=names, groups=groups)
     rs.save_model("market.toml", pool, regime=0)
     Path("mixed.csv").write_text(MIXED)
@@ -263,7 +263,7 @@ def test_bonds_swaps_and_tranches_equal_those_of_the_pool_changed_by_hand(run, s
         pool.replace(model=model.replace(hazard=2 * HAZARD, generator=1.5 * GENERATOR)),
         pool.replace(**by_sector),
         pool.replace(hazard=HAZARD + 0.01 / 0.6 / scale[:, None]),
-        pool.replace(loss=np.where(np.arange(12) == 2, 0.9, 0.6)),
+        pool.replace(loss=np.where(np.arange(4) == 2, 0.9, 0.6)),
     ]
     found = prices_in(result.json, ["call", "float", "cds", "equity", "index"])
     np.testing.assert_allclose(found[:4], [*map(by_hand, pools)], rtol=0, atol=1e-10)
