@@ -45,7 +45,7 @@ def pool_text(pool: Portfolio) -> str:
     own = {
         key: np.asarray(arrays.pop(key))
         for key, rank in ISSUER_ARRAYS.items()
-        if np.ndim(arrays.get(key)) > rank
+        if key in arrays and np.ndim(arrays[key]) > rank
     }
     tables = [f"[pool]\n{arrays_as_toml(arrays)}"]
     for number in range(pool.size):

@@ -61,7 +61,7 @@ def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
         )
     if not (issuer == UNKNOWN).any():
         return Matched(market, issuer, {})
-    if proxy is None or not all(names[row] for row in np.flatnonzero(issuer == UNKNOWN)):
+    if proxy is None or not all(np.array(names)[issuer == UNKNOWN]):
         raise _unknown(book, market, names, issuer == UNKNOWN)
     return _proxied(book, market, names, issuer, proxy)
 
