@@ -36,9 +36,9 @@ def in_blocks(
     For one model or one set of issuers on the host, it is computed in blocks on every core.
     """
     shape = claim.batch_shape
-    most = method.claims_at_once(claim) if shape and all(shape) and not models.batch_shape else None
     on_host = checks.is_eager() and checks.is_on_host(models, claim, inputs)
-    if not (most and on_host and has_rows(claim)):
+    is_book = on_host and shape and all(shape) and not models.batch_shape and has_rows(claim)
+    if not (most := method.claims_at_once(claim) if is_book else None):
         return as_jax(solve(models, claim, inputs))
 
     count = math.prod(shape)

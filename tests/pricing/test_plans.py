@@ -192,3 +192,10 @@ def test_another_days_plan_compiles_nothing():
 def test_positions_of_another_shape_are_refused():
     with pytest.raises(rs.InputError, match="one for each instrument"):
         rs.plan(market(), BOOKS["swaps"](), positions=np.ones((2, 4)))
+
+
+def test_a_long_curve_of_traced_maturities_is_priced_inside_jit():
+    model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+    maturities = np.geomspace(0.1, 30, 100)
+    prices = jax.jit(rs.price)(model, rs.ZeroBond(maturities))
+    assert_allclose(prices[:, 0], np.exp(-0.042 * maturities), rtol=0, atol=1e-10)
