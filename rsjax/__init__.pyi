@@ -2,6 +2,8 @@ from .book.explain.attribution import explain as explain
 from .book.loss import portfolio_loss as portfolio_loss
 from .book.risk import book_risk as book_risk
 from .calibration.calibrate import calibrate as calibrate
+from .calibration.cycle.calibrate import calibrate_cycle as calibrate_cycle
+from .calibration.cycle.fit import CycleFit as CycleFit
 from .calibration.market.fit import MarketFit as MarketFit
 from .calibration.optimize.search import Search as Search
 from .calibration.panel.calibrate import calibrate_panel as calibrate_panel
@@ -37,6 +39,10 @@ from .claims.regime import RegimeAccrual as RegimeAccrual
 from .claims.regime import RegimeBarrier as RegimeBarrier
 from .claims.regime import RegimeClaim as RegimeClaim
 from .claims.swaps import CDS as CDS
+from .cycle.credit_loss import expected_credit_loss as expected_credit_loss
+from .cycle.loans import Loans as Loans
+from .cycle.migration import Migration as Migration
+from .cycle.migration_loss import migration_loss as migration_loss
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning

@@ -27,6 +27,7 @@ LAYERS = [
     {"risk"},
     {"market"},
     {"book"},
+    {"cycle"},
     {"calibration"},
     {"io"},
     {"workflows"},
@@ -35,7 +36,7 @@ LAYERS = [
     {"__main__"},
 ]
 ROOMS = {
-    "calibration": ["optimize", "parameters", "quotes", "single_date", "market", "panel"],
+    "calibration": ["optimize", "parameters", "quotes", "single_date", "market", "panel", "cycle"],
     "io": ["tables", "columns", "instruments"],
     "methods": ["chain", "equity", "monte_carlo", "sweep", "pools"],
 }

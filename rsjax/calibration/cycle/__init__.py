@@ -1,0 +1,1 @@
+"""The fit of an economic cycle to counts of obligors and defaults."""

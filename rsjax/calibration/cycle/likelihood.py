@@ -1,0 +1,117 @@
+"""The likelihood of counts of defaults, when the economy may switch inside a period.
+
+Given the economy's path, an obligor of rating r survives a period with the probability
+exp(-Σₖ h[k, r] τ[k]), where τ[k] is the time spent in regime k. So the counts are binomial given τ.
+The joint law of τ and the period's last regime is found on a lattice. Summing over it gives each
+period a matrix, from its first regime to its last, and the Hamilton filter multiplies those.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from rsjax.calibration.panel.hamilton_filter import Posterior, posterior, run_filter
+from rsjax.kernels.compiling import quick_jit
+from rsjax.kernels.linalg import dot, einsum
+from rsjax.model.rate_matrix import with_diagonal
+
+STEPS = {1: 1, 2: 512, 3: 64, 4: 20}
+"""The lattice's steps in a period, by the number of regimes. Its error falls as their square."""
+
+
+class Counts(NamedTuple):
+    """The obligors at the start of each period, and those of them that defaulted in it."""
+
+    obligors: Float[np.ndarray, "periods r"]
+    defaults: Float[np.ndarray, "periods r"]
+
+
+def parameters_at(point: Array, regimes: int) -> tuple[Float[Array, "k k"], Float[Array, "k r"]]:
+    """Return the economy's generator and the hazard rates, both per period, from their logarithms."""
+    xp = np if isinstance(point, np.ndarray) else jnp
+    switches = regimes * (regimes - 1)
+    places = np.eye(regimes**2)[~np.eye(regimes, dtype=bool).ravel()]
+    rates = (xp.exp(point[:switches, None]) * places).sum(axis=0).reshape(regimes, regimes)
+    return with_diagonal(rates), xp.exp(point[switches:]).reshape(regimes, -1)
+
+
+def stationary_law(generator: Float[Array, "k k"]) -> Float[Array, " k"]:
+    """Return the long-run share of each regime, for a generator whose rates are all positive."""
+    xp = np if isinstance(generator, np.ndarray) else jnp
+    return xp.linalg.solve(generator.T + 1, xp.ones(len(generator)))
+
+
+@functools.partial(quick_jit, static_argnums=2)
+def cost_and_gradient(point: Array, counts: Counts, regimes: int) -> tuple[Array, Array]:
+    """Return minus the log-likelihood, without the binomial coefficients, and its gradient."""
+
+    def cost(point: Array) -> Array:
+        return -run_filter(*_periods(point, counts, regimes))[0][0]
+
+    return jax.value_and_grad(cost)(point)
+
+
+@functools.partial(quick_jit, static_argnums=2)
+def regimes_through_time(point: Array, counts: Counts, regimes: int) -> tuple[Posterior, Array]:
+    """Return the regimes' probabilities, and the expected share of each period spent in each."""
+
+    def tilted(tilts: Array) -> Array:
+        return run_filter(*_periods(point, counts, regimes, tilts))[0][0]
+
+    # Weighting the paths by exp(λ τ) changes the log-likelihood at the rate E[τ], given the counts.
+    occupation = jax.grad(tilted)(jnp.zeros((len(counts.obligors), regimes)))
+    return posterior(*_periods(point, counts, regimes)), occupation
+
+
+def _periods(
+    point: Array, counts: Counts, regimes: int, tilts: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the filter's arguments. Its first date is the start, with the stationary law."""
+    generator, hazards = parameters_at(point, regimes)
+    shares, law = _occupation_law(generator)
+    exposures = dot(shares, hazards).T
+    survivors = counts.obligors - counts.defaults
+    logs = dot(counts.defaults, jnp.log(-jnp.expm1(-exposures))) - dot(survivors, exposures)
+    if tilts is not None:
+        logs += dot(tilts, shares.T)
+    peaks = lax.stop_gradient(logs.max(axis=1, keepdims=True))
+    matrices = einsum("dp,ijp->dij", jnp.exp(logs - peaks), law)
+    start = jnp.broadcast_to(stationary_law(generator), (1, regimes, regimes))
+    log_densities = jnp.pad(peaks, ((1, 0), (0, 0))).repeat(regimes, axis=1)
+    return log_densities[..., None], jnp.concatenate([start, matrices])[..., None]
+
+
+def _occupation_law(
+    generator: Array,
+) -> tuple[Float[Array, "points k"], Float[Array, "k k points"]]:
+    """Return shares of a period in each regime, and their probabilities with the last regime.
+
+    Each of the lattice's steps is counted for the regime at its middle. The counts of all the
+    regimes but the first are the digits of a point's number, in the base steps + 1.
+    """
+    regimes = len(generator)
+    steps = STEPS[regimes]
+    digits = (steps + 1) ** np.arange(regimes - 1)
+    counts = np.arange((steps + 1) ** (regimes - 1))[:, None] // digits[None] % (steps + 1)
+    possible = np.flatnonzero(counts.sum(axis=1) <= steps)
+    half = jax.scipy.linalg.expm(generator / (2 * steps))
+
+    def switch(law: Array, matrix: Array) -> Array:
+        return sum(law[:, k, None] * matrix[None, k, :, None] for k in range(regimes))
+
+    def count_step(law: Array) -> Array:
+        shifts = enumerate([0, *digits])
+        return jnp.stack([jnp.roll(law[:, k], shift, axis=1) for k, shift in shifts], axis=1)
+
+    def advance(law: Array, _: None) -> tuple[Array, None]:
+        return count_step(switch(law, dot(half, half))), None
+
+    law = count_step(half[:, :, None] * (np.arange(len(counts)) == 0)[None, None])
+    law = switch(lax.scan(advance, law, length=steps - 1)[0], half)
+    shares = np.column_stack([steps - counts.sum(axis=1), counts])[possible] / steps
+    return jnp.asarray(shares), law[..., possible]

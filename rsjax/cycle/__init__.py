@@ -1,0 +1,1 @@
+"""Ratings through the economic cycle: default curves, credit losses and migration risk."""

@@ -1,0 +1,340 @@
+"""The expected credit loss of loans.
+
+A loan with n payments left has the dates tⱼ = (s + j) / f, where j runs from 0 to n - 1, f is the
+frequency, and s in (0, 1] is the share of a period that is left of the first. Its loss is
+
+    Σⱼ wⱼ (F(tⱼ) - F(tⱼ₋₁)),
+
+where F(t) is the expected loss by t on a balance of 1, and wⱼ is the opening balance, discounted
+from tⱼ. The differences depend on the loan only through its rating and s, and are smooth in s. So
+they are tabulated once as polynomials in s, and a block of loans is one matrix product.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from rsjax import checks
+from rsjax.checks import Numbers, Values, known_values
+from rsjax.cycle.loans import REPAYMENTS, Loans
+from rsjax.cycle.migration import (
+    Migration,
+    as_migration,
+    default_means,
+    economy_of,
+    rating_numbers,
+    rating_rates,
+)
+from rsjax.display import Displayed, Table, as_column
+from rsjax.errors import InputError, shown
+from rsjax.kernels import chebyshev
+from rsjax.kernels.compiling import OPTIMISED, quick_jit, side_by_side
+from rsjax.kernels.linalg import dot, einsum
+from rsjax.model.coefficients import array_of, generator_knots
+from rsjax.model.rate_factor import decayed_time
+from rsjax.model.rate_matrix import off_diagonal
+from rsjax.model.regimes import as_probabilities
+from rsjax.padding import padded, power_above
+
+LOANS_AT_ONCE = 1024
+PERIODS_AT_ONCE = 24
+LOANS_IN_BLOCK = 32 * LOANS_AT_ONCE
+
+USUAL_SPEED = 6.0
+"""The fastest rate of leaving a state that the table covers if the cycle is traced."""
+
+INTERPOLATION_ERROR = 1e-11
+MOST_POINTS = 128
+
+
+class CreditLoss(Displayed):
+    """Each loan's expected credit loss, in the currency of its balance.
+
+    Attributes:
+        twelve_month: From the defaults of the next twelve months.
+        lifetime: From all defaults until the maturity.
+    """
+
+    twelve_month: Float[Array, "*loans"]
+    lifetime: Float[Array, "*loans"]
+
+    def table(self) -> Table:
+        """Return the two losses as columns for a data frame, with a row for each loan."""
+        return {name: as_column(values).ravel() for name, values in vars(self).items()}
+
+
+class PeriodLosses(NamedTuple):
+    """The expected loss in each period on a balance of 1, as a polynomial in s.
+
+    Attributes:
+        edges: The ends of the pieces of s. A knot of the economy passes a date at each.
+        twelve_month, lifetime: The Chebyshev coefficients, for each of the `amounts` lost.
+    """
+
+    edges: Float[Array, " pieces+1"]
+    twelve_month: Float[Array, "periods ratings pieces points amounts"]
+    lifetime: Float[Array, "periods ratings pieces points amounts"]
+
+
+class Rows(NamedTuple):
+    """Loans on one axis, each with a multiple of each of the table's amounts."""
+
+    rating: Int[Values, " loans"]
+    rate: Float[Values, " loans"]
+    maturity: Float[Values, " loans"]
+    repayment: Int[Values, " loans"]
+    prepayment: Float[Values, " loans"]
+    payments: Int[Values, " loans"]
+    multiples: Float[Values, "loans amounts"]
+
+
+def expected_credit_loss(
+    cycle: Migration, loans: Loans, loss: Numbers, *, regime: int | str | Numbers = 0
+) -> CreditLoss:
+    """Return each loan's twelve-month and lifetime expected credit loss, as in IFRS 9 and CECL.
+
+    It is the sum over the loan's periods of
+
+        P(default in the period) × loss given default × opening balance × discount factor.
+
+    The loss given default is that of the regime at the moment of default, and the discount factor
+    is from the period's end, at the loan's own rate. The result is the exact mean over all paths of
+    the economy and the rating. The twelve-month loss counts the defaults of the first year alone.
+
+    It works under `jit`, `vmap` and `grad`, in the cycle, the loss, the regime's probabilities and
+    the loans' balances and rates.
+
+    Args:
+        cycle: The ratings and the economy, under the historical measure.
+        loss: The loss given default: a number, or one for each regime, or one for each loan. An
+            array with the loans' axes and then the regimes' gives both.
+        regime: Today's: its number or name, or a probability for each.
+
+    Examples:
+        A million at a probability of default of 0.5 % and a loss of 25 %, undiscounted:
+
+        >>> import numpy as np
+        >>> import rsjax as rs
+        >>> hazard = -np.log(1 - 0.005)
+        >>> cycle = rs.Migration([[0.0]], [[[-hazard, hazard], [0.0, 0.0]]])
+        >>> loans = rs.Loans(0, balance=1e6, rate=0.0, maturity=5.0, repayment="bullet")
+        >>> losses = rs.expected_credit_loss(cycle, loans, 0.25)
+        >>> print(losses.twelve_month.round(2), losses.lifetime.round(2))
+        1250.0 6187.81
+    """
+    cycle = as_migration(cycle)
+    if not isinstance(loans, Loans):
+        raise InputError(f"loans is {shown(loans)}. Give Loans(rating, balance, rate, maturity).")
+    today = as_probabilities(regime, economy_of(cycle))
+    amounts, multiples = _split_loss(loss, cycle.regimes, loans.batch_shape)
+    rows = rows_of(cycle, loans, multiples)
+    table = period_losses(cycle, amounts, today, loans)
+    losses = in_order_of_term(table, rows, loans._order, loans.frequency)
+    xp = checks.where_it_lies(losses)
+    return CreditLoss(
+        *(jax.device_put(row.reshape(loans.batch_shape)) for row in xp.asarray(losses).T)
+    )
+
+
+def _split_loss(loss: Numbers, regimes: int, shape: tuple[int, ...]) -> tuple[Values, Values]:
+    """Return the loss given default as amounts × regimes, and each loan's multiple of each."""
+    given = checks.as_values("loss", loss)
+    complaint = "is not from 0 to 1. It is a decimal, not percent: 0.4 for 40 %."
+    given = checks.require("loss", given, (given >= 0) & (given <= 1), complaint)
+    if given.shape == (regimes,) == shape and regimes > 1:
+        raise InputError(
+            f"loss has {regimes} numbers, and there are as many loans as regimes. Give a row, "
+            f"{(1, regimes)}, for one a regime, or a column for one a loan."
+        )
+    if given.shape in ((), shape) and given.shape != (regimes,):
+        given = given[..., None]
+    *own, last = given.shape
+    if last in (1, regimes) and math.prod(own) == 1:
+        return checks.broadcast(given.reshape(1, last), (1, regimes)), np.ones((*shape, 1))
+    sizes = zip(own, shape, strict=False)
+    if last not in (1, regimes) or len(own) != len(shape) or any(n not in (1, m) for n, m in sizes):
+        raise InputError(
+            f"loss has shape {np.shape(loss)}. Give a number, or one for each of the {regimes} "
+            f"regimes, or the loans' shape {shape}, or {(*shape, regimes)}."
+        )
+    amounts = np.eye(regimes) if last > 1 else np.ones((1, regimes))
+    return amounts, checks.broadcast(given, (*shape, last))
+
+
+def rows_of(cycle: Migration, loans: Loans, multiples: Float[Values, "*loans amounts"]) -> Rows:
+    """Return the loans on one axis, with the cycle's numbers for their ratings."""
+    xp = checks.where_it_lies(loans, multiples)
+    terms = (loans.rate, loans.maturity, loans.repayment, loans.prepayment, loans.payments)
+    rating = rating_numbers(cycle, loans.rating, loans._labels)
+    scaled = xp.asarray(loans.balance)[..., None] * xp.asarray(multiples, loans.balance.dtype)
+    columns = (xp.asarray(column).ravel() for column in (rating, *terms))
+    return Rows(*columns, scaled.reshape(-1, multiples.shape[-1]))
+
+
+def period_losses(
+    cycle: Migration, amounts: Float[Values, "amounts k"], today: Float[Values, " k"], loans: Loans
+) -> PeriodLosses:
+    """Tabulate the expected loss of each amount in every period that these loans have."""
+    frequency = loans.frequency
+    edges, shares, covers = _interpolation_points(cycle, loans)
+    xp = checks.namespace(edges)
+    ends = (np.arange(loans._periods)[:, None, None] + shares[None]) / frequency
+    means = default_means(cycle, amounts, xp.append(ends.ravel(), 1.0))
+    return _tabulate(means, *map(checks.as_array, (today * covers, edges)), ends.shape, frequency)
+
+
+@functools.partial(quick_jit, static_argnums=(3, 4))
+def _tabulate(
+    means: Array, today: Array, edges: Array, shape: tuple[int, ...], frequency: int
+) -> PeriodLosses:
+    """Turn the expected losses by the periods' ends, and by one year, into the table."""
+    means = einsum("tark,k->tra", means, today)
+    by_end = means[:-1].reshape(shape + means.shape[1:])
+    # The first `frequency` periods end within the year, and the next is cut off at its end.
+    by_year = jnp.broadcast_to(means[-1], by_end[:1].shape)
+    within_year = jnp.concatenate([by_end[:frequency], by_year])
+    to_coefficients = chebyshev.to_coefficients(shape[-1]).astype(means.dtype)
+
+    def coefficients(cumulative: Array) -> Array:
+        return einsum("cm,jpmra->jrpca", to_coefficients, jnp.diff(cumulative, axis=0, prepend=0))
+
+    return PeriodLosses(edges, coefficients(within_year), coefficients(by_end))
+
+
+def _interpolation_points(cycle: Migration, loans: Loans) -> tuple[Values, Values, Values]:
+    """Return the edges of the pieces of s, the points in each, and NaN if they are too few."""
+    if not loans._has_short_periods:
+        return np.array([0.0, 1.0]), np.ones((1, 1)), 1.0
+    economy = economy_of(cycle)
+    # The losses have a kink in s wherever one of the dates passes a knot.
+    kinks = lax.stop_gradient(generator_knots(economy)) * loans.frequency % 1
+    if (known := known_values(kinks)) is not None:
+        kinks = np.unique(known[0].round(12))
+        kinks = kinks[(kinks > 0) & (kinks < 1)]
+    xp = checks.namespace(kinks)
+    edges = xp.concatenate([np.zeros(1), xp.sort(kinks), np.ones(1)])
+
+    rates = (off_diagonal(array_of(economy, "generator")), rating_rates(cycle))
+    speed = sum(matrices.sum(axis=-1).max() for matrices in rates)
+    known = known_values(speed)
+    covered = USUAL_SPEED if known is None else max(float(np.nan_to_num(known[0])), USUAL_SPEED)
+    points = chebyshev.points(_points_needed(covered / loans.frequency))
+    shares = edges[:-1, None] + xp.diff(edges)[:, None] * (points[None] + 1) / 2
+    return edges, shares, 1.0 if known is not None else checks.nan_unless(speed <= covered)
+
+
+def _points_needed(exits: float) -> int:
+    """Return the points that interpolate a period in which a state is left so many times."""
+    # The generator's eigenvalues are at most twice its fastest exit rate in size, and interpolating
+    # exp(λt) at m Chebyshev points of [0, 1] errs by at most 2 (λ / 4)ᵐ / m!.
+    for count in range(2, MOST_POINTS + 1, 2):
+        log_error = math.log(2) + count * math.log(exits / 2) - math.lgamma(count + 1)
+        if log_error <= math.log(INTERPOLATION_ERROR):
+            return count
+    raise InputError(
+        f"The cycle switches about {exits:,.0f} times in one of the loans' periods. Check that its "
+        "rates are a year, and not in percent."
+    )
+
+
+def in_order_of_term(
+    table: PeriodLosses, rows: Rows, order: Int[Array, " loans"], frequency: int
+) -> Float[Values, "loans 2"]:
+    """Return the two losses of each loan. On the host they are found in blocks, on every core."""
+    if not len(order):
+        return np.zeros((0, 2), table.lifetime.dtype)
+    if not (checks.is_eager(table, rows, order) and checks.is_on_host(table, rows, order)):
+        losses = _block_losses(table, _taken(jax.tree.map(jnp.asarray, rows), order), frequency)
+        return jnp.zeros_like(losses).at[order].set(losses, unique_indices=True)
+
+    order = np.asarray(order)
+    size = LOANS_IN_BLOCK if len(order) > LOANS_AT_ONCE else LOANS_AT_ONCE
+    losses = np.empty((len(order), 2), table.lifetime.dtype)
+
+    def fill(start: int) -> None:
+        index = order[start : start + size]
+        # Padding with the first loan, which is the shortest, costs the least.
+        block = _taken(rows, padded(index, size, fill=order[0]))
+        losses[index] = np.asarray(_block_losses(table, block, frequency))[: len(index)]
+
+    side_by_side(fill, range(0, len(order), size))
+    return losses
+
+
+def _taken(rows: Rows, index: Any) -> Rows:
+    return Rows(*(column[index] for column in rows))
+
+
+@functools.partial(quick_jit, options=OPTIMISED, static_argnums=2)
+def _block_losses(table: PeriodLosses, rows: Rows, frequency: int) -> Float[Array, "loans 2"]:
+    count = len(rows.rate)
+    size = min(LOANS_AT_ONCE, power_above(count))
+    chunks = math.ceil(count / size)
+    stacked = Rows(*(padded(x, chunks * size).reshape(chunks, size, *x.shape[1:]) for x in rows))
+    of_chunk = jax.checkpoint(functools.partial(_chunk_losses, table, frequency))
+    return lax.map(of_chunk, stacked).reshape(-1, 2)[:count]
+
+
+def _chunk_losses(table: PeriodLosses, frequency: int, rows: Rows) -> Float[Array, "loans 2"]:
+    first = rows.maturity * frequency - (rows.payments - 1)
+    interest = jnp.log1p(rows.rate / frequency)
+    prepaid = -jnp.log1p(-rows.prepayment) / frequency
+    # With m payments left, an annuity's balance is in proportion to 1 - exp(-m × interest). That
+    # becomes m, as for equal repayments, where the interest is 0.
+    growth = jnp.where(rows.repayment == REPAYMENTS.index("annuity"), interest, 0)
+    is_bullet = rows.repayment == REPAYMENTS.index("bullet")
+    payments = rows.payments.astype(first.dtype)
+    whole = decayed_time(growth, payments)
+
+    def weights(periods: Array) -> Float[Array, "periods loans"]:
+        left = jnp.maximum(payments[None] - periods[:, None], 0)
+        opening = jnp.where(
+            is_bullet[None], left > 0, decayed_time(growth[None], left) / whole[None]
+        )
+        ends = first[None] + periods[:, None]
+        return opening * jnp.exp(-interest[None] * ends - prepaid[None] * jnp.maximum(ends - 1, 0))
+
+    def summed(coefficients: Array) -> Float[Array, "columns loans"]:
+        size = min(PERIODS_AT_ONCE, len(coefficients))
+        steps = math.ceil(len(coefficients) / size)
+        matrices = jnp.pad(
+            coefficients.reshape(len(coefficients), -1),
+            ((0, steps * size - len(coefficients)), (0, 0)),
+        )
+        periods = jnp.arange(steps * size, dtype=first.dtype).reshape(steps, size)
+
+        @jax.checkpoint
+        def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            periods, matrix = step
+            is_needed = periods[0] < payments.max()
+            return lax.cond(
+                is_needed, lambda: total + dot(matrix.T, weights(periods)), lambda: total
+            ), None
+
+        zeros = jnp.zeros((matrices.shape[1], len(first)), first.dtype)
+        return lax.scan(add, zeros, (periods, matrices.reshape(steps, size, -1)))[0]
+
+    basis = _basis(table, rows, first)
+    return jnp.stack([(summed(each) * basis).sum(axis=0) for each in table[1:]], axis=1)
+
+
+def _basis(table: PeriodLosses, rows: Rows, first: Array) -> Float[Array, "columns loans"]:
+    """Return what each loan takes of each of the table's columns."""
+    _, ratings, pieces, points, _ = table.lifetime.shape
+    piece = (first[None] > table.edges[1:-1, None]).sum(axis=0)
+    start, end = table.edges[piece], table.edges[piece + 1]
+    polynomials = chebyshev.polynomials(2 * (first - start) / (end - start) - 1, points)
+    is_rated = checks.nan_unless((rows.rating >= 0) & (rows.rating < ratings))
+    factors = (
+        jax.nn.one_hot(rows.rating, ratings, axis=0, dtype=first.dtype) * is_rated[None],
+        jax.nn.one_hot(piece, pieces, axis=0, dtype=first.dtype),
+        polynomials,
+        rows.multiples.T,
+    )
+    return functools.reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, len(first)), factors)
