@@ -93,8 +93,8 @@ def migration_loss(
     states = state_count(cycle)
     if worth.shape[1:] not in ((states,), (cycle.regimes, states)) or not len(worth):
         raise InputError(
-            f"values has shape {worth.shape}. Give a row for each issuer, with its value in each of "
-            f"the {states - 1} ratings and then in default, or such a row for each regime."
+            f"values has shape {worth.shape}. Give a row for each issuer, with its value in each "
+            f"of the {states - 1} ratings and then in default, or such a row for each regime."
         )
     numbers = rating_numbers(cycle, *as_rating_codes(rating))
     if numbers.shape not in ((), worth.shape[:1]):
@@ -115,7 +115,7 @@ def rated_loss(
     labels: Labels,
     method: PoolSolver | None,
 ) -> ValueLoss:
-    """Return what `migration_loss` does, for checked positions, of which an issuer may have many."""
+    """Return what `migration_loss` does, for checked positions. An issuer may have many."""
     years = checks.as_years("horizon", horizon)
     if years.ndim:
         raise InputError(f"horizon has shape {years.shape}. Give one, and call this for each.")
@@ -204,7 +204,7 @@ def _given_path(
     powers: Float[Array, "terms k s s"], speed: Array, horizon: Array, rating: Array, path: Switches
 ) -> Float[Array, "issuers s"]:
     """Multiply the ratings' transition matrices over the economy's stays, in their order."""
-    terms, regimes, states, _ = powers.shape
+    terms, regimes = powers.shape[:2]
     stays = jnp.diff(jnp.pad(jnp.minimum(path.times, horizon), (1, 0)), append=horizon)
     means = speed * stays[:, None]
     ratios = jnp.concatenate([jnp.exp(-means), means / jnp.arange(1, terms)[None]], axis=1)

@@ -73,7 +73,7 @@ def calibrate_cycle(
         >>> import rsjax as rs
         >>> defaults = [[4], [6], [5], [31], [24], [7], [3], [5], [4], [28]]
         >>> fit = rs.calibrate_cycle([[500]] * 10, defaults, ratings=["B"])
-        >>> print(fit.model.names, fit.smoothed.argmax(axis=1))
+        >>> print(fit.model.names, fit.occupation.argmax(axis=1))
         ('expansion', 'recession') [0 0 0 1 1 0 0 0 0 1]
     """
     if not checks.is_concrete(obligors, defaults, period):
@@ -97,7 +97,7 @@ def calibrate_cycle(
         best = min((_descend(cost, start, box) for start in _starts(regimes, counts)), key=_value)
         point = _in_order_of_risk(best.x, regimes, counts)
         value, gradient = cost(point)
-        log_errors = _standard_errors(cost, point, box)
+        covariance = _covariance(cost, point, box)
         found, occupation = jax.tree.map(np.asarray, regimes_through_time(point, counts, regimes))
 
     economy, hazards = (rates / years for rates in parameters_at(point, regimes))
@@ -117,7 +117,7 @@ def calibrate_cycle(
         period=float(years),
         ratings=plain.ratings,
         _counts=counts,
-        _log_errors=log_errors,
+        _covariance=covariance,
         _long_run=long_run,
     )
 
@@ -193,20 +193,19 @@ def _in_order_of_risk(point: np.ndarray, regimes: int, counts: Counts) -> np.nda
     return np.log(np.append(switches, hazards[order]))
 
 
-def _standard_errors(cost: Cost, point: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Return those of the parameters' logarithms, from the observed information.
+def _covariance(cost: Cost, point: np.ndarray, box: np.ndarray) -> Float[np.ndarray, "p p"]:
+    """Return that of the parameters' logarithms, which is the inverse of the observed information.
 
-    The information is a central difference of the gradient. A parameter that is on a bound, or
-    that the likelihood hardly depends on, has an infinite error.
+    The information is a central difference of the gradient. A parameter on a bound is held there.
     """
     step = 1e-4
     rows = [cost(point + move)[1] - cost(point - move)[1] for move in step * np.eye(len(point))]
     information = (np.array(rows) + np.array(rows).T) / (4 * step)
     free = (point > box[0] + step) & (point < box[1] - step)
     eigenvalues, directions = np.linalg.eigh(information[np.ix_(free, free)])
-    errors = np.full(len(point), np.inf)
-    errors[free] = np.sqrt((directions**2 / np.maximum(eigenvalues, 1e-12)).sum(axis=1))
-    return np.where(errors < 30, errors, np.inf)
+    covariance = np.zeros_like(information)
+    covariance[np.ix_(free, free)] = directions / np.maximum(eigenvalues, 1e-12) @ directions.T
+    return covariance
 
 
 def _log_binomials(counts: Counts) -> float:

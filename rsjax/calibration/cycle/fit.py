@@ -19,6 +19,8 @@ from rsjax.plots.cycles import plot_default_history
 WIDE_INTERVAL = 4.0
 """An interval whose ends differ by this factor is said to determine little."""
 
+LARGEST_LOG_ERROR = 30.0
+
 UNLIKE_LEVELS = 1.25
 """Counts whose mean default rate differs from the matrix's by this factor are warned of."""
 
@@ -50,7 +52,7 @@ class CycleFit:
     period: float
     ratings: tuple[str, ...] | None
     _counts: Counts
-    _log_errors: Float[np.ndarray, " p"]
+    _covariance: Float[np.ndarray, "p p"]
     _long_run: LongRun | None
 
     @property
@@ -69,7 +71,7 @@ class CycleFit:
     @property
     def standard_errors(self) -> Float[np.ndarray, " p"]:
         """From the observed information. That of a rate which is not determined is infinite."""
-        return self.values * self._log_errors
+        return self.values * self._log_errors(np.eye(len(self.values)))
 
     @property
     def bic(self) -> float:
@@ -90,10 +92,17 @@ class CycleFit:
 
     def intervals(self, level: float = 0.95) -> Float[np.ndarray, "p 2"]:
         """Return the parameters' confidence intervals, which are symmetric in their logarithms."""
-        chance = checks.as_values("level", level)
-        checks.require("level", chance, 0 < chance < 1, "is not between 0 and 1. Give 0.95.")
-        reach = NormalDist().inv_cdf((1 + level) / 2) * self._log_errors
-        return self.values[:, None] * np.exp(np.outer(reach, [-1, 1]))
+        return _intervals(self.values, self._log_errors(np.eye(len(self.values))), level)
+
+    def duration_intervals(self, level: float = 0.95) -> Float[np.ndarray, "k 2"]:
+        """Return the confidence intervals of the `durations`."""
+        regimes = self.model.regimes
+        leaving = np.arange(regimes).repeat(regimes - 1)
+        # The logarithm of an exit rate moves with that of each of its terms by the term's share.
+        slopes = np.zeros((regimes, len(self.values)))
+        shares = self.values[: len(leaving)] * self.durations[leaving]
+        slopes[leaving, np.arange(len(leaving))] = shares
+        return _intervals(self.durations, self._log_errors(slopes), level)
 
     def table(self) -> Table:
         """Return columns for a data frame, with a row for each period."""
@@ -157,28 +166,33 @@ class CycleFit:
         chances = -np.expm1(-self.period * self.occupation @ self.hazards)
         return (self._counts.obligors * chances).sum(axis=1)
 
+    def _log_errors(self, slopes: Float[np.ndarray, "functions p"]) -> np.ndarray:
+        """Return the errors of logarithms that have these slopes in the parameters' logarithms.
+
+        One that rests on parameters at their bounds, or that is very large, is infinite.
+        """
+        errors = np.sqrt((slopes @ self._covariance * slopes).sum(axis=1))
+        return np.where((errors > 0) & (errors < LARGEST_LOG_ERROR), errors, np.inf)
+
     def _doubts(self) -> Iterator[str]:
         if not self.converged:
             yield "The search did not converge. Fit fewer regimes."
-        if (regimes := self.model.regimes) == 1:
+        if self.model.regimes == 1:
             return
         obligors, defaults = self._counts
         pooled = np.clip(defaults.sum(axis=0) / obligors.sum(axis=0), 1e-300, 1 - 1e-16)
         if self._gain_over(pooled) < len(self.values) - len(pooled):  # Akaike's criterion.
             yield "One regime explains these counts about as well, so they show no cycle."
-        # A regime's exit rate is a sum of switching rates, so its interval is within the sums'.
-        exits = self.intervals()[: regimes * (regimes - 1)].reshape(regimes, -1, 2)
-        for name, years, (low, high) in zip(
-            self._regime_names, self.durations, exits.sum(axis=1), strict=True
-        ):
-            if high > WIDE_INTERVAL * low:
-                is_bounded = low > 1e-3 and high < 1e3
-                span = f"{1 / high:.2g} to {1 / low:.2g} years" if is_bounded else "any length"
-                yield (
-                    f"The history hardly determines how long the {name} lasts: {years:.2g} years on "
-                    f"average, but {span} is within the 95 % interval. Try other switching rates "
-                    "to see what rests on them."
-                )
+        spans = self.duration_intervals()
+        if (is_open := spans[:, 1] > WIDE_INTERVAL * spans[:, 0]).any():
+            parts = [
+                f"{self._regime_names[k]} {self.durations[k]:.2g} years ({_span(*spans[k])})"
+                for k in np.flatnonzero(is_open)
+            ]
+            yield (
+                "The history hardly determines how long a regime lasts. The means, with their 95 % "
+                f"intervals, are: {', '.join(parts)}. A longer history would narrow them."
+            )
         if none := [r for r, n in zip(self._rating_names, pooled, strict=True) if n < 1e-200]:
             remedy = " Give a transition matrix, which sets its level." * (self._long_run is None)
             yield f"No obligor rated {', '.join(none)} defaulted, so its hazard rate is 0.{remedy}"
@@ -210,3 +224,15 @@ class CycleFit:
                 "The model's long-run default rates are the transition matrix's, and differ from "
                 f"the counts': {'; '.join(pairs)}. The counts set only how they rise and fall."
             )
+
+
+def _intervals(values: np.ndarray, log_errors: np.ndarray, level: float) -> np.ndarray:
+    chance = checks.as_values("level", level)
+    checks.require("level", chance, 0 < chance < 1, "is not between 0 and 1. Give 0.95 for 95 %.")
+    reach = NormalDist().inv_cdf((1 + level) / 2) * log_errors
+    with np.errstate(invalid="ignore"):  # A single regime lasts for ever.
+        return values[:, None] * np.exp(np.outer(reach, [-1, 1]))
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:.2g} to {high:.2g}" if high < 1e4 * low else "any length"

@@ -32,7 +32,7 @@ class Counts(NamedTuple):
 
 
 def parameters_at(point: Array, regimes: int) -> tuple[Float[Array, "k k"], Float[Array, "k r"]]:
-    """Return the economy's generator and the hazard rates, both per period, from their logarithms."""
+    """Return the economy's generator and the hazard rates, per period, from their logarithms."""
     xp = np if isinstance(point, np.ndarray) else jnp
     switches = regimes * (regimes - 1)
     places = np.eye(regimes**2)[~np.eye(regimes, dtype=bool).ravel()]

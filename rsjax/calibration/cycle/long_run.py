@@ -33,7 +33,7 @@ class LongRun(NamedTuple):
 
     @classmethod
     def of(cls, transitions: Any, counted: Migration) -> "LongRun":
-        """Read a matrix, or a pair of one and its names, and find in it the ratings of `counted`."""
+        """Take a matrix, or one with its names, and find in it the ratings of `counted`."""
         names = None
         is_pair = isinstance(transitions, tuple) and len(transitions) == 2
         if is_pair and np.ndim(transitions[0]) == 2:
