@@ -81,7 +81,7 @@ def test_with_a_matrix_downgrades_rise_with_defaults_and_average_to_it(history):
     assert_allclose(np.tensordot(law, generators, 1), generator, atol=1e-9)
     assert (bad[np.triu_indices(4, 1)] > 2 * good[np.triu_indices(4, 1)]).all()
     assert_allclose(np.tril(bad, -1), np.tril(good, -1))
-    assert "differ from the counts': C" in fit.warnings[-1]
+    assert "C 12.55% against 6.31%" in fit.warnings[-1]
 
 
 def test_counts_with_no_cycle_are_said_to_have_none():

@@ -20,7 +20,7 @@ def full_chain(rating, values, horizon, stressed):
     issuers = len(rating)
     moves = [functools.reduce(sparse.kronsum, [sparse.csr_array(g)] * issuers) for g in GENERATORS]
     states = np.indices((4,) * issuers).reshape(issuers, -1)
-    chances = np.outer(TODAY, (states.T == rating).all(axis=1)).ravel()
+    chances = np.outer(TODAY, (rating == states.T).all(axis=1)).ravel()
     early = KNOT * stressed
     for economy, years in ((STRESS, early), (ECONOMY, horizon - early)):
         generator = sparse.kron(economy, sparse.eye(4**issuers)) + sparse.block_diag(moves)

@@ -1,5 +1,6 @@
 """The fit of an economy's regimes, and of the default rates in each, by maximum likelihood."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from rsjax.calibration.cycle.fit import CycleFit
 from rsjax.calibration.cycle.likelihood import (
     STEPS,
     Counts,
+    Lattice,
     cost_and_gradient,
     parameters_at,
     regimes_through_time,
@@ -87,18 +89,16 @@ def calibrate_cycle(
     plain = Migration([[0.0]], without_migration(np.zeros((1, counts.defaults.shape[1]))), ratings)
     long_run = None if transitions is None else LongRun.of(transitions, plain)
 
+    rough, fine = (Lattice(regimes, steps) for steps in STEPS[regimes])
+    rough_cost, cost = (functools.partial(_cost, counts, lattice) for lattice in (rough, fine))
+    box = _bounds(regimes, counts)
     with jax.enable_x64(True):
-
-        def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = cost_and_gradient(point, counts, regimes)
-            return float(value), np.asarray(gradient)
-
-        box = _bounds(regimes, counts)
-        best = min((_descend(cost, start, box) for start in _starts(regimes, counts)), key=_value)
-        point = _in_order_of_risk(best.x, regimes, counts)
+        ends = [_descend(rough_cost, start, box) for start in _starts(regimes, counts)]
+        best = _descend(cost, min(ends, key=lambda point: cost(point)[0]), box)
+        point = _in_order_of_risk(best, regimes, counts)
         value, gradient = cost(point)
         covariance = _covariance(cost, point, box)
-        found, occupation = jax.tree.map(np.asarray, regimes_through_time(point, counts, regimes))
+        found, occupation = jax.tree.map(np.asarray, regimes_through_time(point, counts, fine))
 
     economy, hazards = (rates / years for rates in parameters_at(point, regimes))
     generators = without_migration(hazards)
@@ -175,15 +175,16 @@ def _starts(regimes: int, counts: Counts) -> list[np.ndarray]:
     return starts
 
 
-def _descend(cost: Cost, start: np.ndarray, box: np.ndarray) -> Any:
+def _cost(counts: Counts, lattice: Lattice, point: np.ndarray) -> tuple[float, np.ndarray]:
+    value, gradient = cost_and_gradient(point, counts, lattice)
+    return float(value), np.asarray(gradient)
+
+
+def _descend(cost: Cost, start: np.ndarray, box: np.ndarray) -> np.ndarray:
     from scipy.optimize import minimize  # Slow to import, and few runs need it.
 
     options = {"ftol": 1e-14, "gtol": 1e-6, "maxiter": 1000, "maxcor": 40}
-    return minimize(cost, start, jac=True, method="L-BFGS-B", bounds=box.T, options=options)
-
-
-def _value(result: Any) -> float:
-    return np.nan_to_num(result.fun, nan=np.inf)
+    return minimize(cost, start, jac=True, method="L-BFGS-B", bounds=box.T, options=options).x
 
 
 def _in_order_of_risk(point: np.ndarray, regimes: int, counts: Counts) -> np.ndarray:

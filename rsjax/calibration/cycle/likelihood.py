@@ -20,8 +20,15 @@ from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.model.rate_matrix import with_diagonal
 
-STEPS = {1: 1, 2: 512, 3: 64, 4: 20}
-"""The lattice's steps in a period, by the number of regimes. Its error falls as their square."""
+STEPS = {1: (1, 1), 2: (32, 512), 3: (16, 64), 4: (8, 20)}
+"""The steps in a period of a rough lattice and of a fine one, by the number of regimes."""
+
+
+class Lattice(NamedTuple):
+    """How finely a period is divided among the regimes. The error falls as the steps' square."""
+
+    regimes: int
+    steps: int
 
 
 class Counts(NamedTuple):
@@ -47,33 +54,34 @@ def stationary_law(generator: Float[Array, "k k"]) -> Float[Array, " k"]:
 
 
 @functools.partial(quick_jit, static_argnums=2)
-def cost_and_gradient(point: Array, counts: Counts, regimes: int) -> tuple[Array, Array]:
+def cost_and_gradient(point: Array, counts: Counts, lattice: Lattice) -> tuple[Array, Array]:
     """Return minus the log-likelihood, without the binomial coefficients, and its gradient."""
 
     def cost(point: Array) -> Array:
-        return -run_filter(*_periods(point, counts, regimes))[0][0]
+        return -run_filter(*_periods(point, counts, lattice))[0][0]
 
     return jax.value_and_grad(cost)(point)
 
 
 @functools.partial(quick_jit, static_argnums=2)
-def regimes_through_time(point: Array, counts: Counts, regimes: int) -> tuple[Posterior, Array]:
+def regimes_through_time(point: Array, counts: Counts, lattice: Lattice) -> tuple[Posterior, Array]:
     """Return the regimes' probabilities, and the expected share of each period spent in each."""
 
     def tilted(tilts: Array) -> Array:
-        return run_filter(*_periods(point, counts, regimes, tilts))[0][0]
+        return run_filter(*_periods(point, counts, lattice, tilts))[0][0]
 
     # Weighting the paths by exp(λ τ) changes the log-likelihood at the rate E[τ], given the counts.
-    occupation = jax.grad(tilted)(jnp.zeros((len(counts.obligors), regimes)))
-    return posterior(*_periods(point, counts, regimes)), occupation
+    occupation = jax.grad(tilted)(jnp.zeros((len(counts.obligors), lattice.regimes)))
+    return posterior(*_periods(point, counts, lattice)), occupation
 
 
 def _periods(
-    point: Array, counts: Counts, regimes: int, tilts: Array | None = None
+    point: Array, counts: Counts, lattice: Lattice, tilts: Array | None = None
 ) -> tuple[Array, Array]:
     """Return the filter's arguments. Its first date is the start, with the stationary law."""
+    regimes = lattice.regimes
     generator, hazards = parameters_at(point, regimes)
-    shares, law = _occupation_law(generator)
+    shares, law = _occupation_law(generator, lattice.steps)
     exposures = dot(shares, hazards).T
     survivors = counts.obligors - counts.defaults
     logs = dot(counts.defaults, jnp.log(-jnp.expm1(-exposures))) - dot(survivors, exposures)
@@ -87,7 +95,7 @@ def _periods(
 
 
 def _occupation_law(
-    generator: Array,
+    generator: Array, steps: int
 ) -> tuple[Float[Array, "points k"], Float[Array, "k k points"]]:
     """Return shares of a period in each regime, and their probabilities with the last regime.
 
@@ -95,7 +103,6 @@ def _occupation_law(
     regimes but the first are the digits of a point's number, in the base steps + 1.
     """
     regimes = len(generator)
-    steps = STEPS[regimes]
     digits = (steps + 1) ** np.arange(regimes - 1)
     counts = np.arange((steps + 1) ** (regimes - 1))[:, None] // digits[None] % (steps + 1)
     possible = np.flatnonzero(counts.sum(axis=1) <= steps)
