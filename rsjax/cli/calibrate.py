@@ -116,6 +116,7 @@ def command(
     from rsjax.cli.reports.market import report_market
     from rsjax.io.instruments.quotes import read_issuer_quotes
     from rsjax.io.instruments.tranches import POOL_KINDS
+    from rsjax.io.model_file import load_ordinary
     from rsjax.model.regimes import read_regime
     from rsjax.workflows.fitting import UNQUOTED, fit_sets
     from rsjax.workflows.inputs import (
@@ -157,7 +158,7 @@ def command(
         search["free"] = "generator,hazard,shock"
     start = with_rate_factor(start, rate_volatility, mean_reversion)
     note_rate_factor(start, next(iter(sets.values())))
-    pulls = rs.load_model(prior) if prior else None
+    pulls = load_ordinary(prior).model if prior else None
     if earlier and not prior and flags.is_typed("prior_strength"):
         pulls = earlier.model
     options: dict[str, Any] = fitting.search_options(**search) | {
@@ -171,7 +172,7 @@ def command(
     }
     if regime is None and model and (as_market or (by and is_model_file(out) and not shared)):
         # The issuers of a market are in one regime, and their own fits cannot infer it.
-        options["regime"] = rs.load_fit(model).regime
+        options["regime"] = load_ordinary(model).regime
     fit_settings = Settings(**options)
     if earlier and earlier.record:
         fit_settings = fitting.as_recorded(fit_settings, request)

@@ -14,6 +14,7 @@ from rsjax.calibration.single_date.record import Request, SavedFit
 from rsjax.cli import flags
 from rsjax.cli.console import Report, printable
 from rsjax.errors import InputError, warn
+from rsjax.io.model_file import load_ordinary
 from rsjax.text.numbers import SCALES, parse_number
 
 
@@ -35,7 +36,7 @@ def search_options(
 
 def read_previous(path: Path, on_curve: bool) -> SavedFit:
     """Read the fit to start from, and warn of what it cannot supply."""
-    earlier = rs.load_fit(path)
+    earlier = load_ordinary(path)
     if earlier.record is None and not flags.is_typed("free"):
         warn(f"{path} does not record its fit, so only the generator is free. Pass its --free.")
     if earlier.model.curve is not None and not on_curve:

@@ -11,7 +11,7 @@ import numpy as np
 from rsjax.calibration.single_date.record import Record
 from rsjax.errors import warn
 from rsjax.io.instruments.book import Book, is_option, is_swap, parse_book, unused_recovery
-from rsjax.io.model_file import load_fit
+from rsjax.io.model_file import load_ordinary
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import Model
@@ -84,7 +84,7 @@ def read_market(
     path: Path, regime: str | None, settings: ReadSettings, **factor: float | None
 ) -> Valuation:
     """Read a model file. The flags override its regime, its date and its rate factor."""
-    model, saved_regime, saved_date, record = load_fit(path)
+    model, saved_regime, saved_date, record = load_ordinary(path)
     if regime is None and saved_regime is None and model.regimes > 1:
         warn(f"{path} names no current regime, so the first is taken. Pass --regime for another.")
     date = settings.valuation_date or saved_date

@@ -173,6 +173,7 @@ def forecast_command(
     from rsjax.cli import layout
     from rsjax.cli.inputs import read_market
     from rsjax.cli.reports.forecast import describe_forecast, forecast_table, probability_table
+    from rsjax.io.model_file import load_ordinary
     from rsjax.io.pictures import picture
     from rsjax.model.model import market_of
     from rsjax.workflows.pools import refuse_pool
@@ -180,7 +181,7 @@ def forecast_command(
     market = read_market(model, regime, ReadSettings())
     refuse_pool(market.model, "rsjax forecast")
     if historical:
-        options["historical"] = market_of(rs.load_model(historical)).generator
+        options["historical"] = market_of(load_ordinary(historical).model).generator
     else:
         warn("There is no --historical, so the forecast is risk-neutral: it includes a premium.")
     result = rs.forecast(market.model, list(years.values()), regime=market.current, **options)

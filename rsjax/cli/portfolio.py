@@ -96,7 +96,7 @@ def command(
     from rsjax.cli.console import progress
     from rsjax.cli.inputs import on_pool, read_holdings, read_market
     from rsjax.cli.reports.portfolio import Request, report_book, report_pool
-    from rsjax.io.model_file import load_model
+    from rsjax.io.model_file import load_ordinary
     from rsjax.methods.pools.method import PoolSolver
     from rsjax.model.model import market_of
     from rsjax.model.portfolio import Portfolio
@@ -110,7 +110,7 @@ def command(
             f"{market.model.regimes} regimes."
         )
     terms: dict[str, Any] = {
-        "historical": market_of(load_model(historical)) if historical else None,
+        "historical": market_of(load_ordinary(historical).model) if historical else None,
         "hazard_ratio": [ratios] if ratios else None,
         "method": PoolSolver(paths=paths, seed=seed),
     }

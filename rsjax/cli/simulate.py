@@ -89,6 +89,7 @@ def command(
     import rsjax as rs
     from rsjax.cli.inputs import on_pool, read_holdings, read_market
     from rsjax.cli.reports.paths import report_paths
+    from rsjax.io.model_file import load_ordinary
     from rsjax.model.model import market_of
 
     market = on_pool(read_market(model, regime, settings, **factor), issuers, size, settings)
@@ -104,7 +105,7 @@ def command(
             f"{out} would hold {cells:,} cells, and the limit is {MOST_CELLS_WRITTEN:,}. Ask for "
             "fewer --paths or --steps."
         )
-    generator = market_of(rs.load_model(historical)).generator if historical else None
+    generator = market_of(load_ordinary(historical).model).generator if historical else None
     with progress("Simulating"):
         # Every batch of the book gets the same seed, and so the same paths of the market.
         simulated = [

@@ -2,8 +2,6 @@
 
 import dataclasses
 import datetime
-import re
-import tomllib
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,11 +10,22 @@ import tomli_w
 
 from rsjax.calibration.single_date.record import Record, SavedFit
 from rsjax.checks import Numbers
-from rsjax.errors import InputError, shown, warn
+from rsjax.cycle.migration import Migration
+from rsjax.errors import InputError, shown
+from rsjax.io.cycle_file import SavedCycle, cycle_text, is_cycle, read_cycle
 from rsjax.io.fit_record import read_record, record_text
-from rsjax.io.model_keys import KEYS, arrays_as_toml, check_keys, read_numbers
+from rsjax.io.model_keys import (
+    KEYS,
+    arrays_as_toml,
+    check_keys,
+    read_current,
+    read_date,
+    read_document,
+    read_names,
+    read_numbers,
+    regime_keys,
+)
 from rsjax.io.pool_table import lists_issuers, pool_text, read_pool
-from rsjax.io.tables.delimited import LEGACY_ENCODINGS, read_text
 from rsjax.io.tables.writing import atomic_path
 from rsjax.model.coefficients import array_of, has_constant_generator, is_smooth
 from rsjax.model.fields import FIELDS, PER_REGIME
@@ -25,21 +34,14 @@ from rsjax.model.model import PARTS, Model, market_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_factor import HullWhite
 from rsjax.model.rate_matrix import with_diagonal
-from rsjax.model.regimes import as_current, is_certain, likeliest, regime_names
-from rsjax.text.dates import parse_date
 
-FORMAT = 3
 NEW_IN_FORMAT_2 = ("rate_factor", "hazard_profile", "probabilities", "pool", "fit")
 """A file with none of these keys is saved as format 1, so that earlier releases can open it."""
 
-MAX_MODEL_BYTES = 50_000_000
 TABLES: dict[str, Any] = {"generator": PiecewiseGenerator, **PARTS}
 """The parts of a model that are TOML tables, whose keys are their classes' fields."""
 
 MOST_AXES = {"generator": 2, "matrices": 3}
-
-# The special spaces, curly quotes and minus sign of word processors, and their ASCII forms.
-_TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"''-")
 
 
 class Recorded(Protocol):
@@ -57,7 +59,7 @@ class Recorded(Protocol):
 def load_model(path: str | Path) -> Model:
     """Read the model in a TOML file, whose keys are the arguments of `Model`, in decimals.
 
-    A file with a table [pool] gives a `Portfolio`.
+    A file with a table [pool] gives a `Portfolio`, and one with an `economy` a `Migration`.
 
     Examples:
         >>> import pathlib
@@ -83,26 +85,29 @@ def load_fit(path: str | Path) -> SavedFit:
         >>> saved.regime, saved.record
         (0, None)
     """
-    text, encoding = read_text(path, limit=MAX_MODEL_BYTES)
-    try:
-        found = _interpret(_parse(text))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    names = [*regime_names(found.model), *(found.model.names or ())]
-    if encoding in LEGACY_ENCODINGS and not "".join(names).isascii():
-        warn(f"{path} is not UTF-8, so it was read as {encoding}. Check the names in it.")
-    return found
+    return read_document(path, _interpret_any)
+
+
+def load_ordinary(path: str | Path) -> SavedFit:
+    """Return what `load_fit` does, but refuse a cycle, on which no claim is priced directly."""
+    saved = load_fit(path)
+    if isinstance(saved.model, Migration):
+        raise InputError(
+            f"{path} holds a cycle of ratings, and a model of the market is needed here. Give a "
+            "file from rsjax calibrate. A cycle is for rsjax ecl, and for rsjax portfolio --cycle."
+        )
+    return saved
 
 
 def save_model(
     path: str | Path,
-    model: Model | Portfolio,
+    model: Model | Portfolio | Migration,
     *,
     regime: int | str | Numbers | None = None,
     date: datetime.date | None = None,
     fit: Recorded | None = None,
 ) -> None:
-    """Write one model or pool as TOML, with its current regime and its date, if they are given.
+    """Write one model, pool or cycle as TOML, with any current regime and date that are given.
 
     If `fit` is given, the file records the fit's settings, and its regime is the default. Every
     digit is kept. If writing fails, any earlier file is left unchanged.
@@ -113,8 +118,21 @@ def save_model(
         >>> rs.load_model("flat.toml").loss.tolist()
         [0.6]
     """
-    if not isinstance(model, Model | Portfolio):
+    if isinstance(model, Migration):
+        if fit is not None:
+            raise InputError("A cycle's file records no fit. Give regime=fit.filtered[-1] instead.")
+        text = cycle_text(SavedCycle(model, regime, date))
+    elif isinstance(model, Model | Portfolio):
+        text = _model_text(model, regime, date, fit)
+    else:
         raise InputError(f"model is {shown(model)}. Call save_model(path, model).")
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def _model_text(
+    model: Model | Portfolio, regime: Any, date: datetime.date | None, fit: Recorded | None
+) -> str:
     pool = model if isinstance(model, Portfolio) else None
     model = market_of(model)
     if model.batch_shape:
@@ -128,7 +146,7 @@ def save_model(
         raise InputError(f"fit is {shown(fit)}. Give one curve's Fit, as fit[index] is.")
     plain_keys = {
         "names": model.names,
-        **_regime_keys(fit.regime if fit is not None and regime is None else regime, model),
+        **regime_keys(fit.regime if fit is not None and regime is None else regime, model),
         "date": date,
     }
     plain_keys = {key: value for key, value in plain_keys.items() if value is not None}
@@ -151,70 +169,21 @@ def save_model(
         blocks.append(record_text(fit._record()))
     if pool is not None:
         blocks.append(pool_text(pool))
-    with atomic_path(path) as temporary:
-        temporary.write_text("\n".join(blocks), encoding="utf-8", newline="\n")
+    return "\n".join(blocks)
 
 
-def _regime_keys(regime: Any, model: Model) -> dict[str, Any]:
-    """Return the key `regime`, and `probabilities` too if the regime is uncertain."""
-    if regime is None:
-        return {}
-    whole = isinstance(regime, str) or np.ndim(regime)
-    current = as_current(regime if whole else int(regime), model)
-    if is_certain(current) or current.max() > 1 - 1e-9:
-        return {"regime": likeliest(current)}
-    return {"regime": likeliest(current), "probabilities": current.tolist()}
-
-
-def _read_regime(document: dict[str, Any], model: Model) -> Any:
-    """Return the current regime's probabilities, or else its number, or else None."""
-    given = {
-        key: as_current(document[key], model, key)
-        for key in ("regime", "probabilities")
-        if key in document
-    }
-    if len({likeliest(current) for current in given.values()}) > 1:
-        raise InputError("regime is not the likeliest of the probabilities. Remove one of them.")
-    return given.get("probabilities", given.get("regime"))
-
-
-def _parse(text: str) -> dict[str, Any]:
-    """Parse TOML. If that fails, try again without Markdown fences and typographic characters."""
-    text = re.sub(r"\r\n?", "\n", text)
-    tidied = re.sub(r"(?m)^```\w* *$", "", text).translate(_TYPOGRAPHY)
-    try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            return tomllib.loads(tidied)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"this is not valid TOML: {error}. A model file has lines like hazard = [0.01, 0.08]."
-        ) from None
+def _interpret_any(document: dict[str, Any]) -> SavedFit:
+    return SavedFit(*read_cycle(document)) if is_cycle(document) else _interpret(document)  # type: ignore[arg-type]
 
 
 def _interpret(document: dict[str, Any]) -> SavedFit:
     """Check a parsed model file, and build what it holds."""
-    version = document.get("format", FORMAT)
-    if type(version) is int and version > FORMAT:
-        raise InputError(
-            f"it has format {version}, which is newer than the format {FORMAT} that this version "
-            "of rsjax reads. Upgrade rsjax."
-        )
-    if str(version) not in ("1", "1.0", "2", "2.0", "3", "3.0"):
-        raise InputError(f"format is {shown(version)}. Write format = 1, 2 or 3.")
     check_keys(document, "", KEYS, required=["generator"])
-    names = document.get("names")
-    if names is not None and not isinstance(names, list):
-        raise InputError(f'names is {shown(names)}. Give a list, such as ["calm", "stressed"].')
     fields = {key: _field(key, document[key]) for key in (*FIELDS, *TABLES) if key in document}
-    model = Model(**fields, names=names)
+    model = Model(**fields, names=read_names(document, "names"))
     model = read_pool(document["pool"], model) if "pool" in document else model
-    date = parse_date(str(document["date"])) if "date" in document else None
-    if "date" in document and date is None:
-        raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")
     record = read_record(document["fit"], model) if "fit" in document else None
-    return SavedFit(model, _read_regime(document, model), date, record)
+    return SavedFit(model, read_current(document, model), read_date(document), record)
 
 
 def _field(name: str, entry: Any) -> Any:

@@ -1,17 +1,45 @@
-"""The keys of a model file, and how their numbers are written and read."""
+"""The keys of a model file, and how their values are written and read."""
 
-from collections.abc import Collection
-from typing import Any
+import datetime
+import re
+import tomllib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
-from rsjax.errors import InputError, shown, suggestion
+from rsjax.errors import InputError, shown, suggestion, warn
+from rsjax.io.tables.delimited import LEGACY_ENCODINGS, read_text
 from rsjax.model.fields import FIELDS
-from rsjax.model.model import PARTS
-from rsjax.text.dates import parse_tenor
+from rsjax.model.model import PARTS, Model
+from rsjax.model.regimes import as_current, is_certain, likeliest
+from rsjax.text.dates import parse_date, parse_tenor
 from rsjax.text.numbers import SCALES, parse_number
 
+FORMAT = 3
+MAX_MODEL_BYTES = 50_000_000
 KEYS = ("format", "names", "regime", "probabilities", "date", *FIELDS, *PARTS, "pool", "fit")
+CYCLE_KEYS = (*KEYS[:5], "ratings", "generators", "economy")
+
+# The special spaces, curly quotes and minus sign of word processors, and their ASCII forms.
+_TYPOGRAPHY = str.maketrans("\u00a0\u2009\u202f\u3000“”‘’−", "    \"\"''-")
+
+Saved = TypeVar("Saved")
+
+
+def read_document(path: str | Path, interpret: Callable[[dict[str, Any]], Saved]) -> Saved:
+    """Parse a model file, check its format, and return what `interpret` makes of its keys."""
+    text, encoding = read_text(path, limit=MAX_MODEL_BYTES)
+    try:
+        document = _parse(text)
+        _check_format(document)
+        found = interpret(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if encoding in LEGACY_ENCODINGS and not str(document).isascii():
+        warn(f"{path} is not UTF-8, so it was read as {encoding}. Check the names in it.")
+    return found
 
 
 def arrays_as_toml(fields: dict[str, Any]) -> str:
@@ -54,7 +82,7 @@ def check_keys(
     for key in entry:
         if key in known:
             continue
-        if table and key in KEYS:
+        if table and key in (*KEYS, *CYCLE_KEYS):
             raise InputError(
                 f"{key} is below [{table}], so it is read as part of it. Move it above."
             )
@@ -65,3 +93,69 @@ def check_keys(
     for key in required:
         if key not in entry:
             raise InputError(f"the key {key!r} is missing{place}. Add it.")
+
+
+def read_names(document: dict[str, Any], key: str) -> list[str] | None:
+    """Return a list of names, if the file has that key."""
+    names = document.get(key)
+    if names is not None and not isinstance(names, list):
+        example = '["A", "BBB"]' if key == "ratings" else '["calm", "stressed"]'
+        raise InputError(f"{key} is {shown(names)}. Give a list, such as {example}.")
+    return names
+
+
+def read_date(document: dict[str, Any]) -> datetime.date | None:
+    """Return the file's date, if it has one."""
+    date = parse_date(str(document["date"])) if "date" in document else None
+    if "date" in document and date is None:
+        raise InputError(f"date is {shown(document['date'])}. Write it as date = 2016-11-30.")
+    return date
+
+
+def regime_keys(regime: Any, model: Model) -> dict[str, Any]:
+    """Return the key `regime`, and `probabilities` too if the regime is uncertain."""
+    if regime is None:
+        return {}
+    whole = isinstance(regime, str) or np.ndim(regime)
+    current = as_current(regime if whole else int(regime), model)
+    if is_certain(current) or current.max() > 1 - 1e-9:
+        return {"regime": likeliest(current)}
+    return {"regime": likeliest(current), "probabilities": current.tolist()}
+
+
+def read_current(document: dict[str, Any], model: Model) -> Any:
+    """Return the current regime's probabilities, or else its number, or else None."""
+    given = {
+        key: as_current(document[key], model, key)
+        for key in ("regime", "probabilities")
+        if key in document
+    }
+    if len({likeliest(current) for current in given.values()}) > 1:
+        raise InputError("regime is not the likeliest of the probabilities. Remove one of them.")
+    return given.get("probabilities", given.get("regime"))
+
+
+def _parse(text: str) -> dict[str, Any]:
+    """Parse TOML. If that fails, try again without Markdown fences and typographic characters."""
+    text = re.sub(r"\r\n?", "\n", text)
+    tidied = re.sub(r"(?m)^```\w* *$", "", text).translate(_TYPOGRAPHY)
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(tidied)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"this is not valid TOML: {error}. A model file has lines like hazard = [0.01, 0.08]."
+        ) from None
+
+
+def _check_format(document: dict[str, Any]) -> None:
+    version = document.get("format", FORMAT)
+    if type(version) is int and version > FORMAT:
+        raise InputError(
+            f"it has format {version}, which is newer than the format {FORMAT} that this version "
+            "of rsjax reads. Upgrade rsjax."
+        )
+    if str(version) not in ("1", "1.0", "2", "2.0", "3", "3.0"):
+        raise InputError(f"format is {shown(version)}. Write format = 1, 2 or 3.")

@@ -13,7 +13,7 @@ from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_curves
 from rsjax.io.instruments.quotes import Quotes, parse_quotes, read_quote_groups
 from rsjax.io.instruments.tranches import POOL_KINDS
-from rsjax.io.model_file import load_model
+from rsjax.io.model_file import load_ordinary
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
 from rsjax.model.curve import Curve
@@ -83,7 +83,7 @@ def read_start(path: Path | None, on_curve: bool, kinds: Collection[str] = ()) -
             return Model(**INDEX, rate=0.0 if on_curve else PAPER_RATE)
         volatility = PAPER_VOLATILITY if any(map(is_option, kinds)) else None
         return Model(**PAPER, rate=0.0 if on_curve else PAPER_RATE, volatility=volatility)
-    model = load_model(path)
+    model = load_ordinary(path).model
     if on_curve:
         warn_of_rate(model, path)
     return model

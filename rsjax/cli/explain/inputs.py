@@ -16,7 +16,7 @@ from rsjax.book.explain.result import Explanation
 from rsjax.cli.inputs import Valuation, hold_book, read_book
 from rsjax.errors import InputError, warn
 from rsjax.io.instruments.book import Book, is_option
-from rsjax.io.model_file import load_fit
+from rsjax.io.model_file import load_ordinary
 from rsjax.io.reading import quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.model.model import market_of
@@ -66,7 +66,7 @@ def read_days(
     days = []
     dates: list[Any] = [settings.valuation_date, later]
     for path, regime, given, flag in zip(paths, regimes, dates, ("--", "--end-"), strict=True):
-        model, saved_regime, saved_date, _ = load_fit(path)
+        model, saved_regime, saved_date, _ = load_ordinary(path)
         if not (given or saved_date):
             raise InputError(
                 f"{path} has no date, and the carry needs one. Pass {flag}date DATE, or put "
