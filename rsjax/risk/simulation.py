@@ -16,7 +16,7 @@ from rsjax.checks import Numbers, Values
 from rsjax.claims.base import Claim
 from rsjax.claims.options import EquityClaim
 from rsjax.claims.pools import PoolClaim
-from rsjax.claims.swept import exercise_count
+from rsjax.claims.swept import SweptClaim, exercise_count
 from rsjax.display import Displayed, Table, as_column, spread_out
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
@@ -33,7 +33,12 @@ from rsjax.risk.exposures import over_models, with_spot
 from rsjax.risk.market_paths import MarketState, Record, sample_market
 from rsjax.risk.measures import Rates, under_history
 from rsjax.risk.path_dependence import part_prices, path_dependence
-from rsjax.risk.pools.issuer_claims import check_issuer_claim, issuer_claim_paths
+from rsjax.risk.pools.issuer_claims import (
+    FactorPaths,
+    check_issuer_claim,
+    issuer_claim_paths,
+    market_at,
+)
 from rsjax.risk.pools.simulation import draw_pool, losses_on_paths, pool_claim_paths
 from rsjax.risk.swept_paths import exercise_times, fixing_times_of, swept_prices
 
@@ -163,8 +168,8 @@ def simulate(
         spot: Where the stock starts. By default at the claim's own spot, or at 1.
         issuer: Each claim's issuer, as in `price`: a number or a name in a `Portfolio`, or a number
             in a batch of models on one chain. A claim is priced in its issuer's model until that
-            issuer defaults, and then gets its recovery. It is for fixed-rate bonds, swaps and other
-            `ChainClaim`s without a barrier, in a model without a rate factor.
+            issuer defaults, and then gets its recovery. It is for bonds of every kind, swaps and
+            other `ChainClaim`s without a barrier.
 
     Returns:
         A `Paths`. Its `regime`, `switches`, `discount` and `stock` are paths × times, and `price`
@@ -206,20 +211,8 @@ def simulate(
             issuer=issuer,
         )
     if claim is not None:
-        swept = method is None and model.rate_factor is not None
-        method = prepare(model, claim, BackwardSweep() if swept else method, 0.0)[0]
-        if model.rate_factor is not None and not isinstance(method, BackwardSweep):
-            raise InputError(
-                f"method is {shown(method)}, which cannot see the rate factor. Leave it out."
-            )
-        if isinstance(method, BackwardSweep):
-            method = method.sized(model, claim, grid[-1])
+        method = _method_on_paths(model, claim, method, grid, paths)
     fixing_times = fixing_times_of(claim, grid[-1])
-    if fixing_times is not None and paths * len(fixing_times) > MOST_FIXINGS:
-        raise InputError(
-            f"The claims have {len(fixing_times):,} dates on which to exercise or to fix a rate, "
-            f"on {paths:,} paths, and the limit is {MOST_FIXINGS:,} in all. Ask for fewer paths."
-        )
     size = _check_size((*model.batch_shape, *(claim.batch_shape if claim else ())), paths, grid)
     if isinstance(claim, EquityClaim) and not claim.is_european and size > MOST_GRIDS:
         raise InputError(
@@ -244,6 +237,23 @@ def simulate(
     if checks.is_concrete(result):
         _review(history, result)
     return result
+
+
+def _method_on_paths(model: Model, claim: Claim, method: Any, times: Values, paths: int) -> Method:
+    """Return the method that prices a claim along paths, unless they would record too much."""
+    swept = method is None and model.rate_factor is not None
+    method = prepare(model, claim, BackwardSweep() if swept else method, 0.0)[0]
+    if model.rate_factor is not None and not isinstance(method, BackwardSweep):
+        raise InputError(
+            f"method is {shown(method)}, which cannot see the rate factor. Leave it out."
+        )
+    fixing_times = fixing_times_of(claim, times[-1])
+    if fixing_times is not None and paths * len(fixing_times) > MOST_FIXINGS:
+        raise InputError(
+            f"The claims have {len(fixing_times):,} dates on which to exercise or to fix a rate, "
+            f"on {paths:,} paths, and the limit is {MOST_FIXINGS:,} in all. Ask for fewer paths."
+        )
+    return method.sized(model, claim, times[-1]) if isinstance(method, BackwardSweep) else method
 
 
 def _simulate_pool(
@@ -275,9 +285,19 @@ def _simulate_pool(
     check_work(history, 0.0, times, paths, TOO_MUCH_WORK)
     in_history = eqx.tree_at(lambda pool: pool.model, pool, history)
     drawn = draw_pool(in_history, times, as_probabilities(regime, pool), paths, key)
-    price = recovery = None
+    times = np.asarray(times)
+    price = recovery = exercised = factor = None
+    if pool.model.rate_factor is not None:
+        if isinstance(claim, PoolClaim):
+            warn("A tranche's or a basket's paths, and their discount, leave out the rate factor.")
+        else:
+            factor = FactorPaths.draw(pool.model.rate_factor, times, paths, key)
+    market = market_at(drawn, factor, np.arange(paths)[:, None], times[None])
     if issuer is not None:
-        price, recovery = issuer_claim_paths(pool, claim, method, issuer, times, drawn)
+        if factor is not None or isinstance(claim, SweptClaim) or isinstance(method, BackwardSweep):
+            method = _method_on_paths(pool.model, claim, method, times, paths)
+        found = issuer_claim_paths(pool, claim, method, issuer, times, drawn, factor)
+        price, recovery, exercised = found
     elif claim is not None:
         price, recovery = pool_claim_paths(pool, claim, method, times, drawn)
     fields = {
@@ -285,7 +305,9 @@ def _simulate_pool(
         "regime": drawn.regime,
         "switches": drawn.switches,
         "default_time": drawn.default_time,
-        "discount": drawn.discount,
+        "discount": np.exp(-market.interest),
+        "rate_factor": market.factor,
+        "exercise_time": exercised,
         "stock": None,
         "price": price,
         "recovery": recovery,

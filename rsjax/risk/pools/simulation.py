@@ -31,6 +31,22 @@ MOST_STATES = 20_000
 STATES_AT_ONCE = 32
 
 
+class Stays(NamedTuple):
+    """The stretches of all the paths in which nothing changes, in the order of path and time."""
+
+    path: Int[np.ndarray, " stays"]
+    start: Float[np.ndarray, " stays"]
+    regime: Int[np.ndarray, " stays"]
+    interest: Float[np.ndarray, " stays"]
+    rate: Float[np.ndarray, " stays"]
+
+    def at(self, path: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the regime, and the integral of the short rate, on some paths at some times."""
+        # NumPy orders complex numbers by their real parts, and then by their imaginary parts.
+        stay = np.searchsorted(self.path + 1j * self.start, path + 1j * time, side="right") - 1
+        return self.regime[stay], self.interest[stay] + self.rate[stay] * (time - self.start[stay])
+
+
 class PoolPaths(NamedTuple):
     """The market at each time, and each issuer's default.
 
@@ -48,6 +64,7 @@ class PoolPaths(NamedTuple):
     default_discount: Float[np.ndarray, "paths issuers"]
     default_loss: Float[np.ndarray, "paths issuers"]
     default_regime: Int[np.ndarray, "paths issuers"]
+    stays: Stays
 
 
 def draw_pool(
@@ -111,12 +128,14 @@ def _draw(pool: Portfolio, times: np.ndarray, regime: np.ndarray, random: Any) -
     switches = np.zeros(count, int)
     log_growth = np.zeros(count)
     snapshots = [(regime.copy(), switches.copy(), log_growth.copy())]
+    stays = [(np.arange(count), np.zeros(count), regime.copy(), np.zeros(count), np.zeros(count))]
     for start, end, rates, hazards, interest in zip(stops, stops[1:], *all_rates, strict=False):
         rows = np.arange(count)
         time = np.full(count, start)
         # Each round takes the paths in `rows` to their next switch, or to the interval's end.
         while rows.size:
             source = regime[rows]
+            stays.append((rows, time, source, log_growth[rows], interest[source]))
             with np.errstate(divide="ignore", invalid="ignore"):
                 waits = random.exponential(size=(len(rows), pool.regimes)) / rates[source]
                 lifetimes = threshold[rows] / hazards[source]
@@ -146,6 +165,8 @@ def _draw(pool: Portfolio, times: np.ndarray, regime: np.ndarray, random: Any) -
     regimes, counts, growth = (
         np.stack(part, axis=1)[:, index] for part in zip(*snapshots, strict=True)
     )
+    columns = [np.concatenate(column) for column in zip(*stays, strict=True)]
+    by_path = columns[0].argsort(kind="stable")
     return PoolPaths(
         regime=regimes,
         switches=counts,
@@ -154,6 +175,7 @@ def _draw(pool: Portfolio, times: np.ndarray, regime: np.ndarray, random: Any) -
         default_discount=default_discount,
         default_loss=default_loss,
         default_regime=default_regime,
+        stays=Stays(*(column[by_path] for column in columns)),
     )
 
 

@@ -70,6 +70,31 @@ def test_the_discounted_price_plus_the_recovery_is_a_martingale(claim):
 
 
 @thorough
+@pytest.mark.parametrize(
+    ("bond", "factor"),
+    [
+        (rs.CouponBond(DATES, [0.3, 1.3], "face"), rs.HullWhite(0.03, 0.03)),
+        (rs.FloatingBond(DATES, 0.2), None),
+    ],
+)
+def test_callable_bonds_keep_their_value_with_what_is_paid_at_a_call_or_a_default(bond, factor):
+    pool = POOL.replace(model=MODEL.replace(rate_factor=factor))
+    strikes = np.asarray(rs.price(pool, bond, issuer=OWNERS)).mean(axis=1, keepdims=True)
+    claim = rs.CallableBond(bond, [0.55], strikes)
+    count = 20_000
+    paths = rs.simulate(pool, [0.0, 0.55, 0.9], claim, paths=count, issuer=OWNERS)
+    price, discount, recovery = map(np.asarray, (paths.price, paths.discount, paths.recovery))
+    assert_allclose(price[:, 0, 0], rs.price(pool, claim, issuer=OWNERS)[:, 0], atol=1e-5)
+    is_called = np.isfinite(paths.exercise_time)
+    assert 0.1 < is_called.mean() < 0.9
+    # A floating bond that is called also pays what the short rate has earned.
+    called = strikes * discount[:, 1] + isinstance(bond, rs.FloatingBond) * (1 - discount[:, 1])
+    wealth = (price * discount + recovery)[..., -1] + is_called * called
+    assert (abs(wealth.mean(axis=1) - price[:, 0, 0]) < 4 * wealth.std(axis=1) / count**0.5).all()
+    assert_array_equal(discount, rs.simulate(pool, paths.times, paths=count).discount)
+
+
+@thorough
 def test_a_batch_of_models_is_the_pool_of_its_issuers():
     profiles = rs.Profile([[0.2], [0.5], [0.7]], [[1, 4], [2, 1], [0.5, 6]])
     models = MODEL.replace(hazard=np.outer([1, 0.5, 3], HAZARD), hazard_profile=profiles)
@@ -89,14 +114,7 @@ def test_a_batch_of_models_is_the_pool_of_its_issuers():
         (POOL, bonds("face"), [0, 1], "issuer"),
         (MODEL, bonds("face"), 0, "has no issuers"),
         (MODEL.replace(rate=[[0.01], [0.02]]), bonds("face"), 0, "differ in their generator"),
-        (POOL, rs.CallableBond(bonds("face"), [1.0]), 0, "Leave issuer out"),
         (POOL, rs.RegimeBarrier(1.0, 2.0, [False, True]), 0, "Leave issuer out"),
-        (
-            POOL.replace(model=MODEL.replace(rate_factor=rs.HullWhite(0.03, 0.01))),
-            bonds("face"),
-            0,
-            "rate factor",
-        ),
     ],
 )
 def test_what_the_paths_cannot_price_is_refused(model, claim, issuer, complaint):
