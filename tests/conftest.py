@@ -60,7 +60,8 @@ def pytest_configure(config):
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version__.startswith("0.10."):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
+            for flag in ("use_fusion_emitters=false", "parallel_codegen_split_count=1"):
+                patch.setenv("XLA_FLAGS", f"--xla_cpu_{flag}", prepend=" ")
             jax.numpy.zeros(2).block_until_ready()
 
 

@@ -174,7 +174,7 @@ def rows_of(cycle: Migration, loans: Loans, multiples: Float[Values, "*loans amo
     rating = rating_numbers(cycle, loans.rating, loans._labels)
     scaled = xp.asarray(loans.balance)[..., None] * xp.asarray(multiples, loans.balance.dtype)
     columns = (xp.asarray(column).ravel() for column in (rating, *terms))
-    return Rows(*columns, scaled.reshape(-1, multiples.shape[-1]))
+    return Rows._make([*columns, scaled.reshape(-1, multiples.shape[-1])])
 
 
 def period_losses(
@@ -213,7 +213,7 @@ def _interpolation_points(cycle: Migration, loans: Loans) -> tuple[Values, Value
         return np.array([0.0, 1.0]), np.ones((1, 1)), 1.0
     economy = economy_of(cycle)
     # The losses have a kink in s wherever one of the dates passes a knot.
-    kinks = lax.stop_gradient(generator_knots(economy)) * loans.frequency % 1
+    kinks: Values = lax.stop_gradient(generator_knots(economy)) * loans.frequency % 1
     if (known := known_values(kinks)) is not None:
         kinks = np.unique(known[0].round(12))
         kinks = kinks[(kinks > 0) & (kinks < 1)]
@@ -244,7 +244,7 @@ def _points_needed(exits: float) -> int:
 
 
 def in_order_of_term(
-    table: PeriodLosses, rows: Rows, order: Int[Array, " loans"], frequency: int
+    table: PeriodLosses, rows: Rows, order: Int[Values, " loans"], frequency: int
 ) -> Float[Values, "loans 2"]:
     """Return the two losses of each loan. On the host they are found in blocks, on every core."""
     if not len(order):

@@ -61,6 +61,7 @@ class Reading:
         column_headers: The header of each known column, for saving in a layout.
         resolved: The value of each convention, for saving in a layout. It is None if rows differ.
         ignored: The headers that the user or a layout said to ignore.
+        unused: The headers that nothing has read.
         suspect_columns: A message for each unused header whose cells could change a price.
     """
 
@@ -77,6 +78,7 @@ class Reading:
     column_headers: dict[str, str] = field(default_factory=dict)
     resolved: dict[str, Any] = field(default_factory=dict)
     ignored: list[str] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)
     suspect_columns: dict[str, str] = field(default_factory=dict)
     _notes: dict[str, str] = field(default_factory=dict)
 
@@ -141,6 +143,14 @@ class Reading:
         others = [v for v in self.conventions.pop(convention, value).split("; ") if v != value]
         if others:
             self.conventions[convention] = "; ".join(others)
+
+    def list_unused(self, headers: Iterable[str]) -> None:
+        """Record which headers nothing has read, for the report."""
+        self.unused = list(dict.fromkeys(headers))
+        if self.unused:
+            self.conventions["unused columns"] = list_cells(self.unused)
+        else:
+            self.conventions.pop("unused columns", None)
 
     def skipped_summary(self) -> str:
         """Count the skipped rows, by reason."""

@@ -25,7 +25,7 @@ def plot_default_curves(
     styles = dict(zip(shown, LINE_STYLES, strict=False))
     with canvas(target, "Probability of default", [["curves"]], (9, 5.5)) as axes:
         panel = axes["curves"]
-        handles = []
+        handles: list[Any] = []
         for rating, colour in enumerate(regime_colours(len(ratings))):
             for regime, style in styles.items():
                 panel.plot(times, 100 * curves[:, rating, regime], style, color=colour)

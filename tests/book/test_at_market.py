@@ -86,6 +86,7 @@ def test_unit_values_agree_with_the_jumps(risk):
     assert_allclose(POSITIONS * (defaulted - alive)[:, 0], risk.jump_to_default, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_tranche_and_a_swap_on_one_of_its_issuers_share_a_book():
     """The whole pool's tranche is the mean of the issuers' swaps, so this book has no risk."""
     claims = [rs.Tranche.regular(0, 1, 0.01, 5.0), rs.CDS.regular(0.01, [5.0, 5.0])]

@@ -68,6 +68,7 @@ def test_a_swap_and_a_bond_are_scipys(method, piecewise):
         assert_allclose(found, swap_and_bond(piecewise=piecewise, at=at), atol=1e-10, rtol=0)
 
 
+@pytest.mark.thorough
 def test_many_models_with_profiles_of_their_own_share_the_table_and_its_gradients():
     values = VALUES * np.random.default_rng(0).uniform(0.5, 2, (80, 5))
     models = sweep_support.model(False, hazard_profile=rs.Profile(STEPS, values))
@@ -156,6 +157,7 @@ def test_what_cannot_be_used_is_refused():
             call()
 
 
+@pytest.mark.thorough
 def test_a_large_books_gradient_in_the_hazards_matches_bumping():
     """Its streams and its regimes are batched together, and are as many."""
     model = sweep_support.model(False, hazard_profile=PROFILE)

@@ -48,6 +48,7 @@ def test_the_table_and_the_plot_show_the_same_numbers(forecast):
     assert_allclose(forecast.plot(figure.add_subplot()).lines[0].get_ydata(), 1e4 * table["mean"])
 
 
+@pytest.mark.thorough
 def test_it_is_differentiable_under_jit_and_vmap():
     def mean(scale):
         model = MODEL.replace(hazard=scale * MODEL.hazard)

@@ -15,7 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from rsjax import checks
 from rsjax.calibration.panel.hamilton_filter import Posterior, posterior, run_filter
+from rsjax.checks import Values
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot, einsum
 from rsjax.model.rate_matrix import with_diagonal
@@ -38,18 +40,18 @@ class Counts(NamedTuple):
     defaults: Float[np.ndarray, "periods r"]
 
 
-def parameters_at(point: Array, regimes: int) -> tuple[Float[Array, "k k"], Float[Array, "k r"]]:
+def parameters_at(point: Values, regimes: int) -> tuple[Float[Values, "k k"], Float[Values, "k r"]]:
     """Return the economy's generator and the hazard rates, per period, from their logarithms."""
-    xp = np if isinstance(point, np.ndarray) else jnp
+    xp = checks.namespace(point)
     switches = regimes * (regimes - 1)
     places = np.eye(regimes**2)[~np.eye(regimes, dtype=bool).ravel()]
     rates = (xp.exp(point[:switches, None]) * places).sum(axis=0).reshape(regimes, regimes)
     return with_diagonal(rates), xp.exp(point[switches:]).reshape(regimes, -1)
 
 
-def stationary_law(generator: Float[Array, "k k"]) -> Float[Array, " k"]:
+def stationary_law(generator: Float[Values, "k k"]) -> Float[Values, " k"]:
     """Return the long-run share of each regime, for a generator whose rates are all positive."""
-    xp = np if isinstance(generator, np.ndarray) else jnp
+    xp = checks.namespace(generator)
     return xp.linalg.solve(generator.T + 1, xp.ones(len(generator)))
 
 
@@ -109,7 +111,8 @@ def _occupation_law(
     half = jax.scipy.linalg.expm(generator / (2 * steps))
 
     def switch(law: Array, matrix: Array) -> Array:
-        return sum(law[:, k, None] * matrix[None, k, :, None] for k in range(regimes))
+        terms = (law[:, k, None] * matrix[None, k, :, None] for k in range(regimes))
+        return functools.reduce(jnp.add, terms)
 
     def count_step(law: Array) -> Array:
         shifts = enumerate([0, *digits])

@@ -172,13 +172,15 @@ def calibrate_panel(
     # Each column is one maturity, as of the last date. One with no quote tells nothing.
     quoted = maturities[-1, precisions.any(axis=0)]
     basis = curve_basis(quotes, layout, dated)
-    history = (dated, quotes, precisions, gaps, gap_before, layout, basis)
+    history: dict[str, Any] = {"dated": dated, "quotes": quotes, "weights": precisions}
+    history |= {"gaps": gaps, "gap_before": gap_before, "layout": layout, "basis": basis}
     if ladder is None:
         typical_gap = float(np.median(gaps[gap_before[1:]]))
         *spaces, order = _free_spaces(last, free_parameters, order, typical_gap)
-        likelihood = Likelihood(spaces[0], spaces[1], *history, order)
+        likelihood = Likelihood(spaces[0], spaces[1], **history, order=order)
     else:
-        likelihood = LadderLikelihood(*ladder_spaces(last, bounds or {}, quoted), *history, None)
+        pricing, chain = ladder_spaces(last, bounds or {}, quoted)
+        likelihood = LadderLikelihood(pricing, chain, **history, order=None)
 
     found, excess_bp = _maximum_and_outliers(likelihood, search, progress, drop_outliers)
     if found.status == "interrupted":

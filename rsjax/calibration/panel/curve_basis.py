@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows
 from rsjax.calibration.quotes.conventions import SpreadConvention
 from rsjax.calibration.stacks import on_host
+from rsjax.checks import Values
 from rsjax.claims.swaps import CDS
 from rsjax.kernels.linalg import einsum
 from rsjax.methods.base import Method
@@ -44,7 +45,7 @@ class CurveBasis(eqx.Module):
     swaps: tuple[CDS, ...]
     methods: tuple[Method | None, ...]
     curves: Curve | None
-    weights: Float[Array, "dates k"]
+    weights: Float[Values, "dates k"]
 
     def values(self, models: Model) -> tuple[Float[Array, "..."], ...]:
         """Return what `QuotedCurve.values` would give on each date, along a new first axis."""
@@ -71,7 +72,7 @@ def curve_basis(quotes: QuoteRows, layout: QuoteLayout, dated: dict[str, Any]) -
     """Return the basis, if dates differ only in their swaps' spreads and their curves' rates."""
     if set(dated) - {"curve"} or not all(type(claim) is CDS for claim in quotes.claims):
         return None
-    groups = list(zip(on_host(quotes.claims), layout.shared, strict=True))
+    groups: list[tuple[Any, bool]] = list(zip(on_host(quotes.claims), layout.shared, strict=True))
     curves = dated.get("curve")
     schedules = [(own.times, own.accruals, own.start) for own, shared in groups if not shared]
     times = jax.tree.leaves((schedules, curves and curves.times))

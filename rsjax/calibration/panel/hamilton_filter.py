@@ -8,7 +8,7 @@ f the density of this date's observations in each regime. Then
 The evidence is the density of this date given those before, so the likelihood is its product.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,9 +53,9 @@ def run_filter(
         return joint / evidence, (joint / evidence, evidence)
 
     # A jump that the chain all but rules out must not leave a date with no evidence at all.
-    transitions = transitions + jnp.finfo(transitions.dtype).tiny ** 0.5
+    transitions = transitions + float(jnp.finfo(transitions.dtype).tiny) ** 0.5
     uniform = jnp.full_like(log_densities[0], 1 / log_densities.shape[1])
-    dates = (jnp.exp(log_densities - peaks), transitions)
+    dates: Any = (jnp.exp(log_densities - peaks), transitions)
     _, (filtered, evidence) = lax.scan(observe, uniform, dates)
     return (jnp.log(evidence) + peaks).sum(axis=(0, 1)), filtered
 

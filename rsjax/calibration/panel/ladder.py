@@ -17,6 +17,7 @@ from rsjax.calibration.panel.likelihood import Likelihood
 from rsjax.calibration.parameters.free import Bounds, Entry, resolve, split_names
 from rsjax.calibration.parameters.resizing import MOST_REGIMES, with_regimes
 from rsjax.calibration.parameters.space import SMALLEST_LOSS, ParameterSpace
+from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.model.coefficients import with_array
 from rsjax.model.fields import PER_REGIME
@@ -92,7 +93,7 @@ class LadderLikelihood(Likelihood):
     def names(self) -> tuple[str, ...]:
         return (*map(str, self.pricing.entries + self.chain.entries), "noise_bp")
 
-    def numbers_at(self, point: np.ndarray) -> Float[np.ndarray, " 7"]:
+    def numbers_at(self, point: Values) -> Float[np.ndarray, " 7"]:
         """Return the six `NUMBERS` and the noise at a concrete point."""
         numbers = np.hstack([self.pricing.numbers, self.chain.numbers, np.exp(point[-1])])
         numbers[self._places] = self._units * np.sinh(point[:-1])
@@ -104,7 +105,7 @@ class LadderLikelihood(Likelihood):
         coordinates = np.arcsinh(np.clip(numbers[:, self._places], *limits) / self._units)
         return np.hstack([coordinates, np.log(numbers[:, -1:])]).astype(limits.dtype)
 
-    def relabelled(self, point: np.ndarray) -> np.ndarray:
+    def relabelled(self, point: Values) -> np.ndarray:
         """Turn a ladder that is upside down. The same chain then has up and down exchanged."""
         numbers = self.numbers_at(point)
         if numbers[0] <= numbers[1]:
@@ -139,7 +140,7 @@ class LadderLikelihood(Likelihood):
             return off * laws + on * jnp.roll(laws, 1, axis=2), None
 
         none_on = jnp.zeros((len(self.gaps), size, size, len(points))).at[:, :, 0].set(1)
-        return lax.scan(add_chain, none_on, np.arange(size - 1))[0][self.gap_before]
+        return lax.scan(add_chain, none_on, jnp.arange(size - 1))[0][self.gap_before]
 
     @property
     def _places(self) -> np.ndarray:
@@ -173,7 +174,7 @@ def on_rungs(
     fixed = {name: pair for name, pair in bounds.items() if name not in NUMBERS}
     for name, pair in fixed.items():
         is_field = str(name).partition("[")[0] in set(PER_REGIME) - {"hazard"}
-        if not (is_field and np.iterable(pair) and len(pair) == 2 and np.array_equal(*pair)):
+        if not (is_field and _is_one_value(pair)):
             raise InputError(
                 f"bounds names {name}, which a ladder does not fit. Bound any of "
                 f"{', '.join(NUMBERS)}, or fix a field such as the loss with equal bounds."
@@ -213,3 +214,8 @@ def _limits(name: str, given: Any, default: tuple[float, float]) -> tuple[float,
     is_own = lower > 0 or (lower == 0 and not is_hazard)
     lower = lower if is_own else np.fmin(least, upper / 2)
     return float(lower), float(upper if np.isfinite(upper) else max(most, 2 * lower))
+
+
+def _is_one_value(limits: Any) -> bool:
+    is_pair = np.iterable(limits)
+    return is_pair and len(limits) == 2 and np.array_equal(*limits)

@@ -139,4 +139,4 @@ def _moved_starts(
 def _screened(likelihood: LadderLikelihood, points: np.ndarray, search: Search) -> np.ndarray:
     """Advance every point a little, and return as many of the best as the search has starts."""
     advanced = evaluator(likelihood, search, SCREENING_STEPS)(points)
-    return advanced.point[np.resize(np.argsort(advanced.value), search.starts)]
+    return np.asarray(advanced.point)[np.resize(np.argsort(advanced.value), search.starts)]

@@ -17,6 +17,7 @@ from rsjax.calibration.parameters.risk_order import RiskOrder, shortfalls_at
 from rsjax.calibration.parameters.space import ParameterSpace
 from rsjax.calibration.quotes.arrangement import QuoteLayout, QuoteRows, each_curve
 from rsjax.calibration.quotes.comparison import Comparison, QuotedCurve, normalised
+from rsjax.checks import Values
 from rsjax.kernels.linalg import einsum
 from rsjax.kernels.propagators.doubling import propagator
 from rsjax.model.rate_matrix import off_diagonal
@@ -87,7 +88,7 @@ class Likelihood(Objective):
         historical = (entry._replace(field="historical") for entry in self.chain.entries)
         return (*map(str, self.pricing.entries), *map(str, historical), "noise_bp")
 
-    def relabelled(self, point: np.ndarray) -> np.ndarray:
+    def relabelled(self, point: Values) -> np.ndarray:
         """Return the point with named regimes ranked as in the start, and others best first."""
         return np.asarray(_relabelled(self, point))
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from rsjax.calibration.optimize.objective import value_and_jacobian
 from rsjax.calibration.panel.likelihood import Likelihood
 from rsjax.calibration.panel.standard_errors import Uncertainty
+from rsjax.checks import Values
 from rsjax.claims.bonds import ZeroBond
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.kernels.linalg import einsum
@@ -61,7 +62,7 @@ class Premia(NamedTuple):
 
 def estimate_premia(
     likelihood: Likelihood,
-    point: np.ndarray,
+    point: Values,
     maturities: np.ndarray,
     shares: Float[np.ndarray, " n"],
     uncertainty: Uncertainty,

@@ -54,7 +54,8 @@ class QuotedCurves(NamedTuple):
     def of(cls, quotes: QuoteRows, layout: QuoteLayout, models: Model) -> "QuotedCurves":
         """Prepare the quotes, given a model for each curve."""
         common = map(_in_common, quotes.claims, layout.shared, layout.shapes)
-        return cls(*_stacked(quotes, models, layout), tuple(common))
+        curves, maturities = _stacked(quotes, models, layout)
+        return cls(curves, maturities, tuple(common))
 
     def some(self, rows: np.ndarray) -> "QuotedCurves":
         """Return these of the curves."""

@@ -7,7 +7,7 @@ maturity share a step, which brings their weighted mean error to 0.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -136,8 +136,8 @@ def bootstrap(
     count = steps.owners.shape[1]
     standard = steps if is_on_grid else steps.lengthened(standard_size(count, FEWEST_STEPS))
     values, comparison = _search(models, curves, standard, views)
-    values = np.take_along_axis(np.asarray(values), steps.owners, axis=1)
-    return with_profile(models, _unchecked(steps.times, values)), comparison
+    own: Any = np.take_along_axis(np.asarray(values), steps.owners, axis=1)
+    return with_profile(models, _unchecked(steps.times, own)), comparison
 
 
 def with_standard_profile(models: Model) -> Model:

@@ -136,7 +136,9 @@ class Book:
 
     def column(self, header: str, flag: str = "header") -> tuple[str, ...]:
         """Return any column of the table as text, with "" for no value. An error names `flag`."""
-        cells = self._cells.column(self._cells.require(header, flag))
+        index = self._cells.require(header, flag)
+        self.reading.list_unused(h for h in self.reading.unused if h != self._cells.headers[index])
+        cells = self._cells.column(index)
         # NA is also North America, or a ticker.
         missing = {cell for cell in set(cells) if is_missing(cell) and cell != "NA"}
         return tuple("" if cell in missing else cell for cell in cells)

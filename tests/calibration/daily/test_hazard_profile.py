@@ -52,6 +52,7 @@ def test_with_one_regime_it_is_quantlibs_bootstrap():
 
 
 @pytest.mark.parametrize("regime", [2, [0.5, 0.3, 0.2]])
+@pytest.mark.thorough
 def test_many_curves_are_repriced_in_three_regimes_and_a_bad_one_spoils_no_other(regime):
     spreads = DISTRESSED * np.random.default_rng(0).uniform(0.02, 1, (9, 1))
     spreads[1, 2] = np.nan

@@ -64,6 +64,7 @@ def test_the_filter_and_smoother_agree_with_a_sum_over_all_paths():
     )
 
 
+@pytest.mark.thorough
 def test_a_simulated_history_gives_back_its_regimes_and_parameters():
     regimes, prices = simulate(0)
     prices[100] = np.nan

@@ -243,6 +243,7 @@ def test_the_exact_fit_reprices_october_2008(months):
     assert_reprices(months(OCTOBER_2008))
 
 
+@pytest.mark.thorough
 def test_the_exact_fit_stays_constant_if_a_constant_generator_fits(november):
     matrices = november.fit(
         november.exact_prices(november.start, 0), exact=True

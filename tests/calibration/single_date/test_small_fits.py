@@ -73,6 +73,7 @@ def test_equal_regimes_determine_no_rate():
     assert said(fit, "no effect on any quote: generator[0,1], generator[1,0]")
 
 
+@pytest.mark.thorough
 def test_equal_bounds_fix_entries_and_structural_zeros():
     names = ("calm", "stressed")
     truth = {**TRUTH, "generator": np.array([[-0.7, 0.7], [0, 0]]), "loss": 0.4}
@@ -90,6 +91,7 @@ def test_equal_bounds_fix_entries_and_structural_zeros():
     np.testing.assert_allclose(fit.model.hazard, truth["hazard"], rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_bonds_determine_only_the_product_of_hazard_and_loss():
     fit = rs.calibrate(ONE_REGIME, BONDS, np.exp(-0.042 * MATURITIES), free=("hazard", "loss"))
     np.testing.assert_allclose(fit.model.hazard * fit.model.loss, 0.012)
@@ -171,6 +173,7 @@ def test_bad_input_is_refused_with_its_remedy(changes, message):
         rs.calibrate(**{"model": START, "claims": BONDS, "prices": PRICES[:, 0], **changes})
 
 
+@pytest.mark.thorough
 def test_a_search_has_the_slopes_of_the_yields_of_bonds_with_many_distinct_dates():
     times = np.linspace(0.013, 0.49, 20)[:, None] + np.arange(30) / 2
     amounts = np.full(times.shape, 0.025) + (np.arange(30) == 29)

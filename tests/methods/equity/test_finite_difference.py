@@ -156,6 +156,7 @@ european_derivatives = two_derivatives(lambda x: european(model_at(x), *x[:4]))
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.thorough
 def test_derivatives_on_a_curve_with_a_piecewise_generator(name):
     found, expected = european_derivatives(POINT, unit(name)), call_derivatives(name)
     assert_allclose(found[0], expected[0], atol=5e-4)

@@ -134,6 +134,7 @@ derivatives = two_derivatives(lambda x: call(model_at(x), *x[:4]))
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.thorough
 def test_two_derivatives_on_a_curve_with_a_piecewise_generator(name):
     found, expected = derivatives(POINT, unit(name)), call_derivatives(name)
     for order, tol in enumerate([1e-8, 1e-6, 1e-4]):

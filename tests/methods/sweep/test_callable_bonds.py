@@ -104,6 +104,7 @@ def test_a_call_lowers_the_price_a_put_raises_it_and_one_never_reached_does_neit
     assert_allclose(rs.price(models, rs.CallableBond(bullets, times, 1e6)), bullet, atol=1e-11)
 
 
+@pytest.mark.thorough
 def test_a_factor_changes_no_bullet_and_with_no_volatility_no_callable_bond():
     bullet = rs.CouponBond(TIMES, AMOUNTS, "face", PRINCIPAL)
     assert_allclose(rs.price(model(rate_factor=FACTOR), bullet), rs.price(model(), bullet), 1e-14)
@@ -112,6 +113,7 @@ def test_a_factor_changes_no_bullet_and_with_no_volatility_no_callable_bond():
     assert_allclose(rs.price(still, bond), rs.price(model(), bond), atol=1e-11, rtol=0)
 
 
+@pytest.mark.thorough
 def test_padding_and_the_order_of_dates_change_nothing():
     bullet = rs.CouponBond.regular(0.06, 8.0)
     times = [[2.0, 4.0, 4.0, 4.0], [4.0, 8.0, 2.0, 8.0], [4.0 - 1e-9, 2.0, 2.0, 2.0 + 1e-9]]
@@ -156,6 +158,7 @@ def test_so_it_is_with_a_rate_factor():
     assert (error < np.minimum(rs.error_bound(moving, bond), 1e-5)).all()
 
 
+@pytest.mark.thorough
 def test_derivatives_have_no_saw_tooth_as_the_boundary_crosses_the_grid():
     """A European call has Jamshidian's closed form, and the shifts span several grid steps."""
     from scipy.stats import norm

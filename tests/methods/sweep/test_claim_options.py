@@ -45,6 +45,7 @@ def test_an_option_on_a_zero_bond_has_hull_and_whites_closed_form():
     assert_allclose(found[:, 0], call, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_payer_less_a_receiver_swaption_is_the_forward_swap_with_a_rate_factor_too():
     moving = model(rate_factor=rs.HullWhite(0.03, 0.012))
     swap = rs.CDS(np.arange(1.25, 6.1, 0.25), 0.02, start=1.0)

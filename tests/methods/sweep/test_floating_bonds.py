@@ -65,6 +65,7 @@ def test_an_amortising_bond_is_the_sum_of_its_bullets(recovery):
     assert_allclose(rs.price(model(), floating), shares @ rs.price(model(), bullets), 1e-11)
 
 
+@pytest.mark.thorough
 def test_theta_and_the_jump_to_default_follow_from_the_holder_earning_the_short_rate():
     bond = rs.FloatingBond(DATES[1:], 0.012, "face", start=DATES[0], accrued=0.003)
     risk = rs.book_risk(model(), bond, regime=1)
@@ -91,6 +92,7 @@ def many_models():
 
 
 @pytest.mark.parametrize("recovery", ["market", pytest.param("face", marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_many_models_take_the_path_of_fixed_bonds_and_get_the_sweeps_prices(recovery):
     models = many_models()
     bonds = dated_book(recovery)

@@ -17,7 +17,7 @@ from rsjax.io.headers import header_words, meaning, unit_named
 from rsjax.io.instruments.bond_features import has_terms
 from rsjax.io.instruments.kinds import KIND_WORDS
 from rsjax.io.known_columns import CHECK_COLUMNS, KNOWN_COLUMNS, QUOTES
-from rsjax.io.reading import list_cells, quoted
+from rsjax.io.reading import quoted
 from rsjax.market.conventions import FREQUENCIES
 from rsjax.text.dates import is_date, parse_date, parse_tenor, years_between
 from rsjax.text.numbers import fold, is_missing, parse_number
@@ -132,8 +132,7 @@ def note_unused(
     """List the headers that were not read, and give one warning of those that might matter."""
     reading = columns.reading
     unused = columns.unused_indices()
-    if unused:
-        reading.use("unused columns", list_cells(columns.table.headers[n] for n in unused))
+    reading.list_unused([*reading.unused, *(columns.table.headers[n] for n in unused)])
     restricted = {
         at[0]: name for name, at in columns.indices.items() if KNOWN_COLUMNS[name].unused_by
     }
