@@ -95,5 +95,6 @@ def check_choice(field: str, value: object, choices: Collection[str]) -> None:
 
 def suggestion(value: object, choices: Collection[str]) -> str:
     """Return " Did you mean ...?" with the closest choice, or "" if none is close."""
-    nearest = get_close_matches(str(value).lower(), choices, n=1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+    spellings = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(value).lower(), spellings, n=1)
+    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""

@@ -58,6 +58,7 @@ PARTS = {
     "scaled_deltas": "pools",
     "curve_deltas": "pools",
     "loan_book": "pools",
+    "credit_losses": "loans",
     "desk_commands": "command_line",
     "start_up": "command_line",
     "next_day": "next_day",

@@ -12,6 +12,7 @@ they are tabulated once as polynomials in s, and a block of loans is one matrix 
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -74,12 +75,13 @@ class PeriodLosses(NamedTuple):
 
     Attributes:
         edges: The ends of the pieces of s. A knot of the economy passes a date at each.
-        twelve_month, lifetime: The Chebyshev coefficients, for each of the `amounts` lost.
+        twelve_month, lifetime: The Chebyshev coefficients, in steps of `PERIODS_AT_ONCE` periods.
+            There is a column for each piece, degree and amount lost.
     """
 
     edges: Float[Array, " pieces+1"]
-    twelve_month: Float[Array, "periods ratings pieces points amounts"]
-    lifetime: Float[Array, "periods ratings pieces points amounts"]
+    twelve_month: Float[Array, "ratings steps columns periods"]
+    lifetime: Float[Array, "ratings steps columns periods"]
 
 
 class Rows(NamedTuple):
@@ -133,9 +135,9 @@ def expected_credit_loss(
         raise InputError(f"loans is {shown(loans)}. Give Loans(rating, balance, rate, maturity).")
     today = as_probabilities(regime, economy_of(cycle))
     amounts, multiples = _split_loss(loss, cycle.regimes, loans.batch_shape)
-    rows = rows_of(cycle, loans, multiples)
+    rows = _rows_of(cycle, loans, multiples)
     table = period_losses(cycle, amounts, today, loans)
-    losses = in_order_of_term(table, rows, loans._order, loans.frequency)
+    losses = _all_losses(table, rows, loans._order, loans.frequency)
     xp = checks.where_it_lies(losses)
     return CreditLoss(
         *(jax.device_put(row.reshape(loans.batch_shape)) for row in xp.asarray(losses).T)
@@ -167,7 +169,7 @@ def _split_loss(loss: Numbers, regimes: int, shape: tuple[int, ...]) -> tuple[Va
     return amounts, checks.broadcast(given, (*shape, last))
 
 
-def rows_of(cycle: Migration, loans: Loans, multiples: Float[Values, "*loans amounts"]) -> Rows:
+def _rows_of(cycle: Migration, loans: Loans, multiples: Float[Values, "*loans amounts"]) -> Rows:
     """Return the loans on one axis, with the cycle's numbers for their ratings."""
     xp = checks.where_it_lies(loans, multiples)
     terms = (loans.rate, loans.maturity, loans.repayment, loans.prepayment, loans.payments)
@@ -202,7 +204,11 @@ def _tabulate(
     to_coefficients = chebyshev.to_coefficients(shape[-1]).astype(means.dtype)
 
     def coefficients(cumulative: Array) -> Array:
-        return einsum("cm,jpmra->jrpca", to_coefficients, jnp.diff(cumulative, axis=0, prepend=0))
+        steps = math.ceil(len(cumulative) / PERIODS_AT_ONCE)
+        changes = padded(jnp.diff(cumulative, axis=0, prepend=0), steps * PERIODS_AT_ONCE, fill=0)
+        changes = changes.reshape(steps, PERIODS_AT_ONCE, *changes.shape[1:])
+        found = einsum("cm,sjpmra->rspcaj", to_coefficients, changes)
+        return found.reshape(len(found), steps, -1, PERIODS_AT_ONCE)
 
     return PeriodLosses(edges, coefficients(within_year), coefficients(by_end))
 
@@ -243,7 +249,7 @@ def _points_needed(exits: float) -> int:
     )
 
 
-def in_order_of_term(
+def _all_losses(
     table: PeriodLosses, rows: Rows, order: Int[Values, " loans"], frequency: int
 ) -> Float[Values, "loans 2"]:
     """Return the two losses of each loan. On the host they are found in blocks, on every core."""
@@ -259,7 +265,7 @@ def in_order_of_term(
 
     def fill(start: int) -> None:
         index = order[start : start + size]
-        # Padding with the first loan, which is the shortest, costs the least.
+        # The first loan is the shortest of its rating, so it is the cheapest padding.
         block = _taken(rows, padded(index, size, fill=order[0]))
         losses[index] = np.asarray(_block_losses(table, block, frequency))[: len(index)]
 
@@ -282,59 +288,80 @@ def _block_losses(table: PeriodLosses, rows: Rows, frequency: int) -> Float[Arra
 
 
 def _chunk_losses(table: PeriodLosses, frequency: int, rows: Rows) -> Float[Array, "loans 2"]:
+    """Return a chunk's losses. Ratings that it lacks, and periods past its end, are skipped."""
     first = rows.maturity * frequency - (rows.payments - 1)
+    weights_from = _discounted_balances(rows, first, frequency)
+    basis = _basis(table, rows, first)
+    ratings = len(table.lifetime)
+
+    def summed(matrices: Float[Array, "steps columns periods"]) -> Float[Array, " loans"]:
+        starts = PERIODS_AT_ONCE * jnp.arange(len(matrices), dtype=first.dtype)
+
+        def of_step(start: Array, matrix: Array) -> Array:
+            return dot(matrix, weights_from(start))
+
+        sums = _sum_where(starts < rows.payments.max(), of_step, (starts, matrices), basis)
+        return (sums * basis).sum(axis=0)
+
+    def of_rating(is_own: Array, *coefficients: Array) -> Float[Array, "2 loans"]:
+        return jnp.stack([summed(each) for each in coefficients]) * is_own[None]
+
+    is_rated = rows.rating[None] == jnp.arange(ratings)[:, None]
+    like = jnp.stack([first, first])
+    losses = _sum_where(is_rated.any(axis=1), of_rating, (is_rated, *table[1:]), like)
+    return losses.T * checks.nan_unless(is_rated.any(axis=0))[:, None]
+
+
+def _sum_where(
+    needed: Array, term: Callable[..., Array], arguments: tuple[Array, ...], like: Array
+) -> Array:
+    """Add up a function of the arguments' rows. It is not evaluated on rows that are not needed."""
+
+    @jax.checkpoint
+    def add(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        is_needed, *own = row
+        return lax.cond(is_needed, lambda: total + term(*own), lambda: total), None
+
+    return lax.scan(add, jnp.zeros_like(like), (needed, *arguments))[0]
+
+
+def _discounted_balances(rows: Rows, first: Array, frequency: int) -> Callable[[Array], Array]:
+    """Return the function that gives the weights w of `PERIODS_AT_ONCE` periods from a start.
+
+    With m payments left, an annuity's balance is in proportion to D(m) = (1 - exp(-gm)) / g, where
+    g is its interest a period. With g = 0 that is m, as for equal repayments. A bullet's is m too,
+    but capped at 1. Since D(m - b) = (D(m) - D(b)) exp(gb), each weight is made of terms in the
+    start and terms in the b periods after it, and needs no exponential of its own.
+    """
     interest = jnp.log1p(rows.rate / frequency)
     prepaid = -jnp.log1p(-rows.prepayment) / frequency
-    # With m payments left, an annuity's balance is in proportion to 1 - exp(-m × interest). That
-    # becomes m, as for equal repayments, where the interest is 0.
     growth = jnp.where(rows.repayment == REPAYMENTS.index("annuity"), interest, 0)
     is_bullet = rows.repayment == REPAYMENTS.index("bullet")
     payments = rows.payments.astype(first.dtype)
-    whole = decayed_time(growth, payments)
+    cap = jnp.where(is_bullet, 1, jnp.inf)
+    whole = jnp.where(is_bullet, 1, decayed_time(growth, payments))
+    later = jnp.arange(PERIODS_AT_ONCE, dtype=first.dtype)[:, None]
+    repaid = decayed_time(growth[None], later)
+    decays = jnp.exp((growth - interest - prepaid)[None] * later)
+    # Prepayment counts until a period's start, which for the first period is today.
+    in_first = jnp.exp(prepaid * (first - 1))
 
-    def weights(periods: Array) -> Float[Array, "periods loans"]:
-        left = jnp.maximum(payments[None] - periods[:, None], 0)
-        opening = jnp.where(
-            is_bullet[None], left > 0, decayed_time(growth[None], left) / whole[None]
-        )
-        ends = first[None] + periods[:, None]
-        return opening * jnp.exp(-interest[None] * ends - prepaid[None] * jnp.maximum(ends - 1, 0))
+    def weights_from(start: Array) -> Float[Array, "periods loans"]:
+        owed = decayed_time(growth, jnp.maximum(payments - start, 0))
+        scale = jnp.exp(prepaid - (interest + prepaid) * (first + start)) / whole
+        weights = jnp.clip(owed[None] - repaid, 0, cap[None]) * decays * scale[None]
+        return weights * jnp.where(start + later == 0, in_first[None], 1)
 
-    def summed(coefficients: Array) -> Float[Array, "columns loans"]:
-        size = min(PERIODS_AT_ONCE, len(coefficients))
-        steps = math.ceil(len(coefficients) / size)
-        matrices = jnp.pad(
-            coefficients.reshape(len(coefficients), -1),
-            ((0, steps * size - len(coefficients)), (0, 0)),
-        )
-        periods = jnp.arange(steps * size, dtype=first.dtype).reshape(steps, size)
-
-        @jax.checkpoint
-        def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-            periods, matrix = step
-            is_needed = periods[0] < payments.max()
-            return lax.cond(
-                is_needed, lambda: total + dot(matrix.T, weights(periods)), lambda: total
-            ), None
-
-        zeros = jnp.zeros((matrices.shape[1], len(first)), first.dtype)
-        return lax.scan(add, zeros, (periods, matrices.reshape(steps, size, -1)))[0]
-
-    basis = _basis(table, rows, first)
-    return jnp.stack([(summed(each) * basis).sum(axis=0) for each in table[1:]], axis=1)
+    return weights_from
 
 
 def _basis(table: PeriodLosses, rows: Rows, first: Array) -> Float[Array, "columns loans"]:
     """Return what each loan takes of each of the table's columns."""
-    _, ratings, pieces, points, _ = table.lifetime.shape
+    pieces = len(table.edges) - 1
+    points = table.lifetime.shape[2] // (pieces * rows.multiples.shape[1])
     piece = (first[None] > table.edges[1:-1, None]).sum(axis=0)
     start, end = table.edges[piece], table.edges[piece + 1]
     polynomials = chebyshev.polynomials(2 * (first - start) / (end - start) - 1, points)
-    is_rated = checks.nan_unless((rows.rating >= 0) & (rows.rating < ratings))
-    factors = (
-        jax.nn.one_hot(rows.rating, ratings, axis=0, dtype=first.dtype) * is_rated[None],
-        jax.nn.one_hot(piece, pieces, axis=0, dtype=first.dtype),
-        polynomials,
-        rows.multiples.T,
-    )
-    return functools.reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, len(first)), factors)
+    in_piece = jax.nn.one_hot(piece, pieces, axis=0, dtype=first.dtype)
+    basis = in_piece[:, None, None] * polynomials[None, :, None] * rows.multiples.T[None, None]
+    return basis.reshape(-1, len(first))

@@ -91,9 +91,11 @@ class Loans(Pytree):
         for name, values in counts.items():
             setattr(self, name, _as_counts(checks.broadcast(values, shape)))
         self._periods = standard_size(int(payments.max(initial=1)))
-        # Loans of like terms are solved together. NumPy sorts 16-bit numbers in linear time.
-        terms = np.broadcast_to(payments, shape).astype(np.uint16)
-        self._order = _as_counts(terms.ravel().argsort(kind="stable"))
+        # Loans of one rating and like terms are solved together. NumPy sorts 16-bit numbers in
+        # linear time.
+        keys = (payments, codes) if checks.is_concrete(codes) else (payments,)
+        columns = [np.broadcast_to(key, shape).astype(np.uint16).ravel() for key in keys]
+        self._order = _as_counts(np.lexsort(columns))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

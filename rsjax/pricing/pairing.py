@@ -15,7 +15,7 @@ from rsjax.checks import Values
 from rsjax.claims.base import Claim
 from rsjax.claims.pools import PoolClaim
 from rsjax.claims.rows import as_rows, has_rows
-from rsjax.errors import InputError, shown
+from rsjax.errors import InputError, shown, suggestion
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.loops import in_chunks
 from rsjax.methods.base import Route
@@ -180,7 +180,10 @@ def _by_name(given: np.ndarray, names: tuple[str, ...] | None) -> np.ndarray:
     found = []
     for entry in given.ravel().tolist():
         if isinstance(entry, str) and entry not in numbers:
-            raise InputError(f"issuer {shown(entry)} is not one of the portfolio's names.")
+            raise InputError(
+                f"issuer {shown(entry)} is not one of the portfolio's names, such as "
+                f"{shown(names[0])}.{suggestion(entry, names)}"
+            )
         if isinstance(entry, str) and len(numbers) < len(names) and names.count(entry) > 1:
             raise InputError(f"Several issuers are called {shown(entry)}. Give numbers.")
         found.append(numbers.get(entry, entry))
