@@ -8,7 +8,7 @@ f the density of this date's observations in each regime. Then
 The evidence is the density of this date given those before, so the likelihood is its product.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,9 @@ def run_filter(
     # A jump that the chain all but rules out must not leave a date with no evidence at all.
     transitions = transitions + float(jnp.finfo(transitions.dtype).tiny) ** 0.5
     uniform = jnp.full_like(log_densities[0], 1 / log_densities.shape[1])
-    dates: Any = (jnp.exp(log_densities - peaks), transitions)
-    _, (filtered, evidence) = lax.scan(observe, uniform, dates)
+    dates = (jnp.exp(log_densities - peaks), transitions)
+    by_date = lax.scan(observe, uniform, dates)[1]
+    filtered, evidence = by_date
     return (jnp.log(evidence) + peaks).sum(axis=(0, 1)), filtered
 
 
