@@ -47,8 +47,9 @@ LOANS_AT_ONCE = 1024
 PERIODS_AT_ONCE = 24
 LOANS_IN_BLOCK = 32 * LOANS_AT_ONCE
 
-USUAL_SPEED = 6.0
-"""The fastest rate of leaving a state that the table covers if the cycle is traced."""
+USUAL_SPEED = 4.0
+TRACED_SPEED = 12.0
+"""The rates of leaving a state that the table covers at least, and if the cycle is traced."""
 
 INTERPOLATION_ERROR = 1e-11
 MOST_POINTS = 128
@@ -110,7 +111,8 @@ def expected_credit_loss(
     the economy and the rating. The twelve-month loss counts the defaults of the first year alone.
 
     It works under `jit`, `vmap` and `grad`, in the cycle, the loss, the regime's probabilities and
-    the loans' balances and rates.
+    the loans' balances and rates. If a first period is short, a traced cycle must leave its states
+    at most 12 times a year, or else the result is NaN.
 
     Args:
         cycle: The ratings and the economy, under the historical measure.
@@ -172,8 +174,8 @@ def _split_loss(loss: Numbers, regimes: int, shape: tuple[int, ...]) -> tuple[Va
 def _rows_of(cycle: Migration, loans: Loans, multiples: Float[Values, "*loans amounts"]) -> Rows:
     """Return the loans on one axis, with the cycle's numbers for their ratings."""
     xp = checks.where_it_lies(loans, multiples)
-    terms = (loans.rate, loans.maturity, loans.repayment, loans.prepayment, loans.payments)
-    rating = rating_numbers(cycle, loans.rating, loans._labels)
+    terms = (loans.rate, loans.maturity, loans._repayment, loans.prepayment, loans.payments)
+    rating = rating_numbers(cycle, loans._rating, loans._labels)
     scaled = xp.asarray(loans.balance)[..., None] * xp.asarray(multiples, loans.balance.dtype)
     columns = (xp.asarray(column).ravel() for column in (rating, *terms))
     return Rows._make([*columns, scaled.reshape(-1, multiples.shape[-1])])
@@ -229,7 +231,7 @@ def _interpolation_points(cycle: Migration, loans: Loans) -> tuple[Values, Value
     rates = (off_diagonal(array_of(economy, "generator")), rating_rates(cycle))
     speed = sum(matrices.sum(axis=-1).max() for matrices in rates)
     known = known_values(speed)
-    covered = USUAL_SPEED if known is None else max(float(np.nan_to_num(known[0])), USUAL_SPEED)
+    covered = TRACED_SPEED if known is None else max(float(np.nan_to_num(known[0])), USUAL_SPEED)
     points = chebyshev.points(_points_needed(covered / loans.frequency))
     shares = edges[:-1, None] + xp.diff(edges)[:, None] * (points[None] + 1) / 2
     return edges, shares, 1.0 if known is not None else checks.nan_unless(speed <= covered)

@@ -48,14 +48,14 @@ class Loans(Pytree):
         [300  30]
     """
 
-    rating: Int[Array, "*loans"]
     balance: Float[Array, "*loans"]
     rate: Float[Array, "*loans"]
     maturity: Float[Array, "*loans"]
-    repayment: Int[Array, "*loans"]
     prepayment: Float[Array, "*loans"]
     payments: Int[Array, "*loans"]
     frequency: int = eqx.field(static=True)
+    _rating: Int[Array, "*loans"]
+    _repayment: Int[Array, "*loans"]
     _labels: tuple[str, ...] | None = eqx.field(static=True)
     _periods: int = eqx.field(static=True)
     _has_short_periods: bool = eqx.field(static=True)
@@ -82,14 +82,14 @@ class Loans(Pytree):
             "maturity": years,
             "prepayment": _as_prepayment(prepayment),
         }
-        counts = {"rating": codes, "repayment": _as_repayment(repayment), "payments": payments}
+        counts = {"rating": codes, "repayment": _as_repayment(repayment)}
         shapes = {name: values.shape for name, values in (numbers | counts).items()}
-        del shapes["payments"]
         shape = checks.common_shape(**shapes)
         for name, values in numbers.items():
             setattr(self, name, checks.as_array(checks.broadcast(values, shape)))
         for name, values in counts.items():
-            setattr(self, name, _as_counts(checks.broadcast(values, shape)))
+            setattr(self, f"_{name}", _as_counts(checks.broadcast(values, shape)))
+        self.payments = _as_counts(np.broadcast_to(payments, shape))
         self._periods = standard_size(int(payments.max(initial=1)))
         # Loans of one rating and like terms are solved together. NumPy sorts 16-bit numbers in
         # linear time.
@@ -101,6 +101,16 @@ class Loans(Pytree):
     def batch_shape(self) -> tuple[int, ...]:
         """The axes of the batch."""
         return self.balance.shape
+
+    @property
+    def rating(self) -> Values:
+        """Each loan's rating, by name or by number, as it was given."""
+        return self._rating if self._labels is None else np.array(self._labels)[self._rating]
+
+    @property
+    def repayment(self) -> np.ndarray:
+        """The word for how each loan is repaid."""
+        return np.array(REPAYMENTS)[self._repayment]
 
 
 def _schedule(maturity: Numbers, frequency: int) -> tuple[np.ndarray, np.ndarray, bool]:
