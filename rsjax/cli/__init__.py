@@ -12,6 +12,7 @@ import click
 
 from rsjax.cli import calibrate, inspect, panel, portfolio, price, risk, simulate
 from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, interruptible, plain_warnings, say
+from rsjax.cli.cycle.command import command as cycle
 from rsjax.cli.explain.command import command as explain
 from rsjax.errors import InputError
 
@@ -54,6 +55,7 @@ class Commands(click.Group):
     cls=Commands,
     commands=[
         *(each.command for each in (calibrate, inspect, panel, portfolio, price, risk, simulate)),
+        cycle,
         panel.forecast_command,
         explain,
     ],

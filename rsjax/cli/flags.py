@@ -183,6 +183,18 @@ tables = together(
 )
 
 
+def some_of_tables(*names: str) -> Decorator:
+    """Return those of the options `tables` that have these names."""
+
+    def add(command: Any) -> Any:
+        options = tables(lambda: None).__click_params__
+        chosen = [option for option in options if option.name in names]
+        command.__click_params__ = [*getattr(command, "__click_params__", ()), *chosen]
+        return command
+
+    return add
+
+
 def _curve_flag(flag: str, field: str, metavar: str, *, multiple: bool = False) -> Decorator:
     help = f"--{flag}, for --curve."
     return _reading(f"--curve-{flag}", field, metavar=metavar, multiple=multiple, help=help)

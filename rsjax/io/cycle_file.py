@@ -78,7 +78,7 @@ def cycle_text(saved: SavedCycle) -> str:
     """Return a cycle's file. The economy is last, so that a table can take its place."""
     cycle = saved.model
     chain = economy_of(cycle)
-    keys = {"format": FORMAT, "names": cycle.names, "ratings": cycle.ratings}
+    keys: dict[str, Any] = {"format": FORMAT, "names": cycle.names, "ratings": cycle.ratings}
     keys |= regime_keys(saved.regime, chain) | {"date": saved.date}
     if isinstance(chain.generator, PiecewiseGenerator):
         pieces = {key: getattr(chain.generator, key) for key in PIECEWISE_KEYS}

@@ -69,6 +69,9 @@ FALLBACK_DATES = ("close_of_business", "trade_date")
 CHECK_COLUMNS = ("issuer", "duration", "market_value")
 """Columns that change no price. They serve only to check that the rest was read correctly."""
 
+COUNT_COLUMNS = ("period", "rating", "obligors", "defaults", "default_rate")
+"""The columns of a table of defaults."""
+
 ISSUER_COLUMNS = ("scale", "default_probability")
 """Columns that only a table of issuers has, apart from its hazards."""
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rsjax.errors import InputError, shown
-from rsjax.io.known_columns import ISSUER_COLUMNS, KNOWN_COLUMNS, QUOTES
+from rsjax.io.known_columns import COUNT_COLUMNS, ISSUER_COLUMNS, KNOWN_COLUMNS, QUOTES
 from rsjax.io.layout import FLAGS, UNITS, Layout
 from rsjax.market.conventions import (
     CALENDARS,
@@ -227,7 +227,7 @@ class ReadSettings:
     def _column_name(self, flag: str, name: str) -> str:
         if re.fullmatch(r"hazard_\d+", name):
             return name
-        names = {name: name for name in (*KNOWN_COLUMNS, *ISSUER_COLUMNS, "ignore")}
+        names = {name: name for name in (*KNOWN_COLUMNS, *ISSUER_COLUMNS, *COUNT_COLUMNS, "ignore")}
         return choose(f"The name in {self.flag(flag)}", name, names)
 
 

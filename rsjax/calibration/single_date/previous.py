@@ -22,6 +22,7 @@ from rsjax.calibration.single_date.problem import (
 from rsjax.calibration.single_date.record import Request, SavedFit
 from rsjax.calibration.stacks import on_host, repeat_while, stack, without_derivatives
 from rsjax.checks import Values
+from rsjax.cycle.migration import Migration
 from rsjax.errors import InputError, shown
 from rsjax.model.coefficients import array_of, with_array, with_curve, with_profile
 from rsjax.model.model import AbstractModel, Model, market_of
@@ -57,8 +58,10 @@ class Previous(NamedTuple):
     @classmethod
     def of(cls, previous: Any, model: AbstractModel, portfolio: Portfolio | None) -> "Previous":
         """Check the argument of `calibrate`."""
-        if not isinstance(previous, Fit | SavedFit):
-            raise InputError(f"previous is {shown(previous)}. Give a Fit, or what load_fit reads.")
+        if not isinstance(previous, Fit | SavedFit) or isinstance(previous.model, Migration):
+            raise InputError(
+                f"previous is {shown(previous)}. Give a Fit, or what load_fit reads from its file."
+            )
         regimes = previous.model.regimes
         if regimes != model.regimes:
             raise InputError(

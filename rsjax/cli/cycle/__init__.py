@@ -1,0 +1,1 @@
+"""`rsjax cycle`: its flags and its report."""
