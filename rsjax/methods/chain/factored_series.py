@@ -55,6 +55,9 @@ FEW_MATURITIES = 64
 
 CLAIMS_AT_ONCE = 512
 
+RUNNING_COST = 4
+"""Solving a running payment at one date costs about as much as so many of a mesh's nodes."""
+
 
 class FactoredSeries(Doubling):
     """The Poisson series with its paths summed by matrix recursion: the default for the chain.
@@ -108,9 +111,7 @@ class FactoredSeries(Doubling):
             return None
         # Weights on a mesh can be taken apart where the claims themselves cannot, and added up.
         if paired:
-            issuers = model.batch_shape[-1]
-            claims = math.prod(claim.batch_shape)
-            wanted = not has_rows(claim) or sizes.pairs_suit_mesh(issuers, claims)
+            wanted = not has_rows(claim) or sizes.pairs_suit_mesh(model.batch_shape[-1])
         else:
             wanted = weights is not None or sizes.needs_mesh
             wanted = wanted and not _has_even_dates(sizes, request)
@@ -248,13 +249,12 @@ class Sizes(NamedTuple):
             return self._has_more_dates_than_nodes(depth)
         # At each date a running payment needs more states, and a solve for each piece of the curve.
         only_curve_jumps = self.curve_knots > 0 and self.chain_knots == 0
-        return only_curve_jumps or 4 * self.dates > self._nodes(depth)
+        return only_curve_jumps or RUNNING_COST * self.dates > self._nodes(depth)
 
-    def pairs_suit_mesh(self, issuers: int, claims: int) -> bool:
+    def pairs_suit_mesh(self, issuers: int) -> bool:
         """Tell whether solving each issuer on a mesh is less work than solving each claim."""
-        if self.outline.runs:
-            return claims > issuers
-        return self.needs_mesh and self.dates > issuers * self._nodes(usual_depth())
+        work = self.dates * (RUNNING_COST if self.outline.runs else 1)
+        return self.needs_mesh and work > issuers * self._nodes(usual_depth())
 
     def shortcut(self, depth: int) -> Shortcut | None:
         """Return the quickest route, unless that is doubling."""
