@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from rsjax.calibration.single_date.record import Record
+from rsjax.cycle.migration import Migration, economy_of
 from rsjax.errors import warn
+from rsjax.io.cycle_file import load_cycle
 from rsjax.io.instruments.book import Book, is_option, is_swap, parse_book, unused_recovery
 from rsjax.io.model_file import load_ordinary
 from rsjax.io.reading import Conventions
@@ -85,15 +87,26 @@ def read_market(
 ) -> Valuation:
     """Read a model file. The flags override its regime, its date and its rate factor."""
     model, saved_regime, saved_date, record = load_ordinary(path)
-    if regime is None and saved_regime is None and model.regimes > 1:
-        warn(f"{path} names no current regime, so the first is taken. Pass --regime for another.")
+    current = _current_regime(path, model, saved_regime, regime, "--regime")
     date = settings.valuation_date or saved_date
     if saved_date and date != saved_date:
         warn(f"{path} is dated {saved_date}. Its curve and generator are used as if dated {date}.")
-    current = 0 if saved_regime is None else saved_regime
-    if regime is not None:
-        current = read_regime(regime, model, "--regime")
     return Valuation(with_rate_factor(model, **factor), current, date, record)
+
+
+def read_cycle(path: Path, regime: str | None, flag: str) -> tuple[Migration, np.ndarray]:
+    """Return a file's cycle, and the probabilities of today's regime, which `flag` overrides."""
+    cycle, saved_regime, _ = load_cycle(path)
+    current = _current_regime(path, economy_of(cycle), saved_regime, regime, flag)
+    return cycle, np.asarray(probabilities_of(current, cycle.regimes))
+
+
+def _current_regime(path: Path, model: Model, saved: Any, typed: str | None, flag: str) -> Any:
+    if typed is not None:
+        return read_regime(typed, model, flag)
+    if saved is None and model.regimes > 1:
+        warn(f"{path} names no current regime, so the first is taken. Pass {flag} for another.")
+    return 0 if saved is None else saved
 
 
 def on_pool(

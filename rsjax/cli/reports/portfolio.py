@@ -8,26 +8,39 @@ import numpy as np
 
 from rsjax.cli import layout
 from rsjax.cli.console import progress, show, show_json
-from rsjax.cli.inputs import Valuation
+from rsjax.cli.inputs import Valuation, describe_odds
 from rsjax.cli.layout import Words, amounts, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports import books
+from rsjax.cycle.migration import Migration
 from rsjax.io.instruments.book import is_swap
 from rsjax.io.pictures import picture
 from rsjax.io.tables.writing import write_table
 from rsjax.methods.pools.issuers import is_alike
 from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.risk.pools.distribution import LossDistribution
-from rsjax.risk.pools.value_loss import ValueLoss
+from rsjax.risk.pools.value_loss import ValueLoss, sum_by
 from rsjax.workflows.books import HeldBook
 from rsjax.workflows.losses import row_figures
+from rsjax.workflows.migration import RatedBook
 
 ISSUERS_SHOWN = 15
 
 LEAST_SHOWN = 5e-7
 """A last regime with a smaller probability is left out of the report."""
 
+CAUSES = {"regime": "changes of regime", "migration": "changes of rating", "default": "defaults"}
+CAUSE_TITLES = {"migration": "Of which\nratings", "default": "Of which\ndefaults"}
+
 Columns = dict[str, Any]
+
+
+class Migrating(NamedTuple):
+    """A book in a cycle's ratings, and the probabilities of the cycle's regime today."""
+
+    rated: RatedBook
+    cycle: Migration
+    economy: np.ndarray
 
 
 class Request(NamedTuple):
@@ -74,8 +87,14 @@ def report_pool(
     )
 
 
-def report_book(request: Request, market: Valuation, held: HeldBook, loss: ValueLoss) -> None:
-    """Write, draw and print a book's loss of value."""
+def report_book(
+    request: Request,
+    market: Valuation,
+    held: HeldBook,
+    loss: ValueLoss,
+    migrating: Migrating | None,
+) -> None:
+    """Write, draw and print a book's loss of value, in the market's regimes or in a cycle."""
     level = request.levels[-1]
     with progress("Sharing out the tail"):
         parts = loss.attribution(level)
@@ -86,6 +105,10 @@ def report_book(request: Request, market: Valuation, held: HeldBook, loss: Value
     groups = {"name": totals["groups"].names} | totals["groups"].sums if held.groups else {}
     instruments = books.describe_rows(held) | figures
     regimes = loss.by_regime() | {"share_of_tail": parts.regimes}
+    ratings: Columns = {}
+    if migrating:
+        ratings, by_rating = _rating_columns(migrating.rated, figures)
+        instruments |= by_rating
     for path, table in ((request.out_groups, groups), (request.out_instruments, instruments)):
         if path:
             write_table(path, table)
@@ -93,22 +116,31 @@ def report_book(request: Request, market: Valuation, held: HeldBook, loss: Value
     method = f"{loss.paths:,} paths to each last regime" if loss.paths else "exact"
     results = _conventions(request, "of value as of today, with no carry", method)
     used = {"results": results | books.book_conventions(held)}
+    if migrating:
+        today = describe_odds([*regimes["name"]], migrating.economy)
+        results = used["results"] | {"switches": f"by the cycle's economy, from {today}"}
+        used = {"results": results, "ratings": _rating_conventions(migrating.rated)}
     used |= {"instruments": held.book.reading.conventions} | market.conventions
     tail = _tail(loss, request.levels)
     more = books.describe_market(market) | {"notional": total["notional"], "value": loss.value}
     more |= {"total": total} | ({"groups": as_records(groups)} if groups else {})
     more |= {"regimes": as_records(regimes), "instruments": as_records(instruments)}
+    if migrating:
+        more |= {"ratings": as_records(ratings), "cycle_probabilities": migrating.economy}
     if _deliver(request, title, loss, tail, issuers, more | {"conventions": used}):
         return
     # A loss is a meaningful share of the value only if nothing is held short or as a swap.
     is_long = (figures["value"] >= 0).all() and not any(map(is_swap, held.book.kinds))
     titles = {"value": "Value", "contribution": "Contribution"}
-    titles |= {"default_contribution": "Of which\ndefaults"}
+    # In a cycle a value depends on the rating alone, so the regime is no cause of its own.
+    causes = [cause for cause in parts.causes if not (migrating and cause == "regime")]
+    titles |= {f"{x}_contribution": CAUSE_TITLES[x] for x in CAUSE_TITLES if x in causes}
     heading = f"Contributions to the shortfall at {100 * level:g} %, by"
     show(
-        [*layout.heading(title), *layout.paragraph(_summary(request, total))],
+        [*layout.heading(title), *layout.paragraph(_summary(request, total, causes))],
         _tail_table(tail, "value", loss.value if is_long else np.nan, sampled=bool(loss.paths)),
-        _regime_table(regimes, level) if market.model.regimes > 1 else [],
+        _regime_table(regimes, level, "regime" in causes) if len(regimes["name"]) > 1 else [],
+        _rating_table(ratings) if ratings else [],
         *(
             books.totals_table(
                 f"{heading} {kind}", kind.title(), totals[f"{kind}s"], titles, "contribution", count
@@ -159,24 +191,67 @@ def _deliver(
     return request.as_json
 
 
-def _summary(request: Request, total: Columns) -> str:
+def _summary(request: Request, total: Columns, causes: Sequence[str]) -> str:
     """Say what the book is worth, and how its mean loss and its shortfall divide by cause."""
 
     def by_cause(key: str) -> str:
-        cells = books.money([total[f"{cause}{key}"] for cause in ("", "regime_", "default_")])
-        return f"{cells[0]}: {cells[1]} from changes of regime, and {cells[2]} from defaults"
+        whole, *cells = books.money([total[key], *(total[f"{cause}_{key}"] for cause in causes)])
+        parts = [f"{cell} from {CAUSES[cause]}" for cell, cause in zip(cells, causes, strict=True)]
+        return f"{whole}: {', and '.join(parts)}"
 
     text = (
         f"The book is worth {books.money([total['value']])[0]}. The expected loss is "
         f"{by_cause('expected_loss')}. The shortfall at {100 * request.levels[-1]:g} % is "
         f"{by_cause('contribution')}."
     )
+    if "migration" in causes:
+        return f"{text} The probabilities are the cycle's, and each rating's spread stays fixed."
     if request.is_historical or request.ratios:
         return text
     return f"{text} The probabilities are risk-neutral: see --historical and --hazard-ratio."
 
 
-def _regime_table(regimes: Columns, level: float) -> list[str]:
+def _rating_columns(rated: RatedBook, figures: Columns) -> tuple[Columns, Columns]:
+    """Return a table with a row for each rating, and each instrument's value in each."""
+    spreads = rated.spreads
+    ratings = {"name": rated.ratings, "issuers": spreads.issuers, "source": spreads.sources}
+    ratings |= {"spread_bp": 1e4 * spreads.spreads, "median_spread_bp": 1e4 * spreads.medians}
+    sums = {name: sum_by(rated.rating, x, len(rated.ratings)) for name, x in figures.items()}
+    states = zip((*rated.ratings, "default"), rated.values.T, strict=True)
+    rows = {"rating": [rated.ratings[number] for number in rated.rating]}
+    return ratings | sums, rows | {f"value_in_{name}": values for name, values in states}
+
+
+def _rating_conventions(rated: RatedBook) -> dict[str, str]:
+    used = {"a row's spread": "moves by its new rating's less its old one's"}
+    if "median" in rated.spreads.sources:
+        used["median"] = "of the issuers' spreads over the risk-free rates, if it keeps the order"
+    if "filled in" in rated.spreads.sources:
+        used["filled in"] = (
+            "from the other ratings, by the cycle's five-year expected loss rates. To set one, "
+            "give --rating-spreads"
+        )
+    if rated.folded:
+        used["counted"] = ", ".join(f"{old} as {new}" for old, new in sorted(rated.folded.items()))
+    return used
+
+
+def _rating_table(ratings: Columns) -> list[str]:
+    return layout.table(
+        "By today's rating",
+        [
+            ("Rating", Words(ratings["name"])),
+            ("Issuers", fixed(ratings["issuers"], 0)),
+            ("Median\nbp", fixed(ratings["median_spread_bp"], 0)),
+            ("Spread\nused, bp", fixed(ratings["spread_bp"], 0)),
+            ("Source", Words(ratings["source"])),
+            ("Value", books.money(ratings["value"])),
+            ("Contribution", books.money(ratings["contribution"])),
+        ],
+    )
+
+
+def _regime_table(regimes: Columns, level: float, is_cause: bool) -> list[str]:
     rows = (regimes["probability"] >= LEAST_SHOWN) | (regimes["share_of_tail"] >= 1e-3)
     shown = {name: column[rows] for name, column in regimes.items()}
     cells = amounts([*shown["regime_loss"], *shown["expected_loss"]], 4)
@@ -185,7 +260,7 @@ def _regime_table(regimes: Columns, level: float) -> list[str]:
         [
             ("Regime", Words(shown["name"])),
             ("Probability\n%", fixed(shown["probability"], 4, 100)),
-            ("Loss with\nno default", cells[: rows.sum()]),
+            ("Loss with\nno default", cells[: rows.sum()] if is_cause else []),
             ("Mean\nloss", cells[rows.sum() :]),
             (f"% of the\nworst {100 * (1 - level):g} %", fixed(shown["share_of_tail"], 1, 100)),
         ],
