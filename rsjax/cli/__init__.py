@@ -13,6 +13,7 @@ import click
 from rsjax.cli import calibrate, inspect, panel, portfolio, price, risk, simulate
 from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, interruptible, plain_warnings, say
 from rsjax.cli.cycle.command import command as cycle
+from rsjax.cli.ecl.command import command as ecl
 from rsjax.cli.explain.command import command as explain
 from rsjax.errors import InputError
 
@@ -58,6 +59,7 @@ class Commands(click.Group):
         cycle,
         panel.forecast_command,
         explain,
+        ecl,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )

@@ -82,10 +82,12 @@ class ReadingOption(click.Option):
 class Command(click.Command):
     """A command whose function takes all its `ReadingOption`s as one argument, `settings`."""
 
+    settings_class = ReadSettings
+
     def invoke(self, ctx: click.Context) -> Any:
         names = [field.name for field in dataclasses.fields(ReadSettings)]
         given = {name: ctx.params.pop(name) for name in names if name in ctx.params}
-        ctx.params["settings"] = ReadSettings(**given)
+        ctx.params["settings"] = self.settings_class(**given)
         for layout in map(load_layout, given.get("layout", ())):
             tables = BOOK_ROLES if layout.role in BOOK_ROLES else (layout.role,)
             if not any(ctx.params.get(name) for name in ("file", *tables)):
@@ -97,61 +99,66 @@ class Command(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
-        for title, reading in (("Options", False), ("Reading tables", True)):
-            chosen = [option for option in options if isinstance(option, ReadingOption) == reading]
+        for title, reads in (("Options", False), ("Reading tables", True)):
+            chosen = [option for option in options if isinstance(option, ReadingOption) == reads]
             with formatter.section(title):
                 formatter.write_dl([*filter(None, (p.get_help_record(ctx) for p in chosen))])
 
 
-def _reading(*names: str, metavar: str, help: str, **settings: Any) -> Decorator:
+def reading(*names: str, metavar: str, help: str, **settings: Any) -> Decorator:
+    """Return an option that says how tables are read."""
     return click.option(*names, cls=ReadingOption, metavar=metavar, help=help, **settings)
 
 
-date = _reading("--date", metavar="DATE", help="The settlement date. It picks a history's row.")
+date = reading("--date", metavar="DATE", help="The settlement date. It picks a history's row.")
 
-tables = together(
-    _reading("--quote", metavar="KIND", help=f"What is quoted: {', '.join(QUOTES)}."),
-    _reading(
-        "--units",
-        metavar="[COLUMN=]UNIT",
-        multiple=True,
-        help="percent, decimal or bp. By default yields and coupons are percent, and spreads bp.",
-    ),
-    _reading(
-        "--compounding",
-        metavar="HOW",
-        help="continuous, simple, annual, semiannual (the default), quarterly or monthly.",
-    ),
-    _reading("--frequency", metavar="N", help="Coupons a year, if no column says."),
-    _reading("--day-count", metavar="NAME", help="ACT/ACT, 30/360 and so on, if no column says."),
-    _reading("--calendar", metavar="NAME", help="Holidays: TARGET, US, UK and so on."),
-    _reading(
-        "--ex-dividend",
-        metavar="DAYS",
-        type=click.IntRange(0, 365),
-        default=0,
-        help="Business days before a coupon on which a bond trades without it.",
-    ),
-    _reading("--recovery", metavar="RULE", help="market, face or treasury, if no column says."),
-    _reading("--standard-cds", metavar="", is_flag=True, help="Roll CDS tenors to standard dates."),
-    _reading(
+any_table = together(
+    reading(
         "--column",
         "columns",
         metavar="NAME=HEADER",
         multiple=True,
         help="Name a column, or drop one with ignore=HEADER.",
     ),
-    _reading("--where", metavar="HEADER=VALUE", multiple=True, help="Keep only these rows."),
-    _reading(
+    reading("--where", metavar="HEADER=VALUE", multiple=True, help="Keep only these rows."),
+    reading(
         "--day-first/--month-first", metavar="", default=None, help="How 03/04/27 is to be read."
     ),
-    _reading("--decimal", metavar="MARK", help="The decimal mark: point or comma."),
-    _reading("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
-    _reading("--sheet", metavar="NAME", help="The sheet of a workbook."),
-    _reading(
+    reading("--decimal", metavar="MARK", help="The decimal mark: point or comma."),
+    reading("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
+    reading("--sheet", metavar="NAME", help="The sheet of a workbook."),
+)
+
+tables = together(
+    reading("--quote", metavar="KIND", help=f"What is quoted: {', '.join(QUOTES)}."),
+    reading(
+        "--units",
+        metavar="[COLUMN=]UNIT",
+        multiple=True,
+        help="percent, decimal or bp. By default yields and coupons are percent, and spreads bp.",
+    ),
+    reading(
+        "--compounding",
+        metavar="HOW",
+        help="continuous, simple, annual, semiannual (the default), quarterly or monthly.",
+    ),
+    reading("--frequency", metavar="N", help="Coupons a year, if no column says."),
+    reading("--day-count", metavar="NAME", help="ACT/ACT, 30/360 and so on, if no column says."),
+    reading("--calendar", metavar="NAME", help="Holidays: TARGET, US, UK and so on."),
+    reading(
+        "--ex-dividend",
+        metavar="DAYS",
+        type=click.IntRange(0, 365),
+        default=0,
+        help="Business days before a coupon on which a bond trades without it.",
+    ),
+    reading("--recovery", metavar="RULE", help="market, face or treasury, if no column says."),
+    reading("--standard-cds", metavar="", is_flag=True, help="Roll CDS tenors to standard dates."),
+    any_table,
+    reading(
         "--terms", metavar="FILE", type=FILE, help="A table of terms, joined by ISIN or another id."
     ),
-    _reading(
+    reading(
         "--schedule",
         "schedules",
         metavar="FILE",
@@ -159,21 +166,21 @@ tables = together(
         multiple=True,
         help="Calls, puts, coupon steps or repayments, one row per date, joined by id.",
     ),
-    _reading(
+    reading(
         "--settlement-days",
         metavar="DAYS",
         type=click.IntRange(0, 20),
         default=0,
         help="Business days from --date until a bond settles, if no column says.",
     ),
-    _reading(
+    reading(
         "--month-end/--no-month-end",
         metavar="",
         default=None,
         help="Whether coupons keep to month ends. By default, as each bond's dates show.",
     ),
-    _reading("--tenor", metavar="TENOR", help="The maturity of every row, if no column says: 5Y."),
-    _reading(
+    reading("--tenor", metavar="TENOR", help="The maturity of every row, if no column says: 5Y."),
+    reading(
         "--layout",
         metavar="FILE.toml",
         type=FILE,
@@ -197,7 +204,7 @@ def some_of_tables(*names: str) -> Decorator:
 
 def _curve_flag(flag: str, field: str, metavar: str, *, multiple: bool = False) -> Decorator:
     help = f"--{flag}, for --curve."
-    return _reading(f"--curve-{flag}", field, metavar=metavar, multiple=multiple, help=help)
+    return reading(f"--curve-{flag}", field, metavar=metavar, multiple=multiple, help=help)
 
 
 curve_table = together(

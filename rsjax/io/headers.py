@@ -1,7 +1,7 @@
 """Interpreting a column's header: its meaning, its unit and any tenor in it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from rsjax.io.known_columns import KNOWN_COLUMNS, MULTIPLIERS
@@ -61,11 +61,18 @@ def multiplier_word(header: str) -> str | None:
 @lru_cache(maxsize=4096)
 def ranked_meaning(header: str) -> tuple[str, int] | None:
     """Return the known column that a header names, and the rank of the synonym: 0 is best."""
+    return ranked_among(header, _PATTERNS)
+
+
+def ranked_among(
+    header: str, synonyms: Mapping[str, Sequence[re.Pattern[str]]]
+) -> tuple[str, int] | None:
+    """Return which of some columns a header names, and the rank of the synonym."""
     # Try with the words in brackets first, so that "Price (dirty)" is not taken for "Price".
     words, _ = _without_unit(header)
     spellings = (fold(header[:_LONGEST]), words, _BRACKETED.sub("", words))
     for key in map(_letters_and_digits, spellings):
-        for name, patterns in _PATTERNS.items():
+        for name, patterns in synonyms.items():
             for rank, pattern in enumerate(patterns):
                 if key == _letters_and_digits(name) or pattern.fullmatch(key):
                     return name, rank

@@ -89,8 +89,8 @@ _SPREAD = UsualUnit("bp", low=0.0005, high=5.0, limit=5.0)
 _RATE = "(rates?|yields?|curve)"
 _PRICE = "(price|px)"
 _MEASURE = "((quoted|conventional|conv|flat|par|cds)?spread|yield)"
-_SCALE = f"(in|{CURRENCY}|{'|'.join(MULTIPLIERS)}){{0,3}}"
-_AMOUNT = f"(amount|amt|value|size)?{_SCALE}"
+SCALE_WORDS = f"(in|{CURRENCY}|{'|'.join(MULTIPLIERS)}){{0,3}}"
+_AMOUNT = f"(amount|amt|value|size)?{SCALE_WORDS}"
 _DATE = "(date|dt)?"
 _COUPON = "(coupon|cpn|interest|int|payment|pay|pmt)"
 _NO_BOND = _unused_by("par cds option", "only a bond with a price or a yield has such terms")
@@ -187,7 +187,7 @@ KNOWN_COLUMNS = {
     "final_period": ColumnSpec(("finalperiod(yield)?",)),
     "accrued": ColumnSpec(("accrued(interest|int)?|ai",)),
     "duration": ColumnSpec(("(mod(ified)?|mac(aulay)?|eff(ective)?)?dur(ation)?(mod(ified)?)?",)),
-    "market_value": ColumnSpec((f"((market|mkt|fair|clean|dirty)val(ue)?|mv){_SCALE}",)),
+    "market_value": ColumnSpec((f"((market|mkt|fair|clean|dirty)val(ue)?|mv){SCALE_WORDS}",)),
     "recovery": ColumnSpec(("recovery(rule|type|convention)?",)),
     "recovery_rate": ColumnSpec(
         ("(assumed|real|cds|quoted?)?recoveryrates?|(assumed|real|cds)recovery|rr|rec(rate)?",),
@@ -239,11 +239,11 @@ KNOWN_COLUMNS = {
     "value": ColumnSpec(("value|quote|mid", "(interest)?rates?")),
     "position": ColumnSpec(
         (
-            f"(net)?(positions?|pos)(size)?{_SCALE}",
+            f"(net)?(positions?|pos)(size)?{SCALE_WORDS}",
             f"(notional(?!value)|nominal){_AMOUNT}",
             f"(quantity|qty|holdings?|size){_AMOUNT}",
             f"(current)?(face|par){_AMOUNT}",
-            f"notionalvalue{_SCALE}",  # Ranked low, since funds use it for a market value.
+            f"notionalvalue{SCALE_WORDS}",  # Ranked low, since funds use it for a market value.
             f"(current)?(amount|principal){_AMOUNT}",
             "(numberof)?contracts",
         )
@@ -381,6 +381,9 @@ USUAL_UNITS = {
 } | {
     "cds_coupon": UsualUnit("percent", low=0.0025, high=0.2, limit=1.0),
     "default_probability": UsualUnit("decimal", low=0.0, high=0.25, limit=10.0),
+    "interest_rate": UsualUnit("percent", low=0.01, high=1.0, limit=1.0),
+    "loss_given_default": UsualUnit("decimal", low=0.0, high=1.0, limit=1.0),
+    "prepayment_rate": UsualUnit("decimal", low=0.0, high=0.6, limit=0.99),
 }
 UNIT_TOPICS = {
     f"unit of {name}": name

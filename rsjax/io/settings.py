@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from rsjax.errors import InputError, shown
 from rsjax.io.known_columns import COUNT_COLUMNS, ISSUER_COLUMNS, KNOWN_COLUMNS, QUOTES
@@ -55,6 +55,8 @@ class ReadSettings:
         >>> rs.read_quotes({"tenor": ["10Y"], "value": [5.0]}, settings).prices.round(4).tolist()
         [0.6065]
     """
+
+    _known_columns: ClassVar[tuple[str, ...]] = (*KNOWN_COLUMNS, *ISSUER_COLUMNS, *COUNT_COLUMNS)
 
     date: str | datetime.date | None = None
     quote: str | None = None
@@ -227,7 +229,7 @@ class ReadSettings:
     def _column_name(self, flag: str, name: str) -> str:
         if re.fullmatch(r"hazard_\d+", name):
             return name
-        names = {name: name for name in (*KNOWN_COLUMNS, *ISSUER_COLUMNS, *COUNT_COLUMNS, "ignore")}
+        names = {name: name for name in (*self._known_columns, "ignore")}
         return choose(f"The name in {self.flag(flag)}", name, names)
 
 

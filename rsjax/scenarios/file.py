@@ -53,7 +53,7 @@ def open_scenarios(
     form = delimited.file_format(path)
     stamp = _stamp(path)
     try:
-        headers, length, blocks = open_table(path, settings, is_header)
+        headers, length, blocks, *_ = open_table(path, settings, is_header)
     except NoHeaderError as error:
         raise InputError(f"{error} Scenarios need a header like id,hazard_0,rate_shift.") from None
     blocks = partial(_without_totals, path, blocks)

@@ -238,11 +238,13 @@ class Columns:
         """Return a column of counts or amounts of money, NaN where missing."""
         return self.with_units(name, ("currency",), may_be_large=True)[0]
 
-    def dates(self, name: str) -> list[datetime.date | None]:
-        """Return a column of dates. Two-digit years fall in 1950 to 2049."""
+    def dates(
+        self, name: str, first_year: int = 1950, *, needs_day: bool = True
+    ) -> list[datetime.date | None]:
+        """Return a column of dates. Two-digit years fall in the century from `first_year`."""
 
         def read(cell: str) -> datetime.date:
-            found = self._date(cell, needs_day=name != "date")
+            found = self._date(cell, first_year, needs_day=needs_day and name != "date")
             if found is None:
                 raise InputError(f"{name} is {quoted(cell)}, not a date. {self._date_remedy(cell)}")
             return found

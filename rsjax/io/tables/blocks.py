@@ -3,8 +3,8 @@
 import csv
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
+from functools import cached_property, partial
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +20,67 @@ LONGEST_LINE = 1 << 22
 
 Column: TypeAlias = Sequence[str] | np.ndarray
 """Cells as text, or as numbers where the file stores them so."""
+
+
+class Coded(NamedTuple):
+    """A column as its distinct cells, and each row's place among them."""
+
+    cells: Sequence[str]
+    codes: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Coded":
+        """Return some rows, without the cells that only the others have."""
+        codes = self.codes[rows]
+        is_used = np.bincount(codes, minlength=len(self.cells)) > 0
+        return Coded([*compress(self.cells, is_used.tolist())], (is_used.cumsum() - 1)[codes])
+
+    def spread(self, values: Any, dtype: Any = None) -> np.ndarray:
+        """Return a value for each row, given one for each distinct cell."""
+        return np.asarray(values, dtype)[self.codes]
+
+
+class ArrowText(Sequence[str]):
+    """A column of Parquet, which is turned into text only if its cells are asked for."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._cells[index]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cells)
+
+    @cached_property
+    def _cells(self) -> list[str]:
+        return ["" if cell is None else str(cell) for cell in self.array.to_pylist()]
+
+
+def as_coded(column: Column) -> Coded:
+    """Return a column's distinct cells as text, so that each is parsed once."""
+    if isinstance(column, np.ndarray):
+        values, codes = np.unique(column, return_inverse=True)
+        return Coded([sheets.cell_text(x) if x == x else "" for x in values.tolist()], codes)
+    if isinstance(column, ArrowText) and column.array.type != "null":
+        encoded = column.array.dictionary_encode()
+        cells = [*map(sheets.cell_text, encoded.dictionary.to_pylist()), ""]
+        places = encoded.indices.cast("int64").fill_null(len(cells) - 1).to_numpy()
+        return Coded(cells, places).take(np.arange(len(places)))
+    numbers = {cell: number for number, cell in enumerate(dict.fromkeys(column))}
+    codes = np.fromiter(map(numbers.__getitem__, column), np.int64, len(column))
+    return Coded([cell.strip() for cell in numbers], codes)
+
+
+def as_floats(column: Column) -> np.ndarray | None:
+    """Return a column that the file stores as numbers, with NaN where missing, or else None."""
+    if isinstance(column, np.ndarray):
+        return column.astype(float)
+    if isinstance(column, ArrowText) and str(column.array.type).startswith(("int", "decimal")):
+        return column.array.cast("double", safe=False).to_numpy(zero_copy_only=False)
+    return None
 
 
 class Cells(NamedTuple):
@@ -44,11 +105,16 @@ class Block:
 
 
 class StreamedTable(NamedTuple):
-    """A table's headers, its number of rows if known, and `blocks(size)`, which reads it."""
+    """A table's headers, its number of rows if known, and `blocks(size)`, which reads it.
+
+    `delimiter` and `hides_percent` are as in `Table`.
+    """
 
     headers: list[str]
     length: int | None
     blocks: Callable[[int], Iterator[Block]]
+    delimiter: str | None = None
+    hides_percent: bool = False
 
 
 def open_table(path: Path, settings: ReadSettings, is_header: delimited.IsHeader) -> StreamedTable:
@@ -59,12 +125,13 @@ def open_table(path: Path, settings: ReadSettings, is_header: delimited.IsHeader
             shape = (file.schema_arrow.names, file.metadata.num_rows)
         return StreamedTable(*shape, partial(_parquet_blocks, path))
     if form == "workbook":
-        table = read_table(path, ReadSettings(), is_header)
+        table = read_table(path, ReadSettings(sheet=settings.sheet), is_header)
         table.reading.refuse_doubts()
         blocks = partial(_table_blocks, table.rows, table.lines)
-        return StreamedTable(table.headers, len(table.rows), blocks)
+        return StreamedTable(table.headers, len(table.rows), blocks, None, table.hides_percent)
     dialect = read_dialect(path, settings, is_header)
-    return StreamedTable(dialect.headers, None, partial(_text_blocks, path, dialect))
+    blocks = partial(_text_blocks, path, dialect)
+    return StreamedTable(dialect.headers, None, blocks, dialect.delimiter)
 
 
 def _text_blocks(path: Path, dialect: delimited.Dialect, size: int) -> Iterator[Block]:
@@ -130,7 +197,7 @@ def _arrow_cells(batch: Any) -> Cells:
         column.to_numpy(zero_copy_only=False)
         if types.is_floating(column.type)
         or (types.is_integer(column.type) and not column.null_count)
-        else ["" if cell is None else str(cell) for cell in column.to_pylist()]
+        else ArrowText(column)
         for column in batch.columns
     ]
     return Cells(columns, {})

@@ -9,7 +9,7 @@ from rsjax.io.tables.delimited import IsHeader, looks_like_data
 from rsjax.io.tables.table import Table
 from rsjax.text.numbers import fold, is_missing, parse_number
 
-_SUMMARY = re.compile(r"(grand |sub-? ?)?totals?\b|(sum|average|mean|median|minimum|maximum)\b")
+SUMMARY = re.compile(r"(grand |sub-? ?)?totals?\b|(sum|average|mean|median|minimum|maximum)\b")
 
 
 def check_one_header(table: Table, key: int, is_header: IsHeader, *, wide: bool) -> None:
@@ -48,7 +48,7 @@ def without_non_data_rows(table: Table, key: int, name: str) -> Table:
         Total is also an issuer's name, so a label that other rows share does not count.
         """
         label = next(filter(None, row))
-        if not (_SUMMARY.fullmatch(fold(label).rstrip(":")) and parse_number(row[key])):
+        if not (SUMMARY.fullmatch(fold(label).rstrip(":")) and parse_number(row[key])):
             return False
         return sum(label in other for other in table.rows) == 1
 
@@ -59,7 +59,7 @@ def without_non_data_rows(table: Table, key: int, name: str) -> Table:
         if row[key] in valid_keys:
             return "a total" if n > last else None
         filled = [cell for cell in row if cell]
-        if filled and _SUMMARY.match(fold(filled[0])):
+        if filled and SUMMARY.match(fold(filled[0])):
             return "a total"
         if is_missing(row[key]):
             return f"no {name}" if len(filled) > 1 or row[key] else "a heading or a footer"
@@ -77,7 +77,7 @@ def without_total(table: Table) -> Table:
 
     The label alone is not enough, because Total is also an issuer's name.
     """
-    if len(table.rows) < 3 or not _SUMMARY.match(fold(next(filter(None, table.rows[-1]), ""))):
+    if len(table.rows) < 3 or not SUMMARY.match(fold(next(filter(None, table.rows[-1]), ""))):
         return table
     for column in zip(*table.rows, strict=True):
         *parts, whole = ((parse_number(cell) or (math.nan,))[0] for cell in column)

@@ -61,7 +61,7 @@ def parquet_rows(path: str | Path) -> Rows:
             column.cast("string").cast("double") if column.type == "float" else column
             for column in table.columns
         ]
-        cells = [list(map(_text, column.to_pylist())) for column in columns]
+        cells = [list(map(cell_text, column.to_pylist())) for column in columns]
     return [table.column_names, *map(list, zip(*cells, strict=True))]
 
 
@@ -70,7 +70,7 @@ def mapping_rows(columns: Mapping[str, Any]) -> Rows:
     for name in columns:
         if isinstance(columns[name], str) or not isinstance(columns[name], Iterable):
             raise InputError(f"The column {name!r} is a single value. Give a list, with one a row.")
-    cells = {str(name): list(map(_text, columns[name])) for name in columns}
+    cells = {str(name): list(map(cell_text, columns[name])) for name in columns}
     if len({len(column) for column in cells.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(column)}" for name, column in cells.items())
         raise InputError(f"The columns must have one length, but {lengths}.")
@@ -99,7 +99,7 @@ def workbook_sheets(path: str | Path, wanted: str | None, flag: str) -> Iterator
             sheet = workbook.get_sheet_by_name(name)
             check_shape(path, sheet.total_height, sheet.total_width)
             values = sheet.to_python(skip_empty_area=False)
-            rows = [list(map(_text, row)) for row in values]
+            rows = [list(map(cell_text, row)) for row in values]
             for row, column in percent_cells.get(name, ()):
                 if row < len(rows) and column < len(rows[row]):
                     value = values[row][column]
@@ -124,7 +124,7 @@ def is_xlsx(path: str | Path) -> bool:
         return "xl/workbook.xml" in archive.namelist()
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     """Write a cell's value as a text file would have it."""
     if value is None:
         return ""

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -320,17 +320,24 @@ def _holds_units(cells: Sequence[str]) -> bool:
     return named and not any(re.search(r"\d", cell) for cell in cells)
 
 
-def _filter(table: Table, condition: str) -> Table:
+def read_condition(table: Table, condition: str) -> tuple[int, Callable[[str], bool]]:
+    """Return the column that a condition of --where is on, and the test of its cells."""
     match = _FILTER.fullmatch(condition)
     if not match:
         raise table.reading.error(
             f"--where is {quoted(condition)}. Write HEADER=VALUE or HEADER!=VALUE."
         )
     header, operator, values = match.groups()
-    cells = table.column(table.require(header.strip(), "--where"))
     # A comma may separate values or be part of one, as in "Oak, Inc.".
     wanted = {fold(value) for value in (values, *values.split(","))}
-    kept = table.select([(fold(cell) in wanted) == (operator == "=") for cell in cells])
+    index = table.require(header.strip(), "--where")
+    return index, lambda cell: (fold(cell) in wanted) == (operator == "=")
+
+
+def _filter(table: Table, condition: str) -> Table:
+    index, is_kept = read_condition(table, condition)
+    cells = table.column(index)
+    kept = table.select([*map(is_kept, cells)])
     if not kept.rows:
         held = list_cells(dict.fromkeys(cells))
         raise table.reading.error(f"no row meets --where {condition}. That column holds {held}.")

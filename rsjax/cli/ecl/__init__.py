@@ -1,0 +1,1 @@
+"""`rsjax ecl`, and its report."""

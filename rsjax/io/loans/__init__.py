@@ -1,0 +1,1 @@
+"""Loan tapes, read a block of loans at a time."""

@@ -1,0 +1,232 @@
+"""The allowance for credit losses of a loan tape: its stages, its totals and its derivatives."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rsjax.cycle.credit_loss import expected_credit_loss
+from rsjax.cycle.loans import LONGEST_TERM, Loans
+from rsjax.cycle.migration import Migration, rating_names, rating_rates
+from rsjax.errors import InputError
+from rsjax.io.loans.tape import LoanBlock
+from rsjax.kernels.compiling import OPTIMISED, quick_jit
+from rsjax.model.generators import PiecewiseGenerator
+from rsjax.model.rate_matrix import off_diagonal
+from rsjax.padding import padded
+
+FIGURES = ("loans", "balance", "twelve_month", "lifetime", "allowance")
+
+SIZES = (1 << 10, 1 << 14, 1 << 17)
+HORIZONS = (10.0, 40.0, LONGEST_TERM)
+"""Blocks are padded to these counts of loans and these terms, so that few programs serve all."""
+
+LOANS_AT_ONCE = SIZES[-1] - 1
+"""This leaves room for the loan of no balance that pads the term."""
+
+RISK_TIMES = np.geomspace(1e-3, LONGEST_TERM, 512)
+"""The times between which default probabilities are interpolated, to judge a rise in risk."""
+
+
+class Policy(NamedTuple):
+    """How an allowance is measured.
+
+    Attributes:
+        today: The probability of each regime.
+        loss: The loss given default of loans that have none of their own: one, or one a regime.
+        lifetime: Whether stage 1 too has its lifetime loss, as under CECL.
+        rise: A loan is in stage 2 if its lifetime default probability is over so many times that
+            of its rating at origination.
+    """
+
+    today: np.ndarray
+    loss: np.ndarray
+    lifetime: bool = False
+    rise: float = 2.0
+
+
+class Inputs(NamedTuple):
+    """What an allowance is differentiated in. `loss` and `prepayment` are added to each loan's."""
+
+    economy: Any
+    generators: Any
+    today: Any
+    loss: Any
+    prepayment: Any
+
+
+class Allowance:
+    """Sums the allowance of a tape's blocks, so that no loan need be kept.
+
+    Attributes:
+        totals: The `FIGURES` of each "stage", "rating" and "group", by its name.
+        risen: How many loans are in stage 2 for a rise in their risk alone.
+    """
+
+    def __init__(self, cycle: Migration, policy: Policy) -> None:
+        self.cycle = cycle
+        self.policy = policy
+        self.totals: dict[str, dict[Any, np.ndarray]] = defaultdict(dict)
+        self.risen = 0
+        self.ratings = (*rating_names(cycle), "default", "unrated")
+        arrays = (*map(np.asarray, _rates_of(cycle)), policy.today, 0.0, 0.0)
+        self._inputs = Inputs(*(np.asarray(array, float) for array in arrays))
+        self._slopes = Inputs(*map(np.zeros_like, self._inputs))
+        self._sizes: dict[int, tuple[int, float]] = {}
+
+    def add(self, block: LoanBlock) -> dict[str, np.ndarray]:
+        """Add a block's loans, and return each one's stage, loss given default and losses."""
+        policy = self.policy
+        stage = self._stages(block)
+        loss = policy.loss[None]
+        if not np.isnan(block.loss).all():
+            loss = np.where(np.isnan(block.loss)[:, None], loss, block.loss[:, None])
+        by_regime = np.broadcast_to(loss, (len(stage), len(policy.today)))
+        loss_today = by_regime @ policy.today
+
+        # A loan in stage 3 has defaulted, so it loses its loss given default at once.
+        losses = np.tile(loss_today * block.balance, (2, 1))
+        defaulted = block.balance * (stage == 3)
+        self._slopes.today[:] += defaulted @ by_regime
+        self._slopes.loss[...] += defaulted.sum()
+        is_lifetime = (stage > 1) | policy.lifetime
+        for frequency in np.flatnonzero(np.bincount(block.frequency[stage < 3])).tolist():
+            rows = np.flatnonzero((stage < 3) & (block.frequency == frequency))
+            losses[:, rows] = self._expected_losses(block, rows, frequency, loss, is_lifetime)
+
+        allowance = np.where(is_lifetime, losses[1], losses[0])
+        figures = (np.ones(len(stage)), block.balance, *losses, allowance)
+        self._add_totals("stage", (1, 2, 3), stage - 1, figures)
+        self._add_totals("rating", self.ratings, block.rating % len(self.ratings), figures)
+        if block.groups:
+            self._add_totals("group", *block.groups, figures)
+        return {
+            "stage": stage,
+            "loss": loss_today,
+            **dict(zip(FIGURES[2:], figures[2:], strict=True)),
+        }
+
+    @property
+    def total(self) -> dict[str, float]:
+        """The `FIGURES` of all the loans."""
+        return dict(zip(FIGURES, np.sum([*self.totals["stage"].values()], axis=0), strict=True))
+
+    def by_regime(self) -> np.ndarray:
+        """Return the allowance if each regime were today's, with every loan in the same stage."""
+        # The allowance is linear in the probabilities, which sum to 1.
+        slopes = self._slopes.today
+        return self.total["allowance"] + slopes - slopes @ self.policy.today
+
+    def derivatives(self) -> dict[str, np.ndarray]:
+        """Return the allowance's derivatives, with every loan in the same stage.
+
+        Those in the `switching` rates, and in each regime's `default`, `downgrade` and `upgrade`
+        rates, are in the logarithm of the rates. Those in `loss` and `prepayment` are per unit.
+        """
+        regimes = self.cycle.regimes
+        switching = off_diagonal(self._inputs.economy * self._slopes.economy)
+        moves = np.asarray(rating_rates(self.cycle)) * self._slopes.generators
+        return {
+            "switching": switching.reshape(-1, regimes, regimes).sum(axis=0),
+            "default": moves[:, :, -1].sum(axis=1),
+            "downgrade": np.triu(moves[:, :-1, :-1]).sum(axis=(1, 2)),
+            "upgrade": np.tril(moves[:, :-1, :-1]).sum(axis=(1, 2)),
+            "loss": self._slopes.loss,
+            "prepayment": self._slopes.prepayment,
+        }
+
+    def _stages(self, block: LoanBlock) -> np.ndarray:
+        """Move to stage 2 the loans whose risk has risen, unless the tape gives their stage."""
+        original = block.original_rating
+        has_moved = (original != block.rating) & (original >= 0)
+        has_moved &= original < len(rating_names(self.cycle))
+        rows = np.flatnonzero(has_moved & (block.stage == 1) & ~block.is_staged)
+        if not len(rows):
+            return block.stage
+        place = np.interp(np.log(block.years[rows]), np.log(RISK_TIMES), np.arange(len(RISK_TIMES)))
+        before = np.minimum(place.astype(int), len(RISK_TIMES) - 2)
+        early, late = (
+            self._log_risks[time, block.rating[rows]] - self._log_risks[time, original[rows]]
+            for time in (before, before + 1)
+        )
+        risen = rows[early + (place - before) * (late - early) > np.log(self.policy.rise)]
+        self.risen += len(risen)
+        stage = block.stage.copy()
+        stage[risen] = 2
+        return stage
+
+    @cached_property
+    def _log_risks(self) -> np.ndarray:
+        """The logarithm of each rating's default probability by each of the `RISK_TIMES`."""
+        risks = np.asarray(self.cycle.default_probability(RISK_TIMES)) @ self.policy.today
+        return np.log(np.maximum(risks, np.finfo(float).tiny))
+
+    def _expected_losses(
+        self,
+        block: LoanBlock,
+        rows: np.ndarray,
+        frequency: int,
+        loss: np.ndarray,
+        is_lifetime: np.ndarray,
+    ) -> np.ndarray:
+        """Return the two losses of some loans of one frequency, and add their derivatives."""
+        size, horizon = self._sizes.get(frequency, (0, 0.0))
+        size = next(each for each in SIZES if each > len(rows) and each >= size)
+        horizon = next(each for each in HORIZONS if each >= max(block.years[rows].max(), horizon))
+        self._sizes[frequency] = size, horizon
+
+        def column(values: np.ndarray, fill: float = 0) -> np.ndarray:
+            return padded(values[rows], size, fill=fill)
+
+        years = column(block.years, 1 / frequency)
+        years[-1] = horizon
+        terms = (column(block.rating), column(block.balance), column(block.rate), years)
+        loans = Loans(*terms, column(block.repayment), frequency, column(block.prepayment))
+        loss = column(loss) if len(loss) > 1 else loss
+        arguments = (self._inputs, self.cycle, loans, loss, column(is_lifetime))
+        # A traced cycle is solved for the usual speeds alone, and a faster one gives NaN.
+        for solve in (_compiled_slopes, _slopes_and_losses):
+            slopes, losses = jax.device_get(solve(*arguments))
+            if all(np.isfinite(array).all() for array in (*slopes, losses)):
+                for total, slope in zip(self._slopes, slopes, strict=True):
+                    total += slope
+                return losses[:, : len(rows)]
+        raise InputError("The losses are not finite. Check that the cycle's rates are a year.")
+
+    def _add_totals(
+        self, key: str, names: Sequence[Any], codes: np.ndarray, figures: Sequence[np.ndarray]
+    ) -> None:
+        sums = np.stack([np.bincount(codes, each, len(names)) for each in figures], axis=1)
+        totals = self.totals[key]
+        for name, row in zip(names, sums, strict=True):
+            totals[name] = totals.get(name, 0) + row
+
+
+def _rates_of(cycle: Migration) -> tuple[Any, Any]:
+    economy = cycle.economy
+    return economy.matrices if isinstance(
+        economy, PiecewiseGenerator
+    ) else economy, cycle.generators
+
+
+def _slopes_and_losses(
+    inputs: Inputs, cycle: Migration, loans: Loans, loss: Any, is_lifetime: Any
+) -> tuple[Inputs, jax.Array]:
+    """Return the derivatives of the loans' allowance, and each loan's two losses."""
+
+    def allowance(inputs: Inputs) -> tuple[jax.Array, jax.Array]:
+        moved = eqx.tree_at(_rates_of, cycle, (inputs.economy, inputs.generators))
+        faster = eqx.tree_at(lambda x: x.prepayment, loans, loans.prepayment + inputs.prepayment)
+        losses = expected_credit_loss(moved, faster, loss + inputs.loss, regime=inputs.today)
+        total = jnp.where(is_lifetime, losses.lifetime, losses.twelve_month).sum()
+        return total, jnp.stack([losses.twelve_month, losses.lifetime])
+
+    return jax.grad(allowance, has_aux=True)(inputs)
+
+
+_compiled_slopes = quick_jit(_slopes_and_losses, OPTIMISED)
