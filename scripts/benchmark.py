@@ -63,6 +63,7 @@ PARTS = {
     "start_up": "command_line",
     "next_day": "next_day",
     "whole_portfolio": "portfolio",
+    "loan_tape": "tape",
     "streaming": "command_line",
 }
 
