@@ -114,6 +114,7 @@ def test_what_would_give_a_wrong_number_is_refused(write, text, message):
         (f"{HEADER}\n1,0.05,9,A\n", "read as decimals"),
         (f"{HEADER},lgd\n1,5,9,A,45\n", "read as percent"),
         (f"{HEADER}\n1,5,9,A\nTotal,,,\nSource: us\n", "skipped 2 rows"),
+        ("balance,rate,maturity,rating\n1,5,36,A\n1,5,48,A\n", "read as years"),
         ("balance,rate,term,rating\n1,5,60,A\n", "taken as the term that remains"),
         ("balance,rate,remaining_months,grade\n1,5,9,A\n", "lender's own grades"),
     ],
@@ -148,3 +149,11 @@ def test_grades_are_mapped_by_pairs_or_a_file_and_none_by_its_own_name(write):
     assert (block.rating.tolist(), block.stage.tolist()) == ([2, 4], [1, 3])
     with pytest.raises(InputError, match='"B", which --grades lacks'):
         read(write(f"{HEADER}\n1,5,9,B\n"), Assumptions(grades=grades))
+
+
+@pytest.mark.parametrize("cell", ["", "n/a", "NR"])
+def test_the_remedy_for_a_missing_rating_works(write, cell):
+    path = write(f"{HEADER}\n1,5,9,A\n2,5,9,{cell}\n")
+    with pytest.raises(InputError, match=f'--where "rating!={cell}"'):
+        read(path)
+    assert read(path, where=f"rating!={cell}").balance.tolist() == [1]

@@ -171,7 +171,7 @@ class Rows:
         """Record a doubt about the first cell of a column that is bad."""
         if is_bad.any():
             row = self.chosen[np.argmax(is_bad)]
-            cell = replace(self, chosen=np.array([row])).coded(name).cells[0]
+            cell = self._first_cell(name, is_bad)
             message = f"{quoted(self.header(name))} is {quoted(cell)}, which {complaint}"
             # A cell that could not be parsed has its own doubt already.
             if f"{name} {cell}" not in self.reading.doubts:
@@ -179,8 +179,13 @@ class Rows:
 
     def require_filled(self, name: str, is_blank: np.ndarray) -> None:
         """Record a doubt about the first loan that needs a value in a column, and has none."""
-        remedy = f'Fill it in, or leave such loans out with --where "{self.header(name)}!=".'
-        self.refuse(name, is_blank, f"gives the loan no {name.replace('_', ' ')}. {remedy}")
+        if is_blank.any():
+            condition = quoted(f"{self.header(name)}!={self._first_cell(name, is_blank)}")
+            remedy = f"Fill it in, or leave such loans out with --where {condition}."
+            self.refuse(name, is_blank, f"gives the loan no {name.replace('_', ' ')}. {remedy}")
+
+    def _first_cell(self, name: str, mask: np.ndarray) -> str:
+        return replace(self, chosen=self.chosen[mask][:1]).coded(name).cells[0]
 
     def remark(self, mask: np.ndarray, what: str) -> None:
         """Count the loans of which a warning, given once for the tape, will say `what`."""

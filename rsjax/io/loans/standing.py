@@ -15,6 +15,7 @@ from rsjax.io.tables.table import read_table
 from rsjax.text.numbers import fold, is_missing
 
 UNRATED = -1
+NOT_RATED = ("nr", "not rated", "unrated")
 DEFAULTS = ("default", "defaulted", "d", "sd")
 
 STAGE_2_DAYS = 30
@@ -115,7 +116,7 @@ def read_ratings(
         if grade not in places and grades is None and grade.rstrip("+-") in places:
             rows.reading.use("notches", "a rating's + or - is dropped")
             grade = grade.rstrip("+-")
-        return places.get(grade, UNRATED if is_missing(cell) else None)
+        return places.get(grade, UNRATED if is_missing(cell) or grade in NOT_RATED else None)
 
     coded = rows.coded(name)
     found = [*map(place, coded.cells)]
@@ -125,8 +126,8 @@ def read_ratings(
         if grades is None:
             problem = (
                 "the cycle lacks. A lender's grades are not an agency's, even where they share a "
-                f"letter. So map every grade, as in --grades {unknown[0]}={ratings[-1]},... or "
-                "--grades FILE, to one of"
+                "letter. So map every grade, with --grades GRADE=RATING,... or --grades FILE, to "
+                "one of"
             )
         raise rows.reading.error(
             f"{header} holds {list_cells(unknown)}, which {problem} "

@@ -169,7 +169,8 @@ class Terms:
                 f"{quoted(header)} goes up to {largest:g}, which does not show its unit. Pass "
                 "--term-unit months, years or days."
             )
-        if source == "evidence" and in_years and name != "maturity":
+        may_be_months = name != "maturity" or not (numbers % 6).any()
+        if source == "evidence" and in_years and may_be_months:
             reading.note(f"{quoted(header)} is read as years. If that is wrong, pass --term-unit.")
         reading.use("terms", f"in {unit}")
         return unit
