@@ -226,7 +226,12 @@ def _slopes_and_losses(
         total = jnp.where(is_lifetime, losses.lifetime, losses.twelve_month).sum()
         return total, jnp.stack([losses.twelve_month, losses.lifetime])
 
-    return jax.grad(allowance, has_aux=True)(inputs)
+    # Prepayment alone moves the loans' schedules, which is far cheaper to follow in forward mode.
+    slopes, losses = jax.grad(
+        lambda others: allowance(others._replace(prepayment=inputs.prepayment)), has_aux=True
+    )(inputs)
+    in_prepayment = jax.jacfwd(lambda shift: allowance(inputs._replace(prepayment=shift))[0])
+    return slopes._replace(prepayment=in_prepayment(inputs.prepayment)), losses
 
 
 _compiled_slopes = quick_jit(_slopes_and_losses, OPTIMISED)
