@@ -82,6 +82,8 @@ class Rows:
     def coded(self, column: str | int) -> Coded:
         """Return the cells of a column, given its name or its place."""
         index = self.state.indices[column] if isinstance(column, str) else column
+        if isinstance(numbers := self.columns[index], np.ndarray):
+            return as_coded(numbers[self.chosen])
         if index not in self._coded:
             self._coded[index] = as_coded(self.columns[index])
         whole = self._coded[index]
