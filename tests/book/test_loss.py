@@ -335,7 +335,7 @@ def test_a_hazard_ratio_scales_a_pools_hazards_and_leaves_its_shocks(ratio):
     model = MODEL.replace(loss=0.6)
     hazards = (
         np.ones((4, 1))
-        * MODEL.hazard
+        * np.asarray(MODEL.hazard)
         * np.reshape(ratio, (4, -1) if np.ndim(ratio) and len(ratio) == 4 else (1, -1))
     )
     for shock in (None, SHOCK):

@@ -57,8 +57,11 @@ from rsjax.padding import padded
 STEPPER = MARQUARDT._replace(patience=4, stops_on_small_step=False)
 """Each step in the shared parameters holds several in the curves' own, so reviews come sooner."""
 
+SLIGHT_DAMPING = 1e-7
+"""A share of the largest curvature. Below it, damping hardly shortens a step."""
+
 FIRST_OWN_STEPS = 8
-OWN_STEPS = 3
+OWN_STEPS = 4
 
 OUTLIER = 5.0
 """A curve counts in full until its errors exceed 1 bp and this many times the median curve's."""
@@ -135,7 +138,8 @@ def search_jointly(
         kept = select(better[None], tried, state.projections or tried)
         typical = xp.minimum(state.typical, total.typical(kept))
         best = total.expansion(select(better, outer.points, outer.best.point), kept, typical)
-        outer = on_host(_step(outer, here, best, region, total.tolerance))
+        tolerance = total.tolerance_without_outliers(kept, typical)
+        outer = on_host(_step(outer, here, best, region, tolerance))
 
         def predicted(starts: Starts, last: Projection) -> tuple[Values, Values]:
             change = last.follow @ (outer.points - best.point)[None, ..., None]
@@ -245,6 +249,23 @@ class _Sum(NamedTuple):
         expansion = Expansion(points, value, gradient, curvature, None)
         return jax.tree.map(lambda term: term.astype(points.dtype), expansion)
 
+    def tolerance_without_outliers(
+        self, projections: list[Projection], typical: Values
+    ) -> Tolerance:
+        """Return the tolerance for the other curves alone, at the best start.
+
+        An outlier adds almost a constant to the sum, which must not make their gains look small.
+        """
+        xp = checks.namespace(self, projections)
+        values = self.values(projections)
+        limits = self.limits(typical)
+        totals = xp.nan_to_num(capped(values, limits).sum(axis=0), nan=np.inf)
+        best = totals.argmin()
+        others = xp.where(values <= limits, values, 0).sum(axis=0)
+        share = xp.nan_to_num(others[best] / xp.maximum(totals[best], 1e-30))
+        relative, absolute_bp = self.tolerance
+        return Tolerance(relative * share, absolute_bp * xp.sqrt(share))
+
     def rmse_bp(self, projections: list[Projection]) -> Float[Values, " starts"]:
         """Return the RMSE of all the quotes."""
         xp = checks.namespace(self, projections)
@@ -280,8 +301,16 @@ def _step(
 
     moved = jax.vmap(propose)(here, best, state.optimizer_state)
     points, optimizer_state = select(state.running, moved, (state.points, state.optimizer_state))
+    # While λ is large and falling, it is what keeps the gains small, so a start has not stalled.
+    damping = optimizer_state.damping
+    scale = jnp.diagonal(best.curvature, axis1=1, axis2=2).max(axis=1)
+    is_held_back = (damping < state.optimizer_state.damping) & (damping > SLIGHT_DAMPING * scale)
     state = state._replace(points=points, optimizer_state=optimizer_state, best=best)
-    return review(state, tolerance.at, STEPPER)
+    reviewed = review(state, tolerance.at, STEPPER)
+    goes_on = state.running & reviewed.stalled & is_held_back
+    return reviewed._replace(
+        running=reviewed.running | goes_on, stalled=reviewed.stalled & ~goes_on
+    )
 
 
 def _project(
