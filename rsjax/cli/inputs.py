@@ -133,10 +133,13 @@ def read_holdings(
 
 
 def read_book(
-    path: Path, market: Valuation, settings: ReadSettings, **options: bool
+    path: Path, market: Valuation, settings: ReadSettings, by_issuer: bool = False, **options: bool
 ) -> tuple[Valuation, Book]:
-    """Read instruments on the market's date, or on their own if it has none."""
-    is_market = isinstance(market.model, Portfolio)
+    """Read instruments on the market's date, or on their own if it has none.
+
+    With `by_issuer`, the issuers are kept apart even if the model is of one.
+    """
+    is_market = by_issuer or isinstance(market.model, Portfolio)
     settings = replace(settings, date=market.date)
     book = parse_book(path, settings, one_model=not is_market, by_issuer=is_market, **options)
     book.reading.warn()

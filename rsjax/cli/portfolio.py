@@ -69,6 +69,7 @@ def _as_spreads(ctx: click.Context, param: click.Parameter, text: str | None) ->
 @flags.file("--out-instruments", help="Write the figures of each row of the book.")
 @flags.file("--plot", metavar="LOSS.png", help="Draw the distribution of the loss, and its tail.")
 @flags.as_json
+@flags.date
 @flags.tables
 def command(
     *,
@@ -123,7 +124,7 @@ def command(
 
     from rsjax.book.loss import holdings_loss, portfolio_loss
     from rsjax.cli.console import progress
-    from rsjax.cli.inputs import on_pool, read_cycle, read_holdings, read_market
+    from rsjax.cli.inputs import hold_book, on_pool, read_book, read_cycle, read_market
     from rsjax.cli.reports.portfolio import Migrating, Request, report_book, report_pool
     from rsjax.io.model_file import load_ordinary
     from rsjax.methods.pools.method import PoolSolver
@@ -150,9 +151,10 @@ def command(
         economy = read_cycle(cycle, cycle_regime, "--cycle-regime") if cycle else None
         migrating = None
         with progress("Solving"):
-            market, held = read_holdings(
-                instruments, market, settings, at_market=at_market, group=group, proxy=proxy
+            market, book = read_book(
+                instruments, market, settings, bool(cycle), at_market=at_market
             )
+            market, held = hold_book(book, market, at_market=at_market, group=group, proxy=proxy)
             held = on_single_issuers(held, only_prices=bool(cycle))
             today = market.probabilities
             if economy:

@@ -39,7 +39,9 @@ def test_zeros_at_market_are_revalued_at_the_books_own_spreads(run):
     rows = ["Oak,Baa1,5Y,100", "Elm,BB-,2Y,50", "Ash,A,3Y,-20"]
     header = "Issuer,Rating,Maturity,Position,Price"
     write(*(f"{row},{price}" for row, price in zip(rows, prices, strict=True)), header=header)
-    found = run(f"{LINE} --at-market --level 0.99 --json").json
+    result = run(f"{LINE} --at-market --level 0.99 --json")
+    found = result.json
+    assert "one issuer" not in result.stderr
 
     values = np.column_stack([values, (1 - LOSS) * today])
     assert [r["spread_bp"] for r in found["ratings"]] == pytest.approx(1e4 * spreads)

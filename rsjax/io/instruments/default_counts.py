@@ -107,6 +107,10 @@ def parse_default_counts(source: Source, settings: ReadSettings) -> DefaultCount
         raise table.reading.error(f"no period has both obligors and defaults. {FORMS}")
     if not held.all():
         table.reading.note(f"{list_cells(np.array(ratings)[~held])} has no counts, and is dropped.")
+    is_counted = ~np.isnan(obligors)
+    if (rare := held & (2 * is_counted.sum(axis=0) < is_counted.any(axis=1).sum())).any():
+        names = list_cells(np.array(ratings)[rare])
+        table.reading.note(f"{names} has counts in few of the periods. Check its spelling.")
     table.reading.use("periods", f"{months} months each, from {periods[0]} to {periods[-1]}")
     kept = tuple(np.array(ratings)[held].tolist())
     timing = (periods, start, months / 12)
@@ -163,7 +167,7 @@ def _entries(table: Table, settings: ReadSettings) -> Iterator[Entry]:
                 period = own.get("period", rest)
                 rating = own.get("rating", rest if "period" in own and rest else ONE_RATING)
                 unit = "percent" if "%" in said else split_header(said)[1]
-                yield Entry(period, rating, measure, row[n], line, unit)
+                yield Entry(period, rating.rstrip("."), measure, row[n], line, unit)
 
 
 def _number_columns(

@@ -63,6 +63,12 @@ def test_a_missing_quarter_is_kept_as_unobserved(read, header, periods):
     assert "no counts for 1 of the periods" in counts.reading.notes[0]
 
 
+def test_a_misspelt_rating_is_warned_of(read):
+    counts = read(f"{LONG}2003,BB+.,900,1\n2003,B_,200,9")
+    assert counts.ratings == ("BB+", "B-", "B_")
+    assert '"B_" has counts in few' in counts.reading.notes[0]
+
+
 def test_a_blank_count_is_not_taken_for_none(read):
     counts = read(LONG.replace("1000,0", "1000,"))
     assert np.isnan(counts.obligors[1, 0])
