@@ -58,7 +58,7 @@ def draw_bridges(
         return only, jnp.ones((1, 1, 1))
     # Time is counted in horizons, so that a path's weight carries the derivative in the horizon.
     knots = generator_knots(model) / jnp.maximum(horizon, 1e-9)
-    grid = jnp.sort(jnp.append(GRID, knots.clip(0, 1)))
+    grid = jnp.sort(jnp.append(GRID.astype(knots.dtype), knots.clip(0, 1)))
     lengths = jnp.diff(grid)[:, None, None]
     middles = horizon * (grid[:-1] + grid[1:]) / 2
     rates = horizon * jax.vmap(lambda time: switching_rates(model, time))(middles)
