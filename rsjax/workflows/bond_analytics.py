@@ -39,7 +39,9 @@ MEASURES = (
     "market_oas_bp",
     "market_duration",
 )
-FEW_BONDS = 500
+FEW_BONDS = 2048
+"""For up to so many, compiling a program for one regime takes longer than it saves."""
+
 LARGEST_RESIDUAL = 1e-4
 """A bond at market whose price is further than this from its spread's has no such spread."""
 
