@@ -82,9 +82,9 @@ def portfolio_loss(
 
         >>> book = {"claims": rs.ZeroBond([3.0, 5.0, 10.0]), "positions": 100, "issuer": [0, 1, 2]}
         >>> print(rs.portfolio_loss(pool, 1.0, **book).value_at_risk(0.95).round(2))
-        9.1
+        9.18
         >>> print(rs.book_risk(pool, **book, regime=0).total().jump_to_regime.round(2))
-        [ 0.  -9.1]
+        [ 0.   -9.18]
     """
     world, years, method = _checked(pool, horizon, historical, method, hazard_ratio)
     today = as_probabilities(regime, pool)

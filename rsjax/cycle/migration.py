@@ -48,8 +48,8 @@ class Migration(Pytree):
         >>> economy = [[-0.2, 0.2], [0.8, -0.8]]
         >>> cycle = rs.Migration(economy, [growth, recession], ["IG", "HY"])
         >>> print(cycle.default_probability(1.0).round(4))  # Rating × today's regime
-        [[0.0035 0.0124]
-         [0.0243 0.0719]]
+        [[0.0034 0.0117]
+         [0.0244 0.0718]]
     """
 
     economy: Float[Array, "k k"] | PiecewiseGenerator

@@ -40,6 +40,14 @@ class CycleFit:
         converged: Whether the search ended at a maximum.
         period: Its length in years.
         ratings: The names of the counts' ratings. The model may have more.
+
+    Examples:
+        With one regime, the hazard rate gives the pooled default rate, which here is 2 %.
+
+        >>> import rsjax as rs
+        >>> fit = rs.calibrate_cycle([500, 500, 500], [8, 13, 9], regimes=1)
+        >>> print(fit.model.default_probability(1.0).round(4))
+        [[0.02]]
     """
 
     model: Migration
