@@ -187,6 +187,12 @@ def test_prices_that_are_the_models_on_both_days_leave_no_residual(run, table):
     total = run("explain friday.toml monday.toml friday.csv monday.csv --json").json["total"]
     # Friday's and Monday's trades settle one day apart, so the residual takes back two days' carry.
     expected = -total["end_value"] * np.expm1(0.044 * 2 / 365) if "settlement" in table else 0
+    if "cds" in table:
+        # Three days' premium counts at its face value, though it is paid four days later. At a
+        # default before then, Friday's swap owes 6 × 5/7 days on average, and Monday's 3 × 1/2.
+        day = 0.01 / 360
+        expected = 3 * day * np.expm1(-0.032 * 4 / 365)
+        expected -= 0.02 * 4 / 365 * (3 - (6 * 5 / 7 - 3 / 2)) * day
     assert total["residual"] == pytest.approx(expected, abs=1e-9)
 
 
