@@ -52,7 +52,7 @@ class _Node(NamedTuple):
         active: Whether the node is an active exercise date, at each level.
         propagator, floating: As in `Intervals`.
         interval: As from `Factor.intervals`.
-        running, running_loading: As from `_running_as_lumps`.
+        running, running_loading: As from `running_as_lumps`.
     """
 
     lump: Array
@@ -124,7 +124,7 @@ def remaining_values(
 
     running = running_loading = None
     if intervals.running is not None:
-        running, running_loading = _running_as_lumps(legs, amounts, timeline, intervals, factor)
+        running, running_loading = running_as_lumps(legs, amounts, timeline, intervals, factor)
     nodes = _Node(
         lump=lumps,
         loading=factor.loading(timeline.ends, timeline.ends),
@@ -156,7 +156,7 @@ def opening_deposits(contract: Contract) -> Float[Array, " times"]:
     return notionals.at[1].multiply(1 + accrued)
 
 
-def _running_as_lumps(
+def running_as_lumps(
     legs: tuple[Leg, ...],
     amounts: Float[Array, "nodes legs"],
     timeline: Timeline,
