@@ -35,6 +35,7 @@ from .claims.options import StockBarrier as StockBarrier
 from .claims.options import StockClaim as StockClaim
 from .claims.pools import NthToDefault as NthToDefault
 from .claims.pools import Tranche as Tranche
+from .claims.rate_swaps import InterestRateSwap as InterestRateSwap
 from .claims.regime import RegimeAccrual as RegimeAccrual
 from .claims.regime import RegimeBarrier as RegimeBarrier
 from .claims.regime import RegimeClaim as RegimeClaim

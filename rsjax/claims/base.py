@@ -70,6 +70,11 @@ class Claim(Pytree):
         """
         return "price"
 
+    @property
+    def can_default(self) -> bool:
+        """Whether an issuer's default touches the claim. If not, it needs no issuer."""
+        return True
+
     def _check_kind(self, model: AbstractModel) -> None:
         """Raise `InputError` unless this kind of claim is priced in this kind of model."""
         if not isinstance(model, Model):

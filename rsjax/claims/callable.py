@@ -15,12 +15,14 @@ from rsjax.claims.base import ChainClaim, Leg, Quoted
 from rsjax.claims.bonds import CouponBond, ZeroBond
 from rsjax.claims.exercise import Exercise, as_exercise, continuous_dates, with_accrued
 from rsjax.claims.floating import FloatingBond
+from rsjax.claims.rate_swaps import InterestRateSwap
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.claims.swept import HOLDER, ISSUER, Floating, Right, SweptClaim, floating_of
 from rsjax.errors import InputError, check_choice, shown
 from rsjax.model.model import Model
 
 Bond: TypeAlias = ZeroBond | CouponBond | FloatingBond
+Underlying: TypeAlias = ChainClaim | FloatingBond | InterestRateSwap
 OptionKind = Literal["call", "put"]
 
 
@@ -214,7 +216,7 @@ class ClaimOption(SweptClaim):
     """
 
     kind: OptionKind = eqx.field(static=True)
-    underlying: ChainClaim | FloatingBond
+    underlying: Underlying
     strike: Float[Array, "*claims"]
     times: Float[Array, "*claims dates"]
     _schedules: ClassVar = ()
@@ -222,15 +224,15 @@ class ClaimOption(SweptClaim):
     def __init__(
         self,
         kind: OptionKind,
-        underlying: ChainClaim | FloatingBond,
+        underlying: Underlying,
         strike: Numbers,
         times: Numbers,
     ) -> None:
         check_choice("kind", kind, get_args(OptionKind))
-        if not isinstance(underlying, ChainClaim | FloatingBond):
+        if not isinstance(underlying, Underlying):
             raise InputError(
-                f"underlying is {shown(underlying)}. Give a bond with no option in it, a CDS or "
-                "another ChainClaim."
+                f"underlying is {shown(underlying)}. Give a bond with no option in it, a CDS, an "
+                "InterestRateSwap or another ChainClaim."
             )
         years = checks.as_years("times", times)
         years = years.reshape(years.shape or (1,))
@@ -281,17 +283,22 @@ class ClaimOption(SweptClaim):
     def holds_payments(self) -> bool:
         return False
 
+    @property
+    def can_default(self) -> bool:
+        return self.underlying.can_default
+
     def check(self, model: Model) -> None:
         self.underlying.check(model)
 
     def legs(self, model: Model) -> tuple[Leg, ...]:
         # The last leg pays nothing. It gives the rights' discounting, so default voids them.
-        return *self.underlying.legs(model), Leg(0.0, model.rate + model.hazard)
+        voided = (Leg(0.0, model.rate + model.hazard),) if self.can_default else ()
+        return *self.underlying.legs(model), *voided
 
     def on_default(
         self, model: Model, at: Array, price: Array, reprice: Callable[..., Array]
     ) -> Float[Array, "*claims n"]:
-        return 0 * price
+        return 0 * price if self.can_default else price
 
 
 def _with_batch(tree: Bond, rank: int, batch: tuple[int, ...]) -> Bond:

@@ -16,7 +16,7 @@ from rsjax.model.model import Model
 from rsjax.padding import padded, standard_size
 
 FEWEST_DATES = 8
-AMOUNTS = ("amounts", "principal", "notionals")
+AMOUNTS = ("amounts", "principal", "notionals", "annuity", "margins")
 
 
 def has_rows(claim: Claim) -> bool:

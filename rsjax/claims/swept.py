@@ -14,7 +14,9 @@ ISSUER = -1
 
 
 class Floating(NamedTuple):
-    """Coupons at the short rate, compounded from each of a claim's `dates` to the next.
+    """Coupons at the short rate, compounded from each of a claim's first `dates` to the next.
+
+    Those dates are as many as the notionals. Any others are plain payment dates, in any order.
 
     Attributes:
         notionals: The amount that earns the short rate in the period that ends on each date. The
@@ -22,8 +24,12 @@ class Floating(NamedTuple):
         accrued: What a unit has earned already in the first period.
     """
 
-    notionals: Float[Array, "*claims times"]
+    notionals: Float[Array, "*claims resets"]
     accrued: Float[Array, "*claims"]
+
+    def resets(self, dates: Float[Array, "*claims times"]) -> Float[Array, "*claims resets"]:
+        """Return those of the claim's dates that start or end a floating period."""
+        return dates[..., : self.notionals.shape[-1]]
 
 
 class Right(eqx.Module):

@@ -23,7 +23,8 @@ def fixing_times_of(claim: Claim | None, horizon: Any) -> Float[Array, " fixings
     if not isinstance(claim, SweptClaim):
         return None
     with jax.ensure_compile_time_eval():
-        dates = [*claim.exercise_times, *([] if claim.floating is None else [claim.dates])]
+        floating = claim.floating
+        dates = [*claim.exercise_times, *([floating.resets(claim.dates)] if floating else [])]
     xp = checks.namespace(dates, horizon)
     times = xp.concatenate([xp.zeros(1), *(xp.ravel(xp.asarray(each)) for each in dates)])
     return checks.as_array(np.unique(times[times <= horizon]) if xp is np else jnp.sort(times))
@@ -43,8 +44,7 @@ def swept_prices(
             values = swept.factor.in_currency(values, at)
         prices = _read(swept.factor, values, at, market.regime, market.factor)
         if swept.deposit is not None and solver.contract.holds_payments:
-            period_start = jnp.where(solver.contract.dates < at, solver.contract.dates, 0).max()
-            fixing = _fixing_index(fixings, period_start)
+            fixing = _fixing_index(fixings, solver.contract.period_start(at))
             earned = market.interest - fixings.interest[market.path, fixing]
             prices += swept.deposit[market.regime] * jnp.exp(earned)
         return prices

@@ -57,6 +57,12 @@ class Contract(eqx.Module):
             None if spread is None else flat(spread, 0),
         )
 
+    def period_start(self, at: Array) -> Float[Array, ""]:
+        """Return when the floating period that is current at `at` began, or 0 if that is later."""
+        assert self.floating is not None
+        resets = self.floating.resets(self.dates)
+        return jnp.where(resets < at, resets, 0).max()
+
     def legs(self, claim: Any, model: Model) -> tuple[Leg, ...]:
         """Return the batch's legs with this claim's payoffs. The amounts are in `amounts`."""
 
@@ -144,7 +150,7 @@ class Timeline(NamedTuple):
         return cls(jnp.append(at, ends[:-1]), ends, order, ranks, len(knots))
 
     def of_payments(self, values: Float[Array, "times ..."]) -> Float[Array, "nodes ..."]:
-        """Put a value for each payment date on its node, and zeros on the rest."""
+        """Put a value for each payment date, or the first few, on its node, and zeros elsewhere."""
         return self._on_nodes(values, self.knots)
 
     def of_exercises(self, values: Float[Array, "dates ..."]) -> Float[Array, "nodes ..."]:

@@ -47,7 +47,7 @@ class _Node(NamedTuple):
     Attributes:
         lump: The lump payment in each system and state.
         loading: The factor's coefficients of a unit payment at the node.
-        due: Whether the node is a payment date that is not yet past.
+        resets: Whether the node starts or ends a floating period, and is not yet past.
         deposit: The opening deposit of the floating period that ends at the node.
         active: Whether the node is an active exercise date, at each level.
         propagator, floating: As in `Intervals`.
@@ -57,7 +57,7 @@ class _Node(NamedTuple):
 
     lump: Array
     loading: Array
-    due: Array
+    resets: Any
     deposit: Any
     active: Any
     propagator: Array
@@ -80,11 +80,12 @@ def remaining_values(
     regimes = len(legs[0].discount)
     due = timeline.of_payments(contract.dates >= timeline.starts[0])
     amounts = timeline.of_payments(contract.amounts.T) * due[:, None]
-    deposits = None
+    deposits = resets = None
     if contract.floating is not None:
         # A floating coupon is a deposit paid out with its interest, less the notional.
         amounts = amounts.at[:, 0].add(-timeline.of_payments(contract.floating.notionals) * due)
         deposits = timeline.of_payments(opening_deposits(contract))
+        resets = due & timeline.of_payments(jnp.ones(len(contract.floating.notionals), bool))
     lumps = jnp.zeros((len(due), systems, states))
     for leg, system, paid in zip(legs, intervals.system, amounts.T, strict=True):
         if not leg.integrals:
@@ -106,10 +107,10 @@ def remaining_values(
         after = None if to_next_exercise is None else summed(state)
         lump = node.lump
         if deposit is not None:
-            # On a payment date the later period's deposit is made, so its value becomes a lump.
+            # On a reset date the later period's deposit is made, so its value becomes a lump.
             # The deposit of the period that ends there is then the current one.
-            lump += first_system * jnp.where(node.due, deposit, 0)[None]
-            deposit = jnp.where(node.due, node.deposit, deposit)
+            lump += first_system * jnp.where(node.resets, deposit, 0)[None]
+            deposit = jnp.where(node.resets, node.deposit, deposit)
             deposit = multiply(node.floating, deposit[:, None])[:, 0]
         coefficients += lump[:, :, None] * node.loading[None, None]
         coefficients = factor.carry_payments(_product(node.propagator, coefficients), node.interval)
@@ -128,7 +129,7 @@ def remaining_values(
     nodes = _Node(
         lump=lumps,
         loading=factor.loading(timeline.ends, timeline.ends),
-        due=due,
+        resets=resets,
         deposit=deposits,
         active=None if active is None else timeline.of_exercises(active.T),
         propagator=intervals.propagators,

@@ -117,8 +117,7 @@ class ClaimSolver(NamedTuple):
         if self.contract.holds_payments:
             price += swept.factor.at_origin(swept.payments)
             if swept.deposit is not None:
-                period_start = jnp.where(self.contract.dates < at, self.contract.dates, 0).max()
-                price += swept.deposit * deposit_growth(model, period_start, at)
+                price += swept.deposit * deposit_growth(model, self.contract.period_start(at), at)
         if swept.rights is None:
             return price
         # The factor starts now, so all points of the grid agree.
@@ -215,7 +214,7 @@ class ClaimSolver(NamedTuple):
         """Return the floating period's value on each exercise date, less the interest accrued."""
         if self.contract.floating is None or later.deposit is None:
             return jnp.zeros((len(times), 1))
-        dates = self.contract.dates
+        dates = self.contract.floating.resets(self.contract.dates)
         period = period_of(dates, times)
         notional, opening = (
             jnp.append(amounts, 0)[period, None]
