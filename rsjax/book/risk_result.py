@@ -51,6 +51,13 @@ class BookRisk(Displayed):
         key_times: Those that were asked for, or else the curve's knots, or else standard tenors.
         oas: At market prices, the spread over the model at which each row is held. It is 0 for a
             row that is no bond, or has no price, or has one that no spread gives.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> risk = rs.book_risk(model, rs.ZeroBond(5.0), 1_000_000, regime=0)
+        >>> print(risk.total().dv01.round(1), risk.table()["value"].round())
+        -405.3 [810584.]
     """
 
     price: Float[Array, " rows"] | None

@@ -61,6 +61,14 @@ class CreditLoss(Displayed):
     Attributes:
         twelve_month: From the defaults of the next twelve months.
         lifetime: From all defaults until the maturity.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> cycle = rs.Migration([[0.0]], [[[-0.01, 0.01], [0.0, 0.0]]])
+        >>> loans = rs.Loans(0, balance=1e6, rate=0.0, maturity=5.0, repayment="bullet")
+        >>> table = rs.expected_credit_loss(cycle, loans, 0.25).table()
+        >>> print(table["lifetime"].round())  # 250,000 × (1 - exp(-0.05))
+        [12193.]
     """
 
     twelve_month: Float[Array, "*loans"]

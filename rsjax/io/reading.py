@@ -48,6 +48,9 @@ class Reading:
     A doubt is an ambiguity or a bad cell. Reading continues with a guess, so that one error can
     list all the doubts, but no result is returned while there are any. A note becomes a warning.
 
+    Programs may rely on `source`, `conventions`, `columns`, `skipped`, `notes` and `unused`. The
+    other attributes, and the methods, serve the readers and may change.
+
     Attributes:
         conventions: What was assumed, or found in the table, in words for a report.
         skipped: The rows left out.
@@ -63,6 +66,12 @@ class Reading:
         ignored: The headers that the user or a layout said to ignore.
         unused: The headers that nothing has read.
         suspect_columns: A message for each unused header whose cells could change a price.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> quotes = rs.read_quotes({"maturity": ["5Y"], "coupon": [4.0], "price": [97.5]})
+        >>> quotes.reading.conventions["coupon frequency"], quotes.reading.skipped
+        ('semiannual', [])
     """
 
     source: str

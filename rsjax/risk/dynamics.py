@@ -31,6 +31,13 @@ class Dynamics(Displayed):
         jump: The relative change in price on a switch from each regime (rows) to each other.
         default: The relative change in the holder's wealth on default, recovery included.
         diffusion: The factor of the stock's Brownian motion, σ S Δ / Γ, or 0 without a stock.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> terms = rs.dynamics(model, rs.ZeroBond(5.0), historical=[[-0.1, 0.1], [0.5, -0.5]])
+        >>> print(abs(terms.drift_p - terms.drift_q - terms.premium).max() < 1e-9)
+        True
     """
 
     price: Float[Array, "*prices"]

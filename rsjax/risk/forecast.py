@@ -45,6 +45,14 @@ class Forecast(Displayed):
         spread: Which spread it is: "zero" or "cds".
         measure: "historical", or "risk-neutral" if no historical generator was given.
         names: The regimes'.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.ladder(9, low=0.006, high=0.15, up=0.09, down=0.06, loss=0.6)
+        >>> past = rs.ladder(9, low=0.006, high=0.15, up=0.2, down=0.7)
+        >>> ahead = rs.forecast(model, [0.25, 1.0, 5.0], historical=past, regime=6)
+        >>> print((1e4 * ahead.quantile(0.95)).round(1))  # In basis points
+        [371.1 371.1 213.5]
     """
 
     times: Float[Array, " times"]

@@ -36,6 +36,13 @@ class Hedge(Displayed):
         diffusion: Its factor of the stock's Brownian motion.
         risk: The standard deviation of its gains under Q, per square root of a year. It is 0 for
             a complete hedge.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> table = rs.hedge(model, rs.ZeroBond(5.0), rs.ZeroBond(10.0)).table()
+        >>> print(table["holdings_0"].round(4))
+        [-1.2337]
     """
 
     holdings: Float[Array, "*prices instruments"]

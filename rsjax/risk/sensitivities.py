@@ -59,6 +59,13 @@ class Sensitivities(Displayed):
             last. A pool's loss that is the same in all regimes moves as one, on a last axis of 1.
         issuer_spread: In an amount added to one issuer's hazard × loss in every regime.
         issuer_default: The gain if one issuer defaults now, with what that pays.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> found = rs.sensitivities(model, rs.ZeroBond(5.0))
+        >>> print((found.hazard / found.price[:, None]).round(4))  # -5 years × the loss
+        [[-3.]]
     """
 
     price: Float[Array, "*prices"]

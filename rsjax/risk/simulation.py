@@ -77,6 +77,13 @@ class Paths(Displayed):
         loss: What a pool has lost so far, in units of notional. A claim on the whole pool lives on
             after a default, and its `recovery` is the protection paid, less the premium accrued at
             those defaults. A pool's paths have no derivatives.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> paths = rs.simulate(model, [1.0, 5.0], paths=500)
+        >>> print(paths.discount[0].round(4), len(paths.table()["regime"]))
+        [0.9704 0.8607] 1000
     """
 
     times: Float[Array, " times"]

@@ -8,7 +8,7 @@ from rsjax.errors import InputError, warn
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.model.portfolio import Portfolio
-from rsjax.risk.pools.value_loss import Attribution, ValueLoss
+from rsjax.risk.pools.value_loss import LossAttribution, ValueLoss
 from rsjax.text.numbers import fold
 from rsjax.workflows.books import HeldBook
 
@@ -58,7 +58,7 @@ def _issuers_named_in(book: Book) -> tuple[list[str], np.ndarray]:
     return [names[row] for row in first_rows], issuer
 
 
-def row_figures(held: HeldBook, loss: ValueLoss, tail: Attribution) -> dict[str, np.ndarray]:
+def row_figures(held: HeldBook, loss: ValueLoss, tail: LossAttribution) -> dict[str, np.ndarray]:
     """Return each row's value, and its parts in the mean loss and in a shortfall, by cause."""
     figures = {"value": loss.values}
     for name, parts in (("expected_loss", loss.attribution(0.0)), ("contribution", tail)):

@@ -28,6 +28,15 @@ class Explanation(Displayed):
         regime: From the current regime, or from its probabilities.
         credit: From all else in the model: hazard rates, losses, the chain and a pool's defaults.
         residual: From what the market's prices did beyond the model's.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> monday = rs.Model([[0.0]], rate=0.03, hazard=0.02, loss=0.6)
+        >>> tuesday = monday.replace(hazard=0.021)
+        >>> bond = rs.ZeroBond(5.0)
+        >>> day = rs.explain(monday, tuesday, bond, 1_000_000, elapsed=1 / 365, regime=0).total()
+        >>> print(day.carry.round(), day.credit.round(), day.change.round())
+        93.0 -2427.0 -2334.0
     """
 
     start_value: Float[np.ndarray, " rows"]

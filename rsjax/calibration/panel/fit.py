@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rsjax.calibration.panel.premia import Premia
+from rsjax.calibration.panel.premia import BondPremia, benchmark_of
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.display import WIDTH, Table, html_table, spread_out, text_table
@@ -107,7 +107,7 @@ class PanelFit:
     _limits: Float[np.ndarray, "2 p"]
     ladder: dict[str, float] | None
     doubts: list[str]
-    premia: Premia
+    premia: BondPremia
     _of_swaps: bool
 
     @property
@@ -145,7 +145,7 @@ class PanelFit:
         probabilities, and the spread is of the kind quoted, at the maturity nearest to five years.
         The quantiles allow neither for the quotes' noise nor for errors in the parameters.
         """
-        quoted = self.premia.maturities[self.premia.benchmark]
+        quoted = self.premia.maturities[benchmark_of(self.premia)]
         return forecast(
             self.model,
             times,

@@ -28,12 +28,24 @@ It is often negative on the lowest rungs of a sound ladder, from which spreads c
 """
 
 
-class Premia(NamedTuple):
-    """The premium D, a year, of zero bonds with the quotes' maturities, in each regime.
+class BondPremia(NamedTuple):
+    """The premium D, a year, of zero bonds with the quotes' maturities, as a `PanelFit` implies it.
 
     Attributes:
+        values, standard_errors: For each maturity and regime.
         mean: The premium averaged over the history's dates, by their smoothed probabilities.
         mean_errors: Its standard errors.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> import numpy as np
+        >>> model = rs.Model([[-0.4, 0.4], [0.2, -0.2]], rate=0.03, hazard=[0.01, 0.08], loss=0.6)
+        >>> bonds = rs.ZeroBond([1.0, 5.0, 10.0])
+        >>> noise = 5e-4 * np.random.default_rng(0).normal(size=(48, 3))
+        >>> prices = rs.price(model, bonds).T[np.repeat([0, 1, 0, 1], 12)] * np.exp(noise)
+        >>> panel = rs.calibrate_panel(model, bonds, prices, np.arange(48) / 12, free="hazard")
+        >>> panel.premia.maturities.tolist(), panel.premia.values.shape
+        ([1.0, 5.0, 10.0], (3, 2))
     """
 
     maturities: Float[np.ndarray, " q"]
@@ -42,22 +54,23 @@ class Premia(NamedTuple):
     mean: Float[np.ndarray, " q"]
     mean_errors: Float[np.ndarray, " q"]
 
-    @property
-    def benchmark(self) -> int:
-        """The place of the maturity that is nearest to five years."""
-        return int(abs(self.maturities - USUAL_MATURITY).argmin())
 
-    @property
-    def has_one_maturity(self) -> bool:
-        """Whether the quotes are a single series, which has no slope to show a premium by."""
-        return len(np.unique(self.maturities)) == 1
+def benchmark_of(premia: BondPremia) -> int:
+    """Return the place of the maturity that is nearest to five years."""
+    return int(abs(premia.maturities - USUAL_MATURITY).argmin())
 
-    @property
-    def is_known(self) -> bool:
-        """Whether the benchmark's largest premium is significantly different from 0."""
-        values = abs(self.values[self.benchmark])
-        error = self.standard_errors[self.benchmark, values.argmax()]
-        return not self.has_one_maturity and bool(values.max() >= SIGNIFICANT * error)
+
+def has_one_maturity(premia: BondPremia) -> bool:
+    """Tell whether the quotes are a single series, which has no slope to show a premium by."""
+    return len(np.unique(premia.maturities)) == 1
+
+
+def is_significant(premia: BondPremia) -> bool:
+    """Tell whether the benchmark's largest premium is significantly different from 0."""
+    benchmark = benchmark_of(premia)
+    values = abs(premia.values[benchmark])
+    error = premia.standard_errors[benchmark, values.argmax()]
+    return not has_one_maturity(premia) and bool(values.max() >= SIGNIFICANT * error)
 
 
 def estimate_premia(
@@ -66,18 +79,18 @@ def estimate_premia(
     maturities: np.ndarray,
     shares: Float[np.ndarray, " n"],
     uncertainty: Uncertainty,
-) -> Premia:
+) -> BondPremia:
     """Return the premia at a point, with standard errors by the delta method."""
     values, slopes = (np.asarray(part)[0] for part in _premia(likelihood, point, maturities))
     mean_errors = uncertainty.errors(shares @ slopes)
-    return Premia(maturities, values, uncertainty.errors(slopes), values @ shares, mean_errors)
+    return BondPremia(maturities, values, uncertainty.errors(slopes), values @ shares, mean_errors)
 
 
-def premium_findings(premia: Premia, shares: np.ndarray) -> Iterator[str]:
+def premium_findings(premia: BondPremia, shares: np.ndarray) -> Iterator[str]:
     """Describe a premium that is too uncertain to print, or that has the wrong sign."""
-    values = premia.values[premia.benchmark]
-    bond = f"a {premia.maturities[premia.benchmark]:.3g}-year zero bond"
-    if not premia.is_known:
+    values = premia.values[benchmark_of(premia)]
+    bond = f"a {premia.maturities[benchmark_of(premia)]:.3g}-year zero bond"
+    if not is_significant(premia):
         yield (
             f"The premia are too uncertain to print: even the largest on {bond} is within two "
             "standard errors of 0."

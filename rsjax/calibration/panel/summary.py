@@ -17,7 +17,12 @@ from rsjax.calibration.panel.ladder import NUMBERS, LadderLikelihood
 from rsjax.calibration.panel.ladder_search import rival_shifts
 from rsjax.calibration.panel.likelihood import Likelihood
 from rsjax.calibration.panel.maximum import Maximum, evaluator
-from rsjax.calibration.panel.premia import Premia, estimate_premia, premium_findings
+from rsjax.calibration.panel.premia import (
+    BondPremia,
+    estimate_premia,
+    has_one_maturity,
+    premium_findings,
+)
 from rsjax.calibration.panel.standard_errors import autocorrelation, uncertainty_at
 from rsjax.calibration.parameters.risk_order import explain_order
 from rsjax.calibration.parameters.space import ParameterSpace
@@ -141,7 +146,7 @@ def _doubts(
     model: Model,
     historical: np.ndarray,
     smoothed: np.ndarray,
-    premia: Premia,
+    premia: BondPremia,
 ) -> list[str]:
     """Say where the fit makes no economic sense, and after the last finding what to do."""
     fields = {"low": "hazard", "high": "hazard", "up": "generator", "down": "generator"}
@@ -154,12 +159,12 @@ def _doubts(
         names = findings.listing(np.array(regime_names(model))[absorbing])
         noun = "regimes" if absorbing.sum() > 1 else "regime"
         doubts.append(f"The history never leaves {noun} {names}, so neither does a forecast.")
-    if not premia.has_one_maturity:
+    if not has_one_maturity(premia):
         doubts += premium_findings(premia, smoothed.mean(axis=0))
     if doubts:
         is_ladder = isinstance(likelihood, LadderLikelihood)
         doubts[-1] += f" {CHECK_THE_HISTORY if is_ladder else TRY_A_LADDER}"
-    return doubts + [ONE_MATURITY] * premia.has_one_maturity
+    return doubts + [ONE_MATURITY] * has_one_maturity(premia)
 
 
 def _unvisited_rungs(smoothed: np.ndarray) -> Iterator[str]:

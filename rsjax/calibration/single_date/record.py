@@ -63,7 +63,15 @@ class Record(NamedTuple):
 
 
 class SavedFit(NamedTuple):
-    """What a model file holds: the model, and any current regime, date and record of its fit."""
+    """What a model file holds: the model, and any current regime, date and record of its fit.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> rs.save_model("flat.toml", rs.Model([[0.0]], hazard=0.02), regime=0)
+        >>> model, regime, date, record = rs.load_fit("flat.toml")
+        >>> model.hazard.tolist(), regime, date
+        ([0.02], 0, None)
+    """
 
     model: Model
     regime: int | Values | None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import rsjax as rs
+from rsjax.calibration.panel.premia import is_significant
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
 from rsjax.cli.layout import Words, fixed
@@ -177,7 +178,7 @@ def _ladder_table(panel: rs.PanelFit) -> list[str]:
 def _premium_table(panel: rs.PanelFit, by_regime: bool) -> list[str]:
     """Return the premia if they are known: on average, and in each regime or the last date's."""
     premia = panel.premia
-    if panel.model.regimes == 1 or not premia.is_known:
+    if panel.model.regimes == 1 or not is_significant(premia):
         return []
     rows = np.unique(np.linspace(0, len(premia.maturities) - 1, MOST_ROWS).round().astype(int))
 

@@ -82,6 +82,13 @@ class Book:
         coupons: Their coupons, as decimals a year, and NaN for the rest.
         recovery_rates: The rate of recovery that each row states, or NaN.
         prices: The dirty price of each bond for which the table has one, or NaN.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> table = {"kind": ["bond", "cds"], "maturity": ["10Y", "5Y"], "coupon": [5, 1]}
+        >>> book = rs.read_instruments(table)
+        >>> len(book), book.coupons.tolist(), book.column("maturity")
+        (2, [0.05, 0.01], ('10Y', '5Y'))
     """
 
     batches: tuple[Batch, ...]

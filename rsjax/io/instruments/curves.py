@@ -46,6 +46,12 @@ class MarketCurve:
         maturities: Years to each.
         values: The quotes, as decimals; clean prices are per unit of face value.
         build: Makes the curve from any such values, differentiably.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> found = rs.read_curve({"tenor": ["1Y", "5Y"], "zero_yield (continuous)": [3.0, 4.0]})
+        >>> found.labels, found.build(found.values + 0.01).zero_rates.tolist()
+        (('1Y', '5Y'), [0.04, 0.05])
     """
 
     curve: Curve

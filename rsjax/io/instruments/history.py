@@ -34,6 +34,13 @@ class History:
             instrument.
         prices: What `price` should give for them.
         values: The quotes themselves, as decimals.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> table = {"date": ["2024-01-31", "2024-02-29"], "1Y": [80, 95], "5Y": [150, None]}
+        >>> history = rs.read_history(table, rs.ReadSettings(quote="cds_spread"))
+        >>> history.labels, history.dates[-1].isoformat(), history.prices.shape
+        (('1Y', '5Y'), '2024-02-29', (2, 2))
     """
 
     dates: tuple[datetime.date, ...]

@@ -42,6 +42,12 @@ class Quotes(Book):
         values: The quotes themselves, as decimals.
         weights: The column `weight`, and 1 where there is none.
         spreads: The quoted spreads, their bids and their asks, as three rows. NaN for other quotes.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> quotes = rs.read_quotes({"maturity": ["5Y"], "coupon": [4.0], "price": [97.5]})
+        >>> quotes.quote_kinds, quotes.prices.tolist()
+        (('price',), [0.975])
     """
 
     bid: np.ndarray

@@ -42,7 +42,16 @@ class Solution(NamedTuple):
 
 
 class TailErrors(NamedTuple):
-    """By how much the two measures of the tail may be off, in the units of the loss."""
+    """By how much the two measures of the tail may be off, in the units of the loss.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], hazard=[0.005, 0.04], loss=0.6)
+        >>> pool = rs.Portfolio(model, notional=[10.0, 20.0, 70.0])
+        >>> errors = rs.portfolio_loss(pool, 5.0).errors(0.99)  # Three issuers are solved exactly.
+        >>> print(errors.value_at_risk, errors.expected_shortfall)
+        0.0 0.0
+    """
 
     value_at_risk: Float[Values, "*levels"]
     expected_shortfall: Float[Values, "*levels"]
@@ -77,7 +86,7 @@ class LossDistribution(Displayed):
     _amounts: Float[Values, "..."] = eqx.field(repr=False)
 
     @classmethod
-    def of(cls, found: Solution, **fields: Any) -> Self:
+    def _of(cls, found: Solution, **fields: Any) -> Self:
         """Return the distribution of a solution, in NumPy if that is concrete."""
         if checks.is_concrete(found):
             arrays = jax.tree.map(np.asarray, found._replace(within=None))  # type: ignore[arg-type]

@@ -60,7 +60,7 @@ def default_loss(
     xp = checks.namespace(pool)
     given_default = xp.atleast_2d(pool.model.loss if pool.loss is None else pool.loss)
     amounts = xp.asarray(pool.notional)[:, None] * given_default
-    return LossDistribution.of(found, paths=method.paths or 0, names=pool.names, _amounts=amounts)
+    return LossDistribution._of(found, paths=method.paths or 0, names=pool.names, _amounts=amounts)
 
 
 def default_counts(

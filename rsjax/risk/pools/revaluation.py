@@ -140,7 +140,7 @@ def loss_of_value(
         raise InputError(
             next(iter(ends.chain.faults()), truncated if method.paths else method.limits)
         )
-    return ValueLoss.of(
+    return ValueLoss._of(
         found,
         paths=method.paths or 0,
         names=labels.names,

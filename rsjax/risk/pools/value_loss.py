@@ -27,7 +27,7 @@ class Labels(NamedTuple):
     causes: tuple[str, ...] = ()
 
 
-class Attribution(Displayed):
+class LossAttribution(Displayed):
     """An expected shortfall, divided among its causes and the positions that bear it.
 
     Each part is a mean loss in the worst outcomes, so the parts add up, and a hedge's is negative.
@@ -38,6 +38,17 @@ class Attribution(Displayed):
             changed. `default` is what defaults cost on top of that.
         issuers, positions: The contribution of each. Positions are in the order of the claims.
         regimes: The probability of each last regime, given that the outcome is among the worst.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], hazard=[0.005, 0.04], loss=0.6)
+        >>> pool = rs.Portfolio(model, notional=[10.0, 20.0, 70.0])
+        >>> book = {"claims": rs.ZeroBond([3.0, 5.0, 10.0]), "positions": 100, "issuer": [0, 1, 2]}
+        >>> tail = rs.portfolio_loss(pool, 1.0, **book).attribution(0.99)
+        >>> print(list(tail.table(by="issuer")))
+        ['name', 'regime', 'default', 'contribution']
+        >>> print(abs(tail.issuers.sum() - tail.total) < 1e-9)
+        True
     """
 
     total: Float[Values, ""]
@@ -93,6 +104,15 @@ class ValueLoss(LossDistribution):
         expected: The mean loss, which is exact even if paths were drawn.
         paths: How many paths were drawn to each last regime, or 0 if none were needed.
         value, values: What the book is worth today, and what each position is.
+
+    Examples:
+        >>> import rsjax as rs
+        >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], hazard=[0.005, 0.04], loss=0.6)
+        >>> pool = rs.Portfolio(model, notional=[10.0, 20.0, 70.0])
+        >>> book = {"claims": rs.ZeroBond([3.0, 5.0, 10.0]), "positions": 100, "issuer": [0, 1, 2]}
+        >>> loss = rs.portfolio_loss(pool, 1.0, **book)
+        >>> print(loss.by_regime()["regime_loss"].round(2))
+        [0.   9.18]
     """
 
     value: Float[Values, ""]
@@ -102,7 +122,7 @@ class ValueLoss(LossDistribution):
     _owner: Int[Values, " positions"] = eqx.field(repr=False)  # Among the issuers that are held.
     _labels: Labels = eqx.field(static=True, repr=False)
 
-    def attribution(self, level: float) -> Attribution:
+    def attribution(self, level: float) -> LossAttribution:
         """Return the expected shortfall at a level, by cause, issuer, group and position.
 
         At the level 0 it divides the mean loss.
@@ -123,7 +143,7 @@ class ValueLoss(LossDistribution):
         stacked = xp.stack(list(parts.values()))
         stacked += abs(stacked) * (total - stacked.sum()) / xp.maximum(abs(stacked).sum(), 1e-30)
         positions = stacked.sum(axis=0)
-        return Attribution(
+        return LossAttribution(
             total=total,
             causes=dict(zip(parts, stacked.sum(axis=1), strict=True)),
             issuers=sum_by(self._issuer, positions, self._labels.issuers),

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 import rsjax as rs
+from rsjax.calibration.panel.premia import is_significant
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 TRUTH = {"low": 0.005, "high": 0.12, "up": 0.1, "down": 0.06}
@@ -131,7 +132,7 @@ def test_bad_quotes_and_a_date_on_another_rung_are_left_out(market, panel):
 def test_one_maturity_is_fitted_and_its_premia_are_not_believed(market):
     panel = market.fit(np.where(market.maturities == 5, market.spreads, np.nan))
     assert panel.rmse_bp < 12
-    assert not panel.premia.is_known
+    assert not is_significant(panel.premia)
     assert [doubt[:12] for doubt in panel.doubts] == ["One maturity"]
 
 
