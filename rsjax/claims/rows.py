@@ -79,6 +79,17 @@ def with_standard_schedules(rows: Claim) -> Claim:
     return _map_fields(lengthened, rows)
 
 
+def sample_of(claim: Claim) -> Claim:
+    """Return a claim with the batch's discounting and payoffs, and as few numbers as can be."""
+    if not has_rows(claim):
+        return claim
+
+    def first_entry(owner: Claim, field: str, array: Values) -> Values:
+        return array[0, :1] if field in owner._schedules else array[0]
+
+    return _map_fields(first_entry, as_rows(claim))
+
+
 def padded_schedule(field: str, array: Values, size: int) -> Values:
     """Lengthen a field's axis of dates. The last date is repeated, and nothing more is paid."""
     return padded(array, size, -1, 0.0 if field in AMOUNTS else None)

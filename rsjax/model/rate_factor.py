@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax import checks
@@ -86,6 +87,52 @@ def deviation(factor: HullWhite, time: Array) -> Array:
     begun = time > 0
     variance = decayed_time(2 * factor.speed, jnp.where(begun, time, 1))
     return jnp.where(begun, factor.volatility * jnp.sqrt(variance), 0)
+
+
+def mean_level(factor: HullWhite, time: Array) -> Array:
+    """Return the factor's risk-neutral mean, σ²B(t)²/2. Under the forward measure of t it is 0."""
+    return (factor.volatility * decayed_time(factor.speed, time)) ** 2 / 2
+
+
+def squared_duration(speed: Array, start: Array, length: Array, nodes: int = 4) -> Array:
+    """Return ∫ B(s)² ds over an interval, by Gauss and Legendre's rule.
+
+    From 0, it is the variance of the factor's integral at a volatility of 1.
+    """
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    squares = (decayed_time(speed, start + length * (1 + x) / 2) ** 2 for x in points.tolist())
+    pairs = zip(weights.tolist(), squares, strict=True)
+    return length * sum(weight * square for weight, square in pairs) / 2
+
+
+def advance(
+    factor: HullWhite, time: Array, length: Array, level: Array, normals: Float[Array, "2 ..."]
+) -> tuple[Array, Array]:
+    """Draw the factor after an interval, and its integral over it, from two standard normals.
+
+    The factor is its mean plus an Ornstein-Uhlenbeck process. Over a time t, that process's
+    increment and its integral are jointly normal, with the variances σ²∫exp(-2as) ds and
+    σ²∫B(s)² ds, and the covariance σ²B(t)²/2.
+    """
+    speed = factor.speed
+    first, second = normals
+    duration = decayed_time(speed, length)
+    # The Cholesky factor of that covariance is σ [[spread, 0], [shared, own]].
+    spread = root(decayed_time(2 * speed, length))
+    shared = duration**2 / 2 / jnp.where(spread > 0, spread, 1)
+    own = root(squared_duration(speed, 0 * length, length) - shared**2)
+    centred = level - mean_level(factor, time)
+    end = mean_level(factor, time + length) + centred * jnp.exp(-speed * length)
+    integral = factor.volatility**2 * squared_duration(speed, time, length) / 2 + centred * duration
+    return (
+        end + factor.volatility * spread * first,
+        integral + factor.volatility * (shared * first + own * second),
+    )
+
+
+def root(square: Array) -> Array:
+    """Return a square root that is 0, with a derivative of 0, where the square is not positive."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
 
 def _checked(name: str, value: Numbers) -> Values:

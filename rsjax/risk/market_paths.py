@@ -4,7 +4,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -14,7 +13,7 @@ from rsjax.kernels.linalg import einsum
 from rsjax.methods.monte_carlo.sampling import with_knots
 from rsjax.model.coefficients import forward_rate, frozen_at, is_smooth
 from rsjax.model.model import Model
-from rsjax.model.rate_factor import HullWhite, decayed_time
+from rsjax.model.rate_factor import advance
 from rsjax.model.rate_matrix import off_diagonal
 from rsjax.risk.path_dependence import PathDependence
 
@@ -101,7 +100,9 @@ def sample_market(
         factor = market.factor
         earned = rate[regime] * length
         if model.rate_factor is not None:
-            factor, added = _move_factor(stretch, model.rate_factor, market)
+            assert factor is not None
+            draws = jax.random.normal(jax.random.fold_in(stretch.key, 2), (2, len(length)))
+            factor, added = advance(model.rate_factor, market.time, length, factor, draws)
             earned += added
             growth += added if drift is None else 0
         if model.volatility is not None:
@@ -166,44 +167,6 @@ def sample_market(
     )
     markets, defaulted = jax.tree.map(lambda leaf: leaf[: len(times)], readings)
     return Record(markets, defaulted, at_default, weights[len(times) - 1], fixings)
-
-
-def _move_factor(stretch: Stretch, factor: HullWhite, market: MarketState) -> tuple[Array, Array]:
-    """Draw the rate factor at the end of a stretch, and its integral over the stretch.
-
-    The factor is its mean, σ²B(t)²/2, plus an Ornstein-Uhlenbeck process. Over a time t, that
-    process's increment and its integral are jointly normal, with the variances σ²∫exp(-2as) ds and
-    σ²∫B(s)² ds, and the covariance σ²B(t)²/2.
-    """
-    speed = factor.speed
-    length = stretch.length
-
-    def mean(time: Array) -> Array:
-        return (factor.volatility * decayed_time(speed, time)) ** 2 / 2
-
-    def integral_of_square(start: Array) -> Array:
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        squares = (decayed_time(speed, start + length * (1 + x) / 2) ** 2 for x in nodes.tolist())
-        pairs = zip(weights.tolist(), squares, strict=True)
-        return length * sum(weight * square for weight, square in pairs) / 2
-
-    def root(square: Array) -> Array:
-        return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-
-    first, second = jax.random.normal(jax.random.fold_in(stretch.key, 2), (2, len(length)))
-    duration = decayed_time(speed, length)
-    # The Cholesky factor of that covariance is σ [[deviation, 0], [shared, own]].
-    deviation = root(decayed_time(2 * speed, length))
-    shared = duration**2 / 2 / jnp.where(deviation > 0, deviation, 1)
-    own = root(integral_of_square(0 * length) - shared**2)
-    assert market.factor is not None
-    centred = market.factor - mean(market.time)
-    end = mean(market.time + length) + centred * jnp.exp(-speed * length)
-    integral = factor.volatility**2 * integral_of_square(market.time) / 2 + centred * duration
-    return (
-        end + factor.volatility * deviation * first,
-        integral + factor.volatility * (shared * first + own * second),
-    )
 
 
 def _record_fixings(fixings: Fixings, start: MarketState, end: MarketState) -> Fixings:
