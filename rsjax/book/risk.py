@@ -63,7 +63,8 @@ def book_risk(
         plausible: A batch of other models, such as `plausible_models` gives. The result's
             `jump_range` then spans them.
         issuer: An entry for each claim, as in `price`. A row's risk is then to its own issuer.
-            The entry for a claim on the whole pool, such as a tranche, is None.
+            The entry for a claim on the whole pool, such as a tranche, is None, and so is that
+            for one that cannot default, such as an interest rate swap.
         prices: An entry for each claim: the market's dirty prices per unit, with None or NaN where
             there is none. Each bond is then held at the option-adjusted spread that gives its
             price, and the book is worth what the market says. Any other claim keeps the model's
@@ -163,8 +164,8 @@ def _beside_pool_claims(parts: list[Rows], holdings: Sequence[Holding], pool: An
             part["issuer_jump_to_default"] = part["jump_to_default"][:, None] * is_own
             if pool.shock is not None:
                 part["shock"] = shock_slopes(pool, holding.issuer.ravel(), part)
-            if loss_moves_as_one:
-                part["loss"] = part["loss"].sum(axis=1, keepdims=True)
+        if loss_moves_as_one:
+            part["loss"] = part["loss"].sum(axis=1, keepdims=True)
 
 
 def _joined(parts: list[Rows]) -> Rows:

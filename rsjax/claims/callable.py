@@ -197,10 +197,13 @@ class ClaimOption(SweptClaim):
     void if the underlying's issuer defaults first. A call with a strike of 0 on a forward `CDS` is
     a payer swaption, with no protection before it starts, and a put is a receiver swaption.
 
+    The same holds for an `InterestRateSwap`, whose options no default voids. Exercise inside one of
+    its periods enters the swap from that day: both legs pay for the rest of the period alone.
+
     Attributes:
         kind: "call" or "put".
-        underlying: A `ChainClaim` with no barrier, or a `FloatingBond`. For the latter, the short
-            rate's interest since the last coupon is paid on top of the strike.
+        underlying: A `ChainClaim` with no barrier, an `InterestRateSwap` or a `FloatingBond`. For
+            the last, the short rate's interest since the last coupon is paid on top of the strike.
         strike: Per unit of the underlying, and dirty. It broadcasts with the batch.
         times: The exercise dates, in years from today, on the last axis. In a batch, pad by
             repeating one.
@@ -271,6 +274,8 @@ class ClaimOption(SweptClaim):
     @property
     def rights(self) -> tuple[Right, ...]:
         strikes = jnp.broadcast_to(self.strike[..., None], self.times.shape)
+        if isinstance(self.underlying, InterestRateSwap):
+            strikes += self.underlying.accrued_by(self.times)
         side = 1 if self.kind == "call" else -1
         usable = jnp.ones(self.times.shape, bool)
         return (Right(self.times, strikes, usable, side=side, owner=HOLDER),)

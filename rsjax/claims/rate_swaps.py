@@ -188,6 +188,26 @@ class InterestRateSwap(SweptClaim):
         amounts = jnp.concatenate([nothing, self.margins, -fixed], axis=-1)
         return (NamedLeg(amounts, model.rate, system="default-free", stream="payments"),)
 
+    def accrued_by(self, times: Float[Array, "*batch k"]) -> Float[Array, "*batch k"]:
+        """Return the margin less the fixed interest that the periods under way at some times owe.
+
+        They accrue in proportion to time. A payment that is due at such a time has been made.
+        """
+
+        def on_leg(start: Array, ends: Array, amounts: Array) -> Array:
+            starts = jnp.concatenate([start[..., None], ends[..., :-1]], axis=-1)
+            starts, ends, amounts = (
+                jnp.broadcast_to(row, times.shape[:-1] + row.shape[-1:])[..., None, :]
+                for row in (starts, ends, amounts)
+            )
+            now = times[..., None]
+            is_running = (starts < now) & (now + SAME_DATE < ends)
+            shares = (now - starts) / jnp.where(is_running, ends - starts, 1)
+            return (amounts * shares * is_running).sum(axis=-1)
+
+        fixed = on_leg(self.start, self.times, self.rate[..., None] * self.annuity)
+        return on_leg(self.floating_start, self.floating_times, self.margins) - fixed
+
     def on_default(self, model: Model, at: Array, price: Array, reprice: Any) -> Array:
         return price
 

@@ -16,7 +16,8 @@ from rsjax.io.instruments.book import Book, is_option, is_swap, parse_book, unus
 from rsjax.io.model_file import load_ordinary
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
-from rsjax.model.model import Model
+from rsjax.model.coefficients import forwards_of
+from rsjax.model.model import Model, market_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.regimes import (
     is_certain,
@@ -61,6 +62,12 @@ class Valuation:
     def probabilities(self) -> np.ndarray:
         """The probability that each regime is the current one."""
         return probabilities_of(self.current, self.model.regimes)
+
+    @property
+    def short_rate(self) -> float:
+        """Today's risk-free rate."""
+        market = market_of(self.model)
+        return float(self.now(market.rate) + np.asarray(forwards_of(market))[:1].sum())
 
     def now(self, by_regime: Any) -> np.ndarray:
         """Return today's values, given them for each regime on the last axis."""
@@ -141,7 +148,8 @@ def read_book(
     """
     is_market = by_issuer or isinstance(market.model, Portfolio)
     settings = replace(settings, date=market.date)
-    book = parse_book(path, settings, one_model=not is_market, by_issuer=is_market, **options)
+    options |= {"one_model": not is_market, "by_issuer": is_market}
+    book = parse_book(path, settings, short_rate=market.short_rate, **options)
     book.reading.warn()
     note_rate_factor(market.model, book)
     return replace(market, date=market.date or book.date), book

@@ -27,8 +27,8 @@ class UsualUnit(NamedTuple):
 class ColumnSpec(NamedTuple):
     """How a column is recognised, and how it is used.
 
-    A family is one of `ALL_FAMILIES`: zero bonds, coupon bonds, par bonds, default swaps or
-    options.
+    A family is one of `ALL_FAMILIES`: zero bonds, coupon bonds, par bonds, default swaps,
+    options or interest rate swaps.
 
     Attributes:
         synonyms: Patterns for its header, the best first.
@@ -62,7 +62,7 @@ MULTIPLIERS = {
     **dict.fromkeys(("m", "mm", "mn", "mio", "mln", "mil", "million", "millions"), 1e6),
     **dict.fromkeys(("bn", "bln", "billion", "billions"), 1e9),
 }
-ALL_FAMILIES = ("zero", "bond", "par", "cds", "option")
+ALL_FAMILIES = ("zero", "bond", "par", "cds", "option", "irs")
 FALLBACK_DATES = ("close_of_business", "trade_date")
 """Columns that give the date of a table with no `date` column, the best first."""
 
@@ -74,6 +74,12 @@ COUNT_COLUMNS = ("period", "rating", "obligors", "defaults", "default_rate")
 
 ISSUER_COLUMNS = ("scale", "default_probability")
 """Columns that only a table of issuers has, apart from its hazards."""
+
+SWAP_COLUMNS = (
+    *("pay_receive", "fixed_rate", "fixed_frequency", "fixed_day_count"),
+    *("floating_frequency", "floating_day_count", "fixing", "floating_accrued"),
+)
+"""Columns that only interest rate swaps have."""
 
 QUOTES = (
     *("price", "dirty_price", "upfront", "cds_spread"),
@@ -98,6 +104,11 @@ _NEXT = "(next|nxt|first|1st|earliest)?"
 _CALL = "(call|(optional|early)redemption)"
 _SCHEDULE = "(schedule|sched|dates)"
 _UNDATED = _unused_by("par", "par yields have equal periods from today")
+_NO_SWAP = _unused_by("zero bond par cds option", "only an interest rate swap has such terms")
+_FIXED = "fix(ed)?(leg|rate)?"
+_FLOATING = "(floating|float|flt)(leg|rate)?"
+_FREQUENCY = f"({_COUPON}|reset)?(frequency|freq|frq|tenor|period)"
+_DAY_COUNT = "(day(count|cnt)(er|basis|convention)?|dc[cf]?|basis)"
 
 KNOWN_COLUMNS = {
     "id": ColumnSpec(
@@ -315,7 +326,7 @@ KNOWN_COLUMNS = {
         (
             "(quoted|floating|float|reset|frn|coupon)?margin",
             "(floating|floater|float|flt|reset|frn)spread|spreadover(index|sofr|sonia|euribor)",
-            "(coupon|cpn)spread",
+            f"(coupon|cpn)spread|{_FLOATING}(spread|margin)",
         ),
         UsualUnit("bp", low=0.0011, high=0.3, limit=1.0),
         hint="(?<!discount )(?<!disc )margin",
@@ -340,6 +351,29 @@ KNOWN_COLUMNS = {
     "factor": ColumnSpec(
         ("(pool|current|principal|sink|sinking|amorti[sz]ation|index|bond)?factor",),
         unused_by=_unused_by("par option", "a position is as it is written"),
+    ),
+    "pay_receive": ColumnSpec(
+        (
+            "pay(er)?(or)?(receiver?|rec|rcv)(fix(ed)?)?|(receive|rec)pay|pr",
+            f"({_FIXED}|swap)(direction|side|payrec(eive)?)|fixedleg",
+        ),
+        unused_by=_NO_SWAP,
+    ),
+    # A lone header "fixed rate" is the `coupon`, which a swap reads too.
+    "fixed_rate": ColumnSpec(("fixedlegrate",), _YIELD),
+    "fixed_frequency": ColumnSpec((_FIXED + _FREQUENCY,), unused_by=_NO_SWAP),
+    "fixed_day_count": ColumnSpec((_FIXED + _DAY_COUNT,), unused_by=_NO_SWAP),
+    "floating_frequency": ColumnSpec((_FLOATING + _FREQUENCY,), unused_by=_NO_SWAP),
+    "floating_day_count": ColumnSpec((_FLOATING + _DAY_COUNT,), unused_by=_NO_SWAP),
+    "fixing": ColumnSpec(
+        (
+            f"(current|last|latest)?({_FLOATING})?fixing(rate)?",
+            "(current|last)(floating|float|reset)rate|compoundedrate",
+        ),
+        unused_by=_NO_SWAP,
+    ),
+    "floating_accrued": ColumnSpec(
+        (f"{_FLOATING}accrued(interest)?|accrued{_FLOATING}(interest)?",), unused_by=_NO_SWAP
     ),
     # No instrument can use the rest. They are listed so that they can be warned of.
     "dividend": ColumnSpec(
@@ -380,6 +414,7 @@ USUAL_UNITS = {
     name: known.usual_unit for name, known in KNOWN_COLUMNS.items() if known.usual_unit
 } | {
     "cds_coupon": UsualUnit("percent", low=0.0025, high=0.2, limit=1.0),
+    "swap_margin": UsualUnit("bp", low=0.0001, high=0.1, limit=1.0),
     "default_probability": UsualUnit("decimal", low=0.0, high=0.25, limit=10.0),
     "interest_rate": UsualUnit("percent", low=0.01, high=1.0, limit=1.0),
     "loss_given_default": UsualUnit("decimal", low=0.0, high=1.0, limit=1.0),

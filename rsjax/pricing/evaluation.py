@@ -33,6 +33,12 @@ def default_method(claim: Claim) -> Method:
     raise InputError(f"No method prices a {type(claim).__name__}. Derive it from ChainClaim.")
 
 
+def model_for(model: Any, claim: Any) -> Any:
+    """Return the model that prices a claim: of a pool, its market if the claim cannot default."""
+    is_free = isinstance(model, AbstractModel) and not getattr(claim, "can_default", True)
+    return market_of(model) if is_free else model
+
+
 def prepare(
     model: AbstractModel,
     claim: Claim,

@@ -22,7 +22,7 @@ from rsjax.model.model import Model, member
 from rsjax.model.portfolio import Portfolio
 from rsjax.padding import padded, standard_size
 from rsjax.pricing.blocks import in_blocks
-from rsjax.pricing.evaluation import evaluate, prepare, review, weighted_prices
+from rsjax.pricing.evaluation import evaluate, model_for, prepare, review, weighted_prices
 from rsjax.pricing.pairing import (
     Groups,
     Issuers,
@@ -99,7 +99,7 @@ class Plan:
             [[0.0095]
              [0.0371]]
         """
-        own: Any = models
+        own: Any = model_for(models, self.claim)
         if self.issuer is not None:
             own = issuers_of(models)
             if _identity(models, own) != self._issuers:
@@ -184,6 +184,9 @@ def make_plan(
 
     With `summed`, the caller will add up each model's prices with weights of its own.
     """
+    if (market := model_for(model, claim)) is not model:
+        # An issuer's own chain is that of its survival, which a shock makes slower.
+        model, issuer = market, None
     models = model if issuer is None else issuers_of(model)
     summed |= issuer is not None or positions is not None
     prepared, at = prepare(model if issuer is None else models.models, claim, method, at, summed)

@@ -1,7 +1,8 @@
 """Prices and their errors."""
 
+import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,15 +15,18 @@ from rsjax.batch.mapping import Batching
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.claims.pools import PoolClaim
+from rsjax.claims.rate_swaps import InterestRateSwap
 from rsjax.claims.swaps import CDS
 from rsjax.errors import AccuracyWarning, InputError, shown, warn
 from rsjax.methods.base import Method
 from rsjax.model.coefficients import is_smooth
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Portfolio
-from rsjax.pricing.evaluation import evaluate, prepare
+from rsjax.pricing.evaluation import evaluate, model_for, prepare
 from rsjax.pricing.plans import make_plan, precomputed, prices_of
 from rsjax.sharding import on_any_mesh
+
+Swap: TypeAlias = CDS | PoolClaim | InterestRateSwap
 
 
 @on_any_mesh
@@ -55,7 +59,8 @@ def price(
         at: One time of valuation, in years from today. Payments before it are gone, and one at
             that very time still counts.
         issuer: For each claim, the issuer that prices it: a number or a name in a `Portfolio`, or
-            an entry of a batch's last axis, which then leaves the result.
+            an entry of a batch's last axis, which then leaves the result. A claim that cannot
+            default, such as an `InterestRateSwap`, needs none: a `Portfolio`'s own model prices it.
 
     Returns:
         Prices in the claim's units, with shape `model.batch_shape + claim.batch_shape + (N,)`.
@@ -143,6 +148,7 @@ def error_bound(
         >>> print((rs.price(model, bond) - rs.price(model, bond, method)).round(4))  # The error
         [0.0009 0.0007]
     """
+    model = model_for(model, claim)
     bound = evaluate(model, claim, *prepare(model, claim, method, at), quantity="error_bound")
     if is_smooth(model):
         warn(
@@ -178,7 +184,7 @@ def standard_error(
 
 def par_spread(
     model: Model | Portfolio,
-    cds: CDS | PoolClaim,
+    cds: Swap,
     method: Method | None = None,
     *,
     at: ArrayLike = 0.0,
@@ -188,7 +194,8 @@ def par_spread(
     It is the protection leg over the risky annuity (RPV01), which includes the premium accrued at
     default. With one regime and no interest it is hazard × loss, the credit triangle. The swap's
     own `spread` plays no part. The arguments and the result's shape are those of `price`: models,
-    then swaps, then the regime at `at`.
+    then swaps, then the regime at `at`. For an `InterestRateSwap` it is the par rate: the value of
+    the floating leg over the annuity of the fixed one, with the current periods in full.
 
     Examples:
         >>> import rsjax as rs
@@ -199,8 +206,10 @@ def par_spread(
         >>> print(rs.par_spread(model, swap).round(6))  # A little more, as premiums are in arrears
         [0.012045]
     """
-    if getattr(cds, "quoted_as", None) != "spread":
-        raise InputError(f"cds is {shown(cds)}. Give a CDS, a Tranche or an NthToDefault.")
+    if getattr(cds, "quoted_as", None) != "spread" and not isinstance(cds, InterestRateSwap):
+        raise InputError(
+            f"cds is {shown(cds)}. Give a CDS, a Tranche or an NthToDefault, or an InterestRateSwap."
+        )
     protection, annuity = swap_legs(model, cds, method, at)
     if not checks.is_on_host(protection):
         return protection / annuity
@@ -210,21 +219,22 @@ def par_spread(
 
 def swap_legs(
     model: Model | Portfolio,
-    cds: CDS | PoolClaim,
+    cds: Swap,
     method: Method | None = None,
     at: ArrayLike = 0.0,
 ) -> tuple[Array, Array]:
     """Return the value of the protection, and the risky annuity, shaped like the price."""
-    prepare(model, cds, method, at)
+    prepare(model_for(model, cds), cds, method, at)
     both = price(model, at_two_spreads(cds), method, at=at)
     xp = checks.where_it_lies(both)
     protection, net = xp.moveaxis(xp.asarray(both), len(model.batch_shape), 0)
     return checks.as_array(protection), checks.as_array(protection - net)
 
 
-def at_two_spreads(cds: CDS | PoolClaim) -> CDS | PoolClaim:
+def at_two_spreads(cds: Swap) -> Swap:
     """Return the swaps at the spreads 0 and 1, on a new first axis."""
     xp = checks.namespace(cds)
     both = jax.tree.map(lambda leaf: xp.stack([leaf, leaf]), cds)
-    spreads = xp.stack([xp.zeros(cds.spread.shape), xp.ones(cds.spread.shape)])
-    return jax.tree.map(checks.as_array, eqx.tree_at(lambda swap: swap.spread, both, spreads))
+    spreads = xp.stack([xp.zeros(cds.batch_shape), xp.ones(cds.batch_shape)])
+    paid = operator.attrgetter("rate" if isinstance(cds, InterestRateSwap) else "spread")
+    return jax.tree.map(checks.as_array, eqx.tree_at(paid, both, spreads))

@@ -115,7 +115,8 @@ def for_only(plan: Plan, models: Any) -> Plan:
 
 def has_spread(claim: Claim) -> bool:
     """Tell whether a claim is of a kind whose price a spread over the discounting can explain."""
-    return getattr(claim, "quoted_as", None) not in ("spread", "volatility")
+    is_quoted_so = getattr(claim, "quoted_as", None) not in ("spread", "volatility")
+    return is_quoted_so and getattr(claim, "can_default", True)
 
 
 def _search(

@@ -85,6 +85,8 @@ def _by_whole_model(model: Model | Portfolio, scenarios: Scenarios, holding: Hol
     if isinstance(model, Model):
         models = _with_spreads(scenarios.models, scenarios.credit.get(SPREAD))
         return np.asarray(price_batch(models, holding.claim))
+    if not holding.claim.can_default:
+        return np.asarray(price_batch(scenarios.models, holding.claim))
     prices = np.empty((len(scenarios.probabilities), *holding.positions.shape, model.regimes))
     for rows, pools in simplest_pools(model, scenarios):
         prices[rows] = price_batch(pools, holding.claim)

@@ -13,6 +13,8 @@ from rsjax.claims.bonds import CouponBond, ZeroBond
 from rsjax.claims.callable import CallableBond, ClaimOption
 from rsjax.claims.floating import FloatingBond
 from rsjax.claims.pools import PoolClaim
+from rsjax.claims.rate_swaps import InterestRateSwap
+from rsjax.claims.rows import as_rows
 from rsjax.claims.schedule import SAME_DATE
 from rsjax.claims.swaps import CDS
 from rsjax.claims.swept import HOLDER, ISSUER
@@ -96,6 +98,8 @@ def payments_of(claim: Claim, start: Any = None) -> Payments | None:
     claim = claim.bond if isinstance(claim, CallableBond) else claim
     claim = claim.swap if isinstance(claim, PoolClaim) else claim
     terms: Any = jax.tree.map(np.asarray, claim)
+    if isinstance(claim, InterestRateSwap):
+        return _both_legs(as_rows(terms))
     if isinstance(claim, CDS):
         ends = terms.times
         lengths = np.diff(ends, prepend=terms.start[..., None])
@@ -122,6 +126,18 @@ def payments_of(claim: Claim, start: Any = None) -> Payments | None:
     deposits = notionals.copy()
     deposits[:, 0] *= 1 + np.ravel(getattr(terms, "accrued", 0.0))
     return Payments(starts, ends, amounts - principal, principal, notionals, deposits)
+
+
+def _both_legs(swaps: InterestRateSwap) -> Payments:
+    """Return the floating periods of a flat batch of swaps, and then the fixed ones."""
+    floating, fixed = swaps.floating_times, swaps.times
+    starts = np.column_stack([swaps.floating_start, floating[:, :-1], swaps.start, fixed[:, :-1]])
+    interest = np.hstack([swaps.margins, -swaps.rate[:, None] * swaps.annuity])
+    notionals = np.hstack([swaps.notionals, 0 * fixed])
+    deposits = notionals.copy()
+    deposits[:, 0] *= 1 + swaps.accrued
+    ends = np.hstack([floating, fixed])
+    return Payments(starts, ends, interest, 0 * ends, notionals, deposits)
 
 
 class Settled(NamedTuple):

@@ -54,9 +54,9 @@ def stated_day_count(columns: Columns) -> dict[str, Any]:
     }
 
 
-def frequencies(columns: Columns, default: int) -> list[int]:
+def frequencies(columns: Columns, default: int, name: str = "frequency") -> list[int]:
     """Return each row's payments a year. A cell may give the time between them, as 3 months."""
-    in_months = TENOR_UNITS.get(split_header(columns.header("frequency"))[1] or "") == 1 / 12
+    in_months = TENOR_UNITS.get(split_header(columns.header(name))[1] or "") == 1 / 12
 
     def read(cell: str) -> int:
         text = fold(cell).removeprefix("every ")
@@ -67,9 +67,9 @@ def frequencies(columns: Columns, default: int) -> list[int]:
             return round(12 / months)
         words = {w: n for w, n in FREQUENCIES.items() if not (in_months and w.isdecimal())}
         # Files give a zero-coupon bond the frequency 0.
-        return choose("frequency", cell, words | {"0": default})
+        return choose(name, cell, words | {"0": default})
 
-    return columns.parse("frequency", read, default)
+    return columns.parse(name, read, default)
 
 
 def with_compounding(columns: Columns) -> Columns:

@@ -19,15 +19,16 @@ from rsjax.io.columns.long_form import on_date, one_curve, read_columns
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.wide import OPTION_CHAIN
 from rsjax.io.headers import multiplier_word, split_header
+from rsjax.io.instruments import families as builders
 from rsjax.io.instruments.bond_features import stated_factors
 from rsjax.io.instruments.families import (
-    BUILDERS,
     RECOVERY_COLUMNS,
     FamilyClaims,
     read_quoted,
     recovery_rates,
     with_bullets_joined,
 )
+from rsjax.io.instruments.rate_swaps.claims import rate_swaps
 from rsjax.io.instruments.review.evidence import (
     check_bond_prices,
     check_market_values,
@@ -46,6 +47,14 @@ from rsjax.market.street_yields import single_payment
 from rsjax.market.structured_bonds import bullet
 from rsjax.text.numbers import fold, is_missing
 
+BUILDERS = {
+    "zero": builders.zero_bonds,
+    "bond": builders.coupon_bonds,
+    "par": builders.par_bonds,
+    "cds": builders.default_swaps,
+    "option": builders.options,
+    "irs": rate_swaps,
+}
 PRICE_QUOTES = ("price", "dirty_price")
 DESCRIPTIONS = (
     "(security|instrument|bond|asset|issue)?(description|descr?|des)",
@@ -70,10 +79,11 @@ class Book:
         ids: Each identifier as it was written, or the maturity if there is none. In an option
             chain it has the strike and the payoff too.
         kinds: "zero_bond", "coupon_bond", "floating_bond", "callable_bond", "puttable_bond", "cds",
-            "tranche", "nth_to_default", "european_call", "american_put" and so on.
+            "tranche", "nth_to_default", "interest_rate_swap", "european_call" and so on.
         labels: Each maturity, as it was written.
         maturities: Years from `date`; for a standard default swap, to its standard end.
-        positions: Current face value, protection bought, or options held; 1 if the table has none.
+        positions: Current face value, protection bought, the notional on which a fixed rate is paid,
+            or options held; 1 if the table has none.
         accrued: Each coupon bond's accrued interest per unit of face value, and NaN for the rest.
         lines: Each instrument's line in the file.
         date: The valuation and settlement date, if there is one.
@@ -201,11 +211,15 @@ class Book:
         return tuple(np.asarray(values)[batch.rows] for batch in self.batches)
 
 
-def read_instruments(source: Source, settings: ReadSettings | None = None) -> Book:
-    """Read bonds, default swaps and options from a file or a mapping of columns.
+def read_instruments(
+    source: Source, settings: ReadSettings | None = None, *, short_rate: float | None = None
+) -> Book:
+    """Read bonds, swaps and options from a file or a mapping of columns.
 
     The source is CSV, TSV, a workbook, Parquet, or a data frame. One `InputError` lists all
-    its ambiguities. An assumption or an unused column that could change a number is warned of.
+    its ambiguities. An assumption or an unused column that could change a number is warned of. If an
+    interest rate swap is under way and has no fixing, its floating interest so far is estimated at
+    `short_rate`, a decimal a year, or else at its fixed rate.
 
     Returns:
         A book: `ids`, `kinds`, `maturities` (years), `positions`, `accrued` (per unit of face) and
@@ -217,7 +231,7 @@ def read_instruments(source: Source, settings: ReadSettings | None = None) -> Bo
         >>> rs.read_instruments(table).kinds
         ('coupon_bond', 'cds')
     """
-    book = parse_book(source, settings or ReadSettings())
+    book = parse_book(source, settings or ReadSettings(), short_rate=short_rate)
     note_recovery(book)
     book.reading.warn()
     return book
@@ -231,6 +245,7 @@ def parse_book(
     by_issuer: bool = False,
     at_market: bool = False,
     few_batches: bool = False,
+    short_rate: float | None = None,
 ) -> Book:
     """Read a book, and leave its doubts and notes in its `reading`.
 
@@ -241,6 +256,7 @@ def parse_book(
     """
     columns = on_date(read_columns(source, settings, needs_quotes=False), needs_quotes=False)
     rows = usable_rows(columns if by_issuer else one_curve(columns), needs_quotes=False)
+    rows = replace(rows, short_rate=short_rate)
     count_issuers(rows.columns, one_model=one_model)
     return build_book(rows, needs_quotes=False, at_market=at_market, few_batches=few_batches)[0]
 
@@ -291,7 +307,7 @@ def build_book(
     accrued = np.empty(count)
     coupons = np.empty(count)
     schedules: list[Schedule | None] = [None] * count
-    factors = np.where(np.isin(families, ("par", "option")), np.nan, stated_factors(columns))
+    factors = np.where(np.isin(families, ("par", "option", "irs")), np.nan, stated_factors(columns))
     prices = np.full(count, np.nan)
     # The first axis of these two is the quote, the bid and the ask.
     quotes = np.full((3, count), np.nan)
@@ -323,7 +339,7 @@ def build_book(
         coupons[indices] = family.coupons
         for index, schedule in zip(indices, family.schedules or (), strict=False):
             schedules[index] = schedule
-            if name == "cds":  # A standard swap ends on a standard date, and not at its tenor.
+            if name in ("cds", "irs"):  # A swap may end on a standard date, or a business day.
                 years[index] = schedule.times[-1]
         if family.quoted_spreads is not None:
             spreads[:, indices] = np.where(family.quoted_spreads, quotes[:, indices], np.nan)
@@ -470,7 +486,11 @@ def _positions(rows: Rows, factors: np.ndarray) -> np.ndarray:
                 'positions in "M" are read as millions. Head them "(k)" if they are thousands.'
             )
     sides = np.array([kind.side for kind in rows.kinds])
-    columns.require("position", ~((sizes < 0) & (sides == "buy")), "is negative on a buy. Mend it.")
+    columns.require(
+        "position",
+        ~((sizes < 0) & (sides == "buy")),
+        "is negative on a buy, or where fixed is paid. Mend it.",
+    )
     return np.where(sides == "sell", -abs(sizes), sizes)
 
 

@@ -460,12 +460,3 @@ def _exercise_times(rows: Rows) -> list[np.ndarray]:
         times = times or plain_schedule(years, count, True).times.tolist()
         exercises.append(np.unique([*(time for time in times if 0 <= time < years), years]))
     return exercises
-
-
-BUILDERS = {
-    "zero": zero_bonds,
-    "bond": coupon_bonds,
-    "par": par_bonds,
-    "cds": default_swaps,
-    "option": options,
-}

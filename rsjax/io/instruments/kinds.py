@@ -13,6 +13,7 @@ from rsjax.io.columns.titles import quote_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.features import FEATURE_COLUMNS, without_features
 from rsjax.io.headers import meaning, split_header
+from rsjax.io.instruments.rate_swaps.words import FAMILY, swap_sides
 from rsjax.io.known_columns import QUOTES
 from rsjax.io.reading import quoted
 from rsjax.text.numbers import fold
@@ -54,6 +55,7 @@ FAMILY_QUOTES = {
     "par": ("par_yield",),
     "cds": ("upfront", "cds_spread"),
     "option": ("price",),
+    FAMILY: (),
 }
 
 MONEY_MARKET = ("deposit", "depo", "cash", "mm", "money", "market", "ois", "swap", "irs", "par")
@@ -86,7 +88,16 @@ class Kind(NamedTuple):
     side: str = ""
 
 
-def describe_rows(columns: Columns, *, needs_quotes: bool) -> list[Kind]:
+def describe_rows(columns: Columns, swaps: np.ndarray, *, needs_quotes: bool) -> list[Kind]:
+    """Return each row's kind, given which rows are interest rate swaps."""
+    if not swaps.any():
+        return _kinds(columns, needs_quotes)
+    sides = iter(swap_sides(columns.select(swaps)))
+    others = iter(() if swaps.all() else _kinds(columns.select(~swaps), needs_quotes))
+    return [Kind(FAMILY, side=next(sides)) if is_swap else next(others) for is_swap in swaps]
+
+
+def _kinds(columns: Columns, needs_quotes: bool) -> list[Kind]:
     """Return each row's kind: from its words, or else from which columns it fills."""
     described = [
         columns.parse(name, partial(_cell_attributes, columns, name), ())
@@ -130,7 +141,7 @@ def quotes_of_rows(columns: Columns, kinds: list[Kind]) -> tuple[list[str], list
         allowed = FAMILY_QUOTES[kind.family]
         given = [quote for quote in allowed if has[quote][row]]
         bid_ask = ""
-        if has["bid"][row] and has["ask"][row]:
+        if allowed and has["bid"][row] and has["ask"][row]:
             if stated:
                 bid_ask = _matching_quote(stated, allowed, given)
             elif wanted and wanted in allowed and wanted not in columns:
@@ -263,7 +274,7 @@ def _cell_attributes(columns: Columns, column: str, cell: str) -> Attributes:
     words = [word for word in words if not (columns.settings.parent and word in MONEY_MARKET)]
     for word in words:
         if word not in _ATTRIBUTE_OF_WORD:
-            usual = ("zero", "bond", "cds", "call", "put", "american", "bermudan", "barrier")
+            usual = ("zero", "bond", "cds", "irs", "call", "put", "american", "bermudan", "barrier")
             try:
                 check_choice(column, word, {"side": ("buy", "sell")}.get(column, usual))
             except InputError as error:

@@ -13,6 +13,8 @@ from rsjax.io.features import FIXED_TO_FLOAT
 from rsjax.io.instruments.bond_features import check_named_features, finite_maturities
 from rsjax.io.instruments.implied import with_columns_by_content, with_implied_terms
 from rsjax.io.instruments.kinds import Kind, describe_rows, quotes_of_rows
+from rsjax.io.instruments.rate_swaps.columns import with_swap_columns
+from rsjax.io.instruments.rate_swaps.words import FAMILY, swap_rows
 from rsjax.io.instruments.review.assumptions import note_assumptions
 from rsjax.io.instruments.review.unused import note_unused
 from rsjax.io.known_columns import QUOTES
@@ -33,6 +35,7 @@ class Rows:
         quotes: Each row's kind of quote, such as "price", or "" if it has none.
         bid_ask_quotes: The same for rows whose bid and ask are of that kind, and "" for the rest.
         has_coupon_bonds: Whether the whole table has any, even if these rows do not.
+        short_rate: Today's, if it is known. It estimates what a swap's floating leg has accrued.
     """
 
     columns: Columns
@@ -42,6 +45,7 @@ class Rows:
     quotes: np.ndarray
     bid_ask_quotes: np.ndarray
     has_coupon_bonds: bool
+    short_rate: float | None = None
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -64,9 +68,16 @@ def usable_rows(columns: Columns, *, needs_quotes: bool) -> Rows:
 
     `needs_quotes` is true for a table of quotes, and false for one of holdings.
     """
+    swaps = swap_rows(columns)
+    if swaps.any():
+        complaint = (
+            "is an interest rate swap, and says nothing of credit. Give such rates as --curve."
+        )
+        columns.require("kind", ~swaps | (not needs_quotes), complaint)
+        columns = with_swap_columns(columns, swaps)
     columns = name_quote_columns(columns, needs_quotes=needs_quotes)
     columns = with_columns_by_content(columns, needs_quotes)
-    kinds = describe_rows(columns, needs_quotes=needs_quotes)
+    kinds = describe_rows(columns, swaps, needs_quotes=needs_quotes)
     columns.record_headers()
     families = np.array([kind.family for kind in kinds])
     columns = with_compounding(with_implied_terms(columns, families))
@@ -90,7 +101,7 @@ def usable_rows(columns: Columns, *, needs_quotes: bool) -> Rows:
         reasons = np.where(usable, "", reasons + " for " + np.array(columns.cells("maturity")))
     columns.skip(reasons.tolist())
     rows = rows.select(usable)
-    check_named_features(rows.columns)
+    check_named_features(rows.columns.select(~swaps[usable]))
     note_unused(rows.columns, families[usable], rows.years, needs_quotes)
     note_assumptions(rows.columns, rows.kinds, needs_quotes)
     return rows
@@ -130,11 +141,12 @@ def _reasons_to_skip(rows: Rows, needs_quotes: bool) -> dict[str, np.ndarray]:
     return {
         "no maturity": np.isnan(rows.years),
         "matured": (rows.years <= 0)
-        & (dated | needs_quotes | np.isin(family, ("bond", "par", "cds"))),
+        & (dated | needs_quotes | np.isin(family, ("bond", "par", "cds", FAMILY))),
         "no quote": (rows.quotes == "") & (needs_quotes | (family == "par")),
         f"no coupon; {remedy}": (family == "bond") & no_coupon,
         "fixed to floating, with no `reset_date`": no_reset,
         "no CDS spread or coupon": (family == "cds") & lacks("coupon") & no_spread,
+        "no fixed rate": (family == FAMILY) & lacks("coupon", "fixed_rate"),
         "no spot": (family == "option") & lacks("spot"),
         "no strike": (family == "option") & lacks("strike"),
         "no barrier level": barrier & lacks("barrier"),

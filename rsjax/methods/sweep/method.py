@@ -15,12 +15,13 @@ from jaxtyping import Array, Float, PyTree
 
 from rsjax import checks
 from rsjax.claims.base import ChainClaim, Claim
+from rsjax.claims.rate_swaps import InterestRateSwap
 from rsjax.claims.swept import SweptClaim, exercise_count
 from rsjax.errors import AccuracyWarning, InputError, warn
 from rsjax.kernels.loops import in_any_lane, in_chunks
 from rsjax.methods.base import Method, Request, Route, count_unpriced
 from rsjax.methods.chain.base import is_large
-from rsjax.methods.chain.factored_series import CLAIMS_AT_ONCE
+from rsjax.methods.chain.factored_series import CLAIMS_AT_ONCE, FactoredSeries
 from rsjax.methods.chain.routes.meshed_claim import distinct_holdings
 from rsjax.methods.chain.streams import outline
 from rsjax.methods.sweep import sizing
@@ -30,6 +31,7 @@ from rsjax.methods.sweep.floating_streams import as_streams
 from rsjax.methods.sweep.short_intervals import terms_for
 from rsjax.methods.sweep.sizing import Grids
 from rsjax.methods.sweep.solver import ClaimSolver, Resolution
+from rsjax.methods.sweep.telescoped import swap_values, swaps_as_lumps
 from rsjax.model.coefficients import is_smooth, with_array
 from rsjax.model.model import Model, member
 
@@ -133,6 +135,8 @@ class BackwardSweep(Method):
         return sizing.size_grids(models.rate_factor, claim, self.points)
 
     def routes(self, request: Request) -> tuple[Route, ...]:
+        if (lumps := swaps_as_lumps(request)) is not None:
+            return FactoredSeries(self.tol).routes(lumps)
         by_sweep = super().routes(request)
         count = math.prod(request.claim.batch_shape)
         pads = count <= CLAIMS_AT_ONCE and not request.model.batch_shape
@@ -148,6 +152,8 @@ class BackwardSweep(Method):
         return (quick, *by_sweep) if later else (quick,)
 
     def precompute(self, request: Request) -> Route | None:
+        if (lumps := swaps_as_lumps(request)) is not None:
+            return FactoredSeries(self.tol).precompute(lumps)
         found = as_streams(request, self.tol)
         if found is None:
             return None
@@ -172,6 +178,8 @@ class BackwardSweep(Method):
         return max(4 * PAIRS_AT_ONCE // math.prod(claim.batch_shape or (1,)), 1)
 
     def value(self, models: Model, claim: Claim, at: Array) -> Float[Array, "models *claims n"]:
+        if isinstance(claim, InterestRateSwap):
+            return swap_values(FactoredSeries(self.tol), models, claim, at)
         return self.map_pairs(lambda solver, model: solver.price(model, at), models, claim, at)
 
     def error_bound(self, models: Model, claim: Claim, at: Array) -> Array:

@@ -16,6 +16,7 @@ from rsjax.io.features import FEATURES, features_named, first_date
 from rsjax.io.headers import header_words, meaning, unit_named
 from rsjax.io.instruments.bond_features import has_terms
 from rsjax.io.instruments.kinds import KIND_WORDS
+from rsjax.io.instruments.rate_swaps.words import FAMILY, OVERNIGHT, TERM_RATE
 from rsjax.io.known_columns import CHECK_COLUMNS, KNOWN_COLUMNS, QUOTES
 from rsjax.io.reading import quoted
 from rsjax.market.conventions import FREQUENCIES
@@ -53,6 +54,14 @@ _CONVENTION_WORDS = {
 _UNPRICED = (
     r"inflation|index ratio|factor|multiplier|(contract|lot) size|^(coupon|cpn) \d"
     r"|^(trades |trading )?flat$|^(in )?default(ed)?$"
+)
+_SWAP_TERMS = (
+    "float|flt|fix|leg|pay|rec|index|reference|underlying|notional|nominal|lag|lookback|lockout|stub"
+    "|roll|gear|leverage|break|cancel|amort|accret|cap|floor|fee|averag|arrears|exchange of"
+)
+_NO_PLAIN_SWAP = (
+    r"\b(cms|cpi|hicp|inflation|xccy|cross.?currency|basis swap|swaption|cancell?able|callable"
+    r"|amorti[sz]ing|accreting|zero.?coupon)\b"
 )
 # The value that the pricing assumes anyway, where that is not 0.
 _NEUTRAL_VALUES = {"redemption": 100, "payout": 1, "factor": 1}
@@ -259,6 +268,13 @@ def _by_words(column: _UnusedColumn) -> Iterator[Finding]:
         yield column.informative, "pass --units NAME=UNIT"
     if column.header_has(_UNPRICED) and not column.meaning:
         yield column.affirmative & (column.numbers != 1), "such terms are not priced"
+    if (rate_swaps := column.families == FAMILY).any():
+        why = "the swap is priced as a plain one, on an overnight rate and a constant notional"
+        yield rate_swaps & column.where(lambda cell: re.search(_NO_PLAIN_SWAP, fold(cell))), why
+        is_index = column.where(lambda cell: re.search(f"{OVERNIGHT}|{TERM_RATE}", fold(cell)))
+        is_copy = abs(column.numbers) == abs(columns.raw_numbers("position"))
+        if column.header_has(_SWAP_TERMS) and not column.header_has(f"{_MEASURES}|currency|ccy"):
+            yield rate_swaps & column.affirmative & ~is_index & ~is_copy, why
     if not (column.is_harmless or columns.wide):
         swaps = (column.families == "cds") & ~columns.filled("detachment")
         yield swaps & column.where(_RANGE.search), "it could be a tranche's points"
@@ -308,5 +324,5 @@ def _by_numbers(column: _UnusedColumn) -> Iterator[Finding]:
             "if it is the position, which is otherwise 1, pass --column position=HEADER",
         )
     if not column.is_harmless and np.nanmedian(sizes) <= LARGEST_TERM:
-        rows = (sizes > 0) & np.isin(column.families, ("bond", "cds", "option"))
+        rows = (sizes > 0) & np.isin(column.families, ("bond", "cds", "option", FAMILY))
         yield rows, "it could be a term, such as a margin, a premium or a tranche's points"
