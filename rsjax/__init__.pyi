@@ -95,6 +95,7 @@ from .model.portfolio import Portfolio as Portfolio
 from .model.profile import Profile as Profile
 from .model.rate_factor import HullWhite as HullWhite
 from .precision import enable_x64 as enable_x64
+from .pricing.matching import match_curve as match_curve
 from .pricing.plans import Plan as Plan
 from .pricing.plans import plan as plan
 from .pricing.prices import error_bound as error_bound

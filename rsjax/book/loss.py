@@ -24,7 +24,7 @@ from rsjax.risk.path_dependence import path_dependence
 from rsjax.risk.pools.defaults import Defaults
 from rsjax.risk.pools.losses import default_loss, undiscounted
 from rsjax.risk.pools.revaluation import loss_of_value
-from rsjax.risk.pools.value_loss import Labels, ValueLoss
+from rsjax.risk.pools.value_loss import NO_ISSUER, Labels, ValueLoss
 
 
 def portfolio_loss(
@@ -61,7 +61,8 @@ def portfolio_loss(
         regime: Today's, by number or by name, or a probability for each.
         historical: The generator to use in place of the model's, as in `dynamics`.
         method: For another number of paths, or another seed.
-        claims, positions, issuer, prices: The book, as in `book_risk`. Each claim is on one issuer.
+        claims, positions, issuer, prices: The book, as in `book_risk`. Each claim is on one issuer,
+            or cannot default.
         hazard_ratio: Historical hazard rates over risk-neutral ones: a number, or one for each
             regime or issuer, or issuers × N. Shocks stay as they are. Like `historical`, it changes
             the outcomes' probabilities, and values stay risk-neutral.
@@ -93,9 +94,11 @@ def portfolio_loss(
         if unused := [name for name, value in given.items() if value is not None]:
             raise InputError(f"{unused[0]} is given without claims. Give the book's claims too.")
         return default_loss(world, years, today, method)
-    for claim in as_claims("claims", claims):
+    members = as_claims("claims", claims)
+    for claim in members:
         _check_claim(pool.model, claim)
-    if issuer is None or (isinstance(issuer, list | tuple) and any(x is None for x in issuer)):
+    owners = issuer if isinstance(issuer, list | tuple) else [issuer] * len(members)
+    if any(owner is None and own.can_default for own, owner in zip(members, owners, strict=False)):
         raise InputError("A claim is given without issuer. Give each one's, by number or by name.")
     holdings = holdings_of(pool, claims, positions, issuer)
     if prices is not None:
@@ -157,11 +160,16 @@ def _loss_of(
         values = xp.stack(units, axis=-1) * xp.asarray(holding.positions)[..., None, None]
         return values.reshape(-1, pool.regimes, 2)
 
+    def issuer_of(holding: Holding) -> Values:
+        if holding.issuer is None:
+            return np.full(holding.positions.size, NO_ISSUER)
+        return holding.issuer.ravel()
+
     def joined(parts: list[Any]) -> Values:
         return checks.namespace(parts).concatenate(parts)
 
     values = joined(side_by_side(values_of, holdings))
-    issuer = joined([holding.issuer.ravel() for holding in holdings])  # type: ignore[union-attr]
+    issuer = joined(list(map(issuer_of, holdings)))
     if not len(issuer):
         raise InputError("claims is empty. Give at least one.")
     if checks.is_concrete(values) and len(unpriced := np.argwhere(~np.isfinite(values))):

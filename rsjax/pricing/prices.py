@@ -208,7 +208,8 @@ def par_spread(
     """
     if getattr(cds, "quoted_as", None) != "spread" and not isinstance(cds, InterestRateSwap):
         raise InputError(
-            f"cds is {shown(cds)}. Give a CDS, a Tranche or an NthToDefault, or an InterestRateSwap."
+            f"cds is {shown(cds)}. Give a CDS, a Tranche or an NthToDefault, or else an "
+            "InterestRateSwap."
         )
     protection, annuity = swap_legs(model, cds, method, at)
     if not checks.is_on_host(protection):

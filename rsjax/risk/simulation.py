@@ -67,7 +67,7 @@ class Paths(Displayed):
             `issuer`, it is paths × issuers.
         discount: The discount factor along the path, at the short rate.
         stock: `None` if the model has no volatility. It carries on after default.
-        price: The claim's price, which is 0 after default, maturity and exercise.
+        price: The claim's price, which is 0 after maturity, exercise and any default that it has.
         recovery: What the holder has got on default so far, discounted to today.
         weight: Always 1. Multiply by it before averaging, and the mean has the right derivatives
             in the hazards and the switching rates, if they are not 0.
@@ -280,7 +280,8 @@ def _simulate_pool(
     if batch or not checks.is_concrete(model, historical, times, claim, regime, key, issuer):
         raise InputError("A pool is simulated one at a time, outside jit, vmap and grad.")
     pool = model if isinstance(model, Portfolio) else Portfolio.from_issuers(model)
-    if issuer is not None:
+    is_single = issuer is not None or not getattr(claim, "can_default", True)
+    if is_single:
         check_issuer_claim(pool, claim)
         _check_size(claim.batch_shape, paths, times)
     elif not isinstance(claim, PoolClaim | None):
@@ -300,7 +301,7 @@ def _simulate_pool(
         else:
             factor = FactorPaths.draw(pool.model.rate_factor, times, paths, key)
     market = market_at(drawn, factor, np.arange(paths)[:, None], times[None])
-    if issuer is not None:
+    if is_single:
         if factor is not None or isinstance(claim, SweptClaim) or isinstance(method, BackwardSweep):
             method = _method_on_paths(pool.model, claim, method, times, paths)
         found = issuer_claim_paths(pool, claim, method, issuer, times, drawn, factor)
@@ -420,6 +421,7 @@ def _simulate(
             if exercise_count(claim):
                 exercised = exercise_times(model, claim, method, times[-1], record.fixings)  # type: ignore[arg-type]
                 defaults = jnp.expand_dims(default_time, range(1, exercised.ndim))
+                defaults = jnp.where(claim.can_default, defaults, jnp.inf)
                 # Exercise counts only before default. It ends the claim, so nothing is recovered.
                 exercised = jnp.where(exercised < defaults, exercised, jnp.inf)
                 ended = exercised[None] < jnp.expand_dims(times, range(1, price.ndim))
@@ -456,6 +458,8 @@ def _claim_paths(
         return _price(model, claim, method, at, market)
 
     prices = lax.map(lambda pair: on_paths(model, claim, *pair), (times, record.markets))
+    if not claim.can_default:
+        return prices, jnp.zeros_like(prices)
 
     def recover(market: MarketState) -> Array:
         alone = jax.tree.map(lambda leaf: leaf[None], market)

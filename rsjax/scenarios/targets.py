@@ -66,7 +66,7 @@ def _issuers_in(held: HeldBook, change: Change) -> np.ndarray:
     single = held.issuer != WHOLE_POOL
     struck = issuers[held.issuer] & single
     column = f"Scenario column {quoted(change.header)}"
-    if single.all() and not struck.any():
+    if single[held.book.can_default].all() and not struck.any():
         warn(f"{column} changes nothing, since the book has no row of its issuers.")
     if (others := np.flatnonzero(struck & ~rows)).size:
         names = list_cells(dict.fromkeys(np.array(held.issuers)[others].tolist()))

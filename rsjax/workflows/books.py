@@ -158,8 +158,8 @@ def _of_each_row(labels: Sequence[str], issuer: np.ndarray) -> list[str]:
 
 def _market_prices(book: Book, model: Model | Portfolio) -> np.ndarray:
     """Return the table's dirty prices, with NaN where it has none, which is warned of."""
-    missing = np.flatnonzero(np.isnan(book.prices))
-    if len(missing) == len(book):
+    missing = np.flatnonzero(np.isnan(book.prices) & book.can_default)
+    if np.isnan(book.prices).all():
         raise book.reading.error(
             "--at-market needs market prices, and no row has one. Name their column with "
             "--column price=HEADER, or upfront=HEADER for swaps."

@@ -17,7 +17,7 @@ from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.text.numbers import fold
 
 WHOLE_POOL = -1
-"""In place of an issuer's number, for a row that the whole model prices."""
+"""In place of an issuer's number, for a row that the whole model prices, or that has none."""
 
 UNKNOWN = -2
 AMBIGUOUS = -3
@@ -36,7 +36,7 @@ def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
 
     Its peers are the issuers that have the same label under the header `proxy`.
     """
-    single = ~np.isin(book.kinds, POOL_KINDS)
+    single = ~np.isin(book.kinds, POOL_KINDS) & book.can_default
     if not single.any():
         return Matched(market, np.full(len(book), WHOLE_POOL), {})
     number_of = _finder(issuer_names(market))
@@ -49,7 +49,7 @@ def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
             if all(seen):
                 unnamed = (f"Unnamed {number + 1}" for number in range(market.size - len(seen)))
                 market = market.replace(names=[*seen, *unnamed])
-    elif market.size == 1 and not any(names):
+    elif market.size == 1 and not any(np.array(names)[single]):
         names = [*issuer_names(market)] * len(book)
     numbers = {name: number_of(name) for name in set(names)}
     issuer = np.where(single, [numbers[name] for name in names], WHOLE_POOL)
@@ -64,6 +64,11 @@ def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
     if proxy is None or not all(np.array(names)[issuer == UNKNOWN]):
         raise _unknown(book, market, names, issuer == UNKNOWN)
     return _proxied(book, market, names, issuer, proxy)
+
+
+def has_pool_claims(book: Book) -> bool:
+    """Tell whether a book has tranches or baskets."""
+    return not set(book.kinds).isdisjoint(POOL_KINDS)
 
 
 def market_labels(market: Portfolio, heading: str) -> Sequence[str] | None:
@@ -164,4 +169,4 @@ def _proxied(
         f"rows: {list_cells(proxies)}. Each takes the median curve of its {heading}."
     )
     peers = {name: members[fold(label)] for name, label in proxies.items()}
-    return Matched(with_proxies(market, peers, in_pool=WHOLE_POOL not in issuer), issuer, proxies)
+    return Matched(with_proxies(market, peers, in_pool=not has_pool_claims(book)), issuer, proxies)

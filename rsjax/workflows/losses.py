@@ -1,6 +1,7 @@
 """The loss of value of a table of instruments, and each row's part in it."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rsjax.model.portfolio import Portfolio
 from rsjax.risk.pools.value_loss import LossAttribution, ValueLoss
 from rsjax.text.numbers import fold
 from rsjax.workflows.books import HeldBook
+from rsjax.workflows.issuers import WHOLE_POOL
 
 
 def on_single_issuers(held: HeldBook, *, only_prices: bool = False) -> HeldBook:
@@ -27,9 +29,15 @@ def on_single_issuers(held: HeldBook, *, only_prices: bool = False) -> HeldBook:
             "risk gives their jumps to default and to each regime.",
             book.lines[rows[0]],
         )
+    if only_prices and not book.can_default.all():
+        raise book.reading.error(
+            "an interest rate swap has no rating, and a cycle moves no interest rate. Leave the "
+            'swaps out, as with --where "kind!=irs".',
+            book.lines[book.can_default.argmin()],
+        )
     if isinstance(held.model, Portfolio):
         return held
-    names = [*{*book.issuers} - {""}]
+    names = [*{*compress(book.issuers, book.can_default)} - {""}]
     issuer = np.zeros(len(book), int)
     if only_prices:
         names, issuer = _issuers_named_in(book)
@@ -39,8 +47,9 @@ def on_single_issuers(held: HeldBook, *, only_prices: bool = False) -> HeldBook:
             "would all default together. Give a market from calibrate --by issuer, or give each "
             f"the model's hazards with --size {len(names)}."
         )
+    issuer = np.where(book.can_default, issuer, WHOLE_POOL)
     pairs = zip(held.holdings, book.by_batch(issuer), strict=True)
-    holdings = tuple(holding._replace(issuer=owners) for holding, owners in pairs)
+    holdings = tuple(own._replace(issuer=n) if own.claim.can_default else own for own, n in pairs)
     market = Portfolio(held.model, size=len(names) or 1, names=names or None)
     return replace(held, model=market, holdings=holdings, issuer=issuer)
 

@@ -8,6 +8,7 @@ import numpy as np
 from rsjax.book.holdings import Holding
 from rsjax.claims.base import Claim
 from rsjax.claims.options import AmericanOption, EuropeanOption
+from rsjax.claims.rate_swaps import InterestRateSwap
 from rsjax.errors import warn
 from rsjax.io.instruments.book import Book
 from rsjax.kernels.compiling import side_by_side
@@ -18,7 +19,13 @@ from rsjax.risk.implied_volatility import implied_volatility
 from rsjax.workflows import bond_analytics
 from rsjax.workflows.books import HeldBook
 
-MEASURES = ("yield_percent", "par_spread_bp", "volatility_percent", *bond_analytics.MEASURES[1:])
+MEASURES = (
+    "yield_percent",
+    "par_spread_bp",
+    "volatility_percent",
+    *bond_analytics.MEASURES[1:],
+    "par_rate_percent",
+)
 
 
 class BookPrices(NamedTuple):
@@ -34,6 +41,8 @@ def book_prices(held: HeldBook, probabilities: np.ndarray) -> BookPrices:
     priced = side_by_side(functools.partial(_priced, held, probabilities), range(len(book.batches)))
     dirty, columns = (book.in_row_order(parts) for parts in zip(*priced, strict=True))
     measures = dict(zip(MEASURES, columns.T, strict=True))
+    if book.can_default.all():
+        del measures["par_rate_percent"]
     if not held.is_at_market:  # Holding the book there has warned already.
         _note_missing_spreads(book, measures["oas_bp"])
     return BookPrices(dirty, measures)
@@ -57,14 +66,16 @@ def _priced(held: HeldBook, odds: np.ndarray, batch: int) -> tuple[np.ndarray, n
     claim: Any = book.batches[batch].claim
     rows = book.batches[batch].rows
     found = {}
-    if claim.quoted_as == "spread":
+    is_rate_swap = isinstance(claim, InterestRateSwap)
+    if claim.quoted_as == "spread" or is_rate_swap:
         protection, net = np.asarray(
             price(held.model, at_two_spreads(claim), issuer=holding.issuer)
         )
         annuity = protection - net
-        prices = protection - np.asarray(claim.spread)[:, None] * annuity
+        prices = protection - book.coupons[rows, None] * annuity
+        name, unit = ("par_rate_percent", 100) if is_rate_swap else ("par_spread_bp", 1e4)
         with np.errstate(all="ignore"):
-            found["par_spread_bp"] = 1e4 * mean_over(protection, odds) / mean_over(annuity, odds)
+            found[name] = unit * mean_over(protection, odds) / mean_over(annuity, odds)
     elif claim.quoted_as == "yield":
         schedules = [book.schedules[row] for row in rows]
         terms = (odds, holding, schedules, book.prices[rows])

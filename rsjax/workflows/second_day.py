@@ -15,7 +15,7 @@ from rsjax.io.reading import list_cells, quoted
 from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.text.numbers import fold
 from rsjax.workflows.books import HeldBook
-from rsjax.workflows.issuers import WHOLE_POOL, market_labels
+from rsjax.workflows.issuers import WHOLE_POOL, has_pool_claims, market_labels
 from rsjax.workflows.pools import outstanding_in
 
 ABSENT = -1
@@ -59,7 +59,7 @@ def with_later_proxies(held: HeldBook, after: Any, header: str | None) -> Any:
         return after
     fitted = {later[name] for name in peers}
     names = [name + " (fitted)" * (n in fitted) for n, name in enumerate(issuer_names(after))]
-    return with_proxies(after.replace(names=names), peers, in_pool=WHOLE_POOL not in held.issuer)
+    return with_proxies(after.replace(names=names), peers, in_pool=not has_pool_claims(held.book))
 
 
 def second_day(

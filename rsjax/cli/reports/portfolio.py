@@ -99,8 +99,9 @@ def report_book(
     with progress("Sharing out the tail"):
         parts = loss.attribution(level)
         figures = row_figures(held, loss, parts)
-    totals = held.totals({"notional": held.book.positions} | figures)
-    total = {"notional": held.book.positions.sum()} | {key: x.sum() for key, x in figures.items()}
+    notionals = held.book.positions * held.book.can_default
+    totals = held.totals({"notional": notionals} | figures, every_issuer=not notionals.any())
+    total = {"notional": notionals.sum()} | {key: x.sum() for key, x in figures.items()}
     issuers = {"id": totals["issuers"].names} | totals["issuers"].sums
     groups = {"name": totals["groups"].names} | totals["groups"].sums if held.groups else {}
     instruments = books.describe_rows(held) | figures
@@ -130,7 +131,8 @@ def report_book(
     if _deliver(request, title, loss, tail, issuers, more | {"conventions": used}):
         return
     # A loss is a meaningful share of the value only if nothing is held short or as a swap.
-    is_long = (figures["value"] >= 0).all() and not any(map(is_swap, held.book.kinds))
+    has_swaps = any(map(is_swap, held.book.kinds)) or not held.book.can_default.all()
+    is_long = (figures["value"] >= 0).all() and not has_swaps
     titles = {"value": "Value", "contribution": "Contribution"}
     # In a cycle a value depends on the rating alone, so the regime is no cause of its own.
     causes = [cause for cause in parts.causes if not (migrating and cause == "regime")]

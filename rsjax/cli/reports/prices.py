@@ -125,7 +125,7 @@ def _every_row(
     tables.append(
         _market_table("Bonds at the table's price, cheapest first", held, columns, ranked)
     )
-    tables.append(swap_table(columns))
+    tables += [swap_table(columns), _rate_swap_table(held, columns)]
     if len(market.names) > 1:
         shown = regimes_shown(len(market.names), market.regime)
         regimes = [(market.names[regime], fixed(by_regime[regime], 4)) for regime in shown]
@@ -168,6 +168,7 @@ def _summary(
     else:
         rows = largest(columns["value"])
         tables.append(_price_table("The largest positions", held, columns, rows))
+    tables.append(_rate_swap_table(held, columns, LARGEST_SHOWN))
     if len(market.names) > 1:
         values = amounts(amounts_held["values"].sum(axis=0))
         regimes = [("Regime", Words(market.names)), ("Value", values)]
@@ -209,6 +210,33 @@ def _price_table(title: str, held: HeldBook, columns: Columns, rows: np.ndarray)
             ("Street\nyield %", fixed(columns["street_yield_percent"][rows], 3)),
             ("Spread\nbp", fixed(columns["par_spread_bp"][rows], 1)),
             ("Implied\nvol. %", fixed(columns["volatility_percent"][rows], 2)),
+        ],
+    )
+
+
+def _rate_swap_table(held: HeldBook, columns: Columns, count: int = MOST_ROWS) -> list[str]:
+    """Return the interest rate swaps' terms and par rates, or those of the largest in value."""
+    book = held.book
+    rows = np.flatnonzero(~book.can_default)
+    if not len(rows):
+        return []
+    title = "Interest rate swaps"
+    if len(rows) > count:
+        rows = rows[np.argsort(-abs(columns["value"][rows]), kind="stable")[:count]]
+        title = "The interest rate swaps of largest value"
+    return layout.table(
+        title,
+        [
+            row_labels(held, rows, "Swap")[0],
+            (
+                "Fixed leg",
+                Words("paid" if size >= 0 else "received" for size in book.positions[rows]),
+            ),
+            ("Notional", amounts(abs(book.positions[rows]))),
+            ("Years", fixed(book.maturities[rows], 2)),
+            ("Fixed\nrate %", fixed(100 * book.coupons[rows], 3)),
+            ("Par\nrate %", fixed(columns["par_rate_percent"][rows], 3)),
+            ("Value", amounts(columns["value"][rows])),
         ],
     )
 

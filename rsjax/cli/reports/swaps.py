@@ -17,6 +17,8 @@ UPFRONTS = "as of today, and not of cash settlement"
 def swap_conventions(book: Book, model: Any, *, quoted: bool = False) -> dict[str, str]:
     """Return on what day, and per unit of what, the book's swaps are valued, if it has any."""
     used = {"upfronts and cash amounts": UPFRONTS} if any(map(is_swap, book.kinds)) else {}
+    if not book.can_default.all():
+        used["interest rate swaps"] = "dirty, to the payer of fixed, with no counterparty risk"
     if isinstance(book, Quotes) and book.has_quoted_spreads:
         used["upfronts from quoted spreads"] = "as of cash settlement, and fitted as they stand"
     if (outstanding_in(book, model) < 1).any():

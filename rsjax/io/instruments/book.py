@@ -82,8 +82,8 @@ class Book:
             "tranche", "nth_to_default", "interest_rate_swap", "european_call" and so on.
         labels: Each maturity, as it was written.
         maturities: Years from `date`; for a standard default swap, to its standard end.
-        positions: Current face value, protection bought, the notional on which a fixed rate is paid,
-            or options held; 1 if the table has none.
+        positions: Current face value, protection bought, the notional on which a fixed rate is
+            paid, or options held; 1 if the table has none.
         accrued: Each coupon bond's accrued interest per unit of face value, and NaN for the rest.
         lines: Each instrument's line in the file.
         date: The valuation and settlement date, if there is one.
@@ -124,6 +124,13 @@ class Book:
     def claims(self) -> tuple[Claim, ...]:
         """The claim of each batch."""
         return tuple(batch.claim for batch in self.batches)
+
+    @property
+    def can_default(self) -> np.ndarray:
+        """Marks the rows that have an issuer's risk, as all but interest rate swaps do."""
+        return self.in_row_order(
+            [np.full(len(rows), own.can_default) for own, rows in self.batches]
+        )
 
     @property
     def headers(self) -> list[str]:
@@ -217,8 +224,8 @@ def read_instruments(
     """Read bonds, swaps and options from a file or a mapping of columns.
 
     The source is CSV, TSV, a workbook, Parquet, or a data frame. One `InputError` lists all
-    its ambiguities. An assumption or an unused column that could change a number is warned of. If an
-    interest rate swap is under way and has no fixing, its floating interest so far is estimated at
+    its ambiguities. An assumption or an unused column that could change a number is warned of. If
+    an interest rate swap is under way with no fixing, its floating interest so far is estimated at
     `short_rate`, a decimal a year, or else at its fixed rate.
 
     Returns:
@@ -257,7 +264,9 @@ def parse_book(
     columns = on_date(read_columns(source, settings, needs_quotes=False), needs_quotes=False)
     rows = usable_rows(columns if by_issuer else one_curve(columns), needs_quotes=False)
     rows = replace(rows, short_rate=short_rate)
-    count_issuers(rows.columns, one_model=one_model)
+    count_issuers(
+        rows.columns.select([kind.family != "irs" for kind in rows.kinds]), one_model=one_model
+    )
     return build_book(rows, needs_quotes=False, at_market=at_market, few_batches=few_batches)[0]
 
 

@@ -274,9 +274,10 @@ def _cell_attributes(columns: Columns, column: str, cell: str) -> Attributes:
     words = [word for word in words if not (columns.settings.parent and word in MONEY_MARKET)]
     for word in words:
         if word not in _ATTRIBUTE_OF_WORD:
-            usual = ("zero", "bond", "cds", "irs", "call", "put", "american", "bermudan", "barrier")
+            usual = ("zero", "bond", "cds", "call", "put", "american", "bermudan", "barrier")
             try:
-                check_choice(column, word, {"side": ("buy", "sell")}.get(column, usual))
+                choices = {"side": ("buy", "sell"), "kind": (*usual, FAMILY)}
+                check_choice(column, word, choices.get(column, usual))
             except InputError as error:
                 raise InputError(f"{error} To ignore the column, pass --column {column}=") from None
     return tuple(_ATTRIBUTE_OF_WORD[word] for word in words)

@@ -70,9 +70,7 @@ def usable_rows(columns: Columns, *, needs_quotes: bool) -> Rows:
     """
     swaps = swap_rows(columns)
     if swaps.any():
-        complaint = (
-            "is an interest rate swap, and says nothing of credit. Give such rates as --curve."
-        )
+        complaint = "is an interest rate swap, and no quote of credit. Give its rate in --curve."
         columns.require("kind", ~swaps | (not needs_quotes), complaint)
         columns = with_swap_columns(columns, swaps)
     columns = name_quote_columns(columns, needs_quotes=needs_quotes)

@@ -19,7 +19,7 @@ from rsjax.errors import InputError, shown
 from rsjax.methods.base import Method
 from rsjax.methods.sweep.method import BackwardSweep
 from rsjax.model.coefficients import with_array
-from rsjax.model.model import Model, member
+from rsjax.model.model import Model, member, reshape_batch
 from rsjax.model.portfolio import Portfolio
 from rsjax.model.rate_factor import HullWhite
 from rsjax.pricing.evaluation import evaluate
@@ -92,9 +92,13 @@ def issuer_claim_paths(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Return each claim's price, its discounted recovery, and its time of exercise."""
     plan, issuers = make_plan(pool, claim, method, 0.0, issuer)
-    owners = np.asarray(plan.issuer).ravel()
+    numbers: Any = plan.issuer
+    if numbers is None:  # The claims cannot default, and the market is their only issuer.
+        issuers = Issuers(reshape_batch(issuers, (1,)))
+        numbers = np.zeros(claim.batch_shape, np.int32)
+    owners = np.asarray(numbers).ravel()
     every_path = np.arange(len(drawn.regime))
-    default_time = drawn.default_time.T[owners]
+    default_time = np.where(claim.can_default, drawn.default_time.T[owners], np.inf)
     exercised = np.full(default_time.shape, np.inf)
     fixings = None
     if isinstance(method, BackwardSweep):
@@ -102,7 +106,7 @@ def issuer_claim_paths(
             fixed = market_at(drawn, factor, every_path[:, None], np.asarray(dates)[None])
             fixings = Fixings(dates, fixed.regime, fixed.interest, fixed.factor)
         markets = market_at(drawn, factor, every_path[None], times[:, None])
-        found = _swept(issuers, claim, method, plan.issuer, markets, fixings)
+        found = _swept(issuers, claim, method, numbers, markets, fixings)
         prices = np.reshape(found[0], (len(owners), *drawn.regime.shape))
         if exercise_count(claim):
             # Exercise counts only before default. It ends the claim, so nothing is recovered.

@@ -36,7 +36,7 @@ from rsjax.model.rate_matrix import off_diagonal
 from rsjax.model.regimes import mean_over, regime_names
 from rsjax.padding import padded, standard_size
 from rsjax.risk.pools.distribution import Solution
-from rsjax.risk.pools.value_loss import Labels, ValueLoss, sum_by
+from rsjax.risk.pools.value_loss import NO_ISSUER, Labels, ValueLoss, sum_by
 
 WORK = 1e9
 """The budget of complex multiplications from which the default number of paths is chosen."""
@@ -119,9 +119,11 @@ def loss_of_value(
     worth = mean_over(unchanged, today)
     by_regime = worth[:, None] - unchanged
     by_state = unchanged[..., None] - values[..., 1:]
-    held, owner = np.arange(labels.issuers), issuer
-    if checks.is_concrete(issuer):
-        held, owner = np.unique(np.asarray(issuer), return_inverse=True)
+    # A position with no issuer is worth the same in every state, so any issuer's will do for it.
+    owner = checks.namespace(issuer).where(issuer == NO_ISSUER, issuer.max(initial=0), issuer)
+    held = np.arange(labels.issuers)
+    if checks.is_concrete(owner):
+        held, owner = np.unique(np.asarray(owner), return_inverse=True)
     is_exact = method.paths is None and ends.is_enumerable(len(held))
     if not is_exact:
         # The padding loses nothing. It lets a book with a few more issuers use the same program.

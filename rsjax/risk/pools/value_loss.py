@@ -16,6 +16,9 @@ from rsjax.model.portfolio import Groups
 from rsjax.plots.losses import plot_value_losses
 from rsjax.risk.pools.distribution import USUAL_LEVELS, LossDistribution
 
+NO_ISSUER = -1
+"""In place of an issuer's number, for a position that cannot default. It indexes a last entry."""
+
 
 class Labels(NamedTuple):
     """The number of issuers, and the words for them, the regimes and the issuers' states."""
@@ -68,9 +71,11 @@ class LossAttribution(Displayed):
                 label for each position. Groups are in the order in which they first appear.
         """
         issuer = as_column(self._issuer)
-        groups = dict(self._labels.groups)
+        spare = ["(none)"] * (NO_ISSUER in issuer)
+        groups = {heading: [*labels, *spare] for heading, labels in self._labels.groups}
         if isinstance(by, str) and by == "issuer":
-            names, rows = np.array(self._labels.names or range(self._labels.issuers)), issuer
+            names = np.array([*(self._labels.names or range(self._labels.issuers)), *spare])
+            rows = issuer
         elif isinstance(by, str) and by == "position":
             names = rows = np.arange(len(issuer))
         elif isinstance(by, str) and by not in groups:
@@ -146,7 +151,7 @@ class ValueLoss(LossDistribution):
         return LossAttribution(
             total=total,
             causes=dict(zip(parts, stacked.sum(axis=1), strict=True)),
-            issuers=sum_by(self._issuer, positions, self._labels.issuers),
+            issuers=sum_by(self._issuer, positions, self._labels.issuers + 1)[:-1],
             positions=positions,
             regimes=regimes,
             _parts=dict(zip(parts, stacked, strict=True)),
@@ -157,7 +162,8 @@ class ValueLoss(LossDistribution):
     def contributions(self, level: float) -> Float[Values, " issuers"]:
         """Return each issuer's mean loss in the worst 1 - `level` of outcomes.
 
-        They add up to the expected shortfall, which at the level 0 is the mean loss.
+        They add up to the expected shortfall, which at the level 0 is the mean loss, less the
+        part of any positions that cannot default. `attribution` has those too.
         """
         return self.attribution(level).issuers
 

@@ -83,7 +83,7 @@ def report_risk(
     figures |= {name: exposure.values for name, exposure in exposures.items()}
     totals = _totals(held, risk, figures)
     ranges = None if risk.plausible_jumps is None else JumpRanges.of(risk)
-    caveat = how_well_known(market, WHOLE_POOL in held.issuer, refit is not None, ranges)
+    caveat = how_well_known(market, any(_is_of_whole_model(held)), refit is not None, ranges)
     used = {"results": _units(market, held, figures), "instruments": book.reading.conventions}
     used |= market.conventions | ({"quotes": refit.conventions} if refit else {})
     used |= {"curve": curve.reading.conventions} if curve else {}
@@ -128,6 +128,11 @@ def report_risk(
         )
     sums = [values.reshape(len(book), -1).sum(axis=1) for values in figures.values()]
     return all_priced(book, np.sum(sums, axis=0))
+
+
+def _is_of_whole_model(held: HeldBook) -> np.ndarray:
+    """Mark the rows whose credit risk is that of the whole model, as a tranche's is."""
+    return (held.issuer == WHOLE_POOL) & held.book.can_default
 
 
 def _exposures(market: Valuation, risk: BookRisk) -> dict[str, Exposure]:
@@ -196,7 +201,7 @@ def _units(market: Valuation, held: HeldBook, figures: Figures) -> dict[str, str
     units = {name: text for name, text in UNITS.items() if name not in absent}
     if isinstance(market.model, Portfolio):
         meanings = {
-            "the mean over the issuers": (held.issuer == WHOLE_POOL).any(),
+            "the mean over the issuers": _is_of_whole_model(held).any(),
             "of each row's own issuer, so a sum is for all at once": (held.issuer >= 0).any(),
         }
         texts = [text for text, applies in meanings.items() if applies]
@@ -236,8 +241,8 @@ def _json_rows(held: HeldBook, figures: Figures, ranges: JumpRanges | None) -> d
     """Return the instruments' figures. Only a claim on the pool has one for every issuer."""
     rows: dict[str, Any] = figures | ({"jump_range": ranges.ends[:-1]} if ranges else {})
     for name in BY_ISSUER.keys() & figures.keys():
-        pairs = zip(figures[name], held.issuer, strict=True)
-        rows[name] = [values if issuer == WHOLE_POOL else None for values, issuer in pairs]
+        pairs = zip(figures[name], _is_of_whole_model(held), strict=True)
+        rows[name] = [values if is_on_pool else None for values, is_on_pool in pairs]
     return rows
 
 

@@ -35,16 +35,19 @@ def with_swap_columns(columns: Columns, swaps: np.ndarray) -> Columns:
         for index, header in enumerate(columns.table.headers):
             is_rate = meaning(header) == "value" and "rate" in fold(header)
             is_spare = meaning(header) == "coupon" and index in columns.unused_indices()
-            fills = not all(map(is_missing, own.table.column(index)))
-            if fills and (is_spare or is_rate or meaning(header) == "par_yield"):
-                if is_spare or not own.filled("coupon").all():
-                    columns = _as_fixed_rate(columns, index, swaps)
-                    break
+            is_needed = (is_rate or meaning(header) == "par_yield") and not own.filled(
+                "coupon"
+            ).any()
+            if (is_spare or is_needed) and not all(map(is_missing, own.table.column(index))):
+                columns = _as_fixed_rate(columns, index, swaps)
+                break
     for index in columns.unused_indices():
         header = columns.table.headers[index]
         is_size = meaning(header) == "position"
         if is_size and multiplier_word(header) == multiplier_word(columns.header("position")):
-            blank = swaps & ~columns.filled("position")
+            # The swaps may have a notional where the other rows have a face value.
+            blank = ~columns.filled("position")
+            blank &= swaps | blank[~swaps].all()
             cells = columns.table.column(index)
             columns = columns.with_cells("position", blank, cells)
             left = np.where(blank, "", cells).tolist()

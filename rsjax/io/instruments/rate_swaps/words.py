@@ -39,6 +39,8 @@ def swap_rows(columns: Columns) -> np.ndarray:
     if columns.settings.parent:
         return np.zeros(len(columns), bool)
     named = np.array(columns.parse("kind", _names_swap, False), bool)
+    complaint = 'is not priced: only a plain swap of fixed for floating is. Write "irs" for that.'
+    columns.require("kind", ~named | columns.parse("kind", _is_plain, True), complaint)
     directed = [columns.parse(name, _side, "") for name in SIDE_COLUMNS if name in columns]
     if not directed:
         return named
@@ -74,17 +76,17 @@ def _words(cell: str) -> list[str]:
 
 
 def _names_swap(cell: str) -> bool:
-    """Tell whether a kind is a plain interest rate swap. A bare "swap" could be anything."""
+    """Tell whether a kind is an interest rate swap. A bare "swap" could be anything."""
+    words = set(_words(cell))
+    if words & {"swap", "swaps"} and not words & {"default", "cds"}:
+        words |= {"irs"} if any(map(_NAMING.fullmatch, words)) else set()
+    return bool(words & {"irs", "ois", "irswap"})
+
+
+def _is_plain(cell: str) -> bool:
     words = _words(cell)
-    is_named = not {"irs", "ois", "irswap"}.isdisjoint(words)
-    is_named |= not {"swap", "swaps"}.isdisjoint(words) and any(map(_NAMING.fullmatch, words))
-    unknown = [word for word in words if not (_NAMING.fullmatch(word) or _PLAIN.fullmatch(word))]
-    if is_named and (unknown or sum(word.startswith("float") for word in words) > 1):
-        raise InputError(
-            f"kind is {quoted(cell)}, and only a plain swap of a fixed rate for a floating one is "
-            'priced. Leave the row out, or write "irs" if it is that.'
-        )
-    return is_named
+    is_known = all(_NAMING.fullmatch(word) or _PLAIN.fullmatch(word) for word in words)
+    return is_known and sum(word.startswith("float") for word in words) < 2
 
 
 def _side(cell: str) -> str:
