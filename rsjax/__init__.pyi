@@ -61,7 +61,7 @@ from .io.instruments.history import read_curves as read_curves
 from .io.instruments.history import read_history as read_history
 from .io.instruments.quotes import Quotes as Quotes
 from .io.instruments.quotes import read_quotes as read_quotes
-from .io.instruments.transitions import read_transitions as read_transitions
+from .io.instruments.ratings.transitions import read_transitions as read_transitions
 from .io.model_file import load_fit as load_fit
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model

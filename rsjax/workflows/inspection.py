@@ -10,8 +10,8 @@ from rsjax.io.instruments.curves import curve_quotes
 from rsjax.io.instruments.history import parse_history
 from rsjax.io.instruments.issuers import parse_issuers
 from rsjax.io.instruments.quotes import Quotes, parse_quotes
+from rsjax.io.instruments.ratings.transitions import parse_transitions
 from rsjax.io.instruments.rows import NoQuotesError
-from rsjax.io.instruments.transitions import parse_transitions
 from rsjax.io.reading import Reading, TableError
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source

@@ -18,7 +18,7 @@ from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_history
 from rsjax.io.instruments.issuers import read_issuers
 from rsjax.io.instruments.quotes import read_quotes
-from rsjax.io.instruments.transitions import read_transitions
+from rsjax.io.instruments.ratings.transitions import read_transitions
 from rsjax.io.layout import save_layout
 from rsjax.io.settings import ReadSettings
 from rsjax.text.dates import FIRST_YEAR, LAST_YEAR, parse_date, parse_tenor

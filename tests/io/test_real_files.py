@@ -10,7 +10,7 @@ import rsjax as rs
 from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.history import read_history
 from rsjax.io.instruments.quotes import read_quotes
-from rsjax.io.instruments.transitions import read_transitions
+from rsjax.io.instruments.ratings.transitions import read_transitions
 from rsjax.io.settings import ReadSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::rsjax.InputWarning")

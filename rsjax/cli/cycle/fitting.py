@@ -8,8 +8,8 @@ import numpy as np
 
 from rsjax.calibration.cycle.calibrate import calibrate_cycle
 from rsjax.calibration.cycle.fit import CycleFit
-from rsjax.io.instruments.default_counts import DefaultCounts, parse_default_counts
-from rsjax.io.instruments.transitions import parse_transitions
+from rsjax.io.instruments.ratings.default_counts import DefaultCounts, parse_default_counts
+from rsjax.io.instruments.ratings.transitions import parse_transitions
 from rsjax.io.reading import Conventions, list_cells, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.text.ratings import place_among

@@ -18,34 +18,35 @@ from rsjax.errors import InputError, shown
 from rsjax.io.columns.long_form import on_date, one_curve, read_columns
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.wide import OPTION_CHAIN
-from rsjax.io.headers import multiplier_word, split_header
+from rsjax.io.headers import split_header
 from rsjax.io.instruments import families as builders
+from rsjax.io.instruments.amounts import (
+    check_bonds,
+    market_prices,
+    quoted_prices,
+    read_quote_sides,
+    signed_positions,
+)
 from rsjax.io.instruments.bond_features import stated_factors
 from rsjax.io.instruments.families import (
     RECOVERY_COLUMNS,
     FamilyClaims,
-    read_quoted,
     recovery_rates,
     with_bullets_joined,
 )
 from rsjax.io.instruments.rate_swaps.claims import rate_swaps
 from rsjax.io.instruments.review.evidence import (
-    check_bond_prices,
     check_market_values,
-    check_neighbours,
     count_issuers,
 )
 from rsjax.io.instruments.rows import Rows, usable_rows
 from rsjax.io.instruments.tranches import POOL_KINDS
-from rsjax.io.known_columns import MULTIPLIERS
 from rsjax.io.reading import Reading, quoted
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.table import Source
 from rsjax.io.tables.table import Table as Cells
 from rsjax.market.schedules import Schedule
-from rsjax.market.street_yields import single_payment
-from rsjax.market.structured_bonds import bullet
-from rsjax.text.numbers import fold, is_missing
+from rsjax.text.numbers import is_missing
 
 BUILDERS = {
     "zero": builders.zero_bonds,
@@ -55,7 +56,6 @@ BUILDERS = {
     "option": builders.options,
     "irs": rate_swaps,
 }
-PRICE_QUOTES = ("price", "dirty_price")
 DESCRIPTIONS = (
     "(security|instrument|bond|asset|issue)?(description|descr?|des)",
     "(security|instrument|bond|asset|issue)?(long|short)?name|security|instrument|bond|title",
@@ -327,7 +327,7 @@ def build_book(
         members = rows.select(families == name)
         indices = np.flatnonzero(families == name)
         if needs_quotes:
-            quotes[:, indices] = _quotes(members)
+            quotes[:, indices] = read_quote_sides(members)
         family = BUILDERS[name](members, quotes[0, indices])
         family = with_bullets_joined(family) if few_batches else family
         for kind, group, claim in _claims_by_key(columns, family):
@@ -353,15 +353,15 @@ def build_book(
         if family.quoted_spreads is not None:
             spreads[:, indices] = np.where(family.quoted_spreads, quotes[:, indices], np.nan)
         if needs_quotes:
-            prices[indices], bid_ask_prices[:, indices] = _prices(
+            prices[indices], bid_ask_prices[:, indices] = quoted_prices(
                 members, family, quotes[:, indices]
             )
         elif name in ("zero", "bond") or (at_market and name != "par"):
-            prices[indices] = _market_prices(members, family)
+            prices[indices] = market_prices(members, family)
         if name in ("zero", "bond"):
-            _check_bonds(members, family, prices[indices])
+            check_bonds(members, family, prices[indices])
 
-    positions = _positions(rows, np.nan_to_num(factors, nan=1.0))
+    positions = signed_positions(rows, np.nan_to_num(factors, nan=1.0))
     dirty = np.where(np.isin(families, ("zero", "bond")), prices, np.nan)
     check_market_values(columns, positions, [dirty - np.nan_to_num(accrued), dirty])
     book = Book(
@@ -401,28 +401,6 @@ def _claims_by_key(
         yield kind, group, claim
 
 
-def _prices(rows: Rows, family: FamilyClaims, quotes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Convert quotes, bids and asks to prices. Return the prices, and the lower and upper ones."""
-    with np.errstate(all="ignore"):
-        prices, *sides = (family.price(values) for values in quotes)
-    if not np.isfinite(prices).all():
-        reading = rows.columns.reading
-        reading.refuse_doubts()
-        line = rows.columns.table.lines[int(np.argmin(np.isfinite(prices)))]
-        raise reading.error("no price has this yield. Check its units.", line)
-    # Sorted, because a yield or a spread may be bid either above or below its ask.
-    return prices, np.sort(sides, axis=0)
-
-
-def _check_bonds(rows: Rows, family: FamilyClaims, dirty: np.ndarray) -> None:
-    """Check the bonds that are quoted by price against the table's other columns."""
-    by_price = np.isin(rows.quotes, PRICE_QUOTES)
-    if by_price.any():
-        schedules = family.schedules or [single_payment(years) for years in rows.years]
-        bonds = family.bonds or [bullet(schedule, 0.0) for schedule in schedules]
-        check_bond_prices(rows.columns, bonds, schedules, np.where(by_price, dirty, np.nan))
-
-
 def _ids(rows: Rows, labels: Sequence[str]) -> tuple[str, ...]:
     """Return each identifier, or else the maturity. In an option chain, add strike and payoff."""
     names = rows.columns.cells("id")
@@ -431,76 +409,6 @@ def _ids(rows: Rows, labels: Sequence[str]) -> tuple[str, ...]:
         terms = zip(names, labels, strikes, (kind.payoff for kind in rows.kinds), strict=True)
         return tuple(" ".join(words).strip() for words in terms)
     return tuple(name or label for name, label in zip(names, labels, strict=True))
-
-
-def _quotes(rows: Rows) -> np.ndarray:
-    """Return each row's quote, bid and ask, as decimals."""
-    found = np.full((3, len(rows)), np.nan)
-    for quote in dict.fromkeys(rows.quotes.tolist()):
-        rows.columns.reading.use("quote", quote)
-        chosen = rows.quotes == quote
-        subset = rows.select(chosen)
-        found[:, chosen] = [read_quoted(subset, quote, side) for side in (None, "bid", "ask")]
-        price, bid, ask = found[:, chosen]
-        # Premiums, upfronts and tranches' spreads can differ a hundredfold between rows.
-        varies_widely = subset.kinds[0].family == "option" or quote == "upfront"
-        if not (varies_widely or "detachment" in subset.columns):
-            check_neighbours(subset.columns, quote, price, np.arange(len(subset)))
-        if quote in PRICE_QUOTES:
-            subset.columns.require("bid", ~(bid > ask), "is above the ask. Are the two swapped?")
-            what = f"is outside the bid and ask. For their middle, pass --column {quote}=."
-            subset.columns.warn(quote, (price < bid) | (price > ask), f"is used, though it {what}")
-    return found
-
-
-def _market_prices(rows: Rows, family: FamilyClaims) -> np.ndarray:
-    """Return the dirty prices in a table of holdings, or NaN if they cannot be read.
-
-    The model prices the rows without them, so a bad price is a warning and not an error.
-    """
-    columns = rows.columns
-    chosen = np.isin(rows.quotes, (*PRICE_QUOTES, "upfront"))
-    values = np.full(len(rows), np.nan)
-    if not chosen.any():
-        return values
-    # This copy has doubts of its own, but shares the notes and conventions of the original.
-    trial = replace(columns.reading, doubts={})
-    trial_rows = replace(
-        rows, columns=replace(columns, table=replace(columns.table, reading=trial))
-    )
-    try:
-        values[chosen] = _quotes(trial_rows.select(chosen))[0]
-        trial.refuse_doubts()
-    except InputError as error:
-        fault = str(error).splitlines()[0].removeprefix(trial.source).strip(": ")
-        columns.reading.note(f"its prices are not used for spreads: {fault}")
-        values[:] = np.nan
-    return family.price(values)
-
-
-def _positions(rows: Rows, factors: np.ndarray) -> np.ndarray:
-    """Return the signed positions, scaled by the factors and by any multiplier in the header."""
-    columns = rows.columns
-    sizes = columns.numbers("position") if "position" in columns else np.ones(len(rows))
-    current = re.search("current|outstanding", fold(columns.header("position")))
-    if "position" in columns and (factors != 1).any() and not current:
-        sizes = sizes * factors
-        columns.reading.use("positions", "the original face value times the factor")
-    if word := multiplier_word(columns.header("position")):
-        sizes = sizes * MULTIPLIERS[word]
-        columns.reading.use("positions", f"times {MULTIPLIERS[word]:,.0f}")
-        # Some desks write M for a thousand and MM for a million.
-        if word == "m":
-            columns.reading.note(
-                'positions in "M" are read as millions. Head them "(k)" if they are thousands.'
-            )
-    sides = np.array([kind.side for kind in rows.kinds])
-    columns.require(
-        "position",
-        ~((sizes < 0) & (sides == "buy")),
-        "is negative on a buy, or where fixed is paid. Mend it.",
-    )
-    return np.where(sides == "sell", -abs(sizes), sizes)
 
 
 def take_claims(claim: Claim, indices: np.ndarray) -> Claim:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.io.instruments.default_counts import parse_default_counts
+from rsjax.io.instruments.ratings.default_counts import parse_default_counts
 from rsjax.text.ratings import place_among
 
 LONG = "Year,Rating,Obligors,Defaults\n2001,BB+,1200,6\n2001,B-,200,10\n2002,BB+,1000,0\n2002,B-,250,30\n"  # noqa: E501

@@ -15,7 +15,7 @@ import pytest
 from rsjax import InputError, InputWarning
 from rsjax.io.instruments.book import read_instruments
 from rsjax.io.instruments.quotes import read_quotes
-from rsjax.io.instruments.transitions import read_transitions
+from rsjax.io.instruments.ratings.transitions import read_transitions
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables import delimited as text
 from rsjax.io.tables import sheets

@@ -1,0 +1,1 @@
+"""Tables by rating: counts of defaults, and matrices of transitions."""
