@@ -198,7 +198,7 @@ class ClaimOption(SweptClaim):
     a payer swaption, with no protection before it starts, and a put is a receiver swaption.
 
     The same holds for an `InterestRateSwap`, whose options no default voids. Exercise inside one of
-    its periods enters the swap from that day: both legs pay for the rest of the period alone.
+    its periods enters it at a clean price: what each leg has accrued is settled on that day.
 
     Attributes:
         kind: "call" or "put".

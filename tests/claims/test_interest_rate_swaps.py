@@ -121,10 +121,10 @@ def test_a_simulated_swap_and_swaption_outlive_default(in_pool):
         assert not np.any(paths.recovery)
 
 
-def test_exercise_inside_a_period_enters_the_rest_of_both_legs():
+def test_exercise_inside_a_period_settles_what_both_legs_have_accrued():
     swap = rs.InterestRateSwap([1.0, 2.0], 0.025, floating_times=[0.5, 1.0, 1.5, 2.0], margin=0.004)
-    rest = 1 - discount(1.3) - 0.025 * (0.3 * discount(0.3) + discount(1.3))
-    rest += 0.004 * (0.3 * discount(0.3) + 0.5 * discount(0.8) + 0.5 * discount(1.3))
+    rest = 1 - discount(1.3) - 0.025 * (discount(0.3) + discount(1.3) - 0.7)
+    rest += 0.004 * (0.5 * sum(map(discount, [0.3, 0.8, 1.3])) - 0.2)
     assert rest[0] > 0 > rest[1]
     expected = expm((GENERATOR - np.diag(RATES)) * 0.7) @ np.maximum(rest, 0)
     payer = rs.ClaimOption("call", swap, 0.0, 0.7)
