@@ -117,6 +117,7 @@ from .risk.implied_volatility import implied_volatility as implied_volatility
 from .risk.measures import historical_generator as historical_generator
 from .risk.measures import risk_neutral_generator as risk_neutral_generator
 from .risk.measures import switching_premia as switching_premia
+from .risk.paths import Paths as Paths
 from .risk.pools.distribution import LossDistribution as LossDistribution
 from .risk.pools.distribution import TailErrors as TailErrors
 from .risk.pools.losses import default_counts as default_counts
@@ -126,5 +127,4 @@ from .risk.sensitivities import Sensitivities as Sensitivities
 from .risk.sensitivities import gradient_batch as gradient_batch
 from .risk.sensitivities import sensitivities as sensitivities
 from .risk.sensitivities import sensitivities_batch as sensitivities_batch
-from .risk.simulation import Paths as Paths
 from .risk.simulation import simulate as simulate

@@ -17,7 +17,7 @@ from rsjax.io.pictures import picture
 from rsjax.io.tables.writing import write_table
 from rsjax.model.regimes import regimes_shown
 from rsjax.plots.paths import plot_paths
-from rsjax.risk.simulation import Paths
+from rsjax.risk.paths import Paths
 from rsjax.scenarios.results import column_names
 
 TIMES_SHOWN = 11
