@@ -8,6 +8,8 @@ The scheme is explicit, and stable on the negative axis only to about -3.3. So t
 grows with ‖M‖ × horizon, however smooth the solution.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.checks import nan_unless
-from rsjax.kernels.linalg import identity_like, multiply, row_sums
-from rsjax.kernels.loops import bounded_while
-from rsjax.kernels.propagators.magnus import LONGEST_STEP, MatrixAt, Progress
-from rsjax.kernels.ranks import order_and_ranks
+from rsjax.kernels.linalg import multiply, row_sums
+from rsjax.kernels.propagators.adaptive import (
+    LONGEST_STEP,
+    MatrixAt,
+    Progress,
+    step_to_end,
+    through_times,
+)
 
 STEP_BLOCKS = (128, 128, 128)
 MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
@@ -54,27 +60,19 @@ def integrate(
     The matrix may jump at the times, and equal times are reached in the order given. The batch
     shares its steps. A member that is too stiff is NaN, and does not shorten the others' steps.
     """
-    order, ranks = order_and_ranks(times)
     horizon = lax.stop_gradient(jnp.nanmax(times, initial=start) - start)
-
-    def reach(state: tuple[Array, Array, Array], stop: Array) -> tuple[tuple, Array]:
-        time, step, matrix = state
-        step, matrix = _integrate_interval(matrix_at, time, stop, step, matrix, horizon, tol)
-        return (stop, step, matrix), multiply(matrix, payoff[:, None])[:, 0]
-
-    blank = jnp.zeros((len(payoff), *payoff.shape), payoff.dtype)
-    first = (start, jnp.asarray(LONGEST_STEP / 8, payoff.dtype), blank + identity_like(blank))
-    return lax.scan(reach, first, times[order])[1][ranks].swapaxes(0, 1)
+    interval = functools.partial(_integrate_interval, matrix_at, horizon, tol)
+    return through_times(interval, payoff, start, times, LONGEST_STEP / 8)
 
 
 def _integrate_interval(
     matrix_at: MatrixAt,
+    horizon: Array,
+    tol: float,
     start: Array,
     stop: Array,
     step: Array,
     matrix: Array,
-    horizon: Array,
-    tol: float,
 ) -> tuple[Array, Array]:
     """Integrate from `start` to `stop`, and return the next step's length and the propagator.
 
@@ -117,13 +115,7 @@ def _integrate_interval(
             matrix=jnp.where(accepted, stepped, matrix) * nan_unless(valid)[None, None],
         )
 
-    _, done, step, matrix = bounded_while(
-        lambda state: (state.done < 1) & (state.attempts < MOST_ATTEMPTS),
-        attempt,
-        Progress(jnp.zeros((), int), jnp.zeros_like(width), step, matrix),
-        STEP_BLOCKS,
-    )
-    return step, matrix * nan_unless(done >= 1)
+    return step_to_end(attempt, width, step, matrix, STEP_BLOCKS)
 
 
 def _step(matrix: Array, samples: Float[Array, "nodes n n batch"]) -> tuple[Array, Array]:

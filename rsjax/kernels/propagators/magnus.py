@@ -15,8 +15,7 @@ exp(Ω) is a Taylor polynomial with no squaring, so the number of steps grows wi
 `tol` limits each step's estimated error, relative to the norm of P, before extrapolation.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +23,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rsjax.checks import nan_unless
-from rsjax.kernels.linalg import einsum, identity_like, multiply, row_sums
-from rsjax.kernels.loops import bounded_while
+from rsjax.kernels.linalg import einsum, multiply, row_sums
+from rsjax.kernels.propagators.adaptive import (
+    LONGEST_STEP,
+    MatrixAt,
+    Progress,
+    step_to_end,
+    through_times,
+)
 from rsjax.kernels.propagators.doubling import increment
-from rsjax.kernels.ranks import order_and_ranks
 
 STEP_BLOCKS = (128, 64, 32)
 MOST_ATTEMPTS = int(np.prod(STEP_BLOCKS))
-LONGEST_STEP = 1 / 3  # Years. A longer step could miss a feature that falls between its nodes.
 SERIES_ORDER = 9
 
 
@@ -57,24 +59,6 @@ def _sampling() -> tuple[np.ndarray, np.ndarray]:
 
 _NODES, _WEIGHTS = _sampling()
 
-MatrixAt = Callable[[Float[Array, ""]], Float[Array, "n n batch"]]
-
-
-class Progress(NamedTuple):
-    """The state of an adaptive integration over one interval.
-
-    Attributes:
-        attempts: The number of steps tried, accepted or not.
-        done: The fraction of the interval that has been integrated.
-        step: The length of the next step to try, in years.
-        matrix: The propagator so far.
-    """
-
-    attempts: Array
-    done: Array
-    step: Array
-    matrix: Float[Array, "n n batch"]
-
 
 def propagate_smooth(
     matrix_at: MatrixAt,
@@ -88,25 +72,18 @@ def propagate_smooth(
     The batch shares its steps. The result is NaN from the first time that cannot be reached.
     """
     tol = max(tol, 4 * float(jnp.finfo(payoff.dtype).eps))
-    order, ranks = order_and_ranks(times)
-
-    def reach(state: tuple[Array, Array, Array], stop: Array) -> tuple[tuple, Array]:
-        time, step, matrix = state
-        step, matrix = _integrate_interval(matrix_at, time, stop - time, step, matrix, tol)
-        return (stop, step, matrix), multiply(matrix, payoff[:, None])[:, 0]
-
-    blank = jnp.zeros((len(payoff), *payoff.shape), payoff.dtype)
-    first = (start, jnp.asarray(LONGEST_STEP, payoff.dtype), blank + identity_like(blank))
-    return lax.scan(reach, first, times[order])[1][ranks].swapaxes(0, 1)
+    interval = functools.partial(_integrate_interval, matrix_at, tol)
+    return through_times(interval, payoff, start, times, LONGEST_STEP)
 
 
 def _integrate_interval(
-    matrix_at: MatrixAt, start: Array, gap: Array, step: Array, matrix: Array, tol: float
+    matrix_at: MatrixAt, tol: float, start: Array, stop: Array, step: Array, matrix: Array
 ) -> tuple[Array, Array]:
-    """Integrate over `gap` from `start`, and return the next step's length and the propagator.
+    """Integrate from `start` to `stop`, and return the next step's length and the propagator.
 
     Time is rescaled to [0, 1], so that even an empty interval has derivatives in its ends.
     """
+    gap = stop - start
     width = lax.stop_gradient(gap)
     last = jnp.maximum(start, (start + gap) * (1 - 2 * jnp.finfo(gap.dtype).eps))
 
@@ -139,13 +116,7 @@ def _integrate_interval(
             matrix=jnp.where(accepted, matrix + multiply(matrix, advance), matrix),
         )
 
-    _, done, step, matrix = bounded_while(
-        lambda state: (state.done < 1) & (state.attempts < MOST_ATTEMPTS),
-        attempt,
-        Progress(jnp.zeros((), int), jnp.zeros_like(width), step, matrix),
-        STEP_BLOCKS,
-    )
-    return step, matrix * nan_unless(done >= 1)
+    return step_to_end(attempt, width, step, matrix, STEP_BLOCKS)
 
 
 def _shortest_step(time: Array) -> Array:
