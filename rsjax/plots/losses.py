@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsjax.plots.canvas import COLOURS, Target, canvas
-from rsjax.plots.regimes import regime_colours
+from rsjax.plots.regimes import regime_colours, regime_key
 
 LOSS_BINS = 80
 
@@ -66,23 +66,29 @@ def plot_value_losses(
     low, high = losses[first], losses[last]
     margin = (high - low or max(abs(high), 1)) / LOSS_BINS
     edges = np.linspace(low - margin, high + margin, LOSS_BINS + 1)
-    with canvas(target, title, [["body", "tail"]], (11, 4.4)) as panels:
+    with canvas(target, title, [["body", "tail"]], (12, 4.4)) as panels:
         body, tail = panels["body"], panels["tail"]
-        colours = regime_colours(len(regimes))
-        # Bars cannot be stacked on a logarithmic scale, so the regimes' overlap.
-        for (name, amounts, chances), colour in zip(regimes, colours, strict=True):
-            heights = np.histogram(amounts, edges, weights=chances)[0]
-            if on_grid:  # A point of the grid stands for a cell, which two bars may share.
-                ends = amounts + (amounts[1] - amounts[0]) / 2
-                heights = np.diff(np.interp(edges, ends, chances.cumsum()))
-            if heights.max() > least / 10:
-                body.stairs(heights, edges, fill=True, color=colour, alpha=0.65, label=name)
-        body.set(title="Probability, by the last regime", yscale="log", ylim=(least / 10, 1))
-        body.legend(loc="upper right", ncols=1 + len(regimes) // 5, fontsize="small")
+        by_regime = np.array([_binned(x, chances, edges, on_grid) for _, x, chances in regimes])
+        colours = regime_colours(len(regimes))[by_regime.argmax(axis=0)]
+        body.bar(edges[:-1], by_regime.sum(axis=0), np.diff(edges), align="edge", color=colours)
+        body.set(title="Probability, by the likeliest last regime", yscale="log")
+        body.set_ylim(least / 10, 1)
+        regime_key(body, [name for name, _, _ in regimes])
         shown = slice(max(first - 1, 0), last + 1)
         _draw_tail(tail, losses[shown], so_far[-1] - so_far[shown], levels, values_at_risk)
         _label(body)
     return body
+
+
+def _binned(
+    losses: np.ndarray, probabilities: np.ndarray, edges: np.ndarray, on_grid: bool
+) -> np.ndarray:
+    """Return the probability of a loss between each pair of edges."""
+    if not on_grid:
+        return np.histogram(losses, edges, weights=probabilities)[0]
+    # A point of the grid stands for a cell, which two bars may share.
+    ends = losses + (losses[1] - losses[0]) / 2
+    return np.diff(np.interp(edges, ends, probabilities.cumsum()))
 
 
 def _least_drawn(levels: Sequence[float]) -> float:

@@ -185,8 +185,14 @@ def test_it_prints_and_plots(exact, sampled):
     assert_allclose(sampled.table()["probability"] @ sampled.table()["loss"], exact.expected, 1e-5)
     for loss in (exact, sampled):
         axes = loss.plot(Figure().subplots())
-        areas = [patch.get_data().values.sum() for patch in axes.patches]
-        assert_allclose(areas, TODAY @ expm(2 * HISTORICAL), atol=2e-4)
+        heights = np.array([bar.get_height() for bar in axes.patches])
+        ends = np.array([bar.get_x() + bar.get_width() for bar in axes.patches])
+        assert_allclose(heights.sum(), 1, atol=2e-4)
+        if loss is exact:
+            below = [exact.probabilities[exact.losses < end].sum() for end in ends]
+            assert_allclose(heights.cumsum(), below, atol=2e-4)
+        drawn = [bar.get_facecolor() for bar in axes.patches if bar.get_height() > 1e-4]
+        assert len(set(drawn)) > 1
 
 
 def identical_issuers(generator, hazard, size, today, horizon):

@@ -185,7 +185,7 @@ class ValueLoss(LossDistribution):
         }
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the distribution, in a colour for each last regime, and its tail.
+        """Draw the distribution, with each bar in the colour of its likeliest last regime.
 
         It returns the main panel's matplotlib axes. Given `ax`, it draws that panel alone, there.
         """
