@@ -32,13 +32,13 @@ class Displayed(eqx.Module):
         return f'<pre style="font-family: monospace">{html.escape(repr(self))}</pre>'
 
 
-def describe(value: Any) -> str:
-    """Return a value as text, with those fields of a dataclass that are not None."""
+def describe(value: Any, **first: Any) -> str:
+    """Return a value as text. A dataclass shows `first`, and then its fields that are not None."""
     if isinstance(value, jax.core.Tracer):
         return f"traced {value.dtype}{list(value.shape)}"
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return _numbers(jax.random.key_data(value))
-    if isinstance(value, np.ndarray | np.number | jax.Array):
+    if isinstance(value, np.ndarray | np.number | np.str_ | jax.Array):
         return _numbers(value)
     if isinstance(value, tuple) and len(value) > MOST_ROWS:
         return f"({describe(value[0])}, ..., {describe(value[-1])})"
@@ -46,7 +46,7 @@ def describe(value: Any) -> str:
         return repr(value)
     names = (field.name for field in dataclasses.fields(value) if field.repr)
     fields = {name: getattr(value, name, None) for name in names if not name.startswith("_")}
-    parts = [_named(name, field) for name, field in fields.items() if field is not None]
+    parts = [_named(name, field) for name, field in (first | fields).items() if field is not None]
     line = f"{type(value).__name__}({', '.join(parts)})"
     if len(line) <= WIDTH and "\n" not in line:
         return line

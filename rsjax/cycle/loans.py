@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from rsjax import checks
 from rsjax.checks import Numbers, Values
 from rsjax.cycle.migration import as_rating_codes
+from rsjax.display import describe
 from rsjax.errors import InputError, check_choice
 from rsjax.model.curve import PERCENT_FOR_DECIMAL
 from rsjax.padding import standard_size
@@ -111,6 +112,12 @@ class Loans(Pytree):
     def repayment(self) -> np.ndarray:
         """The word for how each loan is repaid."""
         return np.array(REPAYMENTS)[self._repayment]
+
+    def __repr__(self) -> str:
+        # A pytree's leaves may be traced, or be replaced by anything, and then they have no words.
+        if not (checks.is_concrete(self) and getattr(self._rating, "dtype", None) == np.int32):
+            return describe(self)
+        return describe(self, rating=self.rating, repayment=self.repayment)
 
 
 def _schedule(maturity: Numbers, frequency: int) -> tuple[np.ndarray, np.ndarray, bool]:

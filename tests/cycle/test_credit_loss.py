@@ -27,6 +27,14 @@ def tape(frequency, whole=False, count=9):
     }
 
 
+def test_loans_print_their_ratings_and_how_they_are_repaid():
+    loans = rs.Loans(["BBB", "B"], 100.0, 0.05, 2.0, repayment=["linear", "bullet"])
+    assert "rating=['BBB', 'B']" in repr(loans)
+    assert "repayment=['linear', 'bullet']" in repr(loans)
+    assert "repayment='annuity'" in repr(rs.Loans(0, 100.0, 0.05, 2.0))
+    assert "balance=(2,)" in repr(jax.tree.map(np.shape, loans))
+
+
 def by_schedule(fields, frequency, loss, stressed, today=TODAY):
     rows = zip(*fields.values(), np.broadcast_to(loss, (len(fields["rate"]), 2)), strict=True)
     return np.array(
