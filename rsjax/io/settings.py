@@ -4,7 +4,7 @@ import codecs
 import datetime
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -149,6 +149,11 @@ class ReadSettings:
         return f"--curve-{name}" if self.parent else f"--{name}"
 
     @property
+    def sheet_remedy(self) -> str:
+        """What to do about a workbook that has tables on several sheets."""
+        return "Pick one with --sheet."
+
+    @property
     def decimal_mark(self) -> str | None:
         """The character that `decimal` names, or None if it was not given."""
         return {"comma": ",", "point": "."}.get(self.decimal or "")
@@ -179,7 +184,12 @@ class ReadSettings:
 
     def for_issuers_or_scenarios(self) -> "ReadSettings":
         """Return the settings for issuers or scenarios, to which few of a book's flags apply."""
-        return ReadSettings(decimal=self.decimal, encoding=self.encoding, layout=self.layout)
+        return SecondTableSettings(decimal=self.decimal, encoding=self.encoding, layout=self.layout)
+
+    def for_joined_table(self) -> "ReadSettings":
+        """Return the settings for terms or schedules, to which all flags but --sheet apply."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(SecondTableSettings(**given), sheet=None)
 
     @cached_property
     def valuation_date(self) -> datetime.date | None:
@@ -231,6 +241,14 @@ class ReadSettings:
             return name
         names = {name: name for name in (*self._known_columns, "ignore")}
         return choose(f"The name in {self.flag(flag)}", name, names)
+
+
+class SecondTableSettings(ReadSettings):
+    """The settings of a table that comes beside the main one. `--sheet` does not reach it."""
+
+    @property
+    def sheet_remedy(self) -> str:
+        return "Save the one to be read in a file of its own."
 
 
 def _check_encoding(encoding: str) -> None:

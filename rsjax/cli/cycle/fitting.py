@@ -32,9 +32,6 @@ def fit_files(
     long_run = None
     if transitions:
         matrix, names, reading = parse_transitions(transitions, settings.for_issuers_or_scenarios())
-        if "sheet" in reading.doubts:  # --sheet is for the counts.
-            remedy = "it has tables on several sheets. Save the matrix in a file of its own."
-            reading.doubts["sheet"] = f"{transitions}: {remedy}"
         reading.warn()
         long_run = (matrix, names)
         counts = _on_scale(counts, names[:-1], transitions)

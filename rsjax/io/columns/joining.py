@@ -30,7 +30,7 @@ def with_terms(table: Table, settings: ReadSettings) -> Table:
         return table
 
     is_header = functools.partial(has_identifier, settings=settings)
-    terms = read_table(settings.terms, replace(settings, sheet=None), is_header)
+    terms = read_table(settings.terms, settings.for_joined_table(), is_header)
     table_key, terms_key = best_key_columns(table, terms, settings)
     by_key: dict[str, tuple[int, list[str]]] = {}
     wanted = {join_key(row[table_key]) for row in table.rows}

@@ -4,7 +4,6 @@ import functools
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 
 from rsjax.io import headers
 from rsjax.io.columns.joining import best_key_columns, has_identifier, join_key, with_month_names
@@ -31,7 +30,7 @@ _TYPE = "type|kind|event|option|schedule|callput|putcall|right"
 def with_schedules(table: Table, source: Source, settings: ReadSettings) -> Table:
     """Append each bond's events to its cell of `call_schedule` and so on, as "DATE@VALUE;..."."""
     is_header = functools.partial(has_identifier, settings=settings)
-    dates = read_table(source, replace(settings, sheet=None), is_header)
+    dates = read_table(source, settings.for_joined_table(), is_header)
     table_key, schedule_key = best_key_columns(table, dates, settings)
     wanted = {join_key(row[table_key]) for row in table.rows} - {""}
     keys = [headers.split_header(header)[0] for header in dates.headers]

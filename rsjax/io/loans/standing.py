@@ -10,7 +10,7 @@ import numpy as np
 from rsjax.errors import InputError
 from rsjax.io.loans.rows import Rows
 from rsjax.io.reading import list_cells, quoted
-from rsjax.io.settings import ReadSettings
+from rsjax.io.settings import ReadSettings, SecondTableSettings
 from rsjax.io.tables.table import read_table
 from rsjax.text.numbers import fold, is_missing
 
@@ -82,7 +82,7 @@ def read_grades(given: str, ratings: Sequence[str], settings: ReadSettings) -> d
     if "=" in given and not Path(given).is_file():
         pairs = [entry.partition("=")[::2] for entry in given.split(",") if entry.strip()]
     else:
-        own = ReadSettings(encoding=settings.encoding)
+        own = SecondTableSettings(encoding=settings.encoding)
         table = read_table(given, own, lambda cells: sum(map(bool, cells)) > 1)
         filled = [index for index, header in enumerate(table.headers) if header]
         pairs = [(row[filled[0]], row[filled[1]]) for row in (table.headers, *table.rows)]

@@ -125,7 +125,7 @@ def open_table(path: Path, settings: ReadSettings, is_header: delimited.IsHeader
             shape = (file.schema_arrow.names, file.metadata.num_rows)
         return StreamedTable(*shape, partial(_parquet_blocks, path))
     if form == "workbook":
-        table = read_table(path, ReadSettings(sheet=settings.sheet), is_header)
+        table = read_table(path, type(settings)(sheet=settings.sheet), is_header)
         table.reading.refuse_doubts()
         blocks = partial(_table_blocks, table.rows, table.lines)
         return StreamedTable(table.headers, len(table.rows), blocks, None, table.hides_percent)

@@ -211,7 +211,7 @@ def _from_workbook(
     reading.use("sheet", name)
     if len(found) > 1:
         reading.doubt(
-            "sheet", f"it has tables on sheets {list_cells(found)}. Pick one with --sheet."
+            "sheet", f"it has tables on sheets {list_cells(found)}. {settings.sheet_remedy}"
         )
     table = _assemble(reading, enumerate(rows, 1), index)
     return replace(table, hides_percent=not sheets.is_xlsx(path))

@@ -103,6 +103,18 @@ def test_a_workbook_with_two_tables_needs_its_sheet_named(tmp_path):
     assert_is_the_clean_table(path, ReadSettings(date="2024-03-15", sheet="new"))
 
 
+def test_sheet_is_not_advised_for_a_second_table_which_it_does_not_reach(tmp_path):
+    matrix = {"from": ["A", "D"], "A": [0.9, 0.0], "D": [0.1, 1.0]}
+    settings = ReadSettings(sheet="New").for_issuers_or_scenarios()
+    with pytest.raises(InputError, match=r'"Old", "New". Save the one to be read in a file'):
+        read_transitions(save_workbook(tmp_path / "two.xlsx", Old=matrix, New=matrix), settings)
+    alone = save_workbook(tmp_path / "one.xlsx", Only=matrix)
+    assert read_transitions(alone, settings)[1] == ("A", "D")
+    terms = save_workbook(tmp_path / "terms.xlsx", Old=COLUMNS, New=COLUMNS)
+    with pytest.raises(InputError, match="Save the one to be read in a file"):
+        read_quotes({"id": COLUMNS["id"], "price": [99, 98]}, ReadSettings(terms=terms))
+
+
 def test_named_columns_and_a_filter_cover_other_tables(write):
     body = BODY.replace("\n", ",EUR\n") + "X,2031-01-31,3,98,1,USD\n"
     path = write("id,Fälligkeit,Kupon,price,position,Währung\n" + body)
