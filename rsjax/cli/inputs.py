@@ -12,7 +12,7 @@ from rsjax.calibration.single_date.record import Record
 from rsjax.cycle.migration import Migration, economy_of
 from rsjax.errors import warn
 from rsjax.io.cycle_file import load_cycle
-from rsjax.io.instruments.book import Book, is_option, is_swap, parse_book, unused_recovery
+from rsjax.io.instruments.book import Book, is_option, parse_book, unused_recovery
 from rsjax.io.model_file import load_ordinary
 from rsjax.io.reading import Conventions
 from rsjax.io.settings import ReadSettings
@@ -125,20 +125,6 @@ def on_pool(
     return replace(market, model=pool, conventions=used)
 
 
-def read_holdings(
-    path: Path,
-    market: Valuation,
-    settings: ReadSettings,
-    *,
-    at_market: bool = False,
-    few_batches: bool = False,
-    **headers: Any,
-) -> tuple[Valuation, HeldBook]:
-    """Read a book and hold it in the market. The keywords are `parse_book`'s and `hold`'s."""
-    market, book = read_book(path, market, settings, at_market=at_market, few_batches=few_batches)
-    return hold_book(book, market, at_market=at_market, **headers)
-
-
 def read_book(
     path: Path, market: Valuation, settings: ReadSettings, by_issuer: bool = False, **options: bool
 ) -> tuple[Valuation, Book]:
@@ -161,18 +147,6 @@ def hold_book(book: Book, market: Valuation, **flags: Any) -> tuple[Valuation, H
     if doubt := unused_recovery(book, held.losses):
         warn(f"{book.reading.source}: {doubt}")
     return replace(market, model=held.model), held
-
-
-def swap_terms(book: Book, upfronts: np.ndarray) -> dict[str, Any]:
-    """Return the reports' columns for accrued amounts, end dates, and swaps' coupons and cash."""
-    swaps = np.array([*map(is_swap, book.kinds)])
-    premiums = book.accrued_premiums
-    return {
-        "accrued": np.where(swaps, premiums, book.accrued) * quote_units(book),
-        "end_date": book.end_dates,
-        "coupon_bp": np.where(swaps, 1e4 * book.coupons, np.nan),
-        "cash_amount": book.positions * (upfronts - premiums),
-    }
 
 
 def quote_units(book: Book) -> np.ndarray:

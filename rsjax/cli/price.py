@@ -106,7 +106,7 @@ def command(
         [model, instruments, issuers, scenarios, *settings.files],
     )
     start_jax()
-    from rsjax.cli.inputs import on_pool, read_holdings, read_market
+    from rsjax.cli.inputs import hold_book, on_pool, read_book, read_market
     from rsjax.cli.reports.books import Files
     from rsjax.cli.reports.prices import report_prices
     from rsjax.scenarios.hosts import Hosts, LostWorkerError, join
@@ -117,15 +117,10 @@ def command(
             market = on_pool(
                 read_market(model, regime, settings, **factor), issuers, size, settings
             )
-            market, held = read_holdings(
-                instruments,
-                market,
-                settings,
-                at_market=at_market,
-                few_batches=not scenarios,
-                group=group,
-                proxy=proxy,
+            market, book = read_book(
+                instruments, market, settings, at_market=at_market, few_batches=not scenarios
             )
+            market, held = hold_book(book, market, at_market=at_market, group=group, proxy=proxy)
             files = Files(out, out_issuers, out_groups)
             if scenarios:
                 from rsjax.cli.reports.scenarios import report_scenarios  # Slow to import.

@@ -87,7 +87,7 @@ def command(
     import numpy as np
 
     import rsjax as rs
-    from rsjax.cli.inputs import on_pool, read_holdings, read_market
+    from rsjax.cli.inputs import hold_book, on_pool, read_book, read_market
     from rsjax.cli.reports.paths import report_paths
     from rsjax.io.model_file import load_ordinary
     from rsjax.model.model import market_of
@@ -96,7 +96,8 @@ def command(
     book = None
     batches: list[tuple[Any, Any]] = [(None, None)]
     if instruments:
-        market, held = read_holdings(instruments, market, settings, proxy=proxy)
+        market, book = read_book(instruments, market, settings)
+        market, held = hold_book(book, market, proxy=proxy)
         book = held.book
         batches = [(holding.claim, holding.issuer) for holding in held.holdings]
     cells = paths * (steps + 1) * (6 + len(book or ()))

@@ -154,6 +154,20 @@ def test_one_column_may_give_both_points(run, write, table, flags):
     assert "line 3" in run(f"price pool.toml book.csv {flags}", status=2).stderr
 
 
+@pytest.mark.thorough
+def test_a_fit_after_defaults_reports_the_cash_on_what_is_outstanding(run, write):
+    rs.save_model("pool.toml", rs.Portfolio(MODEL, size=4, lost=0.6, recovered=0.4), regime=0)
+    header = "tranche,maturity,coupon (bp),upfront (%),notional"
+    write(f"{header}\n10-30%,2030-06-20,300,8,1000\n", "quotes.csv")
+    flags = "--model pool.toml --date 2027-04-14 --free hazard --regime 0 --starts 1"
+    found = run(f"calibrate quotes.csv {flags} --json").json
+    [row] = found["quotes"]
+    accrued = 3 * 24 / 360
+    assert_allclose([row["factor"], row["quoted_upfront"]], [0.9, 8])
+    assert_allclose(row["cash_amount"], 10 * 0.9 * (8 - accrued))
+    assert "per 100 outstanding" in found["conventions"]["fit"]["tranches"]
+
+
 def test_after_defaults_the_premium_accrues_on_what_is_outstanding(run, write):
     rs.save_model("pool.toml", rs.Portfolio(MODEL, size=4, lost=0.6, recovered=0.4), regime=0)
     rows = "".join(f"{name},2030-06-20,300,1000\n" for name in ("0-10%", "10-30%", "index"))

@@ -9,11 +9,11 @@ from rsjax.calibration.single_date.fit import Fit
 from rsjax.calibration.single_date.record import SavedFit
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
-from rsjax.cli.inputs import describe_odds, quoted_prices, swap_terms
+from rsjax.cli.inputs import describe_odds, quoted_prices
 from rsjax.cli.layout import Words, fixed
 from rsjax.cli.outputs import as_records
 from rsjax.cli.reports import model as model_report
-from rsjax.cli.reports.prices import swap_table
+from rsjax.cli.reports.swaps import swap_columns, swap_conventions, swap_table
 from rsjax.errors import warn
 from rsjax.io.instruments.book import is_option, is_swap
 from rsjax.io.model_file import save_model
@@ -54,6 +54,7 @@ def report_fit(
     assert fit is not None and model is not None and quotes is not None
     columns = quote_columns(fitted)
     title = _title(fitted)
+    used = {**used, "fit": {**used["fit"], **swap_conventions(quotes, model, quoted=True)}}
     regime = likeliest(fit.regime)
     if out:
         save_model(out, model, date=quotes.date, fit=fit)
@@ -189,6 +190,9 @@ def quote_columns(fitted: Fitted) -> dict[str, Any]:
     measures = [
         "spread" if is_swap(k) else "volatility" if is_option(k) else "yield" for k in quotes.kinds
     ]
+    terms = swap_columns(quotes, fitted.model, quotes.prices, quoted=True)
+    if not (terms["factor"] < 1).any():  # Only a pool that has had defaults needs these.
+        del terms["factor"], terms["quoted_upfront"]
     return {
         "id": quotes.ids,
         "kind": quotes.kinds,
@@ -200,7 +204,7 @@ def quote_columns(fitted: Fitted) -> dict[str, Any]:
         "market_price": quoted_prices(quotes, quotes.prices),
         "model_price": quoted_prices(quotes, rows["prices"]),
         "misfit": rows["misfits"],
-        **swap_terms(quotes, quotes.prices),
+        **terms,
         **{name: values for name, values in rows.items() if name.startswith("moved_by")},
     }
 
