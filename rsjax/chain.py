@@ -125,26 +125,29 @@ def stationary_distribution(model: Model) -> Float[Array, "*models n"]:
 
 
 @jax.jit
-def _stationary(model: Model) -> Array:
-    def solve(generator: Array) -> Array:
-        size = len(generator)
-        # Squaring doubles the length of the paths considered, until all are.
-        reachable = (generator > 0) + jnp.eye(size)
-        for _ in range(size.bit_length()):
-            reachable = jnp.sign(dot(reachable, reachable))
-        # Solve for the flows f = π × exit rate, so that slow rates are not swamped by fast ones.
-        # They satisfy fQ = 0, for Q the generator with its rows scaled. Adding 1 to every entry
-        # imposes Σf = 1 in the same system.
-        exits = jax.lax.stop_gradient(-jnp.diag(generator))
-        exits = jnp.where(exits > 0, exits, 1)
-        law = jnp.linalg.solve((generator / exits[:, None]).T + 1, jnp.ones(size)) / exits
-        # With one closed class, its regimes are those that every regime can reach. The others have
-        # a share of exactly 0, so their rounding is removed. With several, no regime qualifies.
-        recurrent = reachable.all(axis=0)
-        law -= jax.lax.stop_gradient(jnp.where(recurrent, 0, law))
-        return law / law.sum() * checks.nan_unless(recurrent.any())
+def stationary_law(generator: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Return one generator's stationary law, or NaN if it has several."""
+    size = len(generator)
+    # Squaring doubles the length of the paths considered, until all are.
+    reachable = (generator > 0) + jnp.eye(size)
+    for _ in range(size.bit_length()):
+        reachable = jnp.sign(dot(reachable, reachable))
+    # Solve for the flows f = π × exit rate, so that slow rates are not swamped by fast ones.
+    # They satisfy fQ = 0, for Q the generator with its rows scaled. Adding 1 to every entry
+    # imposes Σf = 1 in the same system.
+    exits = jax.lax.stop_gradient(-jnp.diag(generator))
+    exits = jnp.where(exits > 0, exits, 1)
+    law = jnp.linalg.solve((generator / exits[:, None]).T + 1, jnp.ones(size)) / exits
+    # With one closed class, its regimes are those that every regime can reach. The others have
+    # a share of exactly 0, so their rounding is removed. With several, no regime qualifies.
+    recurrent = reachable.all(axis=0)
+    law -= jax.lax.stop_gradient(jnp.where(recurrent, 0, law))
+    return law / law.sum() * checks.nan_unless(recurrent.any())
 
-    laws = jnp.vectorize(solve, signature="(n,n)->(n)")(model.generator_at())
+
+@jax.jit
+def _stationary(model: Model) -> Array:
+    laws = jnp.vectorize(stationary_law, signature="(n,n)->(n)")(model.generator_at())
     return laws * checks.nan_unless(is_valid(model))[..., None]
 
 

@@ -55,7 +55,7 @@ def is_concrete(*trees: Any) -> bool:
 
 
 def _is_untransformed() -> bool:
-    """Tell whether no JAX transformation is under way. It spares a search of pytrees' leaves."""
+    """Tell whether no JAX transformation is under way. It is quicker than searching leaves."""
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 

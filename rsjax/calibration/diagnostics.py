@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from rsjax import checks
 from rsjax.checks import Values
+from rsjax.errors import InputError
 
 
 class Evidence(NamedTuple):
@@ -55,6 +56,14 @@ def evidence(
     errors = _unit_errors(jacobian, strength)
     errors = errors * xp.where(xp.isinf(errors), 1, noise_bp[:, None])
     return Evidence(jacobian, _rank(jacobian), xp.maximum(spare, 1), noise_bp, errors)
+
+
+def check_level(level: float) -> float:
+    """Return a level of confidence, unless it is not a probability."""
+    chance = checks.as_values("level", level)
+    if chance.size != 1 or not 0 < chance < 1:
+        raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
+    return level
 
 
 def _from_others(jacobian: Values, influence: Values, shared: np.ndarray) -> Values:

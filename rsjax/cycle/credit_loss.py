@@ -146,7 +146,7 @@ def expected_credit_loss(
     today = as_probabilities(regime, economy_of(cycle))
     amounts, multiples = _split_loss(loss, cycle.regimes, loans.batch_shape)
     rows = _rows_of(cycle, loans, multiples)
-    table = period_losses(cycle, amounts, today, loans)
+    table = _period_losses(cycle, amounts, today, loans)
     losses = _all_losses(table, rows, loans._order, loans.frequency)
     xp = checks.where_it_lies(losses)
     return CreditLoss(
@@ -189,7 +189,7 @@ def _rows_of(cycle: Migration, loans: Loans, multiples: Float[Values, "*loans am
     return Rows._make([*columns, scaled.reshape(-1, multiples.shape[-1])])
 
 
-def period_losses(
+def _period_losses(
     cycle: Migration, amounts: Float[Values, "amounts k"], today: Float[Values, " k"], loans: Loans
 ) -> PeriodLosses:
     """Tabulate the expected loss of each amount in every period that these loans have."""

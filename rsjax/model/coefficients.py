@@ -184,7 +184,7 @@ def with_standard_curve(model: Model) -> Model:
 
 
 def with_profile(model: Model, profile: Profile | None) -> Model:
-    """Swap the hazard profile in the same way."""
+    """Swap the hazard profile for none, or for one with the same batch, without checks."""
     return _replaced(model, hazard_profile=profile)
 
 

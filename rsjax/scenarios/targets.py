@@ -61,7 +61,7 @@ def with_targets(
 
 
 def _issuers_in(held: HeldBook, change: Change) -> np.ndarray:
-    """Return a mask of the issuers that a column is aimed at, and warn of any surprise in it."""
+    """Return a mask of the issuers that a column applies to, and warn if it may be a mistake."""
     issuers, rows = _members(held, change)
     single = held.issuer != WHOLE_POOL
     struck = issuers[held.issuer] & single

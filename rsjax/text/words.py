@@ -1,4 +1,4 @@
-"""Looking up a word such as "ACT/360", whatever its case and punctuation."""
+"""Looking up a word such as "ACT/360" whatever its case and punctuation, and listing words."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -9,6 +9,8 @@ from rsjax.errors import check_choice
 from rsjax.text.numbers import fold
 
 T = TypeVar("T")
+
+MOST_LISTED = 8
 
 
 def choose(field: str, word: object, choices: Mapping[str, T]) -> T:
@@ -24,6 +26,14 @@ def choose(field: str, word: object, choices: Mapping[str, T]) -> T:
 def is_one_of(word: object, choices: Iterable[str]) -> bool:
     """Tell whether `choose` would accept a word."""
     return _spelling(str(word)) in map(_spelling, choices)
+
+
+def listing(items: Iterable[object]) -> str:
+    """Join items with commas, or semicolons if they have commas, and count all but a few."""
+    texts = list(map(str, items))
+    more = f" and {len(texts) - MOST_LISTED} more" if len(texts) > MOST_LISTED else ""
+    shown = texts[:MOST_LISTED]
+    return ("; " if any(", " in text for text in shown) else ", ").join(shown) + more
 
 
 @lru_cache(maxsize=4096)

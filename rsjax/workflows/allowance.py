@@ -74,7 +74,7 @@ class Allowance:
         self.totals: dict[str, dict[Any, np.ndarray]] = defaultdict(dict)
         self.risen = 0
         self.ratings = (*rating_names(cycle), "default", "unrated")
-        arrays = (*map(np.asarray, _rates_of(cycle)), policy.today, 0.0, 0.0)
+        arrays = (*_rate_arrays(cycle), policy.today, 0.0, 0.0)
         self._inputs = Inputs(*(np.asarray(array, float) for array in arrays))
         self._slopes = Inputs(*map(np.zeros_like, self._inputs))
         self._sizes: dict[int, tuple[int, float]] = {}
@@ -207,11 +207,11 @@ class Allowance:
             totals[name] = totals.get(name, 0) + row
 
 
-def _rates_of(cycle: Migration) -> tuple[Any, Any]:
-    economy = cycle.economy
-    return economy.matrices if isinstance(
-        economy, PiecewiseGenerator
-    ) else economy, cycle.generators
+def _rate_arrays(cycle: Migration) -> tuple[Any, Any]:
+    """Return the arrays that hold the economy's switching rates, and the ratings' rates."""
+    if isinstance(cycle.economy, PiecewiseGenerator):
+        return cycle.economy.matrices, cycle.generators
+    return cycle.economy, cycle.generators
 
 
 def _slopes_and_losses(
@@ -220,7 +220,7 @@ def _slopes_and_losses(
     """Return the derivatives of the loans' allowance, and each loan's two losses."""
 
     def allowance(inputs: Inputs) -> tuple[jax.Array, jax.Array]:
-        moved = eqx.tree_at(_rates_of, cycle, (inputs.economy, inputs.generators))
+        moved = eqx.tree_at(_rate_arrays, cycle, (inputs.economy, inputs.generators))
         faster = eqx.tree_at(lambda x: x.prepayment, loans, loans.prepayment + inputs.prepayment)
         losses = expected_credit_loss(moved, faster, loss + inputs.loss, regime=inputs.today)
         total = jnp.where(is_lifetime, losses.lifetime, losses.twelve_month).sum()

@@ -28,9 +28,8 @@ def book_exposures(
     """Return what `book_risk` does, as NumPy arrays with a row for each of the table's."""
     weights = checks.as_array(probabilities)
     risk = risk_of(held.model, held.holdings, weights, 0.0, tenors, plausible)
-    order = np.argsort(np.concatenate([batch.rows for batch in held.book.batches]))
     by_row: Any = dataclasses.replace(risk, key_times=None)  # type: ignore[arg-type]
-    by_row = jax.tree.map(lambda leaf: np.asarray(leaf)[order], by_row)
+    by_row = jax.tree.map(lambda leaf: held.book.in_row_order([leaf]), by_row)
     return dataclasses.replace(by_row, key_times=np.asarray(risk.key_times))
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from rsjax import checks
@@ -21,10 +20,10 @@ from rsjax.errors import InputError
 from rsjax.io.instruments.book import Book
 from rsjax.io.instruments.curves import MarketCurve
 from rsjax.io.instruments.quotes import Quotes
-from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.coefficients import array_of, with_array
 from rsjax.model.fields import IN_FACTOR
 from rsjax.model.model import Model
+from rsjax.workflows.exposures import curve_quote_risk
 
 USUAL_STRENGTH_BP = 1.0
 
@@ -115,22 +114,20 @@ def quote_risk(
         moved_bp = response.moved_bp
 
     risk = book_risk(model, book.claims, book.by_batch(book.positions), regime=regime)
-    order = np.argsort(np.concatenate([batch.rows for batch in book.batches]))
-    to_zero_rates = np.asarray(risk.key_rates)[order]
+    to_zero_rates = book.in_row_order([risk.key_rates])
     if refit:
         to_parameters = np.zeros((len(book), len(response.to_quotes)))
         for column, (field, place) in enumerate(problem.free_parameters.entries):
             if field in IN_FACTOR:
                 raise InputError(f"Risk by quote cannot follow a fit of {field}. Pass --free.")
             if (slopes := getattr(risk, field)) is not None:
-                to_parameters[:, column] = np.asarray(slopes)[order].T[place[::-1]]
+                to_parameters[:, column] = book.in_row_order([slopes]).T[place[::-1]]
         if refit.request.exact == "hazard":
-            to_profile = np.asarray(risk.hazard_profile)[order]
+            to_profile = book.in_row_order([risk.hazard_profile])
             to_parameters[:, -to_profile.shape[1] :] = to_profile
         credit = quotes.in_row_order([to_parameters @ response.to_quotes], axis=1)
         if curve:
             to_zero_rates += to_parameters @ response.to_curve
     if not curve:
         return QuoteRisk(credit, None, fit, moved_bp)
-    slopes = quick_jit(jax.jacfwd(lambda values: curve.build(values).zero_rates), UNOPTIMISED)
-    return QuoteRisk(credit, to_zero_rates @ np.asarray(slopes(curve.values)), fit, moved_bp)
+    return QuoteRisk(credit, curve_quote_risk(to_zero_rates, curve), fit, moved_bp)

@@ -17,9 +17,10 @@ from rsjax.calibration.cycle.likelihood import (
     cost_and_gradient,
     parameters_at,
     regimes_through_time,
-    stationary_law,
 )
 from rsjax.calibration.cycle.long_run import LongRun, without_migration
+from rsjax.calibration.panel.standard_errors import hessian_at
+from rsjax.chain import stationary_law
 from rsjax.checks import Numbers
 from rsjax.cycle.migration import Migration
 from rsjax.errors import InputError
@@ -27,6 +28,9 @@ from rsjax.errors import InputError
 # The bounds of the search, per period.
 SWITCHING_RATES = (1e-3, 20.0)
 HAZARD_RATES = (1e-7, 10.0)
+
+ON_BOUND = 1e-4
+"""A logarithm this near to a bound is taken to be on it."""
 
 STARTS = ((0.15, 2.0), (0.6, 2.0), (2.0, 4.0), (0.4, 6.0))
 """Each start's exit rate per period, and the ratio of its worst regime's hazards to its best's."""
@@ -99,16 +103,17 @@ def calibrate_cycle(
         value, gradient = cost(point)
         covariance = _covariance(cost, point, box)
         found, occupation = jax.tree.map(np.asarray, regimes_through_time(point, counts, fine))
+        economy, hazards = (rates / years for rates in parameters_at(point, regimes))
+        generators = without_migration(hazards)
+        if long_run is not None:
+            law = np.asarray(stationary_law(economy))
+            generators = long_run.through_cycle(law, hazards, counts)
 
-    economy, hazards = (rates / years for rates in parameters_at(point, regimes))
-    generators = without_migration(hazards)
-    if long_run is not None:
-        generators = long_run.through_cycle(stationary_law(economy), hazards, counts)
     names = plain.ratings if long_run is None else long_run.ratings
     inward = np.where(point <= box[0], gradient < 0, (point < box[1]) | (gradient > 0))
     return CycleFit(
         model=Migration(economy, generators, names, NAMES[regimes]),
-        log_likelihood=_log_binomials(counts) - value,
+        log_likelihood=counts.log_binomials - value,
         filtered=found.filtered[1:, :, 0],
         smoothed=found.smoothed[1:, :, 0],
         occupation=occupation,
@@ -197,21 +202,11 @@ def _in_order_of_risk(point: np.ndarray, regimes: int, counts: Counts) -> np.nda
 def _covariance(cost: Cost, point: np.ndarray, box: np.ndarray) -> Float[np.ndarray, "p p"]:
     """Return that of the parameters' logarithms, which is the inverse of the observed information.
 
-    The information is a central difference of the gradient. A parameter on a bound is held there.
+    A parameter on a bound is held there.
     """
-    step = 1e-4
-    rows = [cost(point + move)[1] - cost(point - move)[1] for move in step * np.eye(len(point))]
-    information = (np.array(rows) + np.array(rows).T) / (4 * step)
-    free = (point > box[0] + step) & (point < box[1] - step)
+    information = hessian_at(point, box, lambda points: np.array([cost(x)[1] for x in points]))
+    free = (point > box[0] + ON_BOUND) & (point < box[1] - ON_BOUND)
     eigenvalues, directions = np.linalg.eigh(information[np.ix_(free, free)])
     covariance = np.zeros_like(information)
     covariance[np.ix_(free, free)] = directions / np.maximum(eigenvalues, 1e-12) @ directions.T
     return covariance
-
-
-def _log_binomials(counts: Counts) -> float:
-    from scipy.special import gammaln  # Slow to import, and few runs need it.
-
-    obligors, defaults = counts
-    logs = gammaln(obligors + 1) - gammaln(defaults + 1) - gammaln(obligors - defaults + 1)
-    return float(logs.sum())

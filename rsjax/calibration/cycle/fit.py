@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from rsjax import checks
-from rsjax.calibration.cycle.likelihood import Counts, stationary_law
+from rsjax.calibration.cycle.likelihood import Counts
 from rsjax.calibration.cycle.long_run import LongRun
+from rsjax.calibration.diagnostics import check_level
+from rsjax.chain import stationary_law
 from rsjax.cycle.migration import Migration
 from rsjax.display import Table, html_table, spread_out, text_table
 from rsjax.model.rate_matrix import off_diagonal
@@ -189,7 +190,9 @@ class CycleFit:
             return
         obligors, defaults = self._counts
         pooled = np.clip(defaults.sum(axis=0) / obligors.sum(axis=0), 1e-300, 1 - 1e-16)
-        if self._gain_over(pooled) < len(self.values) - len(pooled):  # Akaike's criterion.
+        steady = defaults @ np.log(pooled) + (obligors - defaults) @ np.log1p(-pooled)
+        gain = self.log_likelihood - self._counts.log_binomials - steady.sum()
+        if gain < len(self.values) - len(pooled):  # Akaike's criterion, against one regime.
             yield "One regime explains these counts about as well, so they show no cycle."
         spans = self.duration_intervals()
         if (is_open := spans[:, 1] > WIDE_INTERVAL * spans[:, 0]).any():
@@ -205,20 +208,13 @@ class CycleFit:
             remedy = " Give a transition matrix, which sets its level." * (self._long_run is None)
             yield f"No obligor rated {', '.join(none)} defaulted, so its hazard rate is 0.{remedy}"
 
-    def _gain_over(self, chances: Float[np.ndarray, " r"]) -> float:
-        """Return the gain in log-likelihood over probabilities of default that never change."""
-        from scipy.stats import binom  # Slow to import, and few runs need it.
-
-        obligors, defaults = self._counts
-        return float(self.log_likelihood - binom.logpmf(defaults, obligors, chances).sum())
-
     def _unlike_levels(self) -> Iterator[str]:
         """Say which ratings default much more or less in the model than in the counts."""
         if self._long_run is None:
             return
         obligors, defaults = (counts.sum(axis=0) for counts in self._counts)
         by_regime = np.asarray(self.model.default_probability(self.period))
-        modelled = (by_regime @ stationary_law(self._economy))[self._long_run.counted]
+        modelled = (by_regime @ np.asarray(stationary_law(self._economy)))[self._long_run.counted]
         expected = modelled * obligors
         ratios = (defaults + 0.5) / (expected + 0.5)
         beyond_chance = abs(defaults - expected) > 3 * np.sqrt(expected)
@@ -235,9 +231,7 @@ class CycleFit:
 
 
 def _intervals(values: np.ndarray, log_errors: np.ndarray, level: float) -> np.ndarray:
-    chance = checks.as_values("level", level)
-    checks.require("level", chance, 0 < chance < 1, "is not between 0 and 1. Give 0.95 for 95 %.")
-    reach = NormalDist().inv_cdf((1 + level) / 2) * log_errors
+    reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * log_errors
     with np.errstate(invalid="ignore"):  # A single regime lasts for ever.
         return values[:, None] * np.exp(np.outer(reach, [-1, 1]))
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from rsjax import checks
 from rsjax.calibration.panel.hamilton_filter import Posterior, posterior, run_filter
+from rsjax.chain import stationary_law
 from rsjax.checks import Values
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.linalg import dot, einsum
@@ -39,6 +40,15 @@ class Counts(NamedTuple):
     obligors: Float[np.ndarray, "periods r"]
     defaults: Float[np.ndarray, "periods r"]
 
+    @property
+    def log_binomials(self) -> float:
+        """The part of the log-likelihood that no parameter changes: its binomial coefficients."""
+        from scipy.special import gammaln  # Slow to import, and few runs need it.
+
+        obligors, defaults = self
+        logs = gammaln(obligors + 1) - gammaln(defaults + 1) - gammaln(obligors - defaults + 1)
+        return float(logs.sum())
+
 
 def parameters_at(point: Values, regimes: int) -> tuple[Float[Values, "k k"], Float[Values, "k r"]]:
     """Return the economy's generator and the hazard rates, per period, from their logarithms."""
@@ -47,12 +57,6 @@ def parameters_at(point: Values, regimes: int) -> tuple[Float[Values, "k k"], Fl
     places = np.eye(regimes**2)[~np.eye(regimes, dtype=bool).ravel()]
     rates = (xp.exp(point[:switches, None]) * places).sum(axis=0).reshape(regimes, regimes)
     return with_diagonal(rates), xp.exp(point[switches:]).reshape(regimes, -1)
-
-
-def stationary_law(generator: Float[Values, "k k"]) -> Float[Values, " k"]:
-    """Return the long-run share of each regime, for a generator whose rates are all positive."""
-    xp = checks.namespace(generator)
-    return xp.linalg.solve(generator.T + 1, xp.ones(len(generator)))
 
 
 @functools.partial(quick_jit, static_argnums=2)

@@ -13,7 +13,6 @@ from rsjax.calibration.market.search import Found, search
 from rsjax.calibration.optimize.search import check_settings
 from rsjax.calibration.parameters.free import Entry, limits_of, resolve, split_names
 from rsjax.calibration.quotes.arrangement import (
-    BidAsk,
     Claims,
     QuoteLayout,
     as_quote_rows,
@@ -22,7 +21,7 @@ from rsjax.calibration.quotes.arrangement import (
 from rsjax.calibration.quotes.buckets import Market
 from rsjax.calibration.single_date.calibrate import fit_quotes
 from rsjax.calibration.single_date.fit import Fit
-from rsjax.calibration.single_date.least_squares import check_basis_points, rmse
+from rsjax.calibration.single_date.least_squares import rmse
 from rsjax.calibration.single_date.outcome import Outcome, Parameters
 from rsjax.calibration.single_date.problem import USUALLY_FREE, Settings
 from rsjax.calibration.single_date.record import Request, SavedFit, bounds_of
@@ -158,13 +157,9 @@ def _request(model: Any, settings: Settings) -> Request:
             "Only the profiles are free, and they take no bounds. Equal bounds (--fix) may set a "
             "field of the chain."
         )
-    robust_bp = settings.robust_bp
-    return Request(
+    return settings.request(
         free=(PROFILE,),
         bounds=bounds_of(model, limits),
-        exact=settings.repriced_by,
-        robust_bp=None if robust_bp is None else check_basis_points("robust_bp", robust_bp),
-        bid_ask=isinstance(settings.weights, BidAsk),
         group=_request_of(settings.previous).group,
     )
 

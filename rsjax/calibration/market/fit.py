@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float, Int
 from rsjax.calibration.market.approximation import EDGES
 from rsjax.calibration.market.hierarchy import FIVE_YEARS
 from rsjax.calibration.market.search import is_capped, medians
-from rsjax.calibration.single_date.explanation.findings import listing
 from rsjax.calibration.single_date.fit import Fit
 from rsjax.display import Table, html_table
 from rsjax.errors import InputError
 from rsjax.model.portfolio import issuer_names
 from rsjax.plots.markets import plot_market
+from rsjax.text.words import listing
 
 DISTRESSED_BP = 1000.0
 """The spread from which the market calls a bond distressed."""

@@ -72,7 +72,7 @@ class Sample(NamedTuple):
     Attributes:
         weights: Those of the squared errors, with a mean of 1. A quote that is not used has 0.
         spreads_bp: Each quote's spread over the value that it would have with no hazard.
-        oddities: How far from its issuer's usual level each quote alone would put it.
+        distances: How far from its issuer's usual level each quote alone would put it.
         usual: The level expected of each issuer before its quotes are seen.
     """
 
@@ -80,7 +80,7 @@ class Sample(NamedTuple):
     weights: Float[np.ndarray, " q"]
     spreads_bp: Float[np.ndarray, " q"]
     maturities: Float[np.ndarray, " q"]
-    oddities: Float[np.ndarray, " q"]
+    distances: Float[np.ndarray, " q"]
     group: Int[np.ndarray, " issuers"]
     usual: Float[np.ndarray, " issuers"]
     robust_bp: float | None
@@ -293,7 +293,7 @@ def _worst_of_each(
     """
     counts = sample.by_issuer(counted)[sample.issuer]
     suspects = counted & (counts > 1) & (sample.by_issuer(counted & is_far) > 0)[sample.issuer]
-    badness = np.where(counts == 2, sample.oddities, scores * is_far)
+    badness = np.where(counts == 2, sample.distances, scores * is_far)
     order = np.flatnonzero(suspects)[np.argsort(-badness[suspects], kind="stable")]
     marked = np.zeros(len(counted), bool)
     marked[order[np.unique(sample.issuer[order], return_index=True)[1]]] = True

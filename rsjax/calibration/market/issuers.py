@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from rsjax.book.proxies import with_proxies
 from rsjax.calibration.market.approximation import EDGES, HIGHEST, LOWEST, TENORS
 from rsjax.calibration.quotes.arrangement import QuoteLayout
+from rsjax.calibration.single_date.portfolios import refuse_shock
 from rsjax.errors import InputError, shown, suggestion
 from rsjax.model.coefficients import with_profile
 from rsjax.model.portfolio import Portfolio, issuer_names
@@ -124,11 +125,7 @@ def _market(model: Any, labels: np.ndarray, *, may_grow: bool) -> Portfolio:
         if not names or not all(isinstance(label, str) and label for label in labels.tolist()):
             raise InputError(f"issuer is {shown(labels)}. Give every claim a name, or a number.")
         return Portfolio(chain, names=names)
-    if model.shock is not None:
-        raise InputError(
-            "Claims on single issuers cannot tell a shock from a hazard rate. Fit "
-            "portfolio.replace(shock=None), and then fit the shocks to tranches."
-        )
+    refuse_shock(model)
     known = set(model.names or names)
     newcomers = {name: range(model.size) for name in names if name not in known}
     if not (may_grow and newcomers):

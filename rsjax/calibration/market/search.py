@@ -182,9 +182,9 @@ def _sample(
     usual = np.nanmedian(own)
     for better in (of_group, riskless, issuers.earlier @ FIVE_YEARS):
         usual = np.where(np.isnan(better), usual, better)
-    oddities = abs(alone - usual[issuer])
+    distances = abs(alone - usual[issuer])
     maturities = quotes.maturities.clip(1 / 365)
-    sample = Sample(issuer, weights, spreads_bp, maturities, oddities, group, usual, robust_bp)
+    sample = Sample(issuer, weights, spreads_bp, maturities, distances, group, usual, robust_bp)
     return sample, np.where(is_quoted, own, usual)[:, None] + np.zeros(len(FIVE_YEARS))
 
 

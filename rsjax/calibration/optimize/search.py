@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ from jaxtyping import Array, Bool, Float, Int
 from rsjax import checks
 from rsjax.calibration.optimize.objective import Expansion, Objective
 from rsjax.calibration.optimize.optimizers import in_box, levenberg_marquardt
+from rsjax.calibration.stacks import select
 from rsjax.checks import Values
 from rsjax.errors import InputError, shown
 from rsjax.kernels.compiling import OPTIMISED, UNOPTIMISED, quick_jit
 from rsjax.kernels.linalg import running_total
 
-Tree = TypeVar("Tree")
 Progress = Callable[[float, float], None]
 
 MOST_STARTS = 4096
@@ -33,6 +33,9 @@ MANY_PARAMETERS = 100
 
 BLOCK = 8
 """Many objectives advance so many a call, so that progress shows and Ctrl-C is soon obeyed."""
+
+INTERRUPTED = "The calibration was interrupted. This is the best fit so far."
+NO_FINITE_START = "No start gave finite errors. Check that the model prices these claims."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +93,11 @@ def part_of(progress: Progress | None, start: float, end: float) -> Progress | N
 def stage(progress: Progress | None, index: int, count: int) -> Progress | None:
     """Return the callback for one of several equal parts."""
     return part_of(progress, index / count, (index + 1) / count)
+
+
+def in_round(progress: Progress | None, number: int) -> Progress | None:
+    """Give each round half of the progress that is left, for when their number is not known."""
+    return part_of(progress, 1 - 0.5**number, 1 - 0.5 ** (number + 1))
 
 
 class Stepper(NamedTuple):
@@ -224,11 +232,6 @@ def fraction_done(state: SearchState, steps: int, stepper: Stepper) -> float:
     return float(np.where(np.asarray(state.running).any(axis=-1), shares, 1).mean())
 
 
-def select_starts(flags: Bool[Array, " starts"], first: Tree, second: Tree) -> Tree:
-    """Take each start from `first` where its flag is set, and from `second` elsewhere."""
-    return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: flags, first), first, second)
-
-
 @jax.jit
 def _expand(objective: Objective, points: Array, starts: Array) -> Expansion:
     return objective.expand(points, starts)
@@ -290,7 +293,7 @@ def _step(objective: Objective, state: SearchState, stepper: Stepper) -> SearchS
         moved = (*jax.vmap(propose)(here, optimizer_state, members), lower_of(here, best))
         # Each start looks its result up, as a scatter for each array would be slow to compile.
         found = jax.tree.map(lambda leaf: leaf[jnp.clip(places, 0, size - 1)], moved)
-        return select_starts(is_member.any(axis=0), found, carry)
+        return select(is_member.any(axis=0), found, carry)
 
     groups = -(-state.running.sum() // size)
     carry = (state.points, state.optimizer_state, state.best)
@@ -331,7 +334,7 @@ def improves(value: Values, best: Values) -> Values:
 
 def lower_of(here: Expansion, best: Expansion) -> Expansion:
     """Return each start's best expansion, now that it has been evaluated `here`."""
-    return select_starts(improves(here.value, best.value), here, best)
+    return select(improves(here.value, best.value), here, best)
 
 
 def review(

@@ -11,7 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax import checks
-from rsjax.calibration.optimize.search import Progress, Search, check_settings
+from rsjax.calibration.optimize.search import (
+    INTERRUPTED,
+    Progress,
+    Search,
+    check_settings,
+)
 from rsjax.calibration.panel.curve_basis import curve_basis
 from rsjax.calibration.panel.fit import PanelFit
 from rsjax.calibration.panel.ladder import (
@@ -184,7 +189,7 @@ def calibrate_panel(
 
     found, excess_bp = _maximum_and_outliers(likelihood, search, progress, drop_outliers)
     if found.status == "interrupted":
-        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+        warn(INTERRUPTED, AccuracyWarning)
     dropped = drop_outliers or ladder is not None
     notes = [*explain_outliers(excess_bp, _date_names(times), maturities, dropped), *notes]
     return summarise(found, search, np.asarray(years), quoted, excess_bp != 0, notes)

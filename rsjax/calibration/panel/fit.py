@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from rsjax.calibration.diagnostics import check_level
 from rsjax.calibration.panel.premia import BondPremia, benchmark_of
 from rsjax.checks import Numbers
 from rsjax.claims.base import Claim
 from rsjax.display import WIDTH, Table, html_table, spread_out, text_table
-from rsjax.errors import InputError
 from rsjax.model.model import Model
 from rsjax.model.rate_matrix import off_diagonal
 from rsjax.model.regimes import regime_names
@@ -162,9 +162,7 @@ class PanelFit:
 
     def intervals(self, level: float = 0.95) -> Float[np.ndarray, "p 2"]:
         """Return confidence intervals, which are symmetric in the logarithm of a large value."""
-        if not 0 < level < 1:
-            raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
-        reach = NormalDist().inv_cdf((1 + level) / 2) * self.standard_errors
+        reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * self.standard_errors
         centre = np.arcsinh(self.values / self._units)
         relative = np.minimum(reach / np.hypot(self.values, self._units), 50)
         ends = self._units * np.sinh([centre - relative, centre + relative])

@@ -12,7 +12,7 @@ import itertools
 import numpy as np
 from jaxtyping import Float, Int
 
-from rsjax.calibration.optimize.search import Progress, Search
+from rsjax.calibration.optimize.search import Progress, Search, in_round
 from rsjax.calibration.panel.ladder import LadderLikelihood
 from rsjax.calibration.panel.maximum import Maximum, evaluator, maximise
 from rsjax.calibration.parameters.space import SMALLEST_LOSS
@@ -45,13 +45,13 @@ def best_ladder(
     pairs = _pairs_of_rungs(likelihood.pricing.model.regimes)
     rough = _rough_starts(likelihood, spreads_bp, np.resize(pairs, (search.starts, 2)), search.seed)
     brief = dataclasses.replace(search, steps=min(search.steps or ROUGH_STEPS, ROUGH_STEPS))
-    found = maximise(likelihood, rough, brief, _in_round(progress, 0))
+    found = maximise(likelihood, rough, brief, in_round(progress, 0))
     for number in range(1, MOST_ROUNDS):
         if found.status == "interrupted":
             break
         try:
             starts = _screened(likelihood, _moved_starts(likelihood, found, pairs), search)
-            again = maximise(likelihood, starts, search, _in_round(progress, number))
+            again = maximise(likelihood, starts, search, in_round(progress, number))
         except KeyboardInterrupt:
             return found._replace(status="interrupted")
         gain = found.best.value - again.best.value
@@ -75,13 +75,6 @@ def rival_shifts(found: Maximum) -> Float[np.ndarray, "rivals p"]:
     points = np.array([found.likelihood.relabelled(point) for point in found.ends.point])
     shifts = (points - found.best.point) / np.maximum(distances, 1.96)[:, None]
     return shifts[distances < FURTHEST_RIVAL]
-
-
-def _in_round(progress: Progress | None, number: int) -> Progress | None:
-    """Give each round half of the progress that is left, since their number is not known."""
-    if progress is None:
-        return None
-    return lambda fraction, rmse_bp: progress(1 - (1 - fraction / 2) / 2**number, rmse_bp)
 
 
 def _pairs_of_rungs(size: int) -> Int[np.ndarray, "pairs 2"]:

@@ -9,7 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.calibration.optimize.objective import Expansion, is_stationary
-from rsjax.calibration.optimize.search import MARQUARDT, Progress, Search, descend
+from rsjax.calibration.optimize.search import (
+    MARQUARDT,
+    NO_FINITE_START,
+    Progress,
+    Search,
+    descend,
+)
 from rsjax.calibration.panel.likelihood import Likelihood
 from rsjax.calibration.parameters.risk_order import PENALTIES, Unordered, is_in_order
 from rsjax.calibration.stacks import on_host, stack
@@ -95,7 +101,7 @@ def _search(
     state, interrupted = descend(stacked, points[None], MARQUARDT, steps, progress and watch)
     best = _leader(state.best)
     if not np.isfinite(best.value):
-        raise InputError("No start gave finite errors. Check that the model prices these claims.")
+        raise InputError(NO_FINITE_START)
     stationary = _is_stationary(likelihood, best)
     point = likelihood.relabelled(best.point)
     ordered = member(evaluator(likelihood, search)(point[None]), 0)

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rsjax.calibration.optimize.objective import Expansion
-from rsjax.calibration.single_date.explanation.findings import listing
+from rsjax.text.words import listing
 
 NEIGHBOURS = 5
 WINDOW = 6

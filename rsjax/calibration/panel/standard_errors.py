@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rsjax.calibration.optimize.objective import Expansion
+from rsjax.checks import Values
 
 
 class Uncertainty(NamedTuple):
@@ -52,7 +53,7 @@ def uncertainty_at(
     persistence: float,
 ) -> Uncertainty:
     """Return the uncertainty of the coordinates at a maximum."""
-    hessian = _hessian(np.asarray(best.point), box, evaluate)
+    hessian = hessian_at(np.asarray(best.point), box, lambda points: evaluate(points).gradient)
     # On a bound the likelihood falls off like an exponential density, with 95 % within 3 / slope.
     at_bound = (best.point <= box[0]) | (best.point >= box[1])
     # A Gaussian has the same reach, 1.96 σ = 3 / slope, if its curvature is (1.96 slope / 3)².
@@ -66,14 +67,17 @@ def uncertainty_at(
     return Uncertainty(covariance, sandwich, directions[:, ~curved], np.zeros((0, len(hessian))))
 
 
-def _hessian(
-    point: np.ndarray, box: np.ndarray, evaluate: Callable[[np.ndarray], Expansion]
+def hessian_at(
+    point: np.ndarray, box: np.ndarray, gradients_at: Callable[[np.ndarray], Values]
 ) -> Float[np.ndarray, "p p"]:
-    """Difference the gradient, which is compiled already, as a second derivative is not."""
+    """Return the Hessian by central differences of the gradient, at rows of points in the box.
+
+    The gradient is compiled already, and a second derivative would have to be.
+    """
     steps = np.finfo(point.dtype).eps ** (1 / 3) * np.eye(len(point), dtype=point.dtype)
     above = np.clip(point + steps, *box)
     below = np.clip(point - steps, *box)
-    gradients = np.split(evaluate(np.concatenate([above, below])).gradient.astype(float), 2)
+    gradients = np.split(gradients_at(np.concatenate([above, below])).astype(float), 2)
     hessian = (gradients[0] - gradients[1]) / np.diag(above - below)[:, None]
     return (hessian + hessian.T) / 2
 

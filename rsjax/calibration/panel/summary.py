@@ -31,6 +31,7 @@ from rsjax.calibration.stacks import on_host
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model
 from rsjax.model.regimes import regime_names
+from rsjax.text.words import listing
 
 FEWEST_DATES = 3
 PERSISTENT = 0.3
@@ -156,7 +157,7 @@ def _doubts(
         return doubts
     absorbing = (-np.diag(historical) < NEGLIGIBLE_RATE) & (smoothed.sum(axis=0) >= 1)
     if absorbing.any():
-        names = findings.listing(np.array(regime_names(model))[absorbing])
+        names = listing(np.array(regime_names(model))[absorbing])
         noun = "regimes" if absorbing.sum() > 1 else "regime"
         doubts.append(f"The history never leaves {noun} {names}, so neither does a forecast.")
     if not has_one_maturity(premia):
@@ -190,7 +191,7 @@ def _too_many_regimes(smoothed: np.ndarray) -> Iterator[str]:
 
 def _cautions(persistence: float, undetermined: np.ndarray) -> Iterator[str]:
     if undetermined.size:
-        yield f"Not determined by this history: {findings.listing(undetermined)}."
+        yield f"Not determined by this history: {listing(undetermined)}."
     if persistence > PERSISTENT:
         yield (
             f"Errors persist from date to date (correlation {persistence:.2f}), where the model "

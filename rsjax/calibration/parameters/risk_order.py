@@ -109,7 +109,7 @@ class RiskOrder(eqx.Module):
         return self.shortfalls_from(self.risks_bp(model))
 
     def shortfalls_from(self, risks_bp: Values) -> Float[Values, "*batch pairs"]:
-        """Do that for a model with these risks."""
+        """Return what `shortfalls_bp` does, given the model's `risks_bp`."""
         xp = checks.namespace(self, risks_bp)
         gaps = _differences(risks_bp)
         signs = xp.broadcast_to(xp.sign(_differences(self.start_bp)), gaps.shape)

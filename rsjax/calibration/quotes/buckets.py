@@ -139,7 +139,7 @@ class BucketedQuotes(NamedTuple):
         return member(whole, curves.argsort())
 
     def by_quote(self, parts: Sequence[Tree]) -> Tree:
-        """Do that for arrays of rows × quotes, and drop the padded quotes."""
+        """Join each bucket's rows × quotes into curves × quotes, without the padded quotes."""
         width = self.counts.max()
 
         def own_quotes(bucket: Bucket, part: Tree) -> Tree:

@@ -9,7 +9,9 @@ import optax
 
 from rsjax import checks
 from rsjax.calibration.optimize.search import (
+    INTERRUPTED,
     MARQUARDT,
+    NO_FINITE_START,
     Search,
     check_settings,
     stage,
@@ -95,10 +97,10 @@ def solve(
 def _as_fit(problem: Problem, outcome: Outcome, portfolio: Portfolio | None) -> Fit:
     """Return the result in the user's terms, and say at once if it is not what was asked for."""
     if _any(outcome.interrupted):
-        warn("The calibration was interrupted. This is the best fit so far.", AccuracyWarning)
+        warn(INTERRUPTED, AccuracyWarning)
     elif checks.is_concrete(outcome) and np.isnan(outcome.rmse_bp).all():
         check_prices(problem.quotes.given, problem.quotes.layout)
-        raise InputError("No start gave finite errors. Check that the model prices these claims.")
+        raise InputError(NO_FINITE_START)
     outcome = outcome._replace(model=with_curve(outcome.model, problem.curve))
     fit = Fit._of(problem, outcome, portfolio and with_issuers(portfolio, outcome, problem))
     if problem.request.exact == "hazard" and not problem.batch and _any(outcome.converged == 0):

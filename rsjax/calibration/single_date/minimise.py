@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from rsjax import checks
 from rsjax.calibration.optimize.implicit import Minima, implicit_minima
 from rsjax.calibration.optimize.objective import Expansion
-from rsjax.calibration.optimize.search import Progress, Search, Stepper, descend, part_of
+from rsjax.calibration.optimize.search import Progress, Search, Stepper, descend, in_round, part_of
 from rsjax.calibration.parameters.risk_order import PENALTIES, is_in_order
 from rsjax.calibration.quotes.buckets import Bucket
-from rsjax.calibration.single_date.joint_search import capped, search_jointly
+from rsjax.calibration.single_date.joint.search import search_jointly
+from rsjax.calibration.single_date.joint.total import capped
 from rsjax.calibration.single_date.least_squares import (
     Details,
     LeastSquares,
@@ -168,7 +169,7 @@ def _search_in_order(
             points = xp.where(number > 1, solution.points, in_order)
             points = xp.where(number > 0, points, starts.points)
             rounds.append(starts.moved(points)._replace(wanted=starts.wanted & ~done))
-        share = part_of(progress, 1 - 0.5**number, 1 - 0.5 ** (number + 1)) if xp is np else None
+        share = in_round(progress, number) if xp is np else None
         try:
             later = attempt(rounds, xp.asarray(PENALTIES)[number], share)
         except KeyboardInterrupt:
@@ -192,7 +193,7 @@ def _search_in_order(
 
     first = functools.partial(attempt, buckets, PENALTIES[0])
     if checks.is_eager(buckets):
-        carry = (1, first(part_of(progress, 0, 0.5)))
+        carry = (1, first(in_round(progress, 0)))
     else:  # The first search is in the loop too, so that the program holds only one.
         carry = (0, zeros_like_result(functools.partial(first, None)))
     return repeat_while(unfinished, again, carry, buckets)[1]
@@ -264,8 +265,9 @@ def _sample(problem: Problem, own_parameters: int) -> np.ndarray:
     """Choose curves evenly, among those with enough quotes to say something of what is shared."""
     used = problem.quotes.market.used
     counts = used.sum(axis=1) if checks.is_concrete(used) else problem.quotes.counts
-    merit = np.minimum(counts, 2 * own_parameters + 2)
-    eligible = np.flatnonzero(merit >= max(np.sort(merit)[-SAMPLED:][0], min(merit.max(), 1)))
+    quoted = np.minimum(counts, 2 * own_parameters + 2)
+    fewest = max(np.sort(quoted)[-SAMPLED:][0], min(quoted.max(), 1))
+    eligible = np.flatnonzero(quoted >= fewest)
     return eligible[np.linspace(0, len(eligible) - 1, SAMPLED).round().astype(int)]
 
 

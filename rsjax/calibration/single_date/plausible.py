@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax import checks
+from rsjax.calibration.diagnostics import check_level
 from rsjax.calibration.optimize.objective import value_and_jacobian
 from rsjax.calibration.optimize.optimizers import active_bounds, shortened, without_held
 from rsjax.calibration.quotes.arrangement import BidAsk
@@ -63,8 +64,7 @@ def plausible_models(fit: Fit, level: float = 0.95) -> Model:
     """
     if not isinstance(fit, Fit) or fit._batch or not checks.is_concrete(fit):
         raise InputError(f"fit is {shown(fit)}. Give one curve's Fit, from outside jit and grad.")
-    if not 0 < level < 1:
-        raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
+    check_level(level)
     if not fit.parameters or fit.status == "invalid" or fit._request.shared:
         raise InputError(
             "No other model can be weighed against this fit: nothing was free, or its quotes were "

@@ -125,6 +125,15 @@ def refuse_empty_tranches(problem: Problem) -> None:
                     )
 
 
+def refuse_shock(portfolio: Portfolio) -> None:
+    """Raise if a portfolio that is to be fitted to its issuers' own claims has shocks."""
+    if portfolio.shock is not None:
+        raise InputError(
+            "Claims on single issuers cannot tell a shock from a hazard rate. Fit "
+            "portfolio.replace(shock=None), and then fit the shocks to tranches."
+        )
+
+
 def _as_pool(pool: Portfolio, settings: Settings) -> Portfolio:
     """Return the start, with shocks of 0 if they are free and it has none, or refuse the fit."""
     fields = {str(name).partition("[")[0].strip() for name in split_names(settings.free)}
@@ -139,11 +148,7 @@ def _as_pool(pool: Portfolio, settings: Settings) -> Portfolio:
 
 def _for_issuers(portfolio: Portfolio, settings: Settings) -> Settings:
     """Return the settings with which a portfolio's issuers stay on one chain."""
-    if portfolio.shock is not None:
-        raise InputError(
-            "Claims on single issuers cannot tell a shock from a hazard rate. Fit "
-            "portfolio.replace(shock=None), and then fit the shocks to tranches."
-        )
+    refuse_shock(portfolio)
     common = [field for field in EVERY_FIELD if field not in OWN_FIELDS]
     shared = tuple(dict.fromkeys([*common, *split_names(settings.shared)]))
     prior = settings.prior

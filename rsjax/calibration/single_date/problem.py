@@ -71,6 +71,16 @@ class Settings:
         check_choice("exact", name, ("hazard", "generator", "none"))
         return name
 
+    def request(self, **fields: Any) -> Request:
+        """Return the settings in the form that a model file keeps, with its other `fields`."""
+        robust_bp = self.robust_bp
+        return Request(
+            exact=self.repriced_by,
+            robust_bp=None if robust_bp is None else check_basis_points("robust_bp", robust_bp),
+            bid_ask=isinstance(self.weights, BidAsk),
+            **fields,
+        )
+
 
 class Problem(NamedTuple):
     """A checked fit of one curve or many. Models and arrays have an entry for each curve.
@@ -115,7 +125,7 @@ class Problem(NamedTuple):
         if is_ragged and layout.batch:
             raise InputError("With issuer, prices has one entry for each claim, and no more axes.")
         batch = model.batch_shape if is_ragged else layout.batch
-        if not batch:  # Among many curves, a bad one gets a status and spares the others.
+        if not batch:  # Among many curves, a bad one gets a status, and the others are fitted.
             check_prices(given, layout)
 
         profiled = settings.repriced_by == "hazard"
@@ -196,13 +206,9 @@ def _request(
         check_choice("A name in shared", field, EVERY_FIELD)
     limits = limits_of(model, settings.bounds or {})
     fixed = (entry for entry, (low, high) in limits.items() if low == high)
-    robust_bp = settings.robust_bp
-    return Request(
+    return settings.request(
         free=names_of(model, free_parameters.entries, fixed),
         bounds=bounds_of(model, limits),
-        exact=settings.repriced_by,
-        robust_bp=None if robust_bp is None else check_basis_points("robust_bp", robust_bp),
-        bid_ask=isinstance(settings.weights, BidAsk),
         shared=shared if batch else (),
     )
 

@@ -85,16 +85,16 @@ class Starts(NamedTuple):
             (problem.strength_bp, problem.probabilities, problem.regime_penalty)
         )
         # What curves share is paid for once, and so each of them bears a part.
-        sharers = len(problem.regimes) if problem.is_joint else 1
+        curves_sharing = len(problem.regimes) if problem.is_joint else 1
         objectives = LeastSquares(
             spaces,
             quoted,
             regimes=xp.where(is_inferred, numbers % models.regimes, regimes[:, None]),
             probabilities=probabilities,
-            regime_penalty=penalty / sharers,
+            regime_penalty=penalty / curves_sharing,
             robust_bp=np.full(len(regimes), problem.request.robust_bp or np.inf),
             centre=centres,
-            strength=strength[:, None] / np.sqrt(np.where(shared, sharers, 1))[None],
+            strength=strength[:, None] / np.sqrt(np.where(shared, curves_sharing, 1))[None],
             holds_jumps=problem.request.holds_jumps,
             order=order,
             tolerance=_tolerance(problem, strength, (quoted.weights > 0).sum(axis=1)),

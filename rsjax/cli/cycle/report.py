@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rsjax.calibration.cycle.fit import CycleFit
-from rsjax.calibration.cycle.likelihood import stationary_law
+from rsjax.chain import stationary_law
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
 from rsjax.cli.cycle.fitting import Fitted
@@ -36,7 +36,7 @@ def report_cycle(fitted: Fitted, *, out: Path | None, plot: Path | None, as_json
             fit.plot(figure, start=counts.start)
     regimes = {
         "name": cycle.names,
-        "long_run_share": stationary_law(np.asarray(cycle.economy)),
+        "long_run_share": np.asarray(stationary_law(cycle.economy)),
         "duration": fit.durations,
         "duration_interval": fit.duration_intervals(),
         "probability": today,

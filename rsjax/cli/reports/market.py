@@ -7,7 +7,6 @@ import numpy as np
 
 from rsjax.calibration.market.approximation import EDGES
 from rsjax.calibration.market.fit import MarketFit
-from rsjax.calibration.single_date.explanation.findings import listing
 from rsjax.calibration.single_date.record import SavedFit
 from rsjax.cli import layout
 from rsjax.cli.console import show, show_json
@@ -22,6 +21,7 @@ from rsjax.io.model_file import save_model
 from rsjax.io.pictures import picture
 from rsjax.io.reading import Conventions
 from rsjax.io.tables.writing import write_table
+from rsjax.text.words import listing
 from rsjax.workflows.books import NO_LABEL
 from rsjax.workflows.fitting import Fitted
 

@@ -30,7 +30,7 @@ from rsjax.kernels.chain_paths import Stretch
 from rsjax.kernels.linalg import multiply
 from rsjax.methods.chain.system import check_lumps
 from rsjax.methods.equity.diffusion import carry_and_variance
-from rsjax.model.coefficients import forward_rate, frozen_at
+from rsjax.model.coefficients import curve_growth, forward_rate, frozen_at
 from rsjax.model.model import Model
 
 STRATA = 8
@@ -121,7 +121,7 @@ def european_values(model: Model, claim: EquityClaim, at: Array, paths: RegimePa
 
     integrals, weights = paths.walk(maturity, jnp.zeros((3, count)), hold, lambda held, *_: held)
     discount, growth, variance = integrals.transpose(1, 2, 0).reshape(3, count, *claim.batch_shape)
-    shared = _curve_growth(model, at, claim.maturity)[None]
+    shared = curve_growth(model, at, claim.maturity)[None]
     law = _SampledLognormal(claim.spot[None] * jnp.exp(growth + shared), variance, paths.key)
     values = jnp.exp(-discount - shared) * claim.mean_payout(law) * (claim.maturity >= at)[None]
     return values.reshape(count, -1).T, weights
@@ -152,14 +152,8 @@ def decomposable_values(
 
     identity = jnp.eye(len(final))[..., None] * jnp.ones((1, 1, count))
     values, weights = paths.walk(maturity, (paths.regimes, identity, jnp.zeros(count)), hold, read)
-    shared = jnp.exp(-_curve_growth(model, at, maturity)) * (maturity >= at)
+    shared = jnp.exp(-curve_growth(model, at, maturity)) * (maturity >= at)
     return values * shared[:, None], weights
-
-
-def _curve_growth(model: Model, at: Array, times: Array) -> Array:
-    if model.curve is None:
-        return jnp.zeros_like(times)
-    return model.curve.log_discount(at) - model.curve.log_discount(times)
 
 
 class _LegState(NamedTuple):

@@ -42,7 +42,7 @@ def draw_bridges(
     model: Model,
     horizon: Array,
     today: Float[Array, " n"],
-    danger: Float[Array, " n"],
+    severity: Float[Array, " n"],
     paths: int,
     switches: int,
     seed: int,
@@ -51,7 +51,7 @@ def draw_bridges(
 
     In each replicate the first path never switches. The mean of the replicates' total weights is
     the probability of the last regime, from regimes with the probabilities `today`. Paths that
-    stay in the regimes of greater `danger` are drawn more often, and only its ranks matter.
+    stay in the regimes of greater `severity` are drawn more often, and only its ranks matter.
     """
     if model.regimes == 1:
         only = Switches(jnp.zeros((1, 1, 1, 2), int), jnp.full((1, 1, 1, 1), jnp.inf))
@@ -65,7 +65,7 @@ def draw_bridges(
     # Rare switches are drawn more often than they occur, and impossible ones are never drawn.
     raised = lax.stop_gradient(jnp.maximum(rates, jnp.sqrt(EXPLORATION * rates)))
     # A rate V on the diagonal multiplies each path's probability by exp(∫ V dt).
-    tilt = -TILT * jnp.diag((danger[None] > danger[:, None]).sum(axis=1))
+    tilt = -TILT * jnp.diag((severity[None] > severity[:, None]).sum(axis=1))
     generators = jnp.stack([with_diagonal(rates), with_diagonal(raised) + tilt[None]], axis=1)
     halves = generators * lengths[:, None] / 2
 

@@ -203,10 +203,10 @@ def _sampled(
     given = ends.given_path(horizon)
     regimes = jnp.arange(ends.chain.regimes)
     unswitched = Switches(jnp.stack([regimes] * 2, axis=1), jnp.full((len(regimes), 1), jnp.inf))
-    danger = einsum("nis,is->n", jax.vmap(given)(unswitched), amounts.mean(axis=0))
+    severity = einsum("nis,is->n", jax.vmap(given)(unswitched), amounts.mean(axis=0))
     drawn = max(DRAWN_FOR_EACH * method.paths, FEWEST_DRAWN)
     paths, weights = draw_bridges(
-        ends.chain, horizon, today, danger, drawn, method.room, method.seed
+        ends.chain, horizon, today, severity, drawn, method.room, method.seed
     )
     joint = ends.with_last_regime(horizon, today)
     last = weights.sum(axis=2).mean(axis=1) * checks.nan_unless(is_valid(ends.chain))

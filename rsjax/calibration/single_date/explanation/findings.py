@@ -1,6 +1,6 @@
 """A fit's diagnostics, in plain words."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from rsjax.claims.base import Claim
 from rsjax.claims.pools import PoolClaim
 from rsjax.errors import InputError
 from rsjax.model.model import market_of, member
+from rsjax.text.words import listing
 
 MISFIT_BP = 10.0
 EXACT_MISFIT_BP = 0.1
 FAR_BP = 25.0
-MOST_LISTED = 8
 MOST_COMBINATIONS = 3
 CLEAR_LIKELIHOOD_RATIO = 20.0
 KEEP_POSITIVE = "bound the rates away from 0 (--bound generator=0.02: --bound hazard=0.001:)."
@@ -173,14 +173,6 @@ def loose(
     if (marked := np.flatnonzero(np.isfinite(errors) & (errors > scales))).size:
         items = listing(f"{names[i]} = {values[i]:.3g} ± {errors[i]:.2g}" for i in marked.tolist())
         yield f"Poorly determined, with a standard error above the value: {items}."
-
-
-def listing(items: Iterable[object]) -> str:
-    """Join items with commas, or semicolons if they have commas, and count all but a few."""
-    texts = list(map(str, items))
-    more = f" and {len(texts) - MOST_LISTED} more" if len(texts) > MOST_LISTED else ""
-    shown = texts[:MOST_LISTED]
-    return ("; " if any(", " in text for text in shown) else ", ").join(shown) + more
 
 
 def _quotes(outcome: Outcome, names: Sequence[str], request: Request) -> Iterator[str]:

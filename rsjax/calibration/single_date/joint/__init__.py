@@ -1,0 +1,1 @@
+"""The fit of curves that have the regime, and perhaps some parameters, in common."""
