@@ -166,8 +166,7 @@ def test_hull_white_swaptions_are_quantlibs(kind, years):
         expected = option.NPV()
     model = rs.Model([[0.0]], rate=0.04, hazard=0.1, rate_factor=rs.HullWhite(0.05, 0.012))
     ours = rs.ClaimOption(kind, rs.InterestRateSwap.regular(0.042, 7.0, start=2.0), 0.0, years)
-    print(rs.price(model, ours) - expected)
-    np.testing.assert_allclose(rs.price(model, ours), expected, atol=2e-6)
+    np.testing.assert_allclose(rs.price(model, ours), expected, atol=5e-7)
 
 
 @pytest.mark.thorough
@@ -195,7 +194,8 @@ def test_a_swap_hedges_a_switch_of_regime():
     swap = rs.InterestRateSwap.regular(0.03, 5.0)
     bond = rs.ZeroBond(5.0)
     riskless = MODEL.replace(hazard=0.0)
-    print(rs.hedge(riskless, bond, [swap]))
+    ratio = np.diff(discount(5)) / np.diff(discount(5) + 0.03 * sum(map(discount, range(1, 6))))
+    np.testing.assert_allclose(rs.hedge(riskless, bond, [swap]).holdings, [ratio] * 2)
 
 
 CURVE = rs.Curve([0.5, 2.0, 7.0], [0.03, 0.035, 0.04])
