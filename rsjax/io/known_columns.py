@@ -370,6 +370,7 @@ KNOWN_COLUMNS = {
             f"(current|last|latest)?({_FLOATING})?fixing(rate)?",
             "(current|last)(floating|float|reset)rate|compoundedrate",
         ),
+        _YIELD,
         unused_by=_NO_SWAP,
     ),
     "floating_accrued": ColumnSpec(

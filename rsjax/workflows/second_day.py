@@ -81,7 +81,8 @@ def second_day(
             "no row has a price for the second day. Name their column with --end-price HEADER, or "
             "with --end-price upfront=HEADER for swaps."
         )
-    if (rows := np.flatnonzero(np.isnan(prices) & (places != ABSENT) & (outstanding > 0))).size:
+    unpriced = np.isnan(prices) & (places != ABSENT) & (outstanding > 0) & book.can_default
+    if (rows := np.flatnonzero(unpriced)).size:
         warn(
             f"{source}: there is no second price in {len(rows):,} of its rows, from line "
             f"{later.lines[places[rows[0]]]}. They move as the model does."

@@ -32,6 +32,8 @@ class Files(NamedTuple):
 
     def check(self, held: HeldBook) -> None:
         """Refuse a table of issuers if the rows have none."""
+        if self.issuers and not held.book.can_default.any():
+            raise InputError("Interest rate swaps have no issuers. Leave --out-issuers out.")
         if self.issuers and not isinstance(held.model, Portfolio):
             raise InputError(
                 "--out-issuers is for a market of several issuers, and this model is of one. For "

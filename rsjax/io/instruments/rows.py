@@ -22,7 +22,7 @@ from rsjax.io.reading import TableError
 
 
 class NoQuotesError(TableError):
-    """No column of a table holds a quote."""
+    """No column of a table holds a quote, or it has rows that cannot have one."""
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,14 @@ def usable_rows(columns: Columns, *, needs_quotes: bool) -> Rows:
     `needs_quotes` is true for a table of quotes, and false for one of holdings.
     """
     swaps = swap_rows(columns)
+    if swaps.any() and needs_quotes:
+        error = columns.reading.error(
+            "an interest rate swap is no quote of credit. Leave it out with --where, and give swap "
+            "rates as --curve.",
+            columns.table.lines[swaps.argmax()],
+        )
+        raise NoQuotesError(str(error), columns.reading)
     if swaps.any():
-        complaint = "is an interest rate swap, and no quote of credit. Give its rate in --curve."
-        columns.require("kind", ~swaps | (not needs_quotes), complaint)
         columns = with_swap_columns(columns, swaps)
     columns = name_quote_columns(columns, needs_quotes=needs_quotes)
     columns = with_columns_by_content(columns, needs_quotes)

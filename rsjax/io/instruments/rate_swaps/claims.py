@@ -169,7 +169,7 @@ def _floating_so_far(
     columns = rows.columns
     begins = np.array([leg.start for leg in legs])
     elapsed = np.array([leg.schedule.accrued for leg in legs])
-    fixings = _first_given(columns, "fixed_rate", "fixing")
+    fixings = _first_given(columns, "fixing", "fixing")
     is_term = columns.mentions(TERM_RATE)
     what = (
         "is a swap on a term rate. Its later periods are priced at the model's short rate, with no "

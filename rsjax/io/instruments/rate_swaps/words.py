@@ -14,7 +14,7 @@ FAMILY = "irs"
 KIND = "interest_rate_swap"
 
 OVERNIGHT = r"\b(ois|overnight|sofr|sonia|e?str|€str|ester|saron|tonar?|corra|aonia|fed ?funds)\b"
-TERM_RATE = r"[a-z]ibor|bbsw|bkbm|cdor|jibar|term.?sofr"
+TERM_RATE = r"(eur|l|st|n|c|t|h|w|pr)ibor|bbsw|bkbm|cdor|jibar|term.?sofr"
 SIDE_COLUMNS = ("pay_receive", "side", "direction")
 
 # Words that make a "swap" one of interest rates, and others that may stand beside them.
