@@ -94,7 +94,7 @@ def read_market(
 ) -> Valuation:
     """Read a model file. The flags override its regime, its date and its rate factor."""
     model, saved_regime, saved_date, record = load_ordinary(path)
-    current = _current_regime(path, model, saved_regime, regime, "--regime")
+    current = current_regime(path, model, saved_regime, regime, "--regime")
     date = settings.valuation_date or saved_date
     if saved_date and date != saved_date:
         warn(f"{path} is dated {saved_date}. Its curve and generator are used as if dated {date}.")
@@ -104,11 +104,12 @@ def read_market(
 def read_cycle(path: Path, regime: str | None, flag: str) -> tuple[Migration, np.ndarray]:
     """Return a file's cycle, and the probabilities of today's regime, which `flag` overrides."""
     cycle, saved_regime, _ = load_cycle(path)
-    current = _current_regime(path, economy_of(cycle), saved_regime, regime, flag)
+    current = current_regime(path, economy_of(cycle), saved_regime, regime, flag)
     return cycle, np.asarray(probabilities_of(current, cycle.regimes))
 
 
-def _current_regime(path: Path, model: Model, saved: Any, typed: str | None, flag: str) -> Any:
+def current_regime(path: Path, model: Model, saved: Any, typed: str | None, flag: str) -> Any:
+    """Return the regime that a flag gives, or else the file's, or else the first."""
     if typed is not None:
         return read_regime(typed, model, flag)
     if saved is None and model.regimes > 1:

@@ -144,9 +144,15 @@ def expected_credit_loss(
     if not isinstance(loans, Loans):
         raise InputError(f"loans is {shown(loans)}. Give Loans(rating, balance, rate, maturity).")
     today = as_probabilities(regime, economy_of(cycle))
-    amounts, multiples = _split_loss(loss, cycle.regimes, loans.batch_shape)
+    amounts, multiples = split_loss(loss, cycle.regimes, loans.batch_shape)
+    return losses_from(period_losses(cycle, amounts, today, loans), cycle, loans, multiples)
+
+
+def losses_from(
+    table: PeriodLosses, cycle: Migration, loans: Loans, multiples: Float[Values, "*loans amounts"]
+) -> CreditLoss:
+    """Return the losses of loans that lose these multiples of the table's amounts on default."""
     rows = _rows_of(cycle, loans, multiples)
-    table = _period_losses(cycle, amounts, today, loans)
     losses = _all_losses(table, rows, loans._order, loans.frequency)
     xp = checks.where_it_lies(losses)
     return CreditLoss(
@@ -154,7 +160,7 @@ def expected_credit_loss(
     )
 
 
-def _split_loss(loss: Numbers, regimes: int, shape: tuple[int, ...]) -> tuple[Values, Values]:
+def split_loss(loss: Numbers, regimes: int, shape: tuple[int, ...]) -> tuple[Values, Values]:
     """Return the loss given default as amounts × regimes, and each loan's multiple of each."""
     given = checks.as_values("loss", loss)
     complaint = "is not from 0 to 1. It is a decimal, not percent: 0.4 for 40 %."
@@ -189,7 +195,7 @@ def _rows_of(cycle: Migration, loans: Loans, multiples: Float[Values, "*loans am
     return Rows._make([*columns, scaled.reshape(-1, multiples.shape[-1])])
 
 
-def _period_losses(
+def period_losses(
     cycle: Migration, amounts: Float[Values, "amounts k"], today: Float[Values, " k"], loans: Loans
 ) -> PeriodLosses:
     """Tabulate the expected loss of each amount in every period that these loans have."""

@@ -1,8 +1,8 @@
 """The allowance for credit losses of a loan tape: its stages, its totals and its derivatives."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rsjax.cycle.credit_loss import expected_credit_loss
+from rsjax.cycle.credit_loss import PeriodLosses, losses_from, period_losses, split_loss
 from rsjax.cycle.loans import LONGEST_TERM, Loans
 from rsjax.cycle.migration import Migration, rating_names, rating_rates
 from rsjax.errors import InputError
@@ -60,6 +60,34 @@ class Inputs(NamedTuple):
     prepayment: Any
 
 
+class SharedTable(NamedTuple):
+    """A table of losses by period, which serves all the blocks with like schedules and losses.
+
+    A table can take longer to make and to differentiate than a block does. So the blocks add up the
+    allowance's derivatives in the table, and the chain rule is applied once, to their sum.
+
+    Attributes:
+        slopes: The derivatives in the table so far.
+        pull_back: Turns them into derivatives in the inputs.
+    """
+
+    table: PeriodLosses
+    slopes: PeriodLosses
+    pull_back: Callable[[PeriodLosses], Inputs]
+
+    @classmethod
+    def of(cls, inputs: Inputs, cycle: Migration, loans: Loans, loss: np.ndarray) -> "SharedTable":
+        """Make the table for the first of those blocks."""
+        arguments = (inputs, cycle, loans, loss)
+        table = jax.device_get(_compiled_table(*arguments))
+        pull_back = _compiled_pull_back
+        # A traced cycle is solved for the usual speeds alone, and a faster one gives NaN.
+        if not np.isfinite(table.lifetime).all():
+            table = jax.device_get(_table(*arguments))
+            pull_back = _pull_back
+        return cls(table, jax.tree.map(np.zeros_like, table), partial(pull_back, *arguments))
+
+
 class Allowance:
     """Sums the allowance of a tape's blocks, so that no loan need be kept.
 
@@ -78,6 +106,7 @@ class Allowance:
         self._inputs = Inputs(*(np.asarray(array, float) for array in arrays))
         self._slopes = Inputs(*map(np.zeros_like, self._inputs))
         self._sizes: dict[int, tuple[int, float]] = {}
+        self._tables: dict[Hashable, SharedTable] = {}
 
     def add(self, block: LoanBlock) -> dict[str, np.ndarray]:
         """Add a block's loans, and return each one's stage, loss given default and losses."""
@@ -119,7 +148,7 @@ class Allowance:
     def by_regime(self) -> np.ndarray:
         """Return the allowance if each regime were today's, with every loan in the same stage."""
         # The allowance is linear in the probabilities, which sum to 1.
-        slopes = self._slopes.today
+        slopes = self._all_slopes().today
         return self.total["allowance"] + slopes - slopes @ self.policy.today
 
     def derivatives(self) -> dict[str, np.ndarray]:
@@ -129,16 +158,24 @@ class Allowance:
         rates, are in the logarithm of the rates. Those in `loss` and `prepayment` are per unit.
         """
         regimes = self.cycle.regimes
-        switching = off_diagonal(self._inputs.economy * self._slopes.economy)
-        moves = np.asarray(rating_rates(self.cycle)) * self._slopes.generators
+        slopes = self._all_slopes()
+        switching = off_diagonal(self._inputs.economy * slopes.economy)
+        moves = np.asarray(rating_rates(self.cycle)) * slopes.generators
         return {
             "switching": switching.reshape(-1, regimes, regimes).sum(axis=0),
             "default": moves[:, :, -1].sum(axis=1),
             "downgrade": np.triu(moves[:, :-1, :-1]).sum(axis=(1, 2)),
             "upgrade": np.tril(moves[:, :-1, :-1]).sum(axis=(1, 2)),
-            "loss": self._slopes.loss,
-            "prepayment": self._slopes.prepayment,
+            "loss": slopes.loss,
+            "prepayment": slopes.prepayment,
         }
+
+    def _all_slopes(self) -> Inputs:
+        """Return the derivatives in the inputs, with those that come through the tables."""
+        while self._tables:
+            _, shared = self._tables.popitem()
+            _add(self._slopes, _finite(shared.pull_back(shared.slopes)))
+        return self._slopes
 
     def _stages(self, block: LoanBlock) -> np.ndarray:
         """Move to stage 2 the loans whose risk has risen, unless the tape gives their stage."""
@@ -188,15 +225,17 @@ class Allowance:
         terms = (column(block.rating), column(block.balance), column(block.rate), years)
         loans = Loans(*terms, column(block.repayment), frequency, column(block.prepayment))
         loss = column(loss) if len(loss) > 1 else loss
-        arguments = (self._inputs, self.cycle, loans, loss, column(is_lifetime))
-        # A traced cycle is solved for the usual speeds alone, and a faster one gives NaN.
-        for solve in (_compiled_slopes, _slopes_and_losses):
-            slopes, losses = jax.device_get(solve(*arguments))
-            if all(np.isfinite(array).all() for array in (*slopes, losses)):
-                for total, slope in zip(self._slopes, slopes, strict=True):
-                    total += slope
-                return losses[:, : len(rows)]
-        raise InputError("The losses are not finite. Check that the cycle's rates are a year.")
+        arguments = (self._inputs, self.cycle, loans, loss)
+        # A table depends on the loans' static fields, and on a loss that they have in common.
+        key = (jax.tree.structure(loans), loss.tobytes() if len(loss) == 1 else loss.shape[1])
+        if key not in self._tables:
+            self._tables[key] = SharedTable.of(*arguments)
+        shared = self._tables[key]
+        found = _compiled_slopes(*arguments, shared.table, column(is_lifetime))
+        in_inputs, in_table, losses = _finite(found)
+        _add(self._slopes, in_inputs)
+        _add(shared.slopes, in_table)
+        return losses[:, : len(rows)]
 
     def _add_totals(
         self, key: str, names: Sequence[Any], codes: np.ndarray, figures: Sequence[np.ndarray]
@@ -214,24 +253,54 @@ def _rate_arrays(cycle: Migration) -> tuple[Any, Any]:
     return cycle.economy, cycle.generators
 
 
-def _slopes_and_losses(
-    inputs: Inputs, cycle: Migration, loans: Loans, loss: Any, is_lifetime: Any
-) -> tuple[Inputs, jax.Array]:
-    """Return the derivatives of the loans' allowance, and each loan's two losses."""
+def _table(inputs: Inputs, cycle: Migration, loans: Loans, loss: Any) -> PeriodLosses:
+    """Return the table of losses by period, as a function of the inputs."""
+    moved = eqx.tree_at(_rate_arrays, cycle, (inputs.economy, inputs.generators))
+    amounts, _ = split_loss(loss + inputs.loss, cycle.regimes, loans.batch_shape)
+    return period_losses(moved, amounts, inputs.today, loans)
 
-    def allowance(inputs: Inputs) -> tuple[jax.Array, jax.Array]:
-        moved = eqx.tree_at(_rate_arrays, cycle, (inputs.economy, inputs.generators))
-        faster = eqx.tree_at(lambda x: x.prepayment, loans, loans.prepayment + inputs.prepayment)
-        losses = expected_credit_loss(moved, faster, loss + inputs.loss, regime=inputs.today)
+
+def _pull_back(
+    inputs: Inputs, cycle: Migration, loans: Loans, loss: Any, slopes: PeriodLosses
+) -> Inputs:
+    """Turn derivatives in the table into derivatives in the inputs."""
+    _, transposed = jax.vjp(lambda inputs: _table(inputs, cycle, loans, loss), inputs)
+    return transposed(slopes)[0]
+
+
+def _slopes_and_losses(
+    inputs: Inputs, cycle: Migration, loans: Loans, loss: Any, table: PeriodLosses, is_lifetime: Any
+) -> tuple[Inputs, PeriodLosses, jax.Array]:
+    """Return a block's partial derivatives in the inputs and in the table, and its losses."""
+
+    def allowance(inputs: Inputs, table: PeriodLosses, shift: Any) -> tuple[jax.Array, jax.Array]:
+        faster = eqx.tree_at(lambda x: x.prepayment, loans, loans.prepayment + shift)
+        _, multiples = split_loss(loss + inputs.loss, cycle.regimes, loans.batch_shape)
+        losses = losses_from(table, cycle, faster, multiples)
         total = jnp.where(is_lifetime, losses.lifetime, losses.twelve_month).sum()
         return total, jnp.stack([losses.twelve_month, losses.lifetime])
 
     # Prepayment alone moves the loans' schedules, which is far cheaper to follow in forward mode.
-    slopes, losses = jax.grad(
-        lambda others: allowance(others._replace(prepayment=inputs.prepayment)), has_aux=True
-    )(inputs)
-    in_prepayment = jax.jacfwd(lambda shift: allowance(inputs._replace(prepayment=shift))[0])
-    return slopes._replace(prepayment=in_prepayment(inputs.prepayment)), losses
+    point = (inputs, table, inputs.prepayment)
+    (in_inputs, in_table), losses = jax.grad(allowance, (0, 1), has_aux=True)(*point)
+    in_prepayment, _ = jax.jacfwd(allowance, 2, has_aux=True)(*point)
+    return in_inputs._replace(prepayment=in_prepayment), in_table, losses
 
 
+_compiled_table = quick_jit(_table, OPTIMISED)
+_compiled_pull_back = quick_jit(_pull_back, OPTIMISED)
 _compiled_slopes = quick_jit(_slopes_and_losses, OPTIMISED)
+
+
+def _finite(results: Any) -> Any:
+    """Return results on the host, unless some are not finite."""
+    found = jax.device_get(results)
+    if not all(np.isfinite(array).all() for array in jax.tree.leaves(found)):
+        raise InputError("The losses are not finite. Check that the cycle's rates are a year.")
+    return found
+
+
+def _add(totals: Sequence[Any], terms: Sequence[Any]) -> None:
+    """Add arrays to their totals, in place."""
+    for total, term in zip(totals, terms, strict=True):
+        total += term

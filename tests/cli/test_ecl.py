@@ -134,6 +134,19 @@ def test_blocks_add_up_to_the_whole(run, monkeypatch):
     assert [row["line"] for row in read("rows.csv")] == ["2", "3", "6"]
 
 
+@pytest.mark.thorough
+def test_blocks_that_share_a_table_or_not_have_the_derivatives_of_the_whole(run, monkeypatch):
+    own = ["", "", "0.2", "0.9", "", "0.4", "0.6"]
+    rows = (f"{100 * (n + 1)},5,{n + 1.3},{'ABC'[n % 3]},{lgd}\n" for n, lgd in enumerate(own))
+    Path("tape.csv").write_text("balance,rate (%),maturity,rating,lgd\n" + "".join(rows))
+    whole = run(f"{COMMAND} --json").json
+    monkeypatch.setattr("rsjax.io.loans.tape.CELLS_AT_ONCE", 10)  # Two rows a block.
+    parts = run(f"{COMMAND} --json").json
+    assert parts["total"] == pytest.approx(whole["total"], rel=1e-10)
+    for name, slopes in whole["derivatives"].items():
+        np.testing.assert_allclose(parts["derivatives"][name], slopes, rtol=1e-9)
+
+
 def test_a_late_fault_leaves_the_earlier_output(run, monkeypatch):
     monkeypatch.setattr("rsjax.io.loans.tape.CELLS_AT_ONCE", 20)
     Path("tape.csv").write_text(TAPE + "h,many,6,12,C,C,0,annuity,Current,X\n", encoding="utf-8")

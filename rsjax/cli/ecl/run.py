@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from rsjax.cli.console import progress
+from rsjax.cli.inputs import current_regime
 from rsjax.cycle.migration import economy_of
 from rsjax.errors import InputError, warn
 from rsjax.io.cycle_file import SavedCycle
 from rsjax.io.loans.tape import LoanBlock, Tape
 from rsjax.io.tables.blocks import Coded
 from rsjax.io.tables.writing import atomic_path, table_format, write_blocks
-from rsjax.model.regimes import as_probabilities, read_regime
+from rsjax.model.regimes import as_probabilities
 from rsjax.workflows.allowance import LOANS_AT_ONCE, Allowance, Policy
 
 
@@ -30,10 +31,8 @@ def read_policy(
         )
     if loss and len(loss) > 1 and loss[0] == 0:
         warn("--loss is 0 in the first regime. Its commas separate regimes, and mark no decimals.")
-    current = saved.regime if regime is None else read_regime(regime, economy, "--regime")
-    if current is None and economy.regimes > 1:
-        warn(f"{path} names no regime, so the first is taken. Pass --regime for another.")
-    today = as_probabilities(0 if current is None else current, economy)
+    current = current_regime(path, economy, saved.regime, regime, "--regime")
+    today = as_probabilities(current, economy)
     return Policy(np.asarray(today, float), np.array(loss or [np.nan]))
 
 
