@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from difflib import get_close_matches
 
 LONGEST_SHOWN = 60
@@ -93,8 +93,8 @@ def check_choice(field: str, value: object, choices: Collection[str]) -> None:
     )
 
 
-def suggestion(value: object, choices: Collection[str]) -> str:
+def suggestion(value: object, choices: Collection[str], quote: Callable[[str], str] = repr) -> str:
     """Return " Did you mean ...?" with the closest choice, or "" if none is close."""
     spellings = {choice.lower(): choice for choice in choices}
     nearest = get_close_matches(str(value).lower(), spellings, n=1)
-    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    return f" Did you mean {quote(spellings[nearest[0]])}?" if nearest else ""

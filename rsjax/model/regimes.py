@@ -96,8 +96,10 @@ def read_regime(text: str, model: AbstractModel, field: str) -> Values:
     numbers = [parse_number(part.strip()) for part in parts]
     if text in regime_names(model) or len(numbers) < 2 or not all(numbers):
         return as_regime(text, model, field)
-    odds = [value * SCALES.get(unit or "decimal", np.nan) for value, unit in filter(None, numbers)]
-    return as_current(odds, model, field)
+    probabilities = [
+        value * SCALES.get(unit or "decimal", np.nan) for value, unit in filter(None, numbers)
+    ]
+    return as_current(probabilities, model, field)
 
 
 def as_probabilities(regime: Any, model: AbstractModel, field: str = "regime") -> Values:

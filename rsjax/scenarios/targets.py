@@ -90,9 +90,8 @@ def _members(held: HeldBook, change: Change) -> tuple[np.ndarray, np.ndarray]:
     found = {header: masks for header, masks in found.items() if any(map(np.any, masks))}
     column = f"Scenario column {quoted(change.header)}"
     if not found:
-        labels = {fold(cell): cell for header in headers for cell in _labels(held, header)}
-        hint = suggestion(name, labels)
-        hint = next((f" Did you mean {quoted(labels[k])}?" for k in labels if repr(k) in hint), "")
+        labels = [cell for header in headers for cell in _labels(held, header)]
+        hint = suggestion(name, labels, quoted)
         raise InputError(
             f"{column} is aimed at {quoted(name)}, which is no issuer or group of the model or "
             f"the book.{hint} Mend the name, or pass --scenario-column ignore=HEADER."

@@ -57,7 +57,7 @@ class Flows(NamedTuple):
 
 def bond_analytics(
     model: Model | Portfolio,
-    odds: np.ndarray,
+    probabilities: np.ndarray,
     holding: Holding,
     schedules: Sequence[Schedule | None],
     market: np.ndarray,
@@ -67,14 +67,14 @@ def bond_analytics(
     They are at the model's prices, or at the spreads of a holding that is at market. Those named
     after the market are at its prices always. Spreads are continuously compounded.
 
-    `odds` are the regimes' probabilities, and `market` holds the market's dirty prices or NaN.
+    `probabilities` are those of today's regime. `market` holds the market's dirty prices or NaN.
     """
     bonds: Any = holding.claim.claim if isinstance(holding.claim, AtSpread) else holding.claim
     market = np.where(market > 0, market, np.nan)
     is_quoted = not np.isnan(market).all()
 
     def solver(model: Any, bonds: Any = bonds) -> SpreadSolver:
-        return SpreadSolver.of(model, bonds, regime=odds, issuer=holding.issuer)
+        return SpreadSolver.of(model, bonds, regime=probabilities, issuer=holding.issuer)
 
     def by_regime(model: Any, bonds: Any) -> np.ndarray:
         if is_quoted:
@@ -83,12 +83,12 @@ def bond_analytics(
         return np.asarray(price(model, bonds, issuer=holding.issuer))
 
     def today(model: Any, bonds: Any = bonds) -> np.ndarray:
-        return mean_over(by_regime(model, bonds), odds)
+        return mean_over(by_regime(model, bonds), probabilities)
 
     prices = by_regime(model, bonds)
-    dirty = mean_over(prices, odds)
+    dirty = mean_over(prices, probabilities)
     residuals = holding.residuals(dirty)
-    found = _yields(market_of(model), odds, bonds, dirty + residuals, schedules, market)
+    found = _yields(market_of(model), probabilities, bonds, dirty + residuals, schedules, market)
     duration, convexity = rate_measures(model, today, dirty)  # type: ignore[arg-type]
     found["effective_duration"] = np.asarray(duration)
     found["effective_convexity"] = np.asarray(convexity)
@@ -104,7 +104,7 @@ def bond_analytics(
         spreads = np.where(is_solved, holding.spreads, np.nan)
     found["oas_bp"] = 1e4 * spreads
     return prices, found | _over_risk_free(
-        *_without_default(model, odds, len(market)), bonds, market
+        *_without_default(model, probabilities, len(market)), bonds, market
     )
 
 
@@ -113,7 +113,7 @@ def _spreads(solver: SpreadSolver, model: Any, prices: np.ndarray) -> np.ndarray
     return np.asarray(solver.spreads(model, targets))
 
 
-def _without_default(model: Any, odds: np.ndarray, bonds: int) -> tuple[Model, np.ndarray]:
+def _without_default(model: Any, probabilities: np.ndarray, bonds: int) -> tuple[Model, np.ndarray]:
     """Return the model with no hazard, and its regimes' probabilities.
 
     If the regimes then differ in nothing, one serves for all, which is quicker. But a few bonds of
@@ -122,23 +122,23 @@ def _without_default(model: Any, odds: np.ndarray, bonds: int) -> tuple[Model, n
     market = market_of(model)
     rates = np.asarray(market.rate)
     if np.ptp(rates) or (model is market and bonds <= FEW_BONDS):
-        return market.replace(hazard=0.0), odds
+        return market.replace(hazard=0.0), probabilities
     return Model([[0.0]], rates[0], curve=market.curve, rate_factor=market.rate_factor), np.ones(1)
 
 
 def _over_risk_free(
-    model: Model, odds: np.ndarray, bonds: Any, market: np.ndarray
+    model: Model, probabilities: np.ndarray, bonds: Any, market: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Return the market's own measures, in a model without default: the spreads and a duration."""
-    solver = SpreadSolver.of(model, bonds, regime=odds)
+    solver = SpreadSolver.of(model, bonds, regime=probabilities)
     spreads = z_spreads = _spreads(solver, model, market)
     if isinstance(bonds, CallableBond):
         z_spreads = _spreads(
-            SpreadSolver.of(model, _never_exercised(bonds), regime=odds), model, market
+            SpreadSolver.of(model, _never_exercised(bonds), regime=probabilities), model, market
         )
 
     def at_spreads(shifted: Model) -> np.ndarray:
-        return mean_over(np.asarray(solver.prices(shifted, np.nan_to_num(spreads))), odds)
+        return mean_over(np.asarray(solver.prices(shifted, np.nan_to_num(spreads))), probabilities)
 
     duration, _ = rate_measures(model, at_spreads, np.where(np.isnan(spreads), np.nan, market))
     return {
@@ -157,14 +157,14 @@ def _never_exercised(bonds: CallableBond) -> CallableBond:
 
 def _yields(
     model: Model,
-    odds: np.ndarray,
+    probabilities: np.ndarray,
     bonds: Any,
     dirty: np.ndarray,
     schedules: Sequence[Schedule | None],
     market: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Return continuous yields, and those in each bond's own day count and compounding."""
-    flows = _projected(model, odds, bonds)
+    flows = _projected(model, probabilities, bonds)
     to_maturity, to_call, to_worst = _continuous_yields(flows, dirty)
     found = {
         "yield_percent": 100 * to_maturity,
@@ -217,7 +217,7 @@ def _street_yields(
     return at
 
 
-def _projected(model: Model, odds: np.ndarray, bonds: Any) -> Flows:
+def _projected(model: Model, probabilities: np.ndarray, bonds: Any) -> Flows:
     """Return payments and calls, with floating coupons at today's regime's forward rates."""
     bond: CouponBond | FloatingBond = getattr(bonds, "bond", bonds)
     times, amounts = map(np.asarray, bond.cash_flows)
@@ -226,7 +226,7 @@ def _projected(model: Model, odds: np.ndarray, bonds: Any) -> Flows:
     call_prices = np.asarray(getattr(bonds, "call_prices", none))
     if not isinstance(bond, FloatingBond):
         return Flows(times, amounts, call_times, call_prices)
-    rate = float(mean_over(model.rate, odds))
+    rate = float(mean_over(model.rate, probabilities))
     starts = np.maximum(np.column_stack([bond.start, times[:, :-1]]), 0)
     notionals = np.asarray(bond.notionals)
     deposits = notionals * discount_factors(model.curve, rate, starts)

@@ -119,9 +119,7 @@ def _unknown(book: Book, market: Portfolio, names: Sequence[str], rows: np.ndarr
     if "" in first:
         return book.reading.error("it names no issuer. Fill that in, or remove the row.", first[""])
     (name, line), *others = first.items()
-    known = {own.lower(): own for own in issuer_names(market)}
-    hint = suggestion(name, known)
-    hint = next((f" Did you mean {quoted(known[key])}?" for key in known if repr(key) in hint), "")
+    hint = suggestion(name, issuer_names(market), quoted)
     more = ", ".join(f"{quoted(other)} (line {place})" for other, place in others[:5])
     rest = f" and {len(others) - 5:,} more" if len(others) > 5 else ""
     return book.reading.error(

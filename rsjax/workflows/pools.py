@@ -29,13 +29,14 @@ def with_issuers(
     model: Any,
     issuers: Path | None,
     size: int | None,
-    odds: np.ndarray | None,
+    probabilities: np.ndarray | None,
     settings: ReadSettings,
 ) -> tuple[Any, Conventions]:
     """Return the model or the pool, with these issuers if any are given, and how they were read.
 
     A pool's shocks stay. Spreads and default probabilities become the scales that give them, at the
-    regimes' `odds`. A model that is yet to be fitted has none, and its scales are in proportion.
+    regimes' `probabilities`. A model that is yet to be fitted has none, and its scales are in
+    proportion.
     """
     if issuers and size:
         raise InputError("--issuers and --size both say who is in the pool. Choose one.")
@@ -51,16 +52,16 @@ def with_issuers(
     table = read_issuers(issuers, regime_names(model), settings)
     own = {"notional": _one_if_equal(table.notional), "loss": _one_if_equal(table.loss)}
     pool = Portfolio(market_of(model), names=table.names, hazard=table.hazard, **own, **kept)
-    return _scaled(pool, table, odds), {"issuers": table.reading.conventions}
+    return _scaled(pool, table, probabilities), {"issuers": table.reading.conventions}
 
 
-def _scaled(pool: Portfolio, table: Issuers, odds: np.ndarray | None) -> Portfolio:
+def _scaled(pool: Portfolio, table: Issuers, probabilities: np.ndarray | None) -> Portfolio:
     if table.levels is None:
         return pool
     if table.risk == "scale":
         return pool.replace(scale=table.levels)
-    if odds is not None:
-        return _matched(pool, table, odds)
+    if probabilities is not None:
+        return _matched(pool, table, probabilities)
     table.reading.use("scales", "in proportion to the hazards that the table implies")
     losses = table.loss if table.loss is not None and table.risk == "cds_spread" else 1
     hazards = table.levels / np.maximum(losses, 1e-6)
@@ -118,7 +119,7 @@ def _one_if_equal(values: np.ndarray | None) -> Any:
     return values if values is None or np.ptp(values) else float(values[0])
 
 
-def _matched(pool: Portfolio, table: Issuers, odds: np.ndarray) -> Portfolio:
+def _matched(pool: Portfolio, table: Issuers, probabilities: np.ndarray) -> Portfolio:
     """Find each scale by the secant method in logarithms, in which the level is nearly linear."""
     assert table.levels is not None
     by_spread = table.risk == "cds_spread"
@@ -128,9 +129,11 @@ def _matched(pool: Portfolio, table: Issuers, odds: np.ndarray) -> Portfolio:
         issuers = pool.replace(scale=np.exp(logs)).issuers
         if by_spread:
             protection, annuity = swap_legs(issuers, CDS.regular(0.01, table.tenor))
-            levels = (np.asarray(protection) @ odds) / (np.asarray(annuity) @ odds)
+            levels = (np.asarray(protection) @ probabilities) / (
+                np.asarray(annuity) @ probabilities
+            )
         else:
-            levels = np.asarray(default_probability(issuers, table.tenor)) @ odds
+            levels = np.asarray(default_probability(issuers, table.tenor)) @ probabilities
         with np.errstate(all="ignore"):
             return np.where(risky, np.log(levels / table.levels), 0)
 

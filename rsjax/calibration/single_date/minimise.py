@@ -278,11 +278,11 @@ def _without_parameters(problem: Problem, buckets: list[Starts]) -> list[Solutio
     def evaluated(starts: Starts, bucket: Bucket) -> Expansion:
         objectives = starts.objectives
         xp = checks.namespace(starts)
-        odds = xp.eye(regimes)[objectives.regimes]
+        probabilities = xp.eye(regimes)[objectives.regimes]
         if objectives.probabilities is not None:
-            odds = xp.broadcast_to(objectives.probabilities[:, None], odds.shape)
+            probabilities = xp.broadcast_to(objectives.probabilities[:, None], probabilities.shape)
         trials = member(objectives.space.model, np.s_[:, None])
-        found = member(on_host(bucket.quoted.compare(trials, odds[:, None])), np.s_[:, 0])
+        found = member(on_host(bucket.quoted.compare(trials, probabilities[:, None])), np.s_[:, 0])
         weights = objectives.quoted.weights[:, None]
         residuals = weighted_residuals(found.errors_bp, weights, objectives.robust_bp[0])
         xp = checks.namespace(residuals, starts)

@@ -16,7 +16,6 @@ from rsjax.cli.reports.books import Files, largest, money
 from rsjax.cli.reports.prices import UNITS
 from rsjax.errors import InputError, warn
 from rsjax.io.instruments.book import Book, is_option
-from rsjax.io.instruments.tranches import POOL_KINDS
 from rsjax.io.settings import ReadSettings
 from rsjax.io.tables.writing import Columns, records
 from rsjax.model.portfolio import Portfolio
@@ -30,6 +29,7 @@ from rsjax.scenarios.stream import Job, Outcome, Summary, stream, stream_to_file
 from rsjax.scenarios.targets import with_key_rates, with_targets
 from rsjax.scenarios.valuation import BookInScenarios
 from rsjax.workflows.books import HeldBook, Totals
+from rsjax.workflows.issuers import has_pool_claims
 
 MOST_PRICES_IN_JSON = 2_000_000
 FAULTS_SHOWN = 20
@@ -121,7 +121,7 @@ def _job(
         file.decimal,
         targets,
         key_times,
-        has_pool_claims=not set(book.kinds).isdisjoint(POOL_KINDS),
+        has_pool_claims=has_pool_claims(book),
     )
     valuation = BookInScenarios(priced, reader.unchanged())
 
