@@ -44,6 +44,11 @@ from .claims.regime import RegimeAccrual as RegimeAccrual
 from .claims.regime import RegimeBarrier as RegimeBarrier
 from .claims.regime import RegimeClaim as RegimeClaim
 from .claims.swaps import CDS as CDS
+from .counterparty.cva import cva as cva
+from .counterparty.result import CounterpartyRisk as CounterpartyRisk
+from .counterparty.sensitivities import CvaSensitivities as CvaSensitivities
+from .counterparty.terms import Collateral as Collateral
+from .counterparty.terms import Counterparty as Counterparty
 from .cycle.credit_loss import CreditLoss as CreditLoss
 from .cycle.credit_loss import expected_credit_loss as expected_credit_loss
 from .cycle.loans import Loans as Loans

@@ -27,7 +27,7 @@ LAYERS = [
     {"risk"},
     {"market"},
     {"book"},
-    {"cycle"},
+    {"cycle", "counterparty"},
     {"calibration"},
     {"io"},
     {"workflows"},

@@ -11,6 +11,8 @@ from rsjax.cli import main
 
 # Returned to users, and not built by them. Their attributes are pinned in place of their arguments.
 RESULTS = {
+    "CounterpartyRisk",
+    "CvaSensitivities",
     "BondPremia",
     "Book",
     "BookRisk",

@@ -76,8 +76,8 @@ def holdings_of(
 ) -> list[Holding]:
     """Return the checked holdings, given a claim or a list, and an entry of the rest for each."""
     members = as_claims("claims", claims)
-    sizes = _for_each_batch("positions", positions, claims)
-    owners = _for_each_batch("issuer", issuer, claims)
+    sizes = for_each_batch("positions", positions, claims)
+    owners = for_each_batch("issuer", issuer, claims)
     holdings = []
     for claim, size, owner in zip(members, sizes, owners, strict=True):
         plan, models = make_plan(model, claim, None, 0.0, owner, 1.0 if size is None else size)
@@ -133,7 +133,7 @@ def at_market(
 
 def market_prices_of(prices: Any, claims: Claim | Sequence[Claim]) -> list[Any]:
     """Return a user's `prices` with an entry for each batch of claims."""
-    return _for_each_batch("prices", prices, claims)
+    return for_each_batch("prices", prices, claims)
 
 
 def unit_values(
@@ -170,7 +170,7 @@ def _as_market_prices(given: Numbers) -> Values:
     return xp.where(missing, np.nan, values)
 
 
-def _for_each_batch(field: str, given: Any, claims: Any) -> list[Any]:
+def for_each_batch(field: str, given: Any, claims: Any) -> list[Any]:
     """Return an argument's entry for each of the claims. None stands for all of them."""
     if isinstance(claims, Claim):
         return [given]

@@ -1,0 +1,1 @@
+"""Exposure to a counterparty, and what its default is expected to cost."""
