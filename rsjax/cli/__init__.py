@@ -17,9 +17,28 @@ from rsjax.cli.ecl.command import command as ecl
 from rsjax.cli.explain.command import command as explain
 from rsjax.errors import InputError
 
+JOBS = {
+    "Read files and fit a model": ("inspect", "panel", "calibrate", "forecast"),
+    "Price a book and measure its risk": ("price", "risk", "portfolio", "explain", "simulate"),
+    "Loans and the credit cycle": ("cycle", "ecl"),
+    "Counterparty risk": ("cva",),
+}
+
 
 class Commands(click.Group):
-    """Turns what a user can cause into one message and an exit status."""
+    """Lists its commands by job, and turns what a user can cause into a message and a status."""
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for job, names in JOBS.items():
+            rows = [
+                (name.ljust(width), self.commands[name].get_short_help_str(limit=200))
+                for name in names
+                if name in self.commands
+            ]
+            if rows:
+                with formatter.section(job):
+                    formatter.write_dl(rows)
 
     def __call__(self, *arguments: Any, **settings: Any) -> Any:
         """Run as the whole of a process, whose handling of Ctrl-C it takes over."""

@@ -1,12 +1,14 @@
 import io
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
-from rsjax.cli import console, layout, startup
+from rsjax.cli import console, layout, main, startup
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 # A command that only prints, so that trouble with its output is met without loading JAX.
@@ -24,6 +26,13 @@ def test_help_imports_no_jax():
         imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
         assert "click" in imported
         assert not imported & {"jax", "numpy"}
+
+
+def test_help_lists_every_command_once_under_a_job():
+    text = CliRunner().invoke(main, ["--help"]).output
+    jobs = text.partition("Show this message and exit.")[2]
+    assert sorted(re.findall(r"^  (\w+)  ", jobs, re.M)) == sorted(main.commands)
+    assert re.search(r"^Loans and the credit cycle:\n  cycle .*\n  ecl ", jobs, re.M)
 
 
 def test_a_closed_pipe_ends_quietly(start):
