@@ -7,8 +7,12 @@ import pytest
 
 import rsjax as rs
 
+# A result's example repeats its function's shapes. In the order of their modules the two are
+# neighbours, so that one worker runs both and compiles their programs once.
+NAMES = sorted(rs.__all__, key=lambda name: getattr(rs, name).__module__)
 
-@pytest.mark.parametrize("name", rs.__all__)
+
+@pytest.mark.parametrize("name", NAMES)
 def test_the_examples_hold(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = doctest.DocTestFinder().find(getattr(rs, name), name, globs={})

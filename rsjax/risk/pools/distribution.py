@@ -70,9 +70,9 @@ class LossDistribution(Displayed):
     Examples:
         >>> import rsjax as rs
         >>> model = rs.Model([[-0.1, 0.1], [0.5, -0.5]], hazard=[0.005, 0.04], loss=0.6)
-        >>> loss = rs.portfolio_loss(rs.Portfolio(model, size=100), 1.0)
-        >>> print(loss.expected.round(3), loss.value_at_risk(0.999).round(3))
-        0.385 4.2
+        >>> loss = rs.portfolio_loss(rs.Portfolio(model, notional=[10.0, 20.0, 70.0]), 5.0)
+        >>> print(loss.losses.round())  # 0.6 of the notional of each set of issuers
+        [ 0.  6. 12. 18. 42. 48. 54. 60.]
         >>> print(abs(loss.contributions(0.999).sum() - loss.expected_shortfall(0.999)) < 1e-9)
         True
     """
