@@ -59,7 +59,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [scripts/manual.py:Constructors]
+            extensions: [scripts/manual.py:PublicClasses]
             allow_inspection: false
             docstring_section_style: list
             docstring_options:
@@ -67,7 +67,9 @@ plugins:
               returns_named_value: false
               warn_missing_types: false
               warn_unknown_params: false  # One entry may describe several arguments.
+            filters: ["!^_"]
             line_length: 80
+            members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -66,17 +66,7 @@ def site_file(path, config):
 
 def reference():
     """Return a page with an entry for each name in `__init__.pyi`, drawn from its docstring."""
-    pinned = set(re.findall(r"^[\w.]+", (ROOT / "tests/public_api.txt").read_text("utf-8"), re.M))
-    manual = " ".join(page.read_text("utf-8") for page in PAGES)
-    mentioned = set(re.findall(r"[`.](\w+)[`(]", manual))
-
-    def entry(name):
-        """Leave out the members that only rsjax uses: those neither pinned nor in the manual."""
-        own = [member for member in vars(getattr(rsjax, name)) if not member.startswith("_")]
-        members = [member for member in own if f"{name}.{member}" in pinned or member in mentioned]
-        return f"::: rsjax.{name}\n    options: {{members: {members or 'false'}}}"
-
-    entries = map(entry, sorted(rsjax.__all__, key=str.lower))
+    entries = [f"::: rsjax.{name}" for name in sorted(rsjax.__all__, key=str.lower)]
     opening = "# Every name\n\nThese are the docstrings. [The API page](api.md) groups them by job."
     return "\n\n".join([opening, *entries])
 
@@ -94,20 +84,45 @@ def on_page_markdown(markdown, page, **_):
     return re.sub(rf"(?<![\[\w])`{opening}(\w+)\)?`", link, markdown)
 
 
-class Constructors(griffe.Extension):
-    """Gives a signature to the methods and legs whose constructors Equinox writes."""
+class PublicClasses(griffe.Extension):
+    """Prepares the public classes for the reference."""
+
+    def __init__(self):
+        pins = (ROOT / "tests" / "public_api.txt").read_text("utf-8")
+        self.pinned = set(re.findall(r"^[\w.]+", pins, re.M))
+        for_users = [page for page in PAGES if page.name != "architecture.md"]
+        manual = " ".join(page.read_text("utf-8") for page in for_users)
+        self.mentioned = set(re.findall(r"[`.](\w+)[`(]", manual))
 
     def on_class_members(self, *, cls, **_):
-        is_built_by_hand = cls.path.startswith(("rsjax.methods.", "rsjax.claims."))
-        if cls.name not in rsjax.__all__ or "__init__" in cls.members or not is_built_by_hand:
+        if cls.name not in rsjax.__all__:
             return
-        parameters = [
-            griffe.Parameter(
-                each.name,
-                kind=griffe.ParameterKind[each.kind.name.lower()],
-                default=None if each.default is each.empty else repr(each.default),
-            )
-            for each in inspect.signature(getattr(rsjax, cls.name).__init__).parameters.values()
-        ]
-        constructor = griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
-        cls.set_member("__init__", constructor)
+        self.hide_internal_members(cls)
+        # In "low, high: ...", a plain space would make the second attribute the first one's type.
+        cls.docstring.value = re.sub(
+            r"(?m)^    \w+(, \w+)+:",
+            lambda names: names[0].replace(", ", ",\N{NO-BREAK SPACE}"),
+            cls.docstring.value,
+        )
+        is_built_by_hand = cls.path.startswith(("rsjax.methods.", "rsjax.claims."))
+        if is_built_by_hand and "__init__" not in cls.members:
+            cls.set_member("__init__", constructor(getattr(rsjax, cls.name)))
+
+    def hide_internal_members(self, cls):
+        """Drop the docstring, and so the entry, of what is neither pinned nor in the manual."""
+        for name, member in cls.members.items():
+            if f"{cls.name}.{name}" not in self.pinned and name not in self.mentioned:
+                member.docstring = None
+
+
+def constructor(cls):
+    """Describe the constructor that Equinox writes for a class, which its source does not show."""
+    parameters = [
+        griffe.Parameter(
+            each.name,
+            kind=griffe.ParameterKind[each.kind.name.lower()],
+            default=None if each.default is each.empty else repr(each.default),
+        )
+        for each in inspect.signature(cls.__init__).parameters.values()
+    ]
+    return griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
