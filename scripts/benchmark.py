@@ -59,6 +59,7 @@ PARTS = {
     "curve_deltas": "pools",
     "loan_book": "pools",
     "credit_losses": "loans",
+    "beside_ore": "ore",
     "desk_commands": "command_line",
     "start_up": "command_line",
     "next_day": "next_day",
