@@ -65,6 +65,7 @@ PARTS = {
     "next_day": "next_day",
     "whole_portfolio": "portfolio",
     "loan_tape": "tape",
+    "counterparty_files": "counterparty_files",
     "streaming": "command_line",
 }
 

@@ -12,6 +12,7 @@ import click
 
 from rsjax.cli import calibrate, inspect, panel, portfolio, price, risk, simulate
 from rsjax.cli.console import BAD_INPUT, FELL_SHORT, INTERRUPTED, interruptible, plain_warnings, say
+from rsjax.cli.cva.command import command as cva
 from rsjax.cli.cycle.command import command as cycle
 from rsjax.cli.ecl.command import command as ecl
 from rsjax.cli.explain.command import command as explain
@@ -79,6 +80,7 @@ class Commands(click.Group):
         panel.forecast_command,
         explain,
         ecl,
+        cva,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )

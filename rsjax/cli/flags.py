@@ -249,6 +249,13 @@ class Tenors(click.ParamType):
         return sorted(set(years))
 
 
+key_rates = click.option(
+    "--key-rates",
+    type=Tenors(),
+    metavar="TENORS",
+    help="The key rates' tenors, such as 2Y,5Y,10Y. By default, the curve's knots.",
+)
+
 rate_factor = together(
     click.option(
         "--rate-volatility",

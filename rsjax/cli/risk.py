@@ -22,12 +22,7 @@ from rsjax.io.tables.writing import table_format
 @flags.rate_factor
 @flags.pool
 @flags.book
-@click.option(
-    "--key-rates",
-    type=flags.Tenors(),
-    metavar="TENORS",
-    help="The key rates' tenors, such as 2Y,5Y,10Y. By default, the curve's knots.",
-)
+@flags.key_rates
 @flags.file("--out", help="Write every exposure to .csv, .tsv, .json or .parquet.")
 @flags.out_totals
 @flags.as_json

@@ -153,6 +153,10 @@ class ReadSettings:
         """What to do about a workbook that has tables on several sheets."""
         return "Pick one with --sheet."
 
+    def units_remedy(self, entries: str) -> str:
+        """Return how a column's unit is given, which is by these entries of --units."""
+        return f"--units {entries}"
+
     @property
     def decimal_mark(self) -> str | None:
         """The character that `decimal` names, or None if it was not given."""

@@ -31,21 +31,24 @@ class Matched(NamedTuple):
     proxies: dict[str, str]
 
 
-def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
+def match_issuers(
+    book: Book, market: Portfolio, proxy: str | None, rows: np.ndarray | bool = True
+) -> Matched:
     """Find each row's issuer by name. An unknown one is refused, or proxied by its peers.
 
-    Its peers are the issuers that have the same label under the header `proxy`.
+    Its peers are the issuers that have the same label under the header `proxy`. Only the marked
+    `rows` need an issuer.
     """
-    single = ~np.isin(book.kinds, POOL_KINDS) & book.can_default
+    single = ~np.isin(book.kinds, POOL_KINDS) & book.can_default & rows
     if not single.any():
         return Matched(market, np.full(len(book), WHOLE_POOL), {})
-    number_of = _finder(issuer_names(market))
+    number_of = name_finder(issuer_names(market))
     names = _names(book, market, number_of)
     if market.names is None and is_alike(market):
         # The issuers are identical, so the book's names need only be told apart.
         seen = dict.fromkeys(np.array(names)[single].tolist())
         if len(seen) <= market.size:
-            number_of = _finder(list(seen))
+            number_of = name_finder(list(seen))
             if all(seen):
                 unnamed = (f"Unnamed {number + 1}" for number in range(market.size - len(seen)))
                 market = market.replace(names=[*seen, *unnamed])
@@ -53,11 +56,11 @@ def match_issuers(book: Book, market: Portfolio, proxy: str | None) -> Matched:
         names = [*issuer_names(market)] * len(book)
     numbers = {name: number_of(name) for name in set(names)}
     issuer = np.where(single, [numbers[name] for name in names], WHOLE_POOL)
-    if rows := np.flatnonzero(issuer == AMBIGUOUS).tolist():
+    if tied := np.flatnonzero(issuer == AMBIGUOUS).tolist():
         raise book.reading.error(
-            f"several of the model's issuers are called {quoted(names[rows[0]])}. Give each a name "
+            f"several of the model's issuers are called {quoted(names[tied[0]])}. Give each a name "
             "of its own.",
-            book.lines[rows[0]],
+            book.lines[tied[0]],
         )
     if not (issuer == UNKNOWN).any():
         return Matched(market, issuer, {})
@@ -76,7 +79,7 @@ def market_labels(market: Portfolio, heading: str) -> Sequence[str] | None:
     return next((labels for own, labels in market.groups if fold(own) == fold(heading)), None)
 
 
-def _finder(names: Sequence[str]) -> Callable[[str], int]:
+def name_finder(names: Sequence[str]) -> Callable[[str], int]:
     """Return the function from a cell to its name's number. Case and spacing count only in a tie.
 
     A name that starts as a formula does is found with the apostrophe that our own tables give it.

@@ -38,7 +38,7 @@ def read_rates(columns: Columns, name: str, quantity: str, hint: str | None = No
         name,
         ~(np.abs(rates) > limit),
         f"comes to more than {limit:.0%}. Mend it, or give its unit with "
-        f"--units {name}=percent or {name}=bp.",
+        f"{columns.settings.units_remedy(f'{name}=percent or {name}=bp')}.",
     )
     return rates
 
@@ -105,12 +105,13 @@ def _column_unit(
     if unit is None:
         row = int(np.argmax(abs(columns.raw_numbers(name)) == largest))
         likely = next(filter(fits, SCALES), "decimal")
+        remedy = settings.units_remedy(f"{likely} or --units {usual.unit}")
         is_typo = fits(usual.unit, np.median(ordered))
         reading.doubt(
             f"units of {name}",
             f"the largest {header} is {columns.cells(name)[row]}, which is too "
             f"{'small' if is_small(usual.unit) else 'large'} to be sure that "
-            f"it is in {NAMES[usual.unit]}. Pass --units {likely} or --units {usual.unit}."
+            f"it is in {NAMES[usual.unit]}. Pass {remedy}."
             + " Most of the column is plausible, so that cell may be mistyped."
             * bool(is_typo),
             columns.table.lines[row],
@@ -128,7 +129,7 @@ def _column_unit(
     else:
         return unit
     whose = " of a CDS" if quantity == "cds_coupon" else ""
-    remedy = f"If that is wrong, pass --units {name}=UNIT."
+    remedy = f"If that is wrong, pass {settings.units_remedy(f'{name}=UNIT')}."
     reading.note(f"{header}{whose} is read as {NAMES[unit]}{though}. {remedy}")
     return unit
 

@@ -104,9 +104,9 @@ def parse_issuers(source: Source, regimes: Sequence[str] | None, settings: ReadS
         names=tuple(cell or f"line {line}" for cell, line in names),
         notional=_notionals(columns),
         loss=None if np.isnan(loss).all() else loss,
-        hazard=np.column_stack([_amounts(columns, name) for name in given]) if given else None,
+        hazard=np.column_stack([read_amounts(columns, name) for name in given]) if given else None,
         risk=risk,
-        levels=_amounts(columns, risk) if risk else None,
+        levels=read_amounts(columns, risk) if risk else None,
         tenor=tenor,
         lines=columns.table.lines,
         reading=reading,
@@ -204,9 +204,8 @@ def _columns(source: Source, regimes: Sequence[str] | None, settings: ReadSettin
 def _meaning(header: str, regimes: Sequence[str] | None) -> str | None:
     tenor = headers.header_tenor(header)
     key = tenor[0] if tenor else headers.split_header(header)[0]
-    for number, regime in enumerate(regimes or ()):
-        if key in (f"hazard{number}", "hazard" + "".join(filter(str.isalnum, fold(regime)))):
-            return f"hazard_{number}"
+    if hazard := hazard_column(key, regimes or ()):
+        return hazard
     for name, pattern in SYNONYMS.items():
         if re.fullmatch(pattern, key):
             return name
@@ -214,6 +213,14 @@ def _meaning(header: str, regimes: Sequence[str] | None) -> str | None:
         return f"hazard_{match[1]}"
     known = headers.meaning(header)
     return known if known in AS_FOR_INSTRUMENTS else None
+
+
+def hazard_column(key: str, regimes: Sequence[str]) -> str | None:
+    """Return "hazard_0" and so on, if a header's letters and digits name a regime's hazard."""
+    for number, regime in enumerate(regimes):
+        if key in (f"hazard{number}", "hazard" + "".join(filter(str.isalnum, fold(regime)))):
+            return f"hazard_{number}"
+    return None
 
 
 def _notionals(columns: Columns) -> np.ndarray | None:
@@ -227,7 +234,7 @@ def _notionals(columns: Columns) -> np.ndarray | None:
     return sizes * MULTIPLIERS.get(word or "", 1)
 
 
-def _amounts(columns: Columns, name: str) -> np.ndarray:
+def read_amounts(columns: Columns, name: str) -> np.ndarray:
     """Read a scale or a rate. A probability or a hazard with no unit is a decimal, up to 0.25."""
     if name == "scale":
         values = columns.with_units(name, (), may_be_large=False)[0]

@@ -13,7 +13,7 @@ from rsjax.io.columns.titles import quote_in_title
 from rsjax.io.columns.typed import Columns
 from rsjax.io.features import FEATURE_COLUMNS, without_features
 from rsjax.io.headers import meaning, split_header
-from rsjax.io.instruments.rate_swaps.words import FAMILY, swap_sides
+from rsjax.io.instruments.rate_swaps.words import FAMILY, is_plain, names_swap, swap_sides
 from rsjax.io.known_columns import QUOTES
 from rsjax.io.reading import quoted
 from rsjax.text.numbers import fold
@@ -269,8 +269,19 @@ def _split_words(cell: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(credit.)?default.swaps?", "cds", text))
 
 
+def is_known_kind(cell: str) -> bool:
+    """Tell whether a cell of the column `kind` can be read, as "swaption" cannot."""
+    if names_swap(cell):
+        return is_plain(cell)
+    return all(word in _ATTRIBUTE_OF_WORD for word in _kind_words(cell))
+
+
+def _kind_words(cell: str) -> list[str]:
+    return _split_words(without_features(fold(_CAMEL.sub(" ", cell)).replace("_", " ")))
+
+
 def _cell_attributes(columns: Columns, column: str, cell: str) -> Attributes:
-    words = _split_words(without_features(fold(_CAMEL.sub(" ", cell)).replace("_", " ")))
+    words = _kind_words(cell)
     words = [word for word in words if not (columns.settings.parent and word in MONEY_MARKET)]
     for word in words:
         if word not in _ATTRIBUTE_OF_WORD:

@@ -75,31 +75,40 @@ def starts(columns: Columns) -> list[Maturity | None]:
     return [effective or issue for effective, issue in pairs]
 
 
+def has_term(columns: Columns, name: str) -> np.ndarray:
+    """Mark the rows whose cell in a column is neither blank, nor 0, nor a word for none."""
+    return np.array(columns.parse(name, lambda cell: not _NOTHING.fullmatch(fold(cell)), False))
+
+
 def check_terms(columns: Columns) -> None:
     """Refuse the terms that make a swap another instrument, and warn of others that are unused."""
     read = {columns.indices[name][0] for name in USED if name in columns}
     for name, found in columns.indices.items():
         if found[0] in read or name in HARMLESS or (name == "cds_spread" and has_spread(columns)):
             continue
-        given = np.array(columns.parse(name, lambda c: not _NOTHING.fullmatch(fold(c)), False))
+        given = has_term(columns, name)
         if name in REFUSED:
             complaint = "is not priced in an interest rate swap. Empty the cell, or the row."
             columns.require(name, ~given, complaint)
         given &= (name != "factor") | (columns.raw_numbers(name) != 1)
         columns.warn(name, given, "is not used for an interest rate swap.")
-    currencies = [
-        columns.table.column(index)
-        for index, header in enumerate(columns.table.headers)
-        if re.search(r"\b(currency|ccy|crncy|curr?)\b", header_words(header))
-        and not re.search("report|base|collateral|csa", fold(header))
-    ]
-    for line, *cells in zip(columns.table.lines, *currencies, strict=True):
+    for line, *cells in zip(columns.table.lines, *currency_columns(columns), strict=True):
         if len(named := {cell.upper() for cell in cells if not is_missing(cell)}) > 1:
             raise columns.reading.error(
                 f"the swap is in {' and '.join(sorted(named))}, and a swap of two currencies is "
                 "not priced. Leave it out.",
                 line,
             )
+
+
+def currency_columns(columns: Columns) -> list[list[str]]:
+    """Return the cells of each column that names a currency in which the rows pay."""
+    return [
+        columns.table.column(index)
+        for index, header in enumerate(columns.table.headers)
+        if re.search(r"\b(currency|ccy|crncy|curr?)\b", header_words(header))
+        and not re.search("report|base|collateral|csa", fold(header))
+    ]
 
 
 def has_spread(columns: Columns) -> bool:

@@ -38,9 +38,9 @@ def swap_rows(columns: Columns) -> np.ndarray:
     """
     if columns.settings.parent:
         return np.zeros(len(columns), bool)
-    named = np.array(columns.parse("kind", _names_swap, False), bool)
+    named = np.array(columns.parse("kind", names_swap, False), bool)
     complaint = 'is not priced: only a plain swap of fixed for floating is. Write "irs" for that.'
-    columns.require("kind", ~named | columns.parse("kind", _is_plain, True), complaint)
+    columns.require("kind", ~named | columns.parse("kind", is_plain, True), complaint)
     directed = [columns.parse(name, _side, "") for name in SIDE_COLUMNS if name in columns]
     if not directed:
         return named
@@ -75,7 +75,7 @@ def _words(cell: str) -> list[str]:
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)))
 
 
-def _names_swap(cell: str) -> bool:
+def names_swap(cell: str) -> bool:
     """Tell whether a kind is an interest rate swap. A bare "swap" could be anything."""
     words = set(_words(cell))
     if words & {"swap", "swaps"} and not words & {"default", "cds"}:
@@ -83,7 +83,8 @@ def _names_swap(cell: str) -> bool:
     return bool(words & {"irs", "ois", "irswap"})
 
 
-def _is_plain(cell: str) -> bool:
+def is_plain(cell: str) -> bool:
+    """Tell whether a kind of swap is one of fixed for floating, with no other terms."""
     words = _words(cell)
     is_known = all(_NAMING.fullmatch(word) or _PLAIN.fullmatch(word) for word in words)
     return is_known and sum(word.startswith("float") for word in words) < 2

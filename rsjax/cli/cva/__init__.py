@@ -1,0 +1,1 @@
+"""`rsjax cva`, and its report."""

@@ -1,0 +1,1 @@
+"""Tables of trades with their counterparties, and of those counterparties."""
