@@ -32,7 +32,7 @@ def write(model=MODEL, trades=PROTECTION, parties=HAZARDS):
 
 
 def rows_of(path):
-    with open(path, encoding="utf-8-sig", newline="") as file:
+    with Path(path).open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
 
 
@@ -56,7 +56,7 @@ def test_own_gives_the_dva(run):
     write()
     total = run(f"{COMMAND} --json --where counterparty=Oak --own =élm --regime 1").json["total"]
     right = with_oak(own=ELM, regime=1)
-    assert (total["cva"], total["dva"]) == pytest.approx((right.cva, right.dva))
+    assert (total["cva"], total["dva"]) == pytest.approx(np.array([right.cva, right.dva]))
     assert total["dva"] > 0
 
 
@@ -145,7 +145,9 @@ def test_shares_profiles_and_risk_of_a_mixed_set_are_those_of_cva(run):
         if name != "own_cs01":
             assert oak[name.replace("_issuer", "")] == pytest.approx(value, rel=1e-6), name
     shares = {row["id"]: float(row["cva"]) for row in rows_of("shares.csv")}
-    assert [shares[name] for name in ("S1", "S3", "P1")] == pytest.approx(risk.contributions)
+    assert [shares[name] for name in ("S1", "S3", "P1")] == pytest.approx(
+        risk.contributions.tolist()
+    )
     assert shares["S2"] + shares["P2"] == pytest.approx(elm["cva"])
     profile = [row for row in rows_of("times.csv") if row["netting_set"] == "Oak"]
     for name, column in right.table(0.9).items():
@@ -163,11 +165,11 @@ def test_an_issuer_of_a_market_needs_no_spread_and_keeps_its_shocks(run):
     write(market, trades, "name,threshold,margin_period\nOak,100000,0\n")
     options = {"issuer": "Fir", "own": "Ash"}
     total = run("cva m.toml t.csv --own Ash --json").json["total"]
-    assert total["cva"] == pytest.approx(with_oak(market, "Oak", **options).cva)
+    assert total["cva"] == pytest.approx(float(with_oak(market, "Oak", **options).cva))
     total = run(f"{COMMAND} --own Ash --json").json["total"]
     collateral = rs.Collateral(1e5, margin_period=0)
     right = with_oak(market, "Oak", collateral=collateral, **options)
-    assert (total["cva"], total["dva"]) == pytest.approx((right.cva, right.dva))
+    assert (total["cva"], total["dva"]) == pytest.approx(np.array([right.cva, right.dva]))
 
 
 @pytest.mark.thorough
@@ -175,7 +177,7 @@ def test_options_need_no_issuer_in_a_market(run):
     market = rs.Portfolio(MODEL.replace(volatility=[0.2, 0.4]), names=["Ash", "Oak"])
     write(market, "counterparty,kind,maturity,spot,strike,position\nOak,put,2Y,100,90,1000\n")
     right = rs.cva(market, rs.EuropeanOption("put", 100.0, 90.0, [2.0]), 1000, "Oak")
-    assert run("cva m.toml t.csv --json").json["total"]["cva"] == pytest.approx(right.cva)
+    assert run("cva m.toml t.csv --json").json["total"]["cva"] == pytest.approx(float(right.cva))
 
 
 @pytest.mark.thorough
@@ -185,4 +187,4 @@ def test_a_margin_period_is_sampled_with_the_seed_and_the_paths(run):
     [found] = run(line).json["netting_sets"]
     right = with_oak(collateral=rs.Collateral(0, 2e4, 14 / 365), paths=2048, key=7)
     assert (found["method"], found["paths"]) == ("sampling", 2048)
-    assert found["cva"] == pytest.approx(right.cva)
+    assert found["cva"] == pytest.approx(float(right.cva))

@@ -1,6 +1,6 @@
 """The report of `rsjax cva`: totals, the largest netting sets and trades, and the sensitivities."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -142,7 +142,7 @@ def _risk_columns(run: Run) -> Columns:
 
 
 def _issuers(run: Run) -> list[dict[str, Any]]:
-    sums: dict[str, float] = Counter()
+    sums: dict[str, float] = defaultdict(float)
     for risk in filter(None, (each.risk for each in run.sets)):
         for name, cs01 in zip(risk.issuers, np.asarray(risk.issuer_cs01).tolist(), strict=True):
             sums[name] += cs01

@@ -84,7 +84,7 @@ def read_counterparties(
     _note_unused(columns, currency)
     reading = columns.reading
     spreads = _spreads(columns)
-    credit = {"loss": _losses(columns), "hazard": _hazards(columns, len(regimes))}
+    credit: dict[str, Any] = {"loss": _losses(columns), "hazard": _hazards(columns, len(regimes))}
     agreements = _agreements(columns)
     reading.refuse_doubts()
     parties: dict[str, Terms] = {}

@@ -141,9 +141,9 @@ def _columns(source: Source, settings: ReadSettings) -> tuple[Columns, dict[str,
             f"none of the headers {table.listed()} gives the counterparty. Add a column "
             "`counterparty`, or name one with --column counterparty=HEADER."
         )
-    for name, found in columns.indices.items():
-        if found[0] in hidden:
-            columns = columns.rename(name, next((n for n in found if n not in hidden), None))
+    for name, indices in columns.indices.items():
+        if indices[0] in hidden:
+            columns = columns.rename(name, next((n for n in indices if n not in hidden), None))
     for index in set(columns.unused_indices()) - hidden:
         if AGREEMENT_TERMS.search(header_words(table.headers[index])):
             hidden.add(index)
