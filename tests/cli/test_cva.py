@@ -107,7 +107,7 @@ def test_every_counterpartys_spreads_are_repriced_on_the_chain(hazard, current):
             hazard=party.hazard, loss=party.loss[0], hazard_profile=party.hazard_profile
         )
         swaps = rs.CDS.regular(0.01, np.array([*row], float))
-        spreads = rs.par_spread(own, swaps)
+        spreads = np.asarray(rs.par_spread(own, swaps))
         annuities = np.asarray(rs.price(own, swaps)) / (spreads - 0.01) * market.probabilities
         par = (spreads * annuities).sum(axis=1) / annuities.sum(axis=1)
         np.testing.assert_allclose(1e4 * par, [*row.values()], atol=1e-4)
