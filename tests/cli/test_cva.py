@@ -87,6 +87,28 @@ def test_bad_input_is_refused(run, line, message):
     assert message in run(line, status=2).stderr
 
 
+def test_protection_on_its_own_seller_is_refused_under_any_header(run):
+    trades = "cpty,reference,kind,maturity,coupon,notional\nOak,oak,cds,5Y,1,100\n"
+    write(rs.Portfolio(MODEL, names=["Ash", "Oak"]), trades)
+    assert "line 2: its issuer is its counterparty" in run(COMMAND, status=2).stderr
+
+
+@pytest.mark.thorough
+def test_bonds_are_valued_and_skipped_trades_are_counted(run):
+    trades = """counterparty,kind,maturity,coupon,frequency,face,call_date
+    Oak,bond,5Y,4,2,1000000,
+    Oak,bond,9Y,5,2,1000000,2Y
+    Oak,zero,3Y,,,-500000,
+    """
+    write(trades=trades)
+    found = run(f"{COMMAND} --skip-unvalued --json").json
+    claims = [rs.CouponBond.regular(0.04, [5.0], 2), rs.ZeroBond([3.0])]
+    right = rs.cva(MODEL, claims, [1e6, -5e5], OAK)
+    assert found["total"]["cva"] == pytest.approx(float(right.cva))
+    assert [row["line"] for row in found["left_out"]] == [3]
+    assert "leave out 1 trade" in run(f"{COMMAND} --skip-unvalued").stdout
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("hazard", [[0.01, 0.1], 0.0])
 @pytest.mark.parametrize("current", [1, np.array([0.7, 0.3])])

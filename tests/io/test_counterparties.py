@@ -148,6 +148,7 @@ def test_collateral_is_read_by_counterparty_and_by_set(parties):
         ("name,spread,csa\nOak,100,one-way\n", "one-way CSA is not valued"),
         ("name,spread,mta\nOak,100,5000\n", "no `csa` or `threshold`"),
         ("name,spread,csa,mpor\nOak,100,yes,0.04\n", "whole days"),
+        ("name,spread,csa,threshold\nOak,100,yes,#REF!\n", "spreadsheet's error"),
         ("name,hazard_calm\nOak,0.01\n", "Give one for each"),
         ("who,what\nOak,100\n", "has a column `name`"),
     ],

@@ -25,6 +25,7 @@ from rsjax.model.coefficients import with_curve
 from rsjax.model.model import market_of
 from rsjax.model.portfolio import Portfolio
 from rsjax.pricing.matching import match_curve
+from rsjax.text.numbers import fold
 from rsjax.workflows.books import HeldBook
 from rsjax.workflows.inputs import beside_quotes, warn_of_rate
 from rsjax.workflows.issuers import WHOLE_POOL, match_issuers
@@ -133,6 +134,11 @@ def _held(model: Any, trades: Trades, proxy: str | None) -> HeldBook:
     elif proxy:
         raise InputError("--proxy is for a market of several issuers, and this model is of one.")
     held = HeldBook(book, model, (), issuer, None, proxies)
+    # The reader has checked a column `issuer`, but a market may find its names under any header.
+    for name, number, line in zip(held.issuers, trades.numbers, book.lines, strict=True):
+        if isinstance(model, Portfolio) and fold(name) == fold(trades.sets[number].counterparty):
+            message = "its issuer is its counterparty, and would default with it. Remove the row."
+            raise book.reading.error(message, line)
     if doubt := unused_recovery(book, held.losses):
         warn(f"{book.reading.source}: {doubt}")
     return held

@@ -151,6 +151,13 @@ def _columns(source: Source, regimes: Sequence[str], settings: ReadSettings) -> 
     columns = Columns(table, Notation(table, settings, numeric), settings, indices)
     named = np.array([bool(name_in(cell)) for cell in columns.cells("counterparty")])
     columns.require("counterparty", named, "is no name. Fill it in, or remove the row.")
+    for name in indices:
+        # Such a cell would count as blank, which for a threshold means 0.
+        failed = np.array([cell.startswith("#") for cell in columns.cells(name)])
+        if name.startswith("spread"):
+            columns.warn(name, failed, "holds a spreadsheet's error, and is taken as empty.")
+        elif name in numeric:
+            columns.require(name, ~failed, "is a spreadsheet's error. Mend or empty the cell.")
     return columns
 
 
