@@ -1,12 +1,16 @@
 """Interest that floating periods under way have earned, given the regime and the rate factor now.
 
 The interest depends on the path since each period began. Its conditional mean is found exactly.
-What is left is taken to be normal, with its conditional variance. That matters to a swap's last
-periods, whose value is mostly the interest that they have earned.
+The scatter about that mean matters too, since a swap's last periods are worth little more than the
+interest that they have earned. The rate factor's part of it is normal. The chain's part has an atom,
+where the regime has not switched, and is otherwise nearly uniform, as the time of one switch is. So
+the law is taken to be a mixture of three normal laws, with the right mean and variance.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -16,16 +20,37 @@ from rsjax.counterparty.methods.remaining import FACTOR_GRID, hermite_basis
 from rsjax.kernels.linalg import einsum, multiply
 from rsjax.methods.sweep.factor import powers
 from rsjax.model.model import Model
-from rsjax.model.rate_factor import HullWhite, decayed_time, deviation, mean_level, squared_duration
+from rsjax.model.rate_factor import (
+    HullWhite,
+    decayed_time,
+    deviation,
+    mean_level,
+    root,
+    squared_duration,
+)
 
 TERMS = 8
 
 SLOWEST_SWITCH = 1e-9
 """Every regime is reached at this rate at least, so that each has a conditional mean."""
 
-# The shares of the two variances that the normal law is allowed to be wrong by, in the error.
+FEWEST_SWITCHING = 1e-4
+"""A smaller probability of a switch is raised to this, since rounding would spoil its moments."""
+
+FLATNESS = 0.85
+"""Two normal laws, so many standard deviations to either side, stand for a uniform law."""
+
+# To estimate the error, that law is made normal, and these shares are added to the two variances.
 CHAIN_DOUBT = 0.5
 FACTOR_DOUBT = 0.05
+
+
+class Scatter(NamedTuple):
+    """A mixture of normal laws with the mean 0. Its parts are on the first axis."""
+
+    weights: Float[Array, "parts ..."]
+    means: Float[Array, "parts ..."]
+    variances: Float[Array, "parts ..."]
 
 
 class Interest(NamedTuple):
@@ -80,18 +105,32 @@ class Interest(NamedTuple):
         basis = hermite_basis(jnp.asarray(FACTOR_GRID, grown.dtype), TERMS)
         return einsum("...t,tm->...m", series, basis)
 
-    def variance(self, deposits: Float[Array, "*rows points n points"], doubt: Any) -> Array:
-        """Return the variance that is left about that mean, by the point and the regime."""
+    def scatter(self, deposits: Float[Array, "*rows points n points"], doubt: Any) -> Scatter:
+        """Return the law of what is left about that mean, by the point and the regime."""
         count = len(self.mesh.points)
         grown = (deposits * jnp.broadcast_to(self.growth, deposits.shape)).mean(axis=-2)
         by_start = grown.reshape(-1, count).T
         now = jnp.tile(jnp.arange(count), by_start.shape[1] // count)
-        variance = self._chain_variance(by_start, now) * (1 - CHAIN_DOUBT * doubt)
+        staying, if_staying, variance = self._chain_moments(by_start, now)
+        # The moments of the paths that switch are those of all paths, less the atom's.
+        switching = jnp.maximum(1 - staying, FEWEST_SWITCHING)
+        if_switching = -staying * if_staying / switching
+        left = (variance - staying * if_staying**2) / switching - if_switching**2
+        left = jnp.maximum(left, 0) * (1 + CHAIN_DOUBT * doubt)
+        flatness = FLATNESS * (1 - doubt)
+        sides = jnp.array([0, -1, 1])[:, None, None]
+        weights = jnp.where(sides == 0, 1 - switching[None], switching[None] / 2)
+        means = jnp.where(sides == 0, if_staying[None], if_switching[None])
+        means += sides * flatness * root(left)[None]
+        variances = abs(sides) * (1 - flatness**2) * left[None]
         if (factor := self.market.rate_factor) is not None:
             explained = (grown * jnp.broadcast_to(self._loadings(), grown.shape)).sum(axis=-1) ** 2
             residual = _factor_variance(factor, self.mesh, by_start, now) - explained.ravel()
-            variance += residual[None] * (1 - FACTOR_DOUBT * doubt)
-        return jnp.maximum(variance, 0).T.reshape(deposits.shape[:-1])
+            variances += jnp.maximum(residual, 0)[None, None] * (1 + FACTOR_DOUBT * doubt)
+        shape = (3, *deposits.shape[:-1], 1)
+        return Scatter(
+            *(part.swapaxes(1, 2).reshape(shape) for part in (weights, means, variances))
+        )
 
     def _loadings(self) -> Float[Array, "points points"]:
         """Return γ: the covariance of the factor's integral with its last value, standardised."""
@@ -105,27 +144,37 @@ class Interest(NamedTuple):
         spread = deviation(factor, times)[:, None]
         return covariance * (elapsed > 0) / jnp.where(spread > 0, spread, 1)
 
-    def _chain_variance(self, by_start: Array, now: Array) -> Float[Array, "n rows"]:
-        """Return the variance of the sum over intervals of the amount on deposit × its interest."""
+    def _chain_moments(self, by_start: Array, now: Array) -> tuple[Float[Array, "n rows"], ...]:
+        """Describe the sum over the intervals of the amount on deposit times the chain's interest.
+
+        Return the probability of no switch since the first deposit, the sum in that case less its
+        mean, and its variance.
+        """
         rate = self.market.rate - self.market.rate.mean()
         earned = self.mesh.lengths[:, None, None] * (rate[:, None] + rate[None])[None] / 2
+        weighted = self.earlier * earned
 
         def advance(state: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[Any, None]:
-            amount, first, second = state
-            point, added, earlier, earned = step
+            amount, staying, if_staying, first, second = state
+            point, added, earlier, weighted, stays, own, mean, square = step
             amount = amount + added[None]
-            weighted = earlier * earned
-            later_first = multiply(earlier, first) + amount * weighted.sum(axis=1, keepdims=True)
-            later_second = multiply(earlier, second) + 2 * amount * multiply(weighted, first)
-            later_second += amount**2 * (weighted * earned).sum(axis=1, keepdims=True)
-            goes_on = now[None] > point
-            first = jnp.where(goes_on, later_first, first)
-            return (amount, first, jnp.where(goes_on, later_second, second)), None
+            later = (
+                amount,
+                jnp.where(amount != 0, staying * stays, staying),
+                if_staying + amount * own,
+                multiply(earlier, first) + amount * mean,
+                multiply(earlier, second)
+                + amount * (2 * multiply(weighted, first) + amount * square),
+            )
+            return jax.tree.map(functools.partial(jnp.where, now[None] > point), later, state), None
 
+        diagonals = (jnp.diagonal(each, 0, 1, 2)[..., None] for each in (self.earlier, earned))
+        means = (each.sum(axis=2, keepdims=True) for each in (weighted, weighted * earned))
+        steps = (jnp.arange(len(earned)), by_start[:-1], self.earlier, weighted, *diagonals, *means)
         zeros = jnp.zeros((len(rate), len(now)))
-        steps = (jnp.arange(len(earned)), by_start[:-1], self.earlier, earned)
-        _, first, second = lax.scan(advance, (zeros[:1], zeros, zeros), steps)[0]
-        return second - first**2
+        today = (zeros[:1], zeros + 1, zeros, zeros, zeros)
+        _, staying, if_staying, first, second = lax.scan(advance, today, steps)[0]
+        return staying, if_staying - first, second - first**2
 
 
 def _factor_variance(factor: HullWhite, mesh: Mesh, by_start: Array, now: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -46,11 +47,11 @@ class Mesh(NamedTuple):
 
     def shares(self, dates: Float[Array, " k"]) -> tuple[Int[Array, "2 k"], Float[Array, "2 k"]]:
         """Return the points before and after each date, and the share of its payment on each."""
-        after = jnp.searchsorted(self.points, dates, method="scan_unrolled")
-        after = jnp.minimum(after, len(self.points) - 1)
+        after = _search(lax.stop_gradient(self.points), lax.stop_gradient(dates))
         before = jnp.maximum(after - 1, 0)
-        length = self.points[after] - self.points[before]
-        early = (self.points[after] - dates) / jnp.where(length > 0, length, 1) * (length > 0)
+        lengths = jnp.append(0.0, self.lengths)
+        per_year = (lengths > 0) / jnp.where(lengths > 0, lengths, 1)
+        early = (pick(self.points, after) - dates) * pick(per_year, after)
         return jnp.stack([before, after]), jnp.stack([early, 1 - early])
 
     def discounts(self, model: Model) -> Float[Array, " points"]:
@@ -86,14 +87,31 @@ def mesh_for(trades: Trades, intervals: int, stride: Array | int = 1) -> Mesh:
     dates, sizes, used = _dates_and_sizes(lax.stop_gradient(trades))
     horizon = jnp.maximum(jnp.where(used, dates, 0).max(), SHORTEST_HORIZON)
     count = intervals // stride
-    nearest = jnp.round(count * jnp.sqrt(dates / horizon)).astype(int)
+    nearest = jnp.round(count * jnp.sqrt(jnp.minimum(dates / horizon, 1))).astype(np.int32)
     largest = jax.ops.segment_max(sizes, nearest, intervals + 1)
-    is_largest = (sizes > 0) & (sizes == largest[nearest])
+    is_largest = (sizes > 0) & (sizes == pick(largest, nearest))
     chosen = jax.ops.segment_max(jnp.where(is_largest, dates, -1), nearest, intervals + 1)
     index = jnp.arange(intervals + 1)
     points = jnp.where(chosen >= 0, chosen, horizon * (index / count) ** 2)
     points = jnp.where(index >= count, horizon, points).at[0].set(0)
     return Mesh(points[(index + stride - 1) // stride])
+
+
+def pick(values: Array, index: Int[Array, "..."]) -> Array:
+    """Return `values[index]` for an index that is known to be in range, which is much quicker."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _search(points: Array, dates: Array) -> Int[Array, " k"]:
+    """Return the first point that is not before each date, or else the last, by bisection."""
+    last = len(points) - 1
+
+    def halve(found: Array, step: Array) -> tuple[Array, None]:
+        tried = jnp.minimum(found + step, last)
+        return jnp.where(pick(points, jnp.maximum(tried - 1, 0)) < dates, tried, found), None
+
+    steps = 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(halve, jnp.zeros(dates.shape, np.int32), steps)[0]
 
 
 def _dates_and_sizes(trades: Trades) -> tuple[Array, Array, Array]:
@@ -104,7 +122,9 @@ def _dates_and_sizes(trades: Trades) -> tuple[Array, Array, Array]:
         if entries.deposits is not None:
             net = entries.amounts.sum(axis=1) + entries.deposits
             sizes = abs(net) + USUAL_COUPON * abs(entries.deposits)
-        parts.append((entries.dates, sizes * abs(trades.positions[entries.trade]), pays(entries)))
+        parts.append(
+            (entries.dates, sizes * abs(pick(trades.positions, entries.trade)), pays(entries))
+        )
     if (options := trades.options) is not None:
         sizes = jnp.where(options.digital, 1, options.spot) * options.sign
         sizes = abs(sizes * trades.positions[options.trade])

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from rsjax.counterparty.methods import smoothing
-from rsjax.counterparty.methods.accrued import Interest
+from rsjax.counterparty.methods.accrued import Interest, Scatter
 from rsjax.counterparty.methods.mesh import Mesh, mesh_for
 from rsjax.counterparty.methods.obligors import (
     Chain,
@@ -79,11 +80,12 @@ class Solution(NamedTuple):
             return values
         return values + self.interest.mean(self.deposits[..., regimes, :])
 
-    def variances(self, doubt: Any = 0.0) -> Float[Array, "cases sides points n 1"]:
-        """Return the variance about those means."""
+    def scatter(self, doubt: Any = 0.0) -> Scatter:
+        """Return the law of the value about those means."""
         if self.interest is None or self.deposits is None:
-            return jnp.zeros((*self.values.shape[:-1], 1))
-        return self.interest.variance(self.deposits, doubt)[..., None]
+            zeros = jnp.zeros((1, *self.values.shape[:-1], 1))
+            return Scatter(zeros + 1, zeros, zeros)
+        return self.interest.scatter(self.deposits, doubt)
 
 
 def exposure(netting_set: NettingSet, variant: Variant) -> Exposure:
@@ -92,9 +94,9 @@ def exposure(netting_set: NettingSet, variant: Variant) -> Exposure:
     mesh = solution.mesh
     regimes = netting_set.market.regimes
     discounts = mesh.discounts(netting_set.market)[None, :, None, None]
-    variances = solution.variances(variant.doubt)
+    scatter = solution.scatter(variant.doubt)
     means = solution.means()
-    exposed = _exposed(means, variances, netting_set.threshold, variant)
+    exposed = _exposed(means, scatter, netting_set.threshold, variant)
 
     discounted = solution.weights("discounted") * discounts
     cases = len(discounted)
@@ -109,7 +111,7 @@ def exposure(netting_set: NettingSet, variant: Variant) -> Exposure:
     @jax.checkpoint
     def by_shocks_into(regime: Array) -> Array:
         means = solution.means(jnp.full(regimes, regime))
-        exposed = _exposed(means, variances, netting_set.threshold, variant)
+        exposed = _exposed(means, scatter, netting_set.threshold, variant)
         if solution.issuer is not None:
             fatal = solution.issuer.fatal[:, regime].reshape(1, 1, 1, -1, 1)
             exposed = exposed.at[:, ALIVE].add(fatal * (exposed[:, DEFAULTING] - exposed[:, ALIVE]))
@@ -131,16 +133,23 @@ def potential_exposure(netting_set: NettingSet, level: Array) -> Float[Array, " 
         spread = deviation(factor, solution.mesh.points)
         shift = mean_level(factor, solution.mesh.points) / jnp.where(spread > 0, spread, 1)
     weights = solution.weights("plain", shift)
-    means = solution.means()[: len(weights), AFTER]
-    variances = solution.variances()[: len(weights), AFTER]
+    means = solution.means()[None, : len(weights), AFTER]
+    shares, offsets, variances = member(solution.scatter(), np.s_[:, : len(weights), AFTER])
     slopes = smoothing.slopes_of(means)
-    expected = (weights * smoothing.positive_part(means, variances, slopes)).sum(axis=(0, 2, 3))
+    means += offsets
+
+    def mean_of(values: Array) -> Float[Array, " times"]:
+        return (values * shares * weights[None]).sum(axis=(0, 1, 3, 4))
+
+    def on_times(values: Float[Array, " times"]) -> Array:
+        return values[None, None, :, None, None]
+
+    expected = mean_of(smoothing.positive_part(means, variances, slopes))
     # A value that is certain in its regime is spread a little, so that it has a density.
-    variances += lax.stop_gradient(1e-4 * expected)[None, :, None, None] ** 2
+    variances += on_times(lax.stop_gradient(1e-4 * expected) ** 2)
 
     def tail(exposures: Array) -> Array:
-        above = smoothing.chance_above(means - exposures[None, :, None, None], variances, slopes)
-        return (weights * above).sum(axis=(0, 2, 3))
+        return mean_of(smoothing.chance_above(means - on_times(exposures), variances, slopes))
 
     found = smoothing.quantile(tail, expected, level)
     return found if netting_set.threshold is None else jnp.minimum(found, netting_set.threshold)
@@ -194,18 +203,20 @@ def _in_each_case(riskless: Array | None, risky: Array | None, cases: int) -> An
     return total if riskless is None else total + riskless[0, :1]
 
 
-def _exposed(means: Array, variances: Array, threshold: Array | None, variant: Variant) -> Array:
+def _exposed(means: Array, scatter: Scatter, threshold: Array | None, variant: Variant) -> Array:
     """Return the mean exposure of each party, on a new first axis."""
-    slopes = smoothing.slopes_of(means)
+    slopes = smoothing.slopes_of(means)[None]
 
-    def of(values: Array) -> Array:
-        exposed = smoothing.positive_part(values, variances, slopes)
-        if threshold is None:
-            return exposed
-        called = values - variant.threshold_at(threshold, values)
-        return exposed - smoothing.positive_part(called, variances, slopes)
+    def above(sign: Any, level: Array | None) -> Array:
+        values = sign * (means[None] + scatter.means)
+        values = values if level is None else values - variant.threshold_at(level, values)
+        return (scatter.weights * smoothing.positive_part(values, scatter.variances, slopes)).sum(0)
 
-    return jnp.stack([of(sign * means) for sign in SIGNS])
+    ours = above(1, None)
+    exposed = jnp.stack([ours, ours - means])
+    if threshold is None:
+        return exposed
+    return exposed - jax.vmap(above, (0, None))(jnp.array(SIGNS), threshold)
 
 
 def _integral(

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import Leg
-from rsjax.counterparty.methods.mesh import Mesh
+from rsjax.counterparty.methods.mesh import Mesh, pick
 from rsjax.counterparty.methods.obligors import TOL, reference_models
 from rsjax.counterparty.netting_set import NettingSet
 from rsjax.counterparty.trades import Payments
@@ -77,9 +77,9 @@ def remaining_of(
             assert netting_set.references is not None
             models, losses = reference_models(netting_set)
             matches = trades.issuer[:, None] == netting_set.references[None]
-            issuer = matches.argmax(axis=1)[entries.trade]
+            issuer = pick(matches.argmax(axis=1).astype(np.int32), entries.trade)
         is_lump = [not leg.integrals for leg in sample.legs(market)]  # type: ignore[attr-defined]
-        sizes = trades.positions[entries.trade]
+        sizes = pick(trades.positions, entries.trade)
         netted = _netted(entries, sizes, issuer, len(losses), is_lump, market, mesh)
         sweep = functools.partial(_sweep, sample, mesh, factor, due, fates)
         (risky if sample.can_default else riskless).append(jax.vmap(sweep)(models, losses, *netted))
@@ -143,30 +143,33 @@ def _netted(
     """Add up the amounts on each point, and the deposits by the points of their end and start."""
     count = len(mesh.points)
     discounts = mesh.discounts(market)
-
-    def carried(dates: Array, points: Array) -> Array:
-        """Return the factor that keeps a payment's value on the curve when it is moved."""
-        return jnp.exp(-curve_growth(market, jnp.zeros(()), dates))[None] / discounts[points]
-
-    ends, shares = mesh.shares(entries.dates)
-    places = (2 * issuer[None] + jnp.arange(2)[:, None]) * count + ends
-    factors = jnp.where(np.array(is_lump)[None, None], carried(entries.dates, ends)[..., None], 1)
-    amounts = (shares * sizes[None])[..., None] * factors * entries.amounts[None]
-    netted = jnp.zeros((issuers * 2 * count, len(is_lump))).at[places].add(amounts)
+    dates = entries.dates[None]
+    if entries.starts is not None:
+        dates = jnp.stack([entries.dates, entries.starts])
+    points, shares = jax.vmap(mesh.shares)(dates)
+    # A lump keeps its value on the curve when it is moved: it is discounted, and then grown again.
+    present = jnp.exp(-curve_growth(market, jnp.zeros(()), dates))
+    lumps = np.array([is_lump])
+    amounts = entries.amounts * sizes[:, None] * jnp.where(lumps, present[0, :, None], 1)
+    places = (2 * issuer[None] + np.arange(2, dtype=np.int32)[:, None]) * count + points[0]
+    netted = _added_up(shares[0, ..., None] * amounts[None], places, issuers * 2 * count)
     netted = netted.reshape(issuers, 2, count, -1)
-    if entries.starts is None or entries.deposits is None:
+    netted /= jnp.where(lumps, discounts[:, None], 1)[None, None]
+    if entries.deposits is None:
         return netted, None
 
     # The start and the end move the same way as far as their shares allow, so that no deposit ends
     # before it starts. These are the four shares, by the side of the end and then of the start.
-    starts, start_shares = mesh.shares(entries.starts)
-    both = jnp.minimum(shares, start_shares)
-    rest = shares - both
-    joint = jnp.array([[both[0], rest[0]], [rest[1], both[1]]])
-    moved = carried(entries.starts, starts) * (sizes * entries.deposits)[None]
-    deposits = jnp.zeros(issuers * 2 * count * count)
-    deposits = deposits.at[places[:, None] * count + starts[None]].add(joint * moved[None])
-    return netted, deposits.reshape(issuers, 2, count, count)
+    both = shares.min(axis=0)[:, None]
+    joint = jnp.where(np.eye(2, dtype=bool)[..., None], both, shares[0, :, None] - both)
+    moved = joint * (sizes * entries.deposits * present[1])[None, None]
+    deposits = _added_up(moved, places[:, None] * count + points[1, None], issuers * 2 * count**2)
+    return netted, deposits.reshape(issuers, 2, count, count) / discounts[None, None, None]
+
+
+def _added_up(values: Array, places: Array, size: int) -> Array:
+    totals = jnp.zeros((size, *values.shape[places.ndim :]))
+    return totals.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _sweep(
