@@ -60,6 +60,7 @@ PARTS = {
     "loan_book": "pools",
     "credit_losses": "loans",
     "beside_ore": "ore",
+    "netting_set": "counterparty",
     "desk_commands": "command_line",
     "start_up": "command_line",
     "next_day": "next_day",

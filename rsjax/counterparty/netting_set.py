@@ -70,7 +70,7 @@ class Variant(NamedTuple):
     They are arrays, so that every variant runs in the same compiled program.
 
     Attributes:
-        stride: 2 to solve with half as many times and frequencies, and otherwise 1.
+        stride: The factor by which there are fewer times and frequencies.
         doubt: 1 to change the variance of accrued interest by what its normal law may miss.
         allocates: 1 to share the threshold among the trades in proportion to their values.
     """

@@ -87,7 +87,7 @@ class CounterpartyRisk(Displayed):
     def error(self) -> Float[Values, "*batch"]:
         """A bound on the numerical error of `cva`.
 
-        With quadrature it comes from solving again on half as many times. With sampling it is 3.7
+        With quadrature it comes from solving again on fewer times. With sampling it is 3.7
         standard errors and 0.1 %, which is passed about once in 500 times.
         """
         return self._over_batch(_errors)[..., 0]
@@ -190,7 +190,10 @@ def _errors(result: CounterpartyRisk) -> Float[Values, " 2"]:
     def change(variant: Variant) -> Values:
         return abs(xp.asarray(solving.exposure(netting_set, variant).adjustments) - adjustments)
 
-    errors = change(Variant(stride=2)) + (QUADRATURE_FLOOR + rounding) * adjustments
+    # One coarser mesh may agree by chance. Where many payments share an interval, the error falls
+    # no faster than its length.
+    errors = xp.maximum(2 * change(Variant(stride=2)), change(Variant(stride=4)) / 2)
+    errors += (QUADRATURE_FLOOR + rounding) * adjustments
     if any(payments.deposits is not None for payments in netting_set.trades.payments):
         errors += change(Variant(doubt=1.0))
     return errors

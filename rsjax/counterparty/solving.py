@@ -17,6 +17,7 @@ from rsjax.model.model import is_valid
 
 
 def _exposure(netting_set: NettingSet, variant: Variant) -> Exposure:
+    netting_set = _with_opaque_trades(netting_set)
     found = _method(netting_set).exposure(netting_set, variant)
     found = found._replace(
         # Smoothing can leave an exposure that is 0 a rounding error below it.
@@ -28,6 +29,7 @@ def _exposure(netting_set: NettingSet, variant: Variant) -> Exposure:
 
 
 def _potential_exposure(netting_set: NettingSet, level: Array) -> Float[Array, " times"]:
+    netting_set = _with_opaque_trades(netting_set)
     found = _method(netting_set).potential_exposure(netting_set, level)
     return found * _nan_unless_valid(netting_set)
 
@@ -48,6 +50,15 @@ def _gradient(netting_set: NettingSet, variant: Variant, weights: Array) -> tupl
         return (_exposure(changed, variant).adjustments * weights).sum()
 
     return jax.value_and_grad(weighted)(inputs(netting_set))
+
+
+def _with_opaque_trades(netting_set: NettingSet) -> NettingSet:
+    """Stop XLA from netting trades that a caller's `jit` holds as constants, which takes minutes."""
+
+    def lists(netting_set: NettingSet) -> tuple:
+        return netting_set.trades.payments, netting_set.trades.issuer
+
+    return eqx.tree_at(lists, netting_set, jax.lax.optimization_barrier(lists(netting_set)))
 
 
 def _method(netting_set: NettingSet) -> Any:

@@ -55,6 +55,20 @@ class Remaining(NamedTuple):
     deposits: Float[Array, "issuers fates sides points n points"] | None
 
 
+class Netted(NamedTuple):
+    """Each issuer's payments on a mesh. The axis of length 2 is as in `Mesh.shares`.
+
+    Attributes:
+        deposits: By the points of their end and of their start.
+        excess: The amount whose interest over the interval before each point is an artefact of
+            moving the deposits to the mesh.
+    """
+
+    amounts: Float[Array, "*issuers 2 points legs"]
+    deposits: Float[Array, "*issuers 2 points points"] | None
+    excess: Float[Array, "*issuers points"] | None
+
+
 def remaining_of(
     netting_set: NettingSet, mesh: Mesh, due: Float[Array, "sides points 2"]
 ) -> tuple[Remaining, Remaining | None]:
@@ -82,7 +96,7 @@ def remaining_of(
         sizes = pick(trades.positions, entries.trade)
         netted = _netted(entries, sizes, issuer, len(losses), is_lump, market, mesh)
         sweep = functools.partial(_sweep, sample, mesh, factor, due, fates)
-        (risky if sample.can_default else riskless).append(jax.vmap(sweep)(models, losses, *netted))
+        (risky if sample.can_default else riskless).append(jax.vmap(sweep)(models, losses, netted))
 
     def total(parts: list[Remaining]) -> Remaining:
         series = _sum([part.values for part in parts])
@@ -139,8 +153,8 @@ def _netted(
     is_lump: list[bool],
     market: Model,
     mesh: Mesh,
-) -> tuple[Float[Array, "issuers 2 points legs"], Float[Array, "issuers 2 points points"] | None]:
-    """Add up the amounts on each point, and the deposits by the points of their end and start."""
+) -> Netted:
+    """Add up the payments on each point."""
     count = len(mesh.points)
     discounts = mesh.discounts(market)
     dates = entries.dates[None]
@@ -156,7 +170,7 @@ def _netted(
     netted = netted.reshape(issuers, 2, count, -1)
     netted /= jnp.where(lumps, discounts[:, None], 1)[None, None]
     if entries.deposits is None:
-        return netted, None
+        return Netted(netted, None, None)
 
     # The start and the end move the same way as far as their shares allow, so that no deposit ends
     # before it starts. These are the four shares, by the side of the end and then of the start.
@@ -164,7 +178,19 @@ def _netted(
     joint = jnp.where(np.eye(2, dtype=bool)[..., None], both, shares[0, :, None] - both)
     moved = joint * (sizes * entries.deposits * present[1])[None, None]
     deposits = _added_up(moved, places[:, None] * count + points[1, None], issuers * 2 * count**2)
-    return netted, deposits.reshape(issuers, 2, count, count) / discounts[None, None, None]
+    deposits = deposits.reshape(issuers, 2, count, count) / discounts[None, None, None]
+
+    # Interest that accrues for a time τ adds τ²/2 times the rate to the integral of the value. A
+    # period's length is now one of several, and their variance would add to that. This divides the
+    # variance between the intervals of the start and of the end, over each one's length squared.
+    early = shares[:, 0]
+    lengths = pick(jnp.append(0.0, mesh.lengths), points[:, 1])
+    squares = (lengths**2).sum(axis=0)
+    covariance = (early.min(axis=0) - early[0] * early[1]) * lengths[0] * lengths[1]
+    variances = early * (1 - early) - (2 * covariance / jnp.where(squares > 0, squares, 1))[None]
+    amounts = variances * (sizes * entries.deposits)[None]
+    excess = _added_up(amounts, issuer[None] * count + points[:, 1], issuers * count)
+    return Netted(netted, deposits, excess.reshape(issuers, count))
 
 
 def _added_up(values: Array, places: Array, size: int) -> Array:
@@ -180,14 +206,14 @@ def _sweep(
     fates: int,
     model: Model,
     loss: Array,
-    amounts: Float[Array, "2 points legs"],
-    deposits: Float[Array, "2 points points"] | None,
+    netted: Netted,
 ) -> Remaining:
     """Return one issuer's remaining payments, with the series' coefficients for their values."""
 
     def legs_in(model: Model) -> tuple[Leg, ...]:
         return tuple(dataclasses.replace(leg, amounts=0.0) for leg in sample.legs(model))
 
+    amounts, deposits, excess = netted
     legs = legs_in(model)
     regimes = model.regimes
     count = len(mesh.points)
@@ -208,9 +234,15 @@ def _sweep(
     all_lumps = lumps.sum(axis=0)
 
     held = None
-    if deposits is not None:
+    if deposits is not None and excess is not None:
         held, made = _held(deposits.sum(axis=0), intervals.floating)
         held = held[None] + einsum("skd,dkb->skb", due, deposits)[:, :, None]
+        # At an interval's end, the excess is counted as deposited there and not at the start.
+        # Interest on the curve was moved exactly, and is left as it is.
+        discounts = mesh.discounts(model)
+        at_start = jnp.diag(discounts[1:] / discounts[:-1], k=-1)
+        restarted = excess[:, None] * (jnp.eye(count) - at_start).at[0].set(0)
+        held += due[:, :, 1, None, None] * restarted[None, :, None]
         held *= jnp.tri(count)[None, :, None]
         all_lumps = all_lumps.at[:, intervals.system[0]].add(made)
 
