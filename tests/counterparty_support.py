@@ -4,11 +4,17 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 from scipy.stats import norm
 
 import rsjax as rs
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which does not take a JAX array."""
+    return pytest.approx(float(expected), **tolerances)
 
 
 class Market(NamedTuple):

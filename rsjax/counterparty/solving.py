@@ -53,7 +53,7 @@ def _gradient(netting_set: NettingSet, variant: Variant, weights: Array) -> tupl
 
 
 def _with_opaque_trades(netting_set: NettingSet) -> NettingSet:
-    """Stop XLA from netting trades that a caller's `jit` holds as constants, which takes minutes."""
+    """Stop XLA from netting trades that a caller's `jit` holds as constants. It is very slow."""
 
     def lists(netting_set: NettingSet) -> tuple:
         return netting_set.trades.payments, netting_set.trades.issuer

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from counterparty_support import approx
 
 import rsjax as rs
 from rsjax.counterparty.cva import cva_by_set
@@ -94,10 +95,10 @@ def test_the_sensitivities_are_those_of_bumping():
         (1e-4 * risk.generator[0, 1], lambda h: {"generator": GENERATOR + h * away}),
     ]
     for found, bumped in bumps:
-        assert found == pytest.approx(1e-4 * slope(bumped), rel=2e-4)
-    assert risk.jump_to_regime[1] == pytest.approx(result(regime=1).cva - result().cva)
+        assert found == approx(1e-4 * slope(bumped), rel=2e-4)
+    assert risk.jump_to_regime[1] == approx(result(regime=1).cva - result().cva)
     mixed = result(regime=[0.3, 0.7])
-    assert mixed.cva == pytest.approx(result().cva + 0.7 * risk.jump_to_regime[1], rel=1e-3)
+    assert mixed.cva == approx(result().cva + 0.7 * risk.jump_to_regime[1], rel=1e-3)
     assert len(risk.table()["key_rate_3Y"]) == 1
 
 
@@ -109,12 +110,12 @@ def test_it_runs_under_jit_vmap_and_grad_with_everything_traced():
     arguments = ([SWAP, PROTECTION], [np.array([-1.0, 0.5]), 0.3], DEALER)
     eager = cva(MODEL, *arguments)
     traced = jax.jit(cva)(MODEL, *arguments)
-    assert traced.cva == pytest.approx(eager.cva, rel=1e-10)
+    assert traced.cva == approx(eager.cva, rel=1e-10)
     batch = cva(MODEL.replace(hazard=[[0.01, 0.1], [0.02, 0.2]]), *arguments)
-    assert batch.cva[0] == pytest.approx(eager.cva, rel=1e-10)
-    assert batch.error[0] == pytest.approx(eager.error, rel=1e-3)
+    assert batch.cva[0] == approx(eager.cva, rel=1e-10)
+    assert batch.error[0] == approx(eager.error, rel=1e-3)
     slopes = jax.grad(lambda model: cva(model, *arguments).cva)(MODEL)
-    assert 1e-4 * slopes.rate.sum() == pytest.approx(eager.sensitivities().dv01, rel=1e-4)
+    assert 1e-4 * slopes.rate.sum() == approx(eager.sensitivities().dv01, rel=1e-4)
 
 
 @pytest.mark.thorough
@@ -135,7 +136,7 @@ def test_single_precision_is_good_to_four_digits_and_lowers_for_cuda(claim, coll
         single = jax.jit(cva)(*arguments)
         lowered = jax.jit(cva).trace(*arguments).lower(lowering_platforms=("cuda",))
     assert single.dtype == np.float32
-    assert float(single) == pytest.approx(float(double.cva), abs=float(allowed))
+    assert float(single) == approx(float(double.cva), abs=float(allowed))
     assert "callback" not in lowered.as_text()
 
 

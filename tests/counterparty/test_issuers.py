@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from counterparty_support import gauss_nodes
+from counterparty_support import approx, gauss_nodes
 from scipy.linalg import expm
 
 import rsjax as rs
@@ -109,8 +109,8 @@ def test_one_issuer(pool, claim):
     result = rs.cva(pool, claim, 1.0, 2, own=3, issuer=0)
     assert result.paths == 0
     expected = by_enumeration(pool, [claim], [1.0])
-    assert result.cva == pytest.approx(expected[0], rel=1e-4)
-    assert result.dva == pytest.approx(expected[1], abs=1e-4 * expected.sum())
+    assert result.cva == approx(expected[0], rel=1e-4)
+    assert result.dva == approx(expected[1], abs=1e-4 * expected.sum())
 
 
 @pytest.mark.parametrize("pool", POOLS)
@@ -132,5 +132,5 @@ def test_a_floating_bond_loses_its_counterpartys_spread(recovery):
     free = rs.price(model, bonds)[:, 0].sum()
     vulnerable = rs.price(model, AtSpread(bonds, jax.numpy.full(2, 0.04)))[:, 0].sum()
     result = rs.cva(model, bonds, 1.0, rs.Counterparty(0.04, 1.0))
-    assert result.value == pytest.approx(free, rel=1e-6)
-    assert result.cva == pytest.approx(free - vulnerable, rel=1e-4)
+    assert result.value == approx(free, rel=1e-6)
+    assert result.cva == approx(free - vulnerable, rel=1e-4)

@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from counterparty_support import Market, cds_by_quadrature, swap_by_quadrature, swap_by_simulation
+from counterparty_support import (
+    Market,
+    approx,
+    cds_by_quadrature,
+    swap_by_quadrature,
+    swap_by_simulation,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
@@ -79,7 +85,7 @@ def test_an_interest_rate_swap_agrees_with_scipy(position):
     swap = rs.InterestRateSwap.regular(0.03, 10.0, 2)
     result = rs.cva(MARKET.model(), swap, position, MARKET.counterparty)
     expected = swap_by_quadrature(MARKET, np.arange(1, 21) / 2, 0.03, position, nodes=4)
-    assert result.cva == pytest.approx(expected, rel=3e-4)
+    assert result.cva == approx(expected, rel=3e-4)
 
 
 @pytest.mark.thorough
@@ -87,7 +93,7 @@ def test_the_reference_for_swaps_agrees_with_a_simulation():
     dates = np.arange(1, 21) / 2
     simulated, error = swap_by_simulation(MARKET, dates, 0.03, paths=400_000, per_year=12)
     assert error < 2e-3 * simulated
-    assert swap_by_quadrature(MARKET, dates, 0.03) == pytest.approx(simulated, abs=3 * error)
+    assert swap_by_quadrature(MARKET, dates, 0.03) == approx(simulated, abs=3 * error)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +110,7 @@ def test_the_scatter_of_accrued_interest_is_counted(volatility, years, rate):
     dates = np.arange(1.0, years + 1)
     simulated, error = swap_by_simulation(market, dates, rate, paths=40_000 * years, per_year=16)
     result = rs.cva(market.model(), rs.InterestRateSwap(dates, rate), 1.0, market.counterparty)
-    assert result.cva == pytest.approx(simulated, abs=3 * error + 1e-3 * simulated)
+    assert result.cva == approx(simulated, abs=3 * error + 1e-3 * simulated)
 
 
 @settings(max_examples=6)
@@ -123,9 +129,9 @@ def test_a_bought_options_cva_is_its_default_free_price_less_its_vulnerable_one(
     both = rs.price(model.replace(hazard=np.stack([0 * hazard, hazard])), options)
     free, vulnerable = np.asarray(both)[..., 1].sum(axis=1)
     result = rs.cva(model, options, 1.0, rs.Counterparty(hazard, 1.0), regime=1)
-    assert result.cva == pytest.approx(free - vulnerable, rel=1e-4)
+    assert result.cva == approx(free - vulnerable, rel=1e-4)
     assert abs(result.cva - (free - vulnerable)) <= result.error
-    assert result.value == pytest.approx(free, rel=1e-4)
+    assert result.value == approx(free, rel=1e-4)
 
 
 @settings(max_examples=8)
@@ -179,10 +185,10 @@ def test_the_trades_shares_add_up_and_are_marginal(seed):
 
     result = cva(1)
     shares = result.contributions
-    assert shares.sum() == pytest.approx(float(result.cva), rel=1e-12)
+    assert shares.sum() == approx(float(result.cva), rel=1e-12)
     step = 1e-5 * (np.arange(len(positions)) == 2)
     marginal = float(cva(1 + step).cva - cva(1 - step).cva) / 2e-5
-    assert shares[2] == pytest.approx(marginal, abs=1e-6 * abs(shares).sum())
+    assert shares[2] == approx(marginal, abs=1e-6 * abs(shares).sum())
 
 
 @pytest.mark.thorough
@@ -208,8 +214,8 @@ def test_a_threshold_caps_the_exposure_and_is_shared_among_the_trades():
     halves = rs.InterestRateSwap(dates, [0.03, 0.03])
     result = rs.cva(market.model(), halves, [-0.25, -0.75], market.counterparty, collateral=terms)
     assert result.paths == 0
-    assert result.cva == pytest.approx(simulated, abs=3 * error)
-    assert result.potential_exposure(0.99).max() == pytest.approx(0.02)
+    assert result.cva == approx(simulated, abs=3 * error)
+    assert result.potential_exposure(0.99).max() == approx(0.02)
     np.testing.assert_allclose(result.contributions / result.cva, [0.25, 0.75])
 
 

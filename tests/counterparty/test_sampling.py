@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from counterparty_support import Market, swap_by_simulation
+from counterparty_support import Market, approx, swap_by_simulation
 from scipy.integrate import quad
 from scipy.stats import norm
 
@@ -60,7 +60,7 @@ def test_a_margin_period_agrees_with_a_plain_simulation(threshold):
     terms = rs.Collateral(threshold, margin_period=3 / 72)
     swap = rs.InterestRateSwap(dates, 0.03)
     result = rs.cva(MARKET.model(), swap, -1.0, MARKET.counterparty, collateral=terms, paths=2**17)
-    assert result.cva == pytest.approx(simulated, abs=np.hypot(result.error, 3 * error))
+    assert result.cva == approx(simulated, abs=np.hypot(result.error, 3 * error))
     assert result.error < 0.02 * result.cva
 
 
@@ -76,7 +76,7 @@ def test_options_with_a_rate_factor_have_mertons_value():
     prices = 100 * norm.cdf(high) - bonds * norm.cdf(high - deviation)
     calls = rs.EuropeanOption("call", 100.0, strikes, maturities)
     result = rs.cva(market.model(volatility=0.15), calls, 1.0, market.counterparty)
-    assert result.value == pytest.approx(prices.sum(), rel=1e-4)
+    assert result.value == approx(prices.sum(), rel=1e-4)
     expected = prices @ -np.expm1(-0.04 * maturities)
     assert abs(result.cva - expected) <= result.error <= 0.01 * expected
 
@@ -96,9 +96,9 @@ def test_sampled_sensitivities_and_quantiles_agree_with_the_quadratures():
     for name in ("contributions", "key_rates", "counterparty_cs01", "issuer_cs01", "generator"):
         wanted = getattr(expected, name)
         np.testing.assert_allclose(getattr(found, name), wanted, atol=0.05 * abs(wanted).max())
-    assert found.rate_vega == pytest.approx(expected.rate_vega, rel=0.1)
+    assert found.rate_vega == approx(expected.rate_vega, rel=0.1)
     quantiles = np.interp(sampled.times, exact.times, exact.potential_exposure(0.9))
-    assert sampled.potential_exposure(0.9).mean() == pytest.approx(quantiles.mean(), rel=0.02)
+    assert sampled.potential_exposure(0.9).mean() == approx(quantiles.mean(), rel=0.02)
 
 
 @pytest.mark.thorough

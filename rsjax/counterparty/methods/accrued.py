@@ -2,9 +2,9 @@
 
 The interest depends on the path since each period began. Its conditional mean is found exactly.
 The scatter about that mean matters too, since a swap's last periods are worth little more than the
-interest that they have earned. The rate factor's part of it is normal. The chain's part has an atom,
-where the regime has not switched, and is otherwise nearly uniform, as the time of one switch is. So
-the law is taken to be a mixture of three normal laws, with the right mean and variance.
+interest that they have earned. The rate factor's part of it is normal. The chain's part has an
+atom, where the regime has not switched, and is otherwise nearly uniform, as the time of one switch
+is. So the law is taken to be a mixture of three normal laws, with the right mean and variance.
 """
 
 import functools
