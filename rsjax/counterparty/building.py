@@ -127,12 +127,16 @@ class _Sizes(NamedTuple):
             return most and max(power_above(most), least)
 
         batches = zip(*(draft.trades.payments for draft in drafts), strict=True)
+        payments = [enough(map(_count, batch), FEWEST_PAYMENTS) for batch in batches]
+        options = enough((_count(draft.trades.options) for draft in drafts), FEWEST_OPTIONS)
+        if not options and not any(payments):  # Trades that pay nothing are valued all the same.
+            payments[0] = FEWEST_PAYMENTS
         references = max(len(draft.references) for draft in drafts)
         expiries = max(len(draft.expiries) for draft in drafts)
         return cls(
             trades=enough((len(draft.trades.issuer) for draft in drafts), FEWEST_TRADES),
-            payments=[enough(map(_count, batch), FEWEST_PAYMENTS) for batch in batches],
-            options=enough((_count(draft.trades.options) for draft in drafts), FEWEST_OPTIONS),
+            payments=payments,
+            options=options,
             references=references and standard_size(references),
             expiries=expiries and standard_size(expiries),
         )

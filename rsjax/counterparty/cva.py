@@ -1,6 +1,6 @@
 """Credit and debit value adjustments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from rsjax.counterparty.netting_set import Party
 from rsjax.counterparty.result import CounterpartyRisk, result_of
 from rsjax.counterparty.terms import Collateral, Counterparty
 from rsjax.counterparty.trades import NO_ISSUER, Trades, check_is_valued, trades_of
-from rsjax.errors import InputError, shown
+from rsjax.errors import InputError, shown, warn
 from rsjax.kernels.compiling import side_by_side
 from rsjax.methods.monte_carlo.sampling import as_key
 from rsjax.methods.sweep.method import TOO_WIDE
@@ -115,11 +115,13 @@ def cva_by_set(
     paths: int | None = None,
     key: PRNGKeyArray | int = 0,
     steps: int = USUAL_STEPS,
-) -> list[CounterpartyRisk]:
+    then: Callable[[CounterpartyRisk], Any] = lambda result: result,
+) -> list[Any]:
     """Return what `cva` does for each of many netting sets, which share a few compiled programs.
 
     `terms` has each set's counterparty and collateral. `sets` has an entry for each claim, like
     `positions`, with each trade's place in `terms`. A set's trades keep the order of the claims.
+    `then` is applied to each result as it is found, on one of several threads.
     """
     market = market_of(model)
     if market.rate.dtype != np.float64:
@@ -147,15 +149,20 @@ def cva_by_set(
         model = in_default_precision(model)
     names = issuer_names(model) if isinstance(model, Portfolio) else ["issuer"]
 
-    def solve(pair: tuple[Draft, Any]) -> CounterpartyRisk:
-        draft, netting_set = pair
-        issuers = tuple(names[number] for number in draft.references)
-        return result_of(netting_set, len(draft.trades.issuer), issuers)
+    padded = netting_sets(model, drafts, settings)
 
-    pairs = zip(drafts, netting_sets(model, drafts, settings), strict=True)
-    results = side_by_side(solve, list(pairs))
-    _explain_nan(model, results)
-    return results
+    def solve(number: int) -> Any:
+        draft = drafts[number]
+        issuers = tuple(names[issuer] for issuer in draft.references)
+        result = result_of(padded[number], len(draft.trades.issuer), issuers)
+        _explain_nan(model, result)
+        return then(result)
+
+    # One set of each kind goes first, so that the kinds are compiled side by side.
+    firsts = set({draft.kind: number for number, draft in enumerate(drafts)}.values())
+    order = sorted(range(len(drafts)), key=lambda number: number not in firsts)
+    results = dict(zip(order, side_by_side(solve, order), strict=True))
+    return [results[number] for number in range(len(drafts))]
 
 
 def _trades(
@@ -173,16 +180,18 @@ def _trades(
             size = size * checks.nan_unless(number < model.size)  # type: ignore[attr-defined]
         sizes.append(size)
         numbers.append(number)
+    if not any(size.size for size in sizes):
+        raise InputError("claims is an empty batch. Give at least one trade.")
     return trades_of(market.regimes, claims, sizes, numbers)
 
 
 def _issuers(model: AbstractModel, claim: Claim, issuer: Any) -> Values:
     """Return the reference issuer of each claim in a batch."""
     if isinstance(claim, EquityClaim) or not claim.can_default:
-        if issuer is not None:
-            raise InputError(
-                f"issuer is given for {shown(claim)}, which is free of default in a netting set. "
-                "Give None as its entry."
+        if issuer is not None and claim.can_default:
+            warn(
+                f"issuer is not used for {shown(claim)}, whose writer is a party to the netting "
+                "set. Give None as its entry."
             )
         return np.full(claim.batch_shape, NO_ISSUER, np.int32)
     if isinstance(model, Portfolio):
@@ -254,9 +263,8 @@ def _check_parties(model: AbstractModel, draft: Draft, own: Party) -> None:
             )
 
 
-def _explain_nan(model: AbstractModel, results: Sequence[CounterpartyRisk]) -> None:
-    values = [result.cva for result in results]
-    if not checks.is_concrete(model, values) or np.isfinite(values).all():
+def _explain_nan(model: AbstractModel, result: CounterpartyRisk) -> None:
+    if not checks.is_concrete(model, result.cva) or np.isfinite(np.asarray(result.cva)):
         return
     if faults := model.faults():
         raise InputError(f"The model is not valid: {faults[0]}")

@@ -90,12 +90,12 @@ class CounterpartyRisk(Displayed):
         With quadrature it comes from solving again on fewer times. With sampling it is 3.7
         standard errors and 0.1 %, which is passed about once in 500 times.
         """
-        return self._over_batch(_errors)[..., 0]
+        return self._over_batch(errors_of)[..., 0]
 
     @property
     def dva_error(self) -> Float[Values, "*batch"]:
         """The same bound for `dva`."""
-        return self._over_batch(_errors)[..., 1]
+        return self._over_batch(errors_of)[..., 1]
 
     @property
     def contributions(self) -> Float[Values, "*batch trades"]:
@@ -179,7 +179,8 @@ def result_of(netting_set: NettingSet, trades: int, issuers: tuple[str, ...]) ->
     return CounterpartyRisk(*arrays, netting_set, trades, issuers)  # type: ignore[call-arg, arg-type]
 
 
-def _errors(result: CounterpartyRisk) -> Float[Values, " 2"]:
+def errors_of(result: CounterpartyRisk) -> Float[Values, " 2"]:
+    """Return the bounds on the errors of one result's CVA and DVA."""
     netting_set = result._netting_set
     xp = checks.namespace(result)
     adjustments = xp.stack([xp.asarray(result.cva), xp.asarray(result.dva)])

@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
 from rsjax.kernels.elementwise import elementwise
-from rsjax.kernels.linalg import dot
+from rsjax.kernels.linalg import dot, pick
 
 KERNEL_WIDTH = 0.9
 """In steps of the grid. This width damps the oscillating error by a factor of about 300."""
@@ -97,13 +97,13 @@ def interpolate(
     """Interpolate `values[rows[i]]` at `points[i]`, by Lagrange's cubic on four nearest nodes."""
     count = len(grid)
     position = jnp.clip((points - grid[0]) / (grid[-1] - grid[0]), 0, 1) * (count - 1)
-    first = jnp.clip(jnp.floor(position) - 1, 0, count - 4).astype(int)
+    first = jnp.clip(jnp.floor(position).astype(np.int32) - 1, 0, count - 4)
     total = jnp.zeros_like(points)
     for node in range(4):
         others = (
             (position - first - other) / (node - other) for other in range(4) if other != node
         )
-        total += values[rows, first + node] * math.prod(others)
+        total += pick(values, rows * count + first + node) * math.prod(others)
     return total
 
 

@@ -7,7 +7,7 @@ import operator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Shaped
+from jaxtyping import Array, Inexact, Int, Shaped
 
 # A GPU would otherwise multiply float32 in TF32, which keeps three digits.
 dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -50,6 +50,11 @@ def identity_like(matrices: Inexact[Array, "n n *batch"]) -> Inexact[Array, "n n
     """Return the identity, shaped to broadcast against a stack of matrices."""
     size = matrices.shape[0]
     return jnp.eye(size, dtype=matrices.dtype).reshape(size, size, *[1] * (matrices.ndim - 2))
+
+
+def pick(values: Shaped[Array, "..."], index: Int[Array, "*index"]) -> Shaped[Array, "*index"]:
+    """Return `values.ravel()[index]`, much more quickly, for an index that is surely in range."""
+    return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def running_total(values: Shaped[Array, "k ..."]) -> Shaped[Array, "k ..."]:

@@ -27,6 +27,7 @@ BOND = rs.CouponBond.regular(0.04, 5.0)
         (MODEL, rs.AmericanOption("put", 1.0, 1.0, 1.0), DEALER, {}, "may hold interest rate"),
         (MODEL, rs.RegimeBarrier(1.0, 1.0, [False, True]), DEALER, {}, "has a barrier"),
         (MODEL, rs.EuropeanOption("put", 1.0, 1.0, 1.0), DEALER, {}, "has no volatility"),
+        (MODEL, rs.ZeroBond([]), DEALER, {}, "at least one trade"),
         (MODEL, SWAP, "a", {}, "Give a Counterparty"),
         (MODEL, SWAP, rs.Counterparty([0.1, 0.2, 0.3], 0.6), {}, "model has 2 regimes"),
         (MODEL, SWAP, DEALER, {"collateral": 1e6}, "Give a Collateral"),
@@ -57,6 +58,29 @@ def test_what_is_not_valued_is_refused(model, claim, party, settings, message):
 def test_bad_terms_are_refused(make, message):
     with pytest.raises(rs.InputError, match=message):
         make()
+
+
+@pytest.mark.thorough
+def test_a_bond_that_pays_nothing_has_no_exposure():
+    result = rs.cva(MODEL, rs.CouponBond([1.0], [0.0]), 1.0, DEALER)
+    assert result.cva == approx(0, abs=1e-30)
+
+
+@pytest.mark.thorough
+def test_a_smooth_generator_is_the_limit_of_piecewise_ones():
+    def rising(slope, time):
+        return GENERATOR * (1 + slope * time)
+
+    knots = np.linspace(0, 5, 201)
+    pieces = [rising(0.5, time) for time in (knots[1:] + knots[:-1]) / 2]
+    smooth, piecewise = (
+        rs.cva(rs.Model(generator, **FIELDS), PROTECTION, 1.0, DEALER).cva
+        for generator in (
+            rs.SmoothGenerator(rising, 0.5),
+            rs.PiecewiseGenerator(knots[1:-1], pieces),
+        )
+    )
+    assert smooth == approx(piecewise, rel=1e-4)
 
 
 @pytest.mark.thorough

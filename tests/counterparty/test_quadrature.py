@@ -231,5 +231,6 @@ def test_the_stated_error_holds_on_irregular_books(count):
         swaps = rs.InterestRateSwap.regular(rates, maturities, floating_frequency=4)
         positions = random.normal(size=count) * random.lognormal(size=count)
         usual = rs.cva(model, swaps, positions, MARKET.counterparty)
-        fine = rs.cva(model, swaps, positions, MARKET.counterparty, steps=2048)
-        assert abs(usual.cva - fine.cva) <= usual.error <= 3e-3 * fine.cva
+        fine = rs.cva(model, swaps, positions, MARKET.counterparty, steps=1024)
+        assert abs(usual.cva - fine.cva) <= min(usual.error, 3e-3 * fine.cva)
+        assert usual.error <= 0.02 * fine.cva

@@ -12,7 +12,7 @@ from rsjax.cli.console import progress
 from rsjax.cli.cva.parties import Parties
 from rsjax.cli.inputs import Valuation
 from rsjax.counterparty.cva import cva_by_set
-from rsjax.counterparty.result import CounterpartyRisk
+from rsjax.counterparty.result import CounterpartyRisk, errors_of
 from rsjax.counterparty.sensitivities import CvaSensitivities
 from rsjax.errors import InputError, warn
 from rsjax.io.counterparties.trades import Trades
@@ -20,7 +20,6 @@ from rsjax.io.instruments.book import unused_recovery
 from rsjax.io.instruments.curves import read_curve
 from rsjax.io.instruments.rate_swaps.words import KIND
 from rsjax.io.settings import ReadSettings
-from rsjax.kernels.compiling import side_by_side
 from rsjax.model.coefficients import with_curve
 from rsjax.model.model import market_of
 from rsjax.model.portfolio import Portfolio
@@ -103,7 +102,13 @@ def value_sets(market: Valuation, trades: Trades, parties: Parties, request: Req
         )
     done = count(1)
     with progress("Netting sets") as report:
-        results = cva_by_set(
+
+        def finish(result: CounterpartyRisk) -> Valued:
+            valued = _valued(result, request, has_own=parties.own is not None)
+            report("Netting sets", next(done), len(parties.terms))
+            return valued
+
+        sets = cva_by_set(
             held.model,
             book.claims,
             book.by_batch(book.positions),
@@ -114,14 +119,9 @@ def value_sets(market: Valuation, trades: Trades, parties: Parties, request: Req
             issuer=[None if own[0] == WHOLE_POOL else own for own in book.by_batch(held.issuer)],
             paths=request.paths,
             key=request.seed,
+            then=finish,
         )
-
-        def finish(result: CounterpartyRisk) -> Valued:
-            valued = _valued(result, request, has_own=parties.own is not None)
-            report("Netting sets", next(done), len(results))
-            return valued
-
-        return Run(market, trades, held, parties, request, side_by_side(finish, results))
+    return Run(market, trades, held, parties, request, sets)
 
 
 def _held(model: Any, trades: Trades, proxy: str | None) -> HeldBook:
@@ -145,10 +145,11 @@ def _held(model: Any, trades: Trades, proxy: str | None) -> HeldBook:
 
 
 def _valued(result: CounterpartyRisk, request: Request, *, has_own: bool) -> Valued:
-    names = ("value", "cva", "dva", "independent_cva", "wrong_way", "error")
+    names = ("value", "cva", "dva", "independent_cva", "wrong_way")
     figures = {name: float(getattr(result, name)) for name in names}
+    figures["error"], dva_error = errors_of(result).tolist()
     if has_own:
-        figures["dva_error"] = float(result.dva_error)
+        figures["dva_error"] = dva_error
     figures["peak_expected_exposure"] = float(np.asarray(result.expected_exposure).max())
     potential = shares = risk = None
     if request.potential:

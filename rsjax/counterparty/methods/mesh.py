@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from rsjax.counterparty.trades import Trades, pays
-from rsjax.kernels.linalg import einsum
+from rsjax.kernels.linalg import einsum, pick
 from rsjax.model.coefficients import curve_growth
 from rsjax.model.generators import PiecewiseGenerator
 from rsjax.model.model import Model
@@ -95,11 +95,6 @@ def mesh_for(trades: Trades, intervals: int, stride: Array | int = 1) -> Mesh:
     points = jnp.where(chosen >= 0, chosen, horizon * (index / count) ** 2)
     points = jnp.where(index >= count, horizon, points).at[0].set(0)
     return Mesh(points[(index + stride - 1) // stride])
-
-
-def pick(values: Array, index: Int[Array, "..."]) -> Array:
-    """Return `values[index]` for an index that is known to be in range, which is much quicker."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _search(points: Array, dates: Array) -> Int[Array, " k"]:

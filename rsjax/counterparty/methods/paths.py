@@ -18,7 +18,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from rsjax.counterparty.methods.mesh import Mesh
-from rsjax.kernels.linalg import dot
+from rsjax.kernels.linalg import dot, pick
 from rsjax.model.model import Model
 from rsjax.model.rate_factor import advance, root
 
@@ -79,7 +79,7 @@ def draw_paths(
         start, length, floor, matrix, interest, survival, uniform, for_factor, for_stock = interval
         regime, ratios = _draw_regime(matrix, floor, state.regime, uniform)
         pair = state.regime * regimes + regime
-        earned = interest.ravel()[pair]
+        earned = pick(interest, pair)
         factor = state.factor
         growth = state.growth
         if market.rate_factor is not None:
@@ -88,13 +88,13 @@ def draw_paths(
         if for_stock is not None and market.volatility is not None:
             variance = _over_interval(market.volatility**2, length)
             drift = -_over_interval(market.dividend, length) - variance / 2
-            growth += earned + drift[pair] + root(variance)[pair] * for_stock
-        weight = state.weight * ratios.ravel()[pair]
-        alive = state.survival * survival.ravel()[pair]
+            growth += earned + pick(drift, pair) + pick(root(variance), pair) * for_stock
+        weight = state.weight * pick(ratios, pair)
+        alive = state.survival * pick(survival, pair)
         return Paths(regime, weight, state.interest + earned, alive, factor, growth), state
 
     zeros = jnp.zeros(count)
-    none = jnp.zeros(count, int)
+    none = jnp.zeros(count, np.int32)
     regime, ratios = _draw_regime(probabilities[None], EXPLORATION / regimes / 3, none, uniforms[0])
     today = Paths(regime, ratios[0, regime], zeros, zeros + 1, zeros, zeros)
     intervals = (mesh.starts, lengths, floors, steps[0], interest, survival, uniforms[1:])
@@ -122,7 +122,7 @@ def draw_default(
     def step(state: tuple[Array, Array], interval: tuple[Array, ...]) -> tuple[tuple, tuple]:
         left, ratio = state
         pair, *tables = interval
-        hazard, if_alive, if_defaulting = (table.ravel()[pair] for table in tables)
+        hazard, if_alive, if_defaulting = (pick(table, pair) for table in tables)
         factor = jnp.where(left > hazard, if_alive, jnp.where(left > 0, if_defaulting, 1))
         later = (left - hazard, ratio * factor)
         return later, (later[0] > 0, later[1])
@@ -149,7 +149,7 @@ def _draw_regime(matrix: Array, floor: Array | float, rows: Array, uniform: Arra
     proposal /= proposal.sum(axis=1, keepdims=True)
     regime = jnp.zeros_like(rows)
     for bound in jnp.cumsum(proposal, axis=1).T[:-1]:
-        regime += uniform >= bound[rows]
+        regime += uniform >= pick(bound, rows)
     return regime, matrix / jnp.where(proposal > 0, proposal, 1)
 
 

@@ -17,11 +17,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rsjax.claims.base import Leg
-from rsjax.counterparty.methods.mesh import Mesh, pick
+from rsjax.counterparty.methods.mesh import Mesh
 from rsjax.counterparty.methods.obligors import TOL, reference_models
 from rsjax.counterparty.netting_set import NettingSet
 from rsjax.counterparty.trades import Payments
-from rsjax.kernels.linalg import einsum, multiply
+from rsjax.kernels.linalg import einsum, multiply, pick
 from rsjax.methods.sweep.contract import Timeline
 from rsjax.methods.sweep.factor import NarrowFactor
 from rsjax.methods.sweep.intervals import solve_intervals

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -30,7 +31,7 @@ from rsjax.counterparty.methods.remaining import FACTOR_GRID, Remaining, remaini
 from rsjax.counterparty.methods.stock import Stock, rates_variance
 from rsjax.counterparty.netting_set import SIGNS, Exposure, NettingSet, Variant
 from rsjax.kernels.gaussian_grid import interpolate
-from rsjax.kernels.linalg import einsum
+from rsjax.kernels.linalg import einsum, pick
 from rsjax.kernels.ranks import order_and_ranks
 from rsjax.model.model import member
 from rsjax.model.rate_factor import decayed_time, deviation, root
@@ -76,7 +77,10 @@ def exposure(netting_set: NettingSet, variant: Variant) -> Exposure:
     def estimates(replicate: Replicate) -> tuple[Array, ...]:
         discounted = replicate.weight * replicate.discount
         expected = (replicate.with_no_switch * discounted[None]).mean(axis=-1)
-        lost = jnp.take_along_axis(by_outcome, replicate.regime[None, None], axis=-1)
+        places = _places(replicate.regime, rates.shape[-1])
+        lost = jnp.vectorize(lambda table: pick(table, places), signature="(k,n)->(k,p)")(
+            by_outcome
+        )
         lost = (lost * replicate.exposed).sum(axis=1) * (discounted * replicate.survival)[None]
         independent = einsum("pk,ki,pkij->p", expected, replicate.law, rates)
         return replicate.value, lost.mean(axis=-1).sum(axis=-1), independent, expected
@@ -184,12 +188,17 @@ def _value_paths(
     outcomes = paths.regime[None]
     if netting_set.shock is not None:
         shape = (market.regimes, *paths.regime.shape)
-        outcomes = jnp.broadcast_to(jnp.arange(market.regimes)[:, None, None], shape)
+        outcomes = jnp.broadcast_to(
+            jnp.arange(market.regimes, dtype=np.int32)[:, None, None], shape
+        )
     # A payment counts at a point if its true date is later, and today's count today.
     due = jnp.zeros((1, len(mesh.points), 2)).at[..., 0].set(1).at[:, 0].set(1)
     riskless, risky = remaining_of(netting_set, mesh, due)
     reader = _Reader(netting_set, mesh, paths, outcomes)
-    values = reader.payments(member(riskless, (0, 0)))
+    riskless = member(riskless, (0, 0))
+    if riskless.deposits is not None:  # With no default, a deposit is worth the same in any regime.
+        riskless = riskless._replace(deposits=riskless.deposits[:, :, :1])
+    values = reader.payments(riskless)
     if options is not None:
         values += reader.options(steps[1], due)
     ratios = jnp.ones_like(values)
@@ -230,7 +239,7 @@ class _Reader(NamedTuple):
         market = self.netting_set.market
         values = remaining.values[0]
         if market.rate_factor is None:
-            total = jnp.take_along_axis(values[None, :, :, 0], self.outcomes, axis=-1)
+            total = pick(values, self._rows)
         else:
             spread = deviation(market.rate_factor, self.mesh.points)[:, None]
             standard = self.paths.factor / jnp.where(spread > 0, spread, 1)
@@ -239,7 +248,8 @@ class _Reader(NamedTuple):
             return total
         account = jnp.exp(self.paths.interest) / self.mesh.discounts(market)[:, None]
         units = einsum("knb,bp->knp", remaining.deposits[0], 1 / account)
-        own = jnp.take_along_axis(units.swapaxes(0, 1), self.outcomes, axis=0)
+        own = units.swapaxes(0, 1)
+        own = own if len(own) == 1 else jnp.take_along_axis(own, self.outcomes, axis=0)
         return total + own * account[None]
 
     def options(self, steps: Array, due: Array) -> Float[Array, "outcomes points paths"]:
@@ -271,10 +281,19 @@ class _Reader(NamedTuple):
 
         return lax.scan(add_expiry, jnp.zeros(self.outcomes.shape), jnp.arange(len(expiries)))[0]
 
+    @property
+    def _rows(self) -> Int[Array, "outcomes points paths"]:
+        """The place of each outcome's point and regime in a table of those."""
+        return _places(self.outcomes, self.netting_set.market.regimes)
+
     def _read(self, grid: Array, values: Float[Array, "points n m"], places: Array) -> Array:
-        rows = jnp.arange(len(values))[None, :, None] * values.shape[1] + self.outcomes
         table = values.reshape(-1, values.shape[-1])
-        return interpolate(grid, table, rows, jnp.broadcast_to(places, rows.shape))
+        return interpolate(grid, table, self._rows, jnp.broadcast_to(places, self.outcomes.shape))
+
+
+def _places(regimes: Int[Array, "... times paths"], count: int) -> Int[Array, "... times paths"]:
+    """Return where each regime is in a flat table by the time and then by `count` regimes."""
+    return count * lax.broadcasted_iota(regimes.dtype, regimes.shape, regimes.ndim - 2) + regimes
 
 
 def _with_no_switch(by_outcome: Float[Array, "outcomes times paths"], regime: Array) -> Array:
