@@ -35,11 +35,9 @@ class Commands(click.Group):
             rows = [
                 (name.ljust(width), self.commands[name].get_short_help_str(limit=200))
                 for name in names
-                if name in self.commands
             ]
-            if rows:
-                with formatter.section(job):
-                    formatter.write_dl(rows)
+            with formatter.section(job):
+                formatter.write_dl(rows)
 
     def __call__(self, *arguments: Any, **settings: Any) -> Any:
         """Run as the whole of a process, whose handling of Ctrl-C it takes over."""

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 import rsjax as rs
 from rsjax.claims.at_spread import AtSpread
+from rsjax.pricing.evaluation import default_method
 from rsjax.risk.exposures import exposures
 
 pytestmark = pytest.mark.thorough
@@ -37,7 +38,7 @@ def by_enumeration(pool, claims, positions):
             price = rs.price(of(pool.issuers, number), claim, at=time)
             # What default pays follows from the issuer's own losses, and its shocked prices.
             own = of(pool.issuers, number).replace(loss=plain.loss[number])
-            method = rs.FactoredSeries()
+            method = default_method(claim)
             return price, price + exposures(own, claim, method, time, price).default
 
         return np.asarray(jax.vmap(at)(nodes[:, 1])) * positions[number]
@@ -62,7 +63,7 @@ def by_enumeration(pool, claims, positions):
             matrix[s, i, :, 1 - i] = switches[i, 1 - i] * survive * transitions(state, i, 1 - i)
             for issuer in np.flatnonzero(state):
                 matrix[s, i, s + 2 ** (count - 1 - issuer), i] = hazard[issuer, i]
-            leaving = state @ hazard[:count, i] + hazard[2:, i].sum() + MODEL.rate[i]
+            leaving = state @ hazard[:count, i] + hazard[2:, i].sum() + pool.rate[i]
             matrix[s, i, s, i] = switches[i, i] - leaving
         return matrix.reshape(2 * len(states), -1), switches, hazard
 
@@ -124,11 +125,19 @@ def test_two_issuers_are_sampled(pool):
     assert abs(result.dva - expected[1]) <= result.dva_error <= 0.05 * expected[1]
 
 
-@pytest.mark.parametrize("recovery", ["market", "face", "treasury"])
-def test_a_floating_bond_loses_its_counterpartys_spread(recovery):
+@pytest.mark.parametrize("recovery", ["market", "treasury"])
+def test_a_floating_bond_with_shocks(recovery):
+    """The rate is the same in both regimes, so that the interest accrued is known."""
+    pool = rs.Portfolio(MODEL.replace(rate=0.03), scale=SCALES, shock=SHOCK)
+    bond = rs.FloatingBond(DATES, 0.01, recovery)
+    result = rs.cva(pool, bond, 1.0, 2, own=3, issuer=0)
+    assert result.cva == approx(by_enumeration(pool, [bond], [1.0])[0], rel=1e-4)
+
+
+def test_a_floating_bond_loses_its_counterpartys_spread():
     """With a constant hazard h and a loss of 1, the CVA is the price less that at a spread of h."""
     model = MODEL.replace(rate_factor=rs.HullWhite(0.05, 0.01), curve=rs.Curve([1, 3], [0, 0.01]))
-    bonds = rs.FloatingBond.regular(0.01, [2.6, 4.1], recovery=recovery)
+    bonds = rs.FloatingBond.regular(0.01, [2.6, 4.1], recovery="face")
     free = rs.price(model, bonds)[:, 0].sum()
     vulnerable = rs.price(model, AtSpread(bonds, jax.numpy.full(2, 0.04)))[:, 0].sum()
     result = rs.cva(model, bonds, 1.0, rs.Counterparty(0.04, 1.0))

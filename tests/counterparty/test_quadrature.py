@@ -174,14 +174,19 @@ def test_receiving_fixed_is_wrong_way_if_a_crisis_cuts_rates():
     assert payer.wrong_way < 0 < receiver.wrong_way
 
 
+@pytest.mark.parametrize("kind", ["bonds", pytest.param("swaps", marks=pytest.mark.thorough)])
 @settings(max_examples=4)
 @given(seeds)
-def test_the_trades_shares_add_up_and_are_marginal(seed):
-    swaps, positions, random = random_swaps(seed)
+def test_the_trades_shares_add_up_and_are_marginal(kind, seed):
+    claims, positions, random = random_swaps(seed)
     party = random_party(random)
+    model = CRISIS_CUTS_RATES.model(hazard=[0.01, 0.1], loss=0.6, curve=rs.Curve([5.0], [0.0]))
+    if kind == "bonds":
+        claims = rs.ZeroBond(np.asarray(claims.times)[:, -1])
+        model = model.replace(rate_factor=None)
 
     def cva(scale):
-        return rs.cva(CRISIS_CUTS_RATES.model(), swaps, positions * scale, party)
+        return rs.cva(model, claims, positions * scale, party)
 
     result = cva(1)
     shares = result.contributions

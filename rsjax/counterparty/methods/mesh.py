@@ -6,7 +6,7 @@ largest payment near it. Any other payment is shared between the two points arou
 part that remains within the interval is the share of the interval for which it is owed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -101,7 +101,7 @@ def _search(points: Array, dates: Array) -> Int[Array, " k"]:
     """Return the first point that is not before each date, or else the last, by bisection."""
     last = len(points) - 1
 
-    def halve(found: Array, step: Array) -> tuple[Array, None]:
+    def halve(found: Array, step: Any) -> tuple[Array, None]:
         tried = jnp.minimum(found + step, last)
         return jnp.where(pick(points, jnp.maximum(tried - 1, 0)) < dates, tried, found), None
 
