@@ -46,8 +46,8 @@ class CounterpartyRisk(Displayed):
             two were independent.
         value: What the trades are worth today with no counterparty risk.
         times: Years from today. With quadrature they include the largest payments' dates, and the
-            exposure is that just after the payment. With sampling they are the middles of
-            intervals, and the exposure is the mean over each.
+            exposure is that just after the payment. With sampling they come in pairs, near
+            the two ends of an interval, and both have the mean exposure over it.
         expected_exposure: E[D(t) max(V(t) - collateral, 0)], which is discounted to today.
         expected_negative_exposure: The same for the counterparty's exposure to us. It is positive.
 

@@ -88,8 +88,9 @@ def exposure(netting_set: NettingSet, variant: Variant) -> Exposure:
     found = _over_replicates(estimates, netting_set, strata, variant)
     value, adjustments, independent, expected = (each.mean(axis=0) for each in found)
     errors = root(found[1].var(axis=0, ddof=1) / len(found[1]))
-    times = strata.starts + strata.lengths / 2
-    return Exposure(value, adjustments, independent, times, expected, errors)
+    # An interval's mean is given near both its ends, so that lines between the points are steps.
+    times = jnp.stack([strata.starts + share * strata.lengths for share in (0.01, 0.99)], 1).ravel()
+    return Exposure(value, adjustments, independent, times, expected.repeat(2, axis=1), errors)
 
 
 def potential_exposure(netting_set: NettingSet, level: Array) -> Float[Array, " times"]:
@@ -109,7 +110,8 @@ def potential_exposure(netting_set: NettingSet, level: Array) -> Float[Array, " 
 
         return smoothing.quantile(tail, expected, level, counted_tail)
 
-    return _over_replicates(estimate, netting_set, _strata(netting_set), Variant()).mean(axis=0)
+    found = _over_replicates(estimate, netting_set, _strata(netting_set), Variant())
+    return found.mean(axis=0).repeat(2)
 
 
 def _strata(netting_set: NettingSet) -> Mesh:
