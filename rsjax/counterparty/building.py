@@ -17,6 +17,10 @@ from rsjax.counterparty.trades import NO_ISSUER, Trades, divided, with_length
 from rsjax.model.model import AbstractModel, market_of
 from rsjax.padding import padded, power_above, standard_size
 
+USUAL_STEPS = 256
+STEPS_WITH_NO_FACTOR = 1024
+"""With no factor to smooth it, the exposure has kinks in time. Its steps are also far cheaper."""
+
 USUAL_PATHS = 16_384
 FEWEST_REPLICATES = 16
 MOST_PATHS_AT_ONCE = 1024
@@ -44,7 +48,7 @@ class Settings(NamedTuple):
 
     own: Party
     probabilities: Values
-    steps: int
+    steps: int | None
     paths: int | None
     key: Values
 
@@ -161,6 +165,8 @@ def _padded(model: AbstractModel, draft: Draft, sizes: _Sizes, settings: Setting
     sampling = None
     if draft.needs_sampling or settings.paths is not None:
         sampling = _sampling(settings.paths or USUAL_PATHS)
+    floats = any(payments.deposits is not None for payments in trades.payments)
+    is_costly = floats or sampling or sizes.options or market_of(model).rate_factor is not None
     netting_set = NettingSet(
         model=model,
         trades=trades,
@@ -172,7 +178,7 @@ def _padded(model: AbstractModel, draft: Draft, sizes: _Sizes, settings: Setting
         threshold=None if collateral is None else _threshold(collateral),
         margin_period=np.asarray(draft.margin_period) if draft.margin_period else None,
         key=settings.key if sampling else None,
-        steps=settings.steps,
+        steps=settings.steps or (USUAL_STEPS if is_costly else STEPS_WITH_NO_FACTOR),
         sampling=sampling,
     )
     return jax.tree.map(_on_device, netting_set)

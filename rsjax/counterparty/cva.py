@@ -30,7 +30,6 @@ from rsjax.precision import in_default_precision, warn_of_float32
 from rsjax.pricing.pairing import for_each_claim, issuer_numbers
 from rsjax.risk.exposures import as_claims
 
-USUAL_STEPS = 256
 FEWEST_STEPS = 32
 MOST_STEPS = 2048
 FEWEST_PATHS = 1024
@@ -48,7 +47,7 @@ def cva(
     collateral: Collateral | None = None,
     paths: int | None = None,
     key: PRNGKeyArray | int = 0,
-    steps: int = USUAL_STEPS,
+    steps: int | None = None,
 ) -> CounterpartyRisk:
     """Return the exposure of one netting set, and what its counterparty's default costs.
 
@@ -78,7 +77,8 @@ def cva(
         paths: The number of paths to draw, even where quadrature would serve. By default a set that
             must be sampled has 16,384. Memory does not grow with it.
         key: A JAX key or a seed, for sampling.
-        steps: The number of intervals of time, which is a multiple of 4.
+        steps: The number of intervals of time, which is a multiple of 4. By default it is 256, or
+            1,024 for fixed bonds and CDS with no rate factor.
 
     Examples:
         Protection is worth most in a crisis, which is when its seller is likeliest to default.
@@ -114,7 +114,7 @@ def cva_by_set(
     issuer: Any = None,
     paths: int | None = None,
     key: PRNGKeyArray | int = 0,
-    steps: int = USUAL_STEPS,
+    steps: int | None = None,
     then: Callable[[CounterpartyRisk], Any] = lambda result: result,
 ) -> list[Any]:
     """Return what `cva` does for each of many netting sets, which share a few compiled programs.
@@ -138,7 +138,7 @@ def cva_by_set(
     settings = Settings(
         own=_party("own", Counterparty(0.0, 0.0) if own is None else own, model),
         probabilities=as_probabilities(regime, model) * 1.0,
-        steps=_steps(steps),
+        steps=None if steps is None else _steps(steps),
         paths=None if paths is None else checks.check_count("paths", paths, FEWEST_PATHS),
         key=_key_data(key),
     )
