@@ -3,6 +3,9 @@
 The payments of each batch of claims are netted by issuer and by point, and swept backwards once.
 As in `methods/sweep/`, their dependence on the rate factor is held as a series of Hermite
 polynomials. So the work does not grow with the number of trades, once they are netted.
+
+In `einsum`, j is an issuer, f a fate, s a side, k a point, b the point where a deposit began, d the
+direction in which a payment was moved, l a leg, y a system, i its state, n a regime, and t a term.
 """
 
 import dataclasses
@@ -18,15 +21,15 @@ from jaxtyping import Array, Float
 
 from rsjax.claims.base import Leg
 from rsjax.counterparty.methods.mesh import Mesh
+from rsjax.counterparty.methods.netting import Netted, net
 from rsjax.counterparty.methods.obligors import TOL, reference_models
 from rsjax.counterparty.netting_set import NettingSet
-from rsjax.counterparty.trades import Payments
 from rsjax.kernels.linalg import einsum, multiply, pick
 from rsjax.methods.sweep.contract import Timeline
 from rsjax.methods.sweep.factor import NarrowFactor
 from rsjax.methods.sweep.intervals import solve_intervals
 from rsjax.methods.sweep.payments import running_as_lumps
-from rsjax.model.coefficients import curve_growth, with_array, with_profile
+from rsjax.model.coefficients import with_array, with_profile
 from rsjax.model.model import Model, member
 from rsjax.model.rate_factor import HullWhite
 
@@ -55,20 +58,6 @@ class Remaining(NamedTuple):
     deposits: Float[Array, "issuers fates sides points n points"] | None
 
 
-class Netted(NamedTuple):
-    """Each issuer's payments on a mesh. The axis of length 2 is as in `Mesh.shares`.
-
-    Attributes:
-        deposits: By the points of their end and of their start.
-        excess: The amount whose interest over the interval before each point is an artefact of
-            moving the deposits to the mesh.
-    """
-
-    amounts: Float[Array, "*issuers 2 points legs"]
-    deposits: Float[Array, "*issuers 2 points points"] | None
-    excess: Float[Array, "*issuers points"] | None
-
-
 def remaining_of(
     netting_set: NettingSet, mesh: Mesh, due: Float[Array, "sides points 2"]
 ) -> tuple[Remaining, Remaining | None]:
@@ -94,7 +83,7 @@ def remaining_of(
             issuer = pick(matches.argmax(axis=1).astype(np.int32), entries.trade)
         is_lump = [not leg.integrals for leg in sample.legs(market)]  # type: ignore[attr-defined]
         sizes = pick(trades.positions, entries.trade)
-        netted = _netted(entries, sizes, issuer, len(losses), is_lump, market, mesh)
+        netted = net(entries, sizes, issuer, len(losses), is_lump, market, mesh)
         sweep = functools.partial(_sweep, sample, mesh, factor, due, fates)
         (risky if sample.can_default else riskless).append(jax.vmap(sweep)(models, losses, netted))
 
@@ -145,59 +134,6 @@ def _basis(factor: NarrowFactor, mesh: Mesh) -> Float[Array, "points terms m"]:
     return basis * factor.scale(mesh.points)[:, :, None] * numeraire[:, None]
 
 
-def _netted(
-    entries: Payments,
-    sizes: Array,
-    issuer: Array,
-    issuers: int,
-    is_lump: list[bool],
-    market: Model,
-    mesh: Mesh,
-) -> Netted:
-    """Add up the payments on each point."""
-    count = len(mesh.points)
-    discounts = mesh.discounts(market)
-    dates = entries.dates[None]
-    if entries.starts is not None:
-        dates = jnp.stack([entries.dates, entries.starts])
-    points, shares = jax.vmap(mesh.shares)(dates)
-    # A lump keeps its value on the curve when it is moved: it is discounted, and then grown again.
-    present = jnp.exp(-curve_growth(market, jnp.zeros(()), dates))
-    lumps = np.array([is_lump])
-    amounts = entries.amounts * sizes[:, None] * jnp.where(lumps, present[0, :, None], 1)
-    places = (2 * issuer[None] + np.arange(2, dtype=np.int32)[:, None]) * count + points[0]
-    netted = _added_up(shares[0, ..., None] * amounts[None], places, issuers * 2 * count)
-    netted = netted.reshape(issuers, 2, count, -1)
-    netted /= jnp.where(lumps, discounts[:, None], 1)[None, None]
-    if entries.deposits is None:
-        return Netted(netted, None, None)
-
-    # The start and the end move the same way as far as their shares allow, so that no deposit ends
-    # before it starts. These are the four shares, by the side of the end and then of the start.
-    both = shares.min(axis=0)[:, None]
-    joint = jnp.where(np.eye(2, dtype=bool)[..., None], both, shares[0, :, None] - both)
-    moved = joint * (sizes * entries.deposits * present[1])[None, None]
-    deposits = _added_up(moved, places[:, None] * count + points[1, None], issuers * 2 * count**2)
-    deposits = deposits.reshape(issuers, 2, count, count) / discounts[None, None, None]
-
-    # Interest that accrues for a time τ adds τ²/2 times the rate to the integral of the value. A
-    # period's length is now one of several, and their variance would add to that. This divides the
-    # variance between the intervals of the start and of the end, over each one's length squared.
-    early = shares[:, 0]
-    lengths = pick(jnp.append(0.0, mesh.lengths), points[:, 1])
-    squares = (lengths**2).sum(axis=0)
-    covariance = (early.min(axis=0) - early[0] * early[1]) * lengths[0] * lengths[1]
-    variances = early * (1 - early) - (2 * covariance / jnp.where(squares > 0, squares, 1))[None]
-    amounts = variances * (sizes * entries.deposits)[None]
-    excess = _added_up(amounts, issuer[None] * count + points[:, 1], issuers * count)
-    return Netted(netted, deposits, excess.reshape(issuers, count))
-
-
-def _added_up(values: Array, places: Array, size: int) -> Array:
-    totals = jnp.zeros((size, *values.shape[places.ndim :]))
-    return totals.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _sweep(
     sample: Any,
     mesh: Mesh,
@@ -235,15 +171,7 @@ def _sweep(
 
     held = None
     if deposits is not None and excess is not None:
-        held, made = _held(deposits.sum(axis=0), intervals.floating)
-        held = held[None] + einsum("skd,dkb->skb", due, deposits)[:, :, None]
-        # At an interval's end, the excess is counted as deposited there and not at the start.
-        # Interest on the curve was moved exactly, and is left as it is.
-        discounts = mesh.discounts(model)
-        at_start = jnp.diag(discounts[1:] / discounts[:-1], k=-1)
-        restarted = excess[:, None] * (jnp.eye(count) - at_start).at[0].set(0)
-        held += due[:, :, 1, None, None] * restarted[None, :, None]
-        held *= jnp.tri(count)[None, :, None]
+        held, made = _held(deposits, excess, intervals.floating, mesh.discounts(model), due)
         all_lumps = all_lumps.at[:, intervals.system[0]].add(made)
 
     running = None
@@ -280,21 +208,33 @@ def _sweep(
 
 
 def _held(
-    deposits: Float[Array, "points points"], steps: Any
-) -> tuple[Float[Array, "points states points"], Float[Array, "points states"]]:
-    """Value the deposits by their start, given them by their end and start.
+    deposits: Float[Array, "2 points points"],
+    excess: Float[Array, " points"],
+    steps: Any,
+    discounts: Float[Array, " points"],
+    due: Array,
+) -> tuple[Float[Array, "sides points states points"], Float[Array, "points states"]]:
+    """Return the value of the deposits under way at each point, and of those that are made there.
 
-    A deposit's interest cancels the short rate's discounting, so `steps` discount for default
-    alone. Return the value just after each point, and that of the deposits which are made there.
+    A deposit's interest cancels the short rate's discounting, so `steps` are for default alone.
     """
+    count = len(excess)
+    by_end = deposits.sum(axis=0)
 
     def step_back(after: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
         ending, step = node
         return multiply(step, after + ending[None]), after
 
-    nothing = jnp.zeros((steps.shape[-1], len(deposits)))
-    held = lax.scan(step_back, nothing, (deposits, steps), reverse=True)[1]
-    return held, jnp.diagonal(held, axis1=0, axis2=2).T + jnp.diagonal(deposits)[:, None]
+    held = lax.scan(step_back, jnp.zeros((steps.shape[-1], count)), (by_end, steps), reverse=True)[
+        1
+    ]
+    made = jnp.diagonal(held, axis1=0, axis2=2).T + jnp.diagonal(by_end)[:, None]
+    # At an interval's end, the excess is counted as deposited there and not at the start.
+    # Interest on the curve was moved exactly, and is left as it is.
+    at_start = jnp.diag(discounts[1:] / discounts[:-1], k=-1)
+    restarted = excess[:, None] * (jnp.eye(count) - at_start).at[0].set(0)
+    ending = einsum("skd,dkb->skb", due, deposits) + due[:, :, 1, None] * restarted[None]
+    return (held[None] + ending[:, :, None]) * jnp.tri(count)[None, :, None], made
 
 
 def _on_default(
