@@ -157,3 +157,21 @@ def test_the_remedy_for_a_missing_rating_works(write, cell):
     with pytest.raises(InputError, match=f'--where "rating!={cell}"'):
         read(path)
     assert read(path, where=f"rating!={cell}").balance.tolist() == [1]
+
+
+def test_grades_in_default_need_no_map_of_the_others(write):
+    path = write(f"{HEADER}\n1,5,9,BB\n1,5,9,6-Default\n1,5,9,Loss\n")
+    grades = read_grades("Loss=default", RATINGS, TapeSettings())
+    assert read(path, Assumptions(grades=grades)).rating.tolist() == [2, 4, 4]
+
+
+def test_flags_give_a_stage(write):
+    header = f"{HEADER},Watchlist,Forbearance Flag,NPL"
+    flags = ["N,,0", "Y,N,0", "N,yes,0", "Y,N,1"]
+    path = write("\n".join([header, *(f"1,5,9,A,{cells}" for cells in flags)]))
+    assert read(path).stage.tolist() == [1, 2, 2, 3]
+    path = write(f"{header}\n1,5,9,A,amber,N,N\n")
+    with pytest.raises(InputError, match="--column watch_list="):
+        read(path)
+    with pytest.warns(InputWarning, match='"Watchlist" is not used'):
+        assert read(path, columns=("watch_list=",)).stage.tolist() == [1]

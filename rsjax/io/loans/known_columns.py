@@ -16,6 +16,7 @@ _GRADE = "(credit|internal|risk|loan|borrower|obligor)?(rating|grade)"
 _LEFT = "(remaining|rem|residual|left)"
 _TIME = "(months|years|days)"
 _AMOUNT = f"(amount|amt)?{SCALE_WORDS}"
+_FLAG = "(is|in|on)?({})(flag|indicator|ind|yn)?"
 
 SYNONYMS = {
     "id": ("(loan|account|facility|contract)(id|no|number|ref|reference)", "id|loan|account"),
@@ -52,6 +53,14 @@ SYNONYMS = {
         "(pastdue|overdue|arrears|delinquency)days",
     ),
     "status": (f"{_NOW}(loan|account|performance)?status",),
+    "watch_list": (_FLAG.format("watch(list)?"),),
+    "forborne": (_FLAG.format("forbearance|forborne"), _FLAG.format("restructured")),
+    "defaulted": (
+        _FLAG.format("default(ed)?"),
+        _FLAG.format("(credit)?impaired"),
+        _FLAG.format("nonperforming|np[le]"),
+        _FLAG.format("nonaccrual"),
+    ),
     "currency": ("(loan)?(currency|ccy)(code)?",),
 }
 _PATTERNS = {name: [*map(re.compile, patterns)] for name, patterns in SYNONYMS.items()}
@@ -66,7 +75,8 @@ UNMODELLED = {
     r"accrued": "the balance is taken as it stands",
     r"float|variable|rate type|margin": "each rate is fixed until maturity",
     r"default|forb[eo]|watch|impair|restruct|\bnp[le]\b|perform|poci|sicr|accrual|charge|writ": (
-        "it moves no loan to another stage"
+        "it moves no loan to another stage, unless --column names it as watch_list, forborne or "
+        "defaulted"
     ),
     r"\bfx\b|exchange": "no balance is converted",
 }

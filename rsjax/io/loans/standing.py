@@ -12,11 +12,13 @@ from rsjax.io.loans.rows import Rows
 from rsjax.io.reading import list_cells, quoted
 from rsjax.io.settings import ReadSettings, SecondTableSettings
 from rsjax.io.tables.table import read_table
+from rsjax.market.conventions import YES_OR_NO
 from rsjax.text.numbers import fold, is_missing
 
 UNRATED = -1
 NOT_RATED = ("nr", "not rated", "unrated")
 DEFAULTS = ("default", "defaulted", "d", "sd")
+_NUMBERED_DEFAULT = re.compile(r"[\d\W]*default(ed)?[\d\W]*")  # "6-Default"
 
 STAGE_2_DAYS = 30
 STAGE_3_DAYS = 90
@@ -34,6 +36,9 @@ STAGES = {
     3: r"(in )?default(ed)?|non ?(performing|accrual)|np[le]|(credit )?impaired|bankrupt(cy)?"
     r"|(in )?(foreclosure|collections?)",
 }
+FLAGS = {"watch_list": 2, "forborne": 2, "defaulted": 3}
+"""The columns of yes or no, and the least stage of a loan that has a yes."""
+
 _DAYS_LATE = re.compile(
     r"(?:(?:late|delinquent|past due|overdue) )?(\d+)(?: (?:to )?(\d+))?(\+)? ?(?:days?|dpd)"
     r"(?: (?:late|delinquent|past due|overdue))?"
@@ -73,6 +78,18 @@ def stage_by_days(days: np.ndarray) -> np.ndarray:
     return 1 + (days > STAGE_2_DAYS).astype(int) + (days > STAGE_3_DAYS)
 
 
+def stage_by_flags(rows: Rows) -> np.ndarray:
+    """Return the stage that the columns in `FLAGS` give each loan."""
+    stages = np.ones(len(rows), int)
+    for name in filter(rows.__contains__, FLAGS):
+        coded = rows.coded(name)
+        answers = [False if is_missing(cell) else YES_OR_NO.get(fold(cell)) for cell in coded.cells]
+        complaint = f"is not yes or no. Mend it, or do without the column: --column {name}=."
+        rows.refuse(name, coded.spread([answer is None for answer in answers], bool), complaint)
+        stages = np.maximum(stages, FLAGS[name] * coded.spread([*map(bool, answers)], int))
+    return stages
+
+
 def read_grades(given: str, ratings: Sequence[str], settings: ReadSettings) -> dict[str, int]:
     """Read --grades, which is pairs such as A=BBB,B=BB, or a table of two columns.
 
@@ -105,15 +122,21 @@ def read_ratings(
 ) -> np.ndarray:
     """Return each loan's place among the ratings and default, or `UNRATED` if its cell is blank.
 
-    With `grades`, each cell must be one of those, since a lender's A is not an agency's.
+    With `grades`, each cell must be one of those, since a lender's A is not an agency's. But if
+    they only say which grades are in default, the others are the cycle's ratings.
     """
     if name not in rows:
         return np.full(len(rows), UNRATED)
-    places = _places(ratings) if grades is None else grades
+    places = {**(grades or {})}
+    is_mapped = any(number != len(ratings) for number in places.values())
+    if not is_mapped:
+        places = _places(ratings) | places
 
     def place(cell: str) -> int | None:
         grade = fold(cell)
-        if grade not in places and grades is None and grade.rstrip("+-") in places:
+        if grade not in places and _NUMBERED_DEFAULT.fullmatch(grade):
+            return len(ratings)
+        if grade not in places and not is_mapped and grade.rstrip("+-") in places:
             rows.reading.use("notches", "a rating's + or - is dropped")
             grade = grade.rstrip("+-")
         return places.get(grade, UNRATED if is_missing(cell) or grade in NOT_RATED else None)
@@ -123,7 +146,7 @@ def read_ratings(
     header = quoted(rows.header(name))
     if unknown := sorted(cell for cell, n in zip(coded.cells, found, strict=True) if n is None):
         problem = "--grades lacks. Add them, each with one of"
-        if grades is None:
+        if not is_mapped:
             problem = (
                 "the cycle lacks. A lender's grades are not an agency's, even where they share a "
                 "letter. So map every grade, with --grades GRADE=RATING,... or --grades FILE, to "
@@ -133,14 +156,14 @@ def read_ratings(
             f"{header} holds {list_cells(unknown)}, which {problem} "
             f"{', '.join(ratings)} or default."
         )
-    if grades is None:
+    if not is_mapped:
         are_letters = max(map(len, coded.cells), default=0) == 1 < max(map(len, ratings))
         if are_letters and "grade" in fold(header):
             rows.reading.note(
                 f"{header} is read as the cycle's ratings. If these are a lender's own grades, map "
                 "them with --grades."
             )
-        if len(ratings) in found:
+        if any(cell in ("D", "d") and place(cell) == len(ratings) for cell in coded.cells):
             rows.reading.use("ratings", "D is default")
     return coded.spread(found, int)
 

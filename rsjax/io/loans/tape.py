@@ -20,6 +20,7 @@ from rsjax.io.loans.standing import (
     read_ratings,
     read_status,
     stage_by_days,
+    stage_by_flags,
 )
 from rsjax.io.loans.terms import Terms, implied_terms
 from rsjax.io.reading import Reading, Skipped, list_cells, quoted
@@ -355,14 +356,14 @@ def _stages(rows: Rows, status: np.ndarray, in_default: np.ndarray) -> tuple[np.
     """Return each loan's stage before any rise in its risk, and whether it is the tape's own."""
     _, least, most = status.T
     days = rows.numbers("days_past_due")
-    derived = np.maximum(least, stage_by_days(days))
+    derived = np.max([least, stage_by_days(days), stage_by_flags(rows)], axis=0)
     own = rows.parse("stage", lambda cells: cells.words("stage", STAGE_WORDS, 0), 0)
     is_staged = own > 0
     if "stage" in rows:
         rows.remark(~is_staged, "with a blank stage, so staged as if the tape had no such column")
     rows.remark(
         is_staged & (own < derived) & ~in_default,
-        "left in the tape's stage, though the days past due or the status give a later one",
+        "left in the tape's stage, though the days past due, the status or a flag give a later one",
     )
     rows.remark(is_staged & (own < 3) & in_default, "rated as in default, so moved to stage 3")
     rows.remark(
