@@ -120,7 +120,9 @@ def tenor_columns(headers: Sequence[str]) -> dict[int, float]:
     share_words = len({words for words, _ in tenors.values()}) < len(tenors)
     mostly_tenors = share_words and len(tenors) > other_count
     is_time_series = "date" in meanings and "maturity" not in meanings
-    if mostly_tenors or is_time_series:
+    # Columns such as "CDS 1Y" and "CDS 5Y" are a curve, however many others stand beside them.
+    spreads = sum(meaning(words) in ("cds_spread", "spread") for words, _ in tenors.values())
+    if mostly_tenors or is_time_series or (spreads > 1 and "maturity" not in meanings):
         return {n: years for n, (_, years) in tenors.items()}
     return {}
 

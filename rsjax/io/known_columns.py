@@ -114,8 +114,9 @@ KNOWN_COLUMNS = {
     "id": ColumnSpec(
         (
             "id|identifier",
-            "(trade|instrument|security|bond|position|deal)id",
+            "(trade|instrument|security|bond|position|deal|swap|contract|transaction)id",
             *("isin(code)?", "cusip", "sedol", "epic", "ticker|symbol", "code"),
+            "(trade|deal|contract|transaction|ticket)(ref|reference|no|num|number)|deal",
             *("instrument|security|bond|trade", "(security|instrument|bond)?name", "description"),
         )
     ),

@@ -11,7 +11,7 @@ from rsjax.io.columns import wide
 from rsjax.io.columns.joining import has_identifier, with_terms
 from rsjax.io.columns.notation import Notation
 from rsjax.io.columns.schedule_files import with_schedules
-from rsjax.io.columns.titles import quote_in_title, tenor_in_title
+from rsjax.io.columns.titles import date_in_title, quote_in_title, tenor_in_title
 from rsjax.io.columns.tranche_points import with_points_split
 from rsjax.io.columns.typed import Columns
 from rsjax.io.columns.unit_column import with_units_joined
@@ -263,6 +263,9 @@ def _with_fallback_date(
     fallback = next(filter(holds_dates, FALLBACK_DATES), None)
     if "date" in indices or fallback is None:
         return indices
+    has_titled_date = any(date_in_title(table.title, day_first) for day_first in (True, False))
+    if fallback == "trade_date" and has_titled_date:
+        return indices
     dated = indices | {"date": indices[fallback][:1]}
     if not settings.date and distinct(fallback) == 1:
         return dated
@@ -308,6 +311,8 @@ def matching_dates(
 def on_date(columns: Columns, *, needs_quotes: bool) -> Columns:
     """Keep the rows of the valuation date, which is --date or else the table's only date.
 
+    Failing those, maturities that are dates are measured from a date in the title.
+
     A history gives its rows for that date. Any other table keeps all its rows, and --date replaces
     its own date. But with `needs_quotes` that date must be close, since quotes go stale.
     """
@@ -321,6 +326,8 @@ def on_date(columns: Columns, *, needs_quotes: bool) -> Columns:
             "Choose one with --date.",
         )
     wanted = wanted or max(available, default=None)
+    if wanted is None and any(map(is_date, columns.cells("maturity"))):
+        wanted = date_in_title(columns.table.title, columns.notation.day_first)
     if wanted is None:
         return columns
     columns.reading.use("date", str(wanted))

@@ -1,9 +1,12 @@
 """What the text above a table says about its units, quotes and conventions."""
 
+import datetime
 import re
+from contextlib import suppress
 
+from rsjax.errors import InputError
 from rsjax.market.conventions import DAY_COUNTS
-from rsjax.text.dates import parse_tenor
+from rsjax.text.dates import parse_date, parse_tenor
 from rsjax.text.numbers import fold
 from rsjax.text.words import choose, is_one_of
 
@@ -37,6 +40,24 @@ _TIME_UNITS = {
     unit: rf"(maturit|tenor|term)\w*\W+((is|are) )?(in )?{unit}\b|\b{unit} to maturity"
     for unit in ("days", "weeks", "months")
 }
+# The words before a table's date, and the rest of that line.
+_AS_OF = re.compile(
+    r"\b(?:as[ -]?(?:of|at)|cob|close of business|valuation|pricing(?= date))\b(?: date)?\W*(.*)"
+)
+
+
+def date_in_title(title: str, day_first: bool | None) -> datetime.date | None:
+    """Return the date in words such as "as of 14 Sep 2026", if there is one and it is certain."""
+    found = set()
+    for line in title.splitlines():
+        for rest in _AS_OF.findall(fold(line)):
+            words = rest.split()
+            for count in (3, 2, 1):
+                with suppress(InputError):
+                    text = " ".join(words[:count]).strip(",.;)")
+                    found.add(parse_date(text, day_first, needs_day=True))
+    found.discard(None)
+    return found.pop() if len(found) == 1 else None
 
 
 def unit_in_title(title: str) -> str | None:

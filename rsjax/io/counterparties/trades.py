@@ -19,7 +19,12 @@ from rsjax.io.features import FEATURES, features_named
 from rsjax.io.headers import header_words, ranked_among
 from rsjax.io.instruments.book import Book, build_book, is_option
 from rsjax.io.instruments.kinds import is_known_kind
-from rsjax.io.instruments.rate_swaps.columns import REFUSED, currency_columns, has_term
+from rsjax.io.instruments.rate_swaps.columns import (
+    REFUSED,
+    currency_columns,
+    has_term,
+    names_currency,
+)
 from rsjax.io.instruments.rate_swaps.words import KIND, names_swap
 from rsjax.io.instruments.review.evidence import count_issuers
 from rsjax.io.instruments.rows import usable_rows
@@ -97,6 +102,7 @@ def read_trades(source: Source, settings: ReadSettings, scope: Scope, short_rate
     if not scope.skips_unvalued and (refusal := _refusal(reading)):
         raise InputError("\n".join(refusal))
     sets, numbers = _netting_sets(book, parties, labels.get("netting_set"))
+    reading.list_unused(header for header in reading.unused if not names_currency(header))
     reading.warn()
     return Trades(book, sets, numbers, currency, _left_out(reading))
 

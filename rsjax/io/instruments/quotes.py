@@ -14,7 +14,7 @@ from rsjax.io.columns.long_form import on_date, one_curve, read_columns, row_dat
 from rsjax.io.columns.typed import Columns
 from rsjax.io.instruments.book import Batch, Book, build_book, note_recovery, take_claims
 from rsjax.io.instruments.review.evidence import count_issuers
-from rsjax.io.instruments.rows import Rows, usable_rows
+from rsjax.io.instruments.rows import Rows, usable_rows, without_swaps
 from rsjax.io.known_columns import USUAL_UNITS
 from rsjax.io.reading import list_cells
 from rsjax.io.settings import ReadSettings
@@ -175,7 +175,7 @@ def _by_date(columns: Columns) -> dict[str, Quotes | None]:
 
 
 def _by_column(columns: Columns, by: str) -> dict[str, Quotes | None]:
-    quotes, members = _all_together(columns, by)
+    quotes, members = _all_together(without_swaps(columns), by)
     return {label: quotes._take(rows) if rows else None for label, rows in members.items()}
 
 
@@ -199,7 +199,7 @@ def read_issuer_quotes(
     whose instruments only lack a quote has no rows. One with nothing to price, as cash is, is left
     out.
     """
-    columns = on_date(read_columns(source, settings), needs_quotes=True)
+    columns = without_swaps(on_date(read_columns(source, settings), needs_quotes=True))
     labels = columns.table.column(columns.table.require(by, "--by"))
     lines = columns.table.lines
     is_wrong = np.any([_is_impossible(columns, name) for name in POSITIVE_QUOTES], axis=0)

@@ -13,7 +13,7 @@ from rsjax.io.features import FIXED_TO_FLOAT
 from rsjax.io.instruments.bond_features import check_named_features, finite_maturities
 from rsjax.io.instruments.implied import with_columns_by_content, with_implied_terms
 from rsjax.io.instruments.kinds import Kind, describe_rows, quotes_of_rows
-from rsjax.io.instruments.rate_swaps.columns import with_swap_columns
+from rsjax.io.instruments.rate_swaps.columns import with_shared_columns, with_swap_columns
 from rsjax.io.instruments.rate_swaps.words import FAMILY, swap_rows
 from rsjax.io.instruments.review.assumptions import note_assumptions
 from rsjax.io.instruments.review.unused import note_unused
@@ -68,14 +68,10 @@ def usable_rows(columns: Columns, *, needs_quotes: bool) -> Rows:
 
     `needs_quotes` is true for a table of quotes, and false for one of holdings.
     """
+    if needs_quotes:
+        columns = without_swaps(columns)
     swaps = swap_rows(columns)
-    if swaps.any() and needs_quotes:
-        error = columns.reading.error(
-            "an interest rate swap is no quote of credit. Leave it out with --where, and give swap "
-            "rates as --curve.",
-            columns.table.lines[swaps.argmax()],
-        )
-        raise NoQuotesError(str(error), columns.reading)
+    columns = with_shared_columns(columns, swaps)
     if swaps.any():
         columns = with_swap_columns(columns, swaps)
     columns = name_quote_columns(columns, needs_quotes=needs_quotes)
@@ -108,6 +104,21 @@ def usable_rows(columns: Columns, *, needs_quotes: bool) -> Rows:
     note_unused(rows.columns, families[usable], rows.years, needs_quotes)
     note_assumptions(rows.columns, rows.kinds, needs_quotes)
     return rows
+
+
+def without_swaps(columns: Columns) -> Columns:
+    """Skip the interest rate swaps among quotes, as in a fund's holdings with their hedges."""
+    swaps = swap_rows(columns)
+    if not swaps.any():
+        return columns
+    if swaps.all():
+        error = columns.reading.error(
+            "an interest rate swap is no quote of credit. Give swap rates as --curve.",
+            columns.table.lines[0],
+        )
+        raise NoQuotesError(str(error), columns.reading)
+    reason = "an interest rate swap, which is no quote of credit"
+    return columns.skip(np.where(swaps, reason, "").tolist())
 
 
 def _require_quote_column(columns: Columns) -> None:

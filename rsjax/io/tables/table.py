@@ -71,8 +71,13 @@ class Table:
         return None
 
     def require(self, header: str, flag: str) -> int:
-        """Return the index of a header that `flag` named, or raise an error if it is missing."""
+        """Return the index of a header that `flag` named, or raise an error if it is missing.
+
+        A known column's name, such as "issuer", stands for the header that was read as it.
+        """
         index = self.find(header)
+        if index is None and (read_as := self.reading.column_headers.get(fold(header))):
+            index = self.find(read_as)
         if index is None:
             nearest = get_close_matches(header, self.headers, n=1)
             raise self.reading.error(

@@ -194,3 +194,32 @@ def test_accrued_interest_is_not_added_to_a_dirty_bid_and_ask(table):
 def test_columns_that_change_nothing_raise_no_warning(table):
     text = "maturity,coupon,coupon type,callable,ccy,rating,issuer|5,4,FIXED,N,USD,B,Acme"
     assert not rs.read_instruments(table(text)).reading.notes
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["Book, COB 14-Sep-2026 (final)", "As of 09/14/2026", "Valuation date:,14 Sep 2026"],
+)
+def test_a_title_gives_the_date_before_a_trade_date_does(write, title):
+    path = write(f"{title}\nTrade Ref,Trade Date,Maturity\nT-1,2021-03-12,2027-09-14\n")
+    book = rs.read_instruments(path)
+    assert (book.ids, book.maturities.tolist()) == (("T-1",), [1.0])
+
+
+@pytest.mark.parametrize("title", ["Printed 14-Sep-2026", "As of 03/04/2026", "As of Sep 2026"])
+def test_a_title_whose_date_is_uncertain_gives_none(write, title):
+    with pytest.raises(rs.InputError, match="Pass --date"):
+        rs.read_instruments(write(f"{title}\nId,Maturity\nA,2027-09-14\n"))
+
+
+def test_a_flag_may_call_a_column_by_what_it_was_read_as():
+    table = {"Issuer Name": ["Oak", "Elm"], "maturity": [1, 2]}
+    book = rs.read_instruments(table, rs.ReadSettings(where="issuer=Elm"))
+    assert book.column("issuer") == ("Elm",)
+
+
+def test_spreads_by_tenor_are_a_curve_beside_many_other_columns():
+    labels = {"Name": ["Oak"], "Rating": ["A"], "Sector": ["Banks"], "Country": ["UK"]}
+    quotes = rs.read_quotes(labels | {"CDS 1Y": [25], "CDS 5Y": [55]})
+    assert quotes.maturities.tolist() == [1, 5]
+    np.testing.assert_allclose(quotes.values, [0.0025, 0.0055])

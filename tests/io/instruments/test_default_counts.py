@@ -17,6 +17,7 @@ SAME = {
     "2001,1200,6,200,10,16\n2002,1000,0,250,30,30\nTotal,2200,6,450,40,46",
     "joined": "year,BB+obligors,BB+defaults,B- obligors,B- defaults\n2001,1200,6,200,10\n"
     "2002,1000,0,250,30",
+    "fiscal years": LONG.replace("Year", "FY"),
     "two headers": ",BB+,,B-,\nYear,Obligors,Defaults,Obligors,Defaults\n2001,1200,6,200,10\n"
     "2002,1000,0,250,30",
     "measures down": "Year;Measure;BB+;B-\n2001;Obligors;1.200;200\n2001;Defaults;6;10\n"

@@ -3,6 +3,7 @@
 import datetime
 import warnings
 
+import jax
 import numpy as np
 import pytest
 import QuantLib as ql
@@ -162,3 +163,27 @@ def test_a_term_that_is_not_used_is_warned_of(cells):
 def test_swaps_are_no_quotes_of_credit():
     with pytest.raises(rs.InputError, match="--curve"):
         rs.read_quotes({name: [cell] for name, cell in SWAP.items()} | {"price": [0]})
+
+
+def test_a_swap_among_quotes_is_skipped():
+    table = {"kind": ["bond", "irs"], "coupon": [5, 4], "maturity": [3, 5], "price": [99, ""]}
+    with pytest.warns(rs.InputWarning, match=r"no quote of credit \(line 2\)"):
+        assert rs.read_quotes(table).prices.tolist() == [0.99]
+
+
+@pytest.mark.parametrize("swaps", [[], [SWAP]])
+@pytest.mark.parametrize(
+    ("side", "sign", "warning"),
+    [("Buy", 1, ""), ("Sell protection", -1, ""), ("Rec", -1, "paying buys")],
+)
+def test_a_default_swap_in_a_blotter_gives_its_terms_under_a_swaps_headers(
+    swaps, side, sign, warning
+):
+    terms = {"kind": "CDS", "notional": 1e6, "fixed rate": 1, "maturity": "5Y"}
+    blotter = {"pay/receive": side, "fixed freq": "semiannual", "fixed dcc": "ACT/360"}
+    book, said = read(terms | blotter, *swaps)
+    plain, _ = read(terms | {"frequency": "semiannual", "day count": "ACT/360"})
+    assert book.positions[0] == sign * 1e6
+    cds = next(claim for claim in book.claims if isinstance(claim, rs.CDS))
+    jax.tree.map(np.testing.assert_array_equal, cds, plain.claims[0])
+    assert warning in said if warning else not said

@@ -11,6 +11,7 @@ from rsjax.errors import InputError
 from rsjax.io.columns.typed import Columns, Maturity
 from rsjax.io.features import FEATURE_COLUMNS
 from rsjax.io.headers import header_words, meaning, multiplier_word, split_header
+from rsjax.io.instruments.rate_swaps.words import other_sides
 from rsjax.io.known_columns import CHECK_COLUMNS, FALLBACK_DATES, SWAP_COLUMNS
 from rsjax.io.reading import quoted
 from rsjax.text.numbers import fold, is_missing, parse_number
@@ -53,6 +54,28 @@ def with_swap_columns(columns: Columns, swaps: np.ndarray) -> Columns:
             left = np.where(blank, "", cells).tolist()
             columns = _with_column(columns, index, left)
     return _with_ends(columns, swaps)
+
+
+def with_shared_columns(columns: Columns, swaps: np.ndarray) -> Columns:
+    """Let the other rows of a blotter give their side and their periods under a swap's headers."""
+    shared = {"pay_receive": "side", "fixed_frequency": "frequency", "fixed_day_count": "day_count"}
+    for name, usual in shared.items():
+        moved = ~swaps & columns.filled(name) & ~columns.filled(usual)
+        if not moved.any():
+            continue
+        header = columns.header(name)
+        if usual not in columns:  # It takes the same header, for its unit and for messages.
+            index = len(columns.table.headers)
+            table = columns.table.with_column(index, [""] * len(columns), header)
+            columns = replace(columns, table=table).with_index(usual, index)
+        elif split_header(header)[1] != split_header(columns.header(usual))[1]:
+            continue
+        cells = np.array(columns.cells(name), object)
+        if usual == "side":
+            cells[moved] = other_sides(columns.select(moved))
+            moved &= cells != ""
+        columns = columns.with_cells(usual, moved, cells.tolist()).with_cells(name, moved, "")
+    return columns
 
 
 def starts(columns: Columns) -> list[Maturity | None]:
@@ -103,12 +126,14 @@ def check_terms(columns: Columns) -> None:
 
 def currency_columns(columns: Columns) -> list[list[str]]:
     """Return the cells of each column that names a currency in which the rows pay."""
-    return [
-        columns.table.column(index)
-        for index, header in enumerate(columns.table.headers)
-        if re.search(r"\b(currency|ccy|crncy|curr?)\b", header_words(header))
-        and not re.search("report|base|collateral|csa", fold(header))
-    ]
+    headers = columns.table.headers
+    return [columns.table.column(n) for n, header in enumerate(headers) if names_currency(header)]
+
+
+def names_currency(header: str) -> bool:
+    """Tell whether a header is that of a currency in which the rows pay."""
+    is_other = re.search("report|base|collateral|csa", fold(header))
+    return not is_other and bool(re.search(r"\b(currency|ccy|crncy|curr?)\b", header_words(header)))
 
 
 def has_spread(columns: Columns) -> bool:

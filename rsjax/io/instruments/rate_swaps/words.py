@@ -71,6 +71,25 @@ def swap_sides(columns: Columns) -> list[str]:
     return sides
 
 
+def other_sides(columns: Columns) -> np.ndarray:
+    """Return "buy", "sell" or "" for what `pay_receive` says of rows that are not rate swaps.
+
+    A default swap's fixed leg is its premium, so its payer is the buyer of protection.
+    """
+
+    def traded(cell: str) -> str:
+        return _TRADED.get(" ".join(word for word in _words(cell) if word != "protection"), "")
+
+    def names_cds(cell: str) -> bool:
+        return not {"cds", "default", "tranche"}.isdisjoint(_words(cell))
+
+    paid = np.array(columns.parse("pay_receive", _side, ""))
+    paid = np.where(columns.parse("kind", names_cds, False), paid, "")
+    what = "is read so that paying buys a default swap's protection. Write buy or sell to be sure."
+    columns.warn("pay_receive", paid != "", what)
+    return np.where(paid == "", columns.parse("pay_receive", traded, ""), paid)
+
+
 def _words(cell: str) -> list[str]:
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)))
 

@@ -24,7 +24,8 @@ from rsjax.text.periods import Period, parse_period
 from rsjax.text.ratings import rank
 
 LABELS = {
-    "period": "(cohort|calendar|fiscal)?(year|yr)|period|(cohort|asof|start|end)?date|time|cohort",
+    "period": "(cohort|calendar|fiscal|financial|reporting|observation)?(year|yr|period)|[fc]y"
+    "|(cohort|asof|start|end)?date|time|cohort",
     "part": "quarter|qtr|half|month",
     "rating": r"\w*(rating|grade)(class|category)?|class|category",
     "measure": "measure|variable|item|series|statistic|metric|type",
