@@ -30,7 +30,9 @@ def plot_market(
             outside = (years[aside], quotes["spread_bp"][aside])
             spreads.plot(*outside, "x", color=COLOURS[2], label="Set aside")
             spreads.legend()
-        spreads.set_yscale("symlog", linthresh=10, linscale=0.3)
+        low, high = spreads.dataLim.intervaly
+        if high > 30 * max(low, 10):  # A narrower range may hold only one power of ten to label.
+            spreads.set_yscale("symlog", linthresh=10, linscale=0.3)
         spreads.yaxis.set_major_formatter("{x:,g}")
         spreads.set_title("Spread over the risk-free value, bp")
 

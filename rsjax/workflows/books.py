@@ -91,6 +91,13 @@ class HeldBook:
             totals["issuers"] = Totals([names[number] for number in map(int, listed)], sums)
         return totals
 
+    def totals_with_swaps(self, figures: Mapping[str, Any]) -> dict[str, Totals]:
+        """Return `totals`, with rate swaps as one more issuer, so that the parts add up."""
+        totals = self.totals(figures)
+        if isinstance(self.model, Portfolio) and not self.book.can_default.all():
+            totals["issuers"] = Totals.of([name or NO_LABEL for name in self.issuers], figures)
+        return totals
+
     def labels(self, header: str, flag: str = "--group") -> tuple[str, ...]:
         """Return each row's label in a column of the book, or else in the market's groups."""
         is_market = isinstance(self.model, Portfolio)

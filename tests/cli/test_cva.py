@@ -52,6 +52,13 @@ def test_each_set_and_the_total_are_those_of_cva(run):
     assert [row["netting_set"] for row in rows_of("sets.csv")] == ["Oak", "'=Élm"]
 
 
+def test_an_issuers_curve_among_the_counterparties_is_warned_of(run):
+    header, *rows = PROTECTION.splitlines()
+    trades = "\n".join([f"{header},reference entity", *(f"{row},Ash" for row in rows)])
+    write(trades=trades, parties=f"{HAZARDS}Ash,0.1,0.2,0.4\n")
+    assert 'on "Ash" are priced with the model' in " ".join(run(COMMAND).stderr.split())
+
+
 def test_own_gives_the_dva(run):
     write()
     total = run(f"{COMMAND} --json --where counterparty=Oak --own =élm --regime 1").json["total"]

@@ -46,3 +46,14 @@ def test_swaps_need_no_issuer_in_a_market(run, files):
     assert [issuer["id"] for issuer in loss["issuers"]] == ["Oak", "(none)"]
     parts = sum(issuer["contribution"] for issuer in loss["issuers"])
     np.testing.assert_allclose(parts, loss["tail"][-1]["expected_shortfall"])
+
+
+@pytest.mark.thorough
+def test_a_change_by_issuer_adds_up_with_the_swaps(run, files):
+    market, book = files
+    later = market.with_name("later.toml")
+    rs.save_model(later, rs.load_model(market), regime=1, date=datetime.date(2025, 3, 17))
+    found = run("explain --json", market, later, book).json
+    assert [issuer["name"] for issuer in found["issuers"]] == ["Oak", "(none)"]
+    parts = sum(issuer["change"] for issuer in found["issuers"])
+    np.testing.assert_allclose(parts, found["total"]["change"])

@@ -63,3 +63,12 @@ def test_a_quoted_bond_that_the_model_reprices_is_exposed_to_its_own_quote_alone
     assert (result.json["quote_ids"], result.stderr) == (["10Y", "2Y"], "")
     np.testing.assert_allclose(column(result.json, "quotes"), own, atol=1e-3)
     np.testing.assert_allclose(column(result.json, "curve_quotes"), 0, atol=1e-3)
+
+
+@pytest.mark.thorough
+def test_the_report_of_two_dozen_rows_lists_each_once(run):
+    rows = "".join(f"B{years:02},{years}\n" for years in range(1, 25))
+    Path("many.csv").write_text(f"id,maturity\n{rows}")
+    report = run("risk model.toml many.csv --regime tense").stdout
+    assert report.count("B07") == 1
+    assert len(report.splitlines()) < 90

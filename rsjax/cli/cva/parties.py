@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def find_parties(
     row_of = name_finder([terms.name for terms in listed])
     issuer_of = name_finder(issuers)
     rows = {name: listed[row_of(name)] for name in names if row_of(name) >= 0}
-    quotes = {name: row for name, row in rows.items() if row.spreads or "hazard" in row.credit}
+    quotes = {name: row for name, row in rows.items() if _has_curve(row)}
     numbers = {name: issuer_of(name) for name in names if name not in quotes}
     if unknown := [name for name, number in numbers.items() if number < 0]:
         first = unknown[0]
@@ -73,12 +74,32 @@ def find_parties(
         curves = _on_chain(market, list(quotes.values()), table.reading)
         found |= dict(zip(quotes, curves, strict=True))
         _warn_of_other_sets(trades.sets, rows, source)
+        _warn_of_issuers(trades, table, is_market=bool(issuers))
         used |= table.reading.conventions
     terms = [
         (found[each.counterparty], _collateral(each, rows.get(each.counterparty)))
         for each in trades.sets
     ]
     return Parties(terms, found[own] if own else None, {"counterparties": used})
+
+
+def _has_curve(row: Terms) -> bool:
+    return bool(row.spreads) or "hazard" in row.credit
+
+
+def _warn_of_issuers(trades: Trades, table: Counterparties, *, is_market: bool) -> None:
+    """Warn of the issuers of bonds and CDS that the table has curves for, since none is used."""
+    row_of = name_finder([row.name for row in table.terms if _has_curve(row)])
+    issuers = dict.fromkeys(compress(trades.book.issuers, trades.has_issuer))
+    if listed := [name for name in issuers if name and row_of(name) >= 0]:
+        remedy = (
+            " For a curve for each issuer, give a market as the model. rsjax calibrate QUOTES "
+            "--by HEADER --free profile fits one."
+        )
+        warn(
+            f"{table.reading.source}: bonds and CDS on {list_cells(listed)} are priced with the "
+            f"model's hazard rates, and not with this table's.{remedy * (not is_market)}"
+        )
 
 
 def _collateral(netting_set: SetName, row: Terms | None) -> Collateral | None:

@@ -36,7 +36,7 @@ def report_explanation(
     files.check(held)
     figures = result.table()
     rows = books.describe_rows(held) | figures
-    totals = held.totals(figures)
+    totals = held.totals_with_swaps(figures)
     tables = {key: {"name": names, **sums} for key, (names, sums) in totals.items()}
     empty = dict.fromkeys(["name", *figures], ())
     for path, key in ((files.issuers, "issuers"), (files.groups, "groups")):

@@ -20,7 +20,7 @@ from rsjax.methods.pools.issuers import is_alike
 from rsjax.model.portfolio import Portfolio, issuer_names
 from rsjax.risk.pools.distribution import LossDistribution
 from rsjax.risk.pools.value_loss import ValueLoss, sum_by
-from rsjax.workflows.books import NO_LABEL, HeldBook, Totals
+from rsjax.workflows.books import HeldBook
 from rsjax.workflows.losses import row_figures
 from rsjax.workflows.migration import RatedBook
 
@@ -100,10 +100,7 @@ def report_book(
         parts = loss.attribution(level)
         figures = row_figures(held, loss, parts)
     notionals = held.book.positions * held.book.can_default
-    totals = held.totals({"notional": notionals} | figures)
-    if not held.book.can_default.all():  # Their rows count too, so that the parts add up.
-        names = [name or NO_LABEL for name in held.issuers]
-        totals["issuers"] = Totals.of(names, {"notional": notionals} | figures)
+    totals = held.totals_with_swaps({"notional": notionals} | figures)
     total = {"notional": notionals.sum()} | {key: x.sum() for key, x in figures.items()}
     issuers = {"id": totals["issuers"].names} | totals["issuers"].sums
     groups = {"name": totals["groups"].names} | totals["groups"].sums if held.groups else {}
@@ -211,6 +208,7 @@ def _summary(request: Request, total: Columns, causes: Sequence[str]) -> str:
     )
     if "migration" in causes:
         return f"{text} The probabilities are the cycle's, and each rating's spread stays fixed."
+    text += " Interest rates and spreads move only with the regime."
     if request.is_historical or request.ratios:
         return text
     return f"{text} The probabilities are risk-neutral: see --historical and --hazard-ratio."

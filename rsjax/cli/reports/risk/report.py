@@ -281,12 +281,16 @@ def _every_row(
         for name, title in TITLES.items()
         if name in figures
     ]
+    by_row = layout.table(f"Risk {describe_book(held, market)}", main)
+    if len(held.book) > LARGEST_SHOWN:  # Every other table by row would take several screens.
+        (*_, switches), later = _summary(market, held, figures, printed, ranges)
+        return [by_row, switches], later
     shown = regimes_shown(len(market.names), market.regime)
     jumps = printed.pop("jump_to_regime")
     names = [market.names[regime] for regime in shown]
     jumps = dataclasses.replace(jumps, labels=names, values=jumps.values[:, shown])
     first = [
-        layout.table(f"Risk {describe_book(held, market)}", main),
+        by_row,
         ranges.table(ids, market.names, shown) if ranges else jumps.table(ids),
     ]
     return first, [exposure.table(ids) for exposure in printed.values()]
