@@ -31,6 +31,9 @@ FEWEST_OPTIONS = 8
 SMALL_SET = 16_384
 """Sets with no more payments share a program. Larger ones do within a factor of 8 in size."""
 
+FEW_SETS = 16
+"""So many quadratures run in less time than optimising their programs would take."""
+
 
 class Agreement(NamedTuple):
     """The terms of one netting set."""
@@ -44,6 +47,7 @@ class Settings(NamedTuple):
 
     Attributes:
         paths: How many to draw, or None to sample only where quadrature does not serve.
+        once: Whether the process values these sets and no others.
     """
 
     own: Party
@@ -51,6 +55,7 @@ class Settings(NamedTuple):
     steps: int | None
     paths: int | None
     key: Values
+    once: bool
 
 
 class Draft(NamedTuple):
@@ -112,7 +117,10 @@ def netting_sets(
     for draft in drafts:
         groups[draft.kind].append(draft)
     sizes = {kind: _Sizes.of(group) for kind, group in groups.items()}
-    return [_padded(model, draft, sizes[draft.kind], settings) for draft in drafts]
+    return [
+        _padded(model, draft, sizes[draft.kind], settings, len(groups[draft.kind]))
+        for draft in drafts
+    ]
 
 
 class _Sizes(NamedTuple):
@@ -146,7 +154,10 @@ class _Sizes(NamedTuple):
         )
 
 
-def _padded(model: AbstractModel, draft: Draft, sizes: _Sizes, settings: Settings) -> NettingSet:
+def _padded(
+    model: AbstractModel, draft: Draft, sizes: _Sizes, settings: Settings, alike: int
+) -> NettingSet:
+    """Return one of `alike` netting sets that have these sizes."""
     trades = draft.trades
     expiries = draft.expiries
     if checks.is_concrete(trades.payments, trades.options):
@@ -180,6 +191,7 @@ def _padded(model: AbstractModel, draft: Draft, sizes: _Sizes, settings: Setting
         key=settings.key if sampling else None,
         steps=settings.steps or (USUAL_STEPS if is_costly else STEPS_WITH_NO_FACTOR),
         sampling=sampling,
+        is_optimised=not settings.once or sampling is not None or alike > FEW_SETS,
     )
     return jax.tree.map(_on_device, netting_set)
 

@@ -115,12 +115,14 @@ def cva_by_set(
     paths: int | None = None,
     key: PRNGKeyArray | int = 0,
     steps: int | None = None,
+    once: bool = False,
     then: Callable[[CounterpartyRisk], Any] = lambda result: result,
 ) -> list[Any]:
     """Return what `cva` does for each of many netting sets, which share a few compiled programs.
 
     `terms` has each set's counterparty and collateral. `sets` has an entry for each claim, like
     `positions`, with each trade's place in `terms`. A set's trades keep the order of the claims.
+    `once` says that no others will follow, so that a few are compiled quickly rather than well.
     `then` is applied to each result as it is found, on one of several threads.
     """
     market = market_of(model)
@@ -141,6 +143,7 @@ def cva_by_set(
         steps=None if steps is None else _steps(steps),
         paths=None if paths is None else checks.check_count("paths", paths, FEWEST_PATHS),
         key=_key_data(key),
+        once=once,
     )
     drafts = drafts_of(model, trades, np.concatenate(numbers, axis=None), agreements)
     for draft in drafts:

@@ -40,6 +40,7 @@ class NettingSet(eqx.Module):
         margin_period: In years, or None if collateral follows the value at once.
         key: The data of the random key, if the set is sampled.
         steps: The number of intervals in the mesh.
+        is_optimised: If not, its programs compile in a third of the time, and run more slowly.
     """
 
     model: AbstractModel
@@ -54,6 +55,7 @@ class NettingSet(eqx.Module):
     key: UInt32[Array, " words"] | None
     steps: int = eqx.field(static=True)
     sampling: Sampling | None = eqx.field(static=True)
+    is_optimised: bool = eqx.field(static=True)
 
     @property
     def market(self) -> Model:

@@ -1,5 +1,6 @@
 """The compiled programs for a netting set, each by quadrature or by sampling."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from rsjax.counterparty.methods import quadrature, sampling
 from rsjax.counterparty.methods.mesh import mesh_for
 from rsjax.counterparty.methods.remaining import MOST_TILT, largest_tilt
 from rsjax.counterparty.netting_set import Exposure, NettingSet, Variant
-from rsjax.kernels.compiling import OPTIMISED, quick_jit
+from rsjax.kernels.compiling import OPTIMISED, UNOPTIMISED, quick_jit
 from rsjax.model.model import is_valid
 
 
@@ -75,6 +76,12 @@ def _nan_unless_valid(netting_set: NettingSet) -> Array:
     return checks.nan_unless(valid)
 
 
-exposure = quick_jit(_exposure, OPTIMISED)
-potential_exposure = quick_jit(_potential_exposure, OPTIMISED)
-gradient = quick_jit(_gradient, OPTIMISED)
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function of a netting set, which is compiled as the set asks."""
+    programs = {True: quick_jit(function, OPTIMISED), False: quick_jit(function, UNOPTIMISED)}
+    return lambda netting_set, *others: programs[netting_set.is_optimised](netting_set, *others)
+
+
+exposure = _compiled(_exposure)
+potential_exposure = _compiled(_potential_exposure)
+gradient = _compiled(_gradient)

@@ -119,6 +119,7 @@ def value_sets(market: Valuation, trades: Trades, parties: Parties, request: Req
             issuer=[None if own[0] == WHOLE_POOL else own for own in book.by_batch(held.issuer)],
             paths=request.paths,
             key=request.seed,
+            once=True,
             then=finish,
         )
     return Run(market, trades, held, parties, request, sets)
