@@ -53,6 +53,7 @@ def straddle(stock):
 
 
 DATES, COUPONS = [0.5, 1.0], [0.05, 1.05]
+FIXED_RATE = 0.052  # Between the regimes' par rates in the second half-year.
 CHAIN_CLAIMS = {
     "zero": lambda: rs.ZeroBond(1.0),
     "regime": lambda: rs.RegimeClaim(PAYOFF, 1.0),
@@ -71,7 +72,11 @@ STOCK_CLAIMS = {
     "bermudan": lambda: rs.BermudanOption("put", 100.0, 100.0, DATES),
     "barrier": lambda: rs.StockBarrier("call", 100.0, 100.0, 1.0, BARRIER, "down", "out"),
 }
-CLAIMS = CHAIN_CLAIMS | STOCK_CLAIMS
+RATE_CLAIMS = {
+    "rate swap": lambda: rs.InterestRateSwap(DATES, FIXED_RATE),
+    "swaption": lambda: rs.ClaimOption("call", rs.InterestRateSwap(DATES, FIXED_RATE), 0.0, 0.5),
+}
+CLAIMS = CHAIN_CLAIMS | STOCK_CLAIMS | RATE_CLAIMS
 METHODS = {
     "FactoredSeries": rs.FactoredSeries,
     "PathSeries": lambda: rs.PathSeries(terms=3, steps=2000),
@@ -81,6 +86,7 @@ METHODS = {
     "Fourier": rs.Fourier,
     "FiniteDifference": rs.FiniteDifference,
     "Lattice": lambda: rs.Lattice(steps=200),
+    "BackwardSweep": rs.BackwardSweep,
 }
 
 
@@ -95,6 +101,8 @@ def short_rate(t):
 
 @functools.cache
 def right_price(claim, kind, x):
+    if claim in RATE_CLAIMS:
+        return rate_swap_price(claim, kind, x)
     return (chain_price if claim in CHAIN_CLAIMS else stock_price)(claim, kind, x)
 
 
@@ -130,6 +138,19 @@ def chain_price(claim, kind, x):
     value = ode_price(matrix_at, np.zeros(4) + final, 1.0, 0.5, running)
     value = ode_price(matrix_at, value + early, 0.5, 0.0, running, [SWITCH])
     return value[[0, 3]] if claim == "knock-in" else value[:2]
+
+
+def rate_swap_price(claim, kind, x):
+    """Each floating period is worth 1 at its start, less 1 at its end."""
+
+    def matrix_at(t):
+        return generator_at(kind, x, t) - np.diag(short_rate(t))
+
+    payment = np.full(2, 1 + FIXED_RATE / 2)
+    rest = 1 - ode_price(matrix_at, payment, 1.0, 0.5)
+    if claim == "swaption":
+        return ode_price(matrix_at, np.maximum(rest, 0), 0.5, 0.0, knots=[SWITCH])
+    return 1 + ode_price(matrix_at, rest - payment, 0.5, 0.0, knots=[SWITCH])
 
 
 def mean_positive_part(gain):

@@ -3,7 +3,9 @@
 import functools
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag, expm
+from scipy.sparse.linalg import expm_multiply
 
 import rsjax as rs
 
@@ -38,12 +40,14 @@ def transitions(time, stressed=False, stops=False, generators=GENERATORS):
 
 
 @functools.cache
-def defaults_by(time, stressed):
+def defaults_by(time, stressed, scale=1.0):
     """Today's regime × rating × the regime at default."""
-    return transitions(time, stressed, stops=True).reshape(2, 4, 2, 4)[:, :3, :, 3]
+    return transitions(time, stressed, True, scale * GENERATORS).reshape(2, 4, 2, 4)[:, :3, :, 3]
 
 
-def credit_loss(rating, balance, rate, term, repayment, frequency, loss, today, *, cpr, stressed):
+def credit_loss(
+    rating, balance, rate, term, repayment, frequency, loss, today, *, cpr, stressed, scale=1.0
+):
     """Return a loan's two losses, by running its schedule one payment at a time."""
     dates = np.arange(term, 1e-9, -1 / frequency)[::-1]
     growth = 1 + rate / frequency
@@ -53,8 +57,32 @@ def credit_loss(rating, balance, rate, term, repayment, frequency, loss, today, 
     for start, end in zip([0, *dates], dates, strict=False):
         weight = balance * (1 - cpr) ** start / growth ** (frequency * end)
         for place, limit in enumerate((1.0, np.inf)):
-            before, after = (defaults_by(min(time, limit), stressed) for time in (start, end))
+            before, after = (
+                defaults_by(min(time, limit), stressed, scale) for time in (start, end)
+            )
             totals[place] += weight * today @ (after - before)[:, rating] @ loss
         if repayment != "bullet":
             balance = balance * growth - instalment if repayment == "annuity" else balance - repaid
     return totals
+
+
+def full_chain(rating, values, horizon, stressed, today, scale=1.0):
+    """Return every joint outcome's loss and probability."""
+    issuers = len(rating)
+    moves = [functools.reduce(sparse.kronsum, [sparse.csr_array(g)] * issuers) for g in GENERATORS]
+    states = np.indices((4,) * issuers).reshape(issuers, -1)
+    chances = np.outer(today, (rating == states.T).all(axis=1)).ravel()
+    early = KNOT * stressed
+    for economy, years in ((STRESS, early), (ECONOMY, horizon - early)):
+        generator = sparse.kron(economy, sparse.eye(4**issuers))
+        generator += scale * sparse.block_diag(moves)
+        chances = expm_multiply(years * generator.T.tocsr(), chances)
+    worth = sum(values[n][:, states[n]] for n in range(issuers))
+    now = sum(np.array(today) @ values[n, :, rating[n]] for n in range(issuers))
+    return now - worth.ravel(), chances
+
+
+def shortfalls(losses, chances, levels):
+    order = np.argsort(-losses)
+    within = np.minimum(np.cumsum(chances[order]), 1 - levels[:, None])
+    return np.diff(within, prepend=0) @ losses[order] / (1 - levels)

@@ -46,12 +46,15 @@ PROMISED = {
 }
 METHODS = [
     "CDS.regular",
+    "ChainClaim.legs",
+    "ChainClaim.on_default",
     "CouponBond.regular",
     "Curve.discount",
     "Curve.forward",
     "Curve.from_par_yields",
     "Curve.log_discount",
     "FloatingBond.regular",
+    "InterestRateSwap.regular",
     "Migration.default_probability",
     "Migration.model",
     "Migration.plot",
@@ -71,9 +74,9 @@ METHODS = [
 
 
 def attributes(result):
-    """The public fields, properties and methods that a result does not inherit."""
-    kind = getattr(rs, result)
-    own = {*vars(kind), *inspect.get_annotations(kind)}
+    """The public fields, properties and methods of a result, and of the results that it extends."""
+    kinds = [kind for kind in getattr(rs, result).__mro__ if kind.__name__ in RESULTS]
+    own = {name for kind in kinds for name in (*vars(kind), *inspect.get_annotations(kind))}
     promised = PROMISED.get(result, [name for name in own if not name.startswith("_")])
     assert own >= set(promised)
     return [f"{result}.{name}" for name in promised]

@@ -11,7 +11,7 @@ import numpy as np
 import pool_support as pools
 import pytest
 import sweep_support as bonds
-from crossing_support import PRECISIONS, TRANSFORMATIONS, covering, derivative
+from crossing_support import PRECISIONS, TRANSFORMATIONS, bond_market, covering, derivative
 
 import rsjax as rs
 
@@ -22,20 +22,6 @@ DATES = [-0.1, 0.41, 0.9, 1.4, 2.5, 3.5, 4.5]
 CALLS, PUTS = {0.9: 1.01, 2.5: 0.77}, {1.4: 0.97}
 AT_PAR = dict.fromkeys([0.9, 1.4, 2.5], 1.0)
 HALF_YEARS = dict.fromkeys([2.0, 2.5, 3.0, 3.5], 1.0)
-
-
-def bond_market(x, factor=None):
-    # JAX remembers the precision in which it first met a NumPy array, so tracers meet only copies.
-    generator = rs.PiecewiseGenerator([bonds.SWITCH], (1 + x) * np.stack([bonds.EARLY, bonds.LATE]))
-    return rs.Model(
-        generator,
-        bonds.RATE.copy(),
-        (1 + x) * bonds.HAZARD.copy(),
-        bonds.LOSS.copy(),
-        curve=bonds.model().curve,
-        hazard_profile=rs.Profile(bonds.STEPS.copy(), bonds.FACTORS.copy()),
-        rate_factor=factor and rs.HullWhite(*factor),
-    )
 
 
 def sinking(recovery):

@@ -5,12 +5,22 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from catalogue import CHAIN_CLAIMS, CLAIMS, GENERATORS, METHODS, STOCK_CLAIMS, model, right_price
+from catalogue import (
+    CHAIN_CLAIMS,
+    CLAIMS,
+    GENERATORS,
+    METHODS,
+    RATE_CLAIMS,
+    STOCK_CLAIMS,
+    model,
+    right_price,
+)
 from crossing_support import PRECISIONS, TRANSFORMATIONS, covering, derivative
 
 import rsjax as rs
 
 EUROPEAN = ["european", "straddle"]
+UNSWEPT = ["knock-in", "switches"]
 PRICED_BY = {
     "FactoredSeries": [*CHAIN_CLAIMS],
     "PathSeries": [*CHAIN_CLAIMS],
@@ -20,7 +30,9 @@ PRICED_BY = {
     "Fourier": EUROPEAN,
     "FiniteDifference": [*STOCK_CLAIMS],
     "Lattice": EUROPEAN,
+    "BackwardSweep": [*RATE_CLAIMS, *(claim for claim in CHAIN_CLAIMS if claim not in UNSWEPT)],
 }
+NOT_SMOOTH = {"MatrixExponential": "FactoredSeries", "BackwardSweep": "PiecewiseGenerator"}
 # Relative to the price: the method's own error, or on the stock that of the grid it is held to.
 ERRORS = {"PathSeries": 1e-3, "MonteCarlo": 3e-2, "Lattice": 1e-2, "Fourier": 5e-4}
 ERRORS |= {"FiniteDifference": 5e-4}
@@ -28,7 +40,7 @@ BUMP = 0.05
 CASES = covering(
     case
     for case in itertools.product(CLAIMS, METHODS, GENERATORS, TRANSFORMATIONS, PRECISIONS)
-    if case[0] in PRICED_BY[case[1]] and case[1:3] != ("MatrixExponential", "smooth")
+    if case[0] in PRICED_BY[case[1]] and not (case[1] in NOT_SMOOTH and case[2] == "smooth")
 )
 
 
@@ -60,6 +72,7 @@ def test_any_other_pair_is_refused_with_a_method_that_works(method):
             rs.price(market, CLAIMS[claim](), METHODS[method]())
 
 
-def test_the_matrix_exponential_refuses_a_smooth_generator():
-    with pytest.raises(rs.InputError, match="FactoredSeries"):
-        rs.price(model("smooth", 0.0), rs.ZeroBond(1.0), rs.MatrixExponential())
+@pytest.mark.parametrize(("method", "remedy"), NOT_SMOOTH.items())
+def test_a_smooth_generator_is_refused_with_what_works(method, remedy):
+    with pytest.raises(rs.InputError, match=remedy):
+        rs.price(model("smooth", 0.0), CLAIMS[PRICED_BY[method][0]](), METHODS[method]())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import BASE, CLAIMS, METHODS, model
+from crossing_support import check_lowering
 from support import random_fields
 
 import rsjax as rs
@@ -115,12 +116,7 @@ def test_it_lowers_with_no_host_callback_and_no_default_precision_product(name):
     def total(x):
         return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(COMPUTATIONS[name](x)))
 
-    traced = jax.jit(jax.value_and_grad(total)).trace(0.0)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert not [target for target in targets if re.search("callback|lapack", target)]
-    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
-    assert [product for product in products if "HIGHEST" not in product] == []
+    check_lowering(jax.jit(jax.value_and_grad(total)).trace(0.0))
 
 
 @pytest.mark.parametrize("method", ["FiniteDifference", "Lattice", "MonteCarlo", "Fourier"])

@@ -1,39 +1,14 @@
 """The loss from changes of rating, against a published example and the full chain."""
 
-import functools
-
 import numpy as np
 import pytest
-from cycle_support import ECONOMY, GENERATORS, KNOT, STRESS, cycle
+from cycle_support import cycle, full_chain, shortfalls
 from numpy.testing import assert_allclose
-from scipy import sparse
-from scipy.sparse.linalg import expm_multiply
 
 import rsjax as rs
 
 LEVELS = np.array([0.95, 0.99, 0.999])
 TODAY = np.array([0.8, 0.2])
-
-
-def full_chain(rating, values, horizon, stressed):
-    """Return every joint outcome's loss and probability."""
-    issuers = len(rating)
-    moves = [functools.reduce(sparse.kronsum, [sparse.csr_array(g)] * issuers) for g in GENERATORS]
-    states = np.indices((4,) * issuers).reshape(issuers, -1)
-    chances = np.outer(TODAY, (rating == states.T).all(axis=1)).ravel()
-    early = KNOT * stressed
-    for economy, years in ((STRESS, early), (ECONOMY, horizon - early)):
-        generator = sparse.kron(economy, sparse.eye(4**issuers)) + sparse.block_diag(moves)
-        chances = expm_multiply(years * generator.T.tocsr(), chances)
-    worth = sum(values[n][:, states[n]] for n in range(issuers))
-    today = sum(TODAY @ values[n, :, rating[n]] for n in range(issuers))
-    return today - worth.ravel(), chances
-
-
-def shortfalls(losses, chances):
-    order = np.argsort(-losses)
-    within = np.minimum(np.cumsum(chances[order]), 1 - LEVELS[:, None])
-    return np.diff(within, prepend=0) @ losses[order] / (1 - LEVELS)
 
 
 def book(issuers):
@@ -61,10 +36,10 @@ def test_creditmetrics_bbb_bond_has_its_published_mean_and_deviation():
 def test_a_small_book_has_the_shortfall_of_the_full_chain(issuers, stressed):
     rating, values = book(issuers)
     loss = rs.migration_loss(cycle(stressed), 2.0, rating, values, regime=TODAY)
-    losses, chances = full_chain(rating, values, 2.0, stressed)
-    misses = abs(loss.expected_shortfall(LEVELS) - shortfalls(losses, chances))
+    losses, chances = full_chain(rating, values, 2.0, stressed, TODAY)
+    misses = abs(loss.expected_shortfall(LEVELS) - shortfalls(losses, chances, LEVELS))
     assert (misses <= loss.errors(LEVELS).expected_shortfall + 1e-7).all()
-    assert (misses <= 0.01 * shortfalls(losses, chances)).all()
+    assert (misses <= 0.01 * shortfalls(losses, chances, LEVELS)).all()
     assert_allclose(loss.expected, chances @ losses, rtol=1e-8)
 
     parts = loss.attribution(0.99)

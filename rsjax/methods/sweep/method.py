@@ -104,7 +104,8 @@ class BackwardSweep(Method):
         if outline(model, claim).has_barrier:
             raise InputError(
                 f"This {name} has a barrier, so its value on a date depends on the path until "
-                "then. It can be priced, but has no options on it, and no option-adjusted spread."
+                "then. It has no options on it, and no option-adjusted spread. Use FactoredSeries "
+                "to price it, or leave the method out."
             )
         return self.sized(model, claim) if exercise_count(claim) else self
 

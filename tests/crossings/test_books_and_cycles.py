@@ -1,0 +1,399 @@
+"""Plans, issuers, ladders, swaps and cycles, where the generator, curve and hazards change in time.
+
+One number, `x`, moves the generator, the hazards and today's probabilities together. Each case
+returns a function of it, and has the right values from SciPy.
+"""
+
+import functools
+
+import cycle_support as cycles
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sweep_support as bonds
+from crossing_support import PRECISIONS, bond_market, check_lowering, derivative
+from jax.tree_util import Partial
+from scipy.integrate import quad_vec
+from scipy.linalg import expm
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+import rsjax as rs
+
+pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore:float64 is off")]
+
+BUMP = 2e-3
+TIMES = [[0.3, 1.0, 2.1, 3.9, 5.0], [0.7, 1.7, 2.7, 3.7, 4.7], [0.2, 0.9, 1.5, 2.9, 8.0]]
+AMOUNTS, PRINCIPAL = [0.06, 0.06, 0.06, 0.06, 1.06], [0, 0, 0, 0, 1.0]
+POSITIONS, ISSUER = [2.0, -1.0, 0.5], [1, 0, 1]
+SCALES, OWN_STEPS, OWN_FACTORS = [0.5, 2.0], [[1.2], [3.0]], [[0.4, 1.5], [1.3, 0.8]]
+CALLS = {0.9: 1.01, 2.5: 0.95}
+RUNGS = 7
+
+
+def today(x):
+    return [0.5 - x / 2, 0.3, 0.2 + x / 2]
+
+
+def pool(x):
+    profiles = rs.Profile(OWN_STEPS, OWN_FACTORS)
+    return rs.Portfolio(bond_market(x), scale=SCALES, profile=profiles, names=["Oak", "Elm"])
+
+
+def book():
+    return rs.CouponBond(TIMES, AMOUNTS, "face", PRINCIPAL)
+
+
+def planned(market, claim, **terms):
+    """The plan is made for one market outside the transformation, and passed in."""
+    return Partial(lambda plan, x: plan.price(market(x)), rs.plan(market(0.1), claim, **terms))
+
+
+def back(matrix_at, value, start, end):
+    """Go back in time, stopping at every knot in this file."""
+    knots = (*bonds.KNOTS, *bonds.STEPS, bonds.SWITCH, cycles.KNOT, *np.ravel(OWN_STEPS))
+    stops = sorted({start, end, *(knot for knot in knots if start < knot < end)})
+    for later, earlier in zip(stops[:0:-1], stops[-2::-1], strict=True):
+        value = expm((later - earlier) * matrix_at((later + earlier) / 2)) @ value
+    return value
+
+
+def forward(time):
+    return bonds.coefficients(time)[1][0] - bonds.RATE[0]
+
+
+def factor(time):
+    return bonds.FACTORS[np.searchsorted(bonds.STEPS, time)]
+
+
+def market_terms(x, issuer=None, spread=0.0):
+    """Return the generator, the short rate, the hazard and the loss, as a function of time."""
+
+    def at(time):
+        generator, rate = bonds.coefficients(time)
+        multiple = factor(time)
+        if issuer is not None:
+            multiple = SCALES[issuer] * OWN_FACTORS[issuer][int(time > OWN_STEPS[issuer][0])]
+        return (1 + x) * generator, rate + spread, (1 + x) * multiple * bonds.HAZARD, bonds.LOSS
+
+    return at
+
+
+def right_bond(terms_at, times, at=0.0, calls=None):
+    """Price a row of the book, which recovers a share of its face."""
+
+    def matrix_at(time):
+        generator, rate, hazard, loss = terms_at(time)
+        own = np.column_stack([generator - np.diag(rate + hazard), hazard * (1 - loss)])
+        return np.pad(own, ((0, 1), (0, 0)))
+
+    payments, calls = dict(zip(times, AMOUNTS, strict=True)), calls or {}
+    dates = sorted((time for time in {*payments, *calls} if time >= at), reverse=True)
+    value = np.eye(len(matrix_at(0.0)))[-1]
+    for time, earlier in zip(dates, [*dates[1:], at], strict=True):
+        value[:-1] = np.minimum(value[:-1], calls.get(time, np.inf)) + payments.get(time, 0.0)
+        value = back(matrix_at, value, earlier, time)
+    return value[:-1]
+
+
+def right_book(terms_at, **terms):
+    return np.array([right_bond(terms_at, times, **terms) for times in TIMES])
+
+
+def right_by_issuer(x, **terms):
+    rows = zip(ISSUER, TIMES, strict=True)
+    return np.array([right_bond(market_terms(x, own), times, **terms) for own, times in rows])
+
+
+def right_spreads(x):
+    def miss(spread, issuer, times):
+        return right_bond(market_terms(x, issuer, spread), times) @ today(x) - 0.9
+
+    return np.array(
+        [brentq(miss, -0.2, 0.2, row, 1e-14) for row in zip(ISSUER, TIMES, strict=True)]
+    )
+
+
+def discounting(x, start, end):
+    def matrix_at(time):
+        generator, rate, *_ = market_terms(x)(time)
+        return generator - np.diag(rate)
+
+    return back(matrix_at, np.eye(3), start, end)
+
+
+def swaps():
+    """One swap that has begun, and one that is forward."""
+    times, rates = [[0.7, 1.7, 2.7], [2.0, 3.0, 4.0]], [0.03, 0.04]
+    return rs.InterestRateSwap(times, rates, start=[-0.3, 1.0], accrued=[0.01, 0.0])
+
+
+def forward_swap():
+    return rs.InterestRateSwap.regular(0.04, 4.0, start=1.0)
+
+
+def right_legs(x, at=0.0):
+    """Return each swap's floating leg and its annuity, at a time before the first payment."""
+    times = [[0.7, 1.7, 2.7], [2.0, 3.0, 4.0]]
+    factors = np.array([[discounting(x, at, time).sum(axis=1) for time in row] for row in times])
+    deposits = [1.01 * np.exp(at * (bonds.RATE + forward(at))), discounting(x, at, 1.0).sum(axis=1)]
+    return deposits - factors[:, -1], factors.sum(axis=1)
+
+
+def right_swaps(x, at=0.0):
+    floating, annuity = right_legs(x, at)
+    return floating - [[0.03], [0.04]] * annuity
+
+
+def right_bermudan(x):
+    value = np.zeros(3)
+    for year in (3, 2, 1):
+        factors = [discounting(x, year, end).sum(axis=1) for end in range(year + 1, 5)]
+        value = np.maximum(value, 1 - factors[-1] - 0.04 * sum(factors))
+        value = discounting(x, year - 1, year) @ value
+    return value
+
+
+def right_european(x, speed=0.05, volatility=0.01):
+    """Under the expiry's forward measure, each bond's factor is lognormal with the mean 1."""
+    deviation = volatility * np.sqrt(bonds.annuity_factor(2 * speed, 1.0))
+    loadings = deviation * bonds.annuity_factor(speed, [1, 2, 3])
+    factors = np.array([discounting(x, 1.0, end).sum(axis=1) for end in (2.0, 3.0, 4.0)])
+
+    def payoff(z):
+        moved = factors * np.exp(-loadings * z - loadings**2 / 2)[:, None]
+        return np.maximum(1 - moved[-1] - 0.04 * moved.sum(axis=0), 0) * norm.pdf(z)
+
+    return discounting(x, 0.0, 1.0) @ quad_vec(payoff, -9, 9, epsabs=1e-11)[0]
+
+
+def right_matched_rates(x):
+    """The adjustment is the zero rate of the regimes' own short rates, with its sign changed."""
+    market = np.cumsum(bonds.FORWARDS * np.diff(bonds.KNOTS, prepend=0))
+    factors = [today(x) @ discounting(x, 0.0, time).sum(axis=1) for time in bonds.KNOTS]
+    return (2 * market + np.log(factors)) / bonds.KNOTS
+
+
+def ladder(x):
+    market = bond_market(0.0)
+    fields = {"curve": market.curve, "hazard_profile": market.hazard_profile, "loss": 0.6}
+    return rs.ladder(RUNGS, 0.005 * (1 + x), 0.2, 0.3 * (1 + x), 0.6, **fields)
+
+
+def changing_ladder(x):
+    model = ladder(x)
+    pieces = jnp.stack([model.generator, 3 * model.generator])
+    return model.replace(generator=rs.PiecewiseGenerator([bonds.SWITCH], pieces))
+
+
+def ladder_terms(x, later=1.0, scale=1.0):
+    steps = np.arange(1.0, RUNGS)
+    rates = np.diag(0.3 * (1 + x) * steps[::-1], 1) + np.diag(0.6 * steps, -1)
+    generator = rates - np.diag(rates.sum(axis=1))
+    hazard = scale * np.geomspace(0.005 * (1 + x), 0.2, RUNGS)
+
+    def at(time):
+        speed = later if time > bonds.SWITCH else 1.0
+        return speed * generator, forward(time), factor(time) * hazard, 0.6
+
+    return at
+
+
+def cycle(x):
+    economy = rs.PiecewiseGenerator([cycles.KNOT], np.stack([cycles.STRESS, cycles.ECONOMY]))
+    return rs.Migration(economy, (1 + x) * cycles.GENERATORS.copy(), cycles.RATINGS)
+
+
+def economy_today(x):
+    return [0.7 - x, 0.3 + x]
+
+
+def right_transitions(x, time):
+    """Today's regime × rating × the later regime × the later state."""
+    joint = cycles.transitions(time, True, generators=(1 + x) * cycles.GENERATORS)
+    return joint.reshape(2, 4, 2, 4)[:, :3]
+
+
+def rated_market(x):
+    market = bond_market(0.0)
+    model = cycle(x).model([0.0, -0.01], [0.4, 0.7], market.curve)
+    return model.replace(hazard_profile=market.hazard_profile)
+
+
+def rated_terms(x):
+    def at(time):
+        economy = cycles.STRESS if time < cycles.KNOT else cycles.ECONOMY
+        joint = cycles.joint(economy, (1 + x) * cycles.GENERATORS).reshape(2, 4, 2, 4)[:, :3]
+        hazard = joint[..., 3].sum(axis=-1).ravel()
+        generator = joint[..., :3].reshape(6, 6) + np.diag(hazard)
+        rate = forward(time) + np.repeat([0.0, -0.01], 3)
+        return generator, rate, factor(time) * hazard, np.repeat([0.4, 0.7], 3)
+
+    return at
+
+
+LOANS = [(0, 1.0, 0.05, 3.3, "annuity"), (2, 2.0, 0.1, 0.6, "bullet"), (1, 1.5, 0.0, 7.0, "linear")]
+
+
+def credit_losses(loans, x):
+    loss = [0.3, 0.55 * (1 + x)]
+    found = rs.expected_credit_loss(cycle(x), loans, loss, regime=economy_today(x))
+    return jnp.stack([found.twelve_month, found.lifetime], axis=1)
+
+
+def right_credit_losses(x):
+    terms = (4, [0.3, 0.55 * (1 + x)], np.array(economy_today(x)))
+    market = {"cpr": 0.1, "stressed": True, "scale": 1 + x}
+    return np.array([cycles.credit_loss(*loan, *terms, **market) for loan in LOANS])
+
+
+VALUES = np.array([[1.0, 0.94, 0.8, 0.45], [0.97, 0.88, 0.7, 0.3]])
+
+
+def migration_losses(rating, x):
+    values = np.multiply.outer(np.arange(1.0, len(rating) + 1), VALUES)
+    loss = rs.migration_loss(cycle(x), 2.0, rating, values, regime=economy_today(x))
+    return jnp.stack([loss.expected, loss.expected_shortfall(0.95)])
+
+
+def right_migration_losses(rating, x):
+    values = np.multiply.outer(np.arange(1.0, len(rating) + 1), VALUES)
+    losses, chances = cycles.full_chain(rating, values, 2.0, True, economy_today(x), 1 + x)
+    return np.array([chances @ losses, *cycles.shortfalls(losses, chances, np.array([0.95]))])
+
+
+def mixed_risk(x):
+    held = {"issuer": [ISSUER, None], "regime": today(x)}
+    risk = rs.book_risk(pool(x), [book(), swaps()], [POSITIONS, 1.0], **held)
+    return risk.value
+
+
+def right_mixed_risk(x):
+    return np.append(right_by_issuer(x) @ today(x) * POSITIONS, right_swaps(x) @ today(x))
+
+
+def shocked(x):
+    return rs.Portfolio(bond_market(x), size=3, shock=np.triu(np.full((3, 3), 0.2), 1))
+
+
+CASES = {
+    "netted plan": (
+        lambda: planned(bond_market, book(), at=0.25, positions=POSITIONS),
+        lambda x: POSITIONS @ right_book(market_terms(x), at=0.25),
+    ),
+    "plan of issuers": (
+        lambda: planned(pool, book(), issuer=["Elm", "Oak", "Elm"], positions=POSITIONS),
+        lambda x: POSITIONS @ right_by_issuer(x),
+    ),
+    "issuers' callables": (
+        lambda: Partial(
+            lambda claim, x: rs.price_batch(pool(x), claim, issuer=ISSUER, positions=POSITIONS),
+            rs.CallableBond(book(), [*CALLS], [*CALLS.values()]),
+        ),
+        lambda x: POSITIONS @ right_by_issuer(x, calls=CALLS),
+    ),
+    "issuers' spreads": (
+        lambda: Partial(lambda x: rs.oas(pool(x), book(), 0.9, regime=today(x), issuer=ISSUER)),
+        right_spreads,
+    ),
+    "bonds and swaps": (lambda: Partial(mixed_risk), right_mixed_risk),
+    "netted swaps": (
+        lambda: planned(shocked, swaps(), positions=[2.0, -1.0]),
+        lambda x: [2.0, -1.0] @ right_swaps(x),
+    ),
+    "swaps later": (
+        lambda: planned(pool, swaps(), at=0.4, issuer="Oak"),
+        lambda x: right_swaps(x, 0.4),
+    ),
+    "par rates": (
+        lambda: Partial(lambda claim, x: rs.par_spread(pool(x), claim), swaps()),
+        lambda x: np.divide(*right_legs(x)),
+    ),
+    "bermudan swaption": (
+        lambda: planned(shocked, rs.ClaimOption("call", forward_swap(), 0.0, [1.0, 2.0, 3.0])),
+        right_bermudan,
+    ),
+    "swaption with a factor": (
+        lambda: planned(
+            lambda x: bond_market(x, (0.05, 0.01)), rs.ClaimOption("call", forward_swap(), 0.0, 1.0)
+        ),
+        right_european,
+    ),
+    "matched curve": (
+        lambda: Partial(lambda x: rs.match_curve(pool(x), today(x)).curve.zero_rates),
+        right_matched_rates,
+    ),
+    "ladder": (lambda: planned(ladder, book()), lambda x: right_book(ladder_terms(x))),
+    "issuers on a ladder": (
+        lambda: planned(
+            lambda x: rs.Portfolio(changing_ladder(x), scale=SCALES), book(), issuer=ISSUER
+        ),
+        lambda x: np.array(
+            [right_bond(ladder_terms(x, 3.0, SCALES[ISSUER[n]]), TIMES[n]) for n in range(3)]
+        ),
+    ),
+    "transitions": (
+        lambda: Partial(lambda x: cycle(x).transition_probabilities(2.0)),
+        lambda x: right_transitions(x, 2.0).sum(axis=2).transpose(1, 2, 0),
+    ),
+    "rated bonds": (lambda: planned(rated_market, book()), lambda x: right_book(rated_terms(x))),
+    "credit losses": (
+        lambda: Partial(credit_losses, rs.Loans(*zip(*LOANS, strict=True), 4, 0.1)),
+        right_credit_losses,
+    ),
+    "migration of few": (
+        lambda: Partial(migration_losses, np.array([0, 2])),
+        functools.partial(right_migration_losses, np.array([0, 2])),
+    ),
+    "migration of many": (
+        lambda: Partial(migration_losses, np.array([0, 2, 1, 1, 0])),
+        functools.partial(right_migration_losses, np.array([0, 2, 1, 1, 0])),
+    ),
+}
+# Of the grid in the rate factor, and of sampled paths with losses on a grid.
+ERRORS = {"swaption with a factor": 1e-6, "migration of many": 2e-2}
+
+
+def with_slope(function, x):
+    """Return the values, and by reverse mode the derivative of a weighted sum of them."""
+    values, pull_back = jax.vjp(function, x)
+    return values, pull_back(weights(values).astype(values.dtype))[0]
+
+
+def weights(values):
+    return np.cos(np.arange(values.size)).reshape(values.shape)
+
+
+def check(name, precision, values, slope=None):
+    right = functools.cache(CASES[name][1])
+    error = ERRORS.get(name, 1e-9) + (1e-5 if precision == "f32" else 0)
+    assert values.dtype == PRECISIONS[precision]
+    np.testing.assert_allclose(values, right(0.0), rtol=0, atol=error)
+    if slope is not None:
+        right_slope = np.vdot(weights(values), derivative(right, 1, BUMP))
+        np.testing.assert_allclose(slope, right_slope, rtol=0, atol=4 * error)
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("name", CASES)
+def test_it_is_right_outside_jit(name, precision):
+    with jax.enable_x64(precision == "f64"):
+        values = CASES[name][0]()(0.0)
+    check(name, precision, values)
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("name", CASES)
+def test_it_is_right_under_jit_vmap_and_grad_and_lowers_for_cuda(name, precision):
+    with jax.enable_x64(precision == "f64"):
+        arguments = CASES[name][0](), jnp.array([0.2, 0.0])
+        traced = jax.jit(jax.vmap(with_slope, (None, 0))).trace(*arguments)
+        values, slopes = map(np.asarray, traced.lower().compile()(*arguments))
+        check_lowering(traced)
+    check(name, precision, values[1], slopes[1])
+
+
+def test_issuers_with_shocks_in_such_a_market_are_refused():
+    with pytest.raises(rs.InputError, match="Price a Tranche from 0 to 1"):
+        rs.plan(shocked(0.0), book(), issuer=ISSUER)
