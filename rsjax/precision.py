@@ -8,6 +8,12 @@ import jax.numpy as jnp
 
 from rsjax.errors import AccuracyWarning, warn
 
+FLOAT32_MAY_CRASH = (0, 10, 2) <= jax.__version_info__ < (0, 12)
+"""On the CPU, these releases give sums in float32 to YNNPACK, which crashes on seven axes or more.
+
+Each `vmap` adds an axis. See https://github.com/jax-ml/jax/issues/39257.
+"""
+
 
 def enable_x64() -> None:
     """Make JAX compute in float64. Call it before building any model or claim.
@@ -28,11 +34,17 @@ def enable_x64() -> None:
 @functools.cache
 def warn_of_float32() -> None:
     """Say, once in a process, that prices are good to about five digits only."""
-    warn(
+    message = (
         "float64 is off, so prices are good to about 1e-5. Call rsjax.enable_x64() before "
-        "building any model or claim.",
-        AccuracyWarning,
+        "building any model or claim."
     )
+    if FLOAT32_MAY_CRASH and jax.default_backend() == "cpu":
+        message += (
+            f" In float32, JAX {jax.__version__} may also crash on derivatives under jit or vmap, "
+            "unless Python starts with XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type= (with no "
+            "value)."
+        )
+    warn(message, AccuracyWarning)
 
 
 def in_default_precision(tree: Any) -> Any:

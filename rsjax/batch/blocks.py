@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from rsjax.kernels.compiling import QUICK
+from rsjax.kernels.compiling import QUICK, safe_options
 from rsjax.kernels.one_kernel import one_kernel
 from rsjax.model.model import Model, reshape_batch
 
@@ -93,7 +93,8 @@ def _compile(
     results = run_block.eval_shape(*tree.unflatten(shapes))  # type: ignore[attr-defined]
     compiled = one_kernel(on_leaves, *shapes) if whole else None
     if compiled is None:
-        compiled = jax.jit(on_leaves, compiler_options=QUICK).lower(*shapes).compile()
+        options = safe_options(QUICK) if devices[0].platform == "cpu" else QUICK
+        compiled = jax.jit(on_leaves, compiler_options=options).lower(*shapes).compile()
     needs = compiled.memory_analysis()
     size = 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
     count = len(jax.tree.leaves(results))

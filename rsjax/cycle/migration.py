@@ -170,6 +170,8 @@ def rating_names(cycle: Migration) -> tuple[str, ...]:
 
 def rating_rates(cycle: Migration) -> Float[Values, "k r+1 r+1"]:
     """Return the rates between an issuer's states. Those out of default are not parameters."""
+    if batch := cycle.generators.shape[:-3]:
+        raise InputError(f"cycle is a stack of shape {batch}. Give one, or map it with jax.vmap.")
     xp = checks.namespace(cycle)
     is_alive = np.arange(state_count(cycle)) < state_count(cycle) - 1
     return xp.where(is_alive[None, :, None], off_diagonal(xp.asarray(cycle.generators)), 0)

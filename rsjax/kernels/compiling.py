@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from rsjax import checks
+from rsjax.precision import FLOAT32_MAY_CRASH
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,6 +24,13 @@ OPTIMISED: dict[str, Any] = QUICK and QUICK | {"xla_backend_optimization_level":
 
 UNOPTIMISED: dict[str, Any] = QUICK and QUICK | {"xla_backend_optimization_level": 0}
 """Half the time of `QUICK`, for code that is several times slower. A GPU would obey it too."""
+
+WITHOUT_YNNPACK: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def safe_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return options for the CPU, with what keeps XLA from crashing in the present precision."""
+    return options | WITHOUT_YNNPACK if FLOAT32_MAY_CRASH and not jax.enable_x64.value else options
 
 
 class Program(NamedTuple):
@@ -57,8 +65,8 @@ def quick_jit(
     inner = jax.jit(function, static_argnums=static)
 
     @functools.cache
-    def program_for(backend: str) -> Program:
-        own = options if backend == "cpu" else {}
+    def program_for(backend: str, _x64: bool) -> Program:
+        own = safe_options(options) if backend == "cpu" else {}
         jitted = jax.jit(inner, static_argnums=static, compiler_options=own)
         return Program(function, own, static, jitted)
 
@@ -66,7 +74,7 @@ def quick_jit(
     def call(*arguments: Any, **keywords: Any) -> Any:
         if not checks.is_eager(arguments, keywords):
             return inner(*arguments, **keywords)
-        program = program_for(jax.default_backend())
+        program = program_for(jax.default_backend(), jax.enable_x64.value)
         if _cache is None or keywords:
             return program.jitted(*arguments, **keywords)
         return _cache(program, arguments)

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from rsjax.kernels.compiling import QUICK
+from rsjax.kernels.compiling import QUICK, WITHOUT_YNNPACK
 from rsjax.kernels.linalg import LARGEST_UNROLLED
 
 TESTED_RELEASES = {(0, 10), (0, 11), (0, 12)}
@@ -20,8 +20,7 @@ TESTED_RELEASES = {(0, 10), (0, 11), (0, 12)}
 MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # A marked function can neither call a library nor hand work to other threads.
-OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
+OPTIONS: dict[str, Any] = WITHOUT_YNNPACK | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }

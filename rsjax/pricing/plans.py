@@ -101,6 +101,11 @@ class Plan:
         """
         own: Any = model_for(models, self.claim)
         if self.issuer is not None:
+            if own is not models:
+                raise InputError(
+                    "The plan is for a batch of issuers, and a Portfolio prices a claim that "
+                    "cannot default by its own model. Make a plan for the Portfolio."
+                )
             own = issuers_of(models)
             if _identity(models, own) != self._issuers:
                 raise InputError("The issuers are not those of the plan. Make a plan for these.")

@@ -397,3 +397,46 @@ def test_it_is_right_under_jit_vmap_and_grad_and_lowers_for_cuda(name, precision
 def test_issuers_with_shocks_in_such_a_market_are_refused():
     with pytest.raises(rs.InputError, match="Price a Tranche from 0 to 1"):
         rs.plan(shocked(0.0), book(), issuer=ISSUER)
+
+
+def test_a_plan_for_a_batch_does_not_price_a_swap_on_a_pools_shocked_chains():
+    market = rs.Portfolio(bonds.model(False), size=2, shock=np.triu(np.full((3, 3), 0.5), 1))
+    with pytest.raises(rs.InputError, match="Make a plan for the Portfolio"):
+        rs.plan(market.issuers, swaps(), issuer=[1, 0]).price(market)
+    plan = rs.plan(market, swaps(), issuer=[1, 0])
+    np.testing.assert_allclose(plan.price(market), rs.price(market.model, swaps()), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda cycle: cycle.default_probability(1.0),
+        lambda cycle: cycle.model().hazard,
+        lambda cycle: rs.expected_credit_loss(cycle, rs.Loans(0, 1.0, 0.05, 2.0), 0.4).lifetime,
+        lambda cycle: rs.migration_loss(cycle, 1.0, [0], [VALUES]).expected,
+    ],
+)
+def test_a_stack_of_cycles_is_refused_and_can_be_mapped(function):
+    stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), cycle(0.2), cycle(0.0))
+    with pytest.raises(rs.InputError, match=r"jax\.vmap"):
+        function(stack)
+    np.testing.assert_allclose(jax.jit(jax.vmap(function))(stack)[1], function(cycle(0.0)))
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["eager", "jit"])
+def test_issuers_on_a_ladder_have_sensitivities_in_float32(transform):
+    """These have so many axes that XLA may crash: see `FLOAT32_MAY_CRASH`."""
+
+    def risk(issuers):
+        return rs.sensitivities(issuers, book(), issuer=ISSUER)
+
+    with jax.enable_x64(False):
+        market = rs.Portfolio(changing_ladder(0.0), scale=SCALES)
+        hazard = np.asarray(market.issuers.hazard)[ISSUER]
+        slopes = np.einsum("cij,cj->ci", transform(risk)(market).hazard, hazard)
+
+    def right(h):
+        rows = zip(ISSUER, TIMES, strict=True)
+        return np.array([right_bond(ladder_terms(0, 3, SCALES[n] * (1 + h)), t) for n, t in rows])
+
+    np.testing.assert_allclose(slopes, derivative(right, 1, BUMP), rtol=0, atol=1e-5)

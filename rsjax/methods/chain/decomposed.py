@@ -12,8 +12,6 @@ Fᵢⱼ = [[g, f], [0, 1]]. So the vector vᵢ of the copies' values in regime i
 over the regimes j other than i, from the (Σ, 1) of a path that stays in i, times the payoff.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -57,12 +55,6 @@ class DecomposedSystem(System):
         # rate, whatever the factors. The discount makes up the difference.
         leaving = jnp.tile(row_sums(switches)[:, 0], (len(factors), 1))
         return copied, jnp.tile(discount, (len(factors), 1)) + (leaving - row_sums(copied)[:, 0])
-
-    def each_model(self, function: Callable[[System], Array]) -> Array:
-        def alone(one: System) -> Array:
-            return function(DecomposedSystem(**vars(one), claim=self.claim, unit=self.unit))
-
-        return System.each_model(self, alone)
 
     def _in_units(self, factors: Array) -> Array:
         return factors.at[..., :-1, -1].divide(self.unit)

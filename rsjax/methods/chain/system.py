@@ -113,14 +113,16 @@ class System(eqx.Module):
 
     def each_model(self, function: Callable[["System"], Array]) -> Array:
         """Apply a function to systems of one model, and join the results on their last axis."""
+        if self.models.batch_shape == (1,):
+            return function(self)  # This saves an axis: see `FLOAT32_MAY_CRASH`.
 
-        def alone(models: Model, arrays: tuple) -> Array:
-            batch_of_one = jax.tree.map(lambda leaf: leaf[None], models)
-            alive, links, diagonal, payoff, steps = jax.tree.map(lambda x: x[..., None], arrays)
-            one = System(batch_of_one, alive, links, diagonal, payoff, self.copies, steps)
-            return function(one)[..., 0]
+        def alone(model: Model, own: dict[str, Any]) -> Array:
+            batch_of_one = jax.tree.map(lambda leaf: leaf[None], model)
+            own = jax.tree.map(lambda array: array[..., None], own)
+            return function(dataclasses.replace(self, models=batch_of_one, **own))[..., 0]
 
-        arrays = (self.alive, self.links, self.diagonal, self.payoff, self.steps)
+        names = ("alive", "links", "diagonal", "payoff", "steps")
+        arrays = {name: getattr(self, name) for name in names}
         return jax.vmap(alone, (0, -1), -1)(self.models, arrays)
 
 
