@@ -1,4 +1,6 @@
 import datetime
+import tomllib
+import types
 from pathlib import Path
 
 import jax
@@ -30,6 +32,22 @@ def test_a_file_of_format_1_still_loads():
     model, regime, date, _ = rs.load_fit(FORMAT_1)
     assert_same(model, expected)
     assert (regime, date) == (1, datetime.date(2016, 11, 30))
+
+
+@pytest.mark.parametrize(
+    ("release", "version"), [("0.1", 1), ("0.2", 2), ("0.2_pool", 2), ("0.3", 3), ("0.3_cycle", 3)]
+)
+def test_a_file_that_a_release_wrote_opens_with_every_key_and_digit(tmp_path, release, version):
+    """These files are as each release's own code saved them. Never write them again."""
+    original = FORMAT_1.with_name(f"saved_by_{release}.toml")
+    model, regime, date, record = rs.load_fit(original)
+    fit = record and types.SimpleNamespace(model=model, regime=regime, _record=lambda: record)
+    rs.save_model(tmp_path / "again.toml", model, regime=regime, date=date, fit=fit)
+    written, again = (
+        tomllib.loads(p.read_text("utf-8")) for p in (original, tmp_path / "again.toml")
+    )
+    assert written["format"] == version
+    assert again == written
 
 
 def test_saving_and_loading_changes_no_bit(tmp_path):
