@@ -31,7 +31,7 @@ FEWEST_OPTIONS = 8
 SMALL_SET = 16_384
 """Sets with no more payments share a program. Larger ones do within a factor of 8 in size."""
 
-FEW_SETS = 16
+FEW_SETS = 3
 """So many quadratures run in less time than optimising their programs would take."""
 
 
