@@ -60,7 +60,9 @@ def test_a_pair_is_right(claim, method, kind, transformation, precision):
     right = derivative(lambda x: right_price(claim, kind, x), order, BUMP)
     error = ERRORS.get(method, 1e-7) + (1e-5 if precision == "f32" else 0)
     size = np.abs(right_price(claim, kind, 0.0)).max()
-    np.testing.assert_allclose(result, right, rtol=0, atol=error * size * 4**order)
+    # A swap's legs are near its notional of 1, and cancel. So it keeps their rounding.
+    rounding = 2 * np.finfo(result.dtype).eps * (claim in RATE_CLAIMS)
+    np.testing.assert_allclose(result, right, rtol=0, atol=(error * size + rounding) * 4**order)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -96,7 +96,7 @@ def test_cs01_is_for_a_parallel_shift_and_probabilities_give_the_mean():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("kind", catalogue.GENERATORS)
-@pytest.mark.parametrize("name", catalogue.CLAIMS)
+@pytest.mark.parametrize("name", catalogue.CHAIN_CLAIMS | catalogue.STOCK_CLAIMS)
 def test_every_claim_and_method_agree_with_a_chain_that_steps_by_itself(name, kind):
     """A flat profile is a higher hazard. One that steps at 0.5 is checked across the methods."""
     base = catalogue.model(kind, 0.0)

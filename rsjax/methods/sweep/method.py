@@ -98,7 +98,7 @@ class BackwardSweep(Method):
         name = type(claim).__name__
         if is_smooth(model):
             raise InputError(
-                f"A {name} is swept from date to date here, which a SmoothGenerator does not "
+                f"This {name} is swept from date to date here, which a SmoothGenerator does not "
                 "allow. Approximate it by a PiecewiseGenerator."
             )
         if outline(model, claim).has_barrier:
