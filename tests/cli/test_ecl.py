@@ -90,7 +90,7 @@ def test_the_derivatives_are_those_of_scipy(run, monkeypatch):
 
         chain = support.joint(generator(economy), generator(generators), stops=True)
         monkeypatch.setattr(
-            support, "defaults_by", lambda t, _: expm(t * chain).reshape(2, 4, 2, 4)[:, :3, :, 3]
+            support, "defaults_by", lambda t, *_: expm(t * chain).reshape(2, 4, 2, 4)[:, :3, :, 3]
         )
         return expected()
 
