@@ -1,7 +1,7 @@
 """The distribution of what a pool or a book loses by a horizon."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
@@ -22,9 +22,39 @@ from rsjax.risk.exposures import as_claims
 from rsjax.risk.measures import Rates
 from rsjax.risk.path_dependence import path_dependence
 from rsjax.risk.pools.defaults import Defaults
+from rsjax.risk.pools.distribution import LossDistribution
 from rsjax.risk.pools.losses import default_loss, undiscounted
 from rsjax.risk.pools.revaluation import loss_of_value
 from rsjax.risk.pools.value_loss import NO_ISSUER, Labels, ValueLoss
+
+
+@overload
+def portfolio_loss(
+    pool: Portfolio,
+    horizon: float,
+    *,
+    regime: int | str | Numbers = ...,
+    historical: Rates | None = ...,
+    method: PoolSolver | None = ...,
+    claims: None = ...,
+    hazard_ratio: Numbers | None = ...,
+) -> LossDistribution: ...
+
+
+@overload
+def portfolio_loss(
+    pool: Portfolio,
+    horizon: float,
+    *,
+    regime: int | str | Numbers = ...,
+    historical: Rates | None = ...,
+    method: PoolSolver | None = ...,
+    claims: Claim | Sequence[Claim],
+    positions: Numbers | None = ...,
+    issuer: Any = ...,
+    prices: Any = ...,
+    hazard_ratio: Numbers | None = ...,
+) -> ValueLoss: ...
 
 
 def portfolio_loss(
@@ -39,7 +69,7 @@ def portfolio_loss(
     issuer: Any = None,
     prices: Any = None,
     hazard_ratio: Numbers | None = None,
-) -> Any:
+) -> LossDistribution:
     """Return the distribution of what a pool's issuers lose by a horizon, or a book of claims.
 
     Without `claims`, the loss is each defaulted issuer's notional times its loss given default. If
