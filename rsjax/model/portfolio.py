@@ -182,7 +182,8 @@ class Portfolio(AbstractModel):
         """A model for each issuer alone, on a last batch axis.
 
         Shocks are exactly a slower generator and a higher hazard. They cannot be written so with a
-        piecewise generator or a hazard profile, and that is refused.
+        piecewise generator or a hazard profile, and that is refused. The slower generator is the
+        chain that a survivor sees, so price claims that cannot default on the pool itself.
         """
         shocked = self.shock is not None
         profiled = self.profile is not None or self.model.hazard_profile is not None

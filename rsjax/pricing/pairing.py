@@ -15,7 +15,7 @@ from rsjax.checks import Values
 from rsjax.claims.base import Claim
 from rsjax.claims.pools import PoolClaim
 from rsjax.claims.rows import as_rows, has_rows
-from rsjax.errors import InputError, shown, suggestion
+from rsjax.errors import AccuracyWarning, InputError, shown, suggestion, warn
 from rsjax.kernels.compiling import quick_jit
 from rsjax.kernels.loops import in_chunks
 from rsjax.methods.base import Route
@@ -62,6 +62,8 @@ def issuer_numbers(issuer: Any, model: Any, size: int, claim: Any) -> Int[Values
     """Return the number of each claim's issuer. A traced one that is out of range gives NaN."""
     if isinstance(claim, PoolClaim):
         raise InputError(f"claim is {shown(claim)}, which is on the whole pool. Leave issuer out.")
+    if isinstance(model, Portfolio) and _recovers_treasury(claim):
+        _warn_of_shocks(model)
     xp = checks.namespace(issuer)
     given = xp.asarray(issuer)
     if given.dtype.kind in "UOST":
@@ -171,6 +173,26 @@ def price_groups(
         return attempt(issuers)
     each = jax.lax.map(jax.checkpoint(attempt), flat_batch(issuers))
     return jax.tree.map(lambda results: results.reshape(batch + results.shape[1:]), each)
+
+
+def _recovers_treasury(claim: Any) -> bool:
+    """Tell whether a claim is a bond with treasury recovery, or is written on one."""
+    parts = vars(claim).values() if isinstance(claim, Claim) else ()
+    return getattr(claim, "recovery", None) == "treasury" or any(map(_recovers_treasury, parts))
+
+
+def _warn_of_shocks(pool: Portfolio) -> None:
+    """An issuer's model has one chain, and treasury recovery would need the market's as well."""
+    if pool.shock is None:
+        return
+    known = checks.known_values(pool.shock, pool.rate)
+    if known is None or (known[0].any() and np.ptp(known[1], axis=-1).any()):
+        warn(
+            "With shocks, treasury recovery is exact only if the short rate is the same in all "
+            "regimes, since what is recovered is discounted on the chain that a survivor sees. "
+            "Use face or market recovery, or a pool without shocks.",
+            AccuracyWarning,
+        )
 
 
 def _by_name(given: np.ndarray, names: tuple[str, ...] | None) -> np.ndarray:

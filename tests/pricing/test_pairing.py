@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from desk_support import BOOKS, book_prices, curve, row
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 from support import random_fields
 
 import rsjax as rs
@@ -154,3 +155,31 @@ def test_a_mesh_is_used_only_where_issuers_have_many_claims_each():
     many = rs.plan(rs.Portfolio(market(), scale=np.ones(300)), bonds, issuer=np.arange(300))
     assert "mesh" in repr(few)
     assert "mesh" not in repr(many)
+
+
+@pytest.mark.filterwarnings("error")
+def test_each_recovery_is_right_with_shocks_or_is_warned_of():
+    generator, shock = np.array([[-0.3, 0.3], [0.5, -0.5]]), np.array([[0, 0.3], [0, 0]])
+    hazard, loss = np.array([0.01, 0.05]), np.array([0.5, 0.7])
+    fatal = generator * -np.expm1(-shock)
+    recovered = (np.diag(hazard) + fatal) * (1 - loss)
+
+    def found(rate, recovery):
+        pool = rs.Portfolio(rs.Model(generator, rate, hazard, loss), size=2, shock=shock)
+        return rs.price(pool, rs.CouponBond([10.0], [1.0], recovery), issuer=0)
+
+    def alive(rate):
+        return generator - fatal - np.diag(rate + hazard)
+
+    def with_recovery(rate, after_default):
+        joint = np.block([[alive(rate), recovered], [np.zeros((2, 2)), after_default]])
+        return expm(10 * joint)[:2].sum(axis=1)
+
+    flat, uneven = np.array([0.03, 0.03]), np.array([0.05, 0.0])
+    of_market = expm(10 * (alive(uneven) + np.diag(recovered.sum(axis=1)))).sum(axis=1)
+    assert_allclose(found(uneven, "market"), of_market, atol=1e-9)
+    assert_allclose(found(uneven, "face"), with_recovery(uneven, np.zeros((2, 2))), atol=1e-9)
+    of_treasury = with_recovery(flat, generator - np.diag(flat))
+    assert_allclose(found(flat, "treasury"), of_treasury, atol=1e-9)
+    with pytest.warns(rs.AccuracyWarning, match="treasury recovery is exact only"):
+        found(uneven, "treasury")
