@@ -1,10 +1,11 @@
-"""Plans, issuers, ladders, swaps and cycles, where the generator, curve and hazards change in time.
+"""Plans, issuers, ladders, swaps, cycles and CVA, where generators, curves and hazards have knots.
 
 One number, `x`, moves the generator, the hazards and today's probabilities together. Each case
 returns a function of it, and has the right values from SciPy.
 """
 
 import functools
+from itertools import pairwise
 
 import cycle_support as cycles
 import jax
@@ -30,6 +31,7 @@ POSITIONS, ISSUER = [2.0, -1.0, 0.5], [1, 0, 1]
 SCALES, OWN_STEPS, OWN_FACTORS = [0.5, 2.0], [[1.2], [3.0]], [[0.4, 1.5], [1.3, 0.8]]
 CALLS = {0.9: 1.01, 2.5: 0.95}
 RUNGS = 7
+KNOTS = (*bonds.KNOTS, *bonds.STEPS, bonds.SWITCH, cycles.KNOT, *np.ravel(OWN_STEPS))
 
 
 def today(x):
@@ -52,8 +54,7 @@ def planned(market, claim, **terms):
 
 def back(matrix_at, value, start, end):
     """Go back in time, stopping at every knot in this file."""
-    knots = (*bonds.KNOTS, *bonds.STEPS, bonds.SWITCH, cycles.KNOT, *np.ravel(OWN_STEPS))
-    stops = sorted({start, end, *(knot for knot in knots if start < knot < end)})
+    stops = sorted({start, end, *(knot for knot in KNOTS if start < knot < end)})
     for later, earlier in zip(stops[:0:-1], stops[-2::-1], strict=True):
         value = expm((later - earlier) * matrix_at((later + earlier) / 2)) @ value
     return value
@@ -91,7 +92,7 @@ def right_bond(terms_at, times, at=0.0, calls=None):
     payments, calls = dict(zip(times, AMOUNTS, strict=True)), calls or {}
     dates = sorted((time for time in {*payments, *calls} if time >= at), reverse=True)
     value = np.eye(len(matrix_at(0.0)))[-1]
-    for time, earlier in zip(dates, [*dates[1:], at], strict=True):
+    for time, earlier in pairwise([*dates, at]):
         value[:-1] = np.minimum(value[:-1], calls.get(time, np.inf)) + payments.get(time, 0.0)
         value = back(matrix_at, value, earlier, time)
     return value[:-1]
@@ -277,6 +278,96 @@ def shocked(x):
     return rs.Portfolio(bond_market(x), size=3, shock=np.triu(np.full((3, 3), 0.2), 1))
 
 
+def default_times(dates, nodes=6):
+    """Yield Gauss's nodes and weights between the dates and knots, on which values jump."""
+    points, shares = np.polynomial.legendre.leggauss(nodes)
+    stops = sorted({0.0, *dates, *(knot for knot in KNOTS if knot < max(dates))})
+    for start, end in pairwise(stops):
+        half = (end - start) / 2
+        yield from zip(start + half * (1 + points), half * shares, strict=True)
+
+
+def survival(terms_at, hazard_at, start, end):
+    """Return the discounted transitions in which neither the issuer nor the party defaults."""
+
+    def matrix_at(time):
+        generator, rate, hazard, _ = terms_at(time)
+        return generator - np.diag(rate + hazard + hazard_at(time))
+
+    return back(matrix_at, np.eye(len(matrix_at(0.0))), start, end)
+
+
+def right_cva(terms_at, hazard_at, loss, law, threshold=np.inf):
+    """Integrate the loss on the book's first bond, held long, less half of the second."""
+    total = 0.0
+    for time, weight in default_times([*TIMES[0], *TIMES[1]]):
+        value = right_bond(terms_at, TIMES[0], time) - right_bond(terms_at, TIMES[1], time) / 2
+        lost = hazard_at(time) * loss * np.clip(value, 0, threshold)
+        total += weight * law @ survival(terms_at, hazard_at, 0.0, time) @ lost
+    return np.array([total])
+
+
+def bonds_cva(market, party, law, **terms):
+    return rs.cva(market, book(), [1.0, -0.5, 0.0], party, regime=law, **terms).cva[None]
+
+
+def issuers_cva(x, **terms):
+    collateral = rs.Collateral(0.52, margin_period=0)
+    return bonds_cva(pool(x), "Elm", today(x), issuer="Oak", collateral=collateral, **terms)
+
+
+def right_issuers_cva(x):
+    def hazard_at(time):
+        return market_terms(x, 1)(time)[2]
+
+    return right_cva(market_terms(x, 0), hazard_at, bonds.LOSS, np.array(today(x)), 0.52)
+
+
+def rising_cva(market, regimes, x):
+    """The party's hazard rises from regime to regime, and all of them are as likely today."""
+    party = rs.Counterparty((1 + x) * np.linspace(0.01, 0.1, regimes), 0.6)
+    return bonds_cva(market(x), party, np.full(regimes, 1 / regimes))
+
+
+def right_rising_cva(terms_at, regimes, x):
+    hazard = (1 + x) * np.linspace(0.01, 0.1, regimes)
+    return right_cva(terms_at, lambda _: hazard, 0.6, np.full(regimes, 1 / regimes))
+
+
+def payer_less_receiver(x):
+    """Two positive parts differ by the value itself, which needs no law of accrued interest."""
+    market = rs.Portfolio(bond_market(x, (0.05, 0.01)), size=1)
+    result = functools.partial(rs.cva, market, forward_swap(), regime=today(x))
+    return (result(1.0, 0).cva - result(-1.0, 0).cva)[None]
+
+
+def right_payer_less_receiver(x):
+    def hazard_at(time):
+        return market_terms(x)(time)[2]
+
+    def with_interest(time):
+        return *market_terms(x)(time)[:2], 0.0, 0.0
+
+    def without_interest(time):
+        return market_terms(x)(time)[0], 0.0, 0.0, 0.0
+
+    total = 0.0
+    for time, weight in default_times([1.0, 2.0, 3.0, 4.0]):
+        lost = hazard_at(time) * bonds.LOSS
+        law = today(x) @ survival(with_interest, hazard_at, 0.0, time)
+        factors = [discounting(x, time, end).sum(axis=1) for end in (2.0, 3.0, 4.0) if end > time]
+        total -= weight * (law * lost) @ (0.04 * sum(factors) + factors[-1])
+        if time < 1:
+            total += weight * (law * lost) @ discounting(x, time, 1.0).sum(axis=1)
+        else:
+            # The deposit's interest cancels the discounting since its period began.
+            law = today(x) @ survival(with_interest, hazard_at, 0.0, np.floor(time))
+            total += (
+                weight * law @ survival(without_interest, hazard_at, np.floor(time), time) @ lost
+            )
+    return np.array([total])
+
+
 CASES = {
     "netted plan": (
         lambda: planned(bond_market, book(), at=0.25, positions=POSITIONS),
@@ -350,9 +441,28 @@ CASES = {
         lambda: Partial(migration_losses, np.array([0, 2, 1, 1, 0])),
         functools.partial(right_migration_losses, np.array([0, 2, 1, 1, 0])),
     ),
+    "cva of issuers": (lambda: Partial(issuers_cva), right_issuers_cva),
+    "sampled cva": (lambda: Partial(lambda x: issuers_cva(x, paths=65_536)), right_issuers_cva),
+    "cva on a ladder": (
+        lambda: Partial(lambda x: rising_cva(changing_ladder, RUNGS, x)),
+        lambda x: right_rising_cva(ladder_terms(x, 3.0), RUNGS, x),
+    ),
+    "cva of rated bonds": (
+        lambda: Partial(lambda x: rising_cva(rated_market, 6, x)),
+        lambda x: right_rising_cva(rated_terms(x), 6, x),
+    ),
+    "cva of a swap": (lambda: Partial(payer_less_receiver), right_payer_less_receiver),
 }
-# Of the grid in the rate factor, and of sampled paths with losses on a grid.
-ERRORS = {"swaption with a factor": 1e-6, "migration of many": 2e-2}
+# Of grids in the rate factor, in losses and in the time of default, and of sampled paths.
+ERRORS = {
+    "swaption with a factor": 1e-6,
+    "migration of many": 2e-2,
+    "cva of issuers": 1e-6,
+    "sampled cva": 5e-4,
+    "cva on a ladder": 1e-6,
+    "cva of rated bonds": 1e-6,
+    "cva of a swap": 1e-6,
+}
 
 
 def with_slope(function, x):
