@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -242,6 +243,11 @@ def _remarks(run: Run) -> str:
     return f"These figures leave out {_counted(count, 'trade')}, not valued. " * bool(count) + why
 
 
+def _decimals(cvas: np.ndarray) -> int:
+    """Return the decimals that these CVAs need, which the amounts beside them take too."""
+    return 0 if cvas.max() >= 1e3 else len(money(cvas)[0].partition(".")[2])
+
+
 def _sets_table(run: Run, sets: Columns) -> list[str]:
     rows = largest(sets["cva"])
     methods = [f"{paths:,} paths" if paths else "quadrature" for paths in sets["paths"][rows]]
@@ -254,7 +260,7 @@ def _sets_table(run: Run, sets: Columns) -> list[str]:
         "peak_expected_exposure": "Peak\nexpected",
         "peak_potential_exposure": f"Peak\nat {100 * run.request.level:g} %",
     }
-    decimals = 0 if sets["cva"].max() >= 1e3 else len(money(sets["cva"])[0].partition(".")[2])
+    decimals = _decimals(sets["cva"])
     columns = [
         (title, fixed(sets[name][rows], decimals)) for name, title in titles.items() if name in sets
     ]
@@ -268,7 +274,10 @@ def _sets_table(run: Run, sets: Columns) -> list[str]:
 
 def _parties_table(parties: Totals) -> list[str]:
     titles = {"value": "Value", "cva": "CVA", "wrong_way": "Wrong-way"}
-    return totals_table("Counterparties", "Name", parties, titles, "cva", MOST_COUNTERPARTIES)
+    alike = partial(fixed, decimals=_decimals(parties.sums["cva"]))
+    return totals_table(
+        "Counterparties", "Name", parties, titles, "cva", MOST_COUNTERPARTIES, alike
+    )
 
 
 def _shares_table(shares: Columns) -> list[str]:

@@ -1,6 +1,6 @@
 """What the reports on a book share: how rows are named, and totals by group and by issuer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -106,6 +106,7 @@ def totals_table(
     titles: Mapping[str, str],
     by: str = "value",
     count: int = MOST_GROUPS,
+    formatted: Callable[[Any], list[str]] = money,
 ) -> list[str]:
     """Set out the totals that are largest in one figure, then the rest, then all."""
     rows = largest(totals.sums[by], count)
@@ -114,7 +115,7 @@ def totals_table(
     names = Words([*(totals.names[row] for row in rows), *rest, "Total"])
 
     def cells(sums: np.ndarray) -> list[str]:
-        return money([*sums[rows], *[sums[others].sum()] * len(rest), sums.sum()])
+        return formatted([*sums[rows], *[sums[others].sum()] * len(rest), sums.sum()])
 
     columns = [(name, cells(totals.sums[key])) for key, name in titles.items()]
     return layout.table(title, [(header, names), *columns])
