@@ -1,4 +1,4 @@
-"""Credit and debit value adjustments."""
+"""Credit and debit valuation adjustments."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
