@@ -84,6 +84,7 @@ class PoolSolver(Method):
     For other pools it draws paths of the regime, and integrates the defaults out on each path.
     `error_bound` then holds for at least 99 prices in 100. It is 4.5 standard errors of 8
     replicates, plus the error of the integration, found by pricing some paths again more finely.
+    It is never below 2e-5, since the replicates say nothing of paths too rare to be drawn.
 
     Attributes:
         paths: How many paths to draw from each regime, even if the pool could be solved exactly. By
@@ -233,7 +234,8 @@ class PoolSolver(Method):
             prices = lax.stop_gradient(self._replicates(pool, claim, at))
             bound = STANDARD_ERRORS * standard_error(prices)
             if self.paths:
-                return bound + self._integration_error(pool, claim, at) + LEAST_SAMPLED_ERROR
+                bound += self._integration_error(pool, claim, at)
+                return jnp.maximum(bound, LEAST_SAMPLED_ERROR)
             truncation = series.MOST_OVERFLOW if self.room else SERIES_ERROR
             rounding = 1e3 * float(jnp.finfo(prices.dtype).eps)
             return bound + max(truncation, rounding) * jnp.maximum(abs(prices[0]), 1)
