@@ -256,9 +256,15 @@ class WideFactor(Factor):
         return grid.points, grid.log_envelope
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def powers(base: Array, count: int) -> Float[Array, "... count"]:
-    """Return the powers from 0, by repeated squaring."""
+    """Return the powers from 0."""
+    # Under `vmap`, JAX needs a custom rule's value and derivative to be batched alike. A constant
+    # would not be batched, whereas its derivative would.
+    return jnp.ones((*base.shape, 1), base.dtype) if count == 1 else _by_squaring(base, count)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _by_squaring(base: Array, count: int) -> Float[Array, "... count"]:
     exponents = np.arange(count).reshape(*[1] * base.ndim, -1)
     result = jnp.ones((*base.shape, count), base.dtype)
     square = base[..., None]
@@ -268,10 +274,10 @@ def powers(base: Array, count: int) -> Float[Array, "... count"]:
     return result
 
 
-@powers.defjvp
+@_by_squaring.defjvp
 def _powers_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The derivative of xⁿ is n xⁿ⁻¹, which compiles much sooner than that of the squarings.
-    result = powers(*primals, count)
+    result = _by_squaring(*primals, count)
     lower = jnp.pad(result[..., :-1], [(0, 0)] * (result.ndim - 1) + [(1, 0)])
     exponents = jnp.broadcast_to(jnp.arange(count, dtype=result.dtype), result.shape)
     return result, exponents * lower * tangents[0][..., None]
