@@ -35,12 +35,16 @@ class ParameterSpace(eqx.Module):
     limits: Float[Array, "2 p"]
     start_range: Float[Array, "2 p"]
 
-    def __init__(self, model: Model, free_parameters: FreeParameters) -> None:
+    def __init__(
+        self, model: Model, free_parameters: FreeParameters, most_spread: Array | float = np.inf
+    ) -> None:
+        """`most_spread` lowers the default limit on hazard times loss."""
         self.model = model
         self.entries = free_parameters.entries
         ranges = [EVERY_FIELD[entry.field].search for entry in self.entries]
         # A row for each field of `SearchRange`: unit, least, most, low_start and high_start.
         scales = jnp.array(ranges, float).reshape(-1, 5).T
+        scales = scales.at[2].min(jnp.where(self.in_field("hazard"), most_spread, jnp.inf))
         if not free_parameters.frees("loss"):
             loss = jnp.maximum(market_of(model).loss[self.regime_of], SMALLEST_LOSS)
             scales /= jnp.where(self.in_field("hazard"), loss, 1)[None]

@@ -25,8 +25,8 @@ def unconstrain(
     valid model too, within the bounds and with its generator's diagonal derived. Each entry is the
     logit of where asinh(value / unit) lies between its bounds, and so about a logarithm.
 
-    `free` and `bounds` are as in `calibrate`, with the same default bounds. A value that starts on
-    a bound, such as a rate of 0, is far out in the logit and will hardly move: start it inside.
+    `free` and `bounds` are as in `calibrate`, with one issuer's default bounds. A value that starts
+    on a bound, such as a rate of 0, is far out in the logit and will hardly move: start it inside.
 
     Examples:
         >>> import rsjax as rs

@@ -24,6 +24,7 @@ from rsjax.calibration.stacks import joined, on_host
 from rsjax.checks import Values
 from rsjax.kernels.compiling import UNOPTIMISED, quick_jit
 from rsjax.model.model import Model, member
+from rsjax.model.portfolio import Portfolio
 
 RESOLVED_BP = 1e-4
 """Without a prior, a start has stalled once its RMSE gains less than this between reviews."""
@@ -33,6 +34,13 @@ RESOLVED_SHARE = 1e-4
 
 SLOW_EVENTS = 120.0
 """A chain is slow if its switches and defaults come at most so many times by the last maturity."""
+
+MOST_IN_POOL = 1.0
+"""The default limit on the hazard times loss of a pool's average issuer.
+
+The work of a tranche's price grows with the sum of the hazard rates, so a start that strayed to the
+usual limit would hold up the whole search. Shocks describe still faster defaults at no such cost.
+"""
 
 
 class Region(NamedTuple):
@@ -289,10 +297,11 @@ def _spaces(
     first: Model | None,
 ) -> tuple[ParameterSpace, Array, RiskOrder | None, Region, Array]:
     """Return a curve's space, its prior's centre, its order, its region and its random starts."""
-    space = ParameterSpace(model, free_parameters)
+    most = MOST_IN_POOL / model.scale.mean() if isinstance(model, Portfolio) else np.inf
+    space = ParameterSpace(model, free_parameters, most)
     origin = space.origin
     if first is not None:  # A shared entry has the first curve's coordinates in every curve.
-        common = ParameterSpace(first, free_parameters)
+        common = ParameterSpace(first, free_parameters, most)
         space = space.with_scales_of(common, shared)
         origin = jnp.where(shared, common.origin, origin)
     centre = space.point_of(space.read(prior))
