@@ -335,7 +335,7 @@ class PoolSolver(Method):
 
 @jax.custom_jvp
 def _zero_with_nan_derivative(value: Array) -> Array:
-    return jnp.zeros_like(value)
+    return 0 * value  # Unlike a constant, this is batched under `vmap` as its derivative is.
 
 
 _zero_with_nan_derivative.defjvps(lambda change, _zero, _value: jnp.nan * change)
