@@ -74,8 +74,8 @@ def test_sampled_prices_are_within_two_standard_errors_nineteen_times_in_twenty(
     book = claims_of(book)
     exact = [book_prices(row(models, index), book) for index in range(12)]
     scores = []
-    for seed in range(6):
-        method = rs.MonteCarlo(500, seed)
+    for seed in range(16):
+        method = rs.MonteCarlo(4000, seed)  # The manual asks for thousands of paths.
         errors = abs(np.asarray(rs.price(models, book, method)) - exact)
         # A regime that is never left has no sampling error, and only rounding.
         scores.append(errors / (np.asarray(rs.standard_error(models, book, method)) + 1e-12))

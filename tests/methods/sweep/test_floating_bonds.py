@@ -7,6 +7,7 @@ from sweep_support import HAZARD, LOSS, floater, model
 
 import rsjax as rs
 from rsjax.methods.base import Request
+from rsjax.methods.sweep.factor import powers
 from rsjax.methods.sweep.floating_streams import FloatingAsStreams
 
 DATES = np.array([-0.1, 0.15, 0.41, 0.9, 1.4, 2.5, 3.0, 3.5])
@@ -126,3 +127,12 @@ def test_bad_terms_are_refused():
         rs.bond_yield(rs.FloatingBond.regular(0.01, 5.0), 1.0)
     with pytest.warns(rs.InputWarning, match="percent"):
         rs.FloatingBond.regular(1.5, 5.0)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_the_factors_powers_can_be_mapped_and_compiled_before_they_are_differentiated(count):
+    bases = np.array([0.5, 2.0, 3.0])
+    mapped = jax.jit(jax.vmap(lambda base: powers(base, count)))
+    slopes = jax.jacfwd(lambda shift: mapped(bases + shift))(0.0)
+    exponents = np.arange(count)
+    assert_allclose(slopes, exponents * bases[:, None] ** (exponents - 1))
