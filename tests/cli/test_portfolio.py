@@ -93,6 +93,7 @@ def test_a_pool_is_saved_whole():
 
 
 @pytest.mark.thorough
+@pytest.mark.hot
 @pytest.mark.parametrize("date", ["2007-01-31", "2008-01-31"])
 def test_one_model_with_shocks_fits_the_itraxx_index_and_its_tranches(run, market_data, date):
     quotes = market_data / "tranches/itraxx_europe_5y.csv"
