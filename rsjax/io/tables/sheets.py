@@ -96,7 +96,7 @@ def workbook_sheets(path: str | Path, wanted: str | None, flag: str) -> Iterator
             check_choice(f"{flag} for {path}", chosen[0] if chosen else wanted, names)
             names = chosen
         for name in names:
-            sheet = workbook.get_sheet_by_name(name)
+            sheet = workbook.get_sheet_by_name(name, load_merged_cells=False)
             check_shape(path, sheet.total_height, sheet.total_width)
             values = sheet.to_python(skip_empty_area=False)
             rows = [list(map(cell_text, row)) for row in values]
