@@ -1,6 +1,10 @@
 """The base of models, claims and methods."""
 
+from typing import Any, TypeVar
+
 from rsjax.display import Displayed
+
+Module = TypeVar("Module")
 
 
 class Pytree(Displayed):
@@ -11,3 +15,14 @@ class Pytree(Displayed):
     """
 
     __getattribute__ = object.__getattribute__
+
+
+def with_attributes(module: Module, /, **attributes: Any) -> Module:
+    """Return a shallow copy with other attributes, unchecked. It is far quicker than `eqx.tree_at`.
+
+    `copy.copy` would leak memory: Equinox holds on to whatever its `__new__` makes until the
+    constructor returns, and a copy is never given to the constructor.
+    """
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **attributes)
+    return changed

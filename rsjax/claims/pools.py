@@ -1,7 +1,6 @@
 """Default swaps on a pool of issuers: tranches and baskets."""
 
 import abc
-import copy
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from rsjax.claims.swaps import CDS
 from rsjax.errors import InputError, shown
 from rsjax.model.model import AbstractModel
 from rsjax.model.portfolio import Portfolio, past_shares
+from rsjax.pytree import with_attributes
 
 FACTOR_TOLERANCE = 0.005
 """A stated factor agrees with the pool if it does to two decimals."""
@@ -308,10 +308,8 @@ def as_in_table(tranches: Tranche, factor: np.ndarray | None, *, quoted: bool) -
         factor: The part that each row says is outstanding, or NaN. The pool must agree with it.
         quoted: Whether the table gives their upfronts, which are per unit outstanding.
     """
-    changed = copy.copy(tranches)
     stated = None if factor is None else checks.as_array(factor)
-    vars(changed).update(_factor=stated, _is_quoted=quoted)
-    return changed
+    return with_attributes(tranches, _factor=stated, _is_quoted=quoted)
 
 
 def _swap(

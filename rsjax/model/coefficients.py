@@ -3,7 +3,6 @@
 Most code asks these functions, and so need not know which kind of generator a model has.
 """
 
-import copy
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +19,7 @@ from rsjax.model.curve import Curve, padded_curve
 from rsjax.model.generators import PiecewiseGenerator, SmoothGenerator, TimeDependent
 from rsjax.model.model import AbstractModel, Model, market_of
 from rsjax.model.profile import Profile, ShiftedProfile
+from rsjax.pytree import with_attributes
 
 
 def is_smooth(model: AbstractModel) -> bool:
@@ -174,30 +174,24 @@ def generator_like(model: Model, matrices: Values) -> Values | PiecewiseGenerato
 
 def with_curve(model: AbstractModel, curve: Curve | None) -> Model:
     """Swap the curve for none, or for one with the same batch, without checking the rest again."""
-    market = _replaced(market_of(model), curve=curve)
-    return market if isinstance(model, Model) else _replaced(model, model=market)
+    market = with_attributes(market_of(model), curve=curve)
+    changed: Any = market if isinstance(model, Model) else with_attributes(model, model=market)
+    return changed
 
 
 def with_standard_curve(model: Model) -> Model:
     """Return a concrete model with any curve padded to a standard count of knots."""
-    return model if model.curve is None else _replaced(model, curve=padded_curve(model.curve))
+    return model if model.curve is None else with_attributes(model, curve=padded_curve(model.curve))
 
 
 def with_profile(model: Model, profile: Profile | None) -> Model:
     """Swap the hazard profile for none, or for one with the same batch, without checks."""
-    return _replaced(model, hazard_profile=profile)
+    return with_attributes(model, hazard_profile=profile)
 
 
 def without_curve(model: Model) -> Model:
     """Return the model with no risk-free curve."""
     return with_curve(model, None)
-
-
-def _replaced(model: Any, /, **fields: Any) -> Any:
-    """Return a shallow copy with other fields. It is many times quicker than `eqx.tree_at`."""
-    changed = copy.copy(model)
-    vars(changed).update(fields)
-    return changed
 
 
 def _no_knots(model: Model) -> Any:

@@ -3,7 +3,6 @@
 Either becomes a problem like any other here, and nothing further in asks what kind of model it has.
 """
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ from rsjax.model.fields import EVERY_FIELD
 from rsjax.model.model import AbstractModel, Model, market_of, member
 from rsjax.model.portfolio import Portfolio, with_shock
 from rsjax.pricing.pairing import issuer_numbers, issuers_of
+from rsjax.pytree import with_attributes
 
 OWN_FIELDS = ("hazard", "loss", "hazard_profile")
 """What each issuer of a portfolio may have for itself. They have every other field in common."""
@@ -84,8 +84,9 @@ def with_issuers(portfolio: Portfolio, outcome: Outcome, problem: Problem) -> Po
     xp = checks.namespace(outcome)
     fitted = member(models, xp.isfinite(outcome.rmse_bp).argmax())
     given = portfolio.model
-    market = copy.copy(fitted)
-    vars(market).update(hazard=given.hazard, loss=given.loss, hazard_profile=given.hazard_profile)
+    market = with_attributes(
+        fitted, hazard=given.hazard, loss=given.loss, hazard_profile=given.hazard_profile
+    )
     changes: dict[str, Any] = {"model": market}
     if frees("hazard"):
         changes |= {"hazard": models.hazard, "scale": np.ones(1)}
@@ -93,12 +94,11 @@ def with_issuers(portfolio: Portfolio, outcome: Outcome, problem: Problem) -> Po
         changes["loss"] = models.loss
     if frees("hazard_profile") or problem.request.exact == "hazard":
         changes |= {"profile": models.hazard_profile, "model": with_profile(market, None)}
-    # The constructor is passed by, since it refuses NaN.
-    changed = copy.copy(portfolio)
-    vars(changed).update(jax.tree.map(checks.as_array, changes))
+    changes = jax.tree.map(checks.as_array, changes)
     if frees("loss"):
-        vars(changed).update(has_even_loss=portfolio.regimes == 1)
-    return changed
+        changes["has_even_loss"] = portfolio.regimes == 1
+    # The constructor is passed by, since it refuses NaN.
+    return with_attributes(portfolio, **changes)
 
 
 def refuse_empty_tranches(problem: Problem) -> None:

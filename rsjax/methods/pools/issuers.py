@@ -4,7 +4,6 @@ Identical issuers are one kind, and are held once. Otherwise each issuer is a ki
 loss is called even if it is the same in all regimes.
 """
 
-import copy
 import dataclasses
 import itertools
 from typing import Any
@@ -23,6 +22,7 @@ from rsjax.kernels.linalg import dot
 from rsjax.model.coefficients import frozen_at, with_array, with_profile
 from rsjax.model.model import Model
 from rsjax.model.portfolio import Events, Portfolio
+from rsjax.pytree import with_attributes
 
 
 def is_scaled(pool: Portfolio) -> bool:
@@ -47,7 +47,7 @@ def has_common_knots(pool: Portfolio) -> Any:
 
 def taken_as_even(pool: Portfolio) -> Portfolio:
     """Return the pools with a traced loss assumed to be even. Prices are NaN if it is not."""
-    return pool if pool.has_even_loss is not None else _changed(pool, has_even_loss=True)
+    return pool if pool.has_even_loss is not None else with_attributes(pool, has_even_loss=True)
 
 
 def kind_count(pool: Portfolio) -> int:
@@ -151,23 +151,16 @@ def with_hazard_ratio(pool: Portfolio, ratio: Numbers) -> Portfolio:
     # Identical or scaled issuers are kept so where they can be, since they are solved exactly.
     if pool.hazard is None and len(ratios) == 1:
         hazard = checks.as_array(xp.asarray(pool.model.hazard) * ratios[0])
-        return _changed(pool, model=with_array(pool.model, "hazard", hazard))
+        return with_attributes(pool, model=with_array(pool.model, "hazard", hazard))
     if pool.shock is None and ratios.shape[1] == 1:
-        return _changed(pool, scale=checks.as_array(xp.asarray(pool.scale) * ratios[:, 0]))
+        return with_attributes(pool, scale=checks.as_array(xp.asarray(pool.scale) * ratios[:, 0]))
     hazard = xp.asarray(pool.model.hazard)[None] if pool.hazard is None else xp.asarray(pool.hazard)
-    return _changed(pool, hazard=checks.as_array(hazard * ratios))
-
-
-def _changed(pool: Portfolio, **fields: Any) -> Portfolio:
-    """Return the pools with other fields, unchecked."""
-    changed = copy.copy(pool)
-    vars(changed).update(fields)
-    return changed
+    return with_attributes(pool, hazard=checks.as_array(hazard * ratios))
 
 
 def _with_even_loss(pool: Portfolio, model: Model, **fields: Any) -> Portfolio:
     """Return the pools with the loss of this model, which is the same in all regimes, unchecked."""
-    return _changed(pool, **fields, model=model, loss=None, has_even_loss=True)
+    return with_attributes(pool, **fields, model=model, loss=None, has_even_loss=True)
 
 
 def with_events(pool: Portfolio, **events: Values) -> Portfolio:
