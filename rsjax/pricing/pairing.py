@@ -62,7 +62,7 @@ def issuer_numbers(issuer: Any, model: Any, size: int, claim: Any) -> Int[Values
     """Return the number of each claim's issuer. A traced one that is out of range gives NaN."""
     if isinstance(claim, PoolClaim):
         raise InputError(f"claim is {shown(claim)}, which is on the whole pool. Leave issuer out.")
-    if isinstance(model, Portfolio) and _recovers_treasury(claim):
+    if isinstance(model, Portfolio) and model.shock is not None and _recovers_treasury(claim):
         _warn_of_shocks(model)
     xp = checks.namespace(issuer)
     given = xp.asarray(issuer)
@@ -183,8 +183,6 @@ def _recovers_treasury(claim: Any) -> bool:
 
 def _warn_of_shocks(pool: Portfolio) -> None:
     """An issuer's model has one chain, and treasury recovery would need the market's as well."""
-    if pool.shock is None:
-        return
     known = checks.known_values(pool.shock, pool.rate)
     if known is None or (known[0].any() and np.ptp(known[1], axis=-1).any()):
         warn(
