@@ -60,7 +60,7 @@ def test_the_counts_of_2000_reach_the_published_likelihood(market_data):
     assert log_likelihood(rs.generator_from_transitions(counts), counts) >= -3194.26
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.filterwarnings("error", "ignore:numpy.isfortran is deprecated")  # Inside SciPy.
 @pytest.mark.parametrize("method", METHODS)
 def test_the_matrix_of_jarrow_lando_and_turnbull_is_accepted_with_its_rounding(market_data, method):
     matrix = np.genfromtxt(market_data / "transitions/JLT.csv", delimiter=",", skip_header=1)
